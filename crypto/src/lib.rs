@@ -1,0 +1,3 @@
+//! The ciphers and checksums that protect a block. No I/O.
+
+pub mod pi;

@@ -1,0 +1,1 @@
+//! What the NVMe specifications define. No I/O.

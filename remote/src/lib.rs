@@ -1,0 +1,1 @@
+//! Remote storage. Nothing here knows of a guest.

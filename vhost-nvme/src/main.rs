@@ -1,0 +1,3 @@
+//! An encrypted, striped, remote NVMe disk for virtual machines.
+
+fn main() {}
