@@ -1,1 +1,8 @@
-//! Remote storage. Nothing here knows of a guest.
+//! Remote storage: the initiator's links to targets, and the target with its store.
+//!
+//! Nothing here knows of a guest.
+
+pub mod extension;
+pub mod poller;
+pub mod tcp;
+pub mod throttle;

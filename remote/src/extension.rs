@@ -1,0 +1,56 @@
+//! What a vhost-nvme target offers beyond standard NVMe, in the vendor-specific ranges.
+//!
+//! None of the commands carries data. An owner's UUID lies in dwords 12 to 15.
+
+use uuid::Uuid;
+use vhost_nvme_spec::{Command, admin::Opcode, identify, wire_struct};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// Ends every other association with the same host NQN and host identifier, and completes once
+/// none of their commands can still be applied.
+pub const FENCE: Opcode = Opcode(0xc0);
+
+/// Gives an owner a run of empty chunks. Dword 10 is the chunk size, as a power of two in GiB,
+/// and dword 11 the count.
+///
+/// Dword 0 of the completion is the first chunk's number or, with Capacity Exceeded, the length of
+/// the longest run to be had.
+pub const ALLOCATE: Opcode = Opcode(0xc4);
+
+/// Deallocates every chunk of an owner, and frees it.
+pub const RELEASE: Opcode = Opcode(0xc8);
+
+const SIGNATURE: [u8; 16] = *b"vhost-nvme ext 1";
+
+wire_struct! {
+    /// The start of Identify Controller's vendor-specific area.
+    VendorData [32] {
+        signature: [u8; 16],
+        cache_epoch: [u8; 16],
+    }
+}
+
+/// Announces the extension. `cache_epoch` must change whenever the target may have lost a write
+/// that it acknowledged but had not flushed.
+pub fn announce(controller: &mut identify::Controller, cache_epoch: u128) {
+    let data = VendorData { signature: SIGNATURE, cache_epoch: cache_epoch.to_le_bytes() };
+    controller.vendor[..size_of::<VendorData>()].copy_from_slice(data.as_bytes());
+}
+
+/// The controller's cache epoch, if it has the extension.
+pub fn cache_epoch(controller: &identify::Controller) -> Option<u128> {
+    let (data, _) = VendorData::read_from_prefix(&controller.vendor).ok()?;
+    (data.signature == SIGNATURE).then(|| u128::from_le_bytes(data.cache_epoch))
+}
+
+/// Makes an `ALLOCATE` or `RELEASE` command for `owner`.
+pub fn command(opcode: Opcode, owner: Uuid) -> Command {
+    let [cdw12, cdw13, cdw14, cdw15]: [u32; 4] = zerocopy::transmute!(owner.into_bytes());
+    Command { opcode: opcode.0, nsid: 1, cdw12, cdw13, cdw14, cdw15, ..Command::default() }
+}
+
+/// The owner that an `ALLOCATE` or `RELEASE` command names.
+pub fn owner(command: &Command) -> Uuid {
+    let dwords = [command.cdw12, command.cdw13, command.cdw14, command.cdw15];
+    Uuid::from_bytes(zerocopy::transmute!(dwords))
+}

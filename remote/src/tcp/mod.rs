@@ -1,0 +1,3 @@
+//! NVMe over TCP.
+
+pub mod pdu;
