@@ -1,0 +1,185 @@
+//! Kernels on the AES instructions of x86-64: one algorithm at three register widths.
+
+mod schedule;
+mod vector;
+
+use std::arch::x86_64::{__m128i, __m256i, __m512i};
+
+use self::schedule::{ROUNDS, RoundKeys};
+use self::vector::Vector;
+use super::{Block, XtsKey, advance};
+
+/// Registers in flight. Eight hide the latency of a round, and at 512 bits they hold one sector.
+const BATCH: usize = 8;
+
+/// A register width whose instructions this processor has. Only `available` makes one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Width(Bits);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Bits {
+    B128,
+    B256,
+    B512,
+}
+
+impl Width {
+    /// Widest first.
+    pub(super) fn available() -> impl Iterator<Item = Self> {
+        let b128 = is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq");
+        let b256 = b128
+            && is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("vaes")
+            && is_x86_feature_detected!("vpclmulqdq");
+        let b512 =
+            b256 && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
+        [(b512, Bits::B512), (b256, Bits::B256), (b128, Bits::B128)]
+            .into_iter()
+            .filter_map(|(present, bits)| present.then_some(Self(bits)))
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        match self.0 {
+            Bits::B128 => "aes-ni",
+            Bits::B256 => "vaes-avx2",
+            Bits::B512 => "vaes-avx512",
+        }
+    }
+}
+
+pub(super) struct Cipher {
+    encrypt: RoundKeys,
+    decrypt: RoundKeys,
+    tweak: RoundKeys,
+    width: Width,
+}
+
+impl Cipher {
+    pub(super) fn new(key: &XtsKey, width: Width) -> Box<Self> {
+        let empty = RoundKeys::empty;
+        let mut new = Box::new(Self { encrypt: empty(), decrypt: empty(), tweak: empty(), width });
+        // SAFETY: every `Width` implies AES-NI.
+        unsafe {
+            new.encrypt.expand(key.data_key());
+            new.decrypt.invert(&new.encrypt);
+            new.tweak.expand(key.tweak_key());
+        }
+        new
+    }
+
+    pub(super) fn width(&self) -> Width {
+        self.width
+    }
+
+    pub(super) fn first_mask(&self, tweak: u128) -> u128 {
+        let mut block = tweak.to_le_bytes();
+        // SAFETY: every `Width` implies AES-NI and PCLMULQDQ.
+        unsafe { single::<false>(&self.tweak, 0, &mut block) };
+        u128::from_le_bytes(block)
+    }
+
+    #[inline]
+    pub(super) fn transform<const DECRYPT: bool>(&self, mask: u128, blocks: &mut [Block]) {
+        let keys = if DECRYPT { &self.decrypt } else { &self.encrypt };
+        // SAFETY: a `Width` exists only if the processor has its instructions and all narrower ones.
+        unsafe {
+            match (blocks, self.width.0) {
+                ([block], _) => single::<DECRYPT>(keys, mask, block),
+                (blocks, Bits::B128) => run_128::<DECRYPT>(keys, mask, blocks),
+                (blocks, Bits::B256) => run_256::<DECRYPT>(keys, mask, blocks),
+                (blocks, Bits::B512) => run_512::<DECRYPT>(keys, mask, blocks),
+            }
+        }
+    }
+}
+
+#[target_feature(enable = "aes,pclmulqdq")]
+fn single<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, block: &mut Block) {
+    let blocks = std::slice::from_mut(block);
+    // SAFETY: this function enables what `__m128i` needs.
+    unsafe { registers::<__m128i, 1, DECRYPT>(keys, &[__m128i::masks(mask)], blocks) }
+}
+
+#[target_feature(enable = "aes,pclmulqdq")]
+fn run_128<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, blocks: &mut [Block]) {
+    // SAFETY: this function enables what `__m128i` needs.
+    unsafe { run::<__m128i, DECRYPT>(keys, mask, blocks) }
+}
+
+#[target_feature(enable = "aes,pclmulqdq,avx2,vaes,vpclmulqdq")]
+fn run_256<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, blocks: &mut [Block]) {
+    // SAFETY: this function enables what `__m256i` needs.
+    unsafe { run::<__m256i, DECRYPT>(keys, mask, blocks) }
+}
+
+#[target_feature(enable = "aes,pclmulqdq,avx512f,avx512bw,vaes,vpclmulqdq")]
+fn run_512<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, blocks: &mut [Block]) {
+    // SAFETY: this function enables what `__m512i` needs.
+    unsafe { run::<__m512i, DECRYPT>(keys, mask, blocks) }
+}
+
+/// Transforms any number of blocks: in batches, then by the register, then one by one.
+///
+/// # Safety
+///
+/// The processor has the instructions of `V` and of `__m128i`.
+#[inline(always)]
+unsafe fn run<V: Vector, const DECRYPT: bool>(keys: &RoundKeys, mask: u128, blocks: &mut [Block]) {
+    let whole = blocks.len() - blocks.len() % V::LANES;
+    let (blocks, odd) = blocks.split_at_mut(whole);
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        let mut masks = [V::masks(mask); BATCH];
+        for index in 1..BATCH {
+            masks[index] = masks[0].advance(index * V::LANES);
+        }
+        let mut batches = blocks.chunks_exact_mut(BATCH * V::LANES);
+        for batch in &mut batches {
+            registers::<V, BATCH, DECRYPT>(keys, &masks, batch);
+            for mask in &mut masks {
+                *mask = mask.advance_batch();
+            }
+        }
+        let mut next = masks[0];
+        for register in batches.into_remainder().chunks_exact_mut(V::LANES) {
+            registers::<V, 1, DECRYPT>(keys, &[next], register);
+            next = next.advance(V::LANES);
+        }
+        for (index, block) in odd.iter_mut().enumerate() {
+            single::<DECRYPT>(keys, advance(mask, whole + index), block);
+        }
+    }
+}
+
+/// Transforms `N` registers of blocks side by side.
+///
+/// # Safety
+///
+/// The processor has the instructions of `V`.
+#[inline(always)]
+unsafe fn registers<V: Vector, const N: usize, const DECRYPT: bool>(
+    keys: &RoundKeys,
+    masks: &[V; N],
+    blocks: &mut [Block],
+) {
+    let blocks = &mut blocks[..N * V::LANES];
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        let mut state = *masks;
+        let first = V::splat(keys.get(0));
+        for (state, blocks) in state.iter_mut().zip(blocks.chunks_exact(V::LANES)) {
+            *state = V::load(blocks).xor(*state).xor(first);
+        }
+        for round in 1..ROUNDS {
+            let key = V::splat(keys.get(round));
+            for state in &mut state {
+                *state = state.round::<DECRYPT>(key);
+            }
+        }
+        // The last round ends by adding its key, so the mask rides along with that key.
+        let last = V::splat(keys.get(ROUNDS));
+        for (index, blocks) in blocks.chunks_exact_mut(V::LANES).enumerate() {
+            state[index].last_round::<DECRYPT>(last.xor(masks[index])).store(blocks);
+        }
+    }
+}
