@@ -1,0 +1,54 @@
+#!/bin/bash
+# Fills the current directory with a lab: vmm/, vmlinuz, initrd and root.erofs.
+# The lab's cache is keyed by this file, customize.sh and init.sh, which lie beside it.
+#
+# usage: build.sh MIRROR COMMAND...    COMMAND is mmdebstrap, with what it needs to act as root
+set -euo pipefail
+
+mirror=$1
+mmdebstrap=("${@:2}")
+release=trixie
+
+vmm_packages=(qemu-system-x86 ovmf seabios)
+guest_packages=(
+    "linux-image-amd64/$release-backports" tiny-initramfs kmod busybox-static
+    fio nvme-cli pciutils e2fsprogs xfsprogs iproute2
+    fdisk dosfstools syslinux syslinux-common systemd-boot-efi
+)
+
+options=(
+    --architectures=amd64 --format=tar
+    --keyring=/usr/share/keyrings/debian-archive-keyring.gpg
+    '--aptopt=Acquire::Retries "3"'
+)
+
+# Passing through tar leaves every file owned by the caller, however mmdebstrap became root.
+unpack() {
+    local tree=$1
+    shift
+    mkdir "$tree"
+    "${mmdebstrap[@]}" "${options[@]}" "$@" "$release" - \
+        "deb $mirror $release main" "deb $mirror $release-backports main" |
+        tar --extract --directory="$tree" --no-same-owner --exclude='./dev/*'
+}
+
+# QEMU runs in place, through its own dynamic loader, so its packages are only extracted.
+unpack vmm --variant=extract --include="${vmm_packages[*]}" \
+    --aptopt="APT::Default-Release \"$release-backports\"" &
+vmm=$!
+
+unused=(share/{doc,info,locale,man})
+unused+=(lib/modules/\*/kernel/{sound,drivers/{gpu,iio,media,usb,net/{ethernet,wireless}}})
+failed=0
+unpack root --variant=essential --include="${guest_packages[*]}" \
+    --dpkgopt="$(printf 'path-exclude=/usr/%s/*\n' "${unused[@]}")" \
+    --customize-hook='upload init.sh /init.sh' \
+    --customize-hook='upload customize.sh /customize.sh' \
+    --chrooted-customize-hook='bash /customize.sh' &
+wait $! || failed=1
+wait "$vmm" || failed=1
+((failed == 0))
+
+cp root/boot/vmlinuz root/boot/initrd .
+mkfs.erofs --quiet --all-root root.erofs root
+rm -rf root vmm/var vmm/usr/share/{doc,locale,man}

@@ -1,0 +1,186 @@
+//! Describes a guest and turns that into QEMU's command line.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use crate::{Accelerator, Guest, Lab, Outcome};
+
+/// The guest kernel's command line. Jobs see it as `$KERNEL_ARGS`, to give to a boot loader.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
+                           tsc=reliable cryptomgr.notests sysctl.kernel.modprobe=/sbin/modprobe";
+
+/// A firmware that looks for a boot loader on the guest's disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Firmware {
+    /// The PC BIOS.
+    SeaBios,
+    /// UEFI.
+    Ovmf,
+}
+
+/// A script and the machine to run it on: two processors and 1 GiB of shared memory.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Job<'lab> {
+    lab: &'lab Lab,
+    files: Vec<(String, Vec<u8>)>,
+    env: String,
+    qemu_args: Vec<OsString>,
+    disks: usize,
+    firmware: Option<Firmware>,
+    shared_memory: bool,
+    reboot: bool,
+    timeout: Duration,
+}
+
+impl<'lab> Job<'lab> {
+    pub(crate) fn new(lab: &'lab Lab, script: &str) -> Self {
+        let job = Self {
+            lab,
+            files: Vec::new(),
+            env: String::new(),
+            qemu_args: Vec::new(),
+            disks: 0,
+            firmware: None,
+            shared_memory: true,
+            reboot: false,
+            timeout: Duration::from_secs(600),
+        };
+        job.file("job.sh", script)
+            .file("run.sh", include_str!("../lab/run.sh"))
+            .file("prelude.sh", include_str!("../lab/prelude.sh"))
+            .env("KERNEL_ARGS", KERNEL_ARGS)
+    }
+
+    /// Puts a file in the job's folder.
+    pub fn file(mut self, name: &str, contents: impl Into<Vec<u8>>) -> Self {
+        self.files.push((name.to_owned(), contents.into()));
+        self
+    }
+
+    /// Sets one of the job's environment variables.
+    pub fn env(mut self, name: &str, value: impl ToString) -> Self {
+        self.env += &format!("export {name}='{}'\n", value.to_string().replace('\'', r"'\''"));
+        self
+    }
+
+    /// Adds to QEMU's command line.
+    pub fn qemu_args(mut self, args: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        self.qemu_args.extend(args.into_iter().map(Into::into));
+        self
+    }
+
+    /// Attaches the vfio-user device that listens on `socket`. Firmware boots from the first.
+    pub fn nvme(mut self, socket: impl AsRef<Path>) -> Self {
+        let device = json!({
+            "driver": "vfio-user-pci",
+            "socket": { "type": "unix", "path": socket.as_ref().to_string_lossy() },
+            "id": format!("nvme{}", self.disks),
+        });
+        self.disks += 1;
+        self.qemu_args(["-device".to_owned(), device.to_string()])
+    }
+
+    /// Adds a network in which the host's loopback is 10.0.2.2. The job calls `network_up`.
+    pub fn host_network(self) -> Self {
+        self.qemu_args([
+            "-netdev",
+            "user,id=host",
+            "-device",
+            "virtio-net-pci,netdev=host,romfile=",
+        ])
+    }
+
+    /// Boots from a disk, which the job `install-boot-loaders` has prepared.
+    pub fn firmware(mut self, firmware: Firmware) -> Self {
+        self.firmware = Some(firmware);
+        self
+    }
+
+    /// Keeps the guest's memory private to QEMU, as it is by default outside this lab.
+    pub fn unshared_memory(mut self) -> Self {
+        self.shared_memory = false;
+        self
+    }
+
+    /// Lets the guest restart, which runs the job again in the same folder.
+    pub fn allow_reboot(mut self) -> Self {
+        self.reboot = true;
+        self
+    }
+
+    /// Limits the guest's whole life. The default is ten minutes.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Runs the job to its end. Anything but status 0 is an error that quotes the guest's output.
+    pub fn run(self) -> Result<Outcome> {
+        self.start()?.finish()?.success()
+    }
+
+    /// Starts the guest.
+    pub fn start(self) -> Result<Guest> {
+        let dir = tempfile::Builder::new().prefix("guest-").tempdir()?;
+        for (name, contents) in &self.files {
+            fs::write(dir.path().join(name), contents)?;
+        }
+        fs::write(dir.path().join("env.sh"), &self.env)?;
+        let console = File::create(dir.path().join("console"))?;
+        let mut qemu = self.command(dir.path());
+        qemu.stdin(Stdio::null()).stdout(console.try_clone()?).stderr(console);
+        Ok(Guest::new(qemu.spawn().context("cannot start QEMU")?, dir, self.timeout))
+    }
+
+    fn command(&self, dir: &Path) -> Command {
+        let mut qemu = self.lab.qemu();
+        qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-smp", "2"]);
+        qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
+        qemu.args(["-accel", &self.lab.accelerator().to_string()]);
+        qemu.arg("-cpu").arg(match self.lab.accelerator() {
+            Accelerator::Kvm => "host",
+            // The oldest level that current software assumes; wider vectors only emulate slower.
+            Accelerator::Tcg => "Nehalem",
+        });
+        qemu.args(["-m", "1G", "-object"]).arg(if self.shared_memory {
+            "memory-backend-memfd,id=memory,size=1G,share=on"
+        } else {
+            "memory-backend-ram,id=memory,size=1G"
+        });
+        if !self.reboot {
+            qemu.arg("-no-reboot");
+        }
+
+        // The lab's devices take the last slots, so that a job's own disk is the guest's first.
+        let root = escape(&self.lab.path("root.erofs"));
+        qemu.arg("-drive").arg(format!("if=none,id=root,format=raw,readonly=on,file={root}"));
+        qemu.args(["-device", "virtio-blk-pci,drive=root,serial=lab-root,addr=1e"]);
+        qemu.arg("-fsdev").arg(format!("local,id=job,security_model=none,path={}", escape(dir)));
+        qemu.args(["-device", "virtio-9p-pci,fsdev=job,mount_tag=job,addr=1d"]);
+
+        match self.firmware {
+            None => {
+                qemu.arg("-kernel").arg(self.lab.path("vmlinuz"));
+                qemu.arg("-initrd").arg(self.lab.path("initrd")).args(["-append", KERNEL_ARGS])
+            }
+            Some(Firmware::SeaBios) => qemu.args(["-boot", "reboot-timeout=0"]),
+            Some(Firmware::Ovmf) => {
+                qemu.arg("-bios").arg(self.lab.path("vmm/usr/share/ovmf/OVMF.fd"))
+            }
+        };
+        qemu.args(&self.qemu_args);
+        qemu
+    }
+}
+
+/// A comma ends one of QEMU's options unless it is doubled.
+fn escape(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}

@@ -1,0 +1,195 @@
+//! Builds the lab once, caches it, and finds out whether KVM works.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::OnceLock;
+use std::time::Duration;
+use std::{env, fmt};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use sha2::{Digest, Sha256};
+
+use crate::{Job, apt};
+
+/// Everything that decides what a built lab holds.
+const RECIPE: [(&str, &str); 3] = [
+    ("build.sh", include_str!("../lab/build.sh")),
+    ("customize.sh", include_str!("../lab/customize.sh")),
+    ("init.sh", include_str!("../lab/init.sh")),
+];
+
+const HOST_PACKAGES: [&str; 4] = ["mmdebstrap", "debian-archive-keyring", "erofs-utils", "uidmap"];
+
+/// How a guest's processors run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accelerator {
+    /// On the host's processors.
+    Kvm,
+    /// In QEMU's emulator, which then limits any speed that the guest measures.
+    Tcg,
+}
+
+impl fmt::Display for Accelerator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Kvm => "kvm",
+            Self::Tcg => "tcg",
+        })
+    }
+}
+
+/// A built lab.
+#[derive(Debug)]
+pub struct Lab {
+    dir: PathBuf,
+    accelerator: Accelerator,
+}
+
+impl Lab {
+    /// Opens the cached lab, building it first if no process has done so.
+    pub fn get() -> Result<&'static Self> {
+        static LAB: OnceLock<Result<Lab>> = OnceLock::new();
+        LAB.get_or_init(Self::open).as_ref().map_err(|error| anyhow!("{error:#}"))
+    }
+
+    /// How this lab's guests run.
+    #[must_use]
+    pub fn accelerator(&self) -> Accelerator {
+        self.accelerator
+    }
+
+    /// Prepares to run `guests/jobs/NAME.sh`. The other files of that folder lie beside it.
+    pub fn job(&self, name: &str) -> Result<Job<'_>> {
+        let jobs = Path::new(env!("CARGO_MANIFEST_DIR")).join("jobs");
+        let script = fs::read_to_string(jobs.join(name).with_extension("sh"))
+            .with_context(|| format!("no job {name} in {}", jobs.display()))?;
+        let mut job = self.script(&script);
+        for entry in fs::read_dir(&jobs)? {
+            let entry = entry?;
+            job = job.file(&entry.file_name().to_string_lossy(), fs::read(entry.path())?);
+        }
+        Ok(job)
+    }
+
+    /// Prepares to run a bash script.
+    #[must_use]
+    pub fn script(&self, script: &str) -> Job<'_> {
+        Job::new(self, script)
+    }
+
+    pub(crate) fn path(&self, file: &str) -> PathBuf {
+        self.dir.join(file)
+    }
+
+    /// QEMU is newer than the host's libraries, so it starts through the loader of its own tree.
+    pub(crate) fn qemu(&self) -> Command {
+        let libraries = self.path("vmm/usr/lib/x86_64-linux-gnu");
+        let mut command = Command::new(libraries.join("ld-linux-x86-64.so.2"));
+        command.env("QEMU_MODULE_DIR", libraries.join("qemu"));
+        command.arg("--library-path").arg(libraries);
+        command.arg(self.path("vmm/usr/bin/qemu-system-x86_64"));
+        for firmware in ["vmm/usr/share/qemu", "vmm/usr/share/seabios"] {
+            command.arg("-L").arg(self.path(firmware));
+        }
+        command
+    }
+
+    fn open() -> Result<Self> {
+        ensure!(cfg!(target_arch = "x86_64"), "the guest lab needs an x86-64 host");
+        let cache = cache_dir()?;
+        fs::create_dir_all(&cache).with_context(|| format!("cannot make {}", cache.display()))?;
+        let digest = Sha256::digest(RECIPE.map(|(_, text)| text).concat());
+        let dir = cache.join(format!("lab-{}", hex::encode(&digest[..8])));
+
+        let lock = File::create(dir.with_extension("lock"))?;
+        lock.lock()?;
+        if !dir.exists() {
+            build(&dir).context("cannot build the guest lab")?;
+        }
+        let mut lab = Self { dir, accelerator: Accelerator::Kvm };
+        lab.accelerator = match env::var("VHOST_NVME_ACCEL").as_deref() {
+            Ok("kvm") => Accelerator::Kvm,
+            Ok("tcg") => Accelerator::Tcg,
+            Ok(other) => bail!("VHOST_NVME_ACCEL is {other}, not kvm or tcg"),
+            Err(_) if lab.kvm_works() => Accelerator::Kvm,
+            Err(_) => Accelerator::Tcg,
+        };
+        Ok(lab)
+    }
+
+    /// Inside a virtual machine /dev/kvm can open and still not run a guest, so this boots one.
+    /// The answer is kept until the host restarts.
+    fn kvm_works(&self) -> bool {
+        if File::options().read(true).write(true).open("/dev/kvm").is_err() {
+            return false;
+        }
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let record = self.path("kvm-probe");
+        let known = fs::read_to_string(&record).unwrap_or_default();
+        known.strip_prefix(&boot).and_then(|answer| answer.parse().ok()).unwrap_or_else(|| {
+            let works = self.script("true").timeout(Duration::from_secs(15)).run().is_ok();
+            // Without the record the next process merely probes again.
+            let _ = fs::write(record, format!("{boot}{works}"));
+            works
+        })
+    }
+}
+
+fn cache_dir() -> Result<PathBuf> {
+    let absolute = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
+    Ok(base.context("neither XDG_CACHE_HOME nor HOME is set")?.join("vhost-nvme"))
+}
+
+/// Builds beside `dir` and renames, so that a lab is either whole or absent.
+fn build(dir: &Path) -> Result<()> {
+    eprintln!("building the guest lab in {} (once; a few minutes)", dir.display());
+    if apt::is_root() {
+        // An older keyring than the current one may not know the guest's release.
+        apt::install(&HOST_PACKAGES)?;
+    } else {
+        apt::install_missing(&HOST_PACKAGES)?;
+    }
+    let mirror = env::var("VHOST_NVME_MIRROR").or_else(|_| apt::mirror())?;
+
+    let staging = dir.with_extension("partial");
+    if staging.exists() {
+        fs::remove_dir_all(&staging)?;
+    }
+    fs::create_dir(&staging)?;
+    for (name, text) in RECIPE {
+        fs::write(staging.join(name), text)?;
+    }
+    let log_path = staging.join("build.log");
+    let log = File::create(&log_path)?;
+    let status = Command::new("bash")
+        .args(["build.sh", &mirror])
+        .args(mmdebstrap())
+        .current_dir(&staging)
+        .stdin(Stdio::null())
+        .stdout(log.try_clone()?)
+        .stderr(log)
+        .status()?;
+    if !status.success() {
+        let log = fs::read_to_string(&log_path).unwrap_or_default();
+        bail!("{} ends:\n{}", log_path.display(), crate::guest::tail(&log, 20));
+    }
+    rustix::fs::syncfs(File::open(&staging)?)?;
+    Ok(fs::rename(staging, dir)?)
+}
+
+/// Installing packages takes root: the real one, or that of a user namespace.
+fn mmdebstrap() -> &'static [&'static str] {
+    let can_unshare = || {
+        let probe = Command::new("mmdebstrap").args(["--unshare-helper", "true"]).output();
+        probe.is_ok_and(|output| output.status.success())
+    };
+    if apt::is_root() {
+        &["mmdebstrap", "--mode=root"]
+    } else if can_unshare() {
+        &["mmdebstrap", "--mode=unshare"]
+    } else {
+        &["sudo", "mmdebstrap", "--mode=root"]
+    }
+}

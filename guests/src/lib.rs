@@ -1,0 +1,21 @@
+//! The guest lab: a QEMU that has vfio-user, and a Linux guest that runs shell scripts.
+//!
+//! ```no_run
+//! # fn main() -> anyhow::Result<()> {
+//! let lab = vhost_nvme_guests::Lab::get()?;
+//! let outcome = lab.script("nvme_up; nvme list >disks").nvme("disk/nvme.sock").run()?;
+//! println!("{}", outcome.read("disks")?);
+//! # Ok(()) }
+//! ```
+//!
+//! A job runs as root in `/job`, a folder shared with the host. `lab/prelude.sh` has the shell
+//! functions that it can use.
+
+pub mod apt;
+mod guest;
+mod job;
+mod lab;
+
+pub use guest::{Guest, Outcome};
+pub use job::{Firmware, Job};
+pub use lab::{Accelerator, Lab};
