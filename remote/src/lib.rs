@@ -3,6 +3,7 @@
 //! Nothing here knows of a guest.
 
 pub mod extension;
+pub mod initiator;
 pub mod poller;
 pub mod tcp;
 pub mod throttle;

@@ -1,3 +1,4 @@
 //! NVMe over TCP.
 
+pub(crate) mod host;
 pub mod pdu;

@@ -1,0 +1,265 @@
+//! One target's commands, kept across the connections that come and go.
+
+use std::collections::VecDeque;
+use std::os::fd::BorrowedFd;
+
+use vhost_nvme_spec::Status;
+
+use super::{Connection, Dialed, Error, Op, Outcome, Slots, Tag, Tcmd};
+
+#[derive(Debug)]
+struct Entry {
+    /// The submitter's name for the command.
+    owner: Tag,
+    tcmd: Tcmd,
+    /// How many changes had completed when it was submitted. A flush covers that many.
+    changes: u64,
+}
+
+/// Counts changes, to tell what a flush must cover and what a restarted target may have lost.
+#[derive(Debug, Default)]
+struct Ledger {
+    changes: u64,
+    flushed: u64,
+    /// Whether a flush has covered whatever an earlier process left in the target's cache.
+    flushed_once: bool,
+    cache_epoch: Option<u128>,
+    lost: bool,
+}
+
+/// Sends tCMDs to one target. It holds them while there is no connection, and sends those that
+/// were unanswered again on the next.
+pub struct Link {
+    connection: Option<Box<dyn Connection>>,
+    entries: Slots<Entry>,
+    /// The entries that the connection has not been given.
+    waiting: VecDeque<Tag>,
+    done: VecDeque<(Tag, Tcmd, Outcome)>,
+    ledger: Ledger,
+}
+
+impl Link {
+    /// Makes a link that holds up to `capacity` commands at once. The submitter keeps to that.
+    pub fn new(capacity: Tag) -> Self {
+        Self {
+            connection: None,
+            entries: Slots::new(capacity),
+            waiting: VecDeque::with_capacity(capacity.into()),
+            done: VecDeque::with_capacity(capacity.into()),
+            ledger: Ledger::default(),
+        }
+    }
+
+    /// The descriptor to wait on, while there is a connection.
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.connection.as_ref().map(|connection| connection.as_fd())
+    }
+
+    /// Whether a flush would have anything to do, or to report.
+    pub fn needs_flush(&self) -> bool {
+        let ledger = &self.ledger;
+        ledger.lost || !ledger.flushed_once || ledger.changes > ledger.flushed
+    }
+
+    /// Whether the target dropped writes that it had acknowledged. Reads and flushes then fail,
+    /// since either would pass stale blocks off as current.
+    pub fn lost_writes(&self) -> bool {
+        self.ledger.lost
+    }
+
+    /// Lets reads and flushes work again, once nobody remembers the writes that were lost.
+    pub fn forget_lost_writes(&mut self) {
+        self.ledger.lost = false;
+    }
+
+    /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
+    pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
+        let tag = self.entries.insert(Entry { owner, tcmd, changes: self.ledger.changes });
+        self.waiting.push_back(tag);
+    }
+
+    /// A command that has ended.
+    pub fn next_done(&mut self) -> Option<(Tag, Tcmd, Outcome)> {
+        self.done.pop_front()
+    }
+
+    /// Starts to use a new connection.
+    pub fn connect(&mut self, dialed: Dialed) {
+        let ledger = &mut self.ledger;
+        let previous = ledger.cache_epoch.replace(dialed.cache_epoch);
+        if previous.is_some_and(|epoch| epoch != dialed.cache_epoch) {
+            ledger.lost |= ledger.changes > ledger.flushed;
+            ledger.flushed = ledger.changes;
+        }
+        self.connection = Some(dialed.connection);
+    }
+
+    /// Drops the connection after an error. What it had not answered waits for the next.
+    pub fn disconnect(&mut self) {
+        self.connection = None;
+        self.waiting.clear();
+        self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
+    }
+
+    /// Sends what it can. Returns whether more waits for the descriptor to be writable.
+    pub fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
+        let Some(connection) = &mut self.connection else { return Ok(false) };
+        while connection.has_room()
+            && let Some(tag) = self.waiting.pop_front()
+        {
+            connection.submit(tag, &self.entries[tag].tcmd);
+        }
+        connection.transmit(memory)
+    }
+
+    /// Takes in what has arrived.
+    pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
+        let Self { connection: Some(connection), entries, done, ledger, .. } = self else {
+            return Ok(());
+        };
+        connection.receive(memory, &mut |tag, outcome| {
+            let entry = entries.remove(tag).expect("a connection ends each command once");
+            done.push_back((entry.owner, entry.tcmd, ledger.settle(&entry, outcome)));
+        })
+    }
+}
+
+impl Ledger {
+    /// Records a command's end, and returns what its submitter is to be told.
+    fn settle(&mut self, entry: &Entry, outcome: Outcome) -> Outcome {
+        match entry.tcmd.op {
+            _ if outcome.status != Status::SUCCESS => {}
+            Op::Flush if self.lost => return Status::WRITE_FAULT.into(),
+            Op::Read { .. } if self.lost => return Status::UNRECOVERED_READ_ERROR.into(),
+            Op::Flush => {
+                self.flushed = self.flushed.max(entry.changes);
+                self.flushed_once = true;
+            }
+            op => self.changes += u64::from(op.needs_flush()),
+        }
+        outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+
+    use super::*;
+    use crate::initiator::{Span, TargetLba};
+    use crate::poller::Waker;
+
+    /// Takes two commands at a time, and answers them with success when asked to receive.
+    struct Obliging(Vec<Tag>, Waker);
+
+    impl AsFd for Obliging {
+        fn as_fd(&self) -> BorrowedFd<'_> {
+            self.1.as_fd()
+        }
+    }
+
+    impl Connection for Obliging {
+        fn has_room(&self) -> bool {
+            self.0.len() < 2
+        }
+
+        fn submit(&mut self, tag: Tag, _: &Tcmd) {
+            self.0.push(tag);
+        }
+
+        fn transmit(&mut self, _: &[u8]) -> Result<bool, Error> {
+            Ok(false)
+        }
+
+        fn receive(
+            &mut self,
+            _: &mut [u8],
+            done: &mut dyn FnMut(Tag, Outcome),
+        ) -> Result<(), Error> {
+            self.0.drain(..).for_each(|tag| done(tag, Status::SUCCESS.into()));
+            Ok(())
+        }
+    }
+
+    fn reconnect(link: &mut Link, cache_epoch: u128) {
+        link.disconnect();
+        let connection = Box::new(Obliging(Vec::new(), Waker::new().unwrap()));
+        link.connect(Dialed { connection, cache_epoch });
+    }
+
+    fn connected() -> Link {
+        let mut link = Link::new(8);
+        reconnect(&mut link, 1);
+        link
+    }
+
+    fn tcmd(op: Op) -> Tcmd {
+        Tcmd { op, lba: TargetLba(0), blocks: 1 }
+    }
+
+    fn write(fua: bool) -> Tcmd {
+        tcmd(Op::Write { data: Span::default(), protected: true, fua })
+    }
+
+    fn exchange(link: &mut Link) -> Vec<(Tag, Status)> {
+        link.transmit(&[]).unwrap();
+        link.receive(&mut []).unwrap();
+        std::iter::from_fn(|| link.next_done()).map(|(tag, _, end)| (tag, end.status)).collect()
+    }
+
+    fn run(link: &mut Link, tcmd: Tcmd) -> Status {
+        link.submit(0, tcmd);
+        exchange(link)[0].1
+    }
+
+    #[test]
+    fn unanswered_commands_end_once_on_the_next_connection() {
+        let mut link = connected();
+        (10..13).for_each(|owner| link.submit(owner, write(false)));
+        link.transmit(&[]).unwrap();
+        link.disconnect();
+        assert_eq!(exchange(&mut link), []);
+        reconnect(&mut link, 1);
+        assert_eq!(exchange(&mut link), [(10, Status::SUCCESS), (11, Status::SUCCESS)]);
+        assert_eq!(exchange(&mut link), [(12, Status::SUCCESS)]);
+        assert_eq!(exchange(&mut link), []);
+    }
+
+    #[test]
+    fn a_flush_covers_only_writes_that_ended_before_it() {
+        let mut link = connected();
+        assert!(link.needs_flush(), "an earlier process may have left writes");
+        link.submit(0, write(false));
+        link.submit(1, Tcmd::FLUSH);
+        exchange(&mut link);
+        assert!(link.needs_flush());
+        run(&mut link, Tcmd::FLUSH);
+        run(&mut link, write(true));
+        assert!(!link.needs_flush());
+    }
+
+    #[test]
+    fn lost_writes_fail_every_flush_and_read_until_forgotten() {
+        let read = tcmd(Op::Read { data: Span::default(), protected: true });
+        let mut link = connected();
+        run(&mut link, write(false));
+        reconnect(&mut link, 2);
+        assert_eq!(run(&mut link, Tcmd::FLUSH), Status::WRITE_FAULT);
+        reconnect(&mut link, 2);
+        assert_eq!(run(&mut link, Tcmd::FLUSH), Status::WRITE_FAULT);
+        assert_eq!(run(&mut link, read), Status::UNRECOVERED_READ_ERROR);
+        link.forget_lost_writes();
+        assert_eq!(run(&mut link, read), Status::SUCCESS);
+        assert_eq!(run(&mut link, Tcmd::FLUSH), Status::SUCCESS);
+    }
+
+    #[test]
+    fn a_restart_that_lost_nothing_fails_nothing() {
+        let mut link = connected();
+        run(&mut link, write(false));
+        reconnect(&mut link, 1);
+        assert_eq!(run(&mut link, Tcmd::FLUSH), Status::SUCCESS);
+        reconnect(&mut link, 2);
+        assert_eq!(run(&mut link, Tcmd::FLUSH), Status::SUCCESS);
+    }
+}

@@ -1,0 +1,120 @@
+//! The buffers that hold blocks between the guest and the network.
+
+use std::ops::Range;
+
+/// Room for 4 KiB of data with its metadata, at either block size.
+const UNIT: u32 = 4096 + 8 * 16;
+
+/// Each class's size in units, and how many buffers it has. Classes never lend to each other, so
+/// small commands cannot starve large ones.
+const CLASSES: [(u32, u32); 5] = [(1, 1024), (4, 256), (16, 64), (32, 64), (64, 32)];
+
+/// A range of bytes in a [`Pool`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Span {
+    /// Where it starts.
+    pub offset: u32,
+    /// How long it is.
+    pub length: u32,
+}
+
+impl Span {
+    /// The same bytes, as indices.
+    pub fn range(self) -> Range<usize> {
+        self.offset as usize..self.offset as usize + self.length as usize
+    }
+
+    /// The `length` bytes that start `offset` bytes in.
+    #[must_use]
+    pub fn part(self, offset: u32, length: u32) -> Self {
+        debug_assert!(offset + length <= self.length);
+        Self { offset: self.offset + offset, length }
+    }
+}
+
+/// A buffer on loan from a [`Pool`].
+#[derive(Debug)]
+#[must_use = "a buffer that is not given back is lost to the pool"]
+pub struct Buffer {
+    span: Span,
+    class: u8,
+}
+
+impl Buffer {
+    /// Where its bytes are.
+    pub fn span(&self) -> Span {
+        self.span
+    }
+}
+
+/// One worker's buffers: 29 MiB of address space, of which only what is used becomes resident.
+#[derive(Debug)]
+pub struct Pool {
+    memory: Vec<u8>,
+    /// The offsets of each class's free buffers. The one freed last is the likeliest to be cached.
+    free: [Vec<u32>; CLASSES.len()],
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        const CACHE_LINE: usize = 64;
+        let units: u32 = CLASSES.iter().map(|(units, count)| units * count).sum();
+        let memory = vec![0; (units * UNIT) as usize + CACHE_LINE];
+        let mut start = memory.as_ptr().align_offset(CACHE_LINE) as u32;
+        let free = CLASSES.map(|(units, count)| {
+            let first = start;
+            start += count * units * UNIT;
+            (0..count).rev().map(|index| first + index * units * UNIT).collect()
+        });
+        Self { memory, free }
+    }
+}
+
+impl Pool {
+    /// The largest buffer: 256 KiB of data with its metadata.
+    pub const MAX_BUFFER: u32 = 64 * UNIT;
+
+    /// Lends a buffer of `length` bytes, unless all of that size are in use.
+    pub fn take(&mut self, length: u32) -> Option<Buffer> {
+        debug_assert!(length <= Self::MAX_BUFFER);
+        let class = CLASSES.iter().position(|(units, _)| length <= units * UNIT)?;
+        let offset = self.free[class].pop()?;
+        Some(Buffer { span: Span { offset, length }, class: class as u8 })
+    }
+
+    /// Takes a buffer back.
+    pub fn give_back(&mut self, buffer: Buffer) {
+        self.free[usize::from(buffer.class)].push(buffer.span.offset);
+    }
+
+    /// The bytes that every [`Span`] indexes.
+    pub fn memory(&mut self) -> &mut [u8] {
+        &mut self.memory
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_never_overlap_and_run_out_by_class() {
+        let mut pool = Pool::default();
+        let mut buffers = Vec::new();
+        for (units, count) in CLASSES {
+            let before = buffers.len();
+            buffers.extend(std::iter::from_fn(|| pool.take(units * UNIT)));
+            assert_eq!(buffers.len() - before, count as usize);
+        }
+        buffers.sort_by_key(|buffer| buffer.span().offset);
+        for pair in buffers.windows(2) {
+            assert!(pair[0].span().range().end <= pair[1].span().range().start);
+        }
+        let last = buffers.pop().unwrap();
+        let span = last.span();
+        assert!(span.range().end <= pool.memory().len());
+        pool.give_back(last);
+        assert!(pool.take(1).is_none());
+        assert_eq!(pool.take(Pool::MAX_BUFFER).unwrap().span(), span);
+    }
+}

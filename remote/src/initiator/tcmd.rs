@@ -1,0 +1,92 @@
+//! The tCMD: one command for one target (NVMe over Falcon section 6.5).
+
+use vhost_nvme_spec::Status;
+
+use super::Span;
+
+/// A block's address in a target's namespace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TargetLba(pub u64);
+
+impl TargetLba {
+    /// The address `blocks` further on.
+    #[must_use]
+    pub fn plus(self, blocks: u64) -> Self {
+        Self(self.0 + blocks)
+    }
+}
+
+/// Names a command to whoever submitted it.
+pub type Tag = u16;
+
+/// What a tCMD does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    /// Fills `data` with blocks, each followed by its metadata.
+    Read {
+        /// Where the blocks go.
+        data: Span,
+        /// Whether the target checks outer PI.
+        protected: bool,
+    },
+    /// Stores the blocks in `data`, each followed by its metadata.
+    Write {
+        /// The blocks.
+        data: Span,
+        /// Whether the target checks outer PI.
+        protected: bool,
+        /// Whether they are durable before the command completes.
+        fua: bool,
+    },
+    /// Makes at most 65,536 blocks read as unwritten.
+    WriteZeroes {
+        /// Whether that is durable before the command completes.
+        fua: bool,
+    },
+    /// Gives blocks' space back.
+    Deallocate,
+    /// Makes every completed command durable. It has no range.
+    Flush,
+}
+
+impl Op {
+    /// Whether it leaves a change that only a flush makes durable.
+    pub(super) fn needs_flush(self) -> bool {
+        match self {
+            Self::Write { fua, .. } | Self::WriteZeroes { fua } => !fua,
+            Self::Deallocate => true,
+            Self::Read { .. } | Self::Flush => false,
+        }
+    }
+}
+
+/// One command for one target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tcmd {
+    /// What to do.
+    pub op: Op,
+    /// The first block.
+    pub lba: TargetLba,
+    /// How many blocks.
+    pub blocks: u32,
+}
+
+impl Tcmd {
+    /// A flush.
+    pub const FLUSH: Self = Self { op: Op::Flush, lba: TargetLba(0), blocks: 0 };
+}
+
+/// How a tCMD ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outcome {
+    /// The target's status.
+    pub status: Status,
+    /// Which of the command's blocks failed, counted from zero, if the target said.
+    pub block: Option<u32>,
+}
+
+impl From<Status> for Outcome {
+    fn from(status: Status) -> Self {
+        Self { status, block: None }
+    }
+}

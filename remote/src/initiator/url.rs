@@ -1,0 +1,89 @@
+//! A target's address, as users write it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use vhost_nvme_spec::fabrics::NQN_MAX;
+
+/// Where a target is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TargetUrl {
+    /// `tcp://HOST:PORT/NQN`.
+    Tcp {
+        /// The host and port.
+        authority: String,
+        /// The subsystem's name.
+        nqn: String,
+    },
+}
+
+/// Text that is not a target's URL.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; write tcp://HOST:PORT/NQN, as the target's `ready` line has it")]
+pub struct BadUrl(&'static str);
+
+impl FromStr for TargetUrl {
+    type Err = BadUrl;
+
+    fn from_str(text: &str) -> Result<Self, BadUrl> {
+        let (scheme, rest) = text.trim().split_once("://").ok_or(BadUrl("it has no scheme"))?;
+        if !scheme.eq_ignore_ascii_case("tcp") {
+            return Err(BadUrl("the only transport is tcp"));
+        }
+        if rest.chars().any(|c| c.is_control() || c.is_whitespace()) {
+            return Err(BadUrl("it holds a space or a control character"));
+        }
+        let (authority, nqn) = rest.split_once('/').ok_or(BadUrl("it has no NQN"))?;
+        let (host, port) = authority.rsplit_once(':').ok_or(BadUrl("it has no port"))?;
+        if host.is_empty() {
+            return Err(BadUrl("it has no host"));
+        }
+        if host.contains(':') && !(host.starts_with('[') && host.ends_with(']')) {
+            return Err(BadUrl("an IPv6 address goes in brackets, before the port"));
+        }
+        if !port.parse::<u16>().is_ok_and(|port| port != 0) {
+            return Err(BadUrl("its port is not a number from 1 to 65535"));
+        }
+        if !nqn.starts_with("nqn.") || nqn.len() > NQN_MAX {
+            return Err(BadUrl("an NQN starts with `nqn.` and has at most 223 bytes"));
+        }
+        Ok(Self::Tcp { authority: authority.to_owned(), nqn: nqn.to_owned() })
+    }
+}
+
+impl fmt::Display for TargetUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self::Tcp { authority, nqn } = self;
+        write!(f, "tcp://{authority}/{nqn}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn good_urls_print_as_they_were_written() {
+        for text in ["tcp://127.0.0.1:4420/nqn.2026-01.org.example:a/b", "tcp://[::1]:1/nqn.x"] {
+            assert_eq!(text.parse::<TargetUrl>().unwrap().to_string(), text);
+        }
+    }
+
+    #[test]
+    fn bad_urls_name_their_fault() {
+        for (text, fault) in [
+            ("localhost:4420", "no scheme"),
+            ("rdma://localhost:4420/nqn.x", "only transport"),
+            ("tcp://localhost:4420", "no NQN"),
+            ("tcp://localhost/nqn.x", "no port"),
+            ("tcp://:4420/nqn.x", "no host"),
+            ("tcp://::1:4420/nqn.x", "brackets"),
+            ("tcp://localhost:65536/nqn.x", "1 to 65535"),
+            ("tcp://localhost:4420/disk", "starts with"),
+            ("tcp://localhost:4420/nqn.a\nb", "control character"),
+        ] {
+            let message = text.parse::<TargetUrl>().unwrap_err().to_string();
+            assert!(message.contains(fault), "{text}: {message}");
+        }
+    }
+}
