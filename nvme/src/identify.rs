@@ -76,6 +76,9 @@ wire_struct! {
 
 #[allow(missing_docs, reason = "each names a field and one of its bits")]
 impl Controller {
+    pub const CMIC_MANY_CONTROLLERS: u8 = 1 << 1;
+    pub const CTRATT_LONG_HOST_ID: u32 = 1 << 0;
+    pub const CTRATT_TRAFFIC_KEEPS_ALIVE: u32 = 1 << 6;
     pub const CNTRLTYPE_IO: u8 = 1;
     pub const OACS_FORMAT: u16 = 1 << 1;
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
@@ -156,6 +159,7 @@ impl Namespace {
     pub const DPC_LAST: u8 = 1 << 4;
     pub const DPS_TYPE: u8 = 0b111;
     pub const DPS_FIRST: u8 = 1 << 3;
+    pub const NMIC_SHARED: u8 = 1 << 0;
     pub const DLFEAT_READS_ZEROES: u8 = 1;
     pub const DLFEAT_WRITE_ZEROES: u8 = 1 << 3;
 }

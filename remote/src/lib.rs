@@ -5,5 +5,7 @@
 pub mod extension;
 pub mod initiator;
 pub mod poller;
+mod store;
+pub mod target;
 pub mod tcp;
 pub mod throttle;

@@ -1,0 +1,228 @@
+//! The controller that a host gets for as long as its association lasts: its queues, properties
+//! and features.
+
+use std::time::{Duration, Instant};
+
+use vhost_nvme_spec::admin::{Feature, FeatureDword, Select};
+use vhost_nvme_spec::fabrics::Property;
+use vhost_nvme_spec::registers::{
+    Cap, Cc, Csts, Register, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING, VERSION_1_4,
+};
+use vhost_nvme_spec::{Command, Status};
+
+use super::subsystem::QueueToken;
+
+/// The most entries in a queue.
+pub(super) const QUEUE_ENTRIES: u16 = 1024;
+/// The most I/O queues of one controller.
+const IO_QUEUES: u16 = 64;
+/// The most Asynchronous Event Requests that are held.
+pub(super) const EVENT_REQUESTS: u8 = 4;
+/// How often timeouts are checked.
+pub(super) const KEEP_ALIVE_STEP: Duration = Duration::from_millis(500);
+
+/// In a feature's capabilities: Set Features can change it.
+const CHANGEABLE: u32 = 1 << 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ControllerId(pub u16);
+
+/// Who is at the other end of an association.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Host {
+    pub nqn: String,
+    pub id: [u8; 16],
+}
+
+/// The features' values, as Get Features returns them.
+#[derive(Clone, Copy)]
+struct Features {
+    arbitration: u32,
+    power: u32,
+    /// Over, then under. There is no sensor, so neither is ever crossed.
+    temperature: [u32; 2],
+    error_recovery: u32,
+    write_cache: u32,
+    queues: u32,
+    write_atomicity: u32,
+    events: u32,
+    keep_alive_ms: u32,
+}
+
+impl Features {
+    const DEFAULT: Self = Self {
+        arbitration: 0,
+        power: 0,
+        temperature: [0xffff, 0],
+        error_recovery: 0,
+        write_cache: 1,
+        queues: (IO_QUEUES as u32 - 1) * 0x1_0001,
+        write_atomicity: 0,
+        events: 0,
+        keep_alive_ms: 0,
+    };
+
+    /// A feature's value, and the bits of it that a host can set.
+    fn field(&mut self, feature: Feature, cdw11: u32) -> Result<(&mut u32, u32), Status> {
+        Ok(match feature {
+            Feature::ARBITRATION => (&mut self.arbitration, 0xffff_ff07),
+            Feature::POWER_MANAGEMENT => (&mut self.power, 0xe0),
+            Feature::TEMPERATURE_THRESHOLD => {
+                let threshold = self.temperature.get_mut((cdw11 >> 20 & 3) as usize);
+                (threshold.ok_or(Status::INVALID_FIELD)?, 0xffff)
+            }
+            Feature::ERROR_RECOVERY => (&mut self.error_recovery, 0xffff),
+            Feature::VOLATILE_WRITE_CACHE => (&mut self.write_cache, 1),
+            Feature::NUMBER_OF_QUEUES => (&mut self.queues, 0),
+            Feature::WRITE_ATOMICITY => (&mut self.write_atomicity, 1),
+            Feature::ASYNC_EVENT_CONFIG => (&mut self.events, 0xff),
+            Feature::KEEP_ALIVE_TIMER => (&mut self.keep_alive_ms, u32::MAX),
+            _ => return Err(Status::INVALID_FIELD),
+        })
+    }
+}
+
+/// What a write to the configuration property sets off.
+#[derive(PartialEq, Eq)]
+pub(super) enum Transition {
+    None,
+    /// The I/O queues are to be dropped.
+    Reset,
+    /// The store is to be flushed, and then [`Controller::finish_shutdown`] called.
+    Shutdown,
+}
+
+pub(super) struct Controller {
+    pub host: Host,
+    /// By queue identifier.
+    pub queues: [Option<QueueToken>; IO_QUEUES as usize + 1],
+    pub last_command: Instant,
+    /// Whether the host has used the extension, and so watches the cache epoch.
+    pub knows_epoch: bool,
+    configuration: Cc,
+    status: Csts,
+    features: Features,
+    event_requests: u8,
+}
+
+impl Controller {
+    pub fn new(host: Host, keep_alive_ms: u32, now: Instant) -> Self {
+        Self {
+            host,
+            queues: [None; _],
+            last_command: now,
+            knows_epoch: false,
+            configuration: Cc::new(),
+            status: Csts::new(),
+            features: Features { keep_alive_ms, ..Features::DEFAULT },
+            event_requests: 0,
+        }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.status.rdy()
+    }
+
+    pub fn caches_writes(&self) -> bool {
+        self.features.write_cache != 0
+    }
+
+    /// Whether the host has been silent for longer than its keep-alive timeout.
+    pub fn has_expired(&self, now: Instant) -> bool {
+        let timeout = Duration::from_millis(self.features.keep_alive_ms.into());
+        !timeout.is_zero() && now.duration_since(self.last_command) > timeout
+    }
+
+    /// Holds an Asynchronous Event Request. The target has no event to report.
+    pub fn hold_event_request(&mut self) -> Result<(), Status> {
+        if self.event_requests == EVENT_REQUESTS {
+            return Err(Status::ASYNC_EVENT_LIMIT_EXCEEDED);
+        }
+        self.event_requests += 1;
+        Ok(())
+    }
+
+    pub fn property(&self, property: &Property) -> Result<u64, Status> {
+        let capabilities = Cap::new()
+            .with_mqes_z(QUEUE_ENTRIES - 1)
+            .with_cqr(true)
+            .with_timeout(30)
+            .with_css_nvm(true);
+        match (property.offset, property.attrib & 7) {
+            (Register::CAP, 1) => Ok(capabilities.into_bits()),
+            (Register::VS, 0) => Ok(VERSION_1_4.into()),
+            (Register::CC, 0) => Ok(self.configuration.into_bits().into()),
+            (Register::CSTS, 0) => Ok(self.status.into_bits().into()),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    pub fn set_property(&mut self, property: &Property) -> Result<Transition, Status> {
+        if (property.offset, property.attrib & 7) != (Register::CC, 0) {
+            return Err(Status::INVALID_FIELD);
+        }
+        let new = Cc::from_bits(property.value as u32);
+        let old = std::mem::replace(&mut self.configuration, new);
+        if old.en() && !new.en() {
+            self.status = Csts::new();
+            self.event_requests = 0;
+            self.features =
+                Features { keep_alive_ms: self.features.keep_alive_ms, ..Features::DEFAULT };
+            return Ok(Transition::Reset);
+        }
+        if new.en() && !old.en() {
+            let supported = new.css() == 0 && new.mps() == 0 && new.ams() == 0;
+            self.status = Csts::new().with_rdy(supported).with_cfs(!supported);
+        }
+        if new.shn() != 0 && old.shn() == 0 {
+            self.status.set_shst(SHUTDOWN_OCCURRING);
+            return Ok(Transition::Shutdown);
+        }
+        Ok(Transition::None)
+    }
+
+    pub fn finish_shutdown(&mut self, flushed: bool) {
+        match (self.status.shst(), flushed) {
+            (SHUTDOWN_OCCURRING, true) => self.status.set_shst(SHUTDOWN_COMPLETE),
+            (SHUTDOWN_OCCURRING, false) => self.status.set_cfs(true),
+            _ => {}
+        }
+    }
+
+    pub fn feature(&self, command: &Command) -> Result<u32, Status> {
+        let dword = FeatureDword::from_bits(command.cdw10);
+        let select = Select(dword.select());
+        let mut features =
+            if select == Select::CURRENT { self.features } else { Features::DEFAULT };
+        let (value, _) = features.field(Feature(dword.fid()), command.cdw11)?;
+        match select {
+            Select::CURRENT | Select::DEFAULT | Select::SAVED => Ok(*value),
+            Select::CAPABILITIES => Ok(CHANGEABLE),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    pub fn set_feature(&mut self, command: &Command) -> Result<u32, Status> {
+        let (dword, wanted) = (FeatureDword::from_bits(command.cdw10), command.cdw11);
+        let feature = Feature(dword.fid());
+        let (value, mask) = self.features.field(feature, wanted)?;
+        match feature {
+            _ if dword.save() => Err(Status::FEATURE_NOT_SAVEABLE),
+            // There is one power state.
+            Feature::POWER_MANAGEMENT if wanted & 0x1f != 0 => Err(Status::INVALID_FIELD),
+            // Reading a deallocated block cannot be made an error.
+            Feature::ERROR_RECOVERY if wanted & 1 << 16 != 0 => Err(Status::INVALID_FIELD),
+            Feature::NUMBER_OF_QUEUES if wanted as u16 == u16::MAX || wanted >> 16 == 0xffff => {
+                Err(Status::INVALID_FIELD)
+            }
+            Feature::NUMBER_OF_QUEUES if self.queues[1..].iter().any(Option::is_some) => {
+                Err(Status::COMMAND_SEQUENCE_ERROR)
+            }
+            Feature::NUMBER_OF_QUEUES => Ok(*value),
+            _ => {
+                *value = wanted & mask;
+                Ok(0)
+            }
+        }
+    }
+}

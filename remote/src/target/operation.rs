@@ -1,0 +1,176 @@
+//! Commands that need the store, parsed and checked.
+
+use std::ops::Range;
+
+use uuid::Uuid;
+use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
+use vhost_nvme_spec::{Command, NSID_ALL, Status};
+use zerocopy::FromBytes;
+
+use super::protection::Protection;
+use crate::extension;
+use crate::store::{Geometry, Lba};
+
+/// The identifier of the only namespace.
+pub(super) const NSID: u32 = 1;
+
+/// The most bytes that one command moves, metadata included.
+pub(super) const MAX_TRANSFER: usize = 2 << 20;
+
+/// No store has room for a chunk of more than 256 TiB.
+const MAX_CHUNK_SHIFT: u32 = 18;
+
+/// How a command ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Outcome {
+    pub status: Status,
+    /// Dwords 0 and 1 of the completion.
+    pub result: u64,
+}
+
+impl Outcome {
+    pub fn success(result: u64) -> Self {
+        Self { status: Status::SUCCESS, result }
+    }
+
+    /// A failure that one block caused, `index` blocks into the command.
+    pub fn at_block(status: Status, index: u64) -> Self {
+        Self { status, result: index + 1 }
+    }
+
+    pub fn is_success(self) -> bool {
+        self.status == Status::SUCCESS
+    }
+}
+
+impl From<Status> for Outcome {
+    fn from(status: Status) -> Self {
+        Self { status, result: 0 }
+    }
+}
+
+/// What the store is to do with a command's buffer.
+#[derive(Clone, Debug)]
+pub(super) enum Action {
+    /// Nothing, after everything that was submitted earlier.
+    Barrier,
+    Read(Lba, Protection),
+    Write(Lba, Protection),
+    WriteZeroes(Range<Lba>, Protection),
+    Deallocate(Range<Lba>),
+    /// The buffer lists the ranges.
+    DeallocateListed,
+    Allocate {
+        owner: Uuid,
+        chunk_gibs: u64,
+        count: u64,
+    },
+    Release {
+        owner: Uuid,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Operation {
+    pub action: Action,
+    /// The size of its buffer: the host's data or, for a read, the room for the answer.
+    pub length: usize,
+    /// Whether the store must be synced before it completes.
+    pub sync: bool,
+}
+
+fn blocks(geometry: Geometry, first: u64, count: u64) -> Result<Range<Lba>, Status> {
+    let end = first.checked_add(count).filter(|&end| end <= geometry.blocks);
+    Ok(Lba(first)..Lba(end.ok_or(Status::LBA_OUT_OF_RANGE)?))
+}
+
+/// The ranges of a Dataset Management command.
+pub(super) fn listed(list: &[u8]) -> impl Iterator<Item = DsmRange> {
+    list.chunks_exact(size_of::<DsmRange>())
+        .filter_map(|range| DsmRange::read_from_bytes(range).ok())
+}
+
+impl Operation {
+    pub const BARRIER: Self = Self { action: Action::Barrier, length: 0, sync: false };
+    pub const FLUSH: Self = Self { action: Action::Barrier, length: 0, sync: true };
+
+    /// Parses an I/O command that came with `data`, or with `room` for an answer.
+    pub fn io(
+        command: &Command,
+        geometry: Geometry,
+        data: &[u8],
+        room: usize,
+    ) -> Result<Self, Status> {
+        let (opcode, flags) = (Opcode(command.opcode), IoDword::from_bits(command.cdw12));
+        if command.nsid != NSID && (opcode, command.nsid) != (Opcode::FLUSH, NSID_ALL) {
+            return Err(Status::INVALID_NAMESPACE);
+        }
+        let count = u64::from(flags.blocks_z()) + 1;
+        match opcode {
+            Opcode::FLUSH => Ok(Self::FLUSH),
+            Opcode::READ | Opcode::WRITE => {
+                let length = count as usize * geometry.stride();
+                if length > MAX_TRANSFER {
+                    return Err(Status::INVALID_FIELD);
+                }
+                let first = blocks(geometry, command.slba(), count)?.start;
+                let protection = Protection::parse(command, geometry)?;
+                let (action, given) = match opcode {
+                    Opcode::READ => (Action::Read(first, protection), room),
+                    _ => (Action::Write(first, protection), data.len()),
+                };
+                if given != length {
+                    return Err(Status::DATA_SGL_LENGTH_INVALID);
+                }
+                Ok(Self { action, length, sync: flags.fua() })
+            }
+            Opcode::WRITE_ZEROES => {
+                let blocks = blocks(geometry, command.slba(), count)?;
+                let action = if flags.deallocate() {
+                    Action::Deallocate(blocks)
+                } else {
+                    Action::WriteZeroes(blocks, Protection::parse(command, geometry)?)
+                };
+                Ok(Self { action, length: 0, sync: flags.fua() })
+            }
+            Opcode::DATASET_MANAGEMENT => {
+                let length = (usize::from(command.cdw10 as u8) + 1) * size_of::<DsmRange>();
+                let list = data.get(..length).ok_or(Status::DATA_SGL_LENGTH_INVALID)?;
+                for range in listed(list) {
+                    blocks(geometry, range.lba, range.blocks.into())?;
+                }
+                Ok(match command.cdw11 & DSM_DEALLOCATE {
+                    0 => Self::BARRIER,
+                    _ => Self { action: Action::DeallocateListed, length, sync: false },
+                })
+            }
+            _ => Err(Status::INVALID_OPCODE),
+        }
+    }
+
+    /// Parses `ALLOCATE` or `RELEASE`.
+    pub fn chunks(command: &Command) -> Result<Self, Status> {
+        let owner = extension::owner(command);
+        let action = if command.nsid != NSID {
+            return Err(Status::INVALID_NAMESPACE);
+        } else if owner.is_nil() {
+            return Err(Status::INVALID_FIELD);
+        } else if command.opcode == extension::RELEASE.0 {
+            Action::Release { owner }
+        } else if command.cdw10 <= MAX_CHUNK_SHIFT && command.cdw11 > 0 {
+            Action::Allocate { owner, chunk_gibs: 1 << command.cdw10, count: command.cdw11.into() }
+        } else {
+            return Err(Status::INVALID_FIELD);
+        };
+        Ok(Self { action, length: 0, sync: true })
+    }
+
+    pub fn is_read(&self) -> bool {
+        matches!(self.action, Action::Read(..))
+    }
+
+    /// The bytes that it returns if it succeeds.
+    pub fn answer_length(&self) -> usize {
+        if self.is_read() { self.length } else { 0 }
+    }
+}

@@ -1,0 +1,93 @@
+//! Protection type 1, in the last eight bytes of each block's metadata (NVMe 1.4 section 8.3).
+
+use vhost_nvme_crypto::pi::{Expected, Mismatch, Pi, crc16};
+use vhost_nvme_spec::nvm::IoDword;
+use vhost_nvme_spec::{Command, Status};
+
+use crate::store::{Geometry, Lba};
+
+/// The application tag that turns a block's checks off.
+const ESCAPE: u16 = 0xffff;
+
+/// What a command asks for its blocks' PI. The default asks nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Protection {
+    /// For the first block.
+    expected: Expected,
+    /// The first block's reference tag, if PRACT is set.
+    generate_from: Option<u32>,
+}
+
+/// A block that failed its check.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Failure {
+    /// Counted from the command's first block.
+    pub index: u64,
+    pub field: Mismatch,
+}
+
+impl Failure {
+    pub fn status(self) -> Status {
+        match self.field {
+            Mismatch::Guard => Status::GUARD_CHECK_ERROR,
+            Mismatch::AppTag => Status::APP_TAG_CHECK_ERROR,
+            Mismatch::RefTag => Status::REF_TAG_CHECK_ERROR,
+        }
+    }
+}
+
+impl Protection {
+    pub fn parse(command: &Command, geometry: Geometry) -> Result<Self, Status> {
+        let flags = IoDword::from_bits(command.cdw12);
+        if geometry.metadata == 0 {
+            return Ok(Self::default());
+        }
+        if flags.check_ref_tag() && command.cdw14 != command.slba() as u32 {
+            return Err(Status::INVALID_PROTECTION_INFO);
+        }
+        let expected = Expected {
+            guard: flags.check_guard(),
+            app_tag: command.cdw15 as u16,
+            app_mask: if flags.check_app_tag() { (command.cdw15 >> 16) as u16 } else { 0 },
+            ref_tag: flags.check_ref_tag().then_some(command.cdw14),
+        };
+        Ok(Self { expected, generate_from: flags.pract().then_some(command.cdw14) })
+    }
+
+    /// Fills in the PI of `blocks`, which start `skipped` blocks into the command, if PRACT asks
+    /// for that. Says whether it did.
+    pub fn generate(&self, geometry: Geometry, skipped: u64, blocks: &mut [u8]) -> bool {
+        let Some(first_tag) = self.generate_from else { return false };
+        for (index, block) in (skipped..).zip(blocks.chunks_exact_mut(geometry.stride())) {
+            let (covered, pi) = block.split_at_mut(geometry.stride() - Pi::SIZE);
+            let (app_tag, ref_tag) = (self.expected.app_tag, first_tag.wrapping_add(index as u32));
+            pi.copy_from_slice(&Pi { guard: crc16(covered), app_tag, ref_tag }.to_bytes());
+        }
+        true
+    }
+
+    /// Makes the checks that PRCHK asks for.
+    pub fn check(&self, geometry: Geometry, first: Lba, blocks: &[u8]) -> Result<(), Failure> {
+        if self.expected == Expected::default() {
+            return Ok(());
+        }
+        for (index, block) in (0..).zip(blocks.chunks_exact(geometry.stride())) {
+            let (covered, pi) = block.split_last_chunk().expect("a block is longer than its PI");
+            let pi = Pi::from_bytes(*pi);
+            // Our hosts tag each block with its LBA, so one block in 65,536 has the escape by chance.
+            let by_chance = (first.0 + index) as u16 == ESCAPE;
+            if pi.app_tag == ESCAPE && (!by_chance || is_unwritten(geometry, block)) {
+                continue;
+            }
+            let ref_tag = self.expected.ref_tag.map(|tag| tag.wrapping_add(index as u32));
+            let expected = Expected { ref_tag, ..self.expected };
+            pi.check(covered, &expected).map_err(|field| Failure { index, field })?;
+        }
+        Ok(())
+    }
+}
+
+fn is_unwritten(geometry: Geometry, block: &[u8]) -> bool {
+    let (data, metadata) = block.split_at(geometry.block_size);
+    metadata.iter().all(|&byte| byte == 0xff) && data.iter().all(|&byte| byte == 0)
+}

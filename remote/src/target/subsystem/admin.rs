@@ -1,0 +1,97 @@
+//! The commands of a connected admin queue.
+
+use vhost_nvme_spec::admin::{LogRequest, Opcode};
+use vhost_nvme_spec::fabrics::{self, Kind, Property};
+use vhost_nvme_spec::{Command, Status, identify};
+
+use super::{Binding, Progress, Reply, Subsystem};
+use crate::extension;
+use crate::target::backend::Ticket;
+use crate::target::controller::Transition;
+use crate::target::identify::identify;
+use crate::target::operation::{MAX_TRANSFER, Operation, Outcome};
+
+/// Abort's result when the command runs on.
+const NOT_ABORTED: u32 = 1;
+
+impl Subsystem {
+    pub(super) fn admin(
+        &mut self,
+        ticket: Ticket,
+        room: usize,
+        reply: &mut impl Reply,
+    ) -> Result<Progress, Status> {
+        let Ticket { binding, command } = ticket;
+        if command.opcode == fabrics::OPCODE {
+            return self.fabrics(ticket, reply);
+        }
+        let controller = self.controller(binding).filter(|controller| controller.is_ready());
+        let controller = controller.ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+        let check_room = |length: u64| match length {
+            _ if length > MAX_TRANSFER as u64 => Err(Status::INVALID_FIELD),
+            _ if length != room as u64 => Err(Status::DATA_SGL_LENGTH_INVALID),
+            _ => Ok(()),
+        };
+        match Opcode(command.opcode) {
+            Opcode::KEEP_ALIVE => Ok(Progress::result(0u32)),
+            Opcode::ABORT => Ok(Progress::result(NOT_ABORTED)),
+            Opcode::ASYNC_EVENT_REQUEST => controller.hold_event_request().map(|()| Progress::Held),
+            Opcode::GET_FEATURES => controller.feature(&command).map(Progress::result),
+            Opcode::SET_FEATURES => controller.set_feature(&command).map(Progress::result),
+            Opcode::IDENTIFY => {
+                check_room(identify::SIZE as u64)?;
+                let (identity, epoch) = (&self.backend.identity, self.backend.epoch);
+                let answer = identify(&command, identity, epoch, binding.controller)?;
+                reply.buffer(room).copy_from_slice(&answer);
+                Ok(Progress::Done(Outcome::default(), room))
+            }
+            Opcode::GET_LOG_PAGE => {
+                check_room(LogRequest::parse(&command).length)?;
+                self.logs.read(&command, reply.buffer(room))?;
+                Ok(Progress::Done(Outcome::default(), room))
+            }
+            extension::FENCE => {
+                controller.knows_epoch = true;
+                let host = controller.host.clone();
+                self.uninformed.retain(|uninformed| *uninformed != host);
+                self.end_associations(|id, other| id != binding.controller && other.host == host);
+                Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))
+            }
+            extension::ALLOCATE | extension::RELEASE => {
+                Ok(self.start(ticket, Operation::chunks(&command)?, &mut [], reply))
+            }
+            _ => Err(Status::INVALID_OPCODE),
+        }
+    }
+
+    fn fabrics(&mut self, ticket: Ticket, reply: &mut impl Reply) -> Result<Progress, Status> {
+        let controller = self.controller(ticket.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+        let property: Property = zerocopy::transmute!(ticket.command);
+        match property.kind {
+            Kind::PROPERTY_GET => controller.property(&property).map(Progress::result),
+            Kind::PROPERTY_SET => match controller.set_property(&property)? {
+                Transition::None => Ok(Progress::result(0u32)),
+                Transition::Reset => {
+                    let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
+                    let io_queues: Vec<_> = io_queues.collect();
+                    self.ended.extend(io_queues);
+                    // No write from before the reset lands after it.
+                    Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))
+                }
+                Transition::Shutdown => Ok(self.start(ticket, Operation::FLUSH, &mut [], reply)),
+            },
+            Kind::CONNECT => Err(Status::COMMAND_SEQUENCE_ERROR),
+            _ => Err(Status::INVALID_OPCODE),
+        }
+    }
+
+    /// A shutdown is over when the Property Set that began it ends.
+    pub(super) fn note_admin(&mut self, binding: Binding, command: &Command, outcome: Outcome) {
+        let property: Property = zerocopy::transmute!(*command);
+        if (property.opcode, property.kind) == (fabrics::OPCODE, Kind::PROPERTY_SET)
+            && let Some(controller) = self.controller(binding)
+        {
+            controller.finish_shutdown(outcome.is_success());
+        }
+    }
+}

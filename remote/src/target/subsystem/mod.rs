@@ -1,0 +1,299 @@
+//! The NVM subsystem: hosts, their associations and their commands. It knows no transport.
+
+mod admin;
+mod connect;
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use vhost_nvme_spec::{Command, Status, fabrics, nvm};
+
+use super::Error;
+use super::backend::{Backend, Ticket};
+use super::controller::{Controller, ControllerId, Host};
+use super::logs::Logs;
+use super::operation::{Action, Operation, Outcome};
+use crate::throttle::Throttle;
+
+/// A transport's name for one of its queues. It is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct QueueToken(pub u64);
+
+/// What Connect made of a queue.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Binding {
+    pub token: QueueToken,
+    controller: ControllerId,
+    pub qid: u16,
+    pub entries: u16,
+    /// Whether completions must report the submission queue's head.
+    pub flow_control: bool,
+}
+
+/// A command, with its data.
+pub(super) struct Submission<'a> {
+    pub command: Command,
+    /// What the host sent.
+    pub data: &'a mut [u8],
+    /// How many bytes the host expects back.
+    pub room: usize,
+}
+
+/// Where a transport wants the data that a command returns.
+pub(super) trait Reply {
+    /// Room for the data. It is sent only if the command is then [`Progress::Done`] with it.
+    fn buffer(&mut self, length: usize) -> &mut [u8];
+}
+
+/// What became of a submission.
+pub(super) enum Progress {
+    /// It is complete, with this many bytes of the reply's buffer.
+    Done(Outcome, usize),
+    /// It is a Connect that succeeded.
+    Connected(Binding, Outcome),
+    /// [`Subsystem::collect`] will complete it, with up to this many bytes.
+    Pending(usize),
+    /// It never completes.
+    Held,
+}
+
+impl Progress {
+    fn result(result: impl Into<u64>) -> Self {
+        Self::Done(Outcome::success(result.into()), 0)
+    }
+}
+
+/// The end of a command that was [`Progress::Pending`].
+pub(super) struct Finished<'a> {
+    pub queue: QueueToken,
+    pub cid: u16,
+    pub outcome: Outcome,
+    pub data: &'a [u8],
+    /// The length that `Pending` gave.
+    pub reserved: usize,
+}
+
+pub(super) struct Subsystem {
+    backend: Backend,
+    allowed_hosts: Vec<String>,
+    controllers: BTreeMap<ControllerId, Controller>,
+    last_controller: ControllerId,
+    /// Queues that their transport is to close.
+    ended: Vec<QueueToken>,
+    /// Hosts that cannot see that the cache epoch changed. The next flush of each fails.
+    uninformed: Vec<Host>,
+    logs: Logs,
+    throttle: Throttle,
+}
+
+impl Subsystem {
+    pub fn new(backend: Backend, allowed_hosts: Vec<String>) -> Self {
+        Self {
+            backend,
+            allowed_hosts,
+            controllers: BTreeMap::new(),
+            last_controller: ControllerId(0),
+            ended: Vec::new(),
+            uninformed: Vec::new(),
+            logs: Logs::default(),
+            throttle: Throttle::default(),
+        }
+    }
+
+    pub fn nqn(&self) -> &str {
+        &self.backend.identity.nqn
+    }
+
+    /// Whether an I/O queue may submit now. If not, [`Self::collect`] will make room.
+    pub fn has_room(&self) -> bool {
+        self.backend.has_room()
+    }
+
+    /// The controller of a queue that has not been ended.
+    fn controller(&mut self, binding: Binding) -> Option<&mut Controller> {
+        let controller = self.controllers.get_mut(&binding.controller)?;
+        (controller.queues[usize::from(binding.qid)] == Some(binding.token)).then_some(controller)
+    }
+
+    /// Takes a command from the queue `token`, which has a binding once it is connected.
+    pub fn submit(
+        &mut self,
+        token: QueueToken,
+        binding: Option<Binding>,
+        submission: Submission<'_>,
+        now: Instant,
+        reply: &mut impl Reply,
+    ) -> Progress {
+        let Some(binding) = binding else {
+            let connected = self.connect(token, &submission, now);
+            return connected.unwrap_or_else(|refusal| Progress::Done(refusal, 0));
+        };
+        // A fenced queue's commands are dropped here, even before its transport has closed it.
+        let Some(controller) = self.controller(binding) else { return Progress::Held };
+        controller.last_command = now;
+        let ticket = Ticket { binding, command: submission.command };
+        let write_through = !controller.caches_writes();
+        let progress = if ticket.command.is_fused() {
+            Err(Status::INVALID_FIELD)
+        } else if binding.qid == 0 {
+            self.admin(ticket, submission.room, reply)
+        } else {
+            self.io(ticket, submission, write_through, reply)
+        };
+        let progress = progress.unwrap_or_else(|status| Progress::Done(status.into(), 0));
+        if let Progress::Done(outcome, _) = progress {
+            self.note(ticket, outcome);
+        }
+        progress
+    }
+
+    fn io(
+        &mut self,
+        ticket: Ticket,
+        Submission { command, data, room }: Submission<'_>,
+        write_through: bool,
+        reply: &mut impl Reply,
+    ) -> Result<Progress, Status> {
+        if command.opcode == fabrics::OPCODE {
+            return Err(Status::COMMAND_SEQUENCE_ERROR);
+        }
+        let geometry = self.backend.identity.geometry;
+        let mut operation = Operation::io(&command, geometry, data, room)?;
+        operation.sync |= write_through && !operation.is_read();
+        if let Action::Write(first, protection) = operation.action
+            && !protection.generate(geometry, 0, data)
+            && let Err(failure) = protection.check(geometry, first, data)
+        {
+            return Ok(Progress::Done(Outcome::at_block(failure.status(), failure.index), 0));
+        }
+        if command.opcode == nvm::Opcode::FLUSH.0 {
+            let host = &self.controllers[&ticket.binding.controller].host;
+            if self.uninformed.extract_if(.., |uninformed| uninformed == host).count() > 0 {
+                return Err(Status::WRITE_FAULT);
+            }
+        }
+        Ok(self.start(ticket, operation, data, reply))
+    }
+
+    fn start(
+        &mut self,
+        ticket: Ticket,
+        operation: Operation,
+        data: &mut [u8],
+        reply: &mut impl Reply,
+    ) -> Progress {
+        let length = operation.answer_length();
+        match self.backend.submit(ticket, operation, data, reply) {
+            Some(outcome) => Progress::Done(outcome, if outcome.is_success() { length } else { 0 }),
+            None => Progress::Pending(length),
+        }
+    }
+
+    /// Does the bookkeeping for a command that has ended.
+    fn note(&mut self, Ticket { binding, command }: Ticket, outcome: Outcome) {
+        if binding.qid == 0 {
+            self.note_admin(binding, &command, outcome);
+        } else if outcome.is_success() {
+            self.logs.count(&command, self.backend.identity.geometry.block_size);
+        }
+        if outcome.is_success() {
+            return;
+        }
+        let (lba, status) =
+            (self.logs.record_error(binding.qid, &command, outcome), outcome.status);
+        // The store logs its own failures.
+        if status.is_integrity_error()
+            && status != Status::UNRECOVERED_READ_ERROR
+            && self.throttle.allow()
+        {
+            let opcode = nvm::Opcode(command.opcode);
+            tracing::error!("{opcode:?} of LBA {lba} failed its PI check: {status:?}");
+        }
+    }
+
+    /// Starts the commands that are waiting for a batch to fill. Call it before sleeping.
+    pub fn dispatch(&mut self) {
+        self.backend.dispatch();
+    }
+
+    /// Hands over the commands that the store has finished.
+    pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> Result<(), Error> {
+        while let Some(batch) = self.backend.finished()? {
+            let new_epoch = batch.epoch.filter(|&epoch| epoch != self.backend.epoch);
+            for (request, data) in batch.results() {
+                let Ticket { binding, command } = request.ticket;
+                // After a loss a flush must fail, and a read may have seen an old block. The
+                // rest go unanswered, to be sent again by hosts that know what happened.
+                let (outcome, data) = match new_epoch {
+                    None => (request.outcome, data),
+                    Some(_) if request.operation.sync => (Status::WRITE_FAULT.into(), &[][..]),
+                    Some(_) => continue,
+                };
+                if self.controller(binding).is_some() {
+                    self.note(request.ticket, outcome);
+                    let reserved = request.operation.answer_length();
+                    deliver(Finished {
+                        queue: binding.token,
+                        cid: command.cid,
+                        outcome,
+                        data,
+                        reserved,
+                    });
+                }
+            }
+            if let Some(epoch) = new_epoch {
+                self.backend.epoch = epoch;
+                self.announce_loss();
+            }
+            self.backend.recycle(batch);
+        }
+        Ok(())
+    }
+
+    fn announce_loss(&mut self) {
+        if self.throttle.allow() {
+            tracing::error!("writes that were not flushed may be lost; every host must reconnect");
+        }
+        for controller in self.controllers.values().filter(|controller| !controller.knows_epoch) {
+            if !self.uninformed.contains(&controller.host) {
+                self.uninformed.push(controller.host.clone());
+            }
+        }
+        self.end_associations(|_, _| true);
+    }
+
+    fn end_associations(&mut self, mut chosen: impl FnMut(ControllerId, &Controller) -> bool) {
+        let ending = self.controllers.extract_if(.., |&id, controller| chosen(id, controller));
+        self.ended.extend(ending.flat_map(|(_, controller)| controller.queues).flatten());
+    }
+
+    /// A queue that its transport is to close, because its association has ended.
+    pub fn take_ended(&mut self) -> Option<QueueToken> {
+        self.ended.pop()
+    }
+
+    /// Notes that a queue's transport has closed it. An admin queue takes its association along.
+    pub fn disconnect(&mut self, binding: Binding) {
+        let Some(controller) = self.controller(binding) else { return };
+        controller.queues[usize::from(binding.qid)] = None;
+        if binding.qid == 0 {
+            self.end_associations(|id, _| id == binding.controller);
+        }
+    }
+
+    /// Enforces keep-alive timeouts. Call it every `KEEP_ALIVE_STEP`.
+    pub fn tick(&mut self, now: Instant) {
+        for controller in self.controllers.values().filter(|controller| controller.has_expired(now))
+        {
+            if self.throttle.allow() {
+                tracing::warn!("host {:?} missed its keep-alive timeout", controller.host.nqn);
+            }
+        }
+        self.end_associations(|_, controller| controller.has_expired(now));
+        self.backend.shrink_if_idle();
+    }
+
+    pub fn close(self) -> Result<(), Error> {
+        self.backend.close()
+    }
+}
