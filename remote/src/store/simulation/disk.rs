@@ -77,11 +77,13 @@ impl Machine {
     }
 
     fn allocate(&mut self, area: Area, page: u64) -> Result<(), Error> {
-        let allocated = &mut self.areas[area as usize].allocated;
-        if self.full && !allocated.contains(&page) {
+        let space = &mut self.areas[area as usize];
+        // A discard that was lost left its page allocated.
+        let is_hole = || (page * 8..page * 8 + 8).all(|sector| space.get(sector) == [0; 512]);
+        if self.full && !space.allocated.contains(&page) && is_hole() {
             return Err(error(io::ErrorKind::StorageFull));
         }
-        allocated.insert(page);
+        space.allocated.insert(page);
         Ok(())
     }
 }
