@@ -2,6 +2,8 @@
 
 mod admin;
 mod connect;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Instant;

@@ -397,3 +397,18 @@ impl Connection {
         self.unbound_since().is_some_and(|since| now.duration_since(since) >= PATIENCE)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_that_never_connects_is_timed_out() {
+        let start = Instant::now();
+        let mut connection = Connection::new(QueueToken(1), start);
+        connection.input()[0] = 0;
+        connection.received(1);
+        assert!(!connection.tick(start + PATIENCE / 2));
+        assert!(connection.tick(start + PATIENCE));
+    }
+}

@@ -1,0 +1,7 @@
+//! Drives a target over real sockets, with a host that can also misbehave.
+
+mod associations;
+mod commands;
+mod host;
+mod pdus;
+mod storage;
