@@ -60,7 +60,10 @@ pub enum Error {
          restore the store from a backup"
     )]
     Damaged { what: &'static str, place: String },
-    #[error("the file system or device that holds {0} is full; free some space there")]
+    #[error(
+        "the file system or device that holds {0} is full; free some space there, enlarge it or \
+         deallocate blocks"
+    )]
     Full(String),
     #[error("cannot {action} {place}")]
     Io { action: &'static str, place: String, source: io::Error },
