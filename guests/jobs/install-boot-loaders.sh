@@ -1,8 +1,8 @@
 #!/bin/bash
 # Makes the disk boot the lab's kernel: through systemd-boot under UEFI and, if its blocks have
 # 512 bytes, through SYSLINUX under a BIOS. The kernel's command line names the loader.
+source common.sh
 nvme_up
-disk=/dev/nvme0n1
 
 sfdisk --quiet "$disk" <<<'start=1MiB, size=96MiB, type=ef, bootable'
 eventually test -b "${disk}p1"

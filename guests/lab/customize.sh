@@ -4,7 +4,7 @@ set -euo pipefail
 
 version=$(basename /usr/lib/modules/*)
 cp --dereference "/boot/vmlinuz-$version" /vmlinuz.new
-rm -rf /boot/*
+find /boot -mindepth 1 -delete
 mv /vmlinuz.new /boot/vmlinuz
 
 # Decompressing a module takes an emulated guest far longer than reading it.

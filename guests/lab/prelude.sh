@@ -49,7 +49,13 @@ network_up() {
     ip address add 10.0.2.15/24 dev eth0
 }
 
+# The end of a job does this too.
+save_kernel_log() {
+    dmesg --decode >>/job/dmesg
+}
+
 # Restarts the machine at once, with no shutdown of any device. Needs `Job::allow_reboot`.
 reboot_now() {
+    save_kernel_log
     echo b >/proc/sysrq-trigger
 }

@@ -9,6 +9,6 @@ cd /job || exit
 BASH_ENV=/job/prelude.sh bash job.sh </dev/null > >(cat >>output) 2>&1
 status=$?
 sleep 0.1
-dmesg >>dmesg
+dmesg --decode >>/job/dmesg
 echo "$status" >status
 exec busybox poweroff -f

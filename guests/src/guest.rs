@@ -116,7 +116,7 @@ impl Outcome {
         text(self.dir.path(), "console")
     }
 
-    /// A text file that the job left. `dmesg` is the kernel's log.
+    /// A text file that the job left. `dmesg` is the kernel's log, with each line's level.
     pub fn read(&self, name: &str) -> Result<String> {
         let bytes = fs::read(self.path(name)).with_context(|| format!("the job left no {name}"))?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())

@@ -55,6 +55,7 @@ impl<'lab> Job<'lab> {
         job.file("job.sh", script)
             .file("run.sh", include_str!("../lab/run.sh"))
             .file("prelude.sh", include_str!("../lab/prelude.sh"))
+            .file("common.sh", include_str!("../jobs/common.sh"))
             .env("KERNEL_ARGS", KERNEL_ARGS)
     }
 
@@ -82,6 +83,7 @@ impl<'lab> Job<'lab> {
             "driver": "vfio-user-pci",
             "socket": { "type": "unix", "path": socket.as_ref().to_string_lossy() },
             "id": format!("nvme{}", self.disks),
+            "bootindex": self.disks + 1,
         });
         self.disks += 1;
         self.qemu_args(["-device".to_owned(), device.to_string()])

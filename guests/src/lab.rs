@@ -59,21 +59,14 @@ impl Lab {
         self.accelerator
     }
 
-    /// Prepares to run `guests/jobs/NAME.sh`. The other files of that folder lie beside it.
+    /// Prepares to run `guests/jobs/NAME.sh`.
     pub fn job(&self, name: &str) -> Result<Job<'_>> {
-        let jobs = Path::new(env!("CARGO_MANIFEST_DIR")).join("jobs");
-        let script = fs::read_to_string(jobs.join(name).with_extension("sh"))
-            .with_context(|| format!("no job {name} in {}", jobs.display()))?;
-        let mut job = self.script(&script);
-        for entry in fs::read_dir(&jobs)? {
-            let entry = entry?;
-            job = job.file(&entry.file_name().to_string_lossy(), fs::read(entry.path())?);
-        }
-        Ok(job)
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("jobs/{name}.sh"));
+        let script = fs::read_to_string(&path);
+        Ok(self.script(&script.with_context(|| format!("cannot read {}", path.display()))?))
     }
 
     /// Prepares to run a bash script.
-    #[must_use]
     pub fn script(&self, script: &str) -> Job<'_> {
         Job::new(self, script)
     }

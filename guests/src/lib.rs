@@ -9,7 +9,7 @@
 //! ```
 //!
 //! A job runs as root in `/job`, a folder shared with the host. `lab/prelude.sh` has the shell
-//! functions that it can use.
+//! functions that it starts with, and `source common.sh` adds those for loading the disk.
 
 pub mod apt;
 mod guest;

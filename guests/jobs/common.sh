@@ -1,0 +1,52 @@
+# shellcheck shell=bash
+# What several jobs do to the disk.
+
+disk=/dev/nvme0n1
+export mib=$((1 << 20))
+
+# Runs fio with direct I/O and a checksum in every block. Any mismatch or I/O error fails it.
+checked_fio() {
+    fio --filename="$disk" --direct=1 --ioengine=io_uring --iodepth=16 --thread \
+        --verify=crc32c --verify_fatal=1 --verify_state_save=0 --group_reporting "$@"
+}
+
+# keepsake write|check: 8 MiB at the start of the disk that a later boot can check.
+keepsake() {
+    local mode=--verify_only
+    if [[ $1 == write ]]; then mode=--end_fsync=1; fi
+    checked_fio --name=keepsake --rw=write --bs=64k --size=8m "$mode"
+}
+
+completed_writes() {
+    local fields
+    read -ra fields </sys/block/nvme0n1/stat
+    echo "${fields[4]}"
+}
+
+has_written() {
+    (($(completed_writes) >= $1))
+}
+
+# Waits until some more writes have completed, which shows that a load is running.
+wait_for_progress() {
+    eventually has_written $(($(completed_writes) + 300))
+}
+
+# Writes and verifies in the background, clear of the keepsake, until `stop_load`.
+start_load() {
+    (
+        until [[ -e /tmp/stop ]]; do
+            checked_fio --name=load --rw=randwrite --bsrange=4k-64k --offset=16m --size=16m \
+                --numjobs=2 --offset_increment=16m --loops=3 --verify_backlog=64 \
+                --randseed="$RANDOM" --output=/tmp/load || fail "$(cat /tmp/load)"
+        done
+    ) &
+    load=$!
+    wait_for_progress
+}
+
+stop_load() {
+    touch /tmp/stop
+    wait "$load"
+    rm /tmp/stop
+}
