@@ -1,0 +1,119 @@
+//! What `up` prints, and what it refuses.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use vhost_nvme_tests::driver::Driver;
+use vhost_nvme_tests::harness::{Disk, eventually};
+use vhost_nvme_tests::{assert_same, pattern};
+
+use crate::{BLOCK, GEOMETRY, TRANSPORT, connected, disk};
+
+#[test]
+fn up_prints_the_flags_for_both_vmms() {
+    let disk = disk("");
+    let socket = disk.socket().display().to_string();
+    for flag in ["vfio-user-pci", "--user-device"] {
+        eventually(flag, || {
+            let output = disk.daemon().output();
+            output.lines().any(|line| line.contains(flag) && line.contains(&socket))
+        });
+    }
+}
+
+#[test]
+fn the_key_and_the_socket_are_private() {
+    let disk = disk("");
+    for path in [disk.dir().join("key"), disk.socket()] {
+        let mode = fs::metadata(&path).unwrap().permissions().mode();
+        assert_eq!(mode & 0o077, 0, "{} has mode {mode:o}", path.display());
+    }
+}
+
+#[test]
+fn a_second_up_on_one_directory_is_refused_and_disturbs_nothing() {
+    let (disk, mut driver) = connected("");
+    let data = pattern(1, BLOCK);
+    driver.write(0, &data);
+    let message = disk.spawn_up("").refusal();
+    assert!(message.contains("in use"), "{message}");
+    assert_same(&driver.read(0, 1), &data);
+    drop(driver);
+    assert_same(&disk.connect().read(0, 1), &data);
+}
+
+#[test]
+fn a_wrong_key_is_refused_before_any_io() {
+    let mut disk = Disk::new(TRANSPORT);
+    let keys = tempfile::tempdir().unwrap();
+    let [right, wrong] =
+        ["correct horse battery staple", "incorrect horse battery staple"].map(|key| {
+            let path = keys.path().join(key.replace(' ', "-"));
+            fs::write(&path, key).unwrap();
+            format!("--key-file {}", path.display())
+        });
+    disk.start(&format!("{GEOMETRY} {right}"));
+    let data = pattern(1, BLOCK);
+    disk.connect().write(0, &data);
+    disk.stop();
+
+    let message = disk.spawn_up(&wrong).refusal();
+    assert!(message.contains("wrong key"), "{message}");
+    assert!(!disk.socket().exists());
+    disk.start(&right);
+    assert_same(&disk.connect().read(0, 1), &data);
+}
+
+#[test]
+fn a_lost_key_is_not_replaced() {
+    let mut disk = disk("");
+    disk.stop();
+    let key = disk.dir().join("key");
+    fs::remove_file(&key).unwrap();
+    let message = disk.spawn_up("").refusal();
+    assert!(message.contains("key"), "{message}");
+    assert!(!key.exists());
+}
+
+#[test]
+fn a_flag_that_contradicts_the_volume_is_refused() {
+    let mut disk = disk("");
+    disk.stop();
+    for flag in ["--block-size 512", "--no-encrypt", "--no-protect", "--size 32M"] {
+        let message = disk.spawn_up(flag).refusal();
+        assert!(message.contains(flag.split(' ').next().unwrap()), "{flag}: {message}");
+    }
+    disk.start(GEOMETRY);
+}
+
+#[test]
+fn an_impossible_geometry_is_refused() {
+    for (flags, word) in [
+        ("--size 0", "size"),
+        ("--size 1000", "size"),
+        ("--stripe-size 3K", "stripe"),
+        ("--stripe-size 2M --chunk-size 1M", "stripe"),
+        ("--stripe-group 0", "group"),
+    ] {
+        let disk = Disk::new(TRANSPORT);
+        let message = disk.spawn_up(flags).refusal();
+        assert!(message.contains(word), "{flags}: {message}");
+    }
+}
+
+#[test]
+fn the_socket_may_move_but_never_replaces_a_file() {
+    let mut disk = disk("");
+    disk.stop();
+    let socket = disk.dir().join("elsewhere");
+    let flag = format!("--socket {}", socket.display());
+    fs::write(&socket, "precious").unwrap();
+    disk.spawn_up(&flag).refusal();
+    assert_eq!(fs::read_to_string(&socket).unwrap(), "precious");
+
+    fs::remove_file(&socket).unwrap();
+    let mut daemon = disk.spawn_up(&flag);
+    assert_eq!(daemon.ready(), format!("socket={}", socket.display()));
+    assert_same(&Driver::connect(&socket).read(0, 1), &[0; BLOCK]);
+    daemon.stop();
+}

@@ -1,0 +1,95 @@
+//! What is on the targets: no plaintext, and no damage that goes unnoticed.
+
+use vhost_nvme_tests::driver::Command;
+use vhost_nvme_tests::driver::spec::{Status, error_entry, log, nvm, smart};
+use vhost_nvme_tests::harness::Damage;
+use vhost_nvme_tests::{assert_same, pattern};
+
+use crate::{BLOCK, connected, remote_disk};
+
+const SECRET: &[u8; 16] = b"attack at dawn! ";
+
+#[test]
+fn plaintext_reaches_a_target_only_without_encryption() {
+    for (flags, visible) in
+        [("", false), ("--block-size 512", false), ("--no-protect", false), ("--no-encrypt", true)]
+    {
+        let (mut disk, mut driver) = connected(flags);
+        driver.write_durably(0, &SECRET.repeat(1 << 16));
+        assert_eq!(disk.stored().contains(SECRET), visible, "{flags}");
+        disk.stop();
+        assert_eq!(disk.stored().contains(SECRET), visible, "{flags}");
+    }
+}
+
+#[test]
+fn equal_blocks_are_stored_differently_and_stripes_alternate() {
+    let (disk, mut driver) = connected("");
+    // `locate` itself fails unless each write stores bytes that were not there before.
+    let files = [0, 15, 16, 31, 32].map(|lba| {
+        let place = disk.stored().locate(|| driver.write_durably(lba, &[0; BLOCK]));
+        place.file.starts_with(disk.dir().join("targets/0"))
+    });
+    assert_eq!(files.map(|file| file == files[0]), [true, true, false, false, true]);
+}
+
+#[test]
+fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
+    for flags in ["", "--no-encrypt"] {
+        let (mut disk, mut driver) = connected(flags);
+        let mut model = pattern(1, 64 * BLOCK);
+        driver.write_durably(0, &model);
+        let [flipped, misplaced, source, zeroed] = [3, 20, 21, 47].map(|lba: usize| {
+            let block = &mut model[lba * BLOCK..][..BLOCK];
+            block.copy_from_slice(&pattern(100 + lba as u64, BLOCK));
+            disk.stored().locate(|| driver.write_durably(lba as u64, block))
+        });
+        disk.stop();
+        flipped.damage(Damage::FlipBit);
+        misplaced.damage(Damage::CopyFrom(&source));
+        zeroed.damage(Damage::Zero);
+        disk.start("");
+
+        let mut driver = disk.connect();
+        let damaged = [3, 20, 47];
+        for (lba, expected) in (0..).zip(model.chunks(BLOCK)) {
+            if !damaged.contains(&lba) {
+                assert_same(&driver.read(lba, 1), expected);
+                continue;
+            }
+            // The error names the damaged block, not the first of the command.
+            let done = driver.send(1, Command::blocks(nvm::READ, lba - 2, 4), &[0; 4 * BLOCK]);
+            assert_eq!(done.status, Status::UNRECOVERED_READ_ERROR, "{flags} block {lba}");
+            assert!(done.do_not_retry && done.more);
+            assert_eq!(error_entry::LBA.of(&driver.log(log::ERROR, 64)), lba);
+            let line = disk.daemon().wait_for_log(&format!("guest_lba={lba} "));
+            assert!(line.contains("target=") && line.contains("target_lba="), "{line}");
+        }
+        assert_eq!(smart::MEDIA_ERRORS.of(&driver.smart()), 3);
+
+        for lba in damaged {
+            let block = &model[lba as usize * BLOCK..][..BLOCK];
+            for opcode in [nvm::VERIFY, nvm::COMPARE] {
+                let done = driver.send(1, Command::blocks(opcode, lba, 1), block);
+                assert_eq!(done.status, Status::UNRECOVERED_READ_ERROR);
+            }
+            driver.write(lba, block);
+        }
+        assert_same(&driver.read(0, 64), &model);
+    }
+}
+
+#[test]
+fn damage_under_a_running_target_is_logged_with_that_targets_address() {
+    let (targets, disk) = remote_disk();
+    let mut driver = disk.connect();
+    let before = targets[0].stored().allocated_bytes();
+    driver.write_durably(0, &pattern(1, 16 * BLOCK));
+    let holder = &targets[usize::from(targets[0].stored().allocated_bytes() < before + 65_536)];
+
+    let place = holder.stored().locate(|| driver.write_durably(5, &[1; BLOCK]));
+    place.damage(Damage::FlipBit);
+    assert_eq!(driver.try_read(5, 1), Err(Status::UNRECOVERED_READ_ERROR));
+    let line = disk.daemon().wait_for_log("guest_lba=5 ");
+    assert!(line.contains(holder.address()), "{line}");
+}

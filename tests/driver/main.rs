@@ -1,0 +1,51 @@
+//! Tests of the real binary through the user-space driver. Each has a daemon of its own.
+
+mod admin;
+mod bad_commands;
+mod command_line;
+mod damage;
+mod data_pointers;
+mod events;
+mod format;
+mod io;
+mod load;
+mod logs;
+mod messages;
+mod pci;
+mod protection;
+mod queues;
+mod resets;
+mod targets;
+
+use vhost_nvme_tests::driver::Driver;
+use vhost_nvme_tests::harness::{Disk, Target, Transport};
+
+const TRANSPORT: Transport = Transport::Tcp;
+
+/// The default block size.
+const BLOCK: usize = 4096;
+/// The size of the volumes that [`disk`] makes.
+const BYTES: u64 = 64 << 20;
+const BLOCKS: u64 = BYTES / BLOCK as u64;
+
+/// Chunks and stripes so small that most commands cross one.
+const GEOMETRY: &str = "--size 64M --chunk-size 4M --stripe-size 64K";
+
+/// A daemon with targets of its own.
+fn disk(flags: &str) -> Disk {
+    Disk::up(TRANSPORT, &format!("{GEOMETRY} {flags}"))
+}
+
+/// The same, with a driver attached.
+fn connected(flags: &str) -> (Disk, Driver) {
+    let disk = disk(flags);
+    let driver = disk.connect();
+    (disk, driver)
+}
+
+/// A daemon on two targets that are processes of their own.
+fn remote_disk() -> ([Target; 2], Disk) {
+    let targets = [(); 2].map(|()| Target::start(TRANSPORT, "--capacity 1G"));
+    let disk = disk(&targets.each_ref().map(Target::flag).join(" "));
+    (targets, disk)
+}

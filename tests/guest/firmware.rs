@@ -1,0 +1,32 @@
+//! Firmware boots from the disk. QEMU is given no kernel, so the boot loader, the kernel and its
+//! initramfs all come through the firmware's own NVMe driver.
+
+use anyhow::Result;
+use vhost_nvme_guests::{Firmware, Lab};
+use vhost_nvme_tests::harness::Disk;
+
+use crate::{job, no_complaints};
+
+fn boots(disk: &Disk, firmware: Firmware, loader: &str) -> Result<()> {
+    let job = Lab::get()?.script("nvme_up; cat /proc/cmdline").nvme(disk.socket());
+    let outcome = job.firmware(firmware).run()?;
+    assert!(outcome.output().contains(&format!("loader={loader}")), "{}", outcome.output());
+    no_complaints(&outcome)
+}
+
+guest_test! {
+    fn seabios_and_ovmf_boot_from_512_byte_blocks(transport) {
+        let disk = Disk::up(transport, "--size 1G --block-size 512");
+        job("install-boot-loaders", &disk)?.run()?;
+        boots(&disk, Firmware::SeaBios, "syslinux")?;
+        boots(&disk, Firmware::Ovmf, "systemd-boot")
+    }
+}
+
+guest_test! {
+    fn ovmf_boots_from_4096_byte_blocks_with_poll(transport) {
+        let disk = Disk::up(transport, "--size 1G --poll");
+        job("install-boot-loaders", &disk)?.run()?;
+        boots(&disk, Firmware::Ovmf, "systemd-boot")
+    }
+}

@@ -1,0 +1,48 @@
+//! Tests of the real binary under QEMU, with a stock Linux guest. The jobs are in `guests/jobs`.
+
+/// Declares a test that runs once on each transport, with `$transport` bound to it.
+macro_rules! guest_test {
+    (fn $name:ident($transport:ident) $body:block) => {
+        mod $name {
+            use vhost_nvme_tests::harness::Transport;
+
+            use super::*;
+
+            fn run($transport: Transport) -> anyhow::Result<()> $body
+
+            #[test]
+            fn tcp() {
+                run(Transport::Tcp).unwrap_or_else(|error| panic!("{error:#}"));
+            }
+        }
+    };
+}
+
+mod data;
+mod firmware;
+mod management;
+mod restarts;
+
+use anyhow::{Result, ensure};
+use vhost_nvme_guests::{Job, Lab, Outcome};
+use vhost_nvme_tests::harness::Disk;
+
+/// A job of `guests/jobs`, in a guest that has `disk`.
+fn job(name: &str, disk: &Disk) -> Result<Job<'static>> {
+    Ok(Lab::get()?.job(name)?.nvme(disk.socket()))
+}
+
+/// Fails if the guest's kernel warned about the disk or what is on it, or QEMU about the device.
+fn no_complaints(outcome: &Outcome) -> Result<()> {
+    const LEVELS: [&str; 5] = [":warn", ":err", ":crit", ":alert", ":emerg"];
+    const SUBJECTS: [&str; 7] =
+        ["nvme", "pci", "nobody cared", "i/o error", "ext4", "xfs", "call trace"];
+    let (log, console) = (outcome.read("dmesg")?.to_lowercase(), outcome.console());
+    ensure!(log.contains("nvme nvme0"), "the kernel's log does not mention the controller");
+    let has_any = |line: &str, words: &[&str]| words.iter().any(|word| line.contains(word));
+    let kernel = log.lines().filter(|line| has_any(line, &LEVELS) && has_any(line, &SUBJECTS));
+    let complaints: Vec<_> =
+        kernel.chain(console.lines().filter(|line| line.contains("vfio"))).collect();
+    ensure!(complaints.is_empty(), "the guest complains:\n{}", complaints.join("\n"));
+    Ok(())
+}

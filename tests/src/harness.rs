@@ -1,0 +1,76 @@
+//! Builds the binary and runs it as a daemon or a target.
+
+mod disk;
+mod process;
+mod stored;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+pub use disk::{Disk, Target, Transport};
+pub use process::Process;
+pub use stored::{Damage, Place, Stored};
+
+/// How long anything may take before it counts as hung. No test measures time.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The binary under test: `$VHOST_NVME_BIN`, or else a fresh build in the caller's profile.
+pub fn binary() -> &'static Path {
+    static BINARY: OnceLock<PathBuf> = OnceLock::new();
+    BINARY.get_or_init(|| env::var_os("VHOST_NVME_BIN").map_or_else(build, PathBuf::from))
+}
+
+fn build() -> PathBuf {
+    let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
+    build_binary(&["--package", "vhost-nvme", "--profile", profile]).expect("the build failed")
+}
+
+/// Runs `cargo build` with `args`, and returns where that left the binary if it succeeds.
+#[must_use]
+pub fn build_binary(args: &[&str]) -> Option<PathBuf> {
+    let mut cargo = cargo();
+    cargo.args(["build", "--message-format=json-render-diagnostics"]).args(args);
+    let output = cargo.stderr(Stdio::inherit()).output().expect("cannot run cargo");
+    let mut messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
+    let executable = messages.find_map(|message| {
+        let message: serde_json::Value = message.ok()?;
+        let wanted =
+            message["target"]["name"] == "vhost-nvme" && message["profile"]["test"] == false;
+        message["executable"].as_str().filter(|_| wanted).map(PathBuf::from)
+    });
+    executable.filter(|_| output.status.success())
+}
+
+/// The root of the checkout.
+#[must_use]
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is a folder of the workspace")
+}
+
+/// Cargo, in the workspace.
+#[must_use]
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    // Some build scripts watch the variables that the outer cargo set for this process.
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
+    }
+    cargo.current_dir(workspace());
+    cargo
+}
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(2));
+    }
+}

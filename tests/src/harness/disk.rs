@@ -1,0 +1,210 @@
+//! The commands `up` and `target`, each in a directory that outlives its restarts.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::{Process, Stored, binary};
+use crate::driver::Driver;
+
+/// How a daemon reaches its targets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// NVMe/TCP.
+    Tcp,
+}
+
+impl Transport {
+    /// The transport's name on the command line.
+    #[must_use]
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+        }
+    }
+}
+
+fn temporary(prefix: &str) -> TempDir {
+    tempfile::Builder::new().prefix(prefix).tempdir().unwrap()
+}
+
+/// A directory for `vhost-nvme up`, and the daemon that runs in it, if any.
+#[derive(Debug)]
+pub struct Disk {
+    daemon: Option<Process>,
+    dir: TempDir,
+    transport: Transport,
+}
+
+impl Disk {
+    /// Makes an empty directory.
+    #[must_use]
+    pub fn new(transport: Transport) -> Self {
+        Self { daemon: None, dir: temporary("disk-"), transport }
+    }
+
+    /// Makes a directory and starts `up` there with `flags`, which are split at spaces.
+    #[must_use]
+    pub fn up(transport: Transport, flags: &str) -> Self {
+        let mut disk = Self::new(transport);
+        disk.start(flags);
+        disk
+    }
+
+    /// Starts `up` and waits until it is ready.
+    pub fn start(&mut self, flags: &str) {
+        assert!(self.daemon.is_none(), "the daemon is running");
+        let mut daemon = self.spawn_up(flags);
+        let ready = daemon.ready();
+        assert!(ready.starts_with(&format!("socket={}", self.socket().display())), "{ready}");
+        self.daemon = Some(daemon);
+    }
+
+    /// Starts `up` and leaves the rest to the caller.
+    #[must_use]
+    pub fn spawn_up(&self, flags: &str) -> Process {
+        self.spawn(&format!("up --transport {} {flags}", self.transport.name()))
+    }
+
+    /// Starts any command on this directory.
+    #[must_use]
+    pub fn spawn(&self, args: &str) -> Process {
+        let mut command = Command::new(binary());
+        Process::spawn(command.args(args.split_whitespace()).arg("--dir").arg(self.dir()))
+    }
+
+    /// Stops the daemon with SIGTERM.
+    pub fn stop(&mut self) {
+        self.daemon.take().expect("the daemon is not running").stop();
+    }
+
+    /// Ends the daemon with SIGKILL.
+    pub fn kill(&mut self) {
+        drop(self.daemon.take().expect("the daemon is not running"));
+    }
+
+    /// Stops the daemon and starts it with no flag but the directory.
+    pub fn restart(&mut self) {
+        self.stop();
+        let mut daemon = self.spawn("up");
+        daemon.ready();
+        self.daemon = Some(daemon);
+    }
+
+    /// The running daemon.
+    #[must_use]
+    pub fn daemon(&self) -> &Process {
+        self.daemon.as_ref().expect("the daemon is not running")
+    }
+
+    /// The directory.
+    #[must_use]
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// The vfio-user socket.
+    #[must_use]
+    pub fn socket(&self) -> PathBuf {
+        self.dir().join("nvme.sock")
+    }
+
+    /// Attaches the user-space driver, with one I/O queue pair.
+    #[must_use]
+    pub fn connect(&self) -> Driver {
+        Driver::connect(&self.socket())
+    }
+
+    /// The files of the daemon's own targets.
+    #[must_use]
+    pub fn stored(&self) -> Stored {
+        Stored::under(&self.dir().join("targets"))
+    }
+}
+
+/// A `vhost-nvme target` on loopback.
+#[derive(Debug)]
+pub struct Target {
+    process: Option<Process>,
+    dir: TempDir,
+    transport: Transport,
+    flags: String,
+    url: String,
+}
+
+impl Target {
+    /// Starts a target on a free port. `flags` are split at spaces.
+    #[must_use]
+    pub fn start(transport: Transport, flags: &str) -> Self {
+        Self::start_through(Command::new(binary()), transport, flags)
+    }
+
+    /// Starts a target whose directory is a file system of `bytes`, in a mount namespace of its own.
+    #[must_use]
+    pub fn start_on_small_file_system(transport: Transport, flags: &str, bytes: u64) -> Self {
+        // The arguments that follow the script are: BINARY target --dir DIR ...
+        let script = format!(r#"mount -t tmpfs -o size={bytes} small "$3" && exec "$0" "$@""#);
+        let mut command = Command::new("unshare");
+        if !rustix::process::geteuid().is_root() {
+            command.arg("--map-root-user");
+        }
+        command.args(["--mount", "sh", "-c", &script]).arg(binary());
+        Self::start_through(command, transport, flags)
+    }
+
+    fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
+        let (dir, flags) = (temporary("target-"), flags.to_owned());
+        let mut target = Self { process: None, dir, transport, flags, url: String::new() };
+        target.listen(command, "127.0.0.1:0");
+        target
+    }
+
+    fn listen(&mut self, mut command: Command, address: &str) {
+        command.args(["target", "--dir"]).arg(self.dir.path());
+        command.args([&format!("--{}", self.transport.name()), address]);
+        let mut process = Process::spawn(command.args(self.flags.split_whitespace()));
+        self.url = process.ready();
+        self.process = Some(process);
+    }
+
+    /// The flag that makes `up` use this target.
+    #[must_use]
+    pub fn flag(&self) -> String {
+        format!("--target {}", self.url)
+    }
+
+    /// The target's host and port.
+    #[must_use]
+    pub fn address(&self) -> &str {
+        self.url.split('/').nth(2).expect("a URL has an address")
+    }
+
+    /// The running process.
+    pub fn process(&mut self) -> &mut Process {
+        self.process.as_mut().expect("the target is not running")
+    }
+
+    /// Stops the target with SIGTERM.
+    pub fn stop(&mut self) {
+        self.process.take().expect("the target is not running").stop();
+    }
+
+    /// Ends the target with SIGKILL.
+    pub fn kill(&mut self) {
+        drop(self.process.take().expect("the target is not running"));
+    }
+
+    /// Starts the target again, on the same port.
+    pub fn start_again(&mut self) {
+        assert!(self.process.is_none(), "the target is running");
+        let address = self.address().to_owned();
+        self.listen(Command::new(binary()), &address);
+    }
+
+    /// The target's files.
+    #[must_use]
+    pub fn stored(&self) -> Stored {
+        Stored::under(self.dir.path())
+    }
+}
