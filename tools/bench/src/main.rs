@@ -1,0 +1,49 @@
+//! The benchmark. Contestants take turns within one run, and each figure is a median of rounds.
+
+mod cipher;
+mod path;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// AES-256-XTS beside OpenSSL and xts-mode
+    Xts,
+    /// Commands from a user-space driver through the daemon to its targets
+    Path,
+}
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Options {
+    /// Run only this part
+    part: Option<Part>,
+    /// Rounds for each figure of the whole path
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// Length of one such round, in milliseconds
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
+    millis: u64,
+}
+
+fn main() {
+    let options = Options::parse();
+    let cpuinfo = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name\t: "));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
+    if options.part != Some(Part::Path) {
+        cipher::run();
+    }
+    if options.part != Some(Part::Xts) {
+        path::run(options.rounds, Duration::from_millis(options.millis));
+    }
+}
+
+fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    let mut samples: Vec<_> = samples.into_iter().collect();
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}

@@ -1,0 +1,146 @@
+//! The whole path with no guest: driver, vfio-user, controller, PI, XTS, NVMe/TCP and two targets.
+//!
+//! The driver has one core, and the daemon with its targets has the others.
+
+use std::time::{Duration, Instant};
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use vhost_nvme_tests::driver::spec::nvm;
+use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
+use vhost_nvme_tests::harness::{Disk, PATIENCE, Transport, binary};
+use vhost_nvme_tests::{assert_same, pattern};
+
+use crate::median;
+
+const BLOCK: usize = 4096;
+/// The volume's size. All of it is written first, so that every read decrypts and checks.
+const BYTES: usize = 512 << 20;
+/// The volume holds one pattern of this length over and over, and writes keep it so.
+const PERIOD: usize = 128 << 10;
+
+/// The flags of `up`, and the doorbells that suit them.
+const MODES: [(&str, Doorbells); 3] = [
+    ("--memory --poll", Doorbells::Mapped),
+    ("--memory", Doorbells::Shadow),
+    ("", Doorbells::Shadow),
+];
+
+struct Workload {
+    name: &'static str,
+    opcode: u8,
+    bytes: usize,
+    depth: usize,
+}
+
+/// Small commands go to random places, and large ones in sequence.
+const WORKLOADS: [Workload; 5] = [
+    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 },
+    Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 },
+    Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 },
+    Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 },
+    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
+];
+
+pub fn run(rounds: u32, length: Duration) {
+    binary();
+    let (driver_core, daemon_cores) = split_cores();
+    let data = pattern(1, PERIOD);
+    // One daemon runs at a time, since one that polls would take its core from the others.
+    let results = MODES.map(|(flags, doorbells)| {
+        sched_setaffinity(None, &daemon_cores).unwrap();
+        let mut disk = Disk::up(Transport::Tcp, &format!("--size {BYTES} {flags}"));
+        sched_setaffinity(None, &driver_core).unwrap();
+        let mut driver = Driver::connect_with(&disk.socket(), doorbells);
+        let places = || (0..(BYTES / BLOCK) as u64).step_by(PERIOD / BLOCK);
+        places().for_each(|lba| driver.write(lba, &data));
+        driver.io(Command::flush()).ok();
+
+        let mut round = |_| WORKLOADS.each_ref().map(|load| load.iops(&mut driver, &data, length));
+        let samples: Vec<_> = (0..rounds).map(&mut round).collect();
+        places().for_each(|lba| assert_same(&driver.read(lba, PERIOD / BLOCK), &data));
+        disk.stop();
+        samples
+    });
+
+    println!("\nThe whole path over NVMe/TCP: median (lowest to highest) of {rounds} rounds\n");
+    let title = |(flags, _): (&str, _)| {
+        if flags.is_empty() { "files".to_owned() } else { format!("`{flags}`") }
+    };
+    println!(
+        "| Workload | {} |\n|---|{}",
+        MODES.map(title).join(" | "),
+        "--:|".repeat(MODES.len())
+    );
+    for (index, load) in WORKLOADS.iter().enumerate() {
+        let (scale, unit) = match load.bytes {
+            BLOCK => (1.0, "IOPS"),
+            bytes => (bytes as f64 / f64::from(1 << 20), "MiB/s"),
+        };
+        print!("| {}, depth {}, {unit} |", load.name, load.depth);
+        for samples in &results {
+            let rates = || samples.iter().map(|round| round[index] * scale);
+            let (lowest, highest) = (rates().fold(f64::MAX, f64::min), rates().fold(0.0, f64::max));
+            print!(" {:.0} ({lowest:.0} to {highest:.0}) |", median(rates()));
+        }
+        println!();
+    }
+}
+
+fn split_cores() -> (CpuSet, CpuSet) {
+    let mut rest = sched_getaffinity(None).unwrap();
+    let first = (0..CpuSet::MAX_CPU).find(|core| rest.is_set(*core)).unwrap();
+    let mut one = CpuSet::new();
+    one.set(first);
+    if rest.count() > 1 {
+        rest.unset(first);
+    }
+    (one, rest)
+}
+
+impl Workload {
+    /// Keeps `depth` commands in flight for `length`, polling for their completions.
+    fn iops(&self, driver: &mut Driver, data: &[u8], length: Duration) -> f64 {
+        let blocks = self.bytes / BLOCK;
+        let source = driver.memory().place(data);
+        let buffers: Vec<_> =
+            (0..self.depth).map(|_| driver.memory().allocate(self.bytes)).collect();
+        let list = |buffer: u64| driver.memory().prp_list(buffer, self.bytes);
+        let reads: Vec<_> = buffers.iter().map(|buffer| (*buffer, list(*buffer))).collect();
+        let source_list = list(source);
+
+        let (mut rng, mut issued) = (fastrand::Rng::with_seed(1), 0);
+        let mut issue = |driver: &mut Driver| {
+            let slots = BYTES / self.bytes;
+            let offset = self.bytes * if blocks == 1 { rng.usize(..slots) } else { issued % slots };
+            let (first, second) = match self.opcode {
+                nvm::READ => reads[issued % self.depth],
+                _ => (source + (offset % PERIOD) as u64, source_list),
+            };
+            let command = Command::blocks(self.opcode, (offset / BLOCK) as u64, blocks);
+            driver.push(1, command.prp(first, second));
+            issued += 1;
+        };
+
+        let (start, mut completed, mut in_flight) = (Instant::now(), 0u32, 0);
+        loop {
+            let elapsed = start.elapsed();
+            assert!(elapsed < length + PATIENCE, "{in_flight} commands never completed");
+            if elapsed >= length && in_flight == 0 {
+                return f64::from(completed) / elapsed.as_secs_f64();
+            }
+            if elapsed < length && in_flight < self.depth {
+                (in_flight..self.depth).for_each(|_| issue(driver));
+                in_flight = self.depth;
+                driver.ring(1);
+            }
+            let before = in_flight;
+            while let Some(completion) = driver.pop(1) {
+                completion.ok();
+                (completed, in_flight) = (completed + 1, in_flight - 1);
+            }
+            if in_flight < before {
+                driver.release(1);
+            }
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! `cargo xtask`: each command does all its own set-up on a new Debian machine.
+
+mod checks;
+mod demo;
+
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use vhost_nvme_guests::apt;
+use vhost_nvme_tests::harness::cargo;
+
+/// What the benchmark needs in order to link OpenSSL.
+const OPENSSL_PACKAGES: [&str; 2] = ["libssl-dev", "pkg-config"];
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Boot a Linux guest on `vhost-nvme up`, run fio in it and print the result
+    Demo,
+    /// Run every check: formatting, lints and tests, guests included
+    Test,
+    /// Measure the cipher and the whole path (see `bench --help`)
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Test => checks::run(),
+        Task::Bench { args } => bench(&args),
+    };
+    if let Err(error) = &result {
+        eprintln!("error: {error:#}");
+    }
+    ExitCode::from(u8::from(result.is_err()))
+}
+
+fn bench(args: &[String]) -> Result<()> {
+    apt::install_missing(&OPENSSL_PACKAGES)?;
+    execute(cargo().args(["run", "--release", "--package", "vhost-nvme-bench", "--"]).args(args))
+}
+
+fn execute(command: &mut Command) -> Result<()> {
+    let program = command.get_program().display().to_string();
+    let status = command.status().with_context(|| format!("cannot run {program}"))?;
+    ensure!(status.success(), "{status}");
+    Ok(())
+}
