@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Connection, Error, Host, TargetUrl, connect};
+use super::{Connection, Error, Host, TargetUrl, connect_to};
 use crate::poller::Waker;
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -81,12 +81,8 @@ impl Line {
 
     /// Makes one association, and returns when the worker has let go of its connection.
     fn associate(&mut self) -> Result<(), Error> {
-        let mut control = connect(&self.url, self.host)?;
-        let info = control.info();
-        if info.id != self.namespace {
-            return Err(Error::WrongNamespace { expected: self.namespace, found: info.id });
-        }
-        let cache_epoch = info.require_extension()?;
+        let mut control = connect_to(&self.url, self.host, self.namespace)?;
+        let cache_epoch = control.info().require_extension()?;
         control.fence()?;
         if self.deliver.send(Dialed { connection: control.open()?, cache_epoch }).is_err() {
             return Ok(());

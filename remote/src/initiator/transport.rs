@@ -98,3 +98,11 @@ pub fn connect(url: &TargetUrl, host: Host) -> Result<Box<dyn Control>, Error> {
     let TargetUrl::Tcp { authority, nqn } = url;
     Ok(Box::new(tcp::host::Association::begin(authority, nqn, host)?))
 }
+
+/// Begins an association with the target at `url`, unless it holds another namespace than
+/// `expected`.
+pub fn connect_to(url: &TargetUrl, host: Host, expected: Uuid) -> Result<Box<dyn Control>, Error> {
+    let control = connect(url, host)?;
+    let found = control.info().id;
+    if found == expected { Ok(control) } else { Err(Error::WrongNamespace { expected, found }) }
+}

@@ -1,0 +1,56 @@
+//! What the catalog holds.
+
+use std::path::PathBuf;
+
+use uuid::Uuid;
+use vhost_nvme_remote::initiator::{Host, TargetUrl};
+
+use crate::volume::{Geometry, GuestFormat};
+
+/// What belongs to the directory as a whole.
+#[derive(Clone, Debug)]
+pub struct SiteRecord {
+    pub host: Host,
+    pub controller: Uuid,
+    pub key_salt: [u8; 16],
+    /// Where the user's key was last found, unless that was a pipe.
+    pub key_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TargetRecord {
+    pub namespace: Uuid,
+    /// Absent for a target that the daemon runs itself, which has a new port each time.
+    pub url: Option<TargetUrl>,
+    pub block_size: u32,
+    pub metadata: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VolumeState {
+    /// It may own chunks on targets that the catalog does not list. It has never been served.
+    Creating,
+    Ready,
+    /// A format has begun, and its blocks are not all cleared.
+    Erasing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct VolumeRecord {
+    pub nsid: u32,
+    pub name: String,
+    pub id: Uuid,
+    pub state: VolumeState,
+    pub blocks: u64,
+    pub geometry: Geometry,
+    pub protected: bool,
+    /// Absent if the volume is not encrypted.
+    pub wrapped_key: Option<Vec<u8>>,
+    pub format: GuestFormat,
+}
+
+impl VolumeRecord {
+    pub fn size(&self) -> u64 {
+        self.blocks << self.geometry.block_shift
+    }
+}

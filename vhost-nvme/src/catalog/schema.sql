@@ -1,0 +1,45 @@
+-- Format 1 of the catalog. docs/stored-format.md describes it.
+
+CREATE TABLE site (
+    only       INTEGER PRIMARY KEY CHECK (only = 1),
+    host       BLOB NOT NULL,  -- UUID by which targets know this directory
+    controller BLOB NOT NULL,  -- UUID by which guests know it
+    key_salt   BLOB NOT NULL,
+    key_file   BLOB            -- path, relative to the directory; NULL if it must be given each time
+) STRICT;
+
+CREATE TABLE targets (
+    id         INTEGER PRIMARY KEY,   -- from 0, without gaps
+    namespace  BLOB NOT NULL UNIQUE,  -- UUID
+    url        TEXT,                  -- NULL for a target kept in the directory
+    block_size INTEGER NOT NULL,
+    metadata   INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE volumes (
+    nsid         INTEGER PRIMARY KEY,  -- from 1, without gaps
+    name         TEXT NOT NULL UNIQUE,
+    id           BLOB NOT NULL UNIQUE, -- UUID
+    state        TEXT NOT NULL CHECK (state IN ('creating', 'ready', 'erasing')),
+    blocks       INTEGER NOT NULL,
+    block_shift  INTEGER NOT NULL,
+    chunk_shift  INTEGER NOT NULL,
+    stripe_shift INTEGER NOT NULL,
+    group_shift  INTEGER NOT NULL,
+    protected    INTEGER NOT NULL,
+    wrapped_key  BLOB,                 -- NULL if not encrypted
+    guest_format INTEGER NOT NULL      -- bits 8:0 of Format NVM's dword 10
+) STRICT;
+
+CREATE TABLE chunks (
+    nsid   INTEGER NOT NULL REFERENCES volumes,
+    row    INTEGER NOT NULL,
+    target INTEGER NOT NULL REFERENCES targets,
+    number INTEGER NOT NULL,           -- in chunks of the volume's size
+    PRIMARY KEY (nsid, row)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE health (
+    name  TEXT PRIMARY KEY,
+    value INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;

@@ -1,0 +1,54 @@
+//! The command line.
+
+mod shape;
+mod target;
+mod up;
+mod volume;
+
+use std::io::Write;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+
+/// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
+///
+/// Sizes are binary: 8G, 8GiB and 8g are the same.
+#[derive(Parser)]
+#[command(name = "vhost-nvme", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a directory's volumes to one guest, making the first volume if there is none
+    Up(up::Up),
+    /// Store blocks for daemons on other machines
+    Target(target::Serve),
+    /// Add and list volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
+}
+
+impl Cli {
+    pub fn run(self) -> Result<()> {
+        match self.command {
+            Command::Up(up) => up.run(),
+            Command::Target(target) => target.run(),
+            Command::Volume(volume) => volume.run(),
+        }
+    }
+}
+
+/// A parser for a flag that is one of a few numbers.
+fn one_of<const N: usize>(numbers: [&'static str; N]) -> impl TypedValueParser<Value = u32> {
+    PossibleValuesParser::new(numbers).try_map(|number| number.parse())
+}
+
+/// Prints to standard output. That nobody reads it is no reason to stop.
+fn say(text: &str) {
+    let mut stdout = std::io::stdout().lock();
+    let _ = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+}

@@ -1,0 +1,95 @@
+//! Admin commands: which handler takes each, and the two that reach into I/O (section 5).
+
+use vhost_nvme_spec::admin::{FormatDword, Opcode, SecureErase};
+use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
+
+use super::Controller;
+use super::identify::offers_cryptographic_erase;
+use super::queues::Started;
+use super::state::{InFlight, Role};
+use crate::volume::{GuestFormat, Initiator, MAX_ICMDS, Nsid};
+
+/// The namespaces that a command names.
+fn named(command: &Command, initiator: &Initiator) -> impl Iterator<Item = Nsid> + use<> {
+    let number = command.nsid;
+    initiator.nsids().filter(move |nsid| number == NSID_ALL || number == nsid.get())
+}
+
+impl Controller {
+    pub(super) fn admin(
+        &mut self,
+        command: &Command,
+        initiator: &mut Initiator,
+    ) -> Result<Started, Status> {
+        if command.is_fused() || command.data_pointer() != DataPointer::PRP {
+            return Err(Status::INVALID_FIELD);
+        }
+        let done = |()| Started::Done(0);
+        match Opcode(command.opcode) {
+            Opcode::CREATE_CQ => self.create_cq(command).map(done),
+            Opcode::CREATE_SQ => self.create_sq(command).map(done),
+            Opcode::DELETE_CQ => self.delete_cq(command).map(done),
+            Opcode::DELETE_SQ => self.delete_sq(command, initiator).map(done),
+            Opcode::IDENTIFY => self.identify(command, initiator).map(done),
+            Opcode::GET_LOG_PAGE => self.get_log_page(command).map(done),
+            Opcode::GET_FEATURES => self.get_feature(command, initiator).map(Started::Done),
+            Opcode::SET_FEATURES => self.set_feature(command, initiator).map(Started::Done),
+            Opcode::DOORBELL_BUFFER_CONFIG => self.configure_shadows(command).map(done),
+            Opcode::ABORT => Ok(Started::Done(u32::from(!self.abort(command, initiator)))),
+            Opcode::FORMAT_NVM => self.start_format(command, initiator).map(|()| Started::Running),
+            Opcode::ASYNC_EVENT_REQUEST => {
+                self.state.live.events.add_request(command.cid).map(|()| Started::Parked)
+            }
+            _ => Err(Status::INVALID_OPCODE),
+        }
+    }
+
+    /// Aborts an I/O command that is in flight, and returns whether there was one.
+    ///
+    /// An aborted write may still land, but before any command that starts later.
+    fn abort(&mut self, abort: &Command, initiator: &mut Initiator) -> bool {
+        let (sqid, cid) = (abort.cdw10 as u16, (abort.cdw10 >> 16) as u16);
+        let found = (0..MAX_ICMDS).zip(&mut self.state.in_flight).find(|(_, entry)| {
+            entry.role == Role::COMMAND && entry.sqid == sqid && entry.command.cid == cid
+        });
+        let Some((tag, entry)) = found else { return false };
+        let InFlight { command, .. } = std::mem::take(entry);
+        initiator.abandon(tag);
+        self.complete(sqid, &command, Err(Status::ABORT_REQUESTED.into()));
+        true
+    }
+
+    /// Format NVM. Every kind erases all blocks; a cryptographic erase also replaces the key.
+    fn start_format(&mut self, command: &Command, initiator: &mut Initiator) -> Result<(), Status> {
+        if command.nsid != NSID_ALL {
+            initiator.nsid(command.nsid)?;
+        }
+        if initiator.is_formatting() || self.state.live.format.opcode != 0 {
+            return Err(Status::FORMAT_IN_PROGRESS);
+        }
+        let dword = FormatDword::from(command.cdw10);
+        let new_key = match SecureErase(dword.secure_erase()) {
+            SecureErase::NONE | SecureErase::USER_DATA => false,
+            SecureErase::CRYPTOGRAPHIC if offers_cryptographic_erase(initiator) => true,
+            _ => return Err(Status::INVALID_FIELD),
+        };
+        let protected = named(command, initiator).all(|id| initiator.volume(id).codec.protected);
+        let format = GuestFormat::new(dword, protected).ok_or(Status::INVALID_FORMAT)?;
+        for nsid in named(command, initiator) {
+            initiator.format(nsid, format, new_key);
+        }
+        self.state.live.format = *command;
+        Ok(())
+    }
+
+    /// Completes Format NVM once its work has ended. Returns whether it did.
+    pub(super) fn finish_format(&mut self, initiator: &Initiator) -> bool {
+        if self.state.live.format.opcode == 0 || initiator.is_formatting() {
+            return false;
+        }
+        let command = std::mem::take(&mut self.state.live.format);
+        let failed = named(&command, initiator).any(|nsid| initiator.format_failed(nsid));
+        self.complete(0, &command, if failed { Err(Status::INTERNAL_ERROR.into()) } else { Ok(0) });
+        true
+    }
+}

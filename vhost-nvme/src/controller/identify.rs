@@ -1,0 +1,116 @@
+//! Identify (section 5.15).
+
+use vhost_nvme_spec::identify::{self, Cns, LbaFormat, Namespace};
+use vhost_nvme_spec::registers::{CQES, SQES, VERSION_1_4};
+use vhost_nvme_spec::{Command, NSID_ALL, Status, padded};
+use zerocopy::IntoBytes;
+
+use super::features::{BURST_SHIFT, WARNING_TEMPERATURE};
+use super::state::ERROR_LOG_ENTRIES;
+use super::transfer::Cursor;
+use super::{Controller, PAGE, events, pci};
+use crate::volume::{Initiator, MAX_TRANSFER, Volume};
+
+pub(super) fn firmware_revision() -> [u8; 8] {
+    padded(env!("CARGO_PKG_VERSION"), b' ')
+}
+
+/// Whether Format NVM can erase every namespace by changing its key.
+pub(super) fn offers_cryptographic_erase(initiator: &Initiator) -> bool {
+    initiator.nsids().all(|nsid| initiator.volume(nsid).codec.cipher.is_some())
+}
+
+impl Controller {
+    pub(super) fn identify(&self, command: &Command, initiator: &Initiator) -> Result<(), Status> {
+        let volume = || initiator.nsid(command.nsid).map(|nsid| initiator.volume(nsid));
+        let page: [u8; identify::SIZE] = match Cns(command.cdw10 as u8) {
+            Cns::NAMESPACE => zerocopy::transmute!(describe_namespace(volume()?)),
+            Cns::CONTROLLER => zerocopy::transmute!(self.describe(initiator)),
+            Cns::ACTIVE_NAMESPACES if command.nsid >= NSID_ALL - 1 => {
+                return Err(Status::INVALID_NAMESPACE);
+            }
+            Cns::ACTIVE_NAMESPACES => {
+                let mut list = [0u32; identify::SIZE / 4];
+                let later = initiator.nsids().skip(command.nsid as usize);
+                list.iter_mut().zip(later).for_each(|(entry, nsid)| *entry = nsid.get());
+                zerocopy::transmute!(list)
+            }
+            Cns::NAMESPACE_DESCRIPTORS => {
+                identify::namespace_descriptors(volume()?.id.into_bytes())
+            }
+            _ => return Err(Status::INVALID_FIELD),
+        };
+        Cursor::data(&self.memory, command, page.len())?.write(page.as_bytes())
+    }
+
+    fn describe(&self, initiator: &Initiator) -> identify::Controller {
+        use identify::Controller as Id;
+        let erase = offers_cryptographic_erase(initiator);
+        Id {
+            vid: pci::VENDOR,
+            ssvid: pci::VENDOR,
+            sn: padded(&hex::encode(self.id), b' '),
+            mn: padded("vhost-nvme", b' '),
+            fr: firmware_revision(),
+            rab: BURST_SHIFT,
+            mdts: (u64::from(MAX_TRANSFER) / PAGE).ilog2() as u8,
+            ver: VERSION_1_4,
+            cntrltype: Id::CNTRLTYPE_IO,
+            oacs: Id::OACS_FORMAT | Id::OACS_DOORBELL_BUFFER,
+            // Abort ends at once, so any limit holds. This is the least that is recommended.
+            acl_z: 3,
+            aerl_z: events::MAX_REQUESTS as u8 - 1,
+            frmw: Id::FRMW_ONE_READ_ONLY_SLOT,
+            lpa: Id::LPA_EFFECTS | Id::LPA_EXTENDED_DATA,
+            elpe_z: ERROR_LOG_ENTRIES as u8 - 1,
+            wctemp: WARNING_TEMPERATURE,
+            cctemp: WARNING_TEMPERATURE + 30,
+            sqes: SQES << 4 | SQES,
+            cqes: CQES << 4 | CQES,
+            nn: initiator.nsids().len() as u32,
+            oncs: Id::ONCS_COMPARE
+                | Id::ONCS_DATASET_MANAGEMENT
+                | Id::ONCS_WRITE_ZEROES
+                | Id::ONCS_SAVE_AND_SELECT
+                | Id::ONCS_VERIFY,
+            fna: if erase { Id::FNA_CRYPTOGRAPHIC_ERASE } else { 0 },
+            vwc: Id::VWC_PRESENT | Id::VWC_FLUSH_ALL,
+            sgls: Id::SGLS_BYTE_ALIGNED
+                | Id::SGLS_BYTE_ALIGNED_METADATA
+                | Id::SGLS_LONGER_THAN_DATA
+                | Id::SGLS_METADATA_DESCRIPTOR,
+            subnqn: padded(&format!("nqn.2014-08.org.nvmexpress:uuid:{}", self.id), 0),
+            ..Id::default()
+        }
+    }
+}
+
+fn describe_namespace(volume: &Volume) -> Namespace {
+    let format = volume.format.dword();
+    let lbads = volume.codec.block_size.ilog2() as u8;
+    let mut namespace = Namespace {
+        nsze: volume.blocks,
+        ncap: volume.blocks,
+        nuse: volume.blocks,
+        nsfeat: Namespace::NSFEAT_UNIQUE_ID,
+        flbas: format.lbaf() | if format.extended() { Namespace::FLBAS_EXTENDED } else { 0 },
+        dps: format.protection() | if format.pi_first() { Namespace::DPS_FIRST } else { 0 },
+        dlfeat: Namespace::DLFEAT_READS_ZEROES | Namespace::DLFEAT_WRITE_ZEROES,
+        nvmcap: [volume.blocks << lbads, 0],
+        nguid: volume.id.into_bytes(),
+        ..Namespace::default()
+    };
+    namespace.lbaf[0] = LbaFormat { ms: 0, lbads, rp: 0 };
+    if volume.codec.protected {
+        namespace.nlbaf_z = 1;
+        namespace.lbaf[1] = LbaFormat { ms: 8, lbads, rp: 0 };
+        namespace.mc = Namespace::MC_EXTENDED | Namespace::MC_SEPARATE;
+        // The PI is all of the metadata, so it is both first and last.
+        namespace.dpc = Namespace::DPC_TYPE_1
+            | Namespace::DPC_TYPE_2
+            | Namespace::DPC_TYPE_3
+            | Namespace::DPC_FIRST
+            | Namespace::DPC_LAST;
+    }
+    namespace
+}

@@ -1,0 +1,173 @@
+//! The NVMe 1.4 PCIe controller that the guest sees.
+//!
+//! Register accesses only change [`state::State`]. [`Controller::poll`] does the work that they
+//! ask for: it takes commands from the queues, hands them to the [`Initiator`], and posts what has
+//! ended. Its only system call is an interrupt, and it reads no clock.
+
+mod admin;
+mod doorbells;
+mod events;
+mod features;
+mod health;
+mod identify;
+mod interrupts;
+mod io;
+mod logs;
+mod pci;
+mod protection;
+mod queues;
+mod registers;
+mod state;
+mod transfer;
+
+use std::time::Instant;
+
+use uuid::Uuid;
+use vhost_nvme_remote::throttle::Throttle;
+use vhost_nvme_spec::registers::{Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING};
+
+pub use health::Health;
+
+use self::interrupts::Interrupts;
+use self::state::{Chores, InFlight, Role, State};
+use crate::guest_memory::GuestMemory;
+use crate::shared_memory::{Shared, SharedDwords};
+use crate::volume::{Initiator, MAX_ICMDS};
+
+/// The admin queue and 64 I/O queues, each of which can have a vector of its own.
+const QUEUES: usize = 65;
+/// The most entries in a queue.
+const MAX_QUEUE_ENTRIES: u32 = 4096;
+/// The only memory page size.
+const PAGE: u64 = 4096;
+
+pub struct Controller {
+    /// Identifies the subsystem, and gives the serial number.
+    id: Uuid,
+    state: Shared<State>,
+    memory: GuestMemory,
+    interrupts: Interrupts,
+    /// BAR0 as a file, if the VMM may map the doorbells.
+    mapped_bar: Option<SharedDwords>,
+    /// When `poll` last ran, and whether commands were in flight then.
+    last_poll: Option<(Instant, bool)>,
+    throttle: Throttle,
+}
+
+impl Controller {
+    /// Makes a controller that is powered off. With `map_doorbells`, nothing announces a command,
+    /// so the caller must poll without pause.
+    pub fn new(id: Uuid, health: Health, map_doorbells: bool) -> std::io::Result<Self> {
+        let mut state = Shared::<State>::new("vhost-nvme-state")?;
+        state.version = state::VERSION;
+        state.health = health;
+        let bar = map_doorbells.then(|| SharedDwords::new("vhost-nvme-bar0", registers::BAR_SIZE));
+        let mut controller = Self {
+            id,
+            state,
+            memory: GuestMemory::default(),
+            interrupts: Interrupts::default(),
+            mapped_bar: bar.transpose()?,
+            last_poll: None,
+            throttle: Throttle::default(),
+        };
+        controller.power_off();
+        Ok(controller)
+    }
+
+    /// Forgets the VMM, and all that it shared.
+    pub fn power_off(&mut self) {
+        self.reset_function();
+        self.memory = GuestMemory::default();
+        self.interrupts = Interrupts::default();
+        self.state.powered = 0;
+        self.state.health.power_lost();
+        self.state.chores.add(Chores::SAVE_HEALTH);
+    }
+
+    pub fn health(&self) -> Health {
+        self.state.health
+    }
+
+    /// Whether the counters have reached a point at which they should be stored.
+    pub fn take_health_due(&mut self) -> bool {
+        self.state.chores.take(Chores::SAVE_HEALTH)
+    }
+
+    /// Does all that can be done now. Returns whether there was anything.
+    pub fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
+        if let Some((then, busy)) = self.last_poll.filter(|_| self.state.powered != 0) {
+            self.state.health.pass(now.saturating_duration_since(then), busy);
+        }
+        self.drop_orphans(initiator);
+        if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
+            initiator.targets.forget_lost_writes();
+        }
+        let mut progress = false;
+        if !self.state.config.is_dma_stopped() {
+            progress |= self.finish_io(initiator);
+            let csts = Csts::from(self.state.live.csts);
+            if csts.shst() == SHUTDOWN_OCCURRING {
+                progress |= self.continue_shutdown(initiator);
+            } else if csts.rdy() && !csts.cfs() && csts.shst() != SHUTDOWN_COMPLETE {
+                self.read_doorbells();
+                progress |= self.fetch(initiator);
+                progress |= self.finish_format(initiator);
+                progress |= self.report_events();
+            }
+            self.raise_interrupts();
+        }
+        self.last_poll = Some((now, !initiator.is_idle()));
+        progress
+    }
+
+    /// Marks the commands in flight that `chosen` picks as no longer the guest's.
+    fn orphan(&mut self, chosen: impl Fn(&InFlight) -> bool) {
+        for entry in self.state.in_flight.iter_mut().filter(|e| e.role != Role::FREE && chosen(e)) {
+            entry.role = Role::ORPHAN;
+        }
+        self.state.chores.add(Chores::DROP_ORPHANS);
+    }
+
+    fn drop_orphans(&mut self, initiator: &mut Initiator) {
+        if self.state.chores.take(Chores::DROP_ORPHANS) {
+            for (tag, entry) in (0..MAX_ICMDS).zip(&mut self.state.in_flight) {
+                if entry.role == Role::ORPHAN {
+                    entry.role = Role::FREE;
+                    initiator.abandon(tag);
+                }
+            }
+        }
+    }
+
+    /// Lets the commands in flight end, and then starts the flush that completes a shutdown.
+    fn continue_shutdown(&mut self, initiator: &mut Initiator) -> bool {
+        let stopped = Csts::from(self.state.live.csts).cfs();
+        if stopped || self.state.in_flight.iter().any(|entry| entry.role != Role::FREE) {
+            return false;
+        }
+        let Ok(tag) = initiator.flush(None) else { return false };
+        self.state.in_flight[usize::from(tag)].role = Role::SHUTDOWN;
+        true
+    }
+
+    fn finish_shutdown(&mut self, flushed: bool) {
+        if flushed {
+            self.state.live.csts =
+                Csts::from(self.state.live.csts).with_shst(SHUTDOWN_COMPLETE).into();
+            self.state.health.needs_shutdown = 0;
+            self.state.chores.add(Chores::SAVE_HEALTH);
+        } else {
+            self.fail("the flush at shutdown failed");
+        }
+    }
+
+    /// Stops the controller until the guest resets it.
+    fn fail(&mut self, reason: &str) {
+        if self.throttle.allow() {
+            tracing::error!("the controller has stopped: {reason}");
+        }
+        self.state.live.csts = Csts::from(self.state.live.csts).with_cfs(true).into();
+        self.orphan(|_| true);
+    }
+}

@@ -1,0 +1,110 @@
+//! Everything that the controller remembers, as plain data with no pointers.
+//!
+//! It lives in shared memory, so that a process with the same [`VERSION`] can carry on from it.
+
+use vhost_nvme_spec::log::ErrorEntry;
+use vhost_nvme_spec::{Command, open_enum, wire_struct};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::QUEUES;
+use super::events::Events;
+use super::features::Features;
+use super::health::Health;
+use super::pci::ConfigSpace;
+use super::queues::{CompletionQueue, SubmissionQueue};
+use crate::volume::MAX_ICMDS;
+
+/// Goes up with any change to the layout or the meaning of [`State`].
+pub(super) const VERSION: u32 = 1;
+const _: () = assert!(size_of::<State>() == 83_112, "the layout changed: raise VERSION");
+
+pub(super) const ERROR_LOG_ENTRIES: usize = 64;
+
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+pub(super) struct State {
+    pub(super) version: u32,
+    /// Whether a VMM is attached.
+    pub(super) powered: u16,
+    pub(super) chores: Chores,
+    pub(super) config: ConfigSpace,
+    /// The VMMs keep their own table, so this only reads back what was written.
+    pub(super) msix_table: [u32; 4 * QUEUES],
+    pub(super) admin: AdminRegisters,
+    pub(super) health: Health,
+    /// Newest first.
+    pub(super) errors: [ErrorEntry; ERROR_LOG_ENTRIES],
+    pub(super) live: Live,
+    /// Indexed by the iCMD's tag.
+    pub(super) in_flight: [InFlight; MAX_ICMDS as usize],
+}
+
+wire_struct! {
+    /// The registers that a controller reset leaves alone.
+    pub(super) AdminRegisters [24] {
+        pub(super) asq: u64,
+        pub(super) acq: u64,
+        pub(super) aqa: u32,
+        reserved: u32,
+    }
+}
+
+/// What a controller reset clears.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+pub(super) struct Live {
+    pub(super) cc: u32,
+    pub(super) csts: u32,
+    /// The guest's shadow doorbell and event index pages, or zeros.
+    pub(super) shadow: [u64; 2],
+    pub(super) sqs: [SubmissionQueue; QUEUES],
+    pub(super) cqs: [CompletionQueue; QUEUES],
+    pub(super) features: Features,
+    pub(super) events: Events,
+    /// The Format NVM that is running, if its opcode is not zero.
+    pub(super) format: Command,
+    /// One more than the highest queue identifier created.
+    pub(super) queues_used: u32,
+    /// The queue that is served first in the next round.
+    pub(super) next_sq: u32,
+}
+
+open_enum! {
+    /// What an iCMD is for.
+    pub(super) Role: u16 {
+        FREE = 0,
+        COMMAND = 1,
+        SHUTDOWN = 2,
+        ORPHAN = 3,
+    }
+}
+
+wire_struct! {
+    pub(super) InFlight [72] {
+        pub(super) command: Command,
+        pub(super) sqid: u16,
+        pub(super) role: Role,
+        pub(super) reserved: u32,
+    }
+}
+
+/// A set of things that a register access has left for later.
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
+#[repr(transparent)]
+pub(super) struct Chores(u16);
+
+impl Chores {
+    pub(super) const DROP_ORPHANS: Self = Self(1 << 0);
+    pub(super) const FORGET_LOST_WRITES: Self = Self(1 << 1);
+    pub(super) const SAVE_HEALTH: Self = Self(1 << 2);
+
+    pub(super) fn add(&mut self, chore: Self) {
+        self.0 |= chore.0;
+    }
+
+    pub(super) fn take(&mut self, chore: Self) -> bool {
+        let due = self.0 & chore.0 != 0;
+        self.0 &= !chore.0;
+        due
+    }
+}

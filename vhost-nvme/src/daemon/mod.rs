@@ -1,0 +1,43 @@
+//! The running process: a worker that serves the guest, and threads for whatever may block.
+
+mod keeper;
+mod links;
+mod listener;
+mod pace;
+mod worker;
+
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::Result;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use vhost_nvme_remote::poller::{Interest, Poller};
+use vhost_nvme_remote::target::Target;
+
+pub use listener::Listener;
+pub use worker::Worker;
+
+/// The longest that a target may go without a turn, and so the longest sleep.
+const TURN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A descriptor that SIGTERM and SIGINT make readable, instead of ending the process.
+pub fn stop_signals() -> Result<UnixStream> {
+    let (read, write) = UnixStream::pair()?;
+    for signal in [SIGTERM, SIGINT] {
+        signal_hook::low_level::pipe::register(signal, write.try_clone()?)?;
+    }
+    Ok(read)
+}
+
+/// Gives a target its turns until `stop` is readable.
+pub fn serve_target(target: &mut Target, stop: impl AsFd) -> Result<()> {
+    const STOP: u64 = 1;
+    let poller = Poller::new()?;
+    poller.add(&*target, 0, Interest::READ)?;
+    poller.add(&stop, STOP, Interest::READ)?;
+    while !poller.wait(TURN_INTERVAL)?.tokens().contains(&STOP) {
+        target.turn(Duration::ZERO)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! How long a worker with nothing to do keeps looking before it sleeps.
+//!
+//! Waking costs more than a short look, but looking costs a core. So the look grows while work
+//! keeps arriving just after sleep begins, and shrinks while it does not.
+
+use std::time::{Duration, Instant};
+
+const SHORTEST: Duration = Duration::from_micros(10);
+const LONGEST: Duration = Duration::from_micros(100);
+
+pub(super) struct Pace {
+    last_work: Instant,
+    look: Duration,
+}
+
+impl Pace {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { last_work: now, look: Duration::ZERO }
+    }
+
+    pub(super) fn worked(&mut self, now: Instant) {
+        self.last_work = now;
+    }
+
+    pub(super) fn should_sleep(&self, now: Instant) -> bool {
+        now.saturating_duration_since(self.last_work) >= self.look
+    }
+
+    pub(super) fn woke(&mut self, now: Instant) {
+        self.look = if now.saturating_duration_since(self.last_work) <= LONGEST {
+            (self.look * 2).clamp(SHORTEST, LONGEST)
+        } else {
+            self.look / 2
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_look_follows_the_gaps_between_work() {
+        let mut now = Instant::now();
+        let mut pace = Pace::new(now);
+        let mut sleeps_with_gap = |gap: Duration| {
+            let sleeps = (0..100).filter(|_| {
+                pace.worked(now);
+                now += gap;
+                let sleeps = pace.should_sleep(now);
+                if sleeps {
+                    pace.woke(now);
+                }
+                sleeps
+            });
+            (sleeps.count(), pace.look)
+        };
+        assert_eq!(sleeps_with_gap(Duration::from_micros(30)), (3, Duration::from_micros(40)));
+        assert_eq!(sleeps_with_gap(Duration::from_millis(1)), (100, Duration::ZERO));
+    }
+}

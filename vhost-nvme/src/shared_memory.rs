@@ -1,0 +1,79 @@
+//! Memory that another process can be given.
+
+use std::fs::File;
+use std::io;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicU32;
+
+use memmap2::MmapRaw;
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// A zeroed, mapped file in memory, whose size nobody can change.
+struct Segment {
+    file: File,
+    map: MmapRaw,
+}
+
+impl Segment {
+    fn new(name: &str, size: usize) -> io::Result<Self> {
+        let file = File::from(memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+        file.set_len(size as u64)?;
+        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        Ok(Self { map: MmapRaw::map_raw(&file)?, file })
+    }
+}
+
+/// Plain data in shared memory, used by one process at a time. It starts as zeros.
+pub struct Shared<T>(Segment, PhantomData<T>);
+
+impl<T: FromBytes + IntoBytes> Shared<T> {
+    pub fn new(name: &str) -> io::Result<Self> {
+        const { assert!(align_of::<T>() <= 4096) };
+        Ok(Self(Segment::new(name, size_of::<T>())?, PhantomData))
+    }
+}
+
+impl<T> Deref for Shared<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: `new` mapped room for a `T` at a page boundary, and any bytes are a valid `T`.
+        // The descriptor is given to nobody, so only borrows of `self` reach the mapping.
+        unsafe { &*self.0.map.as_ptr().cast() }
+    }
+}
+
+impl<T> DerefMut for Shared<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: as in `deref`, and this borrow of `self` is the only one.
+        unsafe { &mut *self.0.map.as_mut_ptr().cast() }
+    }
+}
+
+/// Dwords that another process may change at any time.
+pub struct SharedDwords(Segment);
+
+impl SharedDwords {
+    pub fn new(name: &str, bytes: usize) -> io::Result<Self> {
+        Segment::new(name, bytes).map(Self)
+    }
+}
+
+impl Deref for SharedDwords {
+    type Target = [AtomicU32];
+
+    fn deref(&self) -> &[AtomicU32] {
+        // SAFETY: the mapping starts at a page boundary, lives as long as `self`, and is sealed
+        // against shrinking. Atomics allow for the other process's writes.
+        unsafe { std::slice::from_raw_parts(self.0.map.as_ptr().cast(), self.0.map.len() / 4) }
+    }
+}
+
+impl AsFd for SharedDwords {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.file.as_fd()
+    }
+}

@@ -1,0 +1,104 @@
+//! The user's key file: random bytes, or a line of text.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use zeroize::Zeroizing;
+
+const MAX_LENGTH: usize = 64 * 1024;
+/// Anything shorter is a passphrase that could be guessed.
+const STRONG_LENGTH: usize = 16;
+
+pub(super) type Secret = Zeroizing<Vec<u8>>;
+
+pub(super) fn read(path: &Path) -> Result<Secret> {
+    // With room to spare the buffer never moves, and so leaves no copy behind.
+    let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_LENGTH));
+    File::open(path)
+        .and_then(|file| file.take(MAX_LENGTH as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the key file {path:?}; name it with --key-file"))?;
+    let secret = decode(&bytes);
+    let cure = "`openssl rand -hex 32` makes a good one";
+    ensure!(bytes.len() <= MAX_LENGTH, "the key file {path:?} is over 64 KiB; {cure}");
+    ensure!(!secret.is_empty(), "the key file {path:?} is empty; {cure}");
+    if secret.len() < STRONG_LENGTH {
+        tracing::warn!("the key in {path:?} is short enough to be guessed; {cure}");
+    }
+    Ok(secret)
+}
+
+/// The secret in a file. Text gives the same one however an editor saved it: the encoding, a
+/// byte-order mark, the kind of line end and surrounding space do not count.
+fn decode(bytes: &[u8]) -> Secret {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (units, []) = rest.as_chunks() else { return None };
+        char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).ok().map(str::to_owned),
+    };
+    Zeroizing::new(match text.map(Zeroizing::new) {
+        Some(text) => text.trim_start_matches('\u{feff}').trim().replace("\r\n", "\n").into_bytes(),
+        None => bytes.to_vec(),
+    })
+}
+
+/// A new secret: 256 random bits, in hexadecimal.
+pub(super) fn generate() -> Result<Secret> {
+    let mut bits = Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *bits).map_err(std::io::Error::other)?;
+    Ok(Zeroizing::new(hex::encode(&bits).into_bytes()))
+}
+
+/// Makes a key file that is whole and durable, or absent.
+pub(super) fn create(path: &Path) -> Result<()> {
+    let (secret, draft) = (generate()?, path.with_extension("new"));
+    let write = || {
+        let mut file = File::create(&draft)?;
+        file.write_all(&secret)?;
+        file.write_all(b"\n")?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(path.with_file_name("."))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write the key file {path:?}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_is_the_same_secret_however_it_was_saved() {
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            "\u{feff}pâss\r\nword\r\n".encode_utf16().flat_map(bytes).collect()
+        };
+        for saved in [
+            "pâss\nword".into(),
+            "pâss\nword\n".into(),
+            "\u{feff} pâss\r\nword \r\n\r\n".into(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+        ] {
+            assert_eq!(*decode(&saved), "pâss\nword".as_bytes());
+        }
+    }
+
+    #[test]
+    fn binary_is_taken_as_it_is() {
+        for bytes in [&b" \x80\r\n"[..], b"\xff\xfeodd", b"\xff\xfe\x00\xd8"] {
+            assert_eq!(*decode(bytes), bytes);
+        }
+    }
+
+    #[test]
+    fn empty_and_endless_files_are_refused() {
+        for (path, cause) in [("/dev/null", "is empty"), ("/dev/zero", "over 64 KiB")] {
+            assert!(read(Path::new(path)).unwrap_err().to_string().contains(cause));
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Choosing a directory's targets, and finding them again.
+
+use std::net::Ipv4Addr;
+
+use anyhow::{Context, Result, bail, ensure};
+use vhost_nvme_remote::initiator::{self, Control, Error, TargetUrl};
+use vhost_nvme_remote::target::{self, Config, Storage};
+
+use super::{Site, Target, create_durably};
+use crate::catalog::TargetRecord;
+use crate::volume::MAX_TARGETS;
+
+const OWN_TARGETS: usize = 2;
+/// They are thin, so this costs nothing.
+const OWN_CAPACITY: u64 = 256 << 40;
+
+impl Site {
+    /// Chooses the targets for a directory's first volume: those at `urls`, or else its own.
+    pub fn choose_targets(&mut self, urls: &[TargetUrl], block_size: Option<u32>) -> Result<()> {
+        ensure!(urls.len() <= MAX_TARGETS, "a directory can use at most {MAX_TARGETS} targets");
+        if !self.catalog.volumes()?.is_empty() {
+            self.find_targets(&[])?;
+            self.roll_back()?;
+            self.own_targets.close()?;
+        }
+        let mut targets: Vec<Target> = Vec::new();
+        for index in 0..if urls.is_empty() { OWN_TARGETS } else { urls.len() } {
+            let target = match urls.get(index) {
+                Some(url) => self.probe(url)?,
+                None => self.start_own(index, Some(OWN_CAPACITY), block_size)?,
+            };
+            check_match(&target, &targets, block_size)?;
+            targets.push(target);
+        }
+        self.adopt(targets)
+    }
+
+    /// Finds the targets that the catalog names. Those at `moved` have new addresses. No other
+    /// remote target need be up yet.
+    pub fn find_targets(&mut self, moved: &[TargetUrl]) -> Result<()> {
+        let mut targets = Vec::new();
+        let stored = self.catalog.targets()?;
+        for (index, record) in stored.iter().cloned().enumerate() {
+            targets.push(match record.url.clone() {
+                Some(url) => Target { record, name: url.to_string(), url },
+                None => {
+                    let restore = "restore the directory from a backup";
+                    let dir = self.own_dir(index);
+                    ensure!(
+                        dir.exists(),
+                        "{dir:?} held part of the volumes, and is gone; {restore}"
+                    );
+                    let target = self.start_own(index, None, None)?;
+                    ensure!(
+                        target.record == record,
+                        "{dir:?} holds other volumes' data; {restore}"
+                    );
+                    target
+                }
+            });
+        }
+        for url in moved.iter().filter(|url| stored.iter().all(|t| t.url.as_ref() != Some(url))) {
+            let found = self.probe(url)?;
+            let namespace = found.record.namespace;
+            match targets.iter_mut().find(|target| target.record.namespace == namespace) {
+                Some(target) => *target = found,
+                None => bail!(
+                    "target {url} is not one of those that {:?} was made with; drop that \
+                     --target, or choose another directory",
+                    self.dir
+                ),
+            }
+        }
+        self.adopt(targets)
+    }
+
+    fn adopt(&mut self, targets: Vec<Target>) -> Result<()> {
+        let records: Vec<_> = targets.iter().map(|target| target.record.clone()).collect();
+        if records != self.catalog.targets()? {
+            self.catalog.set_targets(&records)?;
+        }
+        self.targets = targets;
+        Ok(())
+    }
+
+    fn own_dir(&self, index: usize) -> std::path::PathBuf {
+        self.dir.join("targets").join(index.to_string())
+    }
+
+    fn start_own(
+        &mut self,
+        index: usize,
+        capacity: Option<u64>,
+        block_size: Option<u32>,
+    ) -> Result<Target> {
+        let dir = self.own_dir(index);
+        let (storage, name) = if self.memory {
+            (Storage::Memory, format!("{index} in memory"))
+        } else {
+            create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
+            (Storage::Files(dir.clone()), format!("{dir:?}"))
+        };
+        let target = target::Target::open(Config {
+            storage,
+            capacity,
+            block_size,
+            metadata: None,
+            nqn: None,
+            // Other users can reach loopback, but cannot read this name from the catalog.
+            allowed_hosts: vec![self.record.host.nqn()],
+            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+        })?;
+        let url =
+            TargetUrl::Tcp { authority: target.address().to_string(), nqn: target.nqn().into() };
+        self.own_targets.start(target)?;
+        let record = TargetRecord { url: None, ..self.probe(&url)?.record };
+        Ok(Target { record, url, name })
+    }
+
+    fn probe(&self, url: &TargetUrl) -> Result<Target> {
+        let ask = || {
+            let info = initiator::connect(url, self.record.host)?.info();
+            info.require_extension().map(|_| info)
+        };
+        let info = ask().with_context(|| format!("target {url}"))?;
+        let record = TargetRecord {
+            namespace: info.id,
+            url: Some(url.clone()),
+            block_size: info.block_size,
+            metadata: info.metadata,
+        };
+        Ok(Target { record, url: url.clone(), name: url.to_string() })
+    }
+
+    /// Begins an association with one of the directory's targets.
+    pub(super) fn connect(&self, target: &Target) -> Result<Box<dyn Control>, Error> {
+        initiator::connect_to(&target.url, self.record.host, target.record.namespace)
+    }
+}
+
+/// Checks that a target can share volumes with those chosen before it.
+fn check_match(target: &Target, earlier: &[Target], block_size: Option<u32>) -> Result<()> {
+    let (name, record) = (&target.name, &target.record);
+    if let Some(wanted) = block_size.filter(|&wanted| wanted != record.block_size) {
+        bail!(
+            "target {name} has blocks of {} bytes, not {wanted}; drop --block-size, or make the \
+             target with the same",
+            record.block_size
+        );
+    }
+    for other in earlier {
+        ensure!(
+            other.record.namespace != record.namespace,
+            "{} and {name} are the same target; name each once",
+            other.name
+        );
+        ensure!(
+            (other.record.block_size, other.record.metadata)
+                == (record.block_size, record.metadata),
+            "targets {} and {name} differ; make both with the same --block-size and --metadata",
+            other.name
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! Cuts a Unix stream into messages with their descriptors, and sends replies. It never blocks.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+
+use rustix::cmsg_space;
+use rustix::io::Errno;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::message::Header;
+
+/// The most data in one region access.
+pub const MAX_DATA: usize = 64 * 1024;
+const MAX_MESSAGE: usize = MAX_DATA + 64;
+/// More than any message can use: one for each MSI-X vector.
+const MAX_FDS: usize = 128;
+
+/// Why a connection ends.
+#[derive(Debug, thiserror::Error)]
+pub enum Hangup {
+    #[error("it closed the connection")]
+    Closed,
+    #[error("it sent a message of {0} bytes, which is not vfio-user; use a vfio-user device")]
+    BadSize(u32),
+    #[error("its descriptors did not all arrive; raise the limit on open files (ulimit -n)")]
+    TooManyFds,
+    #[error("its socket failed ({0})")]
+    Io(#[from] io::Error),
+}
+
+impl From<Errno> for Hangup {
+    fn from(errno: Errno) -> Self {
+        match errno {
+            Errno::PIPE | Errno::CONNRESET => Self::Closed,
+            _ => Self::Io(errno.into()),
+        }
+    }
+}
+
+pub struct Message<'a> {
+    pub header: Header,
+    pub body: &'a [u8],
+    pub fds: Vec<OwnedFd>,
+}
+
+pub struct Inbox {
+    buffer: Vec<u8>,
+    /// The bytes not yet taken.
+    start: usize,
+    end: usize,
+    /// Each descriptor, with where the bytes that brought it ended. The kernel ends a receive at
+    /// the data that descriptors were sent with, so they belong to the message holding that byte.
+    fds: VecDeque<(usize, OwnedFd)>,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self { buffer: vec![0; MAX_MESSAGE], start: 0, end: 0, fds: VecDeque::new() }
+    }
+}
+
+impl Inbox {
+    pub fn is_empty(&self) -> bool {
+        self.start == self.end
+    }
+
+    /// Receives once. Call it only when no whole message is left.
+    pub fn fill(&mut self, socket: &UnixStream) -> Result<(), Hangup> {
+        self.buffer.copy_within(self.start..self.end, 0);
+        self.fds.iter_mut().for_each(|(end, _)| *end -= self.start);
+        (self.start, self.end) = (0, self.end - self.start);
+
+        let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(MAX_FDS))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let mut slices = [IoSliceMut::new(&mut self.buffer[self.end..])];
+        let flags = RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC;
+        let received = match recvmsg(socket, &mut slices, &mut control, flags) {
+            Err(Errno::AGAIN | Errno::INTR) => return Ok(()),
+            other => other?,
+        };
+        self.end += received.bytes;
+        for message in control.drain() {
+            if let RecvAncillaryMessage::ScmRights(fds) = message {
+                self.fds.extend(fds.map(|fd| (self.end, fd)));
+            }
+        }
+        if received.flags.contains(ReturnFlags::CTRUNC) || self.fds.len() > MAX_FDS {
+            return Err(Hangup::TooManyFds);
+        }
+        if received.bytes == 0 { Err(Hangup::Closed) } else { Ok(()) }
+    }
+
+    /// The next message, if all of it has arrived.
+    pub fn take(&mut self) -> Result<Option<Message<'_>>, Hangup> {
+        let Ok((header, rest)) = Header::read_from_prefix(&self.buffer[self.start..self.end])
+        else {
+            return Ok(None);
+        };
+        let size = header.size as usize;
+        if !(size_of::<Header>()..=MAX_MESSAGE).contains(&size) {
+            return Err(Hangup::BadSize(header.size));
+        }
+        let Some(body) = rest.get(..size - size_of::<Header>()) else { return Ok(None) };
+        self.start += size;
+        let count = self.fds.partition_point(|(end, _)| *end <= self.start);
+        Ok(Some(Message { header, body, fds: self.fds.drain(..count).map(|(_, fd)| fd).collect() }))
+    }
+}
+
+/// One reply at a time. While it waits for room, no request is read.
+#[derive(Default)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    fd: Option<OwnedFd>,
+}
+
+impl Outbox {
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// Starts a reply, leaving room for its header.
+    pub fn begin(&mut self) {
+        self.bytes.resize(size_of::<Header>(), 0);
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Appends `length` bytes of all ones, and lends them.
+    pub fn push_ones(&mut self, length: usize) -> &mut [u8] {
+        let start = self.bytes.len();
+        self.bytes.resize(start + length, 0xff);
+        &mut self.bytes[start..]
+    }
+
+    pub fn attach(&mut self, fd: OwnedFd) {
+        self.fd = Some(fd);
+    }
+
+    /// Ends the reply to `request`, or drops it if none is wanted.
+    pub fn finish(&mut self, request: Header, result: Result<(), Errno>) {
+        if request.flags & Header::NO_REPLY != 0 {
+            self.bytes.clear();
+            self.fd = None;
+            return;
+        }
+        let (error, errno) = result.map_or_else(|e| (Header::ERROR, e.raw_os_error()), |()| (0, 0));
+        let (size, flags) = (self.bytes.len() as u32, Header::REPLY | error);
+        let header = Header { size, flags, errno: errno as u32, ..request };
+        self.bytes[..size_of::<Header>()].copy_from_slice(header.as_bytes());
+    }
+
+    /// Sends as much as the socket takes.
+    pub fn flush(&mut self, socket: &UnixStream) -> Result<(), Hangup> {
+        while !self.is_empty() {
+            let fd: Option<BorrowedFd<'_>> = self.fd.as_ref().map(AsFd::as_fd);
+            let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(1))];
+            let mut control = SendAncillaryBuffer::new(&mut space);
+            if fd.is_some() {
+                control.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
+            }
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            let sent = match sendmsg(socket, &[IoSlice::new(&self.bytes)], &mut control, flags) {
+                Err(Errno::AGAIN | Errno::INTR) => break,
+                other => other?,
+            };
+            self.bytes.drain(..sent);
+            self.fd = None;
+        }
+        Ok(())
+    }
+}

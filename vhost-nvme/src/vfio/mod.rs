@@ -1,0 +1,47 @@
+//! A vfio-user server for one PCI function. It knows nothing of NVMe.
+
+mod channel;
+mod message;
+mod session;
+
+use std::ops::Range;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+pub use session::Session;
+
+use crate::guest_memory::GuestMemory;
+
+/// The address spaces of a function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Space {
+    Config,
+    Bar0,
+}
+
+/// A PCI function with one BAR and MSI-X. No call may wait: QEMU allows a reply 5 s.
+pub trait Function {
+    /// How many MSI-X vectors it has.
+    const VECTORS: usize;
+
+    fn size(&self, space: Space) -> u64;
+
+    /// The part of BAR0 that the VMM may map, from a file laid out like the BAR.
+    fn mappable(&self) -> Option<(BorrowedFd<'_>, Range<u64>)>;
+
+    /// Reads bytes that lie inside `space`.
+    fn read(&mut self, space: Space, offset: usize, bytes: &mut [u8]);
+
+    /// Writes bytes that lie inside `space`.
+    fn write(&mut self, space: Space, offset: usize, bytes: &[u8]);
+
+    fn memory(&mut self) -> &mut GuestMemory;
+
+    /// Sets or removes the eventfd of a vector below [`Function::VECTORS`].
+    fn set_interrupt(&mut self, vector: usize, eventfd: Option<OwnedFd>);
+
+    /// A VMM has introduced itself.
+    fn power_on(&mut self);
+
+    /// The whole machine is being reset.
+    fn reset(&mut self);
+}

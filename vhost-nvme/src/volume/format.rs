@@ -1,0 +1,161 @@
+//! Formatting a volume, in an order that a crash at any point can resume.
+//!
+//! The catalog first records the new format and key, marked as erasing. Only when every chunk is
+//! cleared and flushed does the mark go. A volume found with the mark is erased again.
+
+use vhost_nvme_crypto::xts::Xts;
+use vhost_nvme_remote::initiator::Op;
+use vhost_nvme_spec::admin::FormatDword;
+
+use super::icmd::Waiter;
+use super::{Extent, GuestLba, Initiator, Nsid};
+
+/// What the guest chose with Format NVM: bits 8:0 of that command's dword 10.
+///
+/// LBA format 0 has no metadata, and format 1 has eight bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GuestFormat(u16);
+
+impl GuestFormat {
+    /// Checks a choice against what a volume offers.
+    pub fn new(dword: FormatDword, protected: bool) -> Option<Self> {
+        let offered = match dword.lbaf() {
+            0 => dword.protection() == 0,
+            1 => protected && dword.protection() <= 3,
+            _ => false,
+        };
+        offered.then_some(Self(dword.into_bits() as u16 & 0x1ff))
+    }
+
+    pub fn dword(self) -> FormatDword {
+        u32::from(self.0).into()
+    }
+
+    pub fn has_metadata(self) -> bool {
+        self.dword().lbaf() == 1
+    }
+}
+
+/// A change for the catalog. [`Initiator::recorded`] takes the answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FormatRecord {
+    Begin { nsid: Nsid, format: GuestFormat, new_key: bool },
+    End { nsid: Nsid },
+}
+
+/// The steps of a format, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    Begin { format: GuestFormat, new_key: bool },
+    Erase,
+    Flush,
+    End,
+    Serve,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Serving,
+    /// A format can take this step.
+    Due(Step),
+    /// A format waits for a step to end, and then takes this one.
+    Before(Step),
+    /// A step failed, and the format is about to end.
+    Failing,
+    /// The volume may be half erased, so it serves nothing until a format succeeds.
+    Failed,
+}
+
+impl Phase {
+    pub(super) fn step_ended(&mut self, succeeded: bool) {
+        if let Self::Before(next) = *self {
+            *self = if succeeded { Self::Due(next) } else { Self::Failing };
+        }
+    }
+}
+
+impl Initiator {
+    /// Starts to format a namespace that is not being formatted. Its other commands wait.
+    pub fn format(&mut self, nsid: Nsid, format: GuestFormat, new_key: bool) {
+        self.start_at(nsid, Step::Begin { format, new_key });
+    }
+
+    /// Finishes a format that an earlier process began.
+    pub fn resume_format(&mut self, nsid: Nsid) {
+        self.start_at(nsid, Step::Erase);
+    }
+
+    fn start_at(&mut self, nsid: Nsid, step: Step) {
+        self.namespaces[nsid.index()].phase = Phase::Due(step);
+        self.formatting += 1;
+    }
+
+    pub fn is_formatting(&self) -> bool {
+        self.formatting > 0
+    }
+
+    pub fn format_failed(&self, nsid: Nsid) -> bool {
+        self.namespaces[nsid.index()].phase == Phase::Failed
+    }
+
+    /// The next change for the catalog.
+    pub fn next_record(&mut self) -> Option<FormatRecord> {
+        self.records.pop()
+    }
+
+    /// Takes the catalog's answer: the new cipher if one was asked for, or that it failed.
+    pub fn recorded(&mut self, record: FormatRecord, answer: Result<Option<Xts>, ()>) {
+        let (FormatRecord::Begin { nsid, .. } | FormatRecord::End { nsid }) = record;
+        let namespace = &mut self.namespaces[nsid.index()];
+        namespace.phase.step_ended(answer.is_ok());
+        if let (FormatRecord::Begin { format, .. }, Ok(cipher)) = (record, answer) {
+            let volume = &mut namespace.volume;
+            volume.format = format;
+            volume.codec.cipher = cipher.or(volume.codec.cipher.take());
+        }
+    }
+
+    /// Takes the steps that are due. Returns whether there were any.
+    pub fn advance_formats(&mut self) -> bool {
+        self.is_formatting() && self.nsids().filter(|&nsid| self.take_step(nsid)).count() > 0
+    }
+
+    fn take_step(&mut self, nsid: Nsid) -> bool {
+        let namespace = &mut self.namespaces[nsid.index()];
+        let (waiter, targets) = (Waiter::Format(nsid), namespace.targets);
+        match namespace.phase {
+            Phase::Due(_) if namespace.in_flight > 0 || self.icmds.is_full() => return false,
+            Phase::Due(Step::Begin { format, new_key }) => {
+                namespace.phase = Phase::Before(Step::Erase);
+                self.records.push(FormatRecord::Begin { nsid, format, new_key });
+            }
+            Phase::Due(Step::Erase) => {
+                namespace.phase = Phase::Before(Step::Flush);
+                let whole = Extent { lba: GuestLba(0), blocks: namespace.volume.blocks };
+                self.clear(nsid, Op::Deallocate, whole, waiter);
+            }
+            Phase::Due(Step::Flush) => {
+                namespace.phase = Phase::Before(Step::End);
+                self.flush_targets(targets, waiter);
+            }
+            Phase::Due(Step::End) => {
+                namespace.phase = Phase::Before(Step::Serve);
+                self.records.push(FormatRecord::End { nsid });
+            }
+            Phase::Due(Step::Serve) => {
+                namespace.phase = Phase::Serving;
+                self.formatting -= 1;
+            }
+            Phase::Failing => {
+                tracing::error!(
+                    volume = namespace.volume.name,
+                    "a format failed, so the volume is offline; format it again, or restart"
+                );
+                namespace.phase = Phase::Failed;
+                self.formatting -= 1;
+            }
+            Phase::Serving | Phase::Before(_) | Phase::Failed => return false,
+        }
+        true
+    }
+}

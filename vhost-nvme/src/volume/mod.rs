@@ -1,0 +1,101 @@
+//! Volumes: from a guest's blocks to sealed blocks on targets (NVMe over Falcon sections 6.5 to
+//! 6.7). Nothing here knows which device the guest sees, and nothing here does I/O of its own.
+
+mod block;
+mod clearing;
+mod format;
+mod geometry;
+mod icmd;
+mod initiator;
+mod tables;
+mod targets;
+
+use std::ops::Range;
+
+use vhost_nvme_spec::Status;
+
+pub use block::{Codec, InnerPi, Opened};
+pub use format::{FormatRecord, GuestFormat};
+pub use geometry::Geometry;
+pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER, Volume};
+pub use tables::Chunk;
+pub use targets::{MAX_TARGETS, Targets, members};
+
+/// The most volumes in one directory.
+pub const MAX_VOLUMES: usize = 256;
+
+/// A block's address as the guest sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GuestLba(pub u64);
+
+impl GuestLba {
+    pub fn plus(self, blocks: u64) -> Self {
+        Self(self.0 + blocks)
+    }
+}
+
+/// A run of a volume's blocks, known to lie inside it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    lba: GuestLba,
+    blocks: u64,
+}
+
+impl Extent {
+    fn range(self) -> Range<u64> {
+        self.lba.0..self.lba.0 + self.blocks
+    }
+
+    /// Its first `blocks` blocks, or all if it has fewer, and the rest.
+    fn split_at(self, blocks: u64) -> (Self, Self) {
+        let blocks = blocks.min(self.blocks);
+        (Self { blocks, ..self }, Self { lba: self.lba.plus(blocks), blocks: self.blocks - blocks })
+    }
+}
+
+/// The identifier of a namespace that exists. [`Initiator::nsid`] makes one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Nsid(u32);
+
+impl Nsid {
+    pub fn get(self) -> u32 {
+        self.0
+    }
+
+    pub fn index(self) -> usize {
+        self.0 as usize - 1
+    }
+}
+
+/// Why a command failed, and at which block if that is known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub status: Status,
+    pub lba: Option<GuestLba>,
+}
+
+impl Fault {
+    pub fn at(lba: GuestLba, status: Status) -> Self {
+        Self { status, lba: Some(lba) }
+    }
+}
+
+impl From<Status> for Fault {
+    fn from(status: Status) -> Self {
+        Self { status, lba: None }
+    }
+}
+
+/// Why a command did not start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Back-pressure: offer it again once another has ended.
+    Busy,
+    Failed(Fault),
+}
+
+impl<T: Into<Fault>> From<T> for Refusal {
+    fn from(fault: T) -> Self {
+        Self::Failed(fault.into())
+    }
+}

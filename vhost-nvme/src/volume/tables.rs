@@ -1,0 +1,96 @@
+//! The NSID table and the LBA translation table (NVMe over Falcon section 6.6.2). The third, the
+//! connection table, is [`Targets`](super::Targets).
+
+use vhost_nvme_remote::initiator::TargetLba;
+
+use super::geometry::Place;
+use super::{Geometry, GuestLba, Nsid};
+
+/// A row of the LBA translation table: where one chunk is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Chunk {
+    /// The index into the connection table.
+    pub target: usize,
+    /// The chunk's number on that target.
+    pub number: u32,
+}
+
+/// A row of the NSID table.
+#[derive(Clone, Copy, Debug)]
+struct NsidRow {
+    start_index: usize,
+    geometry: Geometry,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tables {
+    nsids: Vec<NsidRow>,
+    chunks: Vec<Chunk>,
+}
+
+impl Tables {
+    /// Adds the next namespace.
+    pub(super) fn push(&mut self, geometry: Geometry, chunks: &[Chunk]) -> Nsid {
+        self.nsids.push(NsidRow { start_index: self.chunks.len(), geometry });
+        self.chunks.extend_from_slice(chunks);
+        Nsid(self.nsids.len() as u32)
+    }
+
+    pub(super) fn geometry(&self, nsid: Nsid) -> Geometry {
+        self.nsids[nsid.index()].geometry
+    }
+
+    /// The target that holds a block, and the block's address there.
+    pub(super) fn translate(&self, nsid: Nsid, lba: GuestLba) -> (usize, TargetLba) {
+        self.resolve(nsid, self.geometry(nsid).place(lba))
+    }
+
+    pub(super) fn resolve(&self, nsid: Nsid, place: Place) -> (usize, TargetLba) {
+        let NsidRow { start_index, geometry } = self.nsids[nsid.index()];
+        let chunk = self.chunks[start_index + place.row as usize];
+        (chunk.target, TargetLba(u64::from(chunk.number) * geometry.chunk_blocks() + place.offset))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::volume::Extent;
+
+    #[test]
+    fn the_translation_vectors_pass() {
+        let vectors: Value =
+            serde_json::from_str(include_str!("../../vectors/translation.json")).unwrap();
+        let cases = vectors["cases"].as_array().unwrap();
+        assert_eq!(cases.len(), 60);
+        // Each row has a target of its own, so the target names the row.
+        let chunks: Vec<_> =
+            (0..512).map(|row| Chunk { target: row, number: 3 * row as u32 + 1 }).collect();
+        let mut tables = Tables::default();
+        for case in cases {
+            let number = |key: &str| case[key].as_u64().unwrap();
+            let geometry = Geometry {
+                block_shift: number("block_shift") as u8,
+                chunk_shift: number("chunk_shift") as u8,
+                stripe_shift: number("stripe_shift") as u8,
+                group_shift: number("group_shift") as u8,
+            };
+            assert!(geometry.is_valid());
+            let nsid = tables.push(geometry, &chunks);
+            let extent = Extent { lba: GuestLba(number("lba")), blocks: number("blocks") };
+            let tcmds = geometry.split(extent).map(|piece| {
+                let (row, lba) = tables.translate(nsid, piece.lba);
+                json!({
+                    "row": row,
+                    "target_chunk": lba.0 / geometry.chunk_blocks(),
+                    "target_lba": lba.0,
+                    "blocks": piece.blocks,
+                    "ncmds": (piece.blocks << geometry.block_shift).div_ceil(4096),
+                })
+            });
+            assert_eq!(tcmds.collect::<Value>(), case["tcmds"], "{case}");
+        }
+    }
+}
