@@ -133,8 +133,8 @@ impl Xts {
         self.transform::<false>(first, blocks);
         if !partial.is_empty() {
             let last = blocks.len() - 1;
-            blocks[last][..partial.len()].swap_with_slice(partial);
-            self.transform::<false>(advance(first, last + 1), &mut blocks[last..]);
+            let block = steal(u128::from_le_bytes(blocks[last]), partial);
+            blocks[last] = self.transform_one::<false>(advance(first, last + 1), block);
         }
     }
 
@@ -156,9 +156,8 @@ impl Xts {
         let difference = mask ^ advance(mask, 1);
         xor(&mut blocks[last], difference);
         self.transform::<true>(first, blocks);
-        xor(&mut blocks[last], difference);
-        blocks[last][..partial.len()].swap_with_slice(partial);
-        self.transform::<true>(mask, &mut blocks[last..]);
+        let block = steal(u128::from_le_bytes(blocks[last]) ^ difference, partial);
+        blocks[last] = self.transform_one::<true>(mask, block);
     }
 
     /// The mask of a unit's first block: its number, encrypted under the tweak key.
@@ -167,6 +166,18 @@ impl Xts {
             #[cfg(target_arch = "x86_64")]
             Cipher::X86(cipher) => cipher.first_mask(tweak),
             Cipher::Portable(cipher) => cipher.first_mask(tweak),
+        }
+    }
+
+    fn transform_one<const DECRYPT: bool>(&self, mask: u128, block: u128) -> Block {
+        match &self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Cipher::X86(cipher) => cipher.transform_one::<DECRYPT>(mask, block).to_le_bytes(),
+            Cipher::Portable(cipher) => {
+                let mut blocks = [block.to_le_bytes()];
+                cipher.transform::<DECRYPT>(mask, &mut blocks);
+                blocks[0]
+            }
         }
     }
 
@@ -189,6 +200,19 @@ impl fmt::Debug for Xts {
 fn split(unit: &mut [u8]) -> (&mut [Block], &mut [u8]) {
     assert!(unit.len() >= BLOCK, "an XTS data unit has at least {BLOCK} bytes");
     unit.as_chunks_mut()
+}
+
+/// Exchanges the first bytes of `block` with `partial`.
+#[inline]
+fn steal(block: u128, partial: &mut [u8]) -> u128 {
+    // Inner PI makes eight the usual length, and that exchange can stay in registers.
+    if let Ok(half) = <&mut [u8; 8]>::try_from(&mut *partial) {
+        let stolen = std::mem::replace(half, (block as u64).to_le_bytes());
+        return block >> 64 << 64 | u128::from(u64::from_le_bytes(stolen));
+    }
+    let mut bytes = block.to_le_bytes();
+    bytes[..partial.len()].swap_with_slice(partial);
+    u128::from_le_bytes(bytes)
 }
 
 #[inline]

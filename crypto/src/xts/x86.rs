@@ -6,7 +6,7 @@ mod vector;
 use std::arch::x86_64::{__m128i, __m256i, __m512i};
 
 use self::schedule::{ROUNDS, RoundKeys};
-use self::vector::Vector;
+use self::vector::{Vector, from_register, to_register};
 use super::{Block, XtsKey, advance};
 
 /// Registers in flight. Eight hide the latency of a round, and at 512 bits they hold one sector.
@@ -71,11 +71,17 @@ impl Cipher {
         self.width
     }
 
+    #[inline]
     pub(super) fn first_mask(&self, tweak: u128) -> u128 {
-        let mut block = tweak.to_le_bytes();
         // SAFETY: every `Width` implies AES-NI and PCLMULQDQ.
-        unsafe { single::<false>(&self.tweak, 0, &mut block) };
-        u128::from_le_bytes(block)
+        unsafe { single::<false>(&self.tweak, 0, tweak) }
+    }
+
+    #[inline]
+    pub(super) fn transform_one<const DECRYPT: bool>(&self, mask: u128, block: u128) -> u128 {
+        let keys = if DECRYPT { &self.decrypt } else { &self.encrypt };
+        // SAFETY: every `Width` implies AES-NI and PCLMULQDQ.
+        unsafe { single::<DECRYPT>(keys, mask, block) }
     }
 
     #[inline]
@@ -83,21 +89,22 @@ impl Cipher {
         let keys = if DECRYPT { &self.decrypt } else { &self.encrypt };
         // SAFETY: a `Width` exists only if the processor has its instructions and all narrower ones.
         unsafe {
-            match (blocks, self.width.0) {
-                ([block], _) => single::<DECRYPT>(keys, mask, block),
-                (blocks, Bits::B128) => run_128::<DECRYPT>(keys, mask, blocks),
-                (blocks, Bits::B256) => run_256::<DECRYPT>(keys, mask, blocks),
-                (blocks, Bits::B512) => run_512::<DECRYPT>(keys, mask, blocks),
+            match self.width.0 {
+                Bits::B128 => run_128::<DECRYPT>(keys, mask, blocks),
+                Bits::B256 => run_256::<DECRYPT>(keys, mask, blocks),
+                Bits::B512 => run_512::<DECRYPT>(keys, mask, blocks),
             }
         }
     }
 }
 
+/// The block is passed by value: loading it just after storing its halves would stall.
 #[target_feature(enable = "aes,pclmulqdq")]
-fn single<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, block: &mut Block) {
-    let blocks = std::slice::from_mut(block);
+fn single<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, block: u128) -> u128 {
     // SAFETY: this function enables what `__m128i` needs.
-    unsafe { registers::<__m128i, 1, DECRYPT>(keys, &[__m128i::masks(mask)], blocks) }
+    let [block] =
+        unsafe { cipher::<_, 1, DECRYPT>(keys, [to_register(mask)], [to_register(block)]) };
+    from_register(block)
 }
 
 #[target_feature(enable = "aes,pclmulqdq")]
@@ -135,23 +142,33 @@ unsafe fn run<V: Vector, const DECRYPT: bool>(keys: &RoundKeys, mask: u128, bloc
         }
         let mut batches = blocks.chunks_exact_mut(BATCH * V::LANES);
         for batch in &mut batches {
-            registers::<V, BATCH, DECRYPT>(keys, &masks, batch);
-            for mask in &mut masks {
-                *mask = mask.advance_batch();
-            }
+            registers::<V, BATCH, DECRYPT>(keys, masks, batch);
+            // Written out, because as a loop the compiler keeps the masks in memory.
+            let [a, b, c, d, e, f, g, h] = masks;
+            masks = [
+                a.advance_batch(),
+                b.advance_batch(),
+                c.advance_batch(),
+                d.advance_batch(),
+                e.advance_batch(),
+                f.advance_batch(),
+                g.advance_batch(),
+                h.advance_batch(),
+            ];
         }
         let mut next = masks[0];
         for register in batches.into_remainder().chunks_exact_mut(V::LANES) {
-            registers::<V, 1, DECRYPT>(keys, &[next], register);
+            registers::<V, 1, DECRYPT>(keys, [next], register);
             next = next.advance(V::LANES);
         }
         for (index, block) in odd.iter_mut().enumerate() {
-            single::<DECRYPT>(keys, advance(mask, whole + index), block);
+            let mask = advance(mask, whole + index);
+            *block = single::<DECRYPT>(keys, mask, u128::from_le_bytes(*block)).to_le_bytes();
         }
     }
 }
 
-/// Transforms `N` registers of blocks side by side.
+/// Transforms `N` registers of blocks in place.
 ///
 /// # Safety
 ///
@@ -159,16 +176,39 @@ unsafe fn run<V: Vector, const DECRYPT: bool>(keys: &RoundKeys, mask: u128, bloc
 #[inline(always)]
 unsafe fn registers<V: Vector, const N: usize, const DECRYPT: bool>(
     keys: &RoundKeys,
-    masks: &[V; N],
+    masks: [V; N],
     blocks: &mut [Block],
 ) {
     let blocks = &mut blocks[..N * V::LANES];
+    let mut state = masks;
     // SAFETY: the caller vouches for the instructions.
     unsafe {
-        let mut state = *masks;
-        let first = V::splat(keys.get(0));
         for (state, blocks) in state.iter_mut().zip(blocks.chunks_exact(V::LANES)) {
-            *state = V::load(blocks).xor(*state).xor(first);
+            *state = V::load(blocks);
+        }
+        state = cipher::<V, N, DECRYPT>(keys, masks, state);
+        for (state, blocks) in state.iter().zip(blocks.chunks_exact_mut(V::LANES)) {
+            state.store(blocks);
+        }
+    }
+}
+
+/// Masks, enciphers and masks again `N` registers side by side.
+///
+/// # Safety
+///
+/// The processor has the instructions of `V`.
+#[inline(always)]
+unsafe fn cipher<V: Vector, const N: usize, const DECRYPT: bool>(
+    keys: &RoundKeys,
+    masks: [V; N],
+    mut state: [V; N],
+) -> [V; N] {
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        let first = V::splat(keys.get(0));
+        for (state, mask) in state.iter_mut().zip(&masks) {
+            *state = state.xor(first).xor(*mask);
         }
         for round in 1..ROUNDS {
             let key = V::splat(keys.get(round));
@@ -178,8 +218,9 @@ unsafe fn registers<V: Vector, const N: usize, const DECRYPT: bool>(
         }
         // The last round ends by adding its key, so the mask rides along with that key.
         let last = V::splat(keys.get(ROUNDS));
-        for (index, blocks) in blocks.chunks_exact_mut(V::LANES).enumerate() {
-            state[index].last_round::<DECRYPT>(last.xor(masks[index])).store(blocks);
+        for (state, mask) in state.iter_mut().zip(&masks) {
+            *state = state.last_round::<DECRYPT>(last.xor(*mask));
         }
     }
+    state
 }

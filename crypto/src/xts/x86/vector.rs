@@ -32,6 +32,18 @@ pub(super) trait Vector: Copy {
     unsafe fn last_round<const DECRYPT: bool>(self, key: Self) -> Self;
 }
 
+#[inline(always)]
+pub(super) fn to_register(block: u128) -> __m128i {
+    // SAFETY: both are 16 bytes, of which any value is valid.
+    unsafe { std::mem::transmute(block) }
+}
+
+#[inline(always)]
+pub(super) fn from_register(block: __m128i) -> u128 {
+    // SAFETY: both are 16 bytes, of which any value is valid.
+    unsafe { std::mem::transmute(block) }
+}
+
 macro_rules! vector {
     (
         $register:ty, lanes: $lanes:literal, splat: $splat:path, xor: $xor:ident,
@@ -62,10 +74,14 @@ macro_rules! vector {
 
             #[inline(always)]
             unsafe fn masks(first: u128) -> Self {
-                let masks: [Block; $lanes] =
-                    std::array::from_fn(|lane| crate::xts::advance(first, lane).to_le_bytes());
-                // SAFETY: the caller vouches for the instructions.
-                unsafe { Self::load(&masks) }
+                // SAFETY: the caller vouches for the instructions, and any bits are a register.
+                unsafe {
+                    let mut lanes = [to_register(first); $lanes];
+                    for (index, lane) in lanes.iter_mut().enumerate().skip(1) {
+                        *lane = lane.advance(index);
+                    }
+                    lanes.as_ptr().cast::<Self>().read_unaligned()
+                }
             }
 
             #[inline(always)]
