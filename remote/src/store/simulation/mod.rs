@@ -262,7 +262,7 @@ impl World {
 /// `STORE_SEEDS=from..to` runs other seeds.
 #[test]
 fn blocks_are_old_or_new_and_flushed_ones_survive() {
-    let seeds = std::env::var("STORE_SEEDS").unwrap_or("0..64".into());
+    let seeds = std::env::var("STORE_SEEDS").unwrap_or("0..200".into());
     let (from, to) = seeds.split_once("..").expect("STORE_SEEDS is like 0..1000");
     let mut power_cuts = 0;
     for seed in from.parse::<u64>().unwrap()..to.parse().unwrap() {
