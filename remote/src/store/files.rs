@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -15,6 +16,11 @@ use super::disk::{Area, Disk};
 
 /// The size of a data file, which is well within every common file system's limit.
 const FILE_SPAN: u64 = 1 << 40;
+
+/// Writeback is started after this much in long writes, so that the disk works while more arrives.
+/// Short writes do better to wait, for neighbours to merge with.
+const WRITEBACK_BYTES: usize = 8 << 20;
+const LONG_WRITE: usize = 64 << 10;
 
 /// A search for other data reads this much at each end, and evenly spaced samples between.
 const BLANK_ENDS: u64 = 4 << 20;
@@ -44,6 +50,8 @@ pub(super) struct Files {
     dir_handle: Open,
     device: Option<Device>,
     open: BTreeMap<Name, Open>,
+    /// The bytes of long writes since writeback was last started.
+    dirty_bytes: usize,
 }
 
 fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -102,6 +110,12 @@ fn reserve(file: &File, offset: u64, length: usize) -> io::Result<()> {
     }
 }
 
+/// Waits for nothing. An error stays with the file, for the next sync to report.
+fn start_writeback(file: &File) {
+    // SAFETY: the call takes no pointer, and `file` keeps its descriptor open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
 impl Files {
     pub fn open(dir: &Path, device: Option<&Path>) -> Result<Self, Error> {
         create_dir(dir).map_err(failed("create the directory", dir))?;
@@ -112,7 +126,13 @@ impl Files {
         })?;
         // A process that was killed may have left anything unsynced.
         let dir_handle = Open { file, unsynced: true };
-        let mut files = Self { dir: dir.into(), dir_handle, device: None, open: BTreeMap::new() };
+        let mut files = Self {
+            dir: dir.into(),
+            dir_handle,
+            device: None,
+            open: BTreeMap::new(),
+            dirty_bytes: 0,
+        };
         if let Some(path) = device {
             let (file, size) = open_device(path)?;
             files.device = Some(Device { path: path.into(), size });
@@ -196,8 +216,20 @@ impl Disk for Files {
 
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         let span = offset..offset + bytes.len() as u64;
+        if bytes.len() >= LONG_WRITE {
+            self.dirty_bytes += bytes.len();
+        }
+        let hurry = self.dirty_bytes >= WRITEBACK_BYTES;
+        if hurry {
+            self.dirty_bytes = 0;
+        }
         self.each_file(("write", true), area, span, |file, offset, part| {
-            file.ok_or(io::ErrorKind::NotFound)?.write_all_at(&bytes[part], offset)
+            let file = file.ok_or(io::ErrorKind::NotFound)?;
+            file.write_all_at(&bytes[part], offset)?;
+            if hurry {
+                start_writeback(file);
+            }
+            Ok(())
         })
     }
 
