@@ -10,6 +10,8 @@ open_enum! {
         CONTROLLER = 1,
         ACTIVE_NAMESPACES = 2,
         NAMESPACE_DESCRIPTORS = 3,
+        COMMAND_SET_NAMESPACE = 5,
+        COMMAND_SET_CONTROLLER = 6,
     }
 }
 

@@ -23,6 +23,7 @@ pub(super) fn offers_cryptographic_erase(initiator: &Initiator) -> bool {
 impl Controller {
     pub(super) fn identify(&self, command: &Command, initiator: &Initiator) -> Result<(), Status> {
         let volume = || initiator.nsid(command.nsid).map(|nsid| initiator.volume(nsid));
+        let nvm = command.cdw11 >> 24 == 0;
         let page: [u8; identify::SIZE] = match Cns(command.cdw10 as u8) {
             Cns::NAMESPACE => zerocopy::transmute!(describe_namespace(volume()?)),
             Cns::CONTROLLER => zerocopy::transmute!(self.describe(initiator)),
@@ -38,6 +39,10 @@ impl Controller {
             Cns::NAMESPACE_DESCRIPTORS => {
                 identify::namespace_descriptors(volume()?.id.into_bytes())
             }
+            // These two are NVMe 2.0's, but Linux asks at every boot, and each refusal would be
+            // an entry in the error log. For the NVM command set, zeros mean no further limits.
+            Cns::COMMAND_SET_NAMESPACE if nvm => volume().map(|_| [0; identify::SIZE])?,
+            Cns::COMMAND_SET_CONTROLLER if nvm => [0; identify::SIZE],
             _ => return Err(Status::INVALID_FIELD),
         };
         Cursor::data(&self.memory, command, page.len())?.write(page.as_bytes())

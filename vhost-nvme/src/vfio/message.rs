@@ -90,6 +90,8 @@ pub const BAR0_REGION: u32 = 0;
 pub const CONFIG_REGION: u32 = 7;
 pub const REGIONS: u32 = 9;
 pub const MSIX_IRQ: u32 = 2;
+/// Signals an uncorrectable PCIe error. There never is one, but QEMU warns if it is missing.
+pub const ERROR_IRQ: u32 = 3;
 pub const IRQS: u32 = 5;
 
 wire_struct! {

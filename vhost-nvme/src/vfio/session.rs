@@ -15,8 +15,8 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::channel::{Hangup, Inbox, MAX_DATA, Message, Outbox};
 use super::message::{
-    BAR0_REGION, CONFIG_REGION, DeviceInfo, DmaMap, DmaUnmap, Header, IRQS, IrqInfo, MSIX_IRQ,
-    REGIONS, RegionAccess, RegionInfo, Request, SetIrqs, SparseMmap, Version,
+    BAR0_REGION, CONFIG_REGION, DeviceInfo, DmaMap, DmaUnmap, ERROR_IRQ, Header, IRQS, IrqInfo,
+    MSIX_IRQ, REGIONS, RegionAccess, RegionInfo, Request, SetIrqs, SparseMmap, Version,
 };
 use super::{Function, Space};
 use crate::guest_memory::Region;
@@ -143,8 +143,11 @@ fn answer<F: Function>(
         Request::DEVICE_GET_REGION_INFO => region_info(parse(body)?, function, reply),
         Request::DEVICE_GET_IRQ_INFO => {
             let index = parse::<IrqInfo>(body)?.index;
-            let (flags, count) =
-                if index == MSIX_IRQ { (IrqInfo::EVENTFD, F::VECTORS as u32) } else { (0, 0) };
+            let (flags, count) = match index {
+                MSIX_IRQ => (IrqInfo::EVENTFD, F::VECTORS as u32),
+                ERROR_IRQ => (IrqInfo::EVENTFD, 1),
+                _ => (0, 0),
+            };
             let argsz = size_of::<IrqInfo>() as u32;
             reply.push(IrqInfo { argsz, flags, index, count }.as_bytes());
             if index < IRQS { Ok(()) } else { Err(Errno::INVAL) }
@@ -243,6 +246,7 @@ fn set_irqs<F: Function>(set: SetIrqs, fds: Vec<OwnedFd>, function: &mut F) -> R
     let vectors = match (set.index, set.flags) {
         (MSIX_IRQ, SetIrqs::TRIGGER_NONE) if count == 0 => 0..F::VECTORS,
         (MSIX_IRQ, SetIrqs::TRIGGER_EVENTFD) if start + count <= F::VECTORS => start..start + count,
+        (ERROR_IRQ, _) if start + count <= 1 => 0..0,
         (0..IRQS, _) if count == 0 => 0..0,
         _ => return Err(Errno::INVAL),
     };
