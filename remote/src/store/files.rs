@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, OFlags, fallocate};
 use rustix::io::Errno;
+use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::Error;
 use super::disk::{Area, Disk};
@@ -108,6 +109,17 @@ fn reserve(file: &File, offset: u64, length: usize) -> io::Result<()> {
         }
         result => Ok(result?),
     }
+}
+
+fn punch_hole(file: &File, offset: u64, length: u64) -> Result<(), Errno> {
+    fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length)
+}
+
+/// Punching a hole in a device asks for zeros, which many that can discard do not offer.
+fn discard_on_device(device: &File, offset: u64, length: u64) -> Result<(), Errno> {
+    const BLKDISCARD: Opcode = opcode::none(0x12, 119);
+    // SAFETY: BLKDISCARD only reads its argument, which is a start and a length in bytes.
+    unsafe { ioctl(device, Setter::<BLKDISCARD, [u64; 2]>::new([offset, length])) }
 }
 
 /// Waits for nothing. An error stays with the file, for the next sync to report.
@@ -243,9 +255,9 @@ impl Disk for Files {
     }
 
     fn discard(&mut self, bytes: Range<u64>) {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let discard = if self.device.is_some() { discard_on_device } else { punch_hole };
         let result = self.each_file(("discard", false), Area::Data, bytes, |file, offset, part| {
-            file.map_or(Ok(()), |file| Ok(fallocate(file, flags, offset, part.len() as u64)?))
+            file.map_or(Ok(()), |file| Ok(discard(file, offset, part.len() as u64)?))
         });
         // The store reuses the space either way.
         if let Err(error) = result {
