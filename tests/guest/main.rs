@@ -22,6 +22,7 @@ mod data;
 mod firmware;
 mod management;
 mod restarts;
+mod target;
 
 use anyhow::{Result, ensure};
 use vhost_nvme_guests::{Job, Lab, Outcome};

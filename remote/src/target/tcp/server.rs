@@ -143,7 +143,7 @@ impl Peer {
                 fatal.information
             ),
             Complaint::Theirs => {
-                tracing::warn!("{} reported a fatal transport error", self.address)
+                tracing::warn!("{} reported a fatal NVMe/TCP error", self.address)
             }
         }
     }

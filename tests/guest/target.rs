@@ -1,0 +1,54 @@
+//! The target serves a host that we did not write: Linux's.
+
+use anyhow::Result;
+use vhost_nvme_crypto::pi::{Pi, crc16};
+use vhost_nvme_guests::Lab;
+use vhost_nvme_tests::harness::{Target, Transport, binary};
+
+const NQN: &str = "nqn.2026-01.test:";
+
+/// The guest reaches the host's loopback at 10.0.2.2, and has no IPv6.
+const NETWORK: [&str; 4] =
+    ["-netdev", "user,id=host,ipv6=off", "-device", "virtio-net-pci,netdev=host,romfile="];
+
+fn start(name: &str, metadata: u8) -> Target {
+    Target::start(Transport::Tcp, &format!("--capacity 1G --metadata {metadata} --nqn {NQN}{name}"))
+}
+
+fn port(target: &Target) -> &str {
+    target.address().rsplit(':').next().unwrap()
+}
+
+fn extended_block(lba: u16) -> Vec<u8> {
+    let covered = [lba as u8; 4096 + 8];
+    let pi = Pi { guard: crc16(&covered), app_tag: lba, ref_tag: lba.into() };
+    [&covered[..], &pi.to_bytes()].concat()
+}
+
+#[test]
+fn the_kernels_host_verifies_data_across_a_kill_and_has_its_pi_checked() -> Result<()> {
+    let (mut plain, mut protected) = (start("plain", 0), start("protected", 16));
+    let good = [extended_block(100), extended_block(101)].concat();
+    let mut bad = good.clone();
+    bad[5000] ^= 1;
+    let job =
+        Lab::get()?.job("kernel-host")?.qemu_args(NETWORK).file("good", good).file("bad", bad);
+    let job = job.env("PLAIN_PORT", port(&plain)).env("PROTECTED_PORT", port(&protected));
+    let mut guest = job.env("NQN", NQN).start()?;
+    guest.wait_for("written")?;
+    plain.kill();
+    plain.start_again();
+    guest.signal("restarted")?;
+    guest.finish()?.success()?;
+    assert!(!plain.process().log().contains("NVMe/TCP"), "a side complained of the protocol");
+    protected.process().wait_for_log("READ of LBA 101 failed its PI check");
+    Ok(())
+}
+
+/// It runs in a guest because a loop device takes root.
+#[test]
+fn a_block_device_is_guarded_filled_and_discarded() -> Result<()> {
+    let job = Lab::get()?.job("target-on-device")?;
+    job.file("vhost-nvme", std::fs::read(binary())?).run()?;
+    Ok(())
+}
