@@ -81,6 +81,7 @@ impl Controller {
     pub const CMIC_MANY_CONTROLLERS: u8 = 1 << 1;
     pub const CTRATT_LONG_HOST_ID: u32 = 1 << 0;
     pub const CTRATT_TRAFFIC_KEEPS_ALIVE: u32 = 1 << 6;
+    pub const OAES_NAMESPACE_CHANGED: u32 = 1 << 8;
     pub const CNTRLTYPE_IO: u8 = 1;
     pub const OACS_FORMAT: u16 = 1 << 1;
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
@@ -138,7 +139,9 @@ wire_struct! {
         pub npdg_z: u16,
         pub npda_z: u16,
         pub nows_z: u16,
-        pub reserved74: [u8; 30],
+        pub reserved74: [u8; 25],
+        pub nsattr: u8,
+        pub reserved100: [u8; 4],
         pub nguid: [u8; 16],
         pub eui64: [u8; 8],
         pub lbaf: [LbaFormat; 16],
@@ -162,6 +165,7 @@ impl Namespace {
     pub const DPS_TYPE: u8 = 0b111;
     pub const DPS_FIRST: u8 = 1 << 3;
     pub const NMIC_SHARED: u8 = 1 << 0;
+    pub const NSATTR_WRITE_PROTECTED: u8 = 1 << 0;
     pub const DLFEAT_READS_ZEROES: u8 = 1;
     pub const DLFEAT_WRITE_ZEROES: u8 = 1 << 3;
 }
@@ -208,6 +212,7 @@ mod tests {
         assert_eq!(offset_of!(Namespace, dlfeat), 33);
         assert_eq!(offset_of!(Namespace, noiob), 46);
         assert_eq!(offset_of!(Namespace, npwg_z), 64);
+        assert_eq!(offset_of!(Namespace, nsattr), 99);
         assert_eq!(offset_of!(Namespace, nguid), 104);
         assert_eq!(offset_of!(Namespace, lbaf), 128);
     }

@@ -6,6 +6,7 @@ open_enum! {
         ERROR = 0x01,
         SMART = 0x02,
         FIRMWARE_SLOT = 0x03,
+        CHANGED_NAMESPACES = 0x04,
         COMMAND_EFFECTS = 0x05,
     }
 }

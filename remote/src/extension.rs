@@ -8,6 +8,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 /// Ends every other association with the same host NQN and host identifier, and completes once
 /// none of their commands can still be applied.
+///
+/// Dwords 10 and 11 hold the writer's epoch. It fails with Access Denied, and ends nothing, if one
+/// of those associations has fenced with a later epoch.
 pub const FENCE: Opcode = Opcode(0xc0);
 
 /// Gives an owner a run of empty chunks. Dword 10 is the chunk size, as a power of two in GiB,

@@ -12,6 +12,8 @@ use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::shared_memory::mappable_length;
+
 /// The most regions, which is vfio-user's default.
 const MAX_REGIONS: usize = 65_535;
 
@@ -145,14 +147,8 @@ impl GuestMemory {
 }
 
 fn map_file(file: &File, offset: u64, size: u64, writable: bool) -> io::Result<MmapRaw> {
-    // Touching a mapping past the end of its file would kill the process.
-    let metadata = file.metadata()?;
-    let end = offset.checked_add(size).ok_or(Errno::INVAL)?;
-    if metadata.is_file() && end > metadata.len() {
-        return Err(Errno::INVAL.into());
-    }
     let mut options = MmapOptions::new();
-    options.offset(offset).len(size.try_into().map_err(|_| Errno::INVAL)?);
+    options.offset(offset).len(mappable_length(file, offset, size)?);
     if writable { options.map_raw(file) } else { options.map_raw_read_only(file) }
 }
 

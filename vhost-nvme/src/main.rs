@@ -1,9 +1,11 @@
 //! An encrypted, striped, remote NVMe disk for virtual machines.
 //!
 //! A guest's write passes through `vfio` (its doorbell), `controller` (the NVMe command) and
-//! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. `daemon` turns that loop.
-//! `site` and `catalog` hold what lasts between runs.
+//! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. For a virtio-blk guest,
+//! `blk` takes the place of the first two. `daemon` turns that loop. `site` and `catalog` hold what
+//! lasts between runs.
 
+mod blk;
 mod catalog;
 mod cli;
 mod controller;

@@ -1,4 +1,4 @@
-//! Memory that another process can be given.
+//! Memory and descriptors that another process also holds.
 
 use std::fs::File;
 use std::io;
@@ -8,10 +8,35 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 
 use memmap2::MmapRaw;
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use rustix::fs::{FileType, MemfdFlags, SealFlags, fcntl_add_seals, fstat, memfd_create};
+use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
-/// A zeroed, mapped file in memory, whose size nobody can change.
+/// Makes a zeroed file in memory, whose size nobody can change.
+pub fn sealed_file(name: &str, size: usize) -> io::Result<File> {
+    let file = File::from(memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+    file.set_len(size as u64)?;
+    fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
+}
+
+/// Checks that another process's file has `size` bytes at `offset`, and returns that size.
+/// Touching a mapping past the end of its file would kill this process.
+pub fn mappable_length(file: &File, offset: u64, size: u64) -> io::Result<usize> {
+    let (metadata, end) = (file.metadata()?, offset.checked_add(size).ok_or(Errno::INVAL)?);
+    if metadata.is_file() && end > metadata.len() {
+        return Err(Errno::INVAL.into());
+    }
+    Ok(size.try_into().map_err(|_| Errno::INVAL)?)
+}
+
+/// Whether a write to `fd` could block, as one to an eventfd does not.
+pub fn may_block(fd: impl AsFd) -> bool {
+    let kind = fstat(fd).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    !matches!(kind, Ok(FileType::Unknown | FileType::RegularFile))
+}
+
+/// A sealed file, mapped.
 struct Segment {
     file: File,
     map: MmapRaw,
@@ -19,9 +44,7 @@ struct Segment {
 
 impl Segment {
     fn new(name: &str, size: usize) -> io::Result<Self> {
-        let file = File::from(memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
-        file.set_len(size as u64)?;
-        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        let file = sealed_file(name, size)?;
         Ok(Self { map: MmapRaw::map_raw(&file)?, file })
     }
 }

@@ -4,9 +4,7 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use uuid::Uuid;
-
-use super::{Connection, Error, Host, TargetUrl, connect_to};
+use super::{Connection, Error, Route};
 use crate::poller::Waker;
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -30,11 +28,11 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    /// Starts to connect to `url`, which must hold `namespace`. Each connection wakes `waker`.
-    pub fn start(url: TargetUrl, host: Host, namespace: Uuid, waker: Waker) -> io::Result<Self> {
+    /// Starts to connect. Each connection wakes `waker`.
+    pub fn start(route: Route, writer_epoch: u64, waker: Waker) -> io::Result<Self> {
         let (deliver, dialed) = mpsc::channel();
         let (redial, ended) = mpsc::channel();
-        let line = Line { url, host, namespace, waker, deliver, ended, complaint: None };
+        let line = Line { route, writer_epoch, waker, deliver, ended, complaint: None };
         std::thread::Builder::new().name("dialer".into()).spawn(move || line.run())?;
         Ok(Self { dialed, redial })
     }
@@ -52,9 +50,8 @@ impl Dialer {
 }
 
 struct Line {
-    url: TargetUrl,
-    host: Host,
-    namespace: Uuid,
+    route: Route,
+    writer_epoch: u64,
     waker: Waker,
     deliver: Sender<Dialed>,
     ended: Receiver<()>,
@@ -81,15 +78,15 @@ impl Line {
 
     /// Makes one association, and returns when the worker has let go of its connection.
     fn associate(&mut self) -> Result<(), Error> {
-        let mut control = connect_to(&self.url, self.host, self.namespace)?;
+        let mut control = self.route.connect()?;
         let cache_epoch = control.info().require_extension()?;
-        control.fence()?;
+        control.fence(self.writer_epoch)?;
         if self.deliver.send(Dialed { connection: control.open()?, cache_epoch }).is_err() {
             return Ok(());
         }
         self.waker.wake();
         if self.complaint.take().is_some() {
-            tracing::info!("target {} is connected", self.url);
+            tracing::info!("target {} is connected", self.route.url);
         }
         while self.ended.recv_timeout(KEEP_ALIVE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
             if let Err(error) = control.keep_alive() {
@@ -107,7 +104,7 @@ impl Line {
     fn complain(&mut self, error: &Error) {
         let message = error.to_string();
         if self.complaint.as_ref() != Some(&message) {
-            tracing::warn!("target {}: {message}. Its I/O waits until it is back", self.url);
+            tracing::warn!("target {}: {message}. Its I/O waits until it is back", self.route.url);
             self.complaint = Some(message);
         }
     }

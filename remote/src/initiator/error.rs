@@ -23,6 +23,8 @@ pub enum Error {
     UnknownSubsystem,
     #[error("the target does not admit this host; start it with --allow-host {0}")]
     HostRefused(String),
+    #[error("a later writer has the target; stop the daemon that runs on a copy of this directory")]
+    Superseded,
     #[error("the target answered {command} with status {status:?}")]
     Refused { command: &'static str, status: Status },
     #[error("the target cannot be used, because {0}")]

@@ -24,7 +24,8 @@ struct Ledger {
     /// Whether a flush has covered whatever an earlier process left in the target's cache.
     flushed_once: bool,
     cache_epoch: Option<u128>,
-    lost: bool,
+    /// The cache epoch that took unflushed changes with it.
+    lost: Option<u128>,
 }
 
 /// Sends tCMDs to one target. It holds them while there is no connection, and sends those that
@@ -57,19 +58,36 @@ impl Link {
 
     /// Whether a flush would have anything to do, or to report.
     pub fn needs_flush(&self) -> bool {
+        !self.ledger.flushed_once || self.unflushed().is_some()
+    }
+
+    /// The cache epoch in which the target acknowledged changes that no flush has covered.
+    pub fn unflushed(&self) -> Option<u128> {
         let ledger = &self.ledger;
-        ledger.lost || !ledger.flushed_once || ledger.changes > ledger.flushed
+        ledger.lost.or(ledger.cache_epoch.filter(|_| ledger.changes > ledger.flushed))
+    }
+
+    /// Takes over what another process's [`Link::unflushed`] last said for the same guest.
+    pub fn inherit(&mut self, unflushed: u128) {
+        let ledger = &mut self.ledger;
+        if *ledger.cache_epoch.get_or_insert(unflushed) == unflushed {
+            ledger.changes += 1;
+        } else {
+            ledger.lost = Some(unflushed);
+        }
     }
 
     /// Whether the target dropped writes that it had acknowledged. Reads and flushes then fail,
     /// since either would pass stale blocks off as current.
     pub fn lost_writes(&self) -> bool {
-        self.ledger.lost
+        self.ledger.lost.is_some()
     }
 
-    /// Lets reads and flushes work again, once nobody remembers the writes that were lost.
-    pub fn forget_lost_writes(&mut self) {
-        self.ledger.lost = false;
+    /// Stops answering for unflushed writes, once nobody remembers making them. Reads and flushes
+    /// work again if some were lost.
+    pub fn forget_writes(&mut self) {
+        let ledger = &mut self.ledger;
+        (ledger.lost, ledger.flushed, ledger.flushed_once) = (None, ledger.changes, false);
     }
 
     /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
@@ -85,11 +103,10 @@ impl Link {
 
     /// Starts to use a new connection.
     pub fn connect(&mut self, dialed: Dialed) {
-        let ledger = &mut self.ledger;
-        let previous = ledger.cache_epoch.replace(dialed.cache_epoch);
-        if previous.is_some_and(|epoch| epoch != dialed.cache_epoch) {
-            ledger.lost |= ledger.changes > ledger.flushed;
-            ledger.flushed = ledger.changes;
+        if self.ledger.cache_epoch != Some(dialed.cache_epoch) {
+            self.ledger.lost = self.unflushed();
+            self.ledger.flushed = self.ledger.changes;
+            self.ledger.cache_epoch = Some(dialed.cache_epoch);
         }
         self.connection = Some(dialed.connection);
     }
@@ -99,6 +116,15 @@ impl Link {
         self.connection = None;
         self.waiting.clear();
         self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
+    }
+
+    /// Drops the connection of an idle link for good, and returns [`Link::unflushed`] for whoever
+    /// writes next.
+    pub fn hand_over(&mut self) -> Option<u128> {
+        let unflushed = self.unflushed();
+        self.disconnect();
+        self.ledger = Ledger::default();
+        unflushed
     }
 
     /// Sends what it can. Returns whether more waits for the descriptor to be writable.
@@ -129,8 +155,8 @@ impl Ledger {
     fn settle(&mut self, entry: &Entry, outcome: Outcome) -> Outcome {
         match entry.tcmd.op {
             _ if outcome.status != Status::SUCCESS => {}
-            Op::Flush if self.lost => return Status::WRITE_FAULT.into(),
-            Op::Read { .. } if self.lost => return Status::UNRECOVERED_READ_ERROR.into(),
+            Op::Flush if self.lost.is_some() => return Status::WRITE_FAULT.into(),
+            Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
             Op::Flush => {
                 self.flushed = self.flushed.max(entry.changes);
                 self.flushed_once = true;
@@ -248,9 +274,21 @@ mod tests {
         reconnect(&mut link, 2);
         assert_eq!(run(&mut link, Tcmd::FLUSH), Status::WRITE_FAULT);
         assert_eq!(run(&mut link, read), Status::UNRECOVERED_READ_ERROR);
-        link.forget_lost_writes();
+        link.forget_writes();
         assert_eq!(run(&mut link, read), Status::SUCCESS);
         assert_eq!(run(&mut link, Tcmd::FLUSH), Status::SUCCESS);
+    }
+
+    #[test]
+    fn the_next_writer_answers_for_unflushed_writes() {
+        for (cache_epoch, status) in [(1, Status::SUCCESS), (2, Status::WRITE_FAULT)] {
+            let (mut first, mut next) = (connected(), Link::new(8));
+            run(&mut first, write(false));
+            next.inherit(first.hand_over().unwrap());
+            reconnect(&mut next, cache_epoch);
+            assert_eq!(run(&mut next, Tcmd::FLUSH), status);
+            assert_eq!(next.hand_over(), (cache_epoch == 2).then_some(1));
+        }
     }
 
     #[test]

@@ -18,5 +18,5 @@ pub use link::Link;
 pub use pool::{Buffer, Pool, Span};
 pub use slots::Slots;
 pub use tcmd::{Op, Outcome, Tag, TargetLba, Tcmd};
-pub use transport::{Allocation, Connection, Control, Host, TargetInfo, connect, connect_to};
+pub use transport::{Allocation, Connection, Control, Host, Route, TargetInfo, connect};
 pub use url::{BadUrl, TargetUrl};

@@ -7,14 +7,19 @@ use uuid::Uuid;
 use super::{Error, Outcome, Tag, TargetUrl, Tcmd};
 use crate::tcp;
 
-/// Who the initiator is. Connections of one host fence each other.
+/// Who the initiator is. Associations with the same name and identifier fence each other.
 #[derive(Clone, Copy, Debug)]
-pub struct Host(pub Uuid);
+pub struct Host {
+    /// What its NQN is made from.
+    pub name: Uuid,
+    /// The host identifier.
+    pub id: Uuid,
+}
 
 impl Host {
     /// The name by which targets admit it.
     pub fn nqn(&self) -> String {
-        format!("nqn.2014-08.org.nvmexpress:uuid:{}", self.0)
+        format!("nqn.2014-08.org.nvmexpress:uuid:{}", self.name)
     }
 }
 
@@ -58,7 +63,8 @@ pub trait Control: Send {
     fn info(&self) -> TargetInfo;
 
     /// Ends this host's older associations, and waits until none of their writes can land.
-    fn fence(&mut self) -> Result<(), Error>;
+    /// It fails if one of them has fenced with a later `writer_epoch`.
+    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error>;
 
     /// Opens the connection that carries tCMDs. It fails when this `Control` is dropped.
     fn open(&mut self) -> Result<Box<dyn Connection>, Error>;
@@ -99,10 +105,22 @@ pub fn connect(url: &TargetUrl, host: Host) -> Result<Box<dyn Control>, Error> {
     Ok(Box::new(tcp::host::Association::begin(authority, nqn, host)?))
 }
 
-/// Begins an association with the target at `url`, unless it holds another namespace than
-/// `expected`.
-pub fn connect_to(url: &TargetUrl, host: Host, expected: Uuid) -> Result<Box<dyn Control>, Error> {
-    let control = connect(url, host)?;
-    let found = control.info().id;
-    if found == expected { Ok(control) } else { Err(Error::WrongNamespace { expected, found }) }
+/// How a host reaches a target that it knows.
+#[derive(Clone, Debug)]
+pub struct Route {
+    /// Where the target is.
+    pub url: TargetUrl,
+    /// Who is asking.
+    pub host: Host,
+    /// The namespace that the target must hold.
+    pub namespace: Uuid,
+}
+
+impl Route {
+    /// Begins an association.
+    pub fn connect(&self) -> Result<Box<dyn Control>, Error> {
+        let control = connect(&self.url, self.host)?;
+        let (expected, found) = (self.namespace, control.info().id);
+        if found == expected { Ok(control) } else { Err(Error::WrongNamespace { expected, found }) }
+    }
 }

@@ -97,8 +97,8 @@ pub(super) struct Controller {
     /// By queue identifier.
     pub queues: [Option<QueueToken>; IO_QUEUES as usize + 1],
     pub last_command: Instant,
-    /// Whether the host has used the extension, and so watches the cache epoch.
-    pub knows_epoch: bool,
+    /// What its host gave in Fence. A host that fences also looks at the cache epoch.
+    pub writer_epoch: Option<u64>,
     configuration: Cc,
     status: Csts,
     features: Features,
@@ -111,7 +111,7 @@ impl Controller {
             host,
             queues: [None; _],
             last_command: now,
-            knows_epoch: false,
+            writer_epoch: None,
             configuration: Cc::new(),
             status: Csts::new(),
             features: Features { keep_alive_ms, ..Features::DEFAULT },

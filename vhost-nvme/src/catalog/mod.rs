@@ -2,6 +2,7 @@
 //!
 //! Each change is one transaction, and is durable when its function returns.
 
+mod lease;
 mod records;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,6 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Row, params};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::Host;
 
 pub use records::{SiteRecord, TargetRecord, VolumeRecord, VolumeState};
 
@@ -68,7 +68,7 @@ impl Catalog {
             change.pragma_update(None, "application_id", APPLICATION_ID)?;
             change.pragma_update(None, "user_version", FORMAT)?;
             let site = params![Uuid::new_v4(), Uuid::new_v4(), salt];
-            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, NULL)", site)?;
+            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, 0, NULL)", site)?;
             change.commit()?;
         }
         Ok(Self(db))
@@ -96,7 +96,7 @@ impl Catalog {
         let mut sites = self.rows("SELECT * FROM site", [], |_, row| {
             let key_file: Option<Vec<u8>> = row.get("key_file")?;
             Ok(SiteRecord {
-                host: Host(row.get("host")?),
+                host: row.get("host")?,
                 controller: row.get("controller")?,
                 key_salt: row.get("key_salt")?,
                 key_file: key_file.map(|bytes| OsString::from_vec(bytes).into()),
@@ -116,7 +116,8 @@ impl Catalog {
             ensure!(row.get::<_, usize>("id")? == index && index < MAX_TARGETS, "a target is lost");
             let target = TargetRecord {
                 namespace: row.get("namespace")?,
-                url: row.get::<_, Option<String>>("url")?.map(|url| url.parse()).transpose()?,
+                own: row.get("own")?,
+                url: row.get_ref("url")?.as_str()?.parse()?,
                 block_size: row.get("block_size")?,
                 metadata: row.get("metadata")?,
             };
@@ -130,9 +131,9 @@ impl Catalog {
         let change = self.0.transaction()?;
         change.execute_batch("PRAGMA defer_foreign_keys = ON; DELETE FROM targets;")?;
         for (id, target) in targets.iter().enumerate() {
-            let url = target.url.as_ref().map(ToString::to_string);
-            let values = params![id, target.namespace, url, target.block_size, target.metadata];
-            change.execute("INSERT INTO targets VALUES (?, ?, ?, ?, ?)", values)?;
+            let TargetRecord { namespace, own, url, block_size, metadata } = target;
+            let values = params![id, namespace, own, url.to_string(), block_size, metadata];
+            change.execute("INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?)", values)?;
         }
         Ok(change.commit()?)
     }
@@ -161,6 +162,7 @@ impl Catalog {
                 protected,
                 wrapped_key: row.get("wrapped_key")?,
                 format: format.context("a volume's format is impossible")?,
+                write_cache: row.get("write_cache")?,
             };
             ensure!(volume.nsid as usize == index + 1 && index < MAX_VOLUMES, "a volume is lost");
             ensure!(
@@ -185,7 +187,7 @@ impl Catalog {
             ensure!(fits, "a chunk is on a target that cannot hold it");
             Ok(chunk)
         })?;
-        ensure!(chunks.len() as u64 == volume.geometry.rows(0..volume.blocks).end, DAMAGED);
+        ensure!(chunks.len() as u64 == volume.rows(), DAMAGED);
         Ok(chunks)
     }
 
@@ -193,7 +195,7 @@ impl Catalog {
     pub fn begin_volume(&self, volume: &VolumeRecord) -> Result<()> {
         let Geometry { block_shift, chunk_shift, stripe_shift, group_shift } = volume.geometry;
         self.0.execute(
-            "INSERT INTO volumes VALUES (?, ?, ?, 'creating', ?, ?, ?, ?, ?, ?, ?, 0)",
+            "INSERT INTO volumes VALUES (?, ?, ?, 'creating', ?, ?, ?, ?, ?, ?, ?, 0, 1)",
             params![
                 volume.nsid,
                 volume.name,
@@ -212,19 +214,60 @@ impl Catalog {
 
     pub fn finish_volume(&mut self, nsid: u32, chunks: &[Chunk]) -> Result<()> {
         let change = self.0.transaction()?;
-        let mut insert = change.prepare("INSERT INTO chunks VALUES (?, ?, ?, ?)")?;
-        for (row, chunk) in chunks.iter().enumerate() {
-            insert.execute(params![nsid, row, chunk.target, chunk.number])?;
-        }
-        drop(insert);
+        insert_chunks(&change, nsid, 0, chunks)?;
         change.execute("UPDATE volumes SET state = 'ready' WHERE nsid = ?", [nsid])?;
         Ok(change.commit()?)
     }
 
-    /// Forgets a volume that was never finished, once its chunks are released.
-    pub fn abandon_volume(&self, nsid: u32) -> Result<()> {
-        self.0.execute("DELETE FROM volumes WHERE nsid = ? AND state = 'creating'", [nsid])?;
+    /// Notes the owner under which a volume is about to get more chunks.
+    pub fn begin_growth(&self, nsid: u32, owner: Uuid) -> Result<()> {
+        self.0.execute("INSERT INTO growths VALUES (?, ?, 0)", params![owner, nsid])?;
         Ok(())
+    }
+
+    /// Gives `volume` the size `blocks`, and `chunks` as its next rows.
+    pub fn finish_growth(
+        &mut self,
+        volume: &VolumeRecord,
+        blocks: u64,
+        chunks: &[Chunk],
+    ) -> Result<()> {
+        let (change, nsid) = (self.0.transaction()?, volume.nsid);
+        change.execute("UPDATE volumes SET blocks = ? WHERE nsid = ?", params![blocks, nsid])?;
+        change.execute("UPDATE growths SET finished = 1 WHERE nsid = ?", [nsid])?;
+        insert_chunks(&change, nsid, volume.rows(), chunks)?;
+        Ok(change.commit()?)
+    }
+
+    /// The owners of chunks that were asked for by a creation or a growth that never finished.
+    pub fn unfinished_owners(&self) -> Result<Vec<Uuid>> {
+        let sql = "SELECT id FROM volumes WHERE state = 'creating'
+                   UNION SELECT id FROM growths WHERE NOT finished";
+        self.rows(sql, [], |_, row| Ok(row.get(0)?))
+    }
+
+    /// Forgets one of those, once its chunks are released.
+    pub fn abandon(&self, owner: Uuid) -> Result<()> {
+        self.0.execute("DELETE FROM volumes WHERE id = ? AND state = 'creating'", [owner])?;
+        self.0.execute("DELETE FROM growths WHERE id = ? AND NOT finished", [owner])?;
+        Ok(())
+    }
+
+    pub fn set_write_cache(&self, nsid: u32, enabled: bool) -> Result<()> {
+        self.0
+            .execute("UPDATE volumes SET write_cache = ? WHERE nsid = ?", params![enabled, nsid])?;
+        Ok(())
+    }
+
+    /// A number that changes whenever another process changes the catalog.
+    pub fn version(&self) -> Result<i64> {
+        Ok(self.0.pragma_query_value(None, "data_version", |row| row.get(0))?)
+    }
+
+    /// Runs `read` on one state of the catalog, whatever other processes do meanwhile.
+    pub fn snapshot<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _reading = self.0.unchecked_transaction()?;
+        read()
     }
 
     /// Gives a volume a new format, and perhaps a new key, and marks it as erasing.
@@ -260,4 +303,12 @@ impl Catalog {
         }
         Ok(change.commit()?)
     }
+}
+
+fn insert_chunks(db: &Connection, nsid: u32, first_row: u64, chunks: &[Chunk]) -> Result<()> {
+    let mut insert = db.prepare("INSERT INTO chunks VALUES (?, ?, ?, ?)")?;
+    for (row, chunk) in (first_row..).zip(chunks) {
+        insert.execute(params![nsid, row, chunk.target, chunk.number])?;
+    }
+    Ok(())
 }

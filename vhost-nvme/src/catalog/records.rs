@@ -10,18 +10,31 @@ use crate::volume::{Geometry, GuestFormat};
 /// What belongs to the directory as a whole.
 #[derive(Clone, Debug)]
 pub struct SiteRecord {
-    pub host: Host,
+    pub(super) host: Uuid,
     pub controller: Uuid,
     pub key_salt: [u8; 16],
     /// Where the user's key was last found, unless that was a pipe.
     pub key_file: Option<PathBuf>,
 }
 
+impl SiteRecord {
+    /// Who the holder of the writer's lease is to the targets.
+    pub fn writer(&self) -> Host {
+        Host { name: self.host, id: self.host }
+    }
+
+    /// Who asks for chunks. It has another identifier, so that it never fences the writer.
+    pub fn manager(&self) -> Host {
+        Host { name: self.host, id: self.controller }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TargetRecord {
     pub namespace: Uuid,
-    /// Absent for a target that the daemon runs itself, which has a new port each time.
-    pub url: Option<TargetUrl>,
+    /// Whether the daemon runs it. It then has a new port each time.
+    pub own: bool,
+    pub url: TargetUrl,
     pub block_size: u32,
     pub metadata: u32,
 }
@@ -47,9 +60,16 @@ pub struct VolumeRecord {
     /// Absent if the volume is not encrypted.
     pub wrapped_key: Option<Vec<u8>>,
     pub format: GuestFormat,
+    /// As a virtio-blk guest last set it. No VMM carries that to another daemon.
+    pub write_cache: bool,
 }
 
 impl VolumeRecord {
+    /// How many chunks it has.
+    pub fn rows(&self) -> u64 {
+        self.geometry.rows(0..self.blocks).end
+    }
+
     pub fn size(&self) -> u64 {
         self.blocks << self.geometry.block_shift
     }

@@ -5,15 +5,23 @@ CREATE TABLE site (
     host       BLOB NOT NULL,  -- UUID by which targets know this directory
     controller BLOB NOT NULL,  -- UUID by which guests know it
     key_salt   BLOB NOT NULL,
+    epoch      INTEGER NOT NULL, -- how many times a daemon has taken the writer's lease
     key_file   BLOB            -- path, relative to the directory; NULL if it must be given each time
 ) STRICT;
 
 CREATE TABLE targets (
     id         INTEGER PRIMARY KEY,   -- from 0, without gaps
     namespace  BLOB NOT NULL UNIQUE,  -- UUID
-    url        TEXT,                  -- NULL for a target kept in the directory
+    own        INTEGER NOT NULL,      -- whether it is kept in the directory
+    url        TEXT NOT NULL,         -- for one that is, where it last listened
     block_size INTEGER NOT NULL,
     metadata   INTEGER NOT NULL
+) STRICT;
+
+-- Writes that the last writer could not flush, for the next one to answer for.
+CREATE TABLE unflushed (
+    target      INTEGER PRIMARY KEY,
+    cache_epoch BLOB NOT NULL
 ) STRICT;
 
 CREATE TABLE volumes (
@@ -28,8 +36,16 @@ CREATE TABLE volumes (
     group_shift  INTEGER NOT NULL,
     protected    INTEGER NOT NULL,
     wrapped_key  BLOB,                 -- NULL if not encrypted
-    guest_format INTEGER NOT NULL      -- bits 8:0 of Format NVM's dword 10
+    guest_format INTEGER NOT NULL,     -- bits 8:0 of Format NVM's dword 10
+    write_cache  INTEGER NOT NULL      -- as a virtio-blk guest last set it
 ) STRICT;
+
+-- Chunks added by growing are owned, on their targets, under a UUID of their own.
+CREATE TABLE growths (
+    id       BLOB PRIMARY KEY,
+    nsid     INTEGER NOT NULL REFERENCES volumes,
+    finished INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
 
 CREATE TABLE chunks (
     nsid   INTEGER NOT NULL REFERENCES volumes,

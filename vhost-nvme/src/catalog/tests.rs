@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use super::*;
 
 fn targets() -> Vec<TargetRecord> {
-    let url = Some("tcp://localhost:1/nqn.x';--".parse().unwrap());
-    vec![TargetRecord { namespace: Uuid::max(), url, block_size: 4096, metadata: 16 }]
+    let url = "tcp://localhost:1/nqn.x';--".parse().unwrap();
+    vec![TargetRecord { namespace: Uuid::max(), own: false, url, block_size: 4096, metadata: 16 }]
 }
 
 fn volume() -> VolumeRecord {
@@ -19,6 +19,7 @@ fn volume() -> VolumeRecord {
         protected: true,
         wrapped_key: Some(vec![0xa5; 72]),
         format: GuestFormat::default(),
+        write_cache: true,
     }
 }
 

@@ -27,7 +27,7 @@ enum Command {
     Up(up::Up),
     /// Store blocks for daemons on other machines
     Target(target::Serve),
-    /// Add and list volumes
+    /// Add, grow and list volumes
     #[command(subcommand)]
     Volume(volume::Command),
 }

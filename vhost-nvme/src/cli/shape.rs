@@ -57,7 +57,7 @@ pub(super) fn same<T: PartialEq + Display>(
 ) -> Result<()> {
     let Some(given) = given.filter(|given| *given != stored) else { return Ok(()) };
     bail!(
-        "volume {:?} was made with {flag} {stored}, not {given}; drop {flag}, or choose another \
+        "volume {:?} has {flag} {stored}, not {given}; drop {flag}, or choose another \
          directory",
         volume.name
     )

@@ -2,21 +2,26 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::shape::{Shape, same};
 use super::{one_of, say};
-use crate::daemon::{Listener, Worker, stop_signals};
+use crate::blk::Blk;
+use crate::catalog::VolumeRecord;
+use crate::controller::Controller;
+use crate::daemon::{FrontEnd, Listener, Nvme, Worker, stop_signals};
 use crate::site::Site;
 
 const FIRST_VOLUME: &str = "disk";
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Device {
     /// An NVMe PCIe controller, over vfio-user
     Nvme,
+    /// A virtio-blk disk, over vhost-user. It survives a restart of the daemon, and migrates
+    Blk,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -38,7 +43,7 @@ pub(super) struct Up {
     /// What the guest sees
     #[arg(long, default_value = "nvme")]
     device: Device,
-    /// Where the VMM connects [default: DIR/nvme.sock]
+    /// Where the VMM connects [default: DIR/nvme.sock, or DIR/blk.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// How the daemon reaches its own targets
@@ -48,54 +53,115 @@ pub(super) struct Up {
     /// target has moved [default: two targets inside DIR]
     #[arg(long = "target", value_name = "URL")]
     targets: Vec<TargetUrl>,
-    /// Keep a core busy watching the doorbells, for the lowest latency
+    /// Keep a core busy watching the queues, for the lowest latency
     #[arg(long)]
     poll: bool,
     /// Keep the volume in RAM, and lose it on exit
     #[arg(long, conflicts_with = "targets")]
     memory: bool,
+    /// Refuse the guest's writes
+    #[arg(long)]
+    read_only: bool,
+    /// Which volume a blk device serves [default: disk]
+    #[arg(long, value_name = "NAME")]
+    volume: Option<String>,
+    /// Run beside the directory's blk daemon, for the VMM that its guest migrates to
+    #[arg(long, requires = "socket", conflicts_with = "memory")]
+    incoming: bool,
 }
 
 impl Up {
     pub(super) fn run(self) -> Result<()> {
-        let (Device::Nvme, Transport::Tcp) = (self.device, self.transport);
-        let mut site = Site::open(&self.dir, self.memory)?;
-        let listener = Listener::bind(&self.socket.unwrap_or(self.dir.join("nvme.sock")))?;
-        let key_file = self.shape.key_file.as_deref();
-        if let Some(volume) = site.volumes()?.first() {
-            self.shape.check(volume)?;
-            same(volume, "--block-size", self.block_size, volume.geometry.block_size())?;
-            site.unlock(key_file, false)?;
-            site.find_targets(&self.targets)?;
+        let Transport::Tcp = self.transport;
+        let (socket, is_blk) = match self.device {
+            Device::Nvme => ("nvme.sock", false),
+            Device::Blk => ("blk.sock", true),
+        };
+        ensure!(is_blk || !self.incoming, "only a blk device migrates; add --device blk");
+        ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
+        let mut site = if self.incoming {
+            Site::open_incoming(&self.dir)
         } else {
+            Site::open(&self.dir, self.memory)
+        }?;
+        let listener = Listener::bind(self.socket.as_ref().unwrap_or(&self.dir.join(socket)))?;
+        let volume = self.prepare(&mut site)?;
+        let initiator = site.open_volumes(self.read_only)?;
+        let front_end: Box<dyn FrontEnd> = if is_blk {
+            ensure!(
+                !initiator.is_formatting(),
+                "an NVMe format was interrupted; run `up --device nvme` once to finish it"
+            );
+            site.share()?;
+            Box::new(Blk::new(&volume, &initiator)?)
+        } else {
+            let controller =
+                Controller::new(site.record.controller, site.catalog.health()?, self.poll);
+            Box::new(Nvme::new(controller?))
+        };
+        let (greeting, stop) = (greeting(self.device, listener.path())?, stop_signals()?);
+        let worker = Worker::new(site, initiator, front_end, listener, self.poll)?;
+        say(&greeting);
+        worker.run(&stop)
+    }
+
+    /// Finds the key and the targets, and returns the volume that the flags describe. The first
+    /// volume is made if there is none.
+    fn prepare(&self, site: &mut Site) -> Result<VolumeRecord> {
+        let key_file = self.shape.key_file.as_deref();
+        let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
+        if site.volumes()?.is_empty() && name == FIRST_VOLUME {
             let plan = self.shape.plan()?;
             site.unlock(key_file, plan.encrypted)?;
             site.choose_targets(&self.targets, self.block_size)?;
-            site.create_volume(FIRST_VOLUME, plan)?;
+            site.create_volume(name, plan)?;
+            return site.volume(name);
         }
-        let (greeting, stop) = (greeting(listener.path())?, stop_signals()?);
-        let worker = Worker::new(site, listener, self.poll)?;
-        say(&greeting);
-        worker.run(&stop)
+        let volume = site.volume(name)?;
+        self.shape.check(&volume)?;
+        same(&volume, "--block-size", self.block_size, volume.geometry.block_size())?;
+        site.unlock(key_file, false)?;
+        site.find_targets(&self.targets)?;
+        Ok(volume)
     }
 }
 
 /// The `ready` line, and the flags to paste into each VMM's command.
-fn greeting(socket: &str) -> Result<String> {
-    let path = serde_json::to_string(socket)?;
-    let qemu = format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}}}"#);
-    let quotes = if socket.contains(',') { "\"" } else { "" };
-    let cloud_hypervisor = format!("socket={quotes}{socket}{quotes}");
-    let (qemu, cloud_hypervisor) = (shell_word(&qemu), shell_word(&cloud_hypervisor));
+fn greeting(device: Device, socket: &str) -> Result<String> {
+    let quoted = if socket.contains(',') { format!("\"{socket}\"") } else { socket.to_owned() };
+    let (versions, qemu, cloud_hypervisor) = match device {
+        Device::Nvme => {
+            let path = serde_json::to_string(socket)?;
+            let json =
+                format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}}}"#);
+            (
+                "10.1 or later",
+                format!("-device {}", shell_word(&json)),
+                format!("--user-device {}", shell_word(&format!("socket={quoted}"))),
+            )
+        }
+        Device::Blk => {
+            let chardev =
+                format!("socket,id=disk,path={},reconnect-ms=200", socket.replace(',', ",,"));
+            (
+                "9.2 or later (before that, write reconnect=1)",
+                format!(
+                    "-device vhost-user-blk-pci,chardev=disk -chardev {}",
+                    shell_word(&chardev)
+                ),
+                format!("--disk {}", shell_word(&format!("vhost_user=on,socket={quoted}"))),
+            )
+        }
+    };
     Ok(format!(
         "ready socket={socket}\n\
          \n\
-         QEMU 10.1 or later, for a guest with 2G of memory:\n  \
+         QEMU {versions}, for a guest with 2G of memory:\n  \
          -m 2G -object memory-backend-memfd,id=ram,size=2G,share=on -machine memory-backend=ram \
-         -device {qemu}\n\
+         {qemu}\n\
          \n\
          cloud-hypervisor:\n  \
-         --memory size=2G,shared=on --user-device {cloud_hypervisor}\n"
+         --memory size=2G,shared=on {cloud_hypervisor}\n"
     ))
 }
 
@@ -113,7 +179,8 @@ mod tests {
     #[test]
     fn an_awkward_path_survives_the_shell_and_json() {
         let socket = r#"/run/it's $(a) "b"\c,d/nvme.sock"#;
-        let text = greeting(socket).unwrap();
+        let text =
+            [Device::Nvme, Device::Blk].map(|device| greeting(device, socket).unwrap()).concat();
         let last_word = |flag| {
             let line = text.lines().find(|line| line.contains(flag)).unwrap();
             let script = format!("printf '%s\\n' {line}");
@@ -123,5 +190,6 @@ mod tests {
         let device: serde_json::Value = serde_json::from_str(&last_word(" -device ")).unwrap();
         assert_eq!(device["socket"]["path"], socket);
         assert_eq!(last_word("--user-device"), format!("socket=\"{socket}\""));
+        assert!(last_word("-chardev").contains(r#"path=/run/it's $(a) "b"\c,,d/nvme.sock,"#));
     }
 }

@@ -13,8 +13,7 @@ use crate::size::Size;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add a volume on the directory's targets, while its daemon is stopped. The guest sees it as
-    /// the next namespace
+    /// Add a volume on the directory's targets. A daemon serves it from its next start
     Create {
         /// Up to 64 letters, digits, dots, dashes and underscores
         #[arg(value_parser = name)]
@@ -24,6 +23,16 @@ pub(super) enum Command {
         dir: PathBuf,
         #[command(flatten)]
         shape: Shape,
+    },
+    /// Make a volume larger. A running guest is told within a second
+    Resize {
+        /// The volume
+        name: String,
+        /// Its new size
+        size: Size,
+        /// A directory that `up` has used
+        #[arg(long)]
+        dir: PathBuf,
     },
     /// List the directory's volumes
     List {
@@ -47,17 +56,24 @@ impl Command {
         match self {
             Self::Create { name, dir, shape } => {
                 let plan = shape.plan()?;
-                Site::list(&dir)?;
-                let mut site = Site::open(&dir, false)?;
+                let mut site = Site::open_to_change(&dir)?;
                 site.unlock(shape.key_file.as_deref(), plan.encrypted)?;
-                site.find_targets(&[])?;
-                site.create_volume(&name, plan)?;
-                say(&table(&site.volumes()?));
-                site.own_targets.close()
+                change(site, |site| site.create_volume(&name, plan))
+            }
+            Self::Resize { name, size, dir } => {
+                change(Site::open_to_change(&dir)?, |site| site.grow_volume(&name, size.0))
             }
             Self::List { dir } => Site::list(&dir).map(|volumes| say(&table(&volumes))),
         }
     }
+}
+
+/// Makes a change that needs the targets, and shows its result.
+fn change(mut site: Site, make: impl FnOnce(&mut Site) -> Result<()>) -> Result<()> {
+    site.find_targets(&[])?;
+    make(&mut site)?;
+    say(&table(&site.volumes()?));
+    site.own_targets.close()
 }
 
 fn table(volumes: &[VolumeRecord]) -> String {

@@ -67,6 +67,9 @@ impl Controller {
         if initiator.is_formatting() || self.state.live.format.opcode != 0 {
             return Err(Status::FORMAT_IN_PROGRESS);
         }
+        if named(command, initiator).any(|nsid| initiator.volume(nsid).read_only) {
+            return Err(Status::WRITE_PROTECTED);
+        }
         let dword = FormatDword::from(command.cdw10);
         let new_key = match SecureErase(dword.secure_erase()) {
             SecureErase::NONE | SecureErase::USER_DATA => false,

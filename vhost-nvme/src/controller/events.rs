@@ -5,6 +5,7 @@ use vhost_nvme_spec::log::Page;
 use vhost_nvme_spec::{Command, Status, wire_struct};
 
 use super::Controller;
+use crate::volume::Nsid;
 
 /// The most Asynchronous Event Requests outstanding.
 pub(super) const MAX_REQUESTS: usize = 4;
@@ -17,6 +18,7 @@ impl Event {
     pub(super) const INVALID_DOORBELL: Self = Self::new(EventType::ERROR, 0, Page::ERROR);
     pub(super) const INVALID_DOORBELL_VALUE: Self = Self::new(EventType::ERROR, 1, Page::ERROR);
     pub(super) const TEMPERATURE: Self = Self::new(EventType::SMART, 1, Page::SMART);
+    const NAMESPACE_CHANGED: Self = Self::new(EventType::NOTICE, 0, Page::CHANGED_NAMESPACES);
 
     const fn new(kind: EventType, information: u8, page: Page) -> Self {
         Self(u32::from_le_bytes([kind.0, information, page.0, 0]))
@@ -69,6 +71,15 @@ impl Events {
 }
 
 impl Controller {
+    /// Tells the guest that a namespace has a new size.
+    pub fn namespace_changed(&mut self, nsid: Nsid) {
+        let live = &mut self.state.live;
+        live.changed_namespaces[nsid.index()] = 1;
+        if live.features.namespace_notices() {
+            live.events.raise(Event::NAMESPACE_CHANGED);
+        }
+    }
+
     /// Reports one event, if it can. Returns whether it did.
     pub(super) fn report_events(&mut self) -> bool {
         let live = &mut self.state.live;

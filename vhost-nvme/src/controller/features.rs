@@ -17,6 +17,9 @@ pub(super) const BURST_SHIFT: u8 = 5;
 /// Number of Queues always grants every queue, in both halves and counted from zero.
 const ALL_QUEUES: u32 = (QUEUES as u32 - 2) * 0x1_0001;
 
+/// In Asynchronous Event Configuration, above the SMART warnings.
+const NAMESPACE_NOTICES: u32 = 1 << 8;
+
 wire_struct! {
     pub(super) Features [624] {
         arbitration: u32,
@@ -47,6 +50,10 @@ impl Features {
 
     pub(super) fn write_cache(&self) -> bool {
         self.write_cache != 0
+    }
+
+    pub(super) fn namespace_notices(&self) -> bool {
+        self.event_config & NAMESPACE_NOTICES != 0
     }
 
     pub(super) fn critical_warning(&self) -> u8 {
@@ -157,7 +164,9 @@ impl Controller {
                 features.coalescing_disabled[vector(dword)?] = (dword >> 16 & 1) as u8;
             }
             Feature::WRITE_ATOMICITY => features.atomicity = dword & 1,
-            Feature::ASYNC_EVENT_CONFIG => features.event_config = dword & 0xff,
+            Feature::ASYNC_EVENT_CONFIG => {
+                features.event_config = dword & (0xff | NAMESPACE_NOTICES)
+            }
             _ => return Err(Status::INVALID_FIELD),
         }
         if features.alarms() & !alarms != 0 {

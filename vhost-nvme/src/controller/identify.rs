@@ -60,6 +60,7 @@ impl Controller {
             rab: BURST_SHIFT,
             mdts: (u64::from(MAX_TRANSFER) / PAGE).ilog2() as u8,
             ver: VERSION_1_4,
+            oaes: Id::OAES_NAMESPACE_CHANGED,
             cntrltype: Id::CNTRLTYPE_IO,
             oacs: Id::OACS_FORMAT | Id::OACS_DOORBELL_BUFFER,
             // Abort ends at once, so any limit holds. This is the least that is recommended.
@@ -102,6 +103,7 @@ fn describe_namespace(volume: &Volume) -> Namespace {
         dps: format.protection() | if format.pi_first() { Namespace::DPS_FIRST } else { 0 },
         dlfeat: Namespace::DLFEAT_READS_ZEROES | Namespace::DLFEAT_WRITE_ZEROES,
         nvmcap: [volume.blocks << lbads, 0],
+        nsattr: if volume.read_only { Namespace::NSATTR_WRITE_PROTECTED } else { 0 },
         nguid: volume.id.into_bytes(),
         ..Namespace::default()
     };

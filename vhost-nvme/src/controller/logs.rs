@@ -84,11 +84,20 @@ impl Controller {
                 log.revisions[0] = firmware_revision();
                 send(log.as_bytes()).map(|()| None)
             }
+            Page::CHANGED_NAMESPACES => {
+                let mut list = [0u32; LOG_SIZE / 4];
+                let changed = (1..).zip(self.state.live.changed_namespaces).filter(|n| n.1 != 0);
+                list.iter_mut().zip(changed).for_each(|(entry, (nsid, _))| *entry = nsid);
+                send(list.as_bytes()).map(|()| Some(EventType::NOTICE))
+            }
             Page::COMMAND_EFFECTS => send(effects().as_bytes()).map(|()| None),
             _ => Err(Status::INVALID_LOG_PAGE),
         };
         if let Some(kind) = event?.filter(|_| !request.retain_event) {
             self.state.live.events.clear(kind);
+            if kind == EventType::NOTICE {
+                self.state.live.changed_namespaces.fill(0);
+            }
         }
         Ok(())
     }

@@ -101,7 +101,7 @@ impl Controller {
         }
         self.drop_orphans(initiator);
         if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
-            initiator.targets.forget_lost_writes();
+            initiator.targets.forget_writes();
         }
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
@@ -129,7 +129,8 @@ impl Controller {
         self.state.chores.add(Chores::DROP_ORPHANS);
     }
 
-    fn drop_orphans(&mut self, initiator: &mut Initiator) {
+    /// Gives up the iCMDs of commands that a reset has taken from the guest.
+    pub fn drop_orphans(&mut self, initiator: &mut Initiator) {
         if self.state.chores.take(Chores::DROP_ORPHANS) {
             for (tag, entry) in (0..MAX_ICMDS).zip(&mut self.state.in_flight) {
                 if entry.role == Role::ORPHAN {

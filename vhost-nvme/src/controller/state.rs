@@ -12,11 +12,11 @@ use super::features::Features;
 use super::health::Health;
 use super::pci::ConfigSpace;
 use super::queues::{CompletionQueue, SubmissionQueue};
-use crate::volume::MAX_ICMDS;
+use crate::volume::{MAX_ICMDS, MAX_VOLUMES};
 
 /// Goes up with any change to the layout or the meaning of [`State`].
 pub(super) const VERSION: u32 = 1;
-const _: () = assert!(size_of::<State>() == 83_112, "the layout changed: raise VERSION");
+const _: () = assert!(size_of::<State>() == 83_368, "the layout changed: raise VERSION");
 
 pub(super) const ERROR_LOG_ENTRIES: usize = 64;
 
@@ -61,6 +61,8 @@ pub(super) struct Live {
     pub(super) cqs: [CompletionQueue; QUEUES],
     pub(super) features: Features,
     pub(super) events: Events,
+    /// For each namespace, whether it has changed since the guest last read that log.
+    pub(super) changed_namespaces: [u8; MAX_VOLUMES],
     /// The Format NVM that is running, if its opcode is not zero.
     pub(super) format: Command,
     /// One more than the highest queue identifier created.

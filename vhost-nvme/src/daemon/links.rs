@@ -2,7 +2,7 @@
 
 use std::io;
 
-use vhost_nvme_remote::initiator::{Dialer, Error};
+use vhost_nvme_remote::initiator::{Dialer, Error, Route};
 use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::throttle::Throttle;
 
@@ -11,6 +11,8 @@ use crate::volume::{Initiator, members};
 
 /// A link's token in the poller is its index in the connection table.
 pub(super) struct Links {
+    routes: Vec<Route>,
+    /// One for each route, while the lease is held.
     dialers: Vec<Dialer>,
     /// The links that wait for room in their sockets.
     blocked: u64,
@@ -18,21 +20,27 @@ pub(super) struct Links {
 }
 
 impl Links {
+    pub(super) fn new(site: &Site) -> Self {
+        let routes = site.targets.iter().map(|target| target.route(site.record.writer())).collect();
+        Self { routes, dialers: Vec::new(), blocked: 0, throttle: Throttle::default() }
+    }
+
     /// Starts to connect to every target. Each connection wakes `waker`.
-    pub(super) fn dial(site: &Site, waker: &Waker) -> io::Result<Self> {
-        let dialers = site.targets.iter().map(|target| {
-            Dialer::start(
-                target.url.clone(),
-                site.record.host,
-                target.record.namespace,
-                waker.clone(),
-            )
-        });
-        Ok(Self {
-            dialers: dialers.collect::<Result<_, _>>()?,
-            blocked: 0,
-            throttle: Throttle::default(),
-        })
+    pub(super) fn dial(&mut self, writer_epoch: u64, waker: &Waker) -> io::Result<()> {
+        let start = |route: &Route| Dialer::start(route.clone(), writer_epoch, waker.clone());
+        self.dialers = self.routes.iter().map(start).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    /// Ends every connection, and returns each target's unflushed writes.
+    pub(super) fn hang_up(
+        &mut self,
+        initiator: &mut Initiator,
+        poller: &Poller,
+    ) -> Vec<Option<u128>> {
+        (0..self.routes.len()).for_each(|target| self.disconnect(target, initiator, poller));
+        self.dialers.clear();
+        initiator.targets.hand_over()
     }
 
     /// Puts new connections to use.
@@ -95,6 +103,11 @@ impl Links {
         if self.throttle.allow() {
             tracing::warn!("target {}: {error}; reconnecting", initiator.targets.name(target));
         }
+        self.disconnect(target, initiator, poller);
+        self.dialers[target].redial();
+    }
+
+    fn disconnect(&mut self, target: usize, initiator: &mut Initiator, poller: &Poller) {
         let link = initiator.targets.link(target);
         if let Some(socket) = link.descriptor() {
             // This fails only if adding it did.
@@ -102,6 +115,5 @@ impl Links {
         }
         link.disconnect();
         self.blocked &= !(1 << target);
-        self.dialers[target].redial();
     }
 }

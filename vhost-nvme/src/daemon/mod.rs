@@ -1,8 +1,10 @@
 //! The running process: a worker that serves the guest, and threads for whatever may block.
 
+mod front_end;
 mod keeper;
 mod links;
 mod listener;
+mod nvme;
 mod pace;
 mod worker;
 
@@ -15,7 +17,9 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use vhost_nvme_remote::poller::{Interest, Poller};
 use vhost_nvme_remote::target::Target;
 
+pub use front_end::{FrontEnd, Note, Watcher, is_abandoned, readiness};
 pub use listener::Listener;
+pub use nvme::Nvme;
 pub use worker::Worker;
 
 /// The longest that a target may go without a turn, and so the longest sleep.

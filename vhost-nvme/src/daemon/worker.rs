@@ -1,6 +1,7 @@
 //! The worker: one thread and one event loop, which takes each command from start to finish.
 
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -8,17 +9,14 @@ use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::target::Target;
 use vhost_nvme_remote::throttle::Throttle;
 
-use super::keeper::Keeper;
+use super::keeper::{Job, Keeper, News};
 use super::links::Links;
 use super::pace::Pace;
-use super::{Listener, TURN_INTERVAL};
-use crate::controller::Controller;
-use crate::site::Site;
-use crate::vfio::Session;
+use super::{FrontEnd, Listener, TURN_INTERVAL, Watcher};
+use crate::site::{Growth, Site};
+use crate::size::Size;
 use crate::volume::{Initiator, MAX_TARGETS};
 
-/// How often the SMART counters of an attached controller are stored.
-const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
 /// How long stopping waits for the targets to flush.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -26,28 +24,48 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 const STOP: u64 = MAX_TARGETS as u64;
 const WAKER: u64 = STOP + 1;
 const LISTENER: u64 = STOP + 2;
-const SESSION: u64 = STOP + 3;
-const INLINE_TARGETS: u64 = STOP + 4;
+const INLINE_TARGETS: u64 = STOP + 3;
+const FRONT_END: u64 = INLINE_TARGETS + MAX_TARGETS as u64;
+
+/// The writer's lease. The targets are connected only while it is held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lease {
+    Free,
+    Requested,
+    /// No longer wanted, although it may be granted before the keeper hears that.
+    Withdrawing,
+    Held,
+    /// Held until a last flush has ended.
+    Flushing,
+}
 
 pub struct Worker {
-    poller: Poller,
+    poller: Arc<Poller>,
     waker: Waker,
     listener: Listener,
-    session: Option<Session>,
-    controller: Controller,
+    front_end: Box<dyn FrontEnd>,
     initiator: Initiator,
     links: Links,
     keeper: Keeper,
+    lease: Lease,
     /// Targets in memory never block, so they take their turns here and save a thread hop.
     inline_targets: Vec<Target>,
-    /// Whether doorbells are mapped, so that the worker may not sleep while a VMM is attached.
+    /// Whether to stay awake while a VMM is attached, as mapped doorbells require.
     spin: bool,
+    attached: bool,
+    stopping: bool,
     throttle: Throttle,
 }
 
 impl Worker {
-    pub fn new(mut site: Site, listener: Listener, spin: bool) -> Result<Self> {
-        let (poller, waker) = (Poller::new()?, Waker::new()?);
+    pub fn new(
+        mut site: Site,
+        initiator: Initiator,
+        front_end: Box<dyn FrontEnd>,
+        listener: Listener,
+        spin: bool,
+    ) -> Result<Self> {
+        let (poller, waker) = (Arc::new(Poller::new()?), Waker::new()?);
         poller.add(&waker, WAKER, Interest::READ)?;
         poller.add(&listener, LISTENER, Interest::READ)?;
         let inline_targets =
@@ -55,17 +73,20 @@ impl Worker {
         for (token, target) in (INLINE_TARGETS..).zip(&inline_targets) {
             poller.add(target, token, Interest::READ)?;
         }
+        let sizes = initiator.nsids().map(|nsid| (nsid, initiator.volume(nsid).blocks)).collect();
         Ok(Self {
-            controller: Controller::new(site.record.controller, site.catalog.health()?, spin)?,
-            initiator: site.open_volumes()?,
-            links: Links::dial(&site, &waker)?,
-            keeper: Keeper::start(site, waker.clone())?,
+            links: Links::new(&site),
+            keeper: Keeper::start(site, sizes, waker.clone())?,
             poller,
             waker,
             listener,
-            session: None,
+            front_end,
+            initiator,
+            lease: Lease::Free,
             inline_targets,
             spin,
+            attached: false,
+            stopping: false,
             throttle: Throttle::default(),
         })
     }
@@ -74,9 +95,8 @@ impl Worker {
     pub fn run(mut self, stop: &UnixStream) -> Result<()> {
         self.poller.add(stop, STOP, Interest::READ)?;
         let mut now = Instant::now();
-        let mut pace = Pace::new(now);
-        let (mut next_turn, mut next_save) = (now, now + HEALTH_INTERVAL);
-        loop {
+        let (mut pace, mut next_turn) = (Pace::new(now), now);
+        while !self.stopping {
             let progress = self.step(now);
             let sleep = !progress && pace.should_sleep(now) && self.may_sleep(now);
             let ready = self.poller.wait(if sleep { TURN_INTERVAL } else { Duration::ZERO })?;
@@ -87,18 +107,12 @@ impl Worker {
             if progress || !ready.tokens().is_empty() {
                 pace.worked(now);
             }
-            if self.handle(ready.tokens())? {
-                break;
-            }
+            self.handle(ready.tokens())?;
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
                 self.inline_targets
                     .iter_mut()
                     .try_for_each(|target| target.turn(Duration::ZERO))?;
-            }
-            if now >= next_save && self.session.is_some() {
-                next_save = now + HEALTH_INTERVAL;
-                self.keeper.save_health(self.controller.health());
             }
         }
         self.poller.remove(stop)?;
@@ -107,59 +121,124 @@ impl Worker {
 
     /// Moves every command on as far as it can go. Returns whether any moved.
     fn step(&mut self, now: Instant) -> bool {
-        let progress =
-            self.controller.poll(&mut self.initiator, now) | self.initiator.advance_formats();
-        self.links.transmit(&mut self.initiator, &self.poller);
+        let mut progress = false;
+        if self.lease == Lease::Held {
+            progress =
+                self.front_end.poll(&mut self.initiator, now) | self.initiator.advance_formats();
+        }
         while let Some(record) = self.initiator.next_record() {
-            self.keeper.record(record);
+            self.keeper.send(Job::Format(record));
         }
-        if self.controller.take_health_due() {
-            self.keeper.save_health(self.controller.health());
+        if let Some(note) = self.front_end.next_note(now) {
+            self.keeper.note(note);
         }
+        progress |= self.follow_lease();
+        self.links.transmit(&mut self.initiator, &self.poller);
         progress
+    }
+
+    /// Takes the lease one step towards what the front end wants. Returns whether it moved.
+    fn follow_lease(&mut self) -> bool {
+        let wanted = !self.stopping && self.front_end.wants_lease();
+        self.lease = match (self.lease, wanted) {
+            (Lease::Free, true) => {
+                self.keeper.send(Job::Acquire);
+                Lease::Requested
+            }
+            (Lease::Requested, false) => {
+                self.keeper.send(Job::Withdraw);
+                Lease::Withdrawing
+            }
+            (Lease::Flushing, true) => Lease::Held,
+            (Lease::Held, false) if self.initiator.is_idle() => {
+                self.initiator.settle();
+                Lease::Flushing
+            }
+            (Lease::Flushing, false) if self.initiator.is_idle() => {
+                self.release();
+                Lease::Free
+            }
+            _ => return false,
+        };
+        true
+    }
+
+    fn release(&mut self) {
+        let unflushed = self.links.hang_up(&mut self.initiator, &self.poller);
+        if unflushed.iter().any(Option::is_some) {
+            tracing::warn!("a target did not flush; the guest's latest writes may not be durable");
+        }
+        self.keeper.send(Job::Release(unflushed));
+        self.front_end.released(&mut self.initiator);
     }
 
     /// Makes sure that the next command will wake the worker, and that none came first.
     fn may_sleep(&mut self, now: Instant) -> bool {
-        if self.spin && self.session.as_ref().is_some_and(Session::is_greeted) {
-            return false;
-        }
-        !(self.controller.arm_doorbells() && self.step(now))
+        let spinning = self.spin && self.attached && self.lease == Lease::Held;
+        !(spinning || self.front_end.arm() && self.step(now))
     }
 
-    /// Attends to the descriptors that are ready. Returns whether it is time to stop.
-    fn handle(&mut self, tokens: &[u64]) -> Result<bool> {
+    /// Attends to the descriptors that are ready.
+    fn handle(&mut self, tokens: &[u64]) -> Result<()> {
         for &token in tokens {
             match token {
-                STOP => return Ok(true),
+                STOP => self.stopping = true,
                 WAKER => {
                     self.waker.clear();
                     self.links.adopt(&mut self.initiator, &self.poller);
-                    while let Some((record, answer)) = self.keeper.next_answer() {
-                        self.initiator.recorded(record, answer);
+                    while let Some(news) = self.keeper.next_news() {
+                        self.take_news(news)?;
                     }
                 }
                 LISTENER => self.accept(),
-                SESSION => self.serve_session(),
+                FRONT_END.. => {
+                    if let Err(reason) =
+                        self.front_end.attend(token - FRONT_END, &mut self.initiator)
+                    {
+                        self.detach(&reason);
+                    }
+                }
                 INLINE_TARGETS.. => {
                     self.inline_targets[(token - INLINE_TARGETS) as usize].turn(Duration::ZERO)?;
                 }
                 link => self.links.receive(link as usize, &mut self.initiator, &self.poller),
             }
         }
-        Ok(false)
+        Ok(())
+    }
+
+    fn take_news(&mut self, news: News) -> Result<()> {
+        match news {
+            News::Recorded(record, answer) => self.initiator.recorded(record, answer),
+            News::Withdrawn => self.lease = Lease::Free,
+            News::Leased { epoch, unflushed, volumes } => {
+                self.lease = Lease::Held;
+                self.initiator.targets.inherit(unflushed);
+                self.front_end.leased(&volumes);
+                self.links.dial(epoch, &self.waker)?;
+                if self.throttle.allow() {
+                    tracing::info!(epoch, "this daemon is the writer");
+                }
+            }
+            News::Grown(Growth { nsid, blocks, chunks }) => {
+                self.initiator.grow(nsid, blocks, &chunks);
+                self.front_end.grown(nsid, &self.initiator);
+                let size = Size(blocks << self.initiator.geometry(nsid).block_shift);
+                tracing::info!(volume = self.initiator.volume(nsid).name, "grew to {size}");
+            }
+        }
+        Ok(())
     }
 
     fn accept(&mut self) {
         let accepted = self.listener.accept().and_then(|socket| {
             let Some(socket) = socket else { return Ok(()) };
-            if self.session.as_ref().is_some_and(|vmm| vmm.is_greeted() && !vmm.is_abandoned()) {
+            if self.front_end.has_vmm() {
                 return Err(std::io::Error::other("another VMM has the disk; stop that one first"));
             }
-            self.end_session("it was replaced");
-            self.poller.add(&socket, SESSION, Interest::READ)?;
-            self.session = Some(Session::new(socket));
-            Ok(())
+            self.detach("it was replaced");
+            let watcher = Watcher { poller: self.poller.clone(), first_token: FRONT_END };
+            self.front_end.attach(socket, watcher).map(|()| self.attached = true)
         });
         if let Err(error) = accepted
             && self.throttle.allow()
@@ -168,56 +247,31 @@ impl Worker {
         }
     }
 
-    fn serve_session(&mut self) {
-        let Some(session) = &mut self.session else { return };
-        let before = session.interest();
-        let served = session.serve(&mut self.controller).and_then(|()| match session.interest() {
-            interest if interest == before => Ok(()),
-            interest => Ok(self.poller.modify(session, SESSION, interest)?),
-        });
-        if let Err(hangup) = served {
-            self.end_session(&hangup.to_string());
+    fn detach(&mut self, reason: &str) {
+        self.attached = false;
+        if self.front_end.detach(&mut self.initiator) && self.throttle.allow() {
+            tracing::info!("the VMM is detached: {reason}");
         }
     }
 
-    fn end_session(&mut self, reason: &str) {
-        if self.session.take().is_some_and(|session| session.has_spoken()) {
-            if self.throttle.allow() {
-                tracing::info!("the VMM is detached: {reason}");
-            }
-            self.controller.power_off();
-        }
-    }
-
-    /// Flushes what has been acknowledged, and closes everything.
+    /// Flushes what has been acknowledged, gives up the lease, and closes everything.
     fn stop(mut self) -> Result<()> {
         self.poller.remove(&self.listener)?;
-        self.end_session("the daemon is stopping");
-        self.step(Instant::now());
-        if !self.flush()? {
-            tracing::warn!(
-                "a target did not flush; writes that the guest had not flushed may not be durable"
-            );
-        }
-        let Self { listener, keeper, links, initiator, .. } = self;
-        drop((listener, links, initiator));
-        keeper.stop()?.own_targets.close()
-    }
-
-    fn flush(&mut self) -> Result<bool> {
+        self.detach("the daemon is stopping");
         let deadline = Instant::now() + STOP_PATIENCE;
-        let mut started = false;
         loop {
-            started = started || self.initiator.flush(None).is_ok();
-            if let Some(tag) = self.initiator.next_done() {
-                return Ok(self.initiator.collect(tag, |_, _| Ok(())) == Some(Ok(())));
+            while self.step(Instant::now()) {}
+            if !matches!(self.lease, Lease::Held | Lease::Flushing) {
+                break;
             }
             let Some(left) = deadline.checked_duration_since(Instant::now()) else {
-                return Ok(false);
+                self.release();
+                break;
             };
-            self.links.transmit(&mut self.initiator, &self.poller);
             let ready = self.poller.wait(left)?;
             self.handle(ready.tokens())?;
         }
+        drop(self.listener);
+        self.keeper.stop()?.own_targets.close()
     }
 }

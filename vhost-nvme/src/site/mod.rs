@@ -1,36 +1,52 @@
-//! A directory given with `--dir`: its lock, catalog, key and targets. Everything here may block.
+//! A directory given with `--dir`: its locks, catalog, key and targets. Everything here may block.
 
 mod key_file;
 mod keys;
+mod locks;
 mod own_targets;
 mod provision;
 mod targets;
 mod volumes;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use vhost_nvme_crypto::keywrap::WrappingKey;
-use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_remote::initiator::{Host, Route};
 
+pub use locks::Lock;
 pub use own_targets::OwnTargets;
 pub use provision::Plan;
+pub use volumes::Growth;
 
 use crate::catalog::{Catalog, SiteRecord, TargetRecord, VolumeRecord, VolumeState};
 
 const CATALOG: &str = "catalog.sqlite";
 
-/// A target, and where it is for now.
 pub struct Target {
     pub record: TargetRecord,
-    pub url: TargetUrl,
     /// How messages refer to it.
     pub name: String,
 }
 
+impl Target {
+    pub fn route(&self, host: Host) -> Route {
+        Route { url: self.record.url.clone(), host, namespace: self.record.namespace }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    /// No daemon had the directory, so this process runs its own targets.
+    Sole,
+    /// A daemon has it.
+    Beside,
+}
+
 pub struct Site {
     dir: PathBuf,
+    access: Access,
     /// Whether nothing outlives the process.
     memory: bool,
     pub catalog: Catalog,
@@ -39,38 +55,86 @@ pub struct Site {
     key: Option<WrappingKey>,
     pub targets: Vec<Target>,
     pub own_targets: OwnTargets,
-    /// Last, so that it is released after everything that it guards.
-    _lock: File,
+    /// Last, so that they are released after everything that they guard.
+    locks: Vec<Lock>,
 }
 
 impl Site {
     /// Takes `dir` for this process alone, making it if need be.
     pub fn open(dir: &Path, memory: bool) -> Result<Self> {
-        let lock = lock(dir)?;
-        let path = dir.join(CATALOG);
+        create_durably(dir).with_context(|| {
+            format!("cannot make {dir:?}; --dir must be a directory that this user can write")
+        })?;
+        let lock = Lock::take(dir, locks::DAEMON, false)?.with_context(|| {
+            format!(
+                "{dir:?} is in use by another vhost-nvme; stop that one, or choose another --dir"
+            )
+        })?;
         ensure!(
-            !memory || !path.exists(),
+            !memory || !dir.join(CATALOG).exists(),
             "{dir:?} holds stored volumes, which --memory would hide; drop --memory, or choose \
              another directory"
         );
-        let catalog = if memory { Catalog::in_memory() } else { Catalog::open(&path) }?;
+        Self::new(dir, Access::Sole, memory, vec![lock])
+    }
+
+    /// Opens `dir` beside a daemon that has called [`Site::share`], to take its guest over.
+    pub fn open_incoming(dir: &Path) -> Result<Self> {
+        Self::list(dir)?;
+        let lock = Lock::take(dir, locks::DAEMON, true)?.with_context(|| {
+            format!("{dir:?} is in use by a vhost-nvme whose guest cannot migrate; that takes --device blk")
+        })?;
+        let site = Self::new(dir, Access::Beside, false, vec![lock])?;
+        ensure!(
+            site.catalog.targets()?.iter().all(|target| !target.own),
+            "{dir:?} keeps its own targets, which only one daemon can run; a guest can migrate \
+             only on a volume made with --target"
+        );
+        Ok(site)
+    }
+
+    /// Opens `dir` to make or grow a volume, whether or not a daemon has it.
+    pub fn open_to_change(dir: &Path) -> Result<Self> {
+        Self::list(dir)?;
+        let change = Lock::take(dir, locks::CHANGE, false)?.with_context(|| {
+            format!("{dir:?} is in use by another `vhost-nvme volume`; try again when it has ended")
+        })?;
+        let daemon = Lock::take(dir, locks::DAEMON, false)?;
+        let access = if daemon.is_some() { Access::Sole } else { Access::Beside };
+        Self::new(dir, access, false, daemon.into_iter().chain([change]).collect())
+    }
+
+    fn new(dir: &Path, access: Access, memory: bool, locks: Vec<Lock>) -> Result<Self> {
+        let catalog =
+            if memory { Catalog::in_memory() } else { Catalog::open(&dir.join(CATALOG)) }?;
         Ok(Self {
             dir: dir.to_owned(),
+            access,
             memory,
             record: catalog.site()?,
             catalog,
             key: None,
             targets: Vec::new(),
             own_targets: OwnTargets::default(),
-            _lock: lock,
+            locks,
         })
+    }
+
+    /// Lets the destination of a migration open the directory too.
+    pub fn share(&self) -> Result<()> {
+        self.locks[0].share()
+    }
+
+    /// Takes the writer's lease, unless another daemon has it.
+    pub fn take_lease(&self) -> Result<Option<Lock>> {
+        Lock::take(&self.dir, locks::WRITER, false)
     }
 
     /// The volumes of a directory that `up` has prepared. It may be in use.
     pub fn list(dir: &Path) -> Result<Vec<VolumeRecord>> {
         let path = dir.join(CATALOG);
         let volumes = if path.exists() { finished(&Catalog::open(&path)?)? } else { Vec::new() };
-        ensure!(!volumes.is_empty(), "{dir:?} has no volumes; `vhost-nvme up` makes the first");
+        ensure!(!volumes.is_empty(), "{dir:?} stores no volumes; `vhost-nvme up` makes the first");
         Ok(volumes)
     }
 
@@ -81,29 +145,18 @@ impl Site {
     pub fn volumes(&self) -> Result<Vec<VolumeRecord>> {
         finished(&self.catalog)
     }
+
+    pub fn volume(&self, name: &str) -> Result<VolumeRecord> {
+        self.volumes()?.into_iter().find(|volume| volume.name == name).with_context(|| {
+            format!("there is no volume named {name:?}; `vhost-nvme volume list` shows the names")
+        })
+    }
 }
 
 fn finished(catalog: &Catalog) -> Result<Vec<VolumeRecord>> {
     let mut volumes = catalog.volumes()?;
     volumes.pop_if(|volume| volume.state == VolumeState::Creating);
     Ok(volumes)
-}
-
-fn lock(dir: &Path) -> Result<File> {
-    let open = || {
-        create_durably(dir)?;
-        File::options().create(true).append(true).open(dir.join("daemon.lock"))
-    };
-    let file = open().with_context(|| {
-        format!("cannot use {dir:?}; --dir must be a directory that this user can write")
-    })?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => {
-            bail!("{dir:?} is in use by another vhost-nvme; stop that one, or choose another --dir")
-        }
-        Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {dir:?}")),
-    }
 }
 
 /// Makes a directory and its missing parents, so that a power cut cannot take them away again.

@@ -3,10 +3,10 @@
 use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_remote::initiator::{self, Control, Error, TargetUrl};
+use vhost_nvme_remote::initiator::{self, TargetUrl};
 use vhost_nvme_remote::target::{self, Config, Storage};
 
-use super::{Site, Target, create_durably};
+use super::{Access, Site, Target, create_durably};
 use crate::catalog::TargetRecord;
 use crate::volume::MAX_TARGETS;
 
@@ -41,25 +41,13 @@ impl Site {
         let mut targets = Vec::new();
         let stored = self.catalog.targets()?;
         for (index, record) in stored.iter().cloned().enumerate() {
-            targets.push(match record.url.clone() {
-                Some(url) => Target { record, name: url.to_string(), url },
-                None => {
-                    let restore = "restore the directory from a backup";
-                    let dir = self.own_dir(index);
-                    ensure!(
-                        dir.exists(),
-                        "{dir:?} held part of the volumes, and is gone; {restore}"
-                    );
-                    let target = self.start_own(index, None, None)?;
-                    ensure!(
-                        target.record == record,
-                        "{dir:?} holds other volumes' data; {restore}"
-                    );
-                    target
-                }
+            targets.push(if record.own && self.access == Access::Sole {
+                self.restart_own(index, &record)?
+            } else {
+                Target { name: record.url.to_string(), record }
             });
         }
-        for url in moved.iter().filter(|url| stored.iter().all(|t| t.url.as_ref() != Some(url))) {
+        for url in moved.iter().filter(|url| stored.iter().all(|t| t.url != **url)) {
             let found = self.probe(url)?;
             let namespace = found.record.namespace;
             match targets.iter_mut().find(|target| target.record.namespace == namespace) {
@@ -87,6 +75,14 @@ impl Site {
         self.dir.join("targets").join(index.to_string())
     }
 
+    fn restart_own(&mut self, index: usize, stored: &TargetRecord) -> Result<Target> {
+        let (dir, restore) = (self.own_dir(index), "restore the directory from a backup");
+        ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {restore}");
+        let target = self.start_own(index, None, None)?;
+        ensure!(target.record.namespace == stored.namespace, "{dir:?} holds other data; {restore}");
+        Ok(target)
+    }
+
     fn start_own(
         &mut self,
         index: usize,
@@ -107,34 +103,30 @@ impl Site {
             metadata: None,
             nqn: None,
             // Other users can reach loopback, but cannot read this name from the catalog.
-            allowed_hosts: vec![self.record.host.nqn()],
+            allowed_hosts: vec![self.record.writer().nqn()],
             listen: (Ipv4Addr::LOCALHOST, 0).into(),
         })?;
         let url =
             TargetUrl::Tcp { authority: target.address().to_string(), nqn: target.nqn().into() };
         self.own_targets.start(target)?;
-        let record = TargetRecord { url: None, ..self.probe(&url)?.record };
-        Ok(Target { record, url, name })
+        let record = TargetRecord { own: true, ..self.probe(&url)?.record };
+        Ok(Target { record, name })
     }
 
     fn probe(&self, url: &TargetUrl) -> Result<Target> {
         let ask = || {
-            let info = initiator::connect(url, self.record.host)?.info();
+            let info = initiator::connect(url, self.record.manager())?.info();
             info.require_extension().map(|_| info)
         };
         let info = ask().with_context(|| format!("target {url}"))?;
         let record = TargetRecord {
             namespace: info.id,
-            url: Some(url.clone()),
+            own: false,
+            url: url.clone(),
             block_size: info.block_size,
             metadata: info.metadata,
         };
-        Ok(Target { record, url: url.clone(), name: url.to_string() })
-    }
-
-    /// Begins an association with one of the directory's targets.
-    pub(super) fn connect(&self, target: &Target) -> Result<Box<dyn Control>, Error> {
-        initiator::connect_to(&target.url, self.record.host, target.record.namespace)
+        Ok(Target { record, name: url.to_string() })
     }
 }
 

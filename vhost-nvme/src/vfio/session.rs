@@ -6,8 +6,6 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{FileType, fstat};
 use rustix::io::Errno;
 use vhost_nvme_remote::poller::Interest;
 use vhost_nvme_remote::throttle::Throttle;
@@ -20,6 +18,7 @@ use super::message::{
 };
 use super::{Function, Space};
 use crate::guest_memory::Region;
+use crate::shared_memory::may_block;
 
 /// QEMU reads this into the buffer of its own request, so it must stay short.
 const CAPABILITIES: &[u8] =
@@ -53,12 +52,6 @@ impl Session {
     /// Whether the peer has sent anything, unlike one that only looks for a listener.
     pub fn has_spoken(&self) -> bool {
         self.greeted || !self.inbox.is_empty()
-    }
-
-    /// Whether the peer has closed its end, even if messages from it are still unread.
-    pub fn is_abandoned(&self) -> bool {
-        let mut fds = [PollFd::new(&self.socket, PollFlags::RDHUP)];
-        poll(&mut fds, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
     }
 
     pub fn interest(&self) -> Interest {
@@ -249,11 +242,6 @@ fn set_irqs<F: Function>(set: SetIrqs, fds: Vec<OwnedFd>, function: &mut F) -> R
         (ERROR_IRQ, _) if start + count <= 1 => 0..0,
         (0..IRQS, _) if count == 0 => 0..0,
         _ => return Err(Errno::INVAL),
-    };
-    // A write to a pipe or a socket in an eventfd's place could block.
-    let may_block = |fd: &OwnedFd| {
-        let kind = fstat(fd).map(|stat| FileType::from_raw_mode(stat.st_mode));
-        !matches!(kind, Ok(FileType::Unknown | FileType::RegularFile))
     };
     if !fds.is_empty() && (fds.len() != count || fds.iter().any(may_block)) {
         return Err(Errno::INVAL);

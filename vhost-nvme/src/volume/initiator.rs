@@ -32,6 +32,7 @@ pub struct Volume {
     pub blocks: u64,
     pub format: GuestFormat,
     pub codec: Codec,
+    pub read_only: bool,
 }
 
 impl Volume {
@@ -70,6 +71,10 @@ pub struct Initiator {
     throttle: Throttle,
 }
 
+fn targets_of(chunks: &[Chunk]) -> u64 {
+    chunks.iter().fold(0, |set, chunk| set | 1 << chunk.target)
+}
+
 impl Initiator {
     pub fn new(targets: Targets) -> Self {
         Self {
@@ -87,10 +92,20 @@ impl Initiator {
 
     /// Makes `volume` the next namespace. `chunks` has a row for each of its blocks.
     pub fn attach(&mut self, volume: Volume, geometry: Geometry, chunks: &[Chunk]) -> Nsid {
-        let targets = chunks.iter().fold(0, |set, chunk| set | 1 << chunk.target);
-        let phase = Phase::Serving;
+        let (phase, targets) = (Phase::Serving, targets_of(chunks));
         self.namespaces.push(Namespace { volume, phase, targets, in_flight: 0, strays: 0 });
         self.tables.push(geometry, chunks)
+    }
+
+    /// Makes a volume larger. Its chunks keep their rows, so commands in flight are unaffected.
+    pub fn grow(&mut self, nsid: Nsid, blocks: u64, chunks: &[Chunk]) {
+        let namespace = &mut self.namespaces[nsid.index()];
+        (namespace.volume.blocks, namespace.targets) = (blocks, targets_of(chunks));
+        self.tables.replace(nsid, chunks);
+    }
+
+    pub fn geometry(&self, nsid: Nsid) -> Geometry {
+        self.tables.geometry(nsid)
     }
 
     pub fn nsids(&self) -> impl ExactSizeIterator<Item = Nsid> + use<> {
@@ -117,6 +132,14 @@ impl Initiator {
             Phase::Serving if namespace.strays == 0 && !self.icmds.is_full() => Ok(()),
             Phase::Failed => Err(Status::NAMESPACE_NOT_READY.into()),
             _ => Err(Refusal::Busy),
+        }
+    }
+
+    fn admit_change(&self, nsid: Nsid) -> Result<(), Refusal> {
+        if self.volume(nsid).read_only {
+            Err(Status::WRITE_PROTECTED.into())
+        } else {
+            self.admit(nsid)
         }
     }
 
@@ -147,7 +170,7 @@ impl Initiator {
         fua: bool,
         mut fill: impl FnMut(GuestLba, &mut [u8]) -> Result<Option<InnerPi>, Fault>,
     ) -> Result<Tag, Refusal> {
-        self.admit(nsid)?;
+        self.admit_change(nsid)?;
         let codec = &self.namespaces[nsid.index()].volume.codec;
         let length = extent.blocks as u32 * codec.stride() as u32;
         let buffer = self.pool.take(length).ok_or(Refusal::Busy)?;
@@ -169,13 +192,13 @@ impl Initiator {
 
     /// Starts to zero at most 65,536 blocks.
     pub fn write_zeroes(&mut self, nsid: Nsid, extent: Extent, fua: bool) -> Result<Tag, Refusal> {
-        self.admit(nsid)?;
+        self.admit_change(nsid)?;
         Ok(self.clear(nsid, Op::WriteZeroes { fua }, extent, Waiter::FrontEnd))
     }
 
     /// Starts to deallocate `ranges`, unless one of them lies outside the volume.
     pub fn deallocate(&mut self, nsid: Nsid, ranges: &[DsmRange]) -> Result<Tag, Refusal> {
-        self.admit(nsid)?;
+        self.admit_change(nsid)?;
         for range in ranges {
             self.volume(nsid).extent(range.lba, range.blocks.into())?;
         }
@@ -196,9 +219,18 @@ impl Initiator {
         }
         let targets = match nsid {
             Some(nsid) => self.namespaces[nsid.index()].targets,
-            None => self.namespaces.iter().fold(0, |set, namespace| set | namespace.targets),
+            None => self.all_targets(),
         };
         Ok(self.flush_targets(targets, Waiter::FrontEnd))
+    }
+
+    /// Starts a flush of everything on an idle initiator. It has ended once that is idle again.
+    pub fn settle(&mut self) {
+        self.flush_targets(self.all_targets(), Waiter::Nobody);
+    }
+
+    fn all_targets(&self) -> u64 {
+        self.namespaces.iter().fold(0, |set, namespace| set | namespace.targets)
     }
 
     pub(super) fn flush_targets(&mut self, targets: u64, waiter: Waiter) -> Tag {
@@ -288,6 +320,7 @@ impl Initiator {
 
     /// Takes in the tCMDs that a target's link has finished.
     pub fn reap(&mut self, target: usize) {
+        self.targets.touch(target);
         while let Some((tag, tcmd, outcome)) = self.targets.link(target).next_done() {
             if outcome.status != Status::SUCCESS {
                 let fault = self.explain(tag, target, &tcmd, outcome);

@@ -46,8 +46,16 @@ impl Extent {
         self.lba.0..self.lba.0 + self.blocks
     }
 
+    pub fn lba(self) -> GuestLba {
+        self.lba
+    }
+
+    pub fn blocks(self) -> u64 {
+        self.blocks
+    }
+
     /// Its first `blocks` blocks, or all if it has fewer, and the rest.
-    fn split_at(self, blocks: u64) -> (Self, Self) {
+    pub fn split_at(self, blocks: u64) -> (Self, Self) {
         let blocks = blocks.min(self.blocks);
         (Self { blocks, ..self }, Self { lba: self.lba.plus(blocks), blocks: self.blocks - blocks })
     }

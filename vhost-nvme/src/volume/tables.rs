@@ -36,6 +36,15 @@ impl Tables {
         Nsid(self.nsids.len() as u32)
     }
 
+    /// Gives a namespace a longer run of rows, and frees its old one.
+    pub(super) fn replace(&mut self, nsid: Nsid, chunks: &[Chunk]) {
+        let (earlier, later) = self.nsids.split_at_mut(nsid.index() + 1);
+        let start = earlier[nsid.index()].start_index;
+        let end = later.first().map_or(self.chunks.len(), |next| next.start_index);
+        self.chunks.splice(start..end, chunks.iter().copied());
+        later.iter_mut().for_each(|row| row.start_index += chunks.len() - (end - start));
+    }
+
     pub(super) fn geometry(&self, nsid: Nsid) -> Geometry {
         self.nsids[nsid.index()].geometry
     }

@@ -25,6 +25,8 @@ pub struct Targets {
     rows: Vec<(String, Link)>,
     /// The links that may have something to send, so that a pass costs the same with any number.
     stirred: u64,
+    /// The links whose unflushed writes may have changed.
+    touched: u64,
 }
 
 impl Targets {
@@ -57,9 +59,37 @@ impl Targets {
         self.stir(target);
     }
 
-    /// Lets reads and flushes work again after a target lost writes. For a guest that starts
-    /// afresh, that loss is no different from a power cut.
-    pub fn forget_lost_writes(&mut self) {
-        self.rows.iter_mut().for_each(|(_, link)| link.forget_lost_writes());
+    /// For a guest that starts afresh, losing unflushed writes is no different from a power cut.
+    pub fn forget_writes(&mut self) {
+        self.rows.iter_mut().for_each(|(_, link)| link.forget_writes());
+        self.touch_all();
+    }
+
+    /// Takes over each target's unflushed writes from an earlier process.
+    pub fn inherit(&mut self, unflushed: impl IntoIterator<Item = Option<u128>>) {
+        for ((_, link), epoch) in self.rows.iter_mut().zip(unflushed) {
+            epoch.into_iter().for_each(|epoch| link.inherit(epoch));
+        }
+        self.touch_all();
+    }
+
+    /// Drops every connection, and returns each target's unflushed writes.
+    pub fn hand_over(&mut self) -> Vec<Option<u128>> {
+        self.touch_all();
+        self.rows.iter_mut().map(|(_, link)| link.hand_over()).collect()
+    }
+
+    pub(super) fn touch(&mut self, target: usize) {
+        self.touched |= 1 << target;
+    }
+
+    fn touch_all(&mut self) {
+        (0..self.rows.len()).for_each(|target| self.touch(target));
+    }
+
+    /// Each target whose unflushed writes may have changed since the last call, and what they are.
+    pub fn unflushed_changes(&mut self) -> impl Iterator<Item = (usize, Option<u128>)> {
+        members(std::mem::take(&mut self.touched))
+            .map(|index| (index, self.rows[index].1.unflushed()))
     }
 }

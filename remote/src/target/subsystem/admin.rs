@@ -7,7 +7,7 @@ use vhost_nvme_spec::{Command, Status, identify};
 use super::{Binding, Progress, Reply, Subsystem};
 use crate::extension;
 use crate::target::backend::Ticket;
-use crate::target::controller::Transition;
+use crate::target::controller::{Controller, Transition};
 use crate::target::identify::identify;
 use crate::target::operation::{MAX_TRANSFER, Operation, Outcome};
 
@@ -51,8 +51,14 @@ impl Subsystem {
                 Ok(Progress::Done(Outcome::default(), room))
             }
             extension::FENCE => {
-                controller.knows_epoch = true;
-                let host = controller.host.clone();
+                let (host, writer_epoch) = (controller.host.clone(), command.slba());
+                let is_later = |other: &Controller| {
+                    other.host == host && other.writer_epoch > Some(writer_epoch)
+                };
+                controller.writer_epoch = Some(writer_epoch);
+                if self.controllers.values().any(is_later) {
+                    return Err(Status::ACCESS_DENIED);
+                }
                 self.uninformed.retain(|uninformed| *uninformed != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
                 Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))

@@ -256,7 +256,9 @@ impl Subsystem {
         if self.throttle.allow() {
             tracing::error!("writes that were not flushed may be lost; every host must reconnect");
         }
-        for controller in self.controllers.values().filter(|controller| !controller.knows_epoch) {
+        for controller in
+            self.controllers.values().filter(|controller| controller.writer_epoch.is_none())
+        {
             if !self.uninformed.contains(&controller.host) {
                 self.uninformed.push(controller.host.clone());
             }

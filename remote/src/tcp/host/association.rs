@@ -45,7 +45,7 @@ impl Association {
     pub(crate) fn begin(authority: &str, nqn: &str, host: Host) -> Result<Self, Error> {
         let (address, mut admin) = reach(authority)?;
         let mut identity = ConnectData {
-            hostid: host.0.into_bytes(),
+            hostid: host.id.into_bytes(),
             cntlid: fabrics::ANY_CONTROLLER,
             subnqn: padded(nqn, 0),
             hostnqn: padded(&host.nqn(), 0),
@@ -81,8 +81,14 @@ impl Control for Association {
         self.info
     }
 
-    fn fence(&mut self) -> Result<(), Error> {
-        succeeded("Fence", self.run_slowly(admin_command(extension::FENCE))?).map(drop)
+    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
+        let (cdw10, cdw11) = (writer_epoch as u32, (writer_epoch >> 32) as u32);
+        let answer =
+            self.run_slowly(Command { cdw10, cdw11, ..admin_command(extension::FENCE) })?;
+        match answer.status() {
+            Status::ACCESS_DENIED => Err(Error::Superseded),
+            _ => succeeded("Fence", answer).map(drop),
+        }
     }
 
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {
@@ -163,7 +169,8 @@ fn connect_queue(
     match answer.status() {
         fabrics::INVALID_PARAMETERS if answer.dw0 == BAD_SUBSYSTEM => Err(Error::UnknownSubsystem),
         fabrics::INVALID_HOST => {
-            Err(Error::HostRefused(Host(Uuid::from_bytes(identity.hostid)).nqn()))
+            let nqn = String::from_utf8_lossy(&identity.hostnqn);
+            Err(Error::HostRefused(nqn.trim_end_matches('\0').to_owned()))
         }
         _ => succeeded("Connect", answer),
     }

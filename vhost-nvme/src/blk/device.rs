@@ -1,0 +1,97 @@
+//! All that one VMM has set up.
+
+use vhost_nvme_remote::throttle::Throttle;
+use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
+
+use super::config::Disk;
+use super::inflight::Inflight;
+use super::memory::Memory;
+use super::ring::Ring;
+use crate::daemon::Watcher;
+use crate::volume::Initiator;
+
+pub(super) struct Device {
+    pub(super) disk: Disk,
+    pub(super) watcher: Watcher,
+    /// The features that the guest accepted.
+    pub(super) features: u64,
+    pub(super) memory: Memory,
+    pub(super) inflight: Option<Inflight>,
+    /// Up to the highest that the VMM has named.
+    pub(super) rings: Vec<Ring>,
+    /// The size that the VMM knows, if that is known.
+    pub(super) announced_blocks: Option<u64>,
+    /// Each target's unflushed writes, as an earlier process left them, until the links are told.
+    pub(super) inherited: Option<Vec<Option<u128>>>,
+    /// Whether no request has been taken since the rings started.
+    pub(super) just_started: bool,
+    pub(super) throttle: Throttle,
+}
+
+impl Device {
+    pub(super) fn new(disk: Disk, watcher: Watcher) -> Self {
+        Self {
+            disk,
+            watcher,
+            features: 0,
+            memory: Memory::default(),
+            inflight: None,
+            rings: Vec::new(),
+            announced_blocks: None,
+            inherited: None,
+            just_started: false,
+            throttle: Throttle::default(),
+        }
+    }
+
+    pub(super) fn has(&self, feature: u32) -> bool {
+        self.features & 1 << feature != 0
+    }
+
+    /// Whether each write must be durable when it completes, as it must for a guest that cannot
+    /// flush.
+    pub(super) fn writes_through(&self) -> bool {
+        !self.disk.write_cache || !self.has(VIRTIO_BLK_F_FLUSH)
+    }
+
+    /// Whether the guest can make a request, or has one in flight.
+    pub(super) fn is_active(&self) -> bool {
+        self.rings.iter().any(|ring| ring.is_taking() || ring.is_busy())
+    }
+
+    /// Keeps what the VMM will not tell a restarted daemon again.
+    pub(super) fn remember(&self) {
+        if let Some(inflight) = &self.inflight {
+            inflight.remember(self.announced_blocks, !self.disk.write_cache);
+        }
+    }
+
+    /// Keeps what a restarted daemon needs to notice that a target has lost writes.
+    pub(super) fn remember_unflushed(&self, initiator: &mut Initiator) {
+        if let Some(inflight) = &self.inflight {
+            let changes = initiator.targets.unflushed_changes();
+            changes.for_each(|(target, epoch)| inflight.set_unflushed(target, epoch));
+        }
+    }
+
+    pub(super) fn kicked(&mut self, ring: usize) {
+        if let Some(kick) = self.rings.get_mut(ring).and_then(|ring| ring.kick.as_mut()) {
+            kick.clear();
+        }
+    }
+
+    /// Asks the guest to kick every ring. Returns whether one has a request already.
+    pub(super) fn arm(&mut self) -> bool {
+        self.rings.iter_mut().fold(false, |waiting, ring| ring.arm(&self.memory) | waiting)
+    }
+
+    pub(super) fn break_ring(&mut self, ring: usize, reason: &str) {
+        self.rings[ring].fail();
+        if self.throttle.allow() {
+            tracing::error!(
+                queue = ring,
+                "a queue has stopped until the guest resets it: {reason}"
+            );
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The guest's memory as vhost-user shares it, and the log of pages written during a migration.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use vhost::vhost_user::message::VhostUserMemoryRegion;
+use vm_memory::{
+    Bytes, FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory,
+};
+
+use crate::shared_memory::mappable_length;
+
+/// As many as QEMU can have.
+pub(super) const MAX_REGIONS: usize = 512;
+/// One bit of the log stands for this many bytes.
+const LOG_PAGE: u64 = 4096;
+
+/// Maps part of a file that the VMM sent.
+pub(super) fn map(file: File, offset: u64, size: u64) -> io::Result<MmapRegion> {
+    let size = mappable_length(&file, offset, size)?;
+    MmapRegion::from_file(FileOffset::new(file, offset), size).map_err(io::Error::other)
+}
+
+/// An address that is not in the guest's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Outside;
+
+#[derive(Default)]
+pub(super) struct Memory {
+    pub(super) guest: GuestMemoryMmap,
+    regions: Vec<VhostUserMemoryRegion>,
+    pub(super) log: Option<MmapRegion>,
+    /// Whether the VMM has asked for writes to be logged.
+    pub(super) logging: bool,
+}
+
+impl Memory {
+    pub(super) fn clear(&mut self) {
+        self.guest = GuestMemoryMmap::new();
+        self.regions.clear();
+    }
+
+    pub(super) fn add(&mut self, region: VhostUserMemoryRegion, file: File) -> io::Result<()> {
+        if self.regions.len() == MAX_REGIONS {
+            return Err(io::Error::other("too many memory regions"));
+        }
+        let mapping = map(file, region.mmap_offset, region.memory_size)?;
+        let mapped = GuestRegionMmap::new(mapping, GuestAddress(region.guest_phys_addr));
+        let mapped = mapped.ok_or(io::ErrorKind::InvalidInput)?;
+        self.guest = self.guest.insert_region(Arc::new(mapped)).map_err(io::Error::other)?;
+        self.regions.push(region);
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, address: u64, size: u64) -> io::Result<()> {
+        self.guest =
+            self.guest.remove_region(GuestAddress(address), size).map_err(io::Error::other)?.0;
+        self.regions.retain(|region| region.guest_phys_addr != address);
+        Ok(())
+    }
+
+    /// The guest's address for one in the VMM's own process, which is how rings are named.
+    pub(super) fn translate(&self, in_vmm: u64) -> Option<GuestAddress> {
+        self.regions.iter().find_map(|region| {
+            let offset = in_vmm.checked_sub(region.user_addr).filter(|&at| at < region.memory_size);
+            offset.map(|offset| GuestAddress(region.guest_phys_addr + offset))
+        })
+    }
+
+    pub(super) fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), Outside> {
+        self.guest.read_slice(bytes, GuestAddress(address)).map_err(|_| Outside)
+    }
+
+    pub(super) fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Outside> {
+        let written = self.guest.write_slice(bytes, GuestAddress(address));
+        self.mark(address, bytes.len() as u64);
+        written.map_err(|_| Outside)
+    }
+
+    /// Logs that a range has been written. The VMM copies a page once it sees its bit, so this
+    /// must come after the write.
+    pub(super) fn mark(&self, address: u64, length: u64) {
+        let Some(log) = self.log.as_ref().filter(|_| self.logging) else { return };
+        for page in address / LOG_PAGE..address.saturating_add(length).div_ceil(LOG_PAGE) {
+            // The VMM sizes the log for all of the guest's memory, so no other page was written.
+            if let Ok(byte) = log.get_atomic_ref::<AtomicU8>((page / 8) as usize) {
+                byte.fetch_or(1 << (page % 8), Ordering::Release);
+            }
+        }
+    }
+}

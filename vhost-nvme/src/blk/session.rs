@@ -1,0 +1,204 @@
+//! One VMM's socket.
+//!
+//! The `vhost` crate reads, handles and answers a message in one blocking call. So each message is
+//! looked at first, and is given to the crate only when that call need not wait.
+
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use rustix::cmsg_space;
+use rustix::event::PollFlags;
+use rustix::io::Errno;
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags, recvmsg, send};
+use vhost::vhost_user::BackendReqHandler;
+use vhost::vhost_user::message::{BackendReq, FrontendReq, MAX_MSG_SIZE};
+use vhost_nvme_remote::poller::Interest;
+use vhost_nvme_spec::wire_struct;
+use zerocopy::IntoBytes;
+
+use super::config::Disk;
+use super::device::Device;
+use super::ring::State;
+use crate::daemon::{Watcher, is_abandoned, readiness};
+
+/// How long a VMM may leave a message half sent, or its replies unread.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+const VERSION: u32 = 1;
+const HEADER: usize = 12;
+
+wire_struct! {
+    /// A message's header, and the first word of its payload.
+    Start [16] {
+        request: u32,
+        flags: u32,
+        size: u32,
+        word: u32,
+    }
+}
+
+pub(super) struct Session {
+    socket: UnixStream,
+    handler: BackendReqHandler<Mutex<Device>>,
+    /// Where the crate finds the device, which is lent for each message so that I/O takes no lock.
+    loan: Arc<Mutex<Device>>,
+    pub(super) device: Device,
+    /// The VMM's socket for requests from this side. The crate keeps its own copy private.
+    to_vmm: Option<OwnedFd>,
+    /// The ring that a held-back message waits for.
+    draining: Option<usize>,
+    /// Since when the next message has been incomplete, or its reply has had no room.
+    stalled: Option<Instant>,
+    /// The size that the VMM has been asked to read, so that it is asked once.
+    announcing: Option<u64>,
+    spoken: bool,
+}
+
+impl Session {
+    pub(super) fn new(socket: UnixStream, watcher: Watcher, disk: Disk) -> io::Result<Self> {
+        let loan = Arc::new(Mutex::new(Device::new(disk, watcher.clone())));
+        let handler = BackendReqHandler::from_stream(socket.try_clone()?, loan.clone());
+        watcher.poller.add(&socket, watcher.first_token, Interest::READ)?;
+        Ok(Self {
+            socket,
+            handler,
+            loan,
+            device: Device::new(disk, watcher),
+            to_vmm: None,
+            draining: None,
+            stalled: None,
+            announcing: None,
+            spoken: false,
+        })
+    }
+
+    pub(super) fn has_spoken(&self) -> bool {
+        self.spoken
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        self.spoken && !is_abandoned(&self.socket)
+    }
+
+    /// Handles the next message, if it can be handled now.
+    pub(super) fn serve(&mut self) -> Result<(), String> {
+        let (start, fd) = match self.peek() {
+            Ok(Some(message)) => message,
+            _ if is_abandoned(&self.socket) => return Err("it closed the connection".into()),
+            Ok(None) if self.stalled.is_none_or(|since| since.elapsed() < PATIENCE) => {
+                return Ok(());
+            }
+            Ok(None) => return Err("it left a message half sent, or its replies unread".into()),
+            Err(error) => return Err(error.to_string()),
+        };
+        if start.request == FrontendReq::GET_VRING_BASE as u32
+            && let Some(ring) = self.device.rings.get_mut(start.word as usize)
+            && ring.is_busy()
+        {
+            // The reply tells the VMM that every request before the base is complete.
+            if ring.state == State::Running {
+                ring.state = State::Draining;
+            }
+            self.draining = Some(ring.index);
+            if is_abandoned(&self.socket) {
+                return Err("it closed the connection".into());
+            }
+            return self.listen(false).map_err(|error| error.to_string());
+        }
+
+        self.swap_device();
+        let handled = self.handler.handle_request();
+        self.swap_device();
+        handled.map_err(|error| match FrontendReq::try_from(start.request) {
+            Ok(request) => format!("its message {request:?} is refused: {error}"),
+            Err(_) => format!("its message {} is unknown", start.request),
+        })?;
+        if start.request == FrontendReq::SET_BACKEND_REQ_FD as u32 {
+            self.to_vmm = fd;
+        }
+        self.announce_size();
+        Ok(())
+    }
+
+    fn swap_device(&mut self) {
+        let mut loan = self.loan.lock().unwrap_or_else(PoisonError::into_inner);
+        std::mem::swap(&mut *loan, &mut self.device);
+    }
+
+    /// The start of the next message and a copy of its first descriptor, if all of the message has
+    /// arrived and there is room to answer it.
+    fn peek(&mut self) -> io::Result<Option<(Start, Option<OwnedFd>)>> {
+        let mut start = Start::default();
+        let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let mut slices = [IoSliceMut::new(start.as_mut_bytes())];
+        let flags = RecvFlags::PEEK | RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC;
+        let peeked = match recvmsg(&self.socket, &mut slices, &mut control, flags) {
+            Err(Errno::AGAIN | Errno::INTR) => return Ok(None),
+            other => other?.bytes,
+        };
+        if peeked > 0 && !std::mem::replace(&mut self.spoken, true) {
+            tracing::info!("a VMM is attached");
+        }
+        if peeked >= HEADER && (start.flags & 0b11 != VERSION || start.size as usize > MAX_MSG_SIZE)
+        {
+            return Err(io::Error::other(
+                "it does not speak vhost-user; use a vhost-user-blk device",
+            ));
+        }
+        let arrived = rustix::io::ioctl_fionread(&self.socket)?;
+        let whole = peeked >= HEADER && arrived >= HEADER as u64 + u64::from(start.size);
+        if !whole || !readiness(&self.socket, PollFlags::OUT).contains(PollFlags::OUT) {
+            self.stalled.get_or_insert_with(Instant::now);
+            return Ok(None);
+        }
+        self.stalled = None;
+        let fd = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+            _ => None,
+        });
+        Ok(Some((start, fd)))
+    }
+
+    fn listen(&self, read: bool) -> io::Result<()> {
+        let Watcher { poller, first_token } = &self.device.watcher;
+        poller.modify(&self.socket, *first_token, Interest { read, write: false })
+    }
+
+    /// Goes back to a message that was held back, once its ring is idle.
+    pub(super) fn resume(&mut self) {
+        if self.draining.is_some_and(|ring| !self.device.rings[ring].is_busy()) {
+            self.draining = self.draining.filter(|_| self.listen(true).is_err());
+        }
+    }
+
+    /// Asks the VMM to read the configuration again, if it has an old size. QEMU ignores that
+    /// while the rings are stopped.
+    pub(super) fn announce_size(&mut self) {
+        let blocks = Some(self.device.disk.blocks);
+        if !self.device.is_active() {
+            self.announcing = None;
+        } else if let Some(socket) = &self.to_vmm
+            && self.device.announced_blocks != blocks
+            && self.announcing != blocks
+        {
+            let request = BackendReq::CONFIG_CHANGE_MSG as u32;
+            let message = Start { request, flags: VERSION, size: 0, word: 0 };
+            match send(
+                socket,
+                &message.as_bytes()[..HEADER],
+                SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
+            ) {
+                Ok(_) => self.announcing = blocks,
+                Err(error) if self.device.throttle.allow() => {
+                    tracing::warn!("cannot tell the VMM of the disk's new size: {error}");
+                }
+                Err(_) => {}
+            }
+        }
+    }
+}

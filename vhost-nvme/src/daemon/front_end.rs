@@ -1,0 +1,75 @@
+//! What the worker needs of the device that the guest sees.
+
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use vhost_nvme_remote::poller::Poller;
+
+use crate::catalog::VolumeRecord;
+use crate::controller::Health;
+use crate::volume::{Initiator, Nsid};
+
+/// The worker's poller, in which a front end may use every token from `first_token` up.
+#[derive(Clone)]
+pub struct Watcher {
+    pub poller: Arc<Poller>,
+    pub first_token: u64,
+}
+
+/// Something that a front end wants the catalog to remember.
+#[derive(Clone, Copy)]
+pub enum Note {
+    Health(Health),
+    WriteCache(Nsid, bool),
+}
+
+/// A device, and its connection to one VMM at a time. No call may block.
+pub trait FrontEnd {
+    /// Starts to serve a VMM. There is none.
+    fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()>;
+
+    /// Whether a VMM has introduced itself and is still there.
+    fn has_vmm(&self) -> bool;
+
+    /// Forgets the VMM, if any. Returns whether it had ever said anything.
+    fn detach(&mut self, initiator: &mut Initiator) -> bool;
+
+    /// Attends to one of its descriptors, counted from its first token. An error says why the VMM
+    /// must be detached.
+    fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String>;
+
+    /// Whether it has use for the writer's lease.
+    fn wants_lease(&self) -> bool;
+
+    /// The lease has been granted, and `volumes` is what the last writer left.
+    fn leased(&mut self, _volumes: &[VolumeRecord]) {}
+
+    /// The lease has been given up, and the catalog now answers for unflushed writes.
+    fn released(&mut self, _initiator: &mut Initiator) {}
+
+    /// Does all the I/O that can be done now, with the lease held. Returns whether there was any.
+    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool;
+
+    /// Asks the guest to announce its next command. Returns whether one that came first could
+    /// have gone unannounced, so that it takes one more poll.
+    fn arm(&mut self) -> bool;
+
+    /// Tells the guest that a volume is larger.
+    fn grown(&mut self, nsid: Nsid, initiator: &Initiator);
+
+    fn next_note(&mut self, now: Instant) -> Option<Note>;
+}
+
+/// What `socket` is ready for, among `flags`, a hang-up and an error.
+pub fn readiness(socket: impl AsFd, flags: PollFlags) -> PollFlags {
+    let mut fds = [PollFd::new(&socket, flags)];
+    poll(&mut fds, Some(&Timespec::default())).map_or(PollFlags::empty(), |_| fds[0].revents())
+}
+
+/// Whether the peer has closed its end, even if messages from it are still unread.
+pub fn is_abandoned(socket: impl AsFd) -> bool {
+    !readiness(socket, PollFlags::RDHUP).is_empty()
+}

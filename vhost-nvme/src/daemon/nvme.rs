@@ -1,0 +1,82 @@
+//! The NVMe front end: the controller, behind a vfio-user session.
+
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use vhost_nvme_remote::poller::Interest;
+
+use super::{FrontEnd, Note, Watcher, is_abandoned};
+use crate::controller::Controller;
+use crate::vfio::Session;
+use crate::volume::{Initiator, Nsid};
+
+/// How often the SMART counters of an attached controller are stored.
+const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
+
+pub struct Nvme {
+    controller: Controller,
+    vmm: Option<(Session, Watcher)>,
+    health_saved: Instant,
+}
+
+impl Nvme {
+    pub fn new(controller: Controller) -> Self {
+        Self { controller, vmm: None, health_saved: Instant::now() }
+    }
+}
+
+impl FrontEnd for Nvme {
+    fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()> {
+        watcher.poller.add(&socket, watcher.first_token, Interest::READ)?;
+        self.vmm = Some((Session::new(socket), watcher));
+        Ok(())
+    }
+
+    fn has_vmm(&self) -> bool {
+        self.vmm.as_ref().is_some_and(|(session, _)| session.is_greeted() && !is_abandoned(session))
+    }
+
+    fn detach(&mut self, initiator: &mut Initiator) -> bool {
+        let spoken = self.vmm.take().is_some_and(|(session, _)| session.has_spoken());
+        if spoken {
+            self.controller.power_off();
+            self.controller.drop_orphans(initiator);
+        }
+        spoken
+    }
+
+    fn attend(&mut self, _: u64, _: &mut Initiator) -> Result<(), String> {
+        let Some((session, Watcher { poller, first_token })) = &mut self.vmm else { return Ok(()) };
+        let before = session.interest();
+        let served = session.serve(&mut self.controller).and_then(|()| match session.interest() {
+            interest if interest == before => Ok(()),
+            interest => Ok(poller.modify(session, *first_token, interest)?),
+        });
+        served.map_err(|hangup| hangup.to_string())
+    }
+
+    /// Its guest cannot migrate, so no other daemon ever wants the lease.
+    fn wants_lease(&self) -> bool {
+        true
+    }
+
+    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
+        self.controller.poll(initiator, now)
+    }
+
+    fn arm(&mut self) -> bool {
+        self.controller.arm_doorbells()
+    }
+
+    fn grown(&mut self, nsid: Nsid, _: &Initiator) {
+        self.controller.namespace_changed(nsid);
+    }
+
+    fn next_note(&mut self, now: Instant) -> Option<Note> {
+        let stale = self.vmm.is_some() && now >= self.health_saved + HEALTH_INTERVAL;
+        (self.controller.take_health_due() || stale).then(|| {
+            self.health_saved = now;
+            Note::Health(self.controller.health())
+        })
+    }
+}
