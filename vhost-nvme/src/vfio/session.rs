@@ -223,10 +223,10 @@ fn region_info(
     reply.attach(file.try_clone_to_owned().map_err(|error| errno_of(&error))?);
     info.argsz += size_of::<SparseMmap>() as u32;
     info.flags |= RegionInfo::MMAP | RegionInfo::CAPABILITIES;
-    let fits = request.argsz >= info.argsz;
-    info.capability_offset = if fits { PLAIN } else { 0 };
+    // QEMU checks this offset even in the reply that has no room for the capability.
+    info.capability_offset = PLAIN;
     reply.push(info.as_bytes());
-    if fits {
+    if request.argsz >= info.argsz {
         let (offset, size) = (area.start, area.end - area.start);
         let sparse = SparseMmap { id: 1, version: 1, next: 0, areas: 1, reserved: 0, offset, size };
         reply.push(sparse.as_bytes());
