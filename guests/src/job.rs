@@ -50,7 +50,7 @@ impl<'lab> Job<'lab> {
             firmware: None,
             shared_memory: true,
             reboot: false,
-            timeout: Duration::from_secs(600),
+            timeout: Duration::from_secs(300),
         };
         job.file("job.sh", script)
             .file("run.sh", include_str!("../lab/run.sh"))
@@ -93,7 +93,7 @@ impl<'lab> Job<'lab> {
     pub fn host_network(self) -> Self {
         self.qemu_args([
             "-netdev",
-            "user,id=host",
+            "user,id=host,ipv6=off",
             "-device",
             "virtio-net-pci,netdev=host,romfile=",
         ])
@@ -117,7 +117,7 @@ impl<'lab> Job<'lab> {
         self
     }
 
-    /// Limits the guest's whole life. The default is ten minutes.
+    /// Limits the guest's whole life. The default is five minutes.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self

@@ -7,7 +7,7 @@ use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::{BLOCK, GEOMETRY, TRANSPORT, connected, disk};
+use crate::{BLOCK, SIZE, TRANSPORT, connected, disk};
 
 #[test]
 fn up_prints_the_flags_for_both_vmms() {
@@ -52,7 +52,7 @@ fn a_wrong_key_is_refused_before_any_io() {
             fs::write(&path, key).unwrap();
             format!("--key-file {}", path.display())
         });
-    disk.start(&format!("{GEOMETRY} {right}"));
+    disk.start(&format!("{SIZE} {right}"));
     let data = pattern(1, BLOCK);
     disk.connect().write(0, &data);
     disk.stop();
@@ -83,7 +83,7 @@ fn a_flag_that_contradicts_the_volume_is_refused() {
         let message = disk.spawn_up(flag).refusal();
         assert!(message.contains(flag.split(' ').next().unwrap()), "{flag}: {message}");
     }
-    disk.start(GEOMETRY);
+    disk.start(SIZE);
 }
 
 #[test]
@@ -92,7 +92,7 @@ fn an_impossible_geometry_is_refused() {
         ("--size 0", "size"),
         ("--size 1000", "size"),
         ("--stripe-size 3K", "stripe"),
-        ("--stripe-size 2M --chunk-size 1M", "stripe"),
+        ("--stripe-size 2G --chunk-size 1G", "stripe"),
         ("--stripe-group 0", "group"),
     ] {
         let disk = Disk::new(TRANSPORT);

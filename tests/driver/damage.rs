@@ -26,7 +26,7 @@ fn plaintext_reaches_a_target_only_without_encryption() {
 fn equal_blocks_are_stored_differently_and_stripes_alternate() {
     let (disk, mut driver) = connected("");
     // `locate` itself fails unless each write stores bytes that were not there before.
-    let files = [0, 15, 16, 31, 32].map(|lba| {
+    let files = [0, 63, 64, 127, 128].map(|lba| {
         let place = disk.stored().locate(|| driver.write_durably(lba, &[0; BLOCK]));
         place.file.starts_with(disk.dir().join("targets/0"))
     });
@@ -37,9 +37,9 @@ fn equal_blocks_are_stored_differently_and_stripes_alternate() {
 fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
     for flags in ["", "--no-encrypt"] {
         let (mut disk, mut driver) = connected(flags);
-        let mut model = pattern(1, 64 * BLOCK);
+        let mut model = pattern(1, 128 * BLOCK);
         driver.write_durably(0, &model);
-        let [flipped, misplaced, source, zeroed] = [3, 20, 21, 47].map(|lba: usize| {
+        let [flipped, misplaced, source, zeroed] = [3, 20, 21, 65].map(|lba: usize| {
             let block = &mut model[lba * BLOCK..][..BLOCK];
             block.copy_from_slice(&pattern(100 + lba as u64, BLOCK));
             disk.stored().locate(|| driver.write_durably(lba as u64, block))
@@ -51,7 +51,7 @@ fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
         disk.start("");
 
         let mut driver = disk.connect();
-        let damaged = [3, 20, 47];
+        let damaged = [3, 20, 65];
         for (lba, expected) in (0..).zip(model.chunks(BLOCK)) {
             if !damaged.contains(&lba) {
                 assert_same(&driver.read(lba, 1), expected);
@@ -63,7 +63,7 @@ fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
             assert!(done.do_not_retry && done.more);
             assert_eq!(error_entry::LBA.of(&driver.log(log::ERROR, 64)), lba);
             let line = disk.daemon().wait_for_log(&format!("guest_lba={lba} "));
-            assert!(line.contains("target=") && line.contains("target_lba="), "{line}");
+            assert!(line.contains("/targets/") && line.contains("target_lba="), "{line}");
         }
         assert_eq!(smart::MEDIA_ERRORS.of(&driver.smart()), 3);
 
@@ -75,7 +75,7 @@ fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
             }
             driver.write(lba, block);
         }
-        assert_same(&driver.read(0, 64), &model);
+        assert_same(&driver.read(0, 128), &model);
     }
 }
 

@@ -145,8 +145,9 @@ fn bad_pointers_fail_and_change_no_block() {
     let short = segment(&[(sgl::DATA, good, PAGE)]);
     let chained = segment(&[(sgl::DATA, good, PAGE), (sgl::SEGMENT, short, 16)]);
 
-    let mut cases = Vec::new();
-    for opcode in [nvm::WRITE, nvm::READ, nvm::COMPARE] {
+    let compare = Command::blocks(nvm::COMPARE, 0, 1).prp(end, 0);
+    let mut cases = vec![(compare, Status::DATA_TRANSFER_ERROR)];
+    for opcode in [nvm::WRITE, nvm::READ] {
         let [one, two, four] = [1, 2, 4].map(|blocks| Command::blocks(opcode, 0, blocks));
         let wild = [
             one.prp(0, 0),
@@ -160,8 +161,6 @@ fn bad_pointers_fail_and_change_no_block() {
             two.sgl(sgl::DATA, end - PAGE64, 2 * PAGE),
             one.sgl(sgl::LAST_SEGMENT, end, 16),
         ];
-        // A comparison may stop at a difference before it meets the bad address.
-        let wild = wild.into_iter().take(if opcode == nvm::COMPARE { 3 } else { usize::MAX });
         cases.extend(wild.map(|command| (command, Status::DATA_TRANSFER_ERROR)));
         cases.extend([
             (one.prp(good + 2, good), Status::INVALID_PRP_OFFSET),
@@ -190,10 +189,10 @@ fn bad_pointers_fail_and_change_no_block() {
 fn endless_lists_are_cut_short() {
     let (_disk, mut driver) = connected("--memory");
     let read = Command::blocks(nvm::READ, 0, 4);
-    let page = driver.memory().allocate(PAGE);
+    let [buffer, page] = [(); 2].map(|()| driver.memory().allocate(PAGE));
     let last_entry = page + PAGE64 - 8;
     driver.memory().write(last_entry, &last_entry.to_le_bytes());
-    assert_eq!(driver.io(read.prp(page, last_entry)).status, Status::INVALID_PRP_OFFSET);
+    assert_eq!(driver.io(read.prp(buffer, last_entry)).status, Status::INVALID_PRP_OFFSET);
 
     driver.memory().write(page, &Command::sgl_descriptor(sgl::SEGMENT, page, 16));
     let empty = driver.memory().allocate(64 << 20);

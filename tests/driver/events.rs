@@ -120,11 +120,12 @@ fn abort_says_when_it_found_nothing() {
 }
 
 #[test]
-fn abort_ends_an_event_request() {
+fn an_event_request_that_abort_leaves_alone_still_reports() {
     let (_disk, mut driver) = connected("");
     let request = request_event(&mut driver);
-    assert_eq!(driver.admin(abort(0, request)).ok() & 1, 0);
-    assert_eq!(driver.wait(0, request).status, Status::ABORTED_BY_REQUEST);
+    assert_eq!(driver.admin(abort(0, request)).ok() & 1, 1);
+    driver.write_doorbell(Driver::sq_doorbell(9), 1);
+    assert_eq!(driver.wait(0, request).ok(), INVALID_DOORBELL_REGISTER);
 }
 
 #[test]

@@ -25,18 +25,19 @@ fn every_kind_of_volume_keeps_verified_load_across_a_restart() {
 
 #[test]
 fn no_two_blocks_share_a_place_in_any_geometry() {
-    for geometry in [
-        "--chunk-size 1M --stripe-size 4K",
-        "--chunk-size 1M --stripe-size 1M",
-        "--chunk-size 4M --stripe-size 256K --stripe-group 1",
-    ] {
+    for geometry in ["", "--stripe-size 1G", "--stripe-group 1", "--chunk-size 2G --stripe-size 1M"]
+    {
         // The size is no multiple of a striping group.
-        let disk = Disk::up(TRANSPORT, &format!("--memory --size 13M {geometry}"));
+        let disk = Disk::up(TRANSPORT, &format!("--size 7G {geometry}"));
         let mut driver = disk.connect();
-        let data = pattern(1, 13 << 20);
-        driver.write(0, &data[..3 * BLOCK]);
-        driver.write(3, &data[3 * BLOCK..]);
-        assert_same(&driver.read(0, data.len() / BLOCK), &data);
+        // Two MiB around each GiB, begun so that one command straddles the boundary.
+        let starts = (1..7).map(|gib| (gib << 18) - 259).chain([0, (7 << 18) - 512]);
+        for lba in starts.clone() {
+            driver.write(lba, &pattern(lba, 512 * BLOCK));
+        }
+        for lba in starts {
+            assert_same(&driver.read(lba, 512), &pattern(lba, 512 * BLOCK));
+        }
     }
 }
 
@@ -68,8 +69,8 @@ fn unwritten_blocks_read_as_zeros_beside_written_ones() {
 fn compare_notices_one_bit_anywhere() {
     let (_disk, mut driver) = connected("");
     let data = pattern(1, 40 * BLOCK);
-    driver.write(10, &data);
-    let compare = Command::blocks(nvm::COMPARE, 10, 40);
+    driver.write(50, &data);
+    let compare = Command::blocks(nvm::COMPARE, 50, 40);
     driver.send(1, compare, &data).ok();
     for at in [0, 17 * BLOCK + 5, data.len() - 1] {
         let mut other = data.clone();
@@ -77,7 +78,7 @@ fn compare_notices_one_bit_anywhere() {
         assert_eq!(driver.send(1, compare, &other).status, Status::COMPARE_FAILURE, "byte {at}");
     }
     driver.send(1, Command::blocks(nvm::COMPARE, 99, 1), &[0; BLOCK]).ok();
-    assert_same(&driver.read(10, 40), &data);
+    assert_same(&driver.read(50, 40), &data);
 }
 
 #[test]
@@ -131,13 +132,13 @@ fn storage_is_thin_and_deallocation_returns_space() {
 fn flushed_fua_and_uncached_writes_survive_a_kill() {
     let (mut disk, _) = connected("");
     let ways: [fn(&mut Driver, &[u8]); 3] = [
-        |driver, data| driver.write_durably(0, data),
+        |driver, data| driver.write_durably(50, data),
         |driver, data| {
-            driver.send(1, Command::blocks(nvm::WRITE, 0, 40).flags(nvm::FUA), data).ok();
+            driver.send(1, Command::blocks(nvm::WRITE, 50, 40).flags(nvm::FUA), data).ok();
         },
         |driver, data| {
             driver.admin(Command::set_feature(feature::VOLATILE_WRITE_CACHE, 0)).ok();
-            driver.write(0, data);
+            driver.write(50, data);
         },
     ];
     for (seed, write) in (0..).zip(ways) {
@@ -146,7 +147,7 @@ fn flushed_fua_and_uncached_writes_survive_a_kill() {
         write(&mut driver, &data);
         disk.kill();
         disk.start("");
-        let read = Command::blocks(nvm::READ, 0, 40).flags(nvm::FUA);
+        let read = Command::blocks(nvm::READ, 50, 40).flags(nvm::FUA);
         assert_same(&disk.connect().receive(1, read, data.len()).unwrap(), &data);
     }
 }

@@ -49,9 +49,10 @@ fn smart_counts_power_cycles_and_unsafe_shutdowns() {
 
     let mut driver = disk.connect();
     assert_eq!(power(&mut driver), [2, 0]);
-    disk.kill();
-    disk.start("");
+    drop(driver);
     assert_eq!(power(&mut disk.connect()), [3, 1]);
+    disk.restart();
+    assert_eq!(power(&mut disk.connect()), [4, 2]);
 }
 
 #[test]

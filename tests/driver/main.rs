@@ -22,18 +22,16 @@ use vhost_nvme_tests::harness::{Disk, Target, Transport};
 
 const TRANSPORT: Transport = Transport::Tcp;
 
-/// The default block size.
+/// The default block size. A default stripe has 64 such blocks.
 const BLOCK: usize = 4096;
 /// The size of the volumes that [`disk`] makes.
 const BYTES: u64 = 64 << 20;
 const BLOCKS: u64 = BYTES / BLOCK as u64;
-
-/// Chunks and stripes so small that most commands cross one.
-const GEOMETRY: &str = "--size 64M --chunk-size 4M --stripe-size 64K";
+const SIZE: &str = "--size 64M";
 
 /// A daemon with targets of its own.
 fn disk(flags: &str) -> Disk {
-    Disk::up(TRANSPORT, &format!("{GEOMETRY} {flags}"))
+    Disk::up(TRANSPORT, &format!("{SIZE} {flags}"))
 }
 
 /// The same, with a driver attached.
@@ -45,7 +43,7 @@ fn connected(flags: &str) -> (Disk, Driver) {
 
 /// A daemon on two targets that are processes of their own.
 fn remote_disk() -> ([Target; 2], Disk) {
-    let targets = [(); 2].map(|()| Target::start(TRANSPORT, "--capacity 1G"));
+    let targets = [(); 2].map(|()| Target::start(TRANSPORT, "--capacity 4G"));
     let disk = disk(&targets.each_ref().map(Target::flag).join(" "));
     (targets, disk)
 }

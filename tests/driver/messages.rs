@@ -2,6 +2,7 @@
 //! Their layouts are those of libvfio-user's `vfio-user.h`.
 
 use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
 use vhost_nvme_tests::driver::spec::register;
@@ -44,6 +45,13 @@ fn access(region: u32, offset: u64, count: u32) -> Vec<u8> {
 }
 
 struct Peer(UnixStream);
+
+impl Drop for Peer {
+    /// Closing is not enough while another test's child, not yet at its exec, holds a copy.
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
 
 impl Peer {
     fn connect(disk: &Disk) -> Self {
@@ -99,6 +107,15 @@ fn the_version_reply_suits_qemu() {
     let [0, 0, 0, 0, json @ .., 0] = &reply[..] else { panic!("{reply:?}") };
     let json: serde_json::Value = serde_json::from_slice(json).unwrap();
     assert!(json["capabilities"]["max_msg_fds"].as_u64().is_some_and(|most| most <= 16), "{json}");
+}
+
+#[test]
+fn a_second_vmm_is_turned_away_and_disturbs_nothing() {
+    let disk = disk("--memory");
+    let mut driver = disk.connect();
+    assert!(Peer::connect(&disk).reply(VERSION).is_none());
+    disk.daemon().wait_for_log("another VMM");
+    assert_same(&driver.read(0, 1), &[0; BLOCK]);
 }
 
 #[test]

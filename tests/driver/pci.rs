@@ -15,8 +15,8 @@ fn the_cloud_hypervisor_client_brings_the_controller_up_and_does_io() {
         let disk = disk(flags);
         let mut driver = Driver::connect_with(&disk.socket(), doorbells);
         let data = pattern(1, 3 * BLOCK);
-        driver.write(15, &data);
-        assert_same(&driver.read(15, 3), &data);
+        driver.write(63, &data);
+        assert_same(&driver.read(63, 3), &data);
         driver.shut_down();
     }
 }

@@ -10,7 +10,7 @@ use crate::connected;
 use crate::format::{EXTENDED, WITH_METADATA, format, pi_type};
 
 /// The blocks that every test uses. They cross a stripe at both block sizes.
-const LBA: u64 = 120;
+const LBA: u64 = 500;
 const COUNT: usize = 20;
 const APP_TAG: u16 = 0x1234;
 

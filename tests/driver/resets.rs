@@ -84,16 +84,16 @@ fn a_write_from_before_a_reset_never_lands_on_a_newer_one() {
         let buffer = driver.memory().place(&old);
         let list = driver.memory().prp_list(buffer, old.len());
         targets.iter_mut().for_each(|target| target.process().freeze());
-        driver.submit(1, Command::blocks(nvm::WRITE, 0, 64).prp(buffer, list));
+        driver.submit(1, Command::blocks(nvm::WRITE, 1, 64).prp(buffer, list));
         wait_until_fetched(&mut driver, 1);
         driver.disable();
         driver.bring_up();
         let last = driver.memory().place(&new[63 * BLOCK..]);
-        let cid = driver.submit(1, Command::blocks(nvm::WRITE, 63, 1).prp(last, 0));
+        let cid = driver.submit(1, Command::blocks(nvm::WRITE, 64, 1).prp(last, 0));
         targets.iter_mut().for_each(|target| target.process().thaw());
         driver.wait(1, cid).ok();
         driver.io(Command::flush()).ok();
-        assert_same(&driver.read(63, 1), &new[63 * BLOCK..]);
+        assert_same(&driver.read(64, 1), &new[63 * BLOCK..]);
     }
 }
 

@@ -7,11 +7,11 @@ use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::load::Load;
 use crate::queues::wait_until_fetched;
-use crate::{BLOCK, BLOCKS, GEOMETRY, TRANSPORT, disk, remote_disk};
+use crate::{BLOCK, BLOCKS, SIZE, TRANSPORT, disk, remote_disk};
 
 #[test]
 fn a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory() {
-    let mut targets = [(); 4].map(|()| Target::start(TRANSPORT, "--capacity 1G"));
+    let mut targets = [(); 4].map(|()| Target::start(TRANSPORT, "--capacity 4G"));
     let mut disk = disk(&targets.each_ref().map(Target::flag).join(" "));
     let data = pattern(1, 16 << 20);
     disk.connect().write_durably(0, &data);
@@ -76,19 +76,19 @@ fn sigterm_stops_a_daemon_whose_targets_are_frozen() {
 
 #[test]
 fn a_target_too_small_for_the_volume_is_named() {
-    let target = Target::start(TRANSPORT, "--capacity 32M");
+    let target = Target::start(TRANSPORT, "--capacity 2G");
     let mut disk = Disk::new(TRANSPORT);
-    let message = disk.spawn_up(&format!("{GEOMETRY} {}", target.flag())).refusal();
+    let message = disk.spawn_up(&format!("--size 4G {}", target.flag())).refusal();
     assert!(message.contains("full") && message.contains(target.address()), "{message}");
 
     // The refusal has claimed nothing.
-    disk.start(&format!("--size 32M --chunk-size 4M {}", target.flag()));
+    disk.start(&format!("--size 2G {}", target.flag()));
     assert_same(&disk.connect().read(0, 1), &[0; BLOCK]);
 }
 
 #[test]
 fn a_target_whose_file_system_fills_says_so_and_recovers() {
-    let target = Target::start_on_small_file_system(TRANSPORT, "--capacity 1G", 32 << 20);
+    let target = Target::start_on_small_file_system(TRANSPORT, "--capacity 4G", 32 << 20);
     let disk = disk(&target.flag());
     let mut driver = disk.connect();
     let data = |lba| pattern(lba, 64 * BLOCK);
@@ -114,12 +114,12 @@ fn a_target_whose_file_system_fills_says_so_and_recovers() {
 
 #[test]
 fn a_target_without_metadata_takes_only_unprotected_volumes() {
-    let target = Target::start(TRANSPORT, "--capacity 1G --metadata 0");
+    let target = Target::start(TRANSPORT, "--capacity 4G --metadata 0");
     let mut disk = Disk::new(TRANSPORT);
-    let message = disk.spawn_up(&format!("{GEOMETRY} {}", target.flag())).refusal();
+    let message = disk.spawn_up(&format!("{SIZE} {}", target.flag())).refusal();
     assert!(message.contains("--no-protect"), "{message}");
 
-    disk.start(&format!("{GEOMETRY} --no-protect {}", target.flag()));
+    disk.start(&format!("{SIZE} --no-protect {}", target.flag()));
     let mut driver = disk.connect();
     let mut load = Load::new(&driver, 1, 8);
     load.run(&mut driver, 200);
@@ -128,7 +128,7 @@ fn a_target_without_metadata_takes_only_unprotected_volumes() {
 
 #[test]
 fn two_daemons_on_one_target_keep_apart() {
-    let target = Target::start(TRANSPORT, "--capacity 1G");
+    let target = Target::start(TRANSPORT, "--capacity 4G");
     let disks = [(); 2].map(|()| disk(&target.flag()));
     let mut drivers = disks.each_ref().map(Disk::connect);
     for (seed, driver) in (0..).zip(&mut drivers) {

@@ -41,7 +41,7 @@ guest_test! {
     fn ext4_and_xfs_survive_a_restart_of_everything(transport) {
         let mut targets = [(); 2].map(|()| Target::start(transport, "--capacity 8G"));
         let flags = targets.each_ref().map(Target::flag).join(" ");
-        let mut disk = Disk::up(transport, &format!("--size 4G --chunk-size 64M {flags}"));
+        let mut disk = Disk::up(transport, &format!("--size 4G {flags}"));
         let mut guest = job("make-file-systems", &disk)?.start()?;
         guest.wait_for("written")?;
         let first = guest.kill();
@@ -67,7 +67,7 @@ guest_test! {
         const COUNT: u64 = 16;
         // The kernel looks for a partition table in the first blocks; these come after them.
         const DAMAGED: [u64; 3] = [9, 11, 14];
-        let mut disk = Disk::up(transport, "--size 64M --stripe-size 8K");
+        let mut disk = Disk::up(transport, "--size 64M");
         let mut driver = disk.connect();
         let places: Vec<_> = (0..COUNT)
             .map(|lba| disk.stored().locate(|| driver.write_durably(lba, &pattern(lba, 4096))))

@@ -35,7 +35,8 @@ guest_test! {
         assert_eq!(number(&smart["media_errors"]), 0);
         let newest = &page("error-log")?["errors"][0];
         assert_eq!(number(&newest["lba"]), 1 << 40);
-        assert_eq!(number(&newest["error_count"]), number(&smart["num_err_log_entries"]));
+        assert_eq!(number(&newest["error_count"]), 1, "the kernel's own commands all succeed");
+        assert_eq!(number(&smart["num_err_log_entries"]), 1);
         no_complaints(&outcome)
     }
 }
