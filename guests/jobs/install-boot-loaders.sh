@@ -4,15 +4,14 @@
 source common.sh
 nvme_up
 
-sfdisk --quiet "$disk" <<<'start=1MiB, size=96MiB, type=ef, bootable'
-eventually test -b "${disk}p1"
-mkfs.fat -F 16 "${disk}p1"
+# There is no partition table. A master boot record reads the next stage over itself, and QEMU's
+# emulator, which does not see another process's DMA, would go on running the old code.
+mkfs.fat -I -F 16 "$disk" $((96 * 1024))
 if (($(blockdev --getss "$disk") == 512)); then
-    syslinux --install "${disk}p1"
-    dd if=/usr/lib/syslinux/mbr/mbr.bin of="$disk" bs=440 count=1 conv=fsync status=none
+    syslinux --install "$disk"
 fi
 
-mount "${disk}p1" /mnt
+mount "$disk" /mnt
 cp /boot/vmlinuz /boot/initrd /mnt
 cat >/mnt/syslinux.cfg <<END
 DEFAULT lab

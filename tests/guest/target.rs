@@ -7,10 +7,6 @@ use vhost_nvme_tests::harness::{Target, Transport, binary};
 
 const NQN: &str = "nqn.2026-01.test:";
 
-/// The guest reaches the host's loopback at 10.0.2.2, and has no IPv6.
-const NETWORK: [&str; 4] =
-    ["-netdev", "user,id=host,ipv6=off", "-device", "virtio-net-pci,netdev=host,romfile="];
-
 fn start(name: &str, metadata: u8) -> Target {
     Target::start(Transport::Tcp, &format!("--capacity 1G --metadata {metadata} --nqn {NQN}{name}"))
 }
@@ -31,8 +27,7 @@ fn the_kernels_host_verifies_data_across_a_kill_and_has_its_pi_checked() -> Resu
     let good = [extended_block(100), extended_block(101)].concat();
     let mut bad = good.clone();
     bad[5000] ^= 1;
-    let job =
-        Lab::get()?.job("kernel-host")?.qemu_args(NETWORK).file("good", good).file("bad", bad);
+    let job = Lab::get()?.job("kernel-host")?.host_network().file("good", good).file("bad", bad);
     let job = job.env("PLAIN_PORT", port(&plain)).env("PROTECTED_PORT", port(&protected));
     let mut guest = job.env("NQN", NQN).start()?;
     guest.wait_for("written")?;
