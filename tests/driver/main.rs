@@ -16,6 +16,7 @@ mod protection;
 mod queues;
 mod resets;
 mod targets;
+mod wire;
 
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
