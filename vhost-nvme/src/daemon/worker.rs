@@ -1,5 +1,6 @@
 //! The worker: one thread and one event loop, which takes each command from start to finish.
 
+use std::fmt::Display;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,6 +20,9 @@ use crate::volume::{Initiator, MAX_TARGETS};
 
 /// How long stopping waits for the targets to flush.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// The socket of a killed QEMU outlives its process by some milliseconds.
+const NEWCOMER_PATIENCE: Duration = Duration::from_millis(500);
+const TAKEN: &str = "another VMM has the disk; stop that one first";
 
 // The poller's tokens, after those of the links.
 const STOP: u64 = MAX_TARGETS as u64;
@@ -53,6 +57,8 @@ pub struct Worker {
     /// Whether to stay awake while a VMM is attached, as mapped doorbells require.
     spin: bool,
     attached: bool,
+    /// A connection that waits for the VMM before it to go, and until when.
+    newcomer: Option<(UnixStream, Instant)>,
     stopping: bool,
     throttle: Throttle,
 }
@@ -86,6 +92,7 @@ impl Worker {
             inline_targets,
             spin,
             attached: false,
+            newcomer: None,
             stopping: false,
             throttle: Throttle::default(),
         })
@@ -108,6 +115,7 @@ impl Worker {
                 pace.worked(now);
             }
             self.handle(ready.tokens())?;
+            self.admit_newcomer(now);
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
                 self.inline_targets
@@ -231,19 +239,34 @@ impl Worker {
     }
 
     fn accept(&mut self) {
-        let accepted = self.listener.accept().and_then(|socket| {
-            let Some(socket) = socket else { return Ok(()) };
-            if self.front_end.has_vmm() {
-                return Err(std::io::Error::other("another VMM has the disk; stop that one first"));
-            }
+        match self.listener.accept() {
+            Ok(Some(_)) if self.newcomer.is_some() => self.refuse(&TAKEN),
+            Ok(Some(socket)) => self.newcomer = Some((socket, Instant::now() + NEWCOMER_PATIENCE)),
+            Ok(None) => {}
+            Err(error) => self.refuse(&error),
+        }
+    }
+
+    /// Gives the device to the newest connection, once no other VMM has it.
+    fn admit_newcomer(&mut self, now: Instant) {
+        let Some((socket, deadline)) = self.newcomer.take() else { return };
+        if !self.front_end.has_vmm() {
             self.detach("it was replaced");
             let watcher = Watcher { poller: self.poller.clone(), first_token: FRONT_END };
-            self.front_end.attach(socket, watcher).map(|()| self.attached = true)
-        });
-        if let Err(error) = accepted
-            && self.throttle.allow()
-        {
-            tracing::warn!("refused a connection: {error}");
+            match self.front_end.attach(socket, watcher) {
+                Ok(()) => self.attached = true,
+                Err(error) => self.refuse(&error),
+            }
+        } else if now < deadline {
+            self.newcomer = Some((socket, deadline));
+        } else {
+            self.refuse(&TAKEN);
+        }
+    }
+
+    fn refuse(&mut self, reason: &dyn Display) {
+        if self.throttle.allow() {
+            tracing::warn!("refused a connection: {reason}");
         }
     }
 
