@@ -1,12 +1,12 @@
 #!/bin/bash
 # Checks what make-file-systems left against its `sums`.
 source common.sh
-nvme_up
-eventually test -b "${disk}p2"
+disk_up
+eventually test -b "${partition}2"
 mkdir /mnt/ext4 /mnt/xfs
-mount "${disk}p1" /mnt/ext4
-mount "${disk}p2" /mnt/xfs
+mount "${partition}1" /mnt/ext4
+mount "${partition}2" /mnt/xfs
 md5sum --check --quiet --strict sums
 umount /mnt/ext4 /mnt/xfs
-e2fsck -fn "${disk}p1"
-xfs_repair -n "${disk}p2"
+e2fsck -fn "${partition}1"
+xfs_repair -n "${partition}2"

@@ -1,8 +1,17 @@
 # shellcheck shell=bash
 # What several jobs do to the disk.
 
-disk=/dev/nvme0n1
+# `partition` is what a partition's number is added to.
+if [[ ${DEVICE:-nvme} == blk ]]; then
+    export disk=/dev/vda partition=/dev/vda
+else
+    export disk=/dev/nvme0n1 partition=/dev/nvme0n1p
+fi
 export mib=$((1 << 20))
+
+disk_up() {
+    if [[ $disk == /dev/nvme* ]]; then nvme_up; else eventually test -b "$disk"; fi
+}
 
 # Runs fio with direct I/O and a checksum in every block. Any mismatch or I/O error fails it.
 checked_fio() {
@@ -19,7 +28,7 @@ keepsake() {
 
 completed_writes() {
     local fields
-    read -ra fields </sys/block/nvme0n1/stat
+    read -ra fields <"/sys/block/${disk#/dev/}/stat"
     echo "${fields[4]}"
 }
 

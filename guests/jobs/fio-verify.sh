@@ -2,7 +2,7 @@
 # Verifies writes of 4 KiB to 1 MiB on a 4 GiB disk whose blocks have $BLOCK_SIZE bytes. With the
 # default geometry a stripe ends every 256 KiB, and chunks change at a multiple of 1 GiB.
 source common.sh
-nvme_up
+disk_up
 expect "the size" "$(blockdev --getsize64 "$disk")" $((4096 * mib))
 expect "the block size" "$(blockdev --getss "$disk")" "$BLOCK_SIZE"
 

@@ -1,14 +1,14 @@
 #!/bin/bash
 # Makes an ext4 and an XFS file system, fills them, and leaves the files' checksums in `sums`.
 source common.sh
-nvme_up
+disk_up
 sfdisk --quiet "$disk" <<<$'size=1536MiB\nsize=2GiB'
-eventually test -b "${disk}p2"
-mkfs.ext4 -q "${disk}p1"
-mkfs.xfs -q "${disk}p2"
+eventually test -b "${partition}2"
+mkfs.ext4 -q "${partition}1"
+mkfs.xfs -q "${partition}2"
 mkdir /mnt/ext4 /mnt/xfs
-mount "${disk}p1" /mnt/ext4
-mount "${disk}p2" /mnt/xfs
+mount "${partition}1" /mnt/ext4
+mount "${partition}2" /mnt/xfs
 
 for dir in /mnt/ext4 /mnt/xfs; do
     cp -r /usr/lib/modules/*/kernel/net/netfilter "$dir/doomed"

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Fills the current directory with a lab: vmm/, vmlinuz, initrd and root.erofs.
+# Fills the current directory with a lab: vmm/, old-vmm/, vmlinuz, initrd and root.erofs.
 # The lab's cache is keyed by this file, customize.sh and init.sh, which lie beside it.
 #
 # usage: build.sh MIRROR COMMAND...    COMMAND is mmdebstrap, with what it needs to act as root
@@ -8,6 +8,7 @@ set -euo pipefail
 mirror=$1
 mmdebstrap=("${@:2}")
 release=trixie
+old_release=bookworm
 
 vmm_packages=(qemu-system-x86 ovmf seabios)
 guest_packages=(
@@ -24,23 +25,27 @@ options=(
 
 # Passing through tar leaves every file owned by the caller, however mmdebstrap became root.
 unpack() {
-    local tree=$1
-    shift
+    local tree=$1 release=$2
+    shift 2
     mkdir "$tree"
-    "${mmdebstrap[@]}" "${options[@]}" "$@" "$release" - \
-        "deb $mirror $release main" "deb $mirror $release-backports main" |
+    local sources=("deb $mirror $release main")
+    if [[ $release != "$old_release" ]]; then sources+=("deb $mirror $release-backports main"); fi
+    "${mmdebstrap[@]}" "${options[@]}" "$@" "$release" - "${sources[@]}" |
         tar --extract --directory="$tree" --no-same-owner --exclude='./dev/*'
 }
 
 # QEMU runs in place, through its own dynamic loader, so its packages are only extracted.
-unpack vmm --variant=extract --include="${vmm_packages[*]}" \
-    --aptopt="APT::Default-Release \"$release-backports\"" &
+(
+    unpack vmm "$release" --variant=extract --include="${vmm_packages[*]}" \
+        --aptopt="APT::Default-Release \"$release-backports\""
+    unpack old-vmm "$old_release" --variant=extract --include=qemu-system-x86
+) &
 vmm=$!
 
 unused=(share/{doc,info,locale,man})
 unused+=(lib/modules/\*/kernel/{sound,drivers/{gpu,iio,media,usb,net/{ethernet,wireless}}})
 failed=0
-unpack root --variant=essential --include="${guest_packages[*]}" \
+unpack root "$release" --variant=essential --include="${guest_packages[*]}" \
     --dpkgopt="$(printf 'path-exclude=/usr/%s/*\n' "${unused[@]}")" \
     --customize-hook='upload init.sh /init.sh' \
     --customize-hook='upload customize.sh /customize.sh' \
@@ -51,4 +56,4 @@ wait "$vmm" || failed=1
 
 cp root/boot/vmlinuz root/boot/initrd .
 mkfs.erofs --quiet --all-root root.erofs root
-rm -rf root vmm/var vmm/usr/share/{doc,locale,man}
+rm -rf root {old-,}vmm/var {old-,}vmm/usr/share/{doc,locale,man}

@@ -1,5 +1,6 @@
 //! A running guest, and what it leaves behind.
 
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Child;
 use std::time::{Duration, Instant};
@@ -7,6 +8,8 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
+
+use crate::Monitor;
 
 /// A running QEMU. Dropping it kills that process.
 #[derive(Debug)]
@@ -36,6 +39,16 @@ impl Guest {
     #[must_use]
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
+    }
+
+    /// Connects to QEMU's monitor.
+    pub fn monitor(&mut self) -> Result<Monitor> {
+        let (path, mut socket) = (self.path("monitor"), None);
+        self.wait_until(|| {
+            socket = UnixStream::connect(&path).ok();
+            socket.is_some()
+        })?;
+        Monitor::greet(socket.context("QEMU has no monitor")?)
     }
 
     /// Ends the job's `wait_for NAME`.

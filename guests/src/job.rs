@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use crate::{Accelerator, Guest, Lab, Outcome};
+use crate::{Accelerator, Guest, Lab, Outcome, Qemu};
 
 /// The guest kernel's command line. Jobs see it as `$KERNEL_ARGS`, to give to a boot loader.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
@@ -29,6 +29,7 @@ pub enum Firmware {
 #[must_use]
 pub struct Job<'lab> {
     lab: &'lab Lab,
+    qemu: Qemu,
     files: Vec<(String, Vec<u8>)>,
     env: String,
     qemu_args: Vec<OsString>,
@@ -43,6 +44,7 @@ impl<'lab> Job<'lab> {
     pub(crate) fn new(lab: &'lab Lab, script: &str) -> Self {
         let job = Self {
             lab,
+            qemu: Qemu::Current,
             files: Vec::new(),
             env: String::new(),
             qemu_args: Vec::new(),
@@ -87,6 +89,29 @@ impl<'lab> Job<'lab> {
         });
         self.disks += 1;
         self.qemu_args(["-device".to_owned(), device.to_string()])
+    }
+
+    /// Chooses the QEMU. Call it before adding a disk.
+    pub fn qemu(mut self, version: Qemu) -> Self {
+        self.qemu = version;
+        self
+    }
+
+    /// Attaches the vhost-user-blk device that listens on `socket`, as the disk of `common.sh`.
+    pub fn blk(self, socket: impl AsRef<Path>) -> Self {
+        let reconnect = match self.qemu {
+            Qemu::Current => "reconnect-ms=200",
+            Qemu::Debian12 => "reconnect=1",
+        };
+        let chardev = format!("socket,id=disk,path={},{reconnect}", escape(socket.as_ref()));
+        let device = "vhost-user-blk-pci,chardev=disk,addr=2";
+        self.env("DEVICE", "blk").qemu_args(["-chardev", &chardev, "-device", device])
+    }
+
+    /// Runs the job from a copy of its folder, since QEMU does not migrate a guest that has the
+    /// folder mounted. The results go to the folder of the QEMU in which the job ends.
+    pub fn migratable(self) -> Self {
+        self.file("migratable", "")
     }
 
     /// Adds a network in which the host's loopback is 10.0.2.2. The job calls `network_up`.
@@ -142,7 +167,7 @@ impl<'lab> Job<'lab> {
     }
 
     fn command(&self, dir: &Path) -> Command {
-        let mut qemu = self.lab.qemu();
+        let mut qemu = self.lab.qemu(self.qemu);
         qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-smp", "2"]);
         qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
         qemu.args(["-accel", &self.lab.accelerator().to_string()]);
@@ -166,6 +191,9 @@ impl<'lab> Job<'lab> {
         qemu.args(["-device", "virtio-blk-pci,drive=root,serial=lab-root,addr=1e"]);
         qemu.arg("-fsdev").arg(format!("local,id=job,security_model=none,path={}", escape(dir)));
         qemu.args(["-device", "virtio-9p-pci,fsdev=job,mount_tag=job,addr=1d"]);
+
+        let monitor = escape(&dir.join("monitor"));
+        qemu.arg("-qmp").arg(format!("unix:{monitor},server=on,wait=off"));
 
         match self.firmware {
             None => {

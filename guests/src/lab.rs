@@ -39,6 +39,15 @@ impl fmt::Display for Accelerator {
     }
 }
 
+/// Which of the lab's QEMUs runs a guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Qemu {
+    /// The newest that Debian has, with vfio-user.
+    Current,
+    /// Debian 12's own, 7.2.
+    Debian12,
+}
+
 /// A built lab.
 #[derive(Debug)]
 pub struct Lab {
@@ -75,15 +84,19 @@ impl Lab {
         self.dir.join(file)
     }
 
-    /// QEMU is newer than the host's libraries, so it starts through the loader of its own tree.
-    pub(crate) fn qemu(&self) -> Command {
-        let libraries = self.path("vmm/usr/lib/x86_64-linux-gnu");
-        let mut command = Command::new(libraries.join("ld-linux-x86-64.so.2"));
+    /// QEMU does not match the host's libraries, so it starts through the loader of its own tree.
+    pub(crate) fn qemu(&self, version: Qemu) -> Command {
+        let (tree, loader) = match version {
+            Qemu::Current => (self.path("vmm"), "usr/lib/x86_64-linux-gnu"),
+            Qemu::Debian12 => (self.path("old-vmm"), "lib/x86_64-linux-gnu"),
+        };
+        let (loader, libraries) = (tree.join(loader), tree.join("usr/lib/x86_64-linux-gnu"));
+        let mut command = Command::new(loader.join("ld-linux-x86-64.so.2"));
         command.env("QEMU_MODULE_DIR", libraries.join("qemu"));
-        command.arg("--library-path").arg(libraries);
-        command.arg(self.path("vmm/usr/bin/qemu-system-x86_64"));
-        for firmware in ["vmm/usr/share/qemu", "vmm/usr/share/seabios"] {
-            command.arg("-L").arg(self.path(firmware));
+        command.arg("--library-path").arg(format!("{}:{}", libraries.display(), loader.display()));
+        command.arg(tree.join("usr/bin/qemu-system-x86_64"));
+        for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+            command.arg("-L").arg(tree.join(firmware));
         }
         command
     }

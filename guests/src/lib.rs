@@ -15,7 +15,9 @@ pub mod apt;
 mod guest;
 mod job;
 mod lab;
+mod monitor;
 
 pub use guest::{Guest, Outcome};
 pub use job::{Firmware, Job};
-pub use lab::{Accelerator, Lab};
+pub use lab::{Accelerator, Lab, Qemu};
+pub use monitor::Monitor;

@@ -18,6 +18,7 @@ macro_rules! guest_test {
     };
 }
 
+mod blk;
 mod data;
 mod firmware;
 mod management;
@@ -33,17 +34,22 @@ fn job(name: &str, disk: &Disk) -> Result<Job<'static>> {
     Ok(Lab::get()?.job(name)?.nvme(disk.socket()))
 }
 
+/// The lines of a kernel's log, from warnings up, that mention one of `subjects`.
+fn kernel_complaints<'a>(log: &'a str, subjects: &[&str]) -> Vec<&'a str> {
+    const LEVELS: [&str; 5] = [":warn", ":err", ":crit", ":alert", ":emerg"];
+    let has_any =
+        |line: &str, words: &[&str]| words.iter().any(|word| line.to_lowercase().contains(word));
+    log.lines().filter(|line| has_any(line, &LEVELS) && has_any(line, subjects)).collect()
+}
+
 /// Fails if the guest's kernel warned about the disk or what is on it, or QEMU about the device.
 fn no_complaints(outcome: &Outcome) -> Result<()> {
-    const LEVELS: [&str; 5] = [":warn", ":err", ":crit", ":alert", ":emerg"];
     const SUBJECTS: [&str; 7] =
         ["nvme", "pci", "nobody cared", "i/o error", "ext4", "xfs", "call trace"];
-    let (log, console) = (outcome.read("dmesg")?.to_lowercase(), outcome.console());
+    let (log, console) = (outcome.read("dmesg")?, outcome.console());
     ensure!(log.contains("nvme nvme0"), "the kernel's log does not mention the controller");
-    let has_any = |line: &str, words: &[&str]| words.iter().any(|word| line.contains(word));
-    let kernel = log.lines().filter(|line| has_any(line, &LEVELS) && has_any(line, &SUBJECTS));
-    let complaints: Vec<_> =
-        kernel.chain(console.lines().filter(|line| line.contains("vfio"))).collect();
+    let mut complaints = kernel_complaints(&log, &SUBJECTS);
+    complaints.extend(console.lines().filter(|line| line.contains("vfio")));
     ensure!(complaints.is_empty(), "the guest complains:\n{}", complaints.join("\n"));
     Ok(())
 }

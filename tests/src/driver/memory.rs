@@ -43,7 +43,9 @@ impl Memory {
         self.base + self.mapping.size() as u64
     }
 
-    pub(super) fn fd(&self) -> RawFd {
+    /// The file behind it.
+    #[must_use]
+    pub fn fd(&self) -> RawFd {
         self.mapping.file_offset().unwrap().file().as_raw_fd()
     }
 
@@ -80,7 +82,9 @@ impl Memory {
         bytes
     }
 
-    pub(super) fn load(&self, address: u64) -> u32 {
+    /// Loads a dword at once, ordered against all other accesses.
+    #[must_use]
+    pub fn load(&self, address: u64) -> u32 {
         let slice = self.mapping.as_volatile_slice();
         u32::from_le(slice.load(self.offset(address), Ordering::SeqCst).unwrap())
     }

@@ -35,13 +35,14 @@ pub struct Disk {
     daemon: Option<Process>,
     dir: TempDir,
     transport: Transport,
+    socket: &'static str,
 }
 
 impl Disk {
     /// Makes an empty directory.
     #[must_use]
     pub fn new(transport: Transport) -> Self {
-        Self { daemon: None, dir: temporary("disk-"), transport }
+        Self { daemon: None, dir: temporary("disk-"), transport, socket: "nvme.sock" }
     }
 
     /// Makes a directory and starts `up` there with `flags`, which are split at spaces.
@@ -55,6 +56,7 @@ impl Disk {
     /// Starts `up` and waits until it is ready.
     pub fn start(&mut self, flags: &str) {
         assert!(self.daemon.is_none(), "the daemon is running");
+        self.socket = if flags.contains("--device blk") { "blk.sock" } else { "nvme.sock" };
         let mut daemon = self.spawn_up(flags);
         let ready = daemon.ready();
         assert!(ready.starts_with(&format!("socket={}", self.socket().display())), "{ready}");
@@ -104,10 +106,10 @@ impl Disk {
         self.dir.path()
     }
 
-    /// The vfio-user socket.
+    /// The socket of the daemon that was started last.
     #[must_use]
     pub fn socket(&self) -> PathBuf {
-        self.dir().join("nvme.sock")
+        self.dir().join(self.socket)
     }
 
     /// Attaches the user-space driver, with one I/O queue pair.
@@ -121,6 +123,16 @@ impl Disk {
     pub fn stored(&self) -> Stored {
         Stored::under(&self.dir().join("targets"))
     }
+}
+
+/// Runs `script` in a mount namespace of its own, with the arguments `BINARY target --dir DIR ...`.
+fn with_own_mounts(script: &str) -> Command {
+    let mut command = Command::new("unshare");
+    if !rustix::process::geteuid().is_root() {
+        command.arg("--map-root-user");
+    }
+    command.args(["--mount", "sh", "-c", script]).arg(binary());
+    command
 }
 
 /// A `vhost-nvme target` on loopback.
@@ -143,14 +155,8 @@ impl Target {
     /// Starts a target whose directory is a file system of `bytes`, in a mount namespace of its own.
     #[must_use]
     pub fn start_on_small_file_system(transport: Transport, flags: &str, bytes: u64) -> Self {
-        // The arguments that follow the script are: BINARY target --dir DIR ...
         let script = format!(r#"mount -t tmpfs -o size={bytes} small "$3" && exec "$0" "$@""#);
-        let mut command = Command::new("unshare");
-        if !rustix::process::geteuid().is_root() {
-            command.arg("--map-root-user");
-        }
-        command.args(["--mount", "sh", "-c", &script]).arg(binary());
-        Self::start_through(command, transport, flags)
+        Self::start_through(with_own_mounts(&script), transport, flags)
     }
 
     fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
@@ -200,6 +206,18 @@ impl Target {
         assert!(self.process.is_none(), "the target is running");
         let address = self.address().to_owned();
         self.listen(Command::new(binary()), &address);
+    }
+
+    /// Kills the target, and starts it again as if its machine had lost power and booted anew.
+    pub fn cut_power(&mut self) {
+        self.kill();
+        let boot_id = "/proc/sys/kernel/random/boot_id";
+        let script = format!(
+            r#"cat /proc/sys/kernel/random/uuid >"$3/boot" && mount --bind "$3/boot" {boot_id} &&
+               exec "$0" "$@""#
+        );
+        let address = self.address().to_owned();
+        self.listen(with_own_mounts(&script), &address);
     }
 
     /// The target's files.

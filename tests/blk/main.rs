@@ -1,0 +1,30 @@
+//! Tests of `--device blk` with no guest. `vmm` plays the VMM with the `vhost` crate's front end,
+//! which cloud-hypervisor uses, and `ring` plays the guest's driver.
+
+mod chains;
+mod messages;
+mod migration;
+mod other_driver;
+mod requests;
+mod resize;
+mod restarts;
+mod ring;
+mod vmm;
+
+use vhost_nvme_tests::harness::{Disk, Target, Transport};
+
+const BLK: &str = "--device blk";
+
+/// In sectors. With two targets, adjacent stripes are on different ones.
+const STRIPE: u64 = 512;
+
+fn up(flags: &str) -> Disk {
+    Disk::up(Transport::Tcp, &format!("{BLK} --size 64M {flags}"))
+}
+
+/// A disk on two targets that a test can stop.
+fn up_on_targets() -> ([Target; 2], Disk) {
+    let targets = [(); 2].map(|()| Target::start(Transport::Tcp, "--capacity 4G"));
+    let disk = up(&targets.each_ref().map(Target::flag).join(" "));
+    (targets, disk)
+}
