@@ -1,6 +1,7 @@
 //! Requests that are well formed as chains.
 
 use vhost::vhost_user::VhostUserFrontend;
+use vhost::vhost_user::message::VhostUserConfigFlags;
 use vhost_nvme_tests::driver::Memory;
 use vhost_nvme_tests::harness::eventually;
 use vhost_nvme_tests::{assert_same, pattern};
@@ -112,6 +113,9 @@ fn the_configuration_describes_the_chosen_volume() {
     disk.start(&format!("{BLK} --volume wide"));
     let mut vmm = Vmm::connect(&disk.socket());
     let config = vmm.config();
+    let as_older_cloud_hypervisor =
+        vmm.front.get_config(0x100, 60, VhostUserConfigFlags::WRITABLE, &[0; 60]);
+    assert_eq!(as_older_cloud_hypervisor.unwrap().1, config);
     assert_eq!(config[..8], (3u64 << 21).to_le_bytes(), "sectors");
     assert_eq!(config[20..24], 4096u32.to_le_bytes(), "block size");
     assert_eq!(config[26..33], [0, 1, 0, 4, 0, 0, 1], "stripe and group in blocks, write cache");
@@ -155,19 +159,16 @@ fn the_guest_is_interrupted_only_at_its_event_index() {
 
 #[test]
 fn no_kick_is_lost_while_the_indices_wrap() {
+    const BATCH: usize = 100;
     for flags in ["--memory", "--memory --poll"] {
         let disk = up(flags);
         let mut vmm = Vmm::connect(&disk.socket());
-        let request = vmm.submit(0, GET_ID, 0, &[], 20);
-        for round in 0..70_000 {
-            let deadline = std::time::Instant::now() + std::time::Duration::from_millis(20);
-            while vmm.rings[0].used_index(&vmm.memory) == round as u16
-                && std::time::Instant::now() < deadline
-            {
-                std::thread::yield_now();
+        let heads: Vec<_> = (0..BATCH).map(|_| vmm.submit(0, GET_ID, 0, &[], 20).head).collect();
+        for _ in 0..70_000 / BATCH {
+            for &head in &heads {
+                assert_eq!(vmm.next_completion(0).0, head);
+                vmm.rings[0].offer(&vmm.memory, head);
             }
-            assert_eq!(vmm.next_completion(0).0, request.head);
-            vmm.rings[0].offer(&vmm.memory, request.head);
         }
     }
 }

@@ -46,7 +46,10 @@ fn each_request_completes_once_across_twenty_kills() {
         by_target[frozen].push(vmm.submit(0, OUT, 24 * STRIPE, &data(24), 0));
         targets[frozen].process().thaw();
         disk.start(BLK);
-        vmm.reconnect(&disk.socket());
+        [Vmm::reconnect, Vmm::reconnect_as_cloud_hypervisor][round as usize / 10](
+            &mut vmm,
+            &disk.socket(),
+        );
         all_complete(&mut vmm, &by_target[frozen]);
         for stripe in 0..25 {
             assert_same(&vmm.read(stripe * STRIPE, 4096), &data(stripe));

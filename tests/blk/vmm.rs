@@ -87,10 +87,17 @@ impl Vmm {
         self.boot();
     }
 
-    /// Connects again after the daemon has died. QEMU then knows only the used indices.
+    /// Connects again after the daemon has died. QEMU gives the used indices as the bases.
     pub fn reconnect(&mut self, socket: &Path) {
         (self.front, self.from_daemon, _) = greet(socket);
         self.start(std::array::from_fn(|ring| self.rings[ring].used_index(&self.memory)));
+    }
+
+    /// Does the same as cloud-hypervisor does, which gives the available indices.
+    pub fn reconnect_as_cloud_hypervisor(&mut self, socket: &Path) {
+        (self.front, self.from_daemon, _) = greet(socket);
+        let available = |ring: usize| (self.memory.load(self.rings[ring].available) >> 16) as u16;
+        self.start(std::array::from_fn(available));
     }
 
     /// Moves the guest to another daemon, and returns the connection to the first.

@@ -134,9 +134,9 @@ impl Inflight {
         self.ring(ring) + DESCRIPTORS_AT + usize::from(head) * DESCRIPTOR_SIZE
     }
 
-    /// Starts to track a ring whose used index is `used`. If it was tracked before, returns the
+    /// Starts to track a ring whose used index is `used`. Returns the
     /// requests that were taken and not completed, oldest first.
-    pub(super) fn recover(&mut self, ring: usize, entries: u16, used: u16) -> Option<Vec<u16>> {
+    pub(super) fn recover(&mut self, ring: usize, entries: u16, used: u16) -> Vec<u16> {
         let at = self.ring(ring);
         let tracked = self.get::<u16>(at + VERSION_AT) != 0;
         let last_head = self.get::<u16>(at + LAST_HEAD_AT);
@@ -153,7 +153,7 @@ impl Inflight {
             (0..entries).filter(|&head| self.get::<u8>(self.descriptor(ring, head)) != 0).collect();
         heads.sort_by_cached_key(|&head| age(head));
         self.counter = heads.last().map_or(0, |&head| age(head)).max(self.counter);
-        tracked.then_some(heads)
+        heads
     }
 
     pub(super) fn taken(&mut self, ring: usize, head: u16) {
@@ -184,7 +184,7 @@ mod tests {
             let (shape, file) = Inflight::create(&VhostUserInflight::new(0, 0, 2, 8)).unwrap();
             let mut first = Inflight::open(&shape, file.try_clone().unwrap()).unwrap();
             let mut used = u16::MAX;
-            assert_eq!(first.recover(1, 8, used), None);
+            assert_eq!(first.recover(1, 8, used), [0; 0]);
             [5, 2, 7].into_iter().for_each(|head| first.taken(1, head));
             // Request 2 completes, out of order.
             if stores >= 1 {
@@ -199,11 +199,11 @@ mod tests {
 
             let mut next = Inflight::open(&shape, file).unwrap();
             let mut expected = if stores >= 2 { vec![5, 7] } else { vec![5, 2, 7] };
-            assert_eq!(next.recover(1, 8, used), Some(expected.clone()), "{stores}");
+            assert_eq!(next.recover(1, 8, used), expected, "{stores}");
             next.taken(1, 0);
             expected.push(0);
-            assert_eq!(next.recover(1, 8, used), Some(expected));
-            assert_eq!(next.recover(0, 8, 0), None);
+            assert_eq!(next.recover(1, 8, used), expected);
+            assert_eq!(next.recover(0, 8, 0), [0; 0]);
         }
     }
 }

@@ -97,6 +97,8 @@ impl VhostUserBackendReqHandlerMut for Device {
     }
 
     fn get_config(&mut self, offset: u32, size: u32, _: VhostUserConfigFlags) -> Result<Vec<u8>> {
+        // Until January 2026, cloud-hypervisor asked for the start of it at this offset.
+        let offset = if offset == 0x100 { 0 } else { offset };
         if offset == 0 {
             self.announced_blocks = Some(self.disk.blocks);
             self.remember();
@@ -106,7 +108,7 @@ impl VhostUserBackendReqHandlerMut for Device {
         Ok(bytes.skip(offset as usize).take(size as usize).collect())
     }
 
-    /// Only one byte can be written, although cloud-hypervisor may send it among others.
+    /// Only the write cache's byte can be changed.
     fn set_config(&mut self, offset: u32, bytes: &[u8], _: VhostUserConfigFlags) -> Result<()> {
         if let Some(&byte) =
             WRITE_CACHE_OFFSET.checked_sub(offset as usize).and_then(|at| bytes.get(at))

@@ -122,11 +122,10 @@ impl Ring {
             if !inflight.covers(self.index, queue.size()) {
                 return Err("the ring does not fit the VMM's in-flight state");
             }
-            // Requests complete out of order, so after a crash the VMM cannot know the base.
-            if let Some(heads) = inflight.recover(self.index, queue.size(), used) {
-                queue.set_next_avail(used.wrapping_add(heads.len() as u16));
-                self.recovered = heads.into();
-            }
+            // The VMM's base is a guess after a crash: QEMU gives the used index, and
+            // cloud-hypervisor the available one.
+            self.recovered = inflight.recover(self.index, queue.size(), used).into();
+            queue.set_next_avail(used.wrapping_add(self.recovered.len() as u16));
         }
         // An earlier process may have died between a completion and its interrupt.
         signal(self.call.as_ref());
