@@ -1,6 +1,7 @@
 //! Tests of `--device blk` with no guest. `vmm` plays the VMM with the `vhost` crate's front end,
 //! which cloud-hypervisor uses, and `ring` plays the guest's driver.
 
+mod allocation;
 mod chains;
 mod messages;
 mod migration;

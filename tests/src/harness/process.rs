@@ -96,10 +96,12 @@ impl Process {
         self.child.id()
     }
 
-    /// Sends SIGTERM and requires a clean exit.
-    pub fn stop(mut self) {
+    /// Sends SIGTERM, requires a clean exit, and returns the whole log.
+    pub fn stop(mut self) -> String {
         self.signal(Signal::TERM);
-        self.success();
+        let status = self.wait();
+        assert!(status.success(), "{status}");
+        self.log()
     }
 
     /// Sends SIGSTOP, and waits until every thread has stopped.
