@@ -4,15 +4,14 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-/// Installs those of `packages` that are missing, through sudo unless the caller is root.
+/// Installs `packages` if any is missing, through sudo unless the caller is root.
 pub fn install_missing(packages: &[&str]) -> Result<()> {
-    let mut missing = Vec::new();
     for package in packages {
         if !is_installed(package)? {
-            missing.push(*package);
+            return install(packages);
         }
     }
-    if missing.is_empty() { Ok(()) } else { install(&missing) }
+    Ok(())
 }
 
 /// Installs `packages`, or brings them up to date.
