@@ -119,6 +119,17 @@ fn a_second_vmm_is_turned_away_and_disturbs_nothing() {
 }
 
 #[test]
+fn a_vmm_that_connects_just_before_the_old_one_is_gone_gets_the_disk() {
+    let disk = disk("--memory");
+    let mut old = Peer::negotiated(&disk);
+    let mut new = Peer::connect(&disk);
+    old.assert_in_step();
+    drop(old);
+    new.call(VERSION, PROPOSAL).unwrap().unwrap();
+    new.assert_in_step();
+}
+
+#[test]
 fn messages_may_arrive_in_pieces_or_together() {
     let disk = disk("--memory");
     let mut peer = Peer::connect(&disk);

@@ -15,7 +15,6 @@ use vfio_user::Client;
 use vm_memory::FileOffset;
 
 use super::Memory;
-use crate::harness::eventually;
 
 const COMMAND: u64 = 0x04;
 const MEMORY_AND_BUS_MASTER: u16 = 0b110;
@@ -54,7 +53,7 @@ impl Device {
     #[must_use]
     pub fn attach(socket: &Path) -> Self {
         let mut device = Self {
-            client: connect(socket),
+            client: Client::new(socket).unwrap(),
             memory: Memory::new(MEMORY_BASE, MEMORY_SIZE),
             bar_masks: [0; 6],
             mapped: None,
@@ -181,17 +180,6 @@ impl Device {
         rustix::io::retry_on_intr(|| poll(&mut fds, Some(&timeout))).unwrap();
         rustix::io::read(eventfd, &mut [0; 8]).is_ok()
     }
-}
-
-/// The daemon refuses a second VMM, and the socket of one that has just ended can linger: in the
-/// kernel's clean-up of its io_uring, or in another test's child between fork and exec.
-fn connect(socket: &Path) -> Client {
-    let mut client = None;
-    eventually("the daemon to accept a VMM", || {
-        client = Client::new(socket).inspect_err(|error| eprintln!("{error}")).ok();
-        client.is_some()
-    });
-    client.unwrap()
 }
 
 fn map(client: &mut Client, memory: &Memory) {
