@@ -2,9 +2,13 @@
 //!
 //! None of the commands carries data. An owner's UUID lies in dwords 12 to 15.
 
+use std::time::Duration;
+
 use uuid::Uuid;
-use vhost_nvme_spec::{Command, admin::Opcode, identify, wire_struct};
+use vhost_nvme_spec::{Command, Completion, Status, admin::Opcode, identify, wire_struct};
 use zerocopy::{FromBytes, IntoBytes};
+
+use crate::initiator::{Allocation, Error};
 
 /// Ends every other association with the same host NQN and host identifier, and completes once
 /// none of their commands can still be applied.
@@ -56,4 +60,55 @@ pub fn command(opcode: Opcode, owner: Uuid) -> Command {
 pub fn owner(command: &Command) -> Uuid {
     let dwords = [command.cdw12, command.cdw13, command.cdw14, command.cdw15];
     Uuid::from_bytes(zerocopy::transmute!(dwords))
+}
+
+/// How long a target keeps an association whose host is silent.
+pub(crate) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a target has for a command that needs no disk.
+pub(crate) const QUICK: Duration = Duration::from_secs(15);
+/// How long it has for one that waits for its disk.
+pub(crate) const SLOW: Duration = Duration::from_secs(600);
+
+/// A host's way of running the extension's commands, on either transport.
+pub(crate) trait Admin {
+    /// Runs one for up to [`SLOW`], keeping the association alive while it waits.
+    fn run_slowly(&mut self, command: Command) -> Result<Completion, Error>;
+}
+
+pub(crate) fn bare(opcode: Opcode) -> Command {
+    Command { opcode: opcode.0, ..Command::default() }
+}
+
+pub(crate) fn succeeded(command: &'static str, answer: Completion) -> Result<Completion, Error> {
+    match answer.status() {
+        Status::SUCCESS => Ok(answer),
+        status => Err(Error::Refused { command, status }),
+    }
+}
+
+pub(crate) fn fence(admin: &mut impl Admin, writer_epoch: u64) -> Result<(), Error> {
+    let (cdw10, cdw11) = (writer_epoch as u32, (writer_epoch >> 32) as u32);
+    let answer = admin.run_slowly(Command { cdw10, cdw11, ..bare(FENCE) })?;
+    match answer.status() {
+        Status::ACCESS_DENIED => Err(Error::Superseded),
+        _ => succeeded("Fence", answer).map(drop),
+    }
+}
+
+pub(crate) fn allocate(
+    admin: &mut impl Admin,
+    owner: Uuid,
+    chunk_shift: u8,
+    count: u32,
+) -> Result<Allocation, Error> {
+    let (cdw10, cdw11) = (chunk_shift.into(), count);
+    let answer = admin.run_slowly(Command { cdw10, cdw11, ..command(ALLOCATE, owner) })?;
+    match answer.status() {
+        Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
+        _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
+    }
+}
+
+pub(crate) fn release(admin: &mut impl Admin, owner: Uuid) -> Result<(), Error> {
+    succeeded("Release", admin.run_slowly(command(RELEASE, owner))?).map(drop)
 }

@@ -3,6 +3,7 @@
 //! Nothing here knows of a guest.
 
 pub mod extension;
+pub mod falcon;
 pub mod initiator;
 pub mod poller;
 mod store;

@@ -63,6 +63,11 @@ impl Poller {
         Ok(epoll::add(&self.0, source, EventData::new_u64(token), interest.flags())?)
     }
 
+    /// Starts to watch a stream for its end, whatever it has to read.
+    pub fn add_for_hang_up(&self, source: impl AsFd, token: u64) -> io::Result<()> {
+        Ok(epoll::add(&self.0, source, EventData::new_u64(token), EventFlags::RDHUP)?)
+    }
+
     /// Changes what `source` is watched for.
     pub fn modify(&self, source: impl AsFd, token: u64, interest: Interest) -> io::Result<()> {
         Ok(epoll::modify(&self.0, source, EventData::new_u64(token), interest.flags())?)

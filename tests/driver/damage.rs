@@ -5,16 +5,15 @@ use vhost_nvme_tests::driver::spec::{Status, error_entry, log, nvm, smart};
 use vhost_nvme_tests::harness::Damage;
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::{BLOCK, connected, remote_disk};
+use crate::{BLOCK, Transport, connected_over, remote_disk};
 
 const SECRET: &[u8; 16] = b"attack at dawn! ";
 
-#[test]
-fn plaintext_reaches_a_target_only_without_encryption() {
+fn plaintext_reaches_a_target_only_without_encryption(transport: Transport) {
     for (flags, visible) in
         [("", false), ("--block-size 512", false), ("--no-protect", false), ("--no-encrypt", true)]
     {
-        let (mut disk, mut driver) = connected(flags);
+        let (mut disk, mut driver) = connected_over(transport, flags);
         driver.write_durably(0, &SECRET.repeat(1 << 16));
         assert_eq!(disk.stored().contains(SECRET), visible, "{flags}");
         disk.stop();
@@ -22,9 +21,8 @@ fn plaintext_reaches_a_target_only_without_encryption() {
     }
 }
 
-#[test]
-fn equal_blocks_are_stored_differently_and_stripes_alternate() {
-    let (disk, mut driver) = connected("");
+fn equal_blocks_are_stored_differently_and_stripes_alternate(transport: Transport) {
+    let (disk, mut driver) = connected_over(transport, "");
     // `locate` itself fails unless each write stores bytes that were not there before.
     let files = [0, 63, 64, 127, 128].map(|lba| {
         let place = disk.stored().locate(|| driver.write_durably(lba, &[0; BLOCK]));
@@ -33,10 +31,9 @@ fn equal_blocks_are_stored_differently_and_stripes_alternate() {
     assert_eq!(files.map(|file| file == files[0]), [true, true, false, false, true]);
 }
 
-#[test]
-fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
+fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other(transport: Transport) {
     for flags in ["", "--no-encrypt"] {
-        let (mut disk, mut driver) = connected(flags);
+        let (mut disk, mut driver) = connected_over(transport, flags);
         let mut model = pattern(1, 128 * BLOCK);
         driver.write_durably(0, &model);
         let [flipped, misplaced, source, zeroed] = [3, 20, 21, 65].map(|lba: usize| {
@@ -79,9 +76,8 @@ fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other() {
     }
 }
 
-#[test]
-fn damage_under_a_running_target_is_logged_with_that_targets_address() {
-    let (targets, disk) = remote_disk();
+fn damage_under_a_running_target_is_logged_with_that_targets_address(transport: Transport) {
+    let (targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let before = targets[0].stored().allocated_bytes();
     driver.write_durably(0, &pattern(1, 16 * BLOCK));
@@ -93,3 +89,10 @@ fn damage_under_a_running_target_is_logged_with_that_targets_address() {
     let line = disk.daemon().wait_for_log("guest_lba=5 ");
     assert!(line.contains(holder.address()), "{line}");
 }
+
+on_both_transports!(
+    plaintext_reaches_a_target_only_without_encryption,
+    equal_blocks_are_stored_differently_and_stripes_alternate,
+    a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other,
+    damage_under_a_running_target_is_logged_with_that_targets_address,
+);

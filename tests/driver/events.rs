@@ -4,7 +4,7 @@ use vhost_nvme_tests::driver::spec::{Status, admin, cns, controller, feature, lo
 use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::{BLOCK, connected, disk, remote_disk};
+use crate::{BLOCK, Transport, connected, disk, remote_disk};
 
 // An event is its log page, its information and its type, a byte each.
 const INVALID_DOORBELL_REGISTER: u32 = 0x01_00_00;
@@ -128,9 +128,8 @@ fn an_event_request_that_abort_leaves_alone_still_reports() {
     assert_eq!(driver.wait(0, request).ok(), INVALID_DOORBELL_REGISTER);
 }
 
-#[test]
-fn abort_ends_a_read_from_a_frozen_target_whose_late_reply_touches_nothing() {
-    let (mut targets, disk) = remote_disk();
+fn abort_ends_a_read_from_a_frozen_target_whose_late_reply_touches_nothing(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let data = pattern(1, BLOCK);
     driver.write(0, &data);
@@ -146,3 +145,5 @@ fn abort_ends_a_read_from_a_frozen_target_whose_late_reply_touches_nothing() {
     assert_same(&driver.read(0, 1), &data);
     assert_same(&driver.memory().read(buffer, BLOCK), &[0; BLOCK]);
 }
+
+on_both_transports!(abort_ends_a_read_from_a_frozen_target_whose_late_reply_touches_nothing,);

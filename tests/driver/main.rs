@@ -1,5 +1,22 @@
 //! Tests of the real binary through the user-space driver. Each has a daemon of its own.
 
+/// Makes two tests of each function, which takes the transport.
+macro_rules! on_both_transports {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn falcon() {
+                super::$name(crate::Transport::Falcon);
+            }
+
+            #[test]
+            fn tcp() {
+                super::$name(crate::Transport::Tcp);
+            }
+        }
+    )*};
+}
+
 mod admin;
 mod bad_commands;
 mod command_line;
@@ -21,7 +38,7 @@ mod wire;
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
 
-const TRANSPORT: Transport = Transport::Tcp;
+const TRANSPORT: Transport = Transport::Falcon;
 
 /// The default block size. A default stripe has 64 such blocks.
 const BLOCK: usize = 4096;
@@ -37,14 +54,18 @@ fn disk(flags: &str) -> Disk {
 
 /// The same, with a driver attached.
 fn connected(flags: &str) -> (Disk, Driver) {
-    let disk = disk(flags);
+    connected_over(TRANSPORT, flags)
+}
+
+fn connected_over(transport: Transport, flags: &str) -> (Disk, Driver) {
+    let disk = Disk::up(transport, &format!("{SIZE} {flags}"));
     let driver = disk.connect();
     (disk, driver)
 }
 
 /// A daemon on two targets that are processes of their own.
-fn remote_disk() -> ([Target; 2], Disk) {
-    let targets = [(); 2].map(|()| Target::start(TRANSPORT, "--capacity 4G"));
+fn remote_disk(transport: Transport) -> ([Target; 2], Disk) {
+    let targets = [(); 2].map(|()| Target::start(transport, "--capacity 4G"));
     let disk = disk(&targets.each_ref().map(Target::flag).join(" "));
     (targets, disk)
 }

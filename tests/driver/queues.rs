@@ -6,7 +6,7 @@ use vhost_nvme_tests::harness::eventually;
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::load::Load;
-use crate::{BLOCK, connected, disk, remote_disk};
+use crate::{BLOCK, Transport, connected, disk, remote_disk};
 
 const MODES: [(&str, Doorbells); 5] = [
     ("", Doorbells::Trapped),
@@ -130,9 +130,8 @@ fn bad_queue_commands_get_their_specified_status() {
     driver.io(Command::flush()).ok();
 }
 
-#[test]
-fn deleting_a_queue_ends_its_commands_and_leaves_their_buffers_alone() {
-    let (mut targets, disk) = remote_disk();
+fn deleting_a_queue_ends_its_commands_and_leaves_their_buffers_alone(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let data = pattern(1, BLOCK);
     driver.write(0, &data);
@@ -151,3 +150,5 @@ fn deleting_a_queue_ends_its_commands_and_leaves_their_buffers_alone() {
     assert!(driver.pop(2).is_none());
     assert_same(&driver.memory().read(buffer, BLOCK), &[0; BLOCK]);
 }
+
+on_both_transports!(deleting_a_queue_ends_its_commands_and_leaves_their_buffers_alone,);

@@ -7,7 +7,7 @@ use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::load::Load;
 use crate::queues::wait_until_fetched;
-use crate::{BLOCK, BLOCKS, connected, disk, remote_disk};
+use crate::{BLOCK, BLOCKS, Transport, connected, disk, remote_disk};
 
 fn controller_reset(driver: &mut Driver) {
     driver.disable();
@@ -55,9 +55,10 @@ fn every_reset_works_under_load() {
     }
 }
 
-#[test]
-fn a_reset_does_not_wait_for_a_frozen_target_whose_late_reply_touches_nothing() {
-    let (mut targets, disk) = remote_disk();
+fn a_reset_does_not_wait_for_a_frozen_target_whose_late_reply_touches_nothing(
+    transport: Transport,
+) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let data = pattern(1, BLOCK);
     driver.write_durably(0, &data);
@@ -75,9 +76,8 @@ fn a_reset_does_not_wait_for_a_frozen_target_whose_late_reply_touches_nothing() 
     }
 }
 
-#[test]
-fn a_write_from_before_a_reset_never_lands_on_a_newer_one() {
-    let (mut targets, disk) = remote_disk();
+fn a_write_from_before_a_reset_never_lands_on_a_newer_one(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     for round in 0..10 {
         let [old, new] = [0, 1].map(|age| pattern(2 * round + age, 64 * BLOCK));
@@ -97,9 +97,8 @@ fn a_write_from_before_a_reset_never_lands_on_a_newer_one() {
     }
 }
 
-#[test]
-fn a_late_reply_does_not_touch_memory_that_was_unmapped() {
-    let (mut targets, disk) = remote_disk();
+fn a_late_reply_does_not_touch_memory_that_was_unmapped(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     driver.write(0, &pattern(1, BLOCK));
     let added = Memory::new(1 << 40, BLOCK);
@@ -145,3 +144,9 @@ fn a_vmm_that_vanishes_under_load_is_replaced() {
         assert_eq!([device.read32(CC), device.read32(CSTS)], [0, 0], "a new VMM finds it reset");
     }
 }
+
+on_both_transports!(
+    a_reset_does_not_wait_for_a_frozen_target_whose_late_reply_touches_nothing,
+    a_write_from_before_a_reset_never_lands_on_a_newer_one,
+    a_late_reply_does_not_touch_memory_that_was_unmapped,
+);

@@ -7,11 +7,10 @@ use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::load::Load;
 use crate::queues::wait_until_fetched;
-use crate::{BLOCK, BLOCKS, SIZE, TRANSPORT, disk, remote_disk};
+use crate::{BLOCK, BLOCKS, SIZE, Transport, disk, remote_disk};
 
-#[test]
-fn a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory() {
-    let mut targets = [(); 4].map(|()| Target::start(TRANSPORT, "--capacity 4G"));
+fn a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory(transport: Transport) {
+    let mut targets = [(); 4].map(|()| Target::start(transport, "--capacity 4G"));
     let mut disk = disk(&targets.each_ref().map(Target::flag).join(" "));
     let data = pattern(1, 16 << 20);
     disk.connect().write_durably(0, &data);
@@ -25,9 +24,8 @@ fn a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory() {
     assert_same(&disk.connect().read(0, data.len() / BLOCK), &data);
 }
 
-#[test]
-fn targets_killed_and_restarted_under_load_cost_no_error_and_no_data() {
-    let (mut targets, disk) = remote_disk();
+fn targets_killed_and_restarted_under_load_cost_no_error_and_no_data(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let mut load = Load::new(&driver, 1, 32);
     for round in 0..6 {
@@ -45,9 +43,8 @@ fn targets_killed_and_restarted_under_load_cost_no_error_and_no_data() {
     driver.io(Command::flush()).ok();
 }
 
-#[test]
-fn io_is_held_while_its_target_is_away() {
-    let (mut targets, disk) = remote_disk();
+fn io_is_held_while_its_target_is_away(transport: Transport) {
+    let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
     let data = pattern(1, BLOCK);
     targets.iter_mut().for_each(Target::kill);
@@ -63,9 +60,8 @@ fn io_is_held_while_its_target_is_away() {
     assert_same(&driver.read(0, 1), &data);
 }
 
-#[test]
-fn sigterm_stops_a_daemon_whose_targets_are_frozen() {
-    let (mut targets, mut disk) = remote_disk();
+fn sigterm_stops_a_daemon_whose_targets_are_frozen(transport: Transport) {
+    let (mut targets, mut disk) = remote_disk(transport);
     let mut driver = disk.connect();
     driver.write_durably(0, &pattern(1, BLOCK));
     targets.iter_mut().for_each(|target| target.process().freeze());
@@ -74,10 +70,9 @@ fn sigterm_stops_a_daemon_whose_targets_are_frozen() {
     disk.stop();
 }
 
-#[test]
-fn a_target_too_small_for_the_volume_is_named() {
-    let target = Target::start(TRANSPORT, "--capacity 2G");
-    let mut disk = Disk::new(TRANSPORT);
+fn a_target_too_small_for_the_volume_is_named(transport: Transport) {
+    let target = Target::start(transport, "--capacity 2G");
+    let mut disk = Disk::new(transport);
     let message = disk.spawn_up(&format!("--size 4G {}", target.flag())).refusal();
     assert!(message.contains("full") && message.contains(target.address()), "{message}");
 
@@ -86,9 +81,8 @@ fn a_target_too_small_for_the_volume_is_named() {
     assert_same(&disk.connect().read(0, 1), &[0; BLOCK]);
 }
 
-#[test]
-fn a_target_whose_file_system_fills_says_so_and_recovers() {
-    let target = Target::start_on_small_file_system(TRANSPORT, "--capacity 4G", 32 << 20);
+fn a_target_whose_file_system_fills_says_so_and_recovers(transport: Transport) {
+    let target = Target::start_on_small_file_system(transport, "--capacity 4G", 32 << 20);
     let disk = disk(&target.flag());
     let mut driver = disk.connect();
     let data = |lba| pattern(lba, 64 * BLOCK);
@@ -112,10 +106,9 @@ fn a_target_whose_file_system_fills_says_so_and_recovers() {
     assert_same(&driver.read(end, 64), &data(end));
 }
 
-#[test]
-fn a_target_without_metadata_takes_only_unprotected_volumes() {
-    let target = Target::start(TRANSPORT, "--capacity 4G --metadata 0");
-    let mut disk = Disk::new(TRANSPORT);
+fn a_target_without_metadata_takes_only_unprotected_volumes(transport: Transport) {
+    let target = Target::start(transport, "--capacity 4G --metadata 0");
+    let mut disk = Disk::new(transport);
     let message = disk.spawn_up(&format!("{SIZE} {}", target.flag())).refusal();
     assert!(message.contains("--no-protect"), "{message}");
 
@@ -126,9 +119,8 @@ fn a_target_without_metadata_takes_only_unprotected_volumes() {
     load.verify(&mut driver);
 }
 
-#[test]
-fn two_daemons_on_one_target_keep_apart() {
-    let target = Target::start(TRANSPORT, "--capacity 4G");
+fn two_daemons_on_one_target_keep_apart(transport: Transport) {
+    let target = Target::start(transport, "--capacity 4G");
     let disks = [(); 2].map(|()| disk(&target.flag()));
     let mut drivers = disks.each_ref().map(Disk::connect);
     for (seed, driver) in (0..).zip(&mut drivers) {
@@ -139,3 +131,14 @@ fn two_daemons_on_one_target_keep_apart() {
         assert_same(&driver.read(0, 64), &pattern(seed, 64 * BLOCK));
     }
 }
+
+on_both_transports!(
+    a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory,
+    targets_killed_and_restarted_under_load_cost_no_error_and_no_data,
+    io_is_held_while_its_target_is_away,
+    sigterm_stops_a_daemon_whose_targets_are_frozen,
+    a_target_too_small_for_the_volume_is_named,
+    a_target_whose_file_system_fills_says_so_and_recovers,
+    a_target_without_metadata_takes_only_unprotected_volumes,
+    two_daemons_on_one_target_keep_apart,
+);

@@ -11,6 +11,11 @@ macro_rules! guest_test {
             fn run($transport: Transport) -> anyhow::Result<()> $body
 
             #[test]
+            fn falcon() {
+                run(Transport::Falcon).unwrap_or_else(|error| panic!("{error:#}"));
+            }
+
+            #[test]
             fn tcp() {
                 run(Transport::Tcp).unwrap_or_else(|error| panic!("{error:#}"));
             }

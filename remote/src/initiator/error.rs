@@ -19,6 +19,28 @@ pub enum Error {
     Silent(u64),
     #[error("the peer broke the protocol ({0}); check that the address is an NVMe/TCP target's")]
     Protocol(String),
+    #[error("the Falcon connection failed ({0})")]
+    Falcon(String),
+    #[error(
+        "a Falcon target needs this host's certificate; give --certificates the directory that \
+         `vhost-nvme certificates` made for the fleet"
+    )]
+    NoCertificate,
+    #[error(
+        "a certificate was refused ({0}); give --certificates, here and on the target, the files \
+         from one run of `vhost-nvme certificates`"
+    )]
+    Untrusted(String),
+    #[error(
+        "the path cannot carry a full Falcon packet; raise the MTU of every link on it to at \
+         least {0}, or use the target's tcp:// URL (start it with --tcp)"
+    )]
+    Mtu(usize),
+    #[error(
+        "no UDP packet comes back from the target; open UDP port {0} in the firewalls on the \
+         way, or use the target's tcp:// URL (start it with --tcp)"
+    )]
+    NoUdp(u16),
     #[error("the target has no subsystem of that name; check the NQN in the URL")]
     UnknownSubsystem,
     #[error("the target does not admit this host; start it with --allow-host {0}")]

@@ -172,7 +172,7 @@ mod tests {
     use std::os::fd::AsFd;
 
     use super::*;
-    use crate::initiator::{Span, TargetLba};
+    use crate::initiator::Span;
     use crate::poller::Waker;
 
     /// Takes two commands at a time, and answers them with success when asked to receive.
@@ -220,7 +220,7 @@ mod tests {
     }
 
     fn tcmd(op: Op) -> Tcmd {
-        Tcmd { op, lba: TargetLba(0), blocks: 1 }
+        Tcmd { op, blocks: 1, ..Tcmd::FLUSH }
     }
 
     fn write(fua: bool) -> Tcmd {

@@ -17,6 +17,8 @@ pub use error::Error;
 pub use link::Link;
 pub use pool::{Buffer, Pool, Span};
 pub use slots::Slots;
-pub use tcmd::{Op, Outcome, Tag, TargetLba, Tcmd};
-pub use transport::{Allocation, Connection, Control, Host, Route, TargetInfo, connect};
+pub use tcmd::{Op, Origin, Outcome, Tag, TargetLba, Tcmd};
+pub use transport::{
+    Allocation, Connection, Control, FalconAccess, Host, Route, TargetInfo, connect,
+};
 pub use url::{BadUrl, TargetUrl};

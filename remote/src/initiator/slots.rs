@@ -57,6 +57,11 @@ impl<T> Slots<T> {
     }
 
     /// The value under `tag`, which may have come from a peer.
+    pub fn get(&self, tag: Tag) -> Option<&T> {
+        self.values.get(usize::from(tag))?.as_ref()
+    }
+
+    /// The same, to be changed.
     pub fn get_mut(&mut self, tag: Tag) -> Option<&mut T> {
         self.values.get_mut(usize::from(tag))?.as_mut()
     }

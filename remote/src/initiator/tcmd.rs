@@ -60,6 +60,24 @@ impl Op {
     }
 }
 
+/// The iCMD that a read or write is a share of. Falcon's packets name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// The guest's namespace.
+    pub nsid: u16,
+    /// Differs between the iCMDs that are in flight.
+    pub icmd: Tag,
+    /// The blocks of the iCMD's other tCMD, if that is the first.
+    pub blocks_before: u16,
+    /// The same, if it is the second.
+    pub blocks_after: u16,
+}
+
+impl Origin {
+    /// For a command that moves no blocks.
+    pub const NONE: Self = Self { nsid: 0, icmd: 0, blocks_before: 0, blocks_after: 0 };
+}
+
 /// One command for one target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tcmd {
@@ -69,11 +87,14 @@ pub struct Tcmd {
     pub lba: TargetLba,
     /// How many blocks.
     pub blocks: u32,
+    /// Whose it is.
+    pub origin: Origin,
 }
 
 impl Tcmd {
     /// A flush.
-    pub const FLUSH: Self = Self { op: Op::Flush, lba: TargetLba(0), blocks: 0 };
+    pub const FLUSH: Self =
+        Self { op: Op::Flush, lba: TargetLba(0), blocks: 0, origin: Origin::NONE };
 }
 
 /// How a tCMD ended.

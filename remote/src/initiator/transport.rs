@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use uuid::Uuid;
 
 use super::{Error, Outcome, Tag, TargetUrl, Tcmd};
+use crate::falcon::{self, HostCertificate, Psp};
 use crate::tcp;
 
 /// Who the initiator is. Associations with the same name and identifier fence each other.
@@ -99,10 +100,30 @@ pub trait Connection: AsFd + Send {
     ) -> Result<(), Error>;
 }
 
+/// What a host needs for a Falcon target.
+#[derive(Clone, Debug)]
+pub struct FalconAccess {
+    /// It must be of the target's fleet.
+    pub certificate: HostCertificate,
+    /// What seals the packets, in both directions.
+    pub psp: Psp,
+}
+
 /// Begins an association with the target at `url`.
-pub fn connect(url: &TargetUrl, host: Host) -> Result<Box<dyn Control>, Error> {
-    let TargetUrl::Tcp { authority, nqn } = url;
-    Ok(Box::new(tcp::host::Association::begin(authority, nqn, host)?))
+pub fn connect(
+    url: &TargetUrl,
+    host: Host,
+    falcon: Option<&FalconAccess>,
+) -> Result<Box<dyn Control>, Error> {
+    Ok(match url {
+        TargetUrl::Tcp { authority, nqn } => {
+            Box::new(tcp::host::Association::begin(authority, nqn, host)?)
+        }
+        TargetUrl::Falcon { authority } => {
+            let FalconAccess { certificate, psp } = falcon.ok_or(Error::NoCertificate)?;
+            Box::new(falcon::host::Association::begin(authority, host, certificate, *psp)?)
+        }
+    })
 }
 
 /// How a host reaches a target that it knows.
@@ -114,12 +135,14 @@ pub struct Route {
     pub host: Host,
     /// The namespace that the target must hold.
     pub namespace: Uuid,
+    /// Needed if the URL is Falcon's.
+    pub falcon: Option<FalconAccess>,
 }
 
 impl Route {
     /// Begins an association.
     pub fn connect(&self) -> Result<Box<dyn Control>, Error> {
-        let control = connect(&self.url, self.host)?;
+        let control = connect(&self.url, self.host, self.falcon.as_ref())?;
         let (expected, found) = (self.namespace, control.info().id);
         if found == expected { Ok(control) } else { Err(Error::WrongNamespace { expected, found }) }
     }

@@ -8,6 +8,11 @@ use vhost_nvme_spec::fabrics::NQN_MAX;
 /// Where a target is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TargetUrl {
+    /// `falcon://HOST:PORT`.
+    Falcon {
+        /// The host, and the port for both TCP and UDP.
+        authority: String,
+    },
     /// `tcp://HOST:PORT/NQN`.
     Tcp {
         /// The host and port.
@@ -19,7 +24,9 @@ pub enum TargetUrl {
 
 /// Text that is not a target's URL.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}; write tcp://HOST:PORT/NQN, as the target's `ready` line has it")]
+#[error(
+    "{0}; write falcon://HOST:PORT or tcp://HOST:PORT/NQN, as the target's `ready` line has it"
+)]
 pub struct BadUrl(&'static str);
 
 impl FromStr for TargetUrl {
@@ -27,13 +34,19 @@ impl FromStr for TargetUrl {
 
     fn from_str(text: &str) -> Result<Self, BadUrl> {
         let (scheme, rest) = text.trim().split_once("://").ok_or(BadUrl("it has no scheme"))?;
-        if !scheme.eq_ignore_ascii_case("tcp") {
-            return Err(BadUrl("the only transport is tcp"));
+        let is_falcon = scheme.eq_ignore_ascii_case("falcon");
+        if !is_falcon && !scheme.eq_ignore_ascii_case("tcp") {
+            return Err(BadUrl("the only transports are falcon and tcp"));
         }
         if rest.chars().any(|c| c.is_control() || c.is_whitespace()) {
             return Err(BadUrl("it holds a space or a control character"));
         }
-        let (authority, nqn) = rest.split_once('/').ok_or(BadUrl("it has no NQN"))?;
+        let (authority, nqn) = rest.split_once('/').unwrap_or((rest, ""));
+        match (is_falcon, nqn.is_empty()) {
+            (true, false) => return Err(BadUrl("a Falcon target's URL takes no NQN")),
+            (false, true) => return Err(BadUrl("it has no NQN")),
+            _ => {}
+        }
         let (host, port) = authority.rsplit_once(':').ok_or(BadUrl("it has no port"))?;
         if host.is_empty() {
             return Err(BadUrl("it has no host"));
@@ -44,6 +57,9 @@ impl FromStr for TargetUrl {
         if !port.parse::<u16>().is_ok_and(|port| port != 0) {
             return Err(BadUrl("its port is not a number from 1 to 65535"));
         }
+        if is_falcon {
+            return Ok(Self::Falcon { authority: authority.to_owned() });
+        }
         if !nqn.starts_with("nqn.") || nqn.len() > NQN_MAX {
             return Err(BadUrl("an NQN starts with `nqn.` and has at most 223 bytes"));
         }
@@ -53,8 +69,10 @@ impl FromStr for TargetUrl {
 
 impl fmt::Display for TargetUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Tcp { authority, nqn } = self;
-        write!(f, "tcp://{authority}/{nqn}")
+        match self {
+            Self::Falcon { authority } => write!(f, "falcon://{authority}"),
+            Self::Tcp { authority, nqn } => write!(f, "tcp://{authority}/{nqn}"),
+        }
     }
 }
 
@@ -64,7 +82,11 @@ mod tests {
 
     #[test]
     fn good_urls_print_as_they_were_written() {
-        for text in ["tcp://127.0.0.1:4420/nqn.2026-01.org.example:a/b", "tcp://[::1]:1/nqn.x"] {
+        for text in [
+            "tcp://127.0.0.1:4420/nqn.2026-01.org.example:a/b",
+            "tcp://[::1]:1/nqn.x",
+            "falcon://[::1]:1000",
+        ] {
             assert_eq!(text.parse::<TargetUrl>().unwrap().to_string(), text);
         }
     }
@@ -75,6 +97,8 @@ mod tests {
             ("localhost:4420", "no scheme"),
             ("rdma://localhost:4420/nqn.x", "only transport"),
             ("tcp://localhost:4420", "no NQN"),
+            ("falcon://localhost:1000/nqn.x", "takes no NQN"),
+            ("falcon://localhost", "no port"),
             ("tcp://localhost/nqn.x", "no port"),
             ("tcp://:4420/nqn.x", "no host"),
             ("tcp://::1:4420/nqn.x", "brackets"),

@@ -119,6 +119,11 @@ impl Controller {
         }
     }
 
+    /// Does what a fabrics host does through the configuration property.
+    pub fn enable(&mut self) {
+        (self.configuration, self.status) = (Cc::new().with_en(true), Csts::new().with_rdy(true));
+    }
+
     pub fn is_ready(&self) -> bool {
         self.status.rdy()
     }

@@ -1,9 +1,9 @@
-//! The target: one NVM subsystem with one thin namespace, served over NVMe/TCP.
+//! The target: one NVM subsystem with one thin namespace, served over Falcon and NVMe/TCP.
 //!
 //! A command passes through these in order:
 //!
 //! 1. `tcp::server` moves bytes between sockets and `tcp::connection`, which turns them into
-//!    commands.
+//!    commands. `falcon::server` and `falcon::session` do the same for packets.
 //! 2. `subsystem` knows hosts and their associations, but no transport. It leaves admin commands
 //!    to a `controller`.
 //! 3. `operation` parses and checks an I/O command, and `execute` carries it out on the store.
@@ -13,6 +13,7 @@
 mod backend;
 mod controller;
 mod execute;
+mod falcon;
 mod identify;
 mod logs;
 mod operation;
@@ -22,15 +23,25 @@ mod tcp;
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
 use self::backend::Backend;
 use self::subsystem::Subsystem;
-use self::tcp::Server;
+use crate::falcon::{Rejected, TargetCertificate};
+use crate::initiator::TargetUrl;
+use crate::poller::{Interest, Poller, Waker};
 pub use crate::store::Error as StoreError;
 use crate::store::{self, MemoryStore, Settings};
+
+// The poller's tokens. Falcon's have the top bit set.
+const TIMER: u64 = 0;
+const STORE: u64 = 1;
+const FIRST_TCP_TOKEN: u64 = 2;
 
 /// Where a target keeps its blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,7 +75,9 @@ pub struct Config {
     /// The NQNs of the hosts that may connect. If there are none, every host may.
     pub allowed_hosts: Vec<String>,
     /// Where to listen for NVMe/TCP.
-    pub listen: SocketAddr,
+    pub tcp: Option<SocketAddr>,
+    /// Where to listen for Falcon, on both UDP and TCP, and the fleet whose hosts to admit.
+    pub falcon: Option<(SocketAddr, TargetCertificate)>,
 }
 
 /// Why a target cannot start or go on.
@@ -94,14 +107,31 @@ pub enum Error {
 ///
 /// Dropping it is like killing its process: no acknowledged write is lost, but none is synced.
 pub struct Target {
-    server: Server,
+    poller: Arc<Poller>,
+    timer: OwnedFd,
+    /// Readable when the store has finished something.
+    store: Option<Waker>,
+    tcp: Option<tcp::Server>,
+    falcon: Option<falcon::Server>,
+    /// The transports take turns at the room that the store makes.
+    falcon_first: bool,
     subsystem: Subsystem,
+}
+
+fn periodic_timer(period: Duration) -> io::Result<OwnedFd> {
+    let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+    let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
+    let period = Timespec::try_from(period).map_err(io::Error::other)?;
+    let schedule = Itimerspec { it_interval: period, it_value: period };
+    rustix::time::timerfd_settime(&timer, TimerfdTimerFlags::empty(), &schedule)?;
+    Ok(timer)
 }
 
 impl Target {
     /// Opens or creates the store, and starts to listen.
     pub fn open(config: Config) -> Result<Self, Error> {
-        let Config { storage, capacity, block_size, metadata, nqn, allowed_hosts, listen } = config;
+        let Config { storage, capacity, block_size, metadata, nqn, allowed_hosts, tcp, falcon } =
+            config;
         allowed_hosts.iter().try_for_each(|host| store::check_nqn(host))?;
         let settings = Settings { capacity, block_size, metadata, nqn };
         let backend = match storage {
@@ -111,13 +141,36 @@ impl Target {
             }
             Storage::Memory => Backend::inline(MemoryStore::new(&settings)?),
         };
-        let server = Server::listen(listen, backend.waker())?;
-        Ok(Self { server, subsystem: Subsystem::new(backend, allowed_hosts) })
+        let (poller, store) = (Arc::new(Poller::new()?), backend.waker());
+        let timer = periodic_timer(controller::KEEP_ALIVE_STEP)?;
+        poller.add(&timer, TIMER, Interest::READ)?;
+        store.iter().try_for_each(|store| poller.add(store, STORE, Interest::READ))?;
+        let tcp = tcp.map(|address| tcp::Server::listen(address, poller.clone())).transpose()?;
+        let listen = |(address, fleet)| falcon::Server::listen(address, fleet, poller.clone());
+        let falcon = falcon.map(listen).transpose()?;
+        let subsystem = Subsystem::new(backend, allowed_hosts);
+        Ok(Self { poller, timer, store, tcp, falcon, falcon_first: false, subsystem })
     }
 
-    /// The address that it listens on.
-    pub fn address(&self) -> SocketAddr {
-        self.server.address()
+    /// Where it listens for NVMe/TCP.
+    pub fn tcp_address(&self) -> Option<SocketAddr> {
+        self.tcp.as_ref().map(tcp::Server::address)
+    }
+
+    /// Its URLs, Falcon's first.
+    pub fn urls(&self) -> Vec<TargetUrl> {
+        let falcon = self.falcon.as_ref().map(falcon::Server::address);
+        let falcon = falcon.map(|address| TargetUrl::Falcon { authority: address.to_string() });
+        let tcp = self.tcp_address().map(|address| TargetUrl::Tcp {
+            authority: address.to_string(),
+            nqn: self.nqn().into(),
+        });
+        falcon.into_iter().chain(tcp).collect()
+    }
+
+    /// How many Falcon packets it has dropped unused.
+    pub fn rejected(&self) -> Rejected {
+        self.falcon.as_ref().map(falcon::Server::rejected).unwrap_or_default()
     }
 
     /// The subsystem's name.
@@ -127,27 +180,75 @@ impl Target {
 
     /// Makes one pass of the event loop, sleeping for at most `timeout` and waiting for no disk.
     pub fn turn(&mut self, timeout: Duration) -> Result<(), Error> {
-        self.server.turn(&mut self.subsystem, timeout)
+        let ready = self.poller.wait(timeout)?;
+        if ready.tokens().is_empty() {
+            return Ok(());
+        }
+        let now = Instant::now();
+        // Sockets go first, so that a keep-alive that waited out a pause of ours still counts.
+        for &token in ready.tokens() {
+            match (&mut self.falcon, &mut self.tcp) {
+                (Some(falcon), _) if falcon::Server::owns(token) => {
+                    falcon.attend(token, &mut self.subsystem, now)?;
+                }
+                (_, Some(tcp)) if token >= FIRST_TCP_TOKEN => {
+                    tcp.attend(token, &mut self.subsystem, now)?;
+                }
+                _ => {}
+            }
+        }
+        if ready.tokens().contains(&TIMER) {
+            self.tick(now)?;
+        }
+        if ready.tokens().contains(&STORE) {
+            self.collect(now)?;
+        }
+        self.falcon.iter_mut().try_for_each(|falcon| falcon.run(&mut self.subsystem, now))?;
+        while let Some(queue) = self.subsystem.take_ended() {
+            self.falcon.iter_mut().for_each(|falcon| falcon.end(queue, &mut self.subsystem));
+            self.tcp.iter_mut().for_each(|tcp| tcp.end(queue, &mut self.subsystem, now));
+        }
+        self.subsystem.dispatch();
+        Ok(())
+    }
+
+    fn tick(&mut self, now: Instant) -> io::Result<()> {
+        // This fails only if the timer is clear already.
+        let _ = rustix::io::read(&self.timer, &mut [0; 8]);
+        self.subsystem.tick(now);
+        self.falcon.iter_mut().try_for_each(|falcon| falcon.tick(now))?;
+        self.tcp.iter_mut().try_for_each(|tcp| tcp.tick(&mut self.subsystem, now))
+    }
+
+    fn collect(&mut self, now: Instant) -> Result<(), Error> {
+        self.store.iter().for_each(Waker::clear);
+        self.subsystem.collect(|finished| {
+            self.falcon.iter_mut().for_each(|falcon| falcon.finish(&finished));
+            self.tcp.iter_mut().for_each(|tcp| tcp.finish(&finished));
+        })?;
+        self.falcon_first ^= true;
+        if let (Some(falcon), Some(_), true) = (&mut self.falcon, &self.tcp, self.falcon_first) {
+            falcon.run(&mut self.subsystem, now)?;
+        }
+        self.tcp.iter_mut().for_each(|tcp| tcp.resume(&mut self.subsystem, now));
+        Ok(())
     }
 
     /// Drops every connection, syncs the store and marks it clean.
     pub fn close(self) -> Result<(), Error> {
-        drop(self.server);
+        drop((self.tcp, self.falcon));
         self.subsystem.close()
     }
 }
 
 impl AsFd for Target {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.server.as_fd()
+        self.poller.as_fd()
     }
 }
 
 impl std::fmt::Debug for Target {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Target")
-            .field("address", &self.address())
-            .field("nqn", &self.nqn())
-            .finish()
+        f.debug_tuple("Target").field(&self.urls()).finish()
     }
 }

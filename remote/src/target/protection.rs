@@ -16,6 +16,9 @@ pub(super) struct Protection {
     expected: Expected,
     /// The first block's reference tag, if PRACT is set.
     generate_from: Option<u32>,
+    /// Whether the application tag counts up from block to block, as the reference tag does.
+    /// Only an unwritten block then escapes the checks.
+    pub app_tag_counts: bool,
 }
 
 /// A block that failed its check.
@@ -51,7 +54,12 @@ impl Protection {
             app_mask: if flags.check_app_tag() { (command.cdw15 >> 16) as u16 } else { 0 },
             ref_tag: flags.check_ref_tag().then_some(command.cdw14),
         };
-        Ok(Self { expected, generate_from: flags.pract().then_some(command.cdw14) })
+        let generate_from = flags.pract().then_some(command.cdw14);
+        Ok(Self { expected, generate_from, app_tag_counts: false })
+    }
+
+    fn app_tag(&self, index: u64) -> u16 {
+        self.expected.app_tag.wrapping_add(if self.app_tag_counts { index as u16 } else { 0 })
     }
 
     /// Fills in the PI of `blocks`, which start `skipped` blocks into the command, if PRACT asks
@@ -60,7 +68,7 @@ impl Protection {
         let Some(first_tag) = self.generate_from else { return false };
         for (index, block) in (skipped..).zip(blocks.chunks_exact_mut(geometry.stride())) {
             let (covered, pi) = block.split_at_mut(geometry.stride() - Pi::SIZE);
-            let (app_tag, ref_tag) = (self.expected.app_tag, first_tag.wrapping_add(index as u32));
+            let (app_tag, ref_tag) = (self.app_tag(index), first_tag.wrapping_add(index as u32));
             pi.copy_from_slice(&Pi { guard: crc16(covered), app_tag, ref_tag }.to_bytes());
         }
         true
@@ -75,12 +83,12 @@ impl Protection {
             let (covered, pi) = block.split_last_chunk().expect("a block is longer than its PI");
             let pi = Pi::from_bytes(*pi);
             // Our hosts tag each block with its LBA, so one block in 65,536 has the escape by chance.
-            let by_chance = (first.0 + index) as u16 == ESCAPE;
+            let by_chance = self.app_tag_counts || (first.0 + index) as u16 == ESCAPE;
             if pi.app_tag == ESCAPE && (!by_chance || is_unwritten(geometry, block)) {
                 continue;
             }
             let ref_tag = self.expected.ref_tag.map(|tag| tag.wrapping_add(index as u32));
-            let expected = Expected { ref_tag, ..self.expected };
+            let expected = Expected { ref_tag, app_tag: self.app_tag(index), ..self.expected };
             pi.check(covered, &expected).map_err(|field| Failure { index, field })?;
         }
         Ok(())

@@ -30,7 +30,8 @@ pub fn config(storage: Storage) -> Config {
         metadata: None,
         nqn: None,
         allowed_hosts: Vec::new(),
-        listen: "127.0.0.1:0".parse().unwrap(),
+        tcp: "127.0.0.1:0".parse().ok(),
+        falcon: None,
     }
 }
 
@@ -58,7 +59,7 @@ impl Rig {
 
     /// A bare TCP connection.
     pub fn dial(&self) -> Queue<'_> {
-        let socket = TcpStream::connect(self.0.borrow().address()).unwrap();
+        let socket = TcpStream::connect(self.0.borrow().tcp_address().unwrap()).unwrap();
         socket.set_nonblocking(true).unwrap();
         socket.set_nodelay(true).unwrap();
         self.turn(Duration::ZERO);

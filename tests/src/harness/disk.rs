@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Arc, Mutex, Weak};
 
 use tempfile::TempDir;
 
@@ -11,6 +12,8 @@ use crate::driver::Driver;
 /// How a daemon reaches its targets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
+    /// NVMe over Falcon.
+    Falcon,
     /// NVMe/TCP.
     Tcp,
 }
@@ -20,6 +23,7 @@ impl Transport {
     #[must_use]
     pub fn name(self) -> &'static str {
         match self {
+            Self::Falcon => "falcon",
             Self::Tcp => "tcp",
         }
     }
@@ -27,6 +31,19 @@ impl Transport {
 
 fn temporary(prefix: &str) -> TempDir {
     tempfile::Builder::new().prefix(prefix).tempdir().unwrap()
+}
+
+/// The certificates that all the running targets share.
+fn fleet() -> Arc<TempDir> {
+    static FLEET: Mutex<Weak<TempDir>> = Mutex::new(Weak::new());
+    let mut shared = FLEET.lock().unwrap();
+    shared.upgrade().unwrap_or_else(|| {
+        let dir = Arc::new(temporary("fleet-"));
+        let made = Command::new(binary()).arg("certificates").arg(dir.path()).output().unwrap();
+        assert!(made.status.success(), "{made:?}");
+        *shared = Arc::downgrade(&dir);
+        dir
+    })
 }
 
 /// A directory for `vhost-nvme up`, and the daemon that runs in it, if any.
@@ -86,10 +103,10 @@ impl Disk {
         drop(self.daemon.take().expect("the daemon is not running"));
     }
 
-    /// Stops the daemon and starts it with no flag but the directory.
+    /// Stops the daemon and starts it with no flag but the directory and the transport.
     pub fn restart(&mut self) {
         self.stop();
-        let mut daemon = self.spawn("up");
+        let mut daemon = self.spawn_up("");
         daemon.ready();
         self.daemon = Some(daemon);
     }
@@ -142,7 +159,9 @@ pub struct Target {
     dir: TempDir,
     transport: Transport,
     flags: String,
-    url: String,
+    /// Falcon's comes first.
+    urls: Vec<String>,
+    fleet: Arc<TempDir>,
 }
 
 impl Target {
@@ -161,7 +180,8 @@ impl Target {
 
     fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
         let (dir, flags) = (temporary("target-"), flags.to_owned());
-        let mut target = Self { process: None, dir, transport, flags, url: String::new() };
+        let mut target =
+            Self { process: None, dir, transport, flags, urls: Vec::new(), fleet: fleet() };
         target.listen(command, "127.0.0.1:0");
         target
     }
@@ -169,21 +189,36 @@ impl Target {
     fn listen(&mut self, mut command: Command, address: &str) {
         command.args(["target", "--dir"]).arg(self.dir.path());
         command.args([&format!("--{}", self.transport.name()), address]);
+        if self.transport == Transport::Falcon {
+            command.arg("--certificates").arg(self.fleet.path());
+        }
         let mut process = Process::spawn(command.args(self.flags.split_whitespace()));
-        self.url = process.ready();
+        self.urls = process.ready().split(' ').map(String::from).collect();
         self.process = Some(process);
     }
 
     /// The flag that makes `up` use this target.
     #[must_use]
     pub fn flag(&self) -> String {
-        format!("--target {}", self.url)
+        self.flag_for(self.transport)
+    }
+
+    /// The same over `transport`. A Falcon target with `--tcp` among its flags has both.
+    #[must_use]
+    pub fn flag_for(&self, transport: Transport) -> String {
+        let url = self.urls.iter().find(|url| url.starts_with(transport.name())).unwrap();
+        match transport {
+            Transport::Falcon => {
+                format!("--certificates {} --target {url}", self.fleet.path().display())
+            }
+            Transport::Tcp => format!("--target {url}"),
+        }
     }
 
     /// The target's host and port.
     #[must_use]
     pub fn address(&self) -> &str {
-        self.url.split('/').nth(2).expect("a URL has an address")
+        self.urls[0].split('/').nth(2).expect("a URL has an address")
     }
 
     /// The running process.

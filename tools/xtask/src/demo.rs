@@ -8,7 +8,7 @@ use vhost_nvme_tests::harness::{Disk, Transport, binary};
 pub fn run() -> Result<()> {
     binary();
     let lab = Lab::get()?;
-    let mut disk = Disk::up(Transport::Tcp, "--size 4G");
+    let mut disk = Disk::up(Transport::Falcon, "--size 4G");
     println!("$ vhost-nvme up --dir {} --size 4G --transport tcp", disk.dir().display());
     println!("{}", disk.daemon().output());
     println!("Booting a Linux guest ({}) and running fio in it...\n", lab.accelerator());

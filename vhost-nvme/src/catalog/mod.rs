@@ -68,7 +68,7 @@ impl Catalog {
             change.pragma_update(None, "application_id", APPLICATION_ID)?;
             change.pragma_update(None, "user_version", FORMAT)?;
             let site = params![Uuid::new_v4(), Uuid::new_v4(), salt];
-            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, 0, NULL)", site)?;
+            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, 0, NULL, NULL)", site)?;
             change.commit()?;
         }
         Ok(Self(db))
@@ -94,12 +94,13 @@ impl Catalog {
 
     pub fn site(&self) -> Result<SiteRecord> {
         let mut sites = self.rows("SELECT * FROM site", [], |_, row| {
-            let key_file: Option<Vec<u8>> = row.get("key_file")?;
+            let path = |bytes: Option<Vec<u8>>| bytes.map(|bytes| OsString::from_vec(bytes).into());
             Ok(SiteRecord {
                 host: row.get("host")?,
                 controller: row.get("controller")?,
                 key_salt: row.get("key_salt")?,
-                key_file: key_file.map(|bytes| OsString::from_vec(bytes).into()),
+                key_file: path(row.get("key_file")?),
+                fleet: path(row.get("fleet")?),
             })
         })?;
         sites.pop().context(DAMAGED)
@@ -108,6 +109,11 @@ impl Catalog {
     pub fn set_key_file(&self, path: Option<&Path>) -> Result<()> {
         let bytes = path.map(|path| path.as_os_str().as_bytes());
         self.0.execute("UPDATE site SET key_file = ?", [bytes])?;
+        Ok(())
+    }
+
+    pub fn set_fleet(&self, path: &Path) -> Result<()> {
+        self.0.execute("UPDATE site SET fleet = ?", [path.as_os_str().as_bytes()])?;
         Ok(())
     }
 

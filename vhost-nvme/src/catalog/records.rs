@@ -15,6 +15,8 @@ pub struct SiteRecord {
     pub key_salt: [u8; 16],
     /// Where the user's key was last found, unless that was a pipe.
     pub key_file: Option<PathBuf>,
+    /// The directory of the certificates for remote Falcon targets.
+    pub fleet: Option<PathBuf>,
 }
 
 impl SiteRecord {

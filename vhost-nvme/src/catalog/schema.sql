@@ -6,7 +6,8 @@ CREATE TABLE site (
     controller BLOB NOT NULL,  -- UUID by which guests know it
     key_salt   BLOB NOT NULL,
     epoch      INTEGER NOT NULL, -- how many times a daemon has taken the writer's lease
-    key_file   BLOB            -- path, relative to the directory; NULL if it must be given each time
+    key_file   BLOB,           -- path, relative to the directory; NULL if it must be given each time
+    fleet      BLOB            -- path of the certificates for remote Falcon targets, likewise
 ) STRICT;
 
 CREATE TABLE targets (

@@ -6,10 +6,13 @@ mod up;
 mod volume;
 
 use std::io::Write;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
+
+use crate::site::certificates;
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
 ///
@@ -30,6 +33,11 @@ enum Command {
     /// Add, grow and list volumes
     #[command(subcommand)]
     Volume(volume::Command),
+    /// Make the certificates by which a fleet's hosts and Falcon targets know each other
+    Certificates {
+        /// Where to put them
+        dir: PathBuf,
+    },
 }
 
 impl Cli {
@@ -38,6 +46,13 @@ impl Cli {
             Command::Up(up) => up.run(),
             Command::Target(target) => target.run(),
             Command::Volume(volume) => volume.run(),
+            Command::Certificates { dir } => certificates::create(&dir).map(|()| {
+                say(&format!(
+                    "Made host.pem and target.pem in {dir:?}. They hold private keys, and never \
+                     expire.\nCopy host.pem to each host and target.pem to each target, and give \
+                     its directory to --certificates.\n"
+                ));
+            }),
         }
     }
 }

@@ -1,15 +1,15 @@
 //! `vhost-nvme target`.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
-use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target};
 
 use super::{one_of, say};
 use crate::daemon::{serve_target, stop_signals};
+use crate::site::certificates;
 use crate::size::Size;
 
 #[derive(Args)]
@@ -23,9 +23,15 @@ pub(super) struct Serve {
     /// Keep the blocks on this blank block device instead
     #[arg(long, value_name = "PATH")]
     block_device: Option<PathBuf>,
-    /// Where to listen for NVMe/TCP; port 0 picks a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:4420", value_parser = address)]
-    tcp: SocketAddr,
+    /// Where to listen for Falcon, on both UDP and TCP; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    falcon: Option<SocketAddr>,
+    /// Where target.pem is, which --falcon needs
+    #[arg(long, value_name = "DIR", requires = "falcon")]
+    certificates: Option<PathBuf>,
+    /// Where to listen for NVMe/TCP [default: 127.0.0.1:4420, unless there is --falcon]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    tcp: Option<SocketAddr>,
     /// The subsystem's name [default: one made from the store's UUID]
     #[arg(long)]
     nqn: Option<String>,
@@ -47,10 +53,18 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 impl Serve {
     pub(super) fn run(self) -> Result<()> {
-        if self.allow_host.is_empty() && !self.tcp.ip().is_loopback() {
+        let falcon = match (self.falcon, &self.certificates) {
+            (None, _) => None,
+            (Some(address), Some(dir)) => Some((address, certificates::target(dir)?)),
+            (Some(_), None) => bail!(
+                "--falcon admits only hosts of its fleet; run `vhost-nvme certificates DIR` once \
+                 for the fleet, and give --certificates DIR here and to `up`"
+            ),
+        };
+        let tcp = self.tcp.or(falcon.is_none().then_some((Ipv4Addr::LOCALHOST, 4420).into()));
+        if let Some(tcp) = tcp.filter(|tcp| self.allow_host.is_empty() && !tcp.ip().is_loopback()) {
             tracing::warn!(
-                "any host that reaches {} can overwrite the blocks; see --allow-host",
-                self.tcp
+                "any host that reaches {tcp} can overwrite the blocks; see --allow-host"
             );
         }
         let mut target = Target::open(Config {
@@ -63,12 +77,12 @@ impl Serve {
             metadata: self.metadata,
             nqn: self.nqn,
             allowed_hosts: self.allow_host,
-            listen: self.tcp,
+            tcp,
+            falcon,
         })?;
         let stop = stop_signals()?;
-        let url =
-            TargetUrl::Tcp { authority: target.address().to_string(), nqn: target.nqn().into() };
-        say(&format!("ready {url}\n"));
+        let urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
+        say(&format!("ready {}\n", urls.join(" ")));
         serve_target(&mut target, stop)?;
         Ok(target.close()?)
     }

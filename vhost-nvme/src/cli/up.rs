@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
+use vhost_nvme_remote::falcon::Psp;
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::shape::{Shape, same};
@@ -12,7 +13,7 @@ use crate::blk::Blk;
 use crate::catalog::VolumeRecord;
 use crate::controller::Controller;
 use crate::daemon::{FrontEnd, Listener, Nvme, Worker, stop_signals};
-use crate::site::Site;
+use crate::site::{Reach, Site, Transport};
 
 const FIRST_VOLUME: &str = "disk";
 
@@ -24,10 +25,17 @@ enum Device {
     Blk,
 }
 
+/// PSP's versions, in the order of their codes.
 #[derive(Clone, Copy, ValueEnum)]
-enum Transport {
-    /// NVMe/TCP
-    Tcp,
+enum Seal {
+    /// Encrypt and authenticate
+    Gcm,
+    /// The same, with a 256-bit key
+    Gcm256,
+    /// Only authenticate. An encrypted volume's data stays secret, but not its addresses
+    Gmac,
+    /// The same, with a 256-bit key
+    Gmac256,
 }
 
 #[derive(Args)]
@@ -47,10 +55,16 @@ pub(super) struct Up {
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// How the daemon reaches its own targets
-    #[arg(long, default_value = "tcp")]
+    #[arg(long, default_value = "falcon")]
     transport: Transport,
-    /// A remote target, as tcp://HOST:PORT/NQN; repeat it for each. Later, give it only if the
-    /// target has moved [default: two targets inside DIR]
+    /// How PSP seals Falcon's packets with AES
+    #[arg(long, value_name = "MODE", default_value = "gcm")]
+    psp: Seal,
+    /// Where host.pem is, for remote Falcon targets [default: where it last was]
+    #[arg(long, value_name = "DIR", overrides_with = "certificates")]
+    certificates: Option<PathBuf>,
+    /// A remote target, as falcon://HOST:PORT or tcp://HOST:PORT/NQN; repeat it for each. Later,
+    /// give it only for a new address or transport [default: two targets inside DIR]
     #[arg(long = "target", value_name = "URL")]
     targets: Vec<TargetUrl>,
     /// Keep a core busy watching the queues, for the lowest latency
@@ -72,7 +86,6 @@ pub(super) struct Up {
 
 impl Up {
     pub(super) fn run(self) -> Result<()> {
-        let Transport::Tcp = self.transport;
         let (socket, is_blk) = match self.device {
             Device::Nvme => ("nvme.sock", false),
             Device::Blk => ("blk.sock", true),
@@ -84,6 +97,8 @@ impl Up {
         } else {
             Site::open(&self.dir, self.memory)
         }?;
+        let (psp, fleet) = (Psp::ALL[self.psp as usize], self.certificates.clone());
+        site.reach = Reach { transport: self.transport, psp, fleet };
         let listener = Listener::bind(self.socket.as_ref().unwrap_or(&self.dir.join(socket)))?;
         let volume = self.prepare(&mut site)?;
         let initiator = site.open_volumes(self.read_only)?;

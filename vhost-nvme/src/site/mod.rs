@@ -1,5 +1,6 @@
 //! A directory given with `--dir`: its locks, catalog, key and targets. Everything here may block.
 
+pub mod certificates;
 mod key_file;
 mod keys;
 mod locks;
@@ -13,11 +14,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_crypto::keywrap::WrappingKey;
-use vhost_nvme_remote::initiator::{Host, Route};
+use vhost_nvme_remote::initiator::{FalconAccess, Host, Route};
 
 pub use locks::Lock;
 pub use own_targets::OwnTargets;
 pub use provision::Plan;
+pub use targets::{Reach, Transport};
 pub use volumes::Growth;
 
 use crate::catalog::{Catalog, SiteRecord, TargetRecord, VolumeRecord, VolumeState};
@@ -28,11 +30,13 @@ pub struct Target {
     pub record: TargetRecord,
     /// How messages refer to it.
     pub name: String,
+    falcon: Option<FalconAccess>,
 }
 
 impl Target {
     pub fn route(&self, host: Host) -> Route {
-        Route { url: self.record.url.clone(), host, namespace: self.record.namespace }
+        let (url, falcon) = (self.record.url.clone(), self.falcon.clone());
+        Route { url, host, namespace: self.record.namespace, falcon }
     }
 }
 
@@ -53,6 +57,8 @@ pub struct Site {
     pub record: SiteRecord,
     /// The user's key, once [`Site::unlock`] has needed it.
     key: Option<WrappingKey>,
+    /// Set it before the targets are chosen or found.
+    pub reach: Reach,
     pub targets: Vec<Target>,
     pub own_targets: OwnTargets,
     /// Last, so that they are released after everything that they guard.
@@ -114,6 +120,7 @@ impl Site {
             record: catalog.site()?,
             catalog,
             key: None,
+            reach: Reach::default(),
             targets: Vec::new(),
             own_targets: OwnTargets::default(),
             locks,

@@ -1,18 +1,41 @@
 //! Choosing a directory's targets, and finding them again.
 
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_remote::initiator::{self, TargetUrl};
+use vhost_nvme_remote::falcon::{Fleet, HostCertificate, Psp, TargetCertificate};
+use vhost_nvme_remote::initiator::{self, FalconAccess, TargetUrl};
 use vhost_nvme_remote::target::{self, Config, Storage};
 
-use super::{Access, Site, Target, create_durably};
+use super::{Access, Site, Target, certificates, create_durably};
 use crate::catalog::TargetRecord;
 use crate::volume::MAX_TARGETS;
 
 const OWN_TARGETS: usize = 2;
 /// They are thin, so this costs nothing.
 const OWN_CAPACITY: u64 = 256 << 40;
+/// Where the certificates for the directory's own targets are.
+const OWN_CERTIFICATES: &str = "certificates";
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Transport {
+    /// NVMe over Falcon, on UDP
+    #[default]
+    Falcon,
+    /// NVMe/TCP
+    Tcp,
+}
+
+/// How this run reaches its targets.
+#[derive(Default)]
+pub struct Reach {
+    /// For the directory's own.
+    pub transport: Transport,
+    pub psp: Psp,
+    /// Where the fleet's certificates are, if not where they last were.
+    pub fleet: Option<PathBuf>,
+}
 
 impl Site {
     /// Chooses the targets for a directory's first volume: those at `urls`, or else its own.
@@ -26,7 +49,7 @@ impl Site {
         let mut targets: Vec<Target> = Vec::new();
         for index in 0..if urls.is_empty() { OWN_TARGETS } else { urls.len() } {
             let target = match urls.get(index) {
-                Some(url) => self.probe(url)?,
+                Some(url) => self.probe(url, self.access_to(url, false)?)?,
                 None => self.start_own(index, Some(OWN_CAPACITY), block_size)?,
             };
             check_match(&target, &targets, block_size)?;
@@ -44,11 +67,13 @@ impl Site {
             targets.push(if record.own && self.access == Access::Sole {
                 self.restart_own(index, &record)?
             } else {
-                Target { name: record.url.to_string(), record }
+                // One that is about to move may be leaving its certificates behind.
+                let falcon = self.access_to(&record.url, record.own).unwrap_or_default();
+                Target { name: record.url.to_string(), record, falcon }
             });
         }
         for url in moved.iter().filter(|url| stored.iter().all(|t| t.url != **url)) {
-            let found = self.probe(url)?;
+            let found = self.probe(url, self.access_to(url, false)?)?;
             let namespace = found.record.namespace;
             match targets.iter_mut().find(|target| target.record.namespace == namespace) {
                 Some(target) => *target = found,
@@ -62,7 +87,42 @@ impl Site {
         self.adopt(targets)
     }
 
-    fn adopt(&mut self, targets: Vec<Target>) -> Result<()> {
+    /// The certificate for a target, if its URL calls for one.
+    fn access_to(&self, url: &TargetUrl, own: bool) -> Result<Option<FalconAccess>> {
+        let fleet =
+            self.reach.fleet.clone().or(self.record.fleet.as_ref().map(|at| self.dir.join(at)));
+        let dir = match url {
+            TargetUrl::Tcp { .. } => return Ok(None),
+            _ if own => self.dir.join(OWN_CERTIFICATES),
+            _ => fleet.ok_or(initiator::Error::NoCertificate).context(format!("target {url}"))?,
+        };
+        Ok(Some(FalconAccess { certificate: certificates::host(&dir)?, psp: self.reach.psp }))
+    }
+
+    fn own_certificates(&self) -> Result<(HostCertificate, TargetCertificate)> {
+        if self.memory {
+            let Fleet { host, target } = Fleet::generate()?;
+            let host = HostCertificate::from_pem(host.as_bytes())?;
+            return Ok((host, TargetCertificate::from_pem(target.as_bytes())?));
+        }
+        let dir = self.dir.join(OWN_CERTIFICATES);
+        certificates::ensure_own(&dir)?;
+        Ok((certificates::host(&dir)?, certificates::target(&dir)?))
+    }
+
+    fn adopt(&mut self, mut targets: Vec<Target>) -> Result<()> {
+        for target in targets.iter_mut().filter(|target| target.falcon.is_none()) {
+            target.falcon = self.access_to(&target.record.url, target.record.own)?;
+        }
+        if let Some(given) = &self.reach.fleet {
+            certificates::host(given)?;
+            let (path, dir) = (std::path::absolute(given)?, std::path::absolute(&self.dir)?);
+            let lasting = path.strip_prefix(dir).unwrap_or(&path);
+            if self.record.fleet.as_deref() != Some(lasting) {
+                self.catalog.set_fleet(lasting)?;
+                self.record.fleet = Some(lasting.into());
+            }
+        }
         let records: Vec<_> = targets.iter().map(|target| target.record.clone()).collect();
         if records != self.catalog.targets()? {
             self.catalog.set_targets(&records)?;
@@ -71,7 +131,7 @@ impl Site {
         Ok(())
     }
 
-    fn own_dir(&self, index: usize) -> std::path::PathBuf {
+    fn own_dir(&self, index: usize) -> PathBuf {
         self.dir.join("targets").join(index.to_string())
     }
 
@@ -96,6 +156,9 @@ impl Site {
             create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
             (Storage::Files(dir.clone()), format!("{dir:?}"))
         };
+        let is_falcon = self.reach.transport == Transport::Falcon;
+        let (ours, its) = is_falcon.then(|| self.own_certificates()).transpose()?.unzip();
+        let address = (Ipv4Addr::LOCALHOST, 0).into();
         let target = target::Target::open(Config {
             storage,
             capacity,
@@ -104,19 +167,24 @@ impl Site {
             nqn: None,
             // Other users can reach loopback, but cannot read this name from the catalog.
             allowed_hosts: vec![self.record.writer().nqn()],
-            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            tcp: (!is_falcon).then_some(address),
+            falcon: its.map(|certificate| (address, certificate)),
         })?;
-        let url =
-            TargetUrl::Tcp { authority: target.address().to_string(), nqn: target.nqn().into() };
+        let url = target.urls().remove(0);
         self.own_targets.start(target)?;
-        let record = TargetRecord { own: true, ..self.probe(&url)?.record };
-        Ok(Target { record, name })
+        let falcon = ours.map(|certificate| FalconAccess { certificate, psp: self.reach.psp });
+        let Target { record, falcon, .. } = self.probe(&url, falcon)?;
+        Ok(Target { record: TargetRecord { own: true, ..record }, name, falcon })
     }
 
-    fn probe(&self, url: &TargetUrl) -> Result<Target> {
+    fn probe(&self, url: &TargetUrl, falcon: Option<FalconAccess>) -> Result<Target> {
         let ask = || {
-            let info = initiator::connect(url, self.record.manager())?.info();
-            info.require_extension().map(|_| info)
+            let mut control = initiator::connect(url, self.record.manager(), falcon.as_ref())?;
+            if falcon.is_some() {
+                // That probes the path.
+                control.open()?;
+            }
+            control.info().require_extension().map(|_| control.info())
         };
         let info = ask().with_context(|| format!("target {url}"))?;
         let record = TargetRecord {
@@ -126,7 +194,7 @@ impl Site {
             block_size: info.block_size,
             metadata: info.metadata,
         };
-        Ok(Target { record, name: url.to_string() })
+        Ok(Target { record, name: url.to_string(), falcon })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Write Zeroes and deallocation, which can span a whole volume and so go out a little at a time.
 
-use vhost_nvme_remote::initiator::{Op, Tcmd};
+use vhost_nvme_remote::initiator::{Op, Origin, Tcmd};
 use vhost_nvme_spec::nvm::DsmRange;
 
 use super::geometry::Place;
@@ -42,7 +42,7 @@ impl Clearing {
                 let (target, lba) = tables.resolve(self.nsid, Place { row, offset: offsets.start });
                 // The largest chunk has 2^31 blocks.
                 let blocks = (offsets.end - offsets.start) as u32;
-                return Some((target, Tcmd { op: self.op, lba, blocks }));
+                return Some((target, Tcmd { op: self.op, lba, blocks, origin: Origin::NONE }));
             }
         }
     }

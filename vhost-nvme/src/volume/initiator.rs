@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Op, Outcome, Pool, Slots, Span, Tag, Tcmd};
+use vhost_nvme_remote::initiator::{Op, Origin, Outcome, Pool, Slots, Span, Tag, Tcmd};
 use vhost_nvme_remote::throttle::Throttle;
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
@@ -272,7 +272,14 @@ impl Initiator {
             let (target, lba) = self.tables.translate(nsid, piece.lba);
             let (skipped, blocks) = ((piece.lba.0 - extent.lba.0) as u32, piece.blocks as u32);
             let data = buffer.part(skipped * stride, blocks * stride);
-            self.targets.submit(target, tag, Tcmd { op: op(data, codec.protected), lba, blocks });
+            let origin = Origin {
+                nsid: nsid.0 as u16,
+                icmd: tag,
+                blocks_before: skipped as u16,
+                blocks_after: (extent.blocks as u32 - skipped - blocks) as u16,
+            };
+            let op = op(data, codec.protected);
+            self.targets.submit(target, tag, Tcmd { op, lba, blocks, origin });
             icmd.pending += 1;
         }
     }

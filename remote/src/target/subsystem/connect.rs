@@ -73,8 +73,35 @@ impl Subsystem {
             qid: connect.qid,
             entries: connect.sqsize_z + 1,
             flow_control: connect.cattr & Connect::DISABLE_SQ_FLOW_CONTROL == 0,
+            app_tag_counts: false,
         };
         Ok(Progress::Connected(binding, Outcome::success(id.0.into())))
+    }
+
+    /// Makes an association that is ready at once, with an admin queue and one I/O queue, for a
+    /// transport that has no Connect.
+    pub(in crate::target) fn attach(
+        &mut self,
+        tokens: [QueueToken; 2],
+        host_nqn: &[u8],
+        id: [u8; 16],
+        keep_alive_ms: u32,
+        now: Instant,
+    ) -> Result<[Binding; 2], Status> {
+        let host = nqn(host_nqn).filter(|_| keep_alive_ms > 0);
+        let host = self.allow(host.ok_or(fabrics::INVALID_PARAMETERS)?, id)?;
+        let mut controller = Controller::new(host, keep_alive_ms, now);
+        controller.enable();
+        controller.queues[..2].copy_from_slice(&tokens.map(Some));
+        let controller = self.associate(controller)?;
+        Ok([0, 1].map(|qid| Binding {
+            token: tokens[usize::from(qid)],
+            controller,
+            qid,
+            entries: QUEUE_ENTRIES,
+            flow_control: false,
+            app_tag_counts: true,
+        }))
     }
 
     /// Checks that the host wants this subsystem, and may have it.
@@ -87,13 +114,17 @@ impl Subsystem {
             }
             return Err(bad_data(offset_of!(ConnectData, subnqn)));
         }
+        Ok(self.allow(host, data.hostid)?)
+    }
+
+    fn allow(&mut self, host: &str, id: [u8; 16]) -> Result<Host, Status> {
         if !self.allowed_hosts.is_empty() && !self.allowed_hosts.iter().any(|nqn| nqn == host) {
             if self.throttle.allow() {
                 tracing::warn!("host {host:?} was refused; --allow-host admits a host");
             }
-            return Err(fabrics::INVALID_HOST.into());
+            return Err(fabrics::INVALID_HOST);
         }
-        Ok(Host { nqn: host.to_owned(), id: data.hostid })
+        Ok(Host { nqn: host.to_owned(), id })
     }
 
     /// Identifiers are given out in turn, so that a late Connect finds no newer controller.

@@ -15,6 +15,7 @@ use super::backend::{Backend, Ticket};
 use super::controller::{Controller, ControllerId, Host};
 use super::logs::Logs;
 use super::operation::{Action, Operation, Outcome};
+use crate::store::{CacheEpoch, Identity};
 use crate::throttle::Throttle;
 
 /// A transport's name for one of its queues. It is never used twice.
@@ -30,6 +31,8 @@ pub(super) struct Binding {
     pub entries: u16,
     /// Whether completions must report the submission queue's head.
     pub flow_control: bool,
+    /// Whether a command's application tag is its first block's, and counts up from there.
+    app_tag_counts: bool,
 }
 
 /// A command, with its data.
@@ -106,6 +109,11 @@ impl Subsystem {
         &self.backend.identity.nqn
     }
 
+    /// What a host is told of the namespace.
+    pub fn describe(&self) -> (&Identity, CacheEpoch) {
+        (&self.backend.identity, self.backend.epoch)
+    }
+
     /// Whether an I/O queue may submit now. If not, [`Self::collect`] will make room.
     pub fn has_room(&self) -> bool {
         self.backend.has_room()
@@ -162,6 +170,9 @@ impl Subsystem {
         let geometry = self.backend.identity.geometry;
         let mut operation = Operation::io(&command, geometry, data, room)?;
         operation.sync |= write_through && !operation.is_read();
+        if let Action::Read(_, protection) | Action::Write(_, protection) = &mut operation.action {
+            protection.app_tag_counts = ticket.binding.app_tag_counts;
+        }
         if let Action::Write(first, protection) = operation.action
             && !protection.generate(geometry, 0, data)
             && let Err(failure) = protection.check(geometry, first, data)

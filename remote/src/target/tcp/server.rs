@@ -1,19 +1,17 @@
-//! The sockets and the event loop.
+//! The sockets.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::net::sockopt;
-use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
 use super::connection::{Complaint, Connection, Wait};
-use crate::poller::{Interest, Poller, Waker};
+use crate::poller::{Interest, Poller};
 use crate::target::Error;
-use crate::target::controller::KEEP_ALIVE_STEP;
-use crate::target::subsystem::{QueueToken, Subsystem};
+use crate::target::subsystem::{Finished, QueueToken, Subsystem};
 use crate::throttle::Throttle;
 
 /// Leaves room for the store's files under the usual limit of 1,024 descriptors.
@@ -25,9 +23,8 @@ const ROUNDS: usize = 4;
 /// TCP's own keep-alive finds a dead host that asked for no keep-alive timeout.
 const TCP_IDLE: Duration = Duration::from_secs(120);
 
-const LISTENER: u64 = 0;
-const TIMER: u64 = 1;
-const STORE: u64 = 2;
+/// Our first token in the poller. Those of the queues follow it.
+const LISTENER: u64 = crate::target::FIRST_TCP_TOKEN;
 
 const NOTHING: Interest = Interest { read: false, write: false };
 
@@ -42,12 +39,10 @@ struct Peer {
 }
 
 pub(in crate::target) struct Server {
-    poller: Poller,
+    poller: Arc<Poller>,
     listener: TcpListener,
     address: SocketAddr,
     accepting: bool,
-    timer: OwnedFd,
-    store: Option<Waker>,
     peers: BTreeMap<QueueToken, Peer>,
     last_token: QueueToken,
     /// The peers to serve when the store finishes something, longest waiting first.
@@ -57,15 +52,6 @@ pub(in crate::target) struct Server {
 
 fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
-}
-
-fn periodic_timer(period: Duration) -> io::Result<OwnedFd> {
-    let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
-    let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
-    let period = Timespec::try_from(period).map_err(io::Error::other)?;
-    let schedule = Itimerspec { it_interval: period, it_value: period };
-    rustix::time::timerfd_settime(&timer, TimerfdTimerFlags::empty(), &schedule)?;
-    Ok(timer)
 }
 
 impl Peer {
@@ -167,26 +153,18 @@ impl Peer {
 }
 
 impl Server {
-    /// Starts to listen. `store` is readable when the store has finished something.
-    pub fn listen(address: SocketAddr, store: Option<Waker>) -> Result<Self, Error> {
+    pub fn listen(address: SocketAddr, poller: Arc<Poller>) -> Result<Self, Error> {
         let listener =
             TcpListener::bind(address).map_err(|source| Error::Listen { address, source })?;
         listener.set_nonblocking(true)?;
-        let (poller, timer) = (Poller::new()?, periodic_timer(KEEP_ALIVE_STEP)?);
         poller.add(&listener, LISTENER, Interest::READ)?;
-        poller.add(&timer, TIMER, Interest::READ)?;
-        if let Some(store) = &store {
-            poller.add(store, STORE, Interest::READ)?;
-        }
         Ok(Self {
             poller,
             address: listener.local_addr()?,
             listener,
             accepting: true,
-            timer,
-            store,
             peers: BTreeMap::new(),
-            last_token: QueueToken(STORE),
+            last_token: QueueToken(LISTENER),
             due: VecDeque::new(),
             throttle: Throttle::default(),
         })
@@ -196,32 +174,26 @@ impl Server {
         self.address
     }
 
-    pub fn turn(&mut self, subsystem: &mut Subsystem, timeout: Duration) -> Result<(), Error> {
-        let ready = self.poller.wait(timeout)?;
-        if ready.tokens().is_empty() {
-            return Ok(());
+    /// Attends to a descriptor that is ready.
+    pub fn attend(
+        &mut self,
+        token: u64,
+        subsystem: &mut Subsystem,
+        now: Instant,
+    ) -> io::Result<()> {
+        match token {
+            LISTENER => self.accept(subsystem, now)?,
+            _ => self.serve(QueueToken(token), true, subsystem, now),
         }
-        let now = Instant::now();
-        // Sockets go first, so that a keep-alive that waited out a pause of ours still counts.
-        for &token in ready.tokens().iter().filter(|&&token| token > STORE) {
-            self.serve(QueueToken(token), true, subsystem, now);
-        }
-        for &token in ready.tokens() {
-            match token {
-                LISTENER => self.accept(subsystem, now)?,
-                TIMER => self.tick(subsystem, now)?,
-                STORE => self.collect(subsystem, now)?,
-                _ => {}
-            }
-        }
-        while let Some(token) = subsystem.take_ended() {
-            if let Some(peer) = self.peers.get_mut(&token) {
-                peer.connection.end(subsystem, now);
-                self.serve(token, false, subsystem, now);
-            }
-        }
-        subsystem.dispatch();
         Ok(())
+    }
+
+    /// Closes a queue whose association has ended.
+    pub fn end(&mut self, token: QueueToken, subsystem: &mut Subsystem, now: Instant) {
+        if let Some(peer) = self.peers.get_mut(&token) {
+            peer.connection.end(subsystem, now);
+            self.serve(token, false, subsystem, now);
+        }
     }
 
     fn serve(&mut self, token: QueueToken, ready: bool, subsystem: &mut Subsystem, now: Instant) {
@@ -245,14 +217,16 @@ impl Server {
         }
     }
 
-    fn collect(&mut self, subsystem: &mut Subsystem, now: Instant) -> Result<(), Error> {
-        self.store.iter().for_each(Waker::clear);
-        subsystem.collect(|finished| {
-            if let Some(peer) = self.peers.get_mut(&finished.queue) {
-                peer.connection.finish(&finished);
-                peer.make_due(finished.queue, &mut self.due);
-            }
-        })?;
+    /// Takes a command back from the store.
+    pub fn finish(&mut self, finished: &Finished<'_>) {
+        if let Some(peer) = self.peers.get_mut(&finished.queue) {
+            peer.connection.finish(finished);
+            peer.make_due(finished.queue, &mut self.due);
+        }
+    }
+
+    /// Serves the peers that waited for the store.
+    pub fn resume(&mut self, subsystem: &mut Subsystem, now: Instant) {
         // Those that find no room keep their order, and the last to have had some goes behind them.
         let mut fed = 0;
         for _ in 0..self.due.len() {
@@ -264,13 +238,9 @@ impl Server {
             fed += usize::from(had_room && self.due.back() == Some(&token));
         }
         self.due.rotate_left(fed);
-        Ok(())
     }
 
-    fn tick(&mut self, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
-        // This fails only if the timer is clear already.
-        let _ = rustix::io::read(&self.timer, &mut [0; 8]);
-        subsystem.tick(now);
+    pub fn tick(&mut self, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
         let peers = self.peers.iter_mut();
         let late = peers.filter_map(|(&token, peer)| peer.connection.tick(now).then_some(token));
         for token in late.collect::<Vec<_>>() {
@@ -334,11 +304,5 @@ impl Server {
             Peer { socket, address, connection, wait: Wait::Input, interest, due: false },
         );
         Ok(())
-    }
-}
-
-impl AsFd for Server {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.poller.as_fd()
     }
 }

@@ -9,21 +9,15 @@ use uuid::Uuid;
 use vhost_nvme_spec::fabrics::{self, Connect, ConnectData, Kind, Property};
 use vhost_nvme_spec::identify::{self, Cns};
 use vhost_nvme_spec::registers::{CQES, Cap, Cc, Csts, Register, SQES};
-use vhost_nvme_spec::{Command, Completion, Status, admin, padded};
+use vhost_nvme_spec::{Command, Completion, admin, padded};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::io_queue::IoQueue;
 use super::queue::Data;
 use super::stream::{PATIENCE, Stream};
-use crate::extension;
+use crate::extension::{self, Admin, KEEP_ALIVE_TIMEOUT, QUICK, SLOW, bare, succeeded};
 use crate::initiator::{Allocation, Connection, Control, Error, Host, Pool, Span, TargetInfo};
 
-/// How long the target keeps an association whose host is silent.
-const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a target has for a command that needs no disk.
-const QUICK: Duration = Duration::from_secs(15);
-/// How long it has for one that waits for its disk.
-const SLOW: Duration = Duration::from_secs(600);
 /// The least that fabrics allow.
 const ADMIN_DEPTH: u16 = 31;
 const IO_DEPTH: u16 = 255;
@@ -68,8 +62,9 @@ impl Association {
         let in_capsule = capsule.saturating_sub(size_of::<Command>() as u32);
         Ok(Self { admin, address, identity, nsid, info, io_depth, in_capsule, io_socket: None })
     }
+}
 
-    /// Runs one of the extension's commands, keeping the association alive while it waits.
+impl Admin for Association {
     fn run_slowly(&mut self, command: Command) -> Result<Completion, Error> {
         self.info.require_extension()?;
         exchange(&mut self.admin, command, Data::None, &mut [], SLOW)
@@ -82,18 +77,12 @@ impl Control for Association {
     }
 
     fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
-        let (cdw10, cdw11) = (writer_epoch as u32, (writer_epoch >> 32) as u32);
-        let answer =
-            self.run_slowly(Command { cdw10, cdw11, ..admin_command(extension::FENCE) })?;
-        match answer.status() {
-            Status::ACCESS_DENIED => Err(Error::Superseded),
-            _ => succeeded("Fence", answer).map(drop),
-        }
+        extension::fence(self, writer_epoch)
     }
 
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {
         let cdw10 = admin::Feature::NUMBER_OF_QUEUES.0.into();
-        let one_queue = Command { cdw10, ..admin_command(admin::Opcode::SET_FEATURES) };
+        let one_queue = Command { cdw10, ..bare(admin::Opcode::SET_FEATURES) };
         run(&mut self.admin, "Set Features", one_queue)?;
 
         let mut stream = Stream::open(self.address, self.io_depth)?;
@@ -105,22 +94,15 @@ impl Control for Association {
     }
 
     fn keep_alive(&mut self) -> Result<(), Error> {
-        run(&mut self.admin, "Keep Alive", admin_command(admin::Opcode::KEEP_ALIVE)).map(drop)
+        run(&mut self.admin, "Keep Alive", bare(admin::Opcode::KEEP_ALIVE)).map(drop)
     }
 
     fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error> {
-        let command = extension::command(extension::ALLOCATE, owner);
-        let answer =
-            self.run_slowly(Command { cdw10: chunk_shift.into(), cdw11: count, ..command })?;
-        match answer.status() {
-            Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
-            _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
-        }
+        extension::allocate(self, owner, chunk_shift, count)
     }
 
     fn release(&mut self, owner: Uuid) -> Result<(), Error> {
-        let answer = self.run_slowly(extension::command(extension::RELEASE, owner))?;
-        succeeded("Release", answer).map(drop)
+        extension::release(self, owner)
     }
 }
 
@@ -231,12 +213,8 @@ fn describe(
     })
 }
 
-fn admin_command(opcode: admin::Opcode) -> Command {
-    Command { opcode: opcode.0, ..Command::default() }
-}
-
 fn identify<T: FromBytes + IntoBytes>(admin: &mut Stream, cns: Cns, nsid: u32) -> Result<T, Error> {
-    let command = Command { nsid, cdw10: cns.0.into(), ..admin_command(admin::Opcode::IDENTIFY) };
+    let command = Command { nsid, cdw10: cns.0.into(), ..bare(admin::Opcode::IDENTIFY) };
     let data = Data::FromTarget(Span { offset: 0, length: size_of::<T>() as u32 });
     let mut structure = T::new_zeroed();
     succeeded("Identify", exchange(admin, command, data, structure.as_mut_bytes(), QUICK)?)?;
@@ -245,13 +223,6 @@ fn identify<T: FromBytes + IntoBytes>(admin: &mut Stream, cns: Cns, nsid: u32) -
 
 fn run(admin: &mut Stream, name: &'static str, command: Command) -> Result<Completion, Error> {
     succeeded(name, exchange(admin, command, Data::None, &mut [], QUICK)?)
-}
-
-fn succeeded(command: &'static str, completion: Completion) -> Result<Completion, Error> {
-    match completion.status() {
-        Status::SUCCESS => Ok(completion),
-        status => Err(Error::Refused { command, status }),
-    }
 }
 
 /// Sends one command and waits up to `limit` for its completion.
@@ -283,7 +254,7 @@ fn exchange(
             return Err(Error::Silent(start.elapsed().as_secs()));
         }
         if limit > QUICK && !probing && heard.elapsed() >= PATIENCE / 2 {
-            stream.queue.submit(KEEP_ALIVE, admin_command(admin::Opcode::KEEP_ALIVE), Data::None);
+            stream.queue.submit(KEEP_ALIVE, bare(admin::Opcode::KEEP_ALIVE), Data::None);
             probing = true;
         }
     }

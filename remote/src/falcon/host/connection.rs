@@ -1,0 +1,157 @@
+//! Joins the initiator's engine to its sockets and its alarm, behind one descriptor.
+
+use std::net::TcpStream;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use crate::falcon::endpoint::{Broken, Delivery};
+use crate::falcon::nvme::initiator::Initiator;
+use crate::falcon::time::{Alarm, Ticks, duration, millis};
+use crate::falcon::udp::{Addresses, Inbox, Outbox, Socket};
+use crate::falcon::{MAX_PACKET, PATHS};
+use crate::initiator::{Connection, Error, Outcome, Tag, Tcmd};
+use crate::poller::{Interest, Poller};
+
+// The poller's tokens, after those of the paths.
+const ALARM: u64 = PATHS as u64;
+const MANAGER: u64 = ALARM + 1;
+
+/// Each path is probed this often, this many times, with a packet of the largest size and a small one.
+const PROBE_INTERVAL: Ticks = millis(100);
+const PROBE_ROUNDS: u32 = 30;
+const SMALL_PROBE: usize = 64;
+
+pub(super) struct FalconConnection {
+    engine: Initiator,
+    poller: Poller,
+    alarm: Alarm,
+    /// One for each path.
+    sockets: Vec<Socket>,
+    target: Addresses,
+    /// The connection manager's socket, whose end is the connection's too.
+    manager: TcpStream,
+    inbox: Inbox,
+    outbox: Outbox,
+    /// How many rejected packets the log has been told of.
+    reported: u64,
+}
+
+impl From<Broken> for Error {
+    fn from(broken: Broken) -> Self {
+        Self::Falcon(broken.to_string())
+    }
+}
+
+impl FalconConnection {
+    /// Binds the paths' sockets, and checks that a full packet gets to the target and back.
+    pub fn open(engine: Initiator, manager: &TcpStream) -> Result<Self, Error> {
+        let (poller, alarm, manager) = (Poller::new()?, Alarm::new()?, manager.try_clone()?);
+        let mut local = manager.local_addr()?;
+        local.set_port(0);
+        let sockets = (0..PATHS).map(|_| Socket::bind(local)).collect::<Result<Vec<_>, _>>()?;
+        for (token, socket) in (0..).zip(&sockets) {
+            poller.add(socket, token, Interest::READ)?;
+        }
+        poller.add(&alarm, ALARM, Interest::READ)?;
+        poller.add_for_hang_up(&manager, MANAGER)?;
+        let target = Addresses { remote: manager.peer_addr()?, local: None };
+        let (inbox, outbox) = Default::default();
+        let mut connection =
+            Self { engine, poller, alarm, sockets, target, manager, inbox, outbox, reported: 0 };
+        connection.probe()?;
+        Ok(connection)
+    }
+
+    fn probe(&mut self) -> Result<(), Error> {
+        let Initiator { endpoint, rejected, .. } = &mut self.engine;
+        let mut largest = 0;
+        for _ in 0..PROBE_ROUNDS {
+            let start = self.alarm.now();
+            for size in [SMALL_PROBE, MAX_PACKET] {
+                let route = |path: u8| Some((&self.sockets[usize::from(path)], self.target));
+                let mut trains = self.outbox.trains(route);
+                (0..PATHS as u8).for_each(|path| endpoint.probe(start, path, size, &mut trains));
+            }
+            while let Some(left) = (start + PROBE_INTERVAL).checked_sub(self.alarm.now()) {
+                for &token in self.poller.wait(duration(left))?.tokens() {
+                    let socket = self.sockets.get(token as usize).ok_or(Error::Closed)?;
+                    socket.receive(&mut self.inbox, |packet, _| {
+                        let echo = endpoint.receive(start, packet, rejected);
+                        if let Some((_, Delivery::Probe(size))) = echo {
+                            largest = largest.max(size);
+                        }
+                    })?;
+                }
+                if largest == MAX_PACKET {
+                    return Ok(());
+                }
+            }
+        }
+        let ip_header = if self.target.remote.ip().to_canonical().is_ipv4() { 20 } else { 40 };
+        Err(match largest {
+            0 => Error::NoUdp(self.target.remote.port()),
+            _ => Error::Mtu(ip_header + 8 + MAX_PACKET),
+        })
+    }
+
+    /// Logs the counts whenever their sum has doubled.
+    fn report(&mut self) {
+        let rejected = self.engine.rejected;
+        if rejected.total() > 2 * self.reported {
+            self.reported = rejected.total();
+            tracing::info!("dropped packets for target {}: {rejected}", self.target.remote);
+        }
+    }
+}
+
+impl AsFd for FalconConnection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.poller.as_fd()
+    }
+}
+
+impl Drop for FalconConnection {
+    /// Tells the target at once, as closing an NVMe/TCP queue would.
+    fn drop(&mut self) {
+        // This fails only if the connection has ended already.
+        let _ = self.manager.shutdown(std::net::Shutdown::Both);
+    }
+}
+
+impl Connection for FalconConnection {
+    fn has_room(&self) -> bool {
+        self.engine.has_room()
+    }
+
+    fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
+        self.engine.submit(tag, tcmd);
+    }
+
+    fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
+        let route = |path: u8| Some((&self.sockets[usize::from(path)], self.target));
+        self.engine.transmit(self.alarm.now(), memory, &mut self.outbox.trains(route));
+        self.alarm.ring_by(self.engine.endpoint.deadline())?;
+        Ok(false)
+    }
+
+    fn receive(
+        &mut self,
+        memory: &mut [u8],
+        done: &mut dyn FnMut(Tag, Outcome),
+    ) -> Result<(), Error> {
+        let ready = self.poller.wait(Duration::ZERO)?;
+        let (now, mut result) = (self.alarm.now(), Ok(()));
+        for &token in ready.tokens() {
+            match token {
+                ALARM => self.alarm.silence(),
+                MANAGER => {}
+                path => self.sockets[path as usize].receive(&mut self.inbox, |packet, _| {
+                    result = result.and_then(|()| self.engine.receive(now, packet, memory, done));
+                })?,
+            }
+        }
+        self.report();
+        result.and_then(|()| self.engine.endpoint.expire(now))?;
+        if ready.tokens().contains(&MANAGER) { Err(Error::Closed) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,74 @@
+//! Falcon's unit of time, and the clock and alarm that the engines' callers keep for them.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
+
+/// A time or a duration in units of 2^17 ps, which is 131.072 ns.
+pub(crate) type Ticks = u64;
+
+pub(crate) const fn micros(count: u64) -> Ticks {
+    (count * 1_000_000) >> 17
+}
+
+pub(crate) const fn millis(count: u64) -> Ticks {
+    micros(count * 1000)
+}
+
+pub(crate) fn duration(ticks: Ticks) -> Duration {
+    Duration::from_nanos(((u128::from(ticks) << 17) / 1000) as u64 + 1)
+}
+
+/// The earliest of some deadlines.
+pub(crate) fn earliest<const N: usize>(deadlines: [Option<Ticks>; N]) -> Option<Ticks> {
+    deadlines.into_iter().flatten().min()
+}
+
+/// A clock whose descriptor becomes readable at a deadline.
+pub(crate) struct Alarm {
+    start: Instant,
+    timer: OwnedFd,
+    armed: Option<Ticks>,
+}
+
+impl Alarm {
+    pub fn new() -> io::Result<Self> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
+        Ok(Self { start: Instant::now(), timer, armed: None })
+    }
+
+    pub fn now(&self) -> Ticks {
+        ((self.start.elapsed().as_nanos() * 1000) >> 17) as Ticks
+    }
+
+    /// Rings at `deadline` or before. Deadlines mostly recede, so ringing early now and then is
+    /// cheaper than a system call for each.
+    pub fn ring_by(&mut self, deadline: Option<Ticks>) -> io::Result<()> {
+        let Some(deadline) = deadline.filter(|&at| self.armed.is_none_or(|armed| at < armed))
+        else {
+            return Ok(());
+        };
+        let wait = duration(deadline.saturating_sub(self.now()));
+        let it_value = Timespec::try_from(wait).map_err(io::Error::other)?;
+        let once = Itimerspec { it_interval: Timespec::default(), it_value };
+        rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &once)?;
+        self.armed = Some(deadline);
+        Ok(())
+    }
+
+    /// Call this when it has rung. Every deadline must then be given again.
+    pub fn silence(&mut self) {
+        // This fails only if it has been set again since it rang.
+        let _ = rustix::io::read(&self.timer, &mut [0; 8]);
+        self.armed = None;
+    }
+}
+
+impl AsFd for Alarm {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.timer.as_fd()
+    }
+}
