@@ -4,7 +4,7 @@ modprobe --all loop nvme-tcp
 ip link set lo up
 mount -t tmpfs work /mnt
 install vhost-nvme /mnt
-cd /mnt
+cd /mnt || exit
 truncate --size=32M backing
 device=$(busybox losetup -f)
 busybox losetup "$device" backing
