@@ -9,7 +9,7 @@ pub fn run() -> Result<()> {
     binary();
     let lab = Lab::get()?;
     let mut disk = Disk::up(Transport::Falcon, "--size 4G");
-    println!("$ vhost-nvme up --dir {} --size 4G --transport tcp", disk.dir().display());
+    println!("$ vhost-nvme up --dir {} --size 4G", disk.dir().display());
     println!("{}", disk.daemon().output());
     println!("Booting a Linux guest ({}) and running fio in it...\n", lab.accelerator());
     let outcome = lab.job("demo")?.nvme(disk.socket()).run()?;
