@@ -11,6 +11,7 @@ use super::receiver::Receiver;
 use super::security::{self, FALCON, Opener, PROBE, Rejected, Sealer, Stamp, reject};
 pub(crate) use super::sender::{Completion, Token};
 use super::sender::{Outgoing, Place, Sender};
+use super::swift::Swift;
 use super::time::{Ticks, earliest};
 use super::wire::{self, Kind, Nack, NackCode, Packet, ResyncCode, Sequenced, Window};
 use super::{MAX_PACKET, PATHS};
@@ -57,6 +58,8 @@ pub(crate) enum Broken {
     Dead,
     #[error("a transaction was abandoned: {0:?}")]
     Abandoned(ResyncCode),
+    #[error("the peer gave up sending the data of a pull")]
+    PullFailed,
     #[error("{0}")]
     Protocol(&'static str),
 }
@@ -127,7 +130,7 @@ impl Endpoint {
             peer_cid: cids[theirs],
             sealer: Sealer::new(sealing, psp, key_packets, now),
             opener: Opener::new(opening, psp),
-            sender: Sender::new(sent, next_rsn.into()),
+            sender: Sender::new(sent, Swift::new(side, next_rsn.into())),
             receiver: Receiver::new(received),
             next_rsn,
             queues: Default::default(),

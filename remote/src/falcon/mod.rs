@@ -17,6 +17,8 @@ mod receiver;
 pub(crate) mod security;
 mod sender;
 mod swift;
+#[cfg(test)]
+pub(crate) mod tests;
 pub(crate) mod time;
 pub(crate) mod udp;
 pub(crate) mod wire;

@@ -17,9 +17,10 @@ const MAX_RTO: Ticks = millis(1000);
 const RETRY_LIMIT: u8 = 10;
 /// What a probe allows for the peer's waking up.
 const PROBE_SLACK: Ticks = micros(100);
-/// RACK allows for reordering by a quarter of a round trip, and by up to this many after it has
-/// been wrong.
-const MAX_REORDER_QUARTERS: u64 = 8;
+/// RACK allows for reordering in 64ths of a round trip: this many more each time that it proves
+/// wrong, and one fewer each time that it does not.
+const REORDER_STEP: u64 = 16;
+const MAX_REORDERING: u64 = 128;
 
 /// The ULP's name for a transaction. It gives the payload each time that the packet is sent.
 pub(crate) type Token = u32;
@@ -109,16 +110,16 @@ pub(super) struct Sender {
     probes: u32,
     /// Timeouts since anything was acknowledged.
     timeouts: u32,
-    reorder_quarters: u64,
+    reordering: u64,
     rack_deadline: Option<Ticks>,
     pub completions: VecDeque<Completion>,
 }
 
 impl Sender {
-    pub fn new(bases: [u32; 2], seed: u64) -> Self {
+    pub fn new(bases: [u32; 2], swift: Swift) -> Self {
         Self {
             spaces: bases.map(|base| Space { base, ..Space::default() }),
-            swift: Swift::new(seed),
+            swift,
             history: VecDeque::new(),
             lost: VecDeque::new(),
             paused: Vec::new(),
@@ -126,7 +127,7 @@ impl Sender {
             quiet_since: 0,
             probes: 0,
             timeouts: 0,
-            reorder_quarters: 1,
+            reordering: 0,
             rack_deadline: None,
             completions: VecDeque::new(),
         }
@@ -140,7 +141,7 @@ impl Sender {
     /// Whether the windows have room for a new packet.
     pub fn has_room(&self, kind: Kind) -> bool {
         let space = &self.spaces[kind.window() as usize];
-        (space.packets.len() as u32) < self.swift.fcwnd().min(kind.window().size())
+        (space.packets.len() as u32) < kind.window().size()
             && (kind == Kind::PullData || space.requests < self.swift.ncwnd)
     }
 
@@ -256,7 +257,9 @@ impl Sender {
         }
         let too_soon = echo.is_some_and(|(flow, t1)| flow == packet.flow && t1 < packet.sent);
         if packet.presumed_lost && (too_soon || !packet.is_out()) {
-            self.reorder_quarters = (self.reorder_quarters + 1).min(MAX_REORDER_QUARTERS);
+            self.reordering = (self.reordering + REORDER_STEP).min(MAX_REORDERING);
+        } else if packet.presumed_lost {
+            self.reordering = self.reordering.saturating_sub(1);
         }
         self.swift.acknowledged(packet.flow.into());
         (self.quiet_since, self.probes, self.timeouts) = (now, 0, 0);
@@ -285,7 +288,7 @@ impl Sender {
         let flow = &mut self.swift.flows[usize::from(ack.flow)];
         flow.delivered = flow.delivered.max(t1.min(now + millis(1)));
         let delay = rtt - i64::from(t3.wrapping_sub(ack.t2));
-        self.swift.sample(now, ack.flow.into(), delay.max(0) as Ticks, ack.buffer_level);
+        self.swift.sample(now, ack, delay.max(0) as Ticks);
     }
 
     fn take_bitmaps(&mut self, now: Ticks, bitmaps: &Bitmaps, echo: Option<(u8, Ticks)>) {
@@ -365,7 +368,8 @@ impl Sender {
         }
         if self.probe_deadline().is_some_and(|deadline| now >= deadline) {
             self.recall(place);
-            (self.probe, self.quiet_since, self.probes) = (Some(place), now, self.probes + 1);
+            self.lost.extend(self.probe.replace(place));
+            (self.quiet_since, self.probes) = (now, self.probes + 1);
         }
         true
     }
@@ -386,14 +390,14 @@ impl Sender {
             let rtt = if flow.rtt == 0 { self.rtt() } else { flow.rtt.max(flow.delay) };
             // Overtaking by another flow says less, for that takes another path.
             let allowance = if sent < flow.delivered { 0 } else { rtt / 2 + PROBE_SLACK };
-            let deadline = sent + rtt + rtt * self.reorder_quarters / 4 + allowance;
+            let deadline = sent + rtt + rtt * self.reordering / 64 + allowance;
             if now < deadline {
                 self.rack_deadline = earliest([self.rack_deadline, Some(deadline)]);
                 continue;
             }
             self.recall(place).presumed_lost = true;
             self.lost.push_back(place);
-            self.swift.lost(packet.flow.into());
+            self.swift.lost(now, packet.flow.into());
         }
     }
 

@@ -1,6 +1,8 @@
 //! Congestion control: Swift's two windows, pacing, and PLB (Falcon section 10).
 
+use super::endpoint::Side;
 use super::time::{Ticks, micros, millis};
+use super::wire::Ack;
 use super::{FLOWS, PATHS};
 
 const MIN_FCWND: f32 = 0.01;
@@ -12,6 +14,12 @@ const FIRST_NCWND: u32 = 64;
 const BETA: f32 = 0.8;
 /// What is left of a window after the largest cut.
 const MAX_CUT: f32 = 0.5;
+/// With this much in each flow, the receiver's window has room for what is sent while a loss is
+/// repaired.
+const SAFE_FCWND: f32 = 14.0;
+/// Loss at a higher rate than this is taken for overflow. The rate averages about 500 packets.
+const RANDOM_LOSS: f32 = 0.025;
+const LOSS_WEIGHT: f32 = 1.0 / 512.0;
 const TARGET_BUFFER_LEVEL: u8 = 15;
 
 /// Software takes its timestamps late, so the target is 40 times that of hardware.
@@ -21,6 +29,13 @@ const SCALING_RANGE: f32 = 4.0;
 const SCALING_WINDOWS: [f32; 2] = [0.1, MAX_FCWND];
 /// How long the least delay is remembered, at least.
 const LEAST_DELAY_LIFE: Ticks = millis(10_000);
+/// The least delay is believed to be the path's after this many samples and round trips of evidence.
+const PATH_EVIDENCE: u64 = 16;
+/// With less than this in all its windows, a connection is starving.
+const STARVING: f32 = 1.5;
+/// For this long, 17 ms, the target is a quarter lower, and then for as long it is not. All of a
+/// target's connections go by its clock, so any queue of theirs swings.
+const TIDE: Ticks = 1 << 17;
 const LONGEST_GAP: Ticks = millis(100);
 
 /// This many timeouts in a row leave the least window.
@@ -63,6 +78,11 @@ impl Flow {
         if now < self.next_send { 0.0 } else { self.fcwnd.floor().max(1.0) - self.in_flight as f32 }
     }
 
+    /// The additive increase. It is less for small windows, since many flows have those together.
+    fn increment(&self) -> f32 {
+        (self.fcwnd.sqrt() / 4.0).clamp(0.1, 1.0)
+    }
+
     fn set_fcwnd(&mut self, fcwnd: f32) {
         self.fcwnd = fcwnd.clamp(MIN_FCWND, MAX_FCWND);
     }
@@ -76,35 +96,73 @@ impl Flow {
     }
 }
 
+/// The delay of the empty path, which stands in for Swift's hop count.
+///
+/// The least delay seen will not do. For a latecomer it includes the others' queue, and would let
+/// it push them out. But such a queue swings, and yields when windows shrink.
+#[derive(Default)]
+struct PathDelay {
+    believed: Ticks,
+    /// In this period and in the one before.
+    least: [Ticks; 2],
+    period_start: Ticks,
+    /// When the delay last behaved like a queue, what it was then, and the samples since.
+    doubted: Ticks,
+    level: Ticks,
+    samples: u64,
+}
+
+impl PathDelay {
+    fn least(&self) -> Ticks {
+        self.least[0].min(self.least[1])
+    }
+
+    fn sample(&mut self, now: Ticks, delay: Ticks, starving: bool) {
+        if now - self.period_start >= LEAST_DELAY_LIFE {
+            (self.least, self.period_start) = ([delay, self.least[0]], now);
+        }
+        self.least[0] = self.least[0].min(delay);
+        let least = self.least();
+        let steady = delay <= least + least / 16 && self.level <= least + least / 16;
+        if self.samples == 0 || !starving && !steady {
+            (self.doubted, self.level, self.samples) = (now, delay, 0);
+        }
+        self.samples += 1;
+        let proven = self.samples > PATH_EVIDENCE
+            && now - self.doubted > (PATH_EVIDENCE * least).max(2 * TIDE);
+        if proven {
+            self.believed = least;
+        } else if least + least / 8 < self.believed {
+            self.believed = 0;
+        }
+    }
+}
+
 pub(super) struct Swift {
     pub flows: [Flow; FLOWS],
+    side: Side,
     /// The flow that sent last. It goes on while it has room, so that packets leave in trains.
     current: usize,
     pub ncwnd: u32,
     last_ncwnd_change: Ticks,
-    /// The least delay in this period and in the one before. It stands in for the hop count.
-    least_delay: [Ticks; 2],
-    period_start: Ticks,
+    path_delay: PathDelay,
+    loss_rate: f32,
     random: fastrand::Rng,
 }
 
 impl Swift {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(side: Side, seed: u64) -> Self {
         let flow = |path| Flow { path: path as u8, fcwnd: FIRST_FCWND, ..Flow::default() };
         Self {
             flows: std::array::from_fn(flow),
+            side,
             current: 0,
             ncwnd: FIRST_NCWND,
             last_ncwnd_change: 0,
-            least_delay: [Ticks::MAX; 2],
-            period_start: 0,
+            path_delay: PathDelay { least: [Ticks::MAX; 2], ..PathDelay::default() },
+            loss_rate: 0.0,
             random: fastrand::Rng::with_seed(seed),
         }
-    }
-
-    /// The connection's fabric window: the sum of its flows'.
-    pub fn fcwnd(&self) -> u32 {
-        self.flows.iter().map(|flow| flow.fcwnd).sum::<f32>().ceil() as u32
     }
 
     /// The longest round trip of the flows, once one has been measured.
@@ -150,34 +208,39 @@ impl Swift {
     }
 
     pub fn acknowledged(&mut self, flow: usize) {
+        // The floor keeps it clear of subnormal numbers, which are slow.
+        self.loss_rate = (self.loss_rate * (1.0 - LOSS_WEIGHT)).max(1e-6);
         let flow = &mut self.flows[flow];
         (flow.acked, flow.losses) = (flow.acked.saturating_add(1), 0);
     }
 
-    fn target_delay(&self, fcwnd: f32) -> f32 {
-        let least = self.least_delay[0].min(self.least_delay[1]);
-        let base = BASE_DELAY.max(least + least / 4) as f32;
+    fn target_delay(&self, fcwnd: f32, target_clock: u32) -> f32 {
+        let path = self.path_delay.believed;
+        let base = BASE_DELAY.max(path / 2) as f32;
         let [small, large] = SCALING_WINDOWS.map(|window| window.sqrt().recip());
         let scaling = ((fcwnd.sqrt().recip() - large) / (small - large)).clamp(0.0, 1.0);
-        base * (1.0 + SCALING_RANGE * scaling)
+        let tide = if Ticks::from(target_clock) & TIDE == 0 { 1.0 } else { 0.75 };
+        path as f32 + tide * base * (1.0 + SCALING_RANGE * scaling)
     }
 
-    /// Takes what an ACK measured for a flow.
-    pub fn sample(&mut self, now: Ticks, index: usize, delay: Ticks, buffer_level: u8) {
+    /// Takes the delay that an ACK measured for its flow.
+    pub fn sample(&mut self, now: Ticks, ack: &Ack, delay: Ticks) {
+        let index = usize::from(ack.flow);
+        let target_clock = if self.side == Side::Target { ack.t1 } else { ack.t2 };
         let delay = delay.clamp(micros(1), millis(1000));
-        if now - self.period_start >= LEAST_DELAY_LIFE {
-            (self.least_delay, self.period_start) = ([delay, self.least_delay[0]], now);
-        }
-        self.least_delay[0] = self.least_delay[0].min(delay);
-        let target = self.target_delay(self.flows[index].fcwnd);
+        let target = self.target_delay(self.flows[index].fcwnd, target_clock);
+        let fcwnd: f32 = self.flows.iter().map(|flow| flow.fcwnd).sum();
+        self.path_delay.sample(now, delay, fcwnd < STARVING && delay as f32 > 0.75 * target);
 
         let flow = &mut self.flows[index];
         // One late sample is as likely to be the scheduler's doing as the fabric's.
-        let filtered = delay.min(std::mem::replace(&mut flow.delay, delay));
+        // A small window's samples are too far apart to wait for a second.
+        let before = std::mem::replace(&mut flow.delay, delay);
+        let filtered = if flow.fcwnd < 2.0 { delay } else { delay.min(before) };
         flow.rtt = if flow.rtt == 0 { delay } else { (3 * flow.rtt + filtered) / 4 };
         let (acked, filtered) = (std::mem::take(&mut flow.acked).min(128), filtered as f32);
         if filtered <= target {
-            flow.set_fcwnd(flow.fcwnd + acked as f32 / flow.fcwnd.max(1.0));
+            flow.set_fcwnd(flow.fcwnd + flow.increment() * acked as f32 / flow.fcwnd.max(1.0));
         } else {
             flow.cut(now, 1.0 - BETA * (filtered - target) / filtered);
         }
@@ -193,7 +256,7 @@ impl Swift {
                 self.repath(index);
             }
         }
-        match buffer_level {
+        match ack.buffer_level {
             ..TARGET_BUFFER_LEVEL => self.change_ncwnd(now, self.ncwnd + 1),
             level => self.cut_ncwnd(now, f32::from(TARGET_BUFFER_LEVEL) / f32::from(level)),
         }
@@ -209,11 +272,18 @@ impl Swift {
         }
     }
 
-    /// RACK found a packet lost while others arrive. The window loses that one packet: random
-    /// loss then costs little, and an overflowing queue takes away just what did not fit.
-    pub fn lost(&mut self, index: usize) {
+    /// RACK found a packet lost while others arrive. The window gives up half an increment, and
+    /// what it has standing in a queue. Random loss then leaves the link busy, and an overflow is relieved.
+    pub fn lost(&mut self, now: Ticks, index: usize) {
         let flow = &mut self.flows[index];
-        flow.set_fcwnd((flow.fcwnd - 1.0).max(flow.fcwnd * MAX_CUT));
+        let unqueued = 1.25 * self.path_delay.least() as f32 / flow.delay as f32;
+        self.loss_rate += LOSS_WEIGHT;
+        let safe = if self.loss_rate < RANDOM_LOSS { SAFE_FCWND } else { 0.0 };
+        let factor = unqueued.max(safe / flow.fcwnd);
+        if factor < 1.0 {
+            flow.cut(now, factor);
+        }
+        flow.set_fcwnd((flow.fcwnd - flow.increment() / 2.0).max(flow.fcwnd * MAX_CUT));
         flow.losses += 1;
         if flow.losses >= PLB_LOSSES {
             self.repath(index);

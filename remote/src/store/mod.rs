@@ -65,7 +65,7 @@ impl Geometry {
         (1 << 30) / self.block_size as u64
     }
 
-    fn fill_unwritten(self, block: &mut [u8]) {
+    pub fn fill_unwritten(self, block: &mut [u8]) {
         let (data, metadata) = block.split_at_mut(self.block_size);
         data.fill(0);
         metadata.fill(0xff);

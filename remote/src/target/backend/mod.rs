@@ -17,6 +17,9 @@ use crate::store::{CacheEpoch, Identity, MemoryStore, Store};
 enum Place {
     Inline(MemoryStore),
     Thread(StoreThread),
+    /// The thread's batches without the thread: each runs when a simulation asks for it.
+    #[cfg(test)]
+    Stepped(Box<dyn Store>, Batch),
 }
 
 /// Runs operations in the order that they are submitted.
@@ -41,11 +44,22 @@ impl Backend {
         Ok(Self { identity, epoch, place: Place::Thread(StoreThread::spawn(store)?) })
     }
 
+    #[cfg(test)]
+    pub fn stepped(store: Box<dyn Store>) -> Self {
+        let (identity, epoch) = (store.identity().clone(), store.epoch());
+        Self { identity, epoch, place: Place::Stepped(store, Batch::default()) }
+    }
+
+    #[cfg(test)]
+    pub fn is_busy(&self) -> bool {
+        matches!(&self.place, Place::Stepped(_, batch) if !batch.is_empty())
+    }
+
     /// Readable when [`Self::finished`] has a batch. The caller clears it.
     pub fn waker(&self) -> Option<Waker> {
         match &self.place {
-            Place::Inline(_) => None,
             Place::Thread(thread) => Some(thread.waker().clone()),
+            _ => None,
         }
     }
 
@@ -54,6 +68,8 @@ impl Backend {
         match &self.place {
             Place::Inline(_) => true,
             Place::Thread(thread) => thread.has_room(),
+            #[cfg(test)]
+            Place::Stepped(_, batch) => !batch.is_full(),
         }
     }
 
@@ -77,6 +93,11 @@ impl Backend {
                 thread.push(ticket, operation, data);
                 None
             }
+            #[cfg(test)]
+            Place::Stepped(_, batch) => {
+                batch.push(ticket, operation, data);
+                None
+            }
         }
     }
 
@@ -92,6 +113,14 @@ impl Backend {
         match &mut self.place {
             Place::Inline(_) => Ok(None),
             Place::Thread(thread) => thread.finished(),
+            #[cfg(test)]
+            Place::Stepped(store, batch) => {
+                batch.execute(&mut **store);
+                if batch.needs_sync() && store.sync().is_err() {
+                    batch.fail_syncs();
+                }
+                Ok((!batch.is_empty()).then(|| std::mem::take(batch)))
+            }
         }
     }
 
@@ -110,8 +139,8 @@ impl Backend {
 
     pub fn close(self) -> Result<(), Error> {
         match self.place {
-            Place::Inline(_) => Ok(()),
             Place::Thread(thread) => thread.close(),
+            _ => Ok(()),
         }
     }
 }

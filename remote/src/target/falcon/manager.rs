@@ -25,7 +25,7 @@ use crate::target::subsystem::{Binding, Progress, QueueToken, Reply, Submission,
 const MAX_PENDING: u32 = 4;
 
 /// None of the admin commands returns data.
-struct NoRoom;
+pub(super) struct NoRoom;
 
 impl Reply for NoRoom {
     fn buffer(&mut self, _: usize) -> &mut [u8] {

@@ -5,6 +5,10 @@ mod arena;
 mod manager;
 mod server;
 mod session;
+#[cfg(test)]
+mod simulation;
 mod tcmd;
+#[cfg(test)]
+mod tests;
 
 pub(super) use server::Server;

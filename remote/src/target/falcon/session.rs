@@ -168,7 +168,7 @@ impl Session {
         let (tag, index) = ncmd(token);
         let tcmd = &mut self.tcmds[tag];
         let bytes = self.layout.bytes(tcmd.description.blocks(), index);
-        let nbth = Nbth::parse(response).ok_or(Broken::Protocol("a pull failed"))?;
+        let nbth = Nbth::parse(response).ok_or(Broken::PullFailed)?;
         let expected = tcmd.nbth(PacketType::WRITE_DATA_RESPONSE, tag, index);
         let blocks = response.get(DATA_OFFSET..).filter(|blocks| blocks.len() == bytes.len());
         match (blocks, &tcmd.buffer) {

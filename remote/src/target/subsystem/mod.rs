@@ -119,6 +119,12 @@ impl Subsystem {
         self.backend.has_room()
     }
 
+    /// Whether a stepped store has work to finish.
+    #[cfg(test)]
+    pub fn is_busy(&self) -> bool {
+        self.backend.is_busy()
+    }
+
     /// The controller of a queue that has not been ended.
     fn controller(&mut self, binding: Binding) -> Option<&mut Controller> {
         let controller = self.controllers.get_mut(&binding.controller)?;

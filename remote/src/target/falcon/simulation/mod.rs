@@ -1,0 +1,250 @@
+//! A deterministic simulation: real links, engines and subsystem, on a simulated network, clock
+//! and disk. Only the connection manager's TLS is stood in for. One seed replays a run.
+
+mod disk;
+mod guest;
+mod host;
+mod network;
+mod target;
+mod tests;
+
+use std::time::Instant;
+
+use fastrand::Rng;
+
+use self::guest::{Guest, Load};
+use self::host::{Host, Line};
+use self::network::{Destination, Fabric, Network};
+use self::target::Target;
+use crate::falcon::endpoint::{Endpoint, Parameters, Secret, Side};
+use crate::falcon::nvme::initiator::Initiator;
+use crate::falcon::nvme::{DEPTH, Layout};
+use crate::falcon::security::KEY_PACKETS;
+use crate::falcon::time::{Ticks, duration, earliest, micros, millis};
+use crate::falcon::{Psp, Rejected};
+
+/// No run needs this long, in simulated time, unless it is stuck.
+const STUCK: Ticks = millis(600_000);
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Partition(Ticks),
+    KillTarget,
+    CutPower,
+    KillHost,
+    /// The host gives its connection up, and the target does not hear of it.
+    DropConnection,
+}
+
+#[derive(Clone, Debug)]
+struct Scenario {
+    hosts: usize,
+    /// How much later each host starts than the one before.
+    stagger: Ticks,
+    layout: Layout,
+    load: Load,
+    fabric: Fabric,
+    psp: Psp,
+    key_packets: u32,
+    depth: u16,
+    /// How long the store may take. Without this it answers at once.
+    disk_latency: Option<Ticks>,
+    /// Each comes when that many commands have ended. The first to come is last.
+    faults: Vec<(u64, Fault)>,
+}
+
+impl Scenario {
+    fn steady(load: Load, fabric: Fabric) -> Self {
+        Self {
+            hosts: 1,
+            stagger: 0,
+            layout: Layout { block_size: 4096, metadata: 16 },
+            load,
+            fabric,
+            psp: Psp::default(),
+            key_packets: KEY_PACKETS,
+            depth: DEPTH,
+            disk_latency: None,
+            faults: Vec::new(),
+        }
+    }
+
+    fn random(random: &mut Rng) -> Self {
+        let (block_size, metadata) =
+            [(4096, 16), (4096, 16), (512, 16), (4096, 0)][random.usize(..4)];
+        let (hosts, load) = (1 + usize::from(random.u8(..4) == 0), Load::random(random));
+        let fault = |random: &mut Rng| {
+            let partition = Fault::Partition(micros(100) << random.u8(..19));
+            let faults = [
+                partition,
+                Fault::KillTarget,
+                Fault::CutPower,
+                Fault::KillHost,
+                Fault::DropConnection,
+            ];
+            (random.u64(..load.commands), faults[random.usize(..faults.len())])
+        };
+        let mut faults: Vec<_> = (0..random.u8(..5)).map(|_| fault(random)).collect();
+        faults.sort_by_key(|&(after, _)| std::cmp::Reverse(after));
+        Self {
+            hosts,
+            stagger: 0,
+            layout: Layout { block_size, metadata },
+            load,
+            fabric: Fabric::random(random),
+            psp: Psp::ALL[random.usize(..4)],
+            key_packets: if random.bool() { KEY_PACKETS } else { random.u32(20..200) },
+            depth: if random.bool() { DEPTH } else { random.u16(1..5) },
+            disk_latency: random.bool().then(|| micros(10) << random.u8(..12)),
+            faults,
+        }
+    }
+}
+
+struct World {
+    scenario: Scenario,
+    random: Rng,
+    now: Ticks,
+    /// The subsystem's name for time zero.
+    origin: Instant,
+    network: Network,
+    target: Target,
+    hosts: Vec<Host>,
+    last_cid: u32,
+}
+
+impl World {
+    fn new(scenario: Scenario, mut random: Rng) -> Self {
+        // Timestamps wrap after 2^32 ticks, and IVs after 2^47.
+        let now = [0, 1 << 32, 1 << 47][random.usize(..3)].max(millis(5)) - random.u64(..millis(5));
+        let Scenario { layout, load, .. } = scenario;
+        let blocks = load.blocks(layout);
+        let host = |index: usize| {
+            let guest = Guest::new(layout, load, index as u64 * blocks, random.fork());
+            Host::new(guest, now + index as u64 * scenario.stagger)
+        };
+        let hosts = (0..scenario.hosts).map(host).collect();
+        Self {
+            network: Network::new(scenario.fabric, random.fork()),
+            target: Target::new(layout, blocks * scenario.hosts as u64, scenario.disk_latency),
+            origin: Instant::now(),
+            hosts,
+            scenario,
+            random,
+            now,
+            last_cid: 0,
+        }
+    }
+
+    fn instant(&self) -> Instant {
+        self.origin + duration(self.now)
+    }
+
+    /// Runs until every guest is done, or for `length`. Says which.
+    fn run(&mut self, length: Ticks) -> bool {
+        let (end, mut standstill) = (self.now + length, 0);
+        while !self.hosts.iter().all(|host| host.guest.is_done()) {
+            let hosts = self.hosts.iter().filter_map(Host::deadline).min();
+            let next = earliest([self.network.next_arrival(), self.target.deadline(), hosts]);
+            let next = next.expect("commands are outstanding, but nothing will ever happen");
+            if next > end {
+                return false;
+            }
+            standstill = if next <= self.now { standstill + 1 } else { 0 };
+            assert!(standstill < 100_000, "a deadline is never met");
+            self.now = self.now.max(next);
+            self.step();
+        }
+        true
+    }
+
+    fn step(&mut self) {
+        let (now, instant) = (self.now, self.instant());
+        while let Some((destination, mut packet)) = self.network.take(now) {
+            match destination {
+                Destination::Target => self.target.receive(now, &mut packet),
+                Destination::Host(index) => self.hosts[index].deliver(now, packet),
+            }
+        }
+        self.target.run(now, instant, &mut self.network, &mut self.random);
+        for index in 0..self.hosts.len() {
+            self.manage(index);
+            self.hosts[index].run(now, &mut self.network);
+        }
+        let ended: u64 = self.hosts.iter().map(|host| host.guest.ended).sum();
+        if let Some((_, fault)) = self.scenario.faults.pop_if(|&mut (after, _)| after <= ended) {
+            self.inflict(fault);
+        }
+    }
+
+    /// Does for one host what the dialer and the two connection managers do.
+    fn manage(&mut self, index: usize) {
+        let (now, instant) = (self.now, self.instant());
+        match self.hosts[index].line {
+            Line::Down { until } if until > now => {}
+            Line::Down { .. } if self.network.is_partitioned(now) => {
+                self.hosts[index].line = Line::Down { until: now + millis(250) };
+            }
+            Line::Down { .. } => {
+                self.last_cid += 1;
+                let (cid, writer_epoch) = (self.last_cid, self.hosts[index].writer_epoch);
+                let cache_epoch = self.target.associate(cid, index, writer_epoch, instant);
+                self.hosts[index].line = Line::Fencing { cid, cache_epoch };
+                self.target.wake(now);
+            }
+            Line::Fencing { cid, cache_epoch } => match self.target.is_fenced(cid) {
+                None => self.hosts[index].line = Line::Down { until: now + millis(25) },
+                Some(false) => {}
+                Some(true) => self.open(index, cid, cache_epoch),
+            },
+            Line::Up { cid, doomed: None } if self.target.is_fenced(cid).is_none() => {
+                // The host learns at once, or only by its keep-alive.
+                let doomed = Some(now + (micros(50) << self.random.u8(..19)));
+                self.hosts[index].line = Line::Up { cid, doomed };
+            }
+            Line::Up { doomed: Some(at), .. } if at <= now => self.hosts[index].disconnect(now),
+            Line::Up { .. } => {}
+        }
+    }
+
+    fn open(&mut self, index: usize, cid: u32, cache_epoch: u128) {
+        let mut secret: Secret = [[0; _]; _];
+        self.random.fill(secret.as_flattened_mut());
+        for direction in &mut secret {
+            // Most PSNs and RSNs start just short of wrapping.
+            for number in direction[32..].chunks_exact_mut(4).filter(|_| self.random.u8(..4) > 0) {
+                number[..3].fill(0xff);
+                number[3] |= 0xc0;
+            }
+        }
+        let Scenario { psp, key_packets, layout, depth, .. } = self.scenario;
+        let [initiator, target] = [Side::Initiator, Side::Target].map(|side| {
+            let parameters = Parameters { side, secret: &secret, cids: [cid; 2], psp, key_packets };
+            Endpoint::new(&parameters, self.now)
+        });
+        self.target.open(cid, target, depth);
+        let engine = Initiator::new(initiator, 1, layout, depth);
+        self.hosts[index].connect(self.now, cid, engine, cache_epoch);
+    }
+
+    fn inflict(&mut self, fault: Fault) {
+        let index = self.random.usize(..self.hosts.len());
+        match fault {
+            Fault::Partition(length) => self.network.partition(self.now + length),
+            Fault::KillTarget => self.target.restart(),
+            Fault::CutPower => {
+                self.target.disk.cut_power(&mut self.random);
+                self.target.restart();
+                self.hosts.iter_mut().for_each(|host| host.guest.note_power_cut());
+            }
+            Fault::KillHost => self.hosts[index].restart(self.now),
+            Fault::DropConnection => self.hosts[index].disconnect(self.now),
+        }
+        self.target.wake(self.now);
+    }
+
+    /// What the target, and the hosts on their present connections, have rejected.
+    fn rejected(&self) -> Vec<Rejected> {
+        self.hosts.iter().map(Host::rejected).chain([self.target.rejected]).collect()
+    }
+}
