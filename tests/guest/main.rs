@@ -27,6 +27,7 @@ mod blk;
 mod data;
 mod firmware;
 mod management;
+mod network;
 mod restarts;
 mod target;
 

@@ -1,6 +1,7 @@
 //! Builds the binary and runs it as a daemon or a target.
 
 mod disk;
+mod network;
 mod process;
 mod stored;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 pub use disk::{Disk, Target, Transport};
+pub use network::Network;
 pub use process::Process;
 pub use stored::{Damage, Place, Stored};
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tempfile::TempDir;
 
-use super::{Process, Stored, binary};
+use super::{Network, Process, Stored, binary};
 use crate::driver::Driver;
 
 /// How a daemon reaches its targets.
@@ -53,13 +53,26 @@ pub struct Disk {
     dir: TempDir,
     transport: Transport,
     socket: &'static str,
+    network: Option<Network>,
 }
 
 impl Disk {
     /// Makes an empty directory.
     #[must_use]
     pub fn new(transport: Transport) -> Self {
-        Self { daemon: None, dir: temporary("disk-"), transport, socket: "nvme.sock" }
+        Self {
+            daemon: None,
+            dir: temporary("disk-"),
+            transport,
+            socket: "nvme.sock",
+            network: None,
+        }
+    }
+
+    /// Makes an empty directory whose commands run in `network`.
+    #[must_use]
+    pub fn new_in(network: &Network, transport: Transport) -> Self {
+        Self { network: Some(network.clone()), ..Self::new(transport) }
     }
 
     /// Makes a directory and starts `up` there with `flags`, which are split at spaces.
@@ -89,7 +102,10 @@ impl Disk {
     /// Starts any command on this directory.
     #[must_use]
     pub fn spawn(&self, args: &str) -> Process {
-        let mut command = Command::new(binary());
+        let mut command = self
+            .network
+            .as_ref()
+            .map_or_else(|| Command::new(binary()), |network| network.command(binary()));
         Process::spawn(command.args(args.split_whitespace()).arg("--dir").arg(self.dir()))
     }
 
@@ -178,10 +194,21 @@ impl Target {
         Self::start_through(with_own_mounts(&script), transport, flags)
     }
 
-    fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
+    /// Starts a target on one of `network`'s addresses. It cannot be started again.
+    #[must_use]
+    pub fn start_in(network: &Network, host: &str, transport: Transport, flags: &str) -> Self {
+        let mut target = Self::new(transport, flags);
+        target.listen(network.command(binary()), &format!("{host}:0"));
+        target
+    }
+
+    fn new(transport: Transport, flags: &str) -> Self {
         let (dir, flags) = (temporary("target-"), flags.to_owned());
-        let mut target =
-            Self { process: None, dir, transport, flags, urls: Vec::new(), fleet: fleet() };
+        Self { process: None, dir, transport, flags, urls: Vec::new(), fleet: fleet() }
+    }
+
+    fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
+        let mut target = Self::new(transport, flags);
         target.listen(command, "127.0.0.1:0");
         target
     }

@@ -9,12 +9,16 @@ use anyhow::{Context, Result, ensure};
 use vhost_nvme_guests::{Lab, apt};
 use vhost_nvme_tests::harness::{build_binary, cargo, workspace};
 
-use crate::{OPENSSL_PACKAGES, execute};
+use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES, execute};
 
 type Check = fn() -> Result<()>;
 
 const CHECKS: [(&str, Check); 6] = [
-    ("packages", || apt::install_missing(&[&OPENSSL_PACKAGES[..], &["shellcheck"]].concat())),
+    ("packages", || {
+        apt::install_missing(
+            &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &["shellcheck", "tshark"]].concat(),
+        )
+    }),
     ("rustfmt", || run_cargo("fmt --all --check")),
     ("shellcheck", shellcheck),
     ("clippy", || run_cargo("clippy --locked --workspace --all-targets -- -D warnings")),

@@ -12,6 +12,8 @@ use vhost_nvme_tests::harness::cargo;
 
 /// What the benchmark needs in order to link OpenSSL.
 const OPENSSL_PACKAGES: [&str; 2] = ["libssl-dev", "pkg-config"];
+/// What makes a network that loses packets.
+const NETWORK_PACKAGES: [&str; 2] = ["iproute2", "nftables"];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -20,7 +22,7 @@ enum Task {
     Demo,
     /// Run every check: formatting, lints and tests, guests included
     Test,
-    /// Measure the cipher and the whole path (see `bench --help`)
+    /// Measure the cipher, the whole path and the transports under loss (see `bench --help`)
     #[command(disable_help_flag = true)]
     Bench {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -41,7 +43,7 @@ fn main() -> ExitCode {
 }
 
 fn bench(args: &[String]) -> Result<()> {
-    apt::install_missing(&OPENSSL_PACKAGES)?;
+    apt::install_missing(&[OPENSSL_PACKAGES, NETWORK_PACKAGES].concat())?;
     execute(cargo().args(["run", "--release", "--package", "vhost-nvme-bench", "--"]).args(args))
 }
 
