@@ -1,11 +1,13 @@
 //! The benchmark. Contestants take turns within one run, and each figure is a median of rounds.
 
 mod cipher;
+mod loss;
 mod path;
 
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
+use vhost_nvme_tests::harness::{Transport, binary};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
@@ -13,6 +15,8 @@ enum Part {
     Xts,
     /// Commands from a user-space driver through the daemon to its targets
     Path,
+    /// The same over Falcon and NVMe/TCP, while 1% of packets are dropped
+    Loss,
 }
 
 #[derive(Parser)]
@@ -34,11 +38,19 @@ fn main() {
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name\t: "));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
-    if options.part != Some(Part::Path) {
+    binary();
+    let wanted = |part| options.part.is_none_or(|chosen| chosen == part);
+    let (length, cores) = (Duration::from_millis(options.millis), path::Cores::split());
+    if wanted(Part::Xts) {
         cipher::run();
     }
-    if options.part != Some(Part::Xts) {
-        path::run(options.rounds, Duration::from_millis(options.millis));
+    if wanted(Part::Path) {
+        for transport in [Transport::Falcon, Transport::Tcp] {
+            path::run(transport, &cores, options.rounds, length);
+        }
+    }
+    if wanted(Part::Loss) {
+        loss::run(&cores, options.rounds, length);
     }
 }
 

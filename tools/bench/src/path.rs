@@ -1,4 +1,4 @@
-//! The whole path with no guest: driver, vfio-user, controller, PI, XTS, NVMe/TCP and two targets.
+//! The whole path with no guest: driver, vfio-user, controller, PI, XTS, a transport and two targets.
 //!
 //! The driver has one core, and the daemon with its targets has the others.
 
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use vhost_nvme_tests::driver::spec::nvm;
 use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
-use vhost_nvme_tests::harness::{Disk, PATIENCE, Transport, binary};
+use vhost_nvme_tests::harness::{Disk, PATIENCE, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::median;
@@ -25,15 +25,15 @@ const MODES: [(&str, Doorbells); 3] = [
     ("", Doorbells::Shadow),
 ];
 
-struct Workload {
-    name: &'static str,
+pub struct Workload {
+    pub name: &'static str,
     opcode: u8,
-    bytes: usize,
-    depth: usize,
+    pub bytes: usize,
+    pub depth: usize,
 }
 
 /// Small commands go to random places, and large ones in sequence.
-const WORKLOADS: [Workload; 5] = [
+pub const WORKLOADS: [Workload; 5] = [
     Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 },
     Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 },
     Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 },
@@ -41,28 +41,58 @@ const WORKLOADS: [Workload; 5] = [
     Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
 ];
 
-pub fn run(rounds: u32, length: Duration) {
-    binary();
-    let (driver_core, daemon_cores) = split_cores();
-    let data = pattern(1, PERIOD);
-    // One daemon runs at a time, since one that polls would take its core from the others.
-    let results = MODES.map(|(flags, doorbells)| {
-        sched_setaffinity(None, &daemon_cores).unwrap();
-        let mut disk = Disk::up(Transport::Tcp, &format!("--size {BYTES} {flags}"));
-        sched_setaffinity(None, &driver_core).unwrap();
-        let mut driver = Driver::connect_with(&disk.socket(), doorbells);
-        let places = || (0..(BYTES / BLOCK) as u64).step_by(PERIOD / BLOCK);
+/// A daemon whose volume has been written in full, and its driver.
+pub struct Rig {
+    disk: Disk,
+    driver: Driver,
+    data: Vec<u8>,
+}
+
+fn places() -> impl Iterator<Item = u64> {
+    (0..(BYTES / BLOCK) as u64).step_by(PERIOD / BLOCK)
+}
+
+impl Rig {
+    pub fn start(mut disk: Disk, flags: &str, doorbells: Doorbells, cores: &Cores) -> Self {
+        sched_setaffinity(None, &cores.daemon).unwrap();
+        disk.start(&format!("--size {BYTES} {flags}"));
+        sched_setaffinity(None, &cores.driver).unwrap();
+        let (mut driver, data) =
+            (Driver::connect_with(&disk.socket(), doorbells), pattern(1, PERIOD));
         places().for_each(|lba| driver.write(lba, &data));
         driver.io(Command::flush()).ok();
+        Self { disk, driver, data }
+    }
 
-        let mut round = |_| WORKLOADS.each_ref().map(|load| load.iops(&mut driver, &data, length));
-        let samples: Vec<_> = (0..rounds).map(&mut round).collect();
-        places().for_each(|lba| assert_same(&driver.read(lba, PERIOD / BLOCK), &data));
-        disk.stop();
+    /// Returns the IOPS, and gives `latency` each command's.
+    pub fn measure(
+        &mut self,
+        load: &Workload,
+        length: Duration,
+        latency: impl FnMut(Duration),
+    ) -> f64 {
+        load.iops(&mut self.driver, &self.data, length, latency)
+    }
+
+    pub fn verify(mut self) {
+        places().for_each(|lba| assert_same(&self.driver.read(lba, PERIOD / BLOCK), &self.data));
+        self.disk.stop();
+    }
+}
+
+pub fn run(transport: Transport, cores: &Cores, rounds: u32, length: Duration) {
+    // One daemon runs at a time, since one that polls would take its core from the others.
+    let results = MODES.map(|(flags, doorbells)| {
+        let mut rig = Rig::start(Disk::new(transport), flags, doorbells, cores);
+        let round = |_| WORKLOADS.each_ref().map(|load| rig.measure(load, length, drop));
+        let samples: Vec<_> = (0..rounds).map(round).collect();
+        rig.verify();
         samples
     });
 
-    println!("\nThe whole path over NVMe/TCP: median (lowest to highest) of {rounds} rounds\n");
+    println!(
+        "\nThe whole path over {transport:?}: median (lowest to highest) of {rounds} rounds\n"
+    );
     let title = |(flags, _): (&str, _)| {
         if flags.is_empty() { "files".to_owned() } else { format!("`{flags}`") }
     };
@@ -86,20 +116,32 @@ pub fn run(rounds: u32, length: Duration) {
     }
 }
 
-fn split_cores() -> (CpuSet, CpuSet) {
-    let mut rest = sched_getaffinity(None).unwrap();
-    let first = (0..CpuSet::MAX_CPU).find(|core| rest.is_set(*core)).unwrap();
-    let mut one = CpuSet::new();
-    one.set(first);
-    if rest.count() > 1 {
-        rest.unset(first);
+pub struct Cores {
+    driver: CpuSet,
+    daemon: CpuSet,
+}
+
+impl Cores {
+    pub fn split() -> Self {
+        let (mut driver, mut daemon) = (CpuSet::new(), sched_getaffinity(None).unwrap());
+        let first = (0..CpuSet::MAX_CPU).find(|core| daemon.is_set(*core)).unwrap();
+        driver.set(first);
+        if daemon.count() > 1 {
+            daemon.unset(first);
+        }
+        Self { driver, daemon }
     }
-    (one, rest)
 }
 
 impl Workload {
     /// Keeps `depth` commands in flight for `length`, polling for their completions.
-    fn iops(&self, driver: &mut Driver, data: &[u8], length: Duration) -> f64 {
+    fn iops(
+        &self,
+        driver: &mut Driver,
+        data: &[u8],
+        length: Duration,
+        mut latency: impl FnMut(Duration),
+    ) -> f64 {
         let blocks = self.bytes / BLOCK;
         let source = driver.memory().place(data);
         let buffers: Vec<_> =
@@ -117,10 +159,11 @@ impl Workload {
                 _ => (source + (offset % PERIOD) as u64, source_list),
             };
             let command = Command::blocks(self.opcode, (offset / BLOCK) as u64, blocks);
-            driver.push(1, command.prp(first, second));
             issued += 1;
+            driver.push(1, command.prp(first, second))
         };
 
+        let mut issued_at = vec![Duration::ZERO; 1 << 16];
         let (start, mut completed, mut in_flight) = (Instant::now(), 0u32, 0);
         loop {
             let elapsed = start.elapsed();
@@ -129,13 +172,15 @@ impl Workload {
                 return f64::from(completed) / elapsed.as_secs_f64();
             }
             if elapsed < length && in_flight < self.depth {
-                (in_flight..self.depth).for_each(|_| issue(driver));
+                (in_flight..self.depth)
+                    .for_each(|_| issued_at[usize::from(issue(driver))] = elapsed);
                 in_flight = self.depth;
                 driver.ring(1);
             }
             let before = in_flight;
             while let Some(completion) = driver.pop(1) {
                 completion.ok();
+                latency(start.elapsed() - issued_at[usize::from(completion.cid)]);
                 (completed, in_flight) = (completed + 1, in_flight - 1);
             }
             if in_flight < before {
