@@ -1,6 +1,5 @@
 //! Data arrives intact over a network that loses, delays and reorders packets.
 
-use anyhow::Result;
 use vhost_nvme_tests::harness::{Disk, Network, Process, Target};
 
 use crate::{job, no_complaints};
