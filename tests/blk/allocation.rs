@@ -50,7 +50,7 @@ fn blk(socket: &Path, rounds: u64) {
 #[test]
 fn two_thousand_more_commands_allocate_almost_nothing_more() {
     for (device, work) in [("nvme", nvme as fn(&Path, u64)), ("blk", blk)] {
-        for flags in ["--transport tcp", "--memory"] {
+        for flags in ["--transport falcon", "--transport tcp", "--memory"] {
             let flags = format!("--device {device} {flags}");
             let [few, many] = [200, 1200].map(|rounds| allocations(&flags, rounds, work));
             // Timers, such as the keep-alives, account for some.

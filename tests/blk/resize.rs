@@ -2,12 +2,12 @@
 
 use std::io::Read;
 
-use vhost_nvme_tests::harness::{Disk, Transport};
+use vhost_nvme_tests::harness::Disk;
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::ring::{IN, IOERR};
 use crate::vmm::Vmm;
-use crate::{BLK, up, up_on_targets};
+use crate::{BLK, TRANSPORT, up, up_on_targets};
 
 /// Waits for the daemon to say that the configuration changed, and returns the sectors in it.
 fn announced_size(vmm: &mut Vmm) -> u64 {
@@ -53,7 +53,7 @@ fn a_resize_that_cannot_be_done_changes_nothing_and_takes_nothing() {
 #[test]
 fn an_nvme_guest_finds_the_change_in_its_log_and_other_namespaces_stay_put() {
     const CHANGED_NAMESPACES: u32 = 4;
-    let mut disk = Disk::up(Transport::Tcp, "--size 64M");
+    let mut disk = Disk::up(TRANSPORT, "--size 64M");
     disk.spawn("volume create other --size 64M").success();
     disk.stop();
     disk.start(&format!("{BLK} --volume other"));

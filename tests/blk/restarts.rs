@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use vhost_nvme_tests::harness::Target;
+use vhost_nvme_tests::harness::{Target, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::ring::{IN, IOERR, OUT};
 use crate::vmm::{Pending, Vmm};
-use crate::{BLK, STRIPE, up_on_targets};
+use crate::{BLK, STRIPE, up_on_targets, up_over};
 
 /// Waits for `requests` to complete, in any order, each once and successfully.
 fn all_complete(vmm: &mut Vmm, requests: &[Pending]) {
@@ -26,8 +26,17 @@ fn nothing_more_completes(vmm: &mut Vmm) {
 }
 
 #[test]
-fn each_request_completes_once_across_twenty_kills() {
-    let (mut targets, mut disk) = up_on_targets();
+fn each_request_completes_once_across_twenty_kills_over_falcon() {
+    twenty_kills(Transport::Falcon);
+}
+
+#[test]
+fn each_request_completes_once_across_twenty_kills_over_tcp() {
+    twenty_kills(Transport::Tcp);
+}
+
+fn twenty_kills(transport: Transport) {
+    let (mut targets, mut disk) = up_over(transport);
     let mut vmm = Vmm::connect(&disk.socket());
     for round in 0..20 {
         vmm.flush().unwrap();
