@@ -8,7 +8,7 @@ use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::ring::*;
 use crate::vmm::{Vmm, region};
-use crate::{BLK, STRIPE, up};
+use crate::{BLK, STRIPE, up, up_on_targets};
 
 const SECTORS: u64 = 64 << 11;
 
@@ -191,4 +191,48 @@ fn memory_is_usable_from_when_it_is_added_until_it_is_removed() {
     assert_eq!((read_into_it(&mut vmm), more.read(more.base(), 4096)), (OK, data));
     vmm.front.remove_mem_region(&region(&more)).unwrap();
     assert_eq!(read_into_it(&mut vmm), IOERR);
+}
+
+/// QEMU does this whenever a region's bounds change.
+#[test]
+fn rings_outlast_their_memory_being_removed_and_added_again() {
+    let disk = up("--memory");
+    let mut vmm = Vmm::connect(&disk.socket());
+    let data = pattern(1, 4096);
+    vmm.write(0, &data);
+    vmm.front.remove_mem_region(&region(&vmm.memory)).unwrap();
+    vmm.sync();
+    vmm.front.add_mem_region(&region(&vmm.memory)).unwrap();
+    assert!(vmm.rings.iter().all(|ring| ring.error.read().is_err()), "a ring has stopped");
+    assert_same(&vmm.read(0, 4096), &data);
+}
+
+#[test]
+fn requests_outlast_their_memory_being_removed_and_added_again() {
+    let (mut targets, disk) = up_on_targets();
+    let mut vmm = Vmm::connect(&disk.socket());
+    let (data, more) = (pattern(1, 4096), Memory::new(1 << 32, 1 << 20));
+    vmm.write(0, &data);
+    vmm.front.add_mem_region(&region(&more)).unwrap();
+    for in_flight in [false, true] {
+        let (request, status) = (vmm.memory.place(&header(IN, 0)), vmm.memory.place(&[UNANSWERED]));
+        let buffer = more.allocate(4096);
+        let buffers = [(request, 16, 0), (buffer, 4096, WRITE), (status, 1, WRITE)];
+        if in_flight {
+            targets[0].process().freeze();
+            vmm.offer(0, |first| chain(first, &buffers));
+            vmm.sync();
+            vmm.front.remove_mem_region(&region(&more)).unwrap();
+            targets[0].process().thaw();
+        } else {
+            vmm.front.remove_mem_region(&region(&more)).unwrap();
+            vmm.offer(0, |first| chain(first, &buffers));
+        }
+        // Nothing shows when the target has answered.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        vmm.front.add_mem_region(&region(&more)).unwrap();
+        vmm.next_completion(0);
+        assert_eq!(vmm.memory.read(status, 1), [OK], "in flight: {in_flight}");
+        assert_same(&more.read(buffer, 4096), &data);
+    }
 }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
+use std::time::{Duration, Instant};
 
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{
@@ -16,6 +17,8 @@ use crate::shared_memory::mappable_length;
 pub(super) const MAX_REGIONS: usize = 512;
 /// One bit of the log stands for this many bytes.
 const LOG_PAGE: u64 = 4096;
+/// How long after a region is removed its addresses may still come back.
+const REMAP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Maps part of a file that the VMM sent.
 pub(super) fn map(file: File, offset: u64, size: u64) -> io::Result<MmapRegion> {
@@ -31,6 +34,8 @@ pub(super) struct Outside;
 pub(super) struct Memory {
     pub(super) guest: GuestMemoryMmap,
     regions: Vec<VhostUserMemoryRegion>,
+    /// When a region was last removed, if that was lately.
+    removed: Option<Instant>,
     pub(super) log: Option<MmapRegion>,
     /// Whether the VMM has asked for writes to be logged.
     pub(super) logging: bool,
@@ -58,7 +63,18 @@ impl Memory {
         self.guest =
             self.guest.remove_region(GuestAddress(address), size).map_err(io::Error::other)?.0;
         self.regions.retain(|region| region.guest_phys_addr != address);
+        self.removed = Some(Instant::now());
         Ok(())
+    }
+
+    /// Whether an address that is outside may be about to return. QEMU changes a region's bounds
+    /// by removing it and adding it again, under running rings, and does not say when it is done.
+    pub(super) fn is_remapping(&self) -> bool {
+        self.removed.is_some()
+    }
+
+    pub(super) fn pass_time(&mut self, now: Instant) {
+        self.removed.take_if(|removed| now >= *removed + REMAP_PATIENCE);
     }
 
     /// The guest's address for one in the VMM's own process, which is how rings are named.

@@ -104,8 +104,9 @@ impl FrontEnd for Blk {
         self.session.iter().for_each(|session| session.device.remember_unflushed(initiator));
     }
 
-    fn poll(&mut self, initiator: &mut Initiator, _: Instant) -> bool {
+    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
         let Some(session) = &mut self.session else { return false };
+        session.device.memory.pass_time(now);
         let progress = self.requests.poll(&mut session.device, initiator);
         session.resume();
         progress

@@ -116,6 +116,9 @@ impl Requests {
     pub(super) fn poll(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {
         // Before a write is acknowledged, the next process must know that it needs flushing.
         device.remember_unflushed(initiator);
+        if device.memory.is_remapping() && !self.are_inside(device) {
+            return false;
+        }
         let mut progress = false;
         while let Some(tag) = initiator.next_done() {
             self.collect(tag, device, initiator);
@@ -127,6 +130,12 @@ impl Requests {
         progress |= self.fetch(device, initiator);
         device.rings.iter_mut().for_each(|ring| ring.announce(&device.memory));
         progress
+    }
+
+    /// Whether the guest's memory holds every ring, and every request that has been taken.
+    fn are_inside(&self, Device { memory, rings, .. }: &Device) -> bool {
+        rings.iter().all(|ring| ring.is_inside(memory))
+            && self.requests.iter().all(|(_, request)| request.chain.is_inside(memory))
     }
 
     fn fetch(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {

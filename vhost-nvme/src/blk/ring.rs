@@ -149,6 +149,11 @@ impl Ring {
         self.state == State::Running && self.enabled
     }
 
+    /// Whether it lies in the guest's memory, or has no need to.
+    pub(super) fn is_inside(&self, memory: &Memory) -> bool {
+        !(self.is_taking() || self.is_busy()) || self.queue.is_valid(&memory.guest)
+    }
+
     /// Whether the guest has had a completion on it, or has made a request that is unanswered.
     pub(super) fn has_history(&self) -> bool {
         self.queue.next_used() != 0 || self.queue.next_avail() != 0
@@ -168,21 +173,28 @@ impl Ring {
         chain: &mut Chain,
     ) -> Result<Option<u16>, &'static str> {
         let table = (self.queue.desc_table(), self.queue.size());
-        let head = if let Some(head) = self.recovered.pop_front() {
-            chain.load(memory, table, head)?;
+        let recovered = self.recovered.front().copied();
+        let head = if let Some(head) = recovered {
             head
         } else if self.is_taking() {
             let available = self.queue.iter(&memory.guest).map(|mut requests| requests.next());
             let available = available.map_err(|_| "the available ring's index is impossible")?;
-            let Some(head) = available.map(|request| request.head_index()) else { return Ok(None) };
-            chain
-                .load(memory, table, head)
-                .inspect_err(|_| self.queue.go_to_previous_position())?;
-            inflight.into_iter().for_each(|inflight| inflight.taken(self.index, head));
-            head
+            let Some(request) = available else { return Ok(None) };
+            request.head_index()
         } else {
             return Ok(None);
         };
+        let loaded = chain.load(memory, table, head);
+        let waits = memory.is_remapping() && !(loaded.is_ok() && chain.is_inside(memory));
+        if waits || loaded.is_err() {
+            if recovered.is_none() {
+                self.queue.go_to_previous_position();
+            }
+            return if waits { Ok(None) } else { loaded.map(|()| None) };
+        }
+        if self.recovered.pop_front().is_none() {
+            inflight.into_iter().for_each(|inflight| inflight.taken(self.index, head));
+        }
         self.in_flight += 1;
         if std::mem::take(&mut self.armed) {
             // If this fails, so will completing the request.
@@ -228,9 +240,10 @@ impl Ring {
         if !self.is_taking() || std::mem::replace(&mut self.armed, true) {
             return false;
         }
-        let waiting = self.queue.enable_notification(&memory.guest).unwrap_or(true);
+        let waiting = self.queue.enable_notification(&memory.guest);
         self.mark_used(memory);
-        waiting
+        self.armed = waiting.is_ok();
+        waiting.unwrap_or(true)
     }
 
     /// Logs the used ring for a migration: its flags, index, entries and event index.
