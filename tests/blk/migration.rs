@@ -22,6 +22,21 @@ fn incoming(disk: &Disk) -> (Process, PathBuf) {
     (daemon, socket)
 }
 
+/// Gives the daemon a dirty log, and returns what lists the pages in it.
+fn share_log(vmm: &mut Vmm) -> impl Fn() -> Vec<u64> + use<> {
+    let size = vmm.memory.end() as usize / 4096 / 8;
+    let log = Memory::new(0, size);
+    let region =
+        VhostUserDirtyLogRegion { mmap_size: size as u64, mmap_offset: 0, mmap_handle: log.fd() };
+    vmm.front.set_log_base(0, Some(region)).unwrap();
+    move || {
+        let bits = log.read(0, size);
+        (0..size as u64 * 8)
+            .filter(|page| bits[*page as usize / 8] >> (page % 8) & 1 != 0)
+            .collect()
+    }
+}
+
 #[test]
 fn only_one_daemon_writes_at_a_time() {
     let (_targets, mut disk) = up_on_targets();
@@ -77,17 +92,7 @@ fn a_ring_stops_only_when_its_requests_are_complete() {
 fn exactly_the_pages_that_the_device_writes_are_logged() {
     let disk = up("--memory");
     let mut vmm = Vmm::connect(&disk.socket());
-    let size = vmm.memory.end() as usize / 4096 / 8;
-    let log = Memory::new(0, size);
-    let region =
-        VhostUserDirtyLogRegion { mmap_size: size as u64, mmap_offset: 0, mmap_handle: log.fd() };
-    vmm.front.set_log_base(0, Some(region)).unwrap();
-    let logged = || -> Vec<u64> {
-        let bits = log.read(0, size);
-        (0..size as u64 * 8)
-            .filter(|page| bits[*page as usize / 8] >> (page % 8) & 1 != 0)
-            .collect()
-    };
+    let logged = share_log(&mut vmm);
     vmm.read(0, 8192);
     assert_eq!(logged(), [] as [u64; 0]);
 
@@ -99,6 +104,29 @@ fn exactly_the_pages_that_the_device_writes_are_logged() {
     vmm.sync();
     let first = read.reply / 4096;
     assert_eq!(logged(), [vmm.rings[0].used / 4096, first, first + 1, first + 2]);
+}
+
+#[test]
+fn a_read_that_outlives_its_daemon_during_a_migration_is_logged() {
+    let (mut targets, mut disk) = up_on_targets();
+    let mut vmm = Vmm::connect(&disk.socket());
+    vmm.flush().unwrap();
+    targets[0].process().freeze();
+    let read = vmm.submit(0, IN, 0, &[], 4096);
+    vmm.sync();
+    disk.kill();
+    targets[0].process().thaw();
+    disk.start(BLK);
+
+    vmm.features |= LOG_ALL;
+    vmm.reconnect_disabled(&disk.socket());
+    disk.daemon().wait_for_log("is the writer");
+    // Time enough to connect and read. Nothing shows that the daemon has chosen not to.
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    let logged = share_log(&mut vmm);
+    vmm.enable();
+    vmm.finish(read).unwrap();
+    assert!(logged().contains(&(read.reply / 4096)));
 }
 
 #[test]

@@ -89,11 +89,17 @@ impl Vmm {
 
     /// Connects again after the daemon has died. QEMU gives the used indices as the bases.
     pub fn reconnect(&mut self, socket: &Path) {
-        (self.front, self.from_daemon, _) = greet(socket);
-        self.start(std::array::from_fn(|ring| self.rings[ring].used_index(&self.memory)));
+        self.reconnect_disabled(socket);
+        self.enable();
     }
 
-    /// Does the same as cloud-hypervisor does, which gives the available indices.
+    /// Does the same, but stops short of enabling the rings.
+    pub fn reconnect_disabled(&mut self, socket: &Path) {
+        (self.front, self.from_daemon, _) = greet(socket);
+        self.set_up(std::array::from_fn(|ring| self.rings[ring].used_index(&self.memory)));
+    }
+
+    /// Connects again as cloud-hypervisor does, which gives the available indices.
     pub fn reconnect_as_cloud_hypervisor(&mut self, socket: &Path) {
         (self.front, self.from_daemon, _) = greet(socket);
         let available = |ring: usize| (self.memory.load(self.rings[ring].available) >> 16) as u16;
@@ -111,6 +117,15 @@ impl Vmm {
     }
 
     pub fn start(&mut self, bases: [u16; RINGS]) {
+        self.set_up(bases);
+        self.enable();
+    }
+
+    pub fn enable(&mut self) {
+        (0..RINGS).for_each(|ring| self.front.set_vring_enable(ring, true).unwrap());
+    }
+
+    fn set_up(&mut self, bases: [u16; RINGS]) {
         let front = &mut self.front;
         front.set_features(self.features).unwrap();
         let shape = VhostUserInflight::new(0, 0, RINGS as u16, ENTRIES);
@@ -134,7 +149,6 @@ impl Vmm {
             front.set_vring_kick(index, &ring.kick).unwrap();
             front.set_vring_call(index, &ring.call).unwrap();
         }
-        (0..RINGS).for_each(|ring| front.set_vring_enable(ring, true).unwrap());
     }
 
     /// Stops the rings, and returns their bases.

@@ -174,7 +174,9 @@ impl Ring {
     ) -> Result<Option<u16>, &'static str> {
         let table = (self.queue.desc_table(), self.queue.size());
         let recovered = self.recovered.front().copied();
-        let head = if let Some(head) = recovered {
+        // QEMU shares the dirty log after it starts a ring, and before it enables it.
+        let may_resume = self.enabled || self.state == State::Draining;
+        let head = if let Some(head) = recovered.filter(|_| may_resume) {
             head
         } else if self.is_taking() {
             let available = self.queue.iter(&memory.guest).map(|mut requests| requests.next());
