@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use vhost_nvme_tests::harness::{Target, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::ring::{IN, IOERR, OUT};
+use crate::ring::{DISCARD, IN, IOERR, OUT, range};
 use crate::vmm::{Pending, Vmm};
 use crate::{BLK, STRIPE, up_on_targets, up_over};
 
@@ -135,4 +135,20 @@ fn a_guest_that_does_not_flush_has_every_write_made_durable() {
         targets[0].cut_power();
         assert_same(&vmm.read(0, 4096), &data);
     }
+}
+
+#[test]
+fn with_the_cache_off_neither_a_discard_nor_an_earlier_write_is_left_unflushed() {
+    let (mut targets, disk) = up_on_targets();
+    let mut vmm = Vmm::connect(&disk.socket());
+    let data = pattern(1, 4096);
+    vmm.write(0, &data);
+    vmm.set_write_cache(false);
+    vmm.write(8, &data);
+    targets[0].cut_power();
+    assert_same(&vmm.read(0, 4096), &data);
+
+    vmm.request(DISCARD, 0, &range(0, 8, 0), 0).unwrap();
+    targets[0].cut_power();
+    assert_same(&vmm.read(0, 8192), &[vec![0; 4096], data].concat());
 }

@@ -60,6 +60,17 @@ fn io_is_held_while_its_target_is_away(transport: Transport) {
     assert_same(&driver.read(0, 1), &data);
 }
 
+fn with_the_cache_off_a_deallocation_outlasts_a_power_cut(transport: Transport) {
+    const VOLATILE_WRITE_CACHE: u32 = 6;
+    let (mut targets, disk) = remote_disk(transport);
+    let mut driver = disk.connect();
+    driver.admin(Command::set_feature(VOLATILE_WRITE_CACHE, 0)).ok();
+    driver.write(0, &pattern(1, BLOCK));
+    driver.deallocate(&[(0, 1)]).ok();
+    targets[0].cut_power();
+    assert_same(&driver.read(0, 1), &[0; BLOCK]);
+}
+
 fn sigterm_stops_a_daemon_whose_targets_are_frozen(transport: Transport) {
     let (mut targets, mut disk) = remote_disk(transport);
     let mut driver = disk.connect();
@@ -136,6 +147,7 @@ on_both_transports!(
     a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory,
     targets_killed_and_restarted_under_load_cost_no_error_and_no_data,
     io_is_held_while_its_target_is_away,
+    with_the_cache_off_a_deallocation_outlasts_a_power_cut,
     sigterm_stops_a_daemon_whose_targets_are_frozen,
     a_target_too_small_for_the_volume_is_named,
     a_target_whose_file_system_fills_says_so_and_recovers,

@@ -80,6 +80,14 @@ struct Part {
     offset: u64,
 }
 
+/// Whether the targets may hold unflushed writes of this guest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cache {
+    Clean,
+    Used,
+    Flushing,
+}
+
 pub(super) struct Requests {
     nsid: Nsid,
     requests: Slots<Request>,
@@ -90,6 +98,7 @@ pub(super) struct Requests {
     /// Chains to use again, so that a request allocates nothing.
     spare: Vec<Chain>,
     next_ring: usize,
+    cache: Cache,
 }
 
 impl Requests {
@@ -101,6 +110,7 @@ impl Requests {
             blocked: None,
             spare: Vec::with_capacity(usize::from(MAX_ICMDS) + 1),
             next_ring: 0,
+            cache: Cache::Clean,
         }
     }
 
@@ -127,7 +137,18 @@ impl Requests {
         if let Some(request) = self.blocked.take() {
             progress |= self.advance(request, device, initiator);
         }
-        progress |= self.fetch(device, initiator);
+        if self.cache == Cache::Clean || !device.writes_through() {
+            progress |= self.fetch(device, initiator);
+        } else if initiator.is_idle() {
+            // A guest that turns the cache off sends no more flushes, even for its earlier writes.
+            self.cache = if self.cache == Cache::Used {
+                initiator.settle();
+                Cache::Flushing
+            } else {
+                Cache::Clean
+            };
+            progress = true;
+        }
         device.rings.iter_mut().for_each(|ring| ring.announce(&device.memory));
         progress
     }
@@ -165,6 +186,7 @@ impl Requests {
             return false;
         };
         device.just_started = false;
+        self.cache = if device.writes_through() { Cache::Clean } else { Cache::Used };
         if afresh {
             initiator.targets.forget_writes();
         }
@@ -336,7 +358,7 @@ impl Request {
                     let extent = next_range(&mut cursor, volume, 0)?;
                     (range.lba, range.blocks) = (extent.lba().0, extent.blocks() as u32);
                 }
-                (initiator.deallocate(nsid, ranges)?, None)
+                (initiator.deallocate(nsid, ranges, fua)?, None)
             }
             Work::Flush | Work::None => (initiator.flush(Some(nsid))?, None),
         };

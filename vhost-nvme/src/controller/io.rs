@@ -119,7 +119,7 @@ impl Controller {
         let count = if deallocate { usize::from(command.cdw10 as u8) + 1 } else { 0 };
         let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
         Cursor::data(&self.memory, command, size_of_val(ranges))?.read(ranges.as_mut_bytes())?;
-        initiator.deallocate(nsid, ranges)
+        initiator.deallocate(nsid, ranges, !self.state.live.features.write_cache())
     }
 
     /// Completes every command whose iCMD has ended. Returns whether there were any.

@@ -52,4 +52,6 @@ pub(super) struct Icmd {
     /// How many of its tCMDs have not ended.
     pub(super) pending: u32,
     pub(super) fault: Option<Fault>,
+    /// The targets to flush once every other tCMD has ended.
+    pub(super) flush_last: u64,
 }

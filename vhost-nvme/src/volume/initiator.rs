@@ -197,7 +197,13 @@ impl Initiator {
     }
 
     /// Starts to deallocate `ranges`, unless one of them lies outside the volume.
-    pub fn deallocate(&mut self, nsid: Nsid, ranges: &[DsmRange]) -> Result<Tag, Refusal> {
+    /// With `durable`, a flush follows, since deallocation has no FUA.
+    pub fn deallocate(
+        &mut self,
+        nsid: Nsid,
+        ranges: &[DsmRange],
+        durable: bool,
+    ) -> Result<Tag, Refusal> {
         self.admit_change(nsid)?;
         for range in ranges {
             self.volume(nsid).extent(range.lba, range.blocks.into())?;
@@ -208,6 +214,9 @@ impl Initiator {
         let clearing = Clearing::new(&self.tables, nsid, Op::Deallocate, nothing);
         let tag = self.begin(Work::Clear(clearing), Waiter::FrontEnd);
         self.icmds[tag].buffer = Some(buffer);
+        if durable {
+            self.icmds[tag].flush_last = self.namespaces[nsid.index()].targets;
+        }
         self.advance(tag);
         Ok(tag)
     }
@@ -259,7 +268,14 @@ impl Initiator {
         if let Some(nsid) = work.nsid() {
             self.namespaces[nsid.index()].in_flight += 1;
         }
-        self.icmds.insert(Icmd { work, waiter, buffer: None, pending: 0, fault: None })
+        self.icmds.insert(Icmd {
+            work,
+            waiter,
+            buffer: None,
+            pending: 0,
+            fault: None,
+            flush_last: 0,
+        })
     }
 
     /// Sends one tCMD for each stripe of `extent`, whose blocks are in the iCMD's buffer.
@@ -300,6 +316,11 @@ impl Initiator {
                 icmd.pending += 1;
             }
         }
+        if icmd.pending == 0 && icmd.flush_last != 0 {
+            let targets = std::mem::take(&mut icmd.flush_last);
+            self.send_flushes(tag, targets);
+        }
+        let icmd = &self.icmds[tag];
         match icmd.waiter {
             _ if icmd.pending > 0 => {}
             Waiter::FrontEnd => self.done.push_back(tag),
