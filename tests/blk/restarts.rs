@@ -116,6 +116,19 @@ fn a_new_daemon_notices_that_a_target_lost_unflushed_writes() {
 }
 
 #[test]
+fn a_power_cut_after_a_daemon_has_stopped_cleanly_loses_nothing() {
+    let (mut targets, mut disk) = up_on_targets();
+    let mut vmm = Vmm::connect(&disk.socket());
+    let data = pattern(1, 4096);
+    vmm.write(0, &data);
+    disk.stop();
+    targets[0].cut_power();
+    disk.start(BLK);
+    vmm.reconnect(&disk.socket());
+    assert_same(&vmm.read(0, 4096), &data);
+}
+
+#[test]
 fn a_guest_that_does_not_flush_has_every_write_made_durable() {
     const F_FLUSH: u64 = 1 << 9;
     for accepts_flush in [true, false] {

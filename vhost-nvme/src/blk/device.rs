@@ -8,7 +8,6 @@ use super::inflight::Inflight;
 use super::memory::Memory;
 use super::ring::Ring;
 use crate::daemon::Watcher;
-use crate::volume::Initiator;
 
 pub(super) struct Device {
     pub(super) disk: Disk,
@@ -63,14 +62,6 @@ impl Device {
     pub(super) fn remember(&self) {
         if let Some(inflight) = &self.inflight {
             inflight.remember(self.announced_blocks, !self.disk.write_cache);
-        }
-    }
-
-    /// Keeps what a restarted daemon needs to notice that a target has lost writes.
-    pub(super) fn remember_unflushed(&self, initiator: &mut Initiator) {
-        if let Some(inflight) = &self.inflight {
-            let changes = initiator.targets.unflushed_changes();
-            changes.for_each(|(target, epoch)| inflight.set_unflushed(target, epoch));
         }
     }
 

@@ -14,7 +14,7 @@ use super::config::MAX_RINGS;
 use super::memory::map;
 use super::ring::MAX_ENTRIES;
 use crate::shared_memory::sealed_file;
-use crate::volume::MAX_TARGETS;
+use crate::volume::{MAX_TARGETS, Targets};
 
 /// "vNVMblk" and the layout's version.
 const MAGIC: u64 = u64::from_le_bytes(*b"vNVMblk\x01");
@@ -112,7 +112,12 @@ impl Inflight {
         (half(0) != 0).then(|| half(8) | half(16) << 64)
     }
 
-    pub(super) fn set_unflushed(&self, target: usize, cache_epoch: Option<u128>) {
+    /// Keeps what a restarted daemon needs to notice that a target has lost writes.
+    pub(super) fn remember_unflushed(&self, targets: &mut Targets) {
+        targets.unflushed_changes().for_each(|(target, epoch)| self.set_unflushed(target, epoch));
+    }
+
+    fn set_unflushed(&self, target: usize, cache_epoch: Option<u128>) {
         let at = TARGETS_AT + target * TARGET_SIZE;
         if let Some(epoch) = cache_epoch {
             self.set(at + 8, epoch as u64);

@@ -22,6 +22,7 @@ use std::time::Instant;
 use anyhow::{Result, anyhow};
 
 use self::config::Disk;
+use self::inflight::Inflight;
 use self::requests::Requests;
 use self::session::Session;
 use crate::catalog::VolumeRecord;
@@ -38,6 +39,9 @@ pub struct Blk {
     /// What the catalog has been told of the write cache.
     noted_write_cache: bool,
     session: Option<Session>,
+    /// The last VMM's in-flight state, until the lease is given up. That VMM may reconnect to a
+    /// later daemon, which must not take writes that were flushed since for unflushed ones.
+    left_behind: Option<Inflight>,
     requests: Requests,
 }
 
@@ -53,7 +57,7 @@ impl Blk {
             write_cache: record.write_cache,
         };
         let (noted_write_cache, requests) = (disk.write_cache, Requests::new(nsid));
-        Ok(Self { nsid, disk, noted_write_cache, session: None, requests })
+        Ok(Self { nsid, disk, noted_write_cache, session: None, left_behind: None, requests })
     }
 
     fn disk(&mut self) -> &mut Disk {
@@ -74,7 +78,9 @@ impl FrontEnd for Blk {
     fn detach(&mut self, initiator: &mut Initiator) -> bool {
         self.disk = *self.disk();
         self.requests.abandon(initiator);
-        self.session.take().is_some_and(|session| session.has_spoken())
+        let Some(mut session) = self.session.take() else { return false };
+        self.left_behind = session.device.inflight.take().or(self.left_behind.take());
+        session.has_spoken()
     }
 
     fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String> {
@@ -101,7 +107,11 @@ impl FrontEnd for Blk {
     }
 
     fn released(&mut self, initiator: &mut Initiator) {
-        self.session.iter().for_each(|session| session.device.remember_unflushed(initiator));
+        let left_behind = self.left_behind.take();
+        let current = self.session.as_ref().and_then(|session| session.device.inflight.as_ref());
+        if let Some(inflight) = current.or(left_behind.as_ref()) {
+            inflight.remember_unflushed(&mut initiator.targets);
+        }
     }
 
     fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {

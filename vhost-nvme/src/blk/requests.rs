@@ -125,7 +125,9 @@ impl Requests {
     /// Does all that can be done now. Returns whether there was anything.
     pub(super) fn poll(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {
         // Before a write is acknowledged, the next process must know that it needs flushing.
-        device.remember_unflushed(initiator);
+        if let Some(inflight) = &device.inflight {
+            inflight.remember_unflushed(&mut initiator.targets);
+        }
         if device.memory.is_remapping() && !self.are_inside(device) {
             return false;
         }
