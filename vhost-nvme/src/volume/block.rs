@@ -34,6 +34,8 @@ pub(super) enum Damage {
     Outer(Mismatch),
     #[error("its inner {0} is wrong")]
     Inner(Mismatch),
+    #[error("it is all zeros")]
+    Zeroed,
 }
 
 fn inner_tags(lba: GuestLba) -> Expected {
@@ -113,6 +115,10 @@ impl Codec {
         }
         let (unit, outer) = split_pi(block);
         Pi::from_bytes(*outer).check(unit, &outer_tags(target)).map_err(Damage::Outer)?;
+        // Zeros have a right outer PI at target LBA 0, and the guest's inner PI may go unchecked.
+        if self.cipher.is_some() && is_zero(unit) {
+            return Err(Damage::Zeroed);
+        }
         decrypt(unit);
         let (data, inner) = split_pi(unit);
         if !from_guest {
@@ -191,7 +197,9 @@ mod tests {
     #[test]
     fn a_zeroed_block_is_caught_even_where_every_tag_is_zero() {
         let origin = (GuestLba(0), TargetLba(0));
-        assert!(codec(512, true, true).open(&mut [0; 528], origin, false).is_err());
+        for from_guest in [false, true] {
+            assert!(codec(512, true, true).open(&mut [0; 528], origin, from_guest).is_err());
+        }
         assert!(codec(512, false, true).open(&mut [0; 528], HERE, false).is_err());
     }
 
