@@ -1,7 +1,7 @@
 //! Resets of every kind, and a VMM that goes away.
 
 use vhost_nvme_tests::driver::spec::register::{AQA, CC, CSTS};
-use vhost_nvme_tests::driver::spec::{Status, nvm};
+use vhost_nvme_tests::driver::spec::{Status, admin, nvm};
 use vhost_nvme_tests::driver::{Command, Device, Doorbells, Driver, Memory};
 use vhost_nvme_tests::{assert_same, pattern};
 
@@ -121,6 +121,22 @@ fn a_shutdown_makes_writes_durable() {
     disk.kill();
     disk.start("");
     assert_same(&disk.connect().read(0, 40), &data);
+}
+
+#[test]
+fn a_controller_that_is_shut_down_leaves_the_shadow_doorbells_alone() {
+    let (_disk, mut driver) = connected("--memory");
+    let pages = driver.memory().allocate(2 * BLOCK);
+    driver.admin(Command::new(admin::DOORBELL_BUFFER).prp(pages, pages + BLOCK as u64)).ok();
+    driver.shut_down();
+    let reused = pattern(1, 2 * BLOCK);
+    driver.memory().write(pages, &reused);
+    // Event indices are written as the daemon falls asleep, which it does after each of these.
+    for _ in 0..10 {
+        driver.device.read32(CSTS);
+        std::thread::sleep(std::time::Duration::from_millis(5));
+    }
+    assert_same(&driver.memory().read(pages, 2 * BLOCK), &reused);
 }
 
 #[test]

@@ -136,7 +136,8 @@ impl Controller {
     /// Asks a guest with shadow doorbells to trap on its next ring. The caller must poll once more
     /// before it sleeps, for a ring that came first. Returns whether that is needed.
     pub fn arm_doorbells(&mut self) -> bool {
-        if self.shadow(0).is_none() || self.state.config.is_dma_stopped() {
+        if self.shadow(0).is_none() || !self.takes_commands() || self.state.config.is_dma_stopped()
+        {
             return false;
         }
         for doorbell in self.doorbells_used() {

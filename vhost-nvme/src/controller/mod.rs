@@ -106,10 +106,9 @@ impl Controller {
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
             progress |= self.finish_io(initiator);
-            let csts = Csts::from(self.state.live.csts);
-            if csts.shst() == SHUTDOWN_OCCURRING {
+            if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
                 progress |= self.continue_shutdown(initiator);
-            } else if csts.rdy() && !csts.cfs() && csts.shst() != SHUTDOWN_COMPLETE {
+            } else if self.takes_commands() {
                 self.read_doorbells();
                 progress |= self.fetch(initiator);
                 progress |= self.finish_format(initiator);
@@ -119,6 +118,11 @@ impl Controller {
         }
         self.last_poll = Some((now, !initiator.is_idle()));
         progress
+    }
+
+    fn takes_commands(&self) -> bool {
+        let csts = Csts::from(self.state.live.csts);
+        csts.rdy() && !csts.cfs() && csts.shst() == 0
     }
 
     /// Marks the commands in flight that `chosen` picks as no longer the guest's.
