@@ -21,6 +21,8 @@ pub const CONTROLLER_BUSY: Status = Status(0x181);
 pub const INVALID_PARAMETERS: Status = Status(0x182);
 /// Connect's status for a host that is not admitted.
 pub const INVALID_HOST: Status = Status(0x184);
+/// The status of a command on a queue that has yet to authenticate.
+pub const AUTHENTICATION_REQUIRED: Status = Status(0x191);
 
 open_enum! {
     /// Which fabrics command this is. It lies in the low byte of a command's `nsid`.
@@ -28,6 +30,8 @@ open_enum! {
         PROPERTY_SET = 0x00,
         CONNECT = 0x01,
         PROPERTY_GET = 0x04,
+        AUTHENTICATION_SEND = 0x05,
+        AUTHENTICATION_RECEIVE = 0x06,
     }
 }
 
@@ -55,6 +59,31 @@ impl Connect {
     /// In `cattr`: the host needs no SQ head pointers. A controller agrees by returning all ones
     /// as the head in Connect's completion.
     pub const DISABLE_SQ_FLOW_CONTROL: u8 = 1 << 2;
+    /// In the completion's dword 0: the host must authenticate.
+    pub const AUTHENTICATION_REQUIRED: u32 = 1 << 17;
+    /// In the same: it must authenticate, and come back with the TLS key which that makes.
+    pub const SECURE_CHANNEL_REQUIRED: u32 = 1 << 18;
+}
+
+wire_struct! {
+    /// Authentication Send and Authentication Receive.
+    pub Authentication [64] {
+        pub opcode: u8,
+        pub flags: u8,
+        pub cid: u16,
+        pub kind: Kind,
+        pub reserved5: [u8; 36],
+        /// SPSP0, SPSP1 and SECP.
+        pub protocol: [u8; 3],
+        /// The length of the message, or of the room for one.
+        pub length: u32,
+        pub reserved48: [u8; 16],
+    }
+}
+
+impl Authentication {
+    /// The `protocol` of NVMe's in-band authentication.
+    pub const PROTOCOL: [u8; 3] = [1, 1, 0xe9];
 }
 
 wire_struct! {

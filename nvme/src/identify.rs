@@ -49,7 +49,10 @@ wire_struct! {
         pub cctemp: u16,
         pub reserved270: [u8; 50],
         pub kas: u16,
-        pub reserved322: [u8; 190],
+        pub reserved322: [u8; 64],
+        /// NVMe 2.1: the milliseconds that an association's commands can outlast it.
+        pub cqt: u16,
+        pub reserved388: [u8; 124],
         pub sqes: u8,
         pub cqes: u8,
         pub maxcmd: u16,
@@ -81,6 +84,7 @@ impl Controller {
     pub const CMIC_MANY_CONTROLLERS: u8 = 1 << 1;
     pub const CTRATT_LONG_HOST_ID: u32 = 1 << 0;
     pub const CTRATT_TRAFFIC_KEEPS_ALIVE: u32 = 1 << 6;
+    pub const CMIC_ANA: u8 = 1 << 3;
     pub const OAES_NAMESPACE_CHANGED: u32 = 1 << 8;
     pub const CNTRLTYPE_IO: u8 = 1;
     pub const OACS_FORMAT: u16 = 1 << 1;
@@ -139,7 +143,9 @@ wire_struct! {
         pub npdg_z: u16,
         pub npda_z: u16,
         pub nows_z: u16,
-        pub reserved74: [u8; 25],
+        pub reserved74: [u8; 18],
+        pub anagrpid: u32,
+        pub reserved96: [u8; 3],
         pub nsattr: u8,
         pub reserved100: [u8; 4],
         pub nguid: [u8; 16],
@@ -178,11 +184,24 @@ impl Namespace {
     }
 }
 
+const NGUID: u8 = 2;
+const UUID: u8 = 3;
+
+/// The UUID in a namespace descriptor list, if it has one.
+#[must_use]
+pub fn namespace_uuid(mut list: &[u8]) -> Option<[u8; 16]> {
+    loop {
+        let &[kind, length @ 1..=255, _, _] = list.split_off(..4)? else { return None };
+        let value = list.split_off(..usize::from(length))?;
+        if kind == UUID {
+            return value.try_into().ok();
+        }
+    }
+}
+
 /// The namespace descriptor list for a namespace whose NGUID and UUID are both `id`.
 #[must_use]
 pub fn namespace_descriptors(id: [u8; 16]) -> [u8; SIZE] {
-    const NGUID: u8 = 2;
-    const UUID: u8 = 3;
     let mut list = [0; SIZE];
     for (descriptor, kind) in list.chunks_exact_mut(20).zip([NGUID, UUID]) {
         descriptor[..2].copy_from_slice(&[kind, 16]);
@@ -212,6 +231,7 @@ mod tests {
         assert_eq!(offset_of!(Namespace, dlfeat), 33);
         assert_eq!(offset_of!(Namespace, noiob), 46);
         assert_eq!(offset_of!(Namespace, npwg_z), 64);
+        assert_eq!(offset_of!(Namespace, anagrpid), 92);
         assert_eq!(offset_of!(Namespace, nsattr), 99);
         assert_eq!(offset_of!(Namespace, nguid), 104);
         assert_eq!(offset_of!(Namespace, lbaf), 128);

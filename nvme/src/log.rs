@@ -8,6 +8,7 @@ open_enum! {
         FIRMWARE_SLOT = 0x03,
         CHANGED_NAMESPACES = 0x04,
         COMMAND_EFFECTS = 0x05,
+        ANA = 0x0c,
     }
 }
 
@@ -84,4 +85,33 @@ impl Effects {
     pub const CHANGES_NAMESPACE: u32 = 1 << 2;
     /// No other command should be outstanding on the namespace.
     pub const EXCLUSIVE_IN_NAMESPACE: u32 = 1 << 16;
+}
+
+open_enum! {
+    /// How a controller reaches the namespaces of an Asymmetric Namespace Access group.
+    pub AnaState: u8 {
+        OPTIMIZED = 1,
+        NON_OPTIMIZED = 2,
+    }
+}
+
+wire_struct! {
+    /// The start of the ANA log. A descriptor for each group follows.
+    pub AnaHeader [16] {
+        pub change_count: u64,
+        pub groups: u16,
+        pub reserved: [u8; 6],
+    }
+}
+
+wire_struct! {
+    /// One group in the ANA log. Its namespaces follow, if they were asked for.
+    pub AnaGroup [32] {
+        pub id: u32,
+        pub namespaces: u32,
+        pub change_count: u64,
+        /// In the low four bits.
+        pub state: AnaState,
+        pub reserved: [u8; 15],
+    }
 }

@@ -47,6 +47,9 @@ open_enum! {
         REF_TAG_CHECK_ERROR = 0x284,
         COMPARE_FAILURE = 0x285,
         ACCESS_DENIED = 0x286,
+
+        ANA_INACCESSIBLE = 0x302,
+        HOST_PATH_ERROR = 0x370,
     }
 }
 
@@ -64,6 +67,12 @@ impl Status {
                 | Self::FORMAT_IN_PROGRESS
         );
         self.0 << 1 | if may_retry { 0 } else { Completion::DO_NOT_RETRY }
+    }
+
+    /// Whether the command might succeed on another path to the namespace.
+    #[must_use]
+    pub fn is_path_error(self) -> bool {
+        self.0 >> 8 == 3
     }
 
     /// Whether stored data could not be read back, or failed a check of its PI.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use uuid::Uuid;
 use vhost_nvme_remote::falcon::{Fleet, HostCertificate, Psp, Rejected, TargetCertificate};
 use vhost_nvme_remote::initiator::{
-    Allocation, Connection, Control, Error, FalconAccess, Host, Op, Span, TargetUrl, Tcmd, connect,
+    Allocation, Connection, Control, Error, FalconAccess, Host, Op, Route, Span, TargetUrl, Tcmd,
 };
 use vhost_nvme_remote::poller::{Interest, Poller};
 use vhost_nvme_remote::target::{Config, Storage, Target};
@@ -32,7 +32,9 @@ fn with_target(address: &str, test: impl FnOnce(&Rig) + Send) -> Rejected {
         metadata: Some(0),
         nqn: None,
         allowed_hosts: vec![HOST.nqn()],
-        tcp: address.parse().ok(),
+        tcp: vec![address.parse().unwrap()],
+        open: false,
+        security: Default::default(),
         falcon: Some((address.parse().unwrap(), certificate)),
     })
     .unwrap();
@@ -50,9 +52,18 @@ fn access(pem: &str, psp: Psp) -> FalconAccess {
     FalconAccess { certificate: HostCertificate::from_pem(pem.as_bytes()).unwrap(), psp }
 }
 
+fn connect(
+    url: &TargetUrl,
+    host: Host,
+    falcon: Option<FalconAccess>,
+) -> Result<Box<dyn Control>, Error> {
+    Route { url: url.clone(), host, namespace: Uuid::nil(), falcon, tcp: Default::default() }
+        .connect()
+}
+
 impl Rig {
     fn connect(&self, url: &TargetUrl, psp: Psp) -> Box<dyn Control> {
-        connect(url, HOST, Some(&access(&self.fleet.host, psp))).unwrap()
+        connect(url, HOST, Some(access(&self.fleet.host, psp))).unwrap()
     }
 
     fn address(&self) -> String {
@@ -144,7 +155,7 @@ fn the_connection_manager_describes_allocates_and_releases() {
 fn only_the_fleets_hosts_are_admitted() {
     with_target("127.0.0.1:0", |rig| {
         let refusal = |pem: &str, host| {
-            connect(&rig.urls[0], host, Some(&access(pem, Psp::default())))
+            connect(&rig.urls[0], host, Some(access(pem, Psp::default())))
                 .err()
                 .unwrap()
                 .to_string()

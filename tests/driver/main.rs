@@ -35,7 +35,7 @@ mod protection;
 mod queues;
 mod resets;
 mod targets;
-mod wire;
+mod tcp;
 
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};

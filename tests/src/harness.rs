@@ -1,8 +1,10 @@
 //! Builds the binary and runs it as a daemon or a target.
 
 mod disk;
+mod keys;
 mod network;
 mod process;
+mod proxy;
 mod stored;
 
 use std::path::{Path, PathBuf};
@@ -12,8 +14,10 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 pub use disk::{Disk, Target, Transport};
+pub use keys::Keys;
 pub use network::Network;
 pub use process::Process;
+pub use proxy::{Fate, Pdu, Proxy};
 pub use stored::{Damage, Place, Stored};
 
 /// How long anything may take before it counts as hung. No test measures time.

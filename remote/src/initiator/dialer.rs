@@ -2,14 +2,18 @@
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::{Connection, Error, Route};
+use super::paths::{self, Path, Scout};
+use super::{Access, Connection, Error, Route};
 use crate::poller::Waker;
 
-const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// The cache epoch of a target that has none. Every write to it is durable when it completes.
+const NO_CACHE: u128 = 1;
 
 /// A new connection. No write of an earlier one can still land.
 pub struct Dialed {
@@ -19,33 +23,57 @@ pub struct Dialed {
     pub cache_epoch: u128,
 }
 
+/// What a dialer has for its link.
+pub enum Call {
+    /// A connection to use.
+    Connect(Dialed),
+    /// There is a better path, so the connection in use is to be let go of once it is idle.
+    Retire,
+}
+
 /// Connects to one target, keeps the association alive, and connects again when it ends.
 ///
 /// The thread ends soon after this is dropped.
 pub struct Dialer {
-    dialed: Receiver<Dialed>,
-    redial: Sender<()>,
+    calls: Receiver<Call>,
+    redial: Sender<bool>,
 }
 
 impl Dialer {
-    /// Starts to connect. Each connection wakes `waker`.
-    pub fn start(route: Route, writer_epoch: u64, waker: Waker) -> io::Result<Self> {
-        let (deliver, dialed) = mpsc::channel();
+    /// Starts to connect. Each call wakes `waker`. `unsettled` says that an earlier writer may have
+    /// left writes unanswered.
+    pub fn start(
+        route: Route,
+        writer_epoch: u64,
+        unsettled: bool,
+        waker: Waker,
+    ) -> io::Result<Self> {
+        let (deliver, calls) = mpsc::channel();
         let (redial, ended) = mpsc::channel();
-        let line = Line { route, writer_epoch, waker, deliver, ended, complaint: None };
+        let line = Line {
+            route,
+            writer_epoch,
+            waker,
+            deliver,
+            ended,
+            unsettled_since: unsettled.then(Instant::now),
+            first_path: 0,
+            better: None,
+            complaint: None,
+        };
         std::thread::Builder::new().name("dialer".into()).spawn(move || line.run())?;
-        Ok(Self { dialed, redial })
+        Ok(Self { calls, redial })
     }
 
-    /// The next connection, once there is one.
-    pub fn take(&self) -> Option<Dialed> {
-        self.dialed.try_recv().ok()
+    /// The next call, once there is one.
+    pub fn take(&self) -> Option<Call> {
+        self.calls.try_recv().ok()
     }
 
-    /// Says that the last connection failed, and asks for another.
-    pub fn redial(&self) {
+    /// Says that the last connection is gone, and whether it had writes unanswered.
+    pub fn redial(&self, unsettled: bool) {
         // The thread outlives this sender.
-        let _ = self.redial.send(());
+        let _ = self.redial.send(unsettled);
     }
 }
 
@@ -53,8 +81,14 @@ struct Line {
     route: Route,
     writer_epoch: u64,
     waker: Waker,
-    deliver: Sender<Dialed>,
-    ended: Receiver<()>,
+    deliver: Sender<Call>,
+    ended: Receiver<bool>,
+    /// When an association ended with writes that may yet land.
+    unsettled_since: Option<Instant>,
+    /// The path to try first. One that has just failed comes last.
+    first_path: usize,
+    /// The association for which the last one was retired.
+    better: Option<Path>,
     /// The failure logged last, so that an outage takes one line.
     complaint: Option<String>,
 }
@@ -76,29 +110,81 @@ impl Line {
         }
     }
 
+    fn call(&self, call: Call) {
+        // If the worker has gone, the next wait says so.
+        let _ = self.deliver.send(call);
+        self.waker.wake();
+    }
+
     /// Makes one association, and returns when the worker has let go of its connection.
     fn associate(&mut self) -> Result<(), Error> {
-        let mut control = self.route.connect()?;
-        let cache_epoch = control.info().require_extension()?;
-        control.fence(self.writer_epoch)?;
-        if self.deliver.send(Dialed { connection: control.open()?, cache_epoch }).is_err() {
+        let count = self.route.url.addresses().count();
+        let order = (0..count).map(|step| (self.first_path + step) % count);
+        let mut path = self.better.take().map_or_else(|| paths::best(&self.route, order), Ok)?;
+        self.first_path = path.index + 1;
+        if !self.outlast_old_writes(&mut path)? {
             return Ok(());
         }
-        self.waker.wake();
+        let cache_epoch = path.control.info().cache_epoch.unwrap_or(NO_CACHE);
+        self.call(Call::Connect(Dialed { connection: path.control.open()?, cache_epoch }));
         if self.complaint.take().is_some() {
-            tracing::info!("target {} is connected", self.route.url);
+            let address = self.route.url.addresses().nth(path.index).unwrap_or_default();
+            tracing::info!("target {} is connected at {address}", self.route.url);
         }
-        while self.ended.recv_timeout(KEEP_ALIVE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-            if let Err(error) = control.keep_alive() {
-                self.complain(&error);
-                // That fails the worker's connection, and the worker then asks for another.
-                drop(control);
-                let _ = self.ended.recv();
-                break;
-            }
-        }
+        let unsettled = self.tend(path);
+        self.unsettled_since = unsettled.then(Instant::now);
         self.complaint.get_or_insert_default();
         Ok(())
+    }
+
+    /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
+    fn outlast_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
+        if path.control.info().is_native() {
+            return path.control.fence(self.writer_epoch).map(|()| true);
+        }
+        // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
+        let Some(safe_at) = self.unsettled_since.map(|since| since + path.control.linger()) else {
+            return Ok(true);
+        };
+        if let Some(left) = safe_at.checked_duration_since(Instant::now()) {
+            let (url, seconds) = (&self.route.url, left.as_secs() + 1);
+            tracing::info!("target {url}: waiting {seconds} s, until no earlier write can land");
+        }
+        while let Some(left) = safe_at.checked_duration_since(Instant::now()) {
+            if self.ended.recv_timeout(left.min(KEEP_ALIVE_INTERVAL))
+                == Err(RecvTimeoutError::Disconnected)
+            {
+                return Ok(false);
+            }
+            path.control.keep_alive()?;
+        }
+        Ok(true)
+    }
+
+    /// Keeps an association alive until the worker lets go. Returns whether writes were unanswered.
+    fn tend(&mut self, mut path: Path) -> bool {
+        let mut scout = Scout::new();
+        loop {
+            match self.ended.recv_timeout(KEEP_ALIVE_INTERVAL) {
+                Err(RecvTimeoutError::Timeout) => {}
+                ended => return ended.unwrap_or(true),
+            }
+            path.access = match path.control.keep_alive().and_then(|()| path.control.access()) {
+                Ok(access) => access,
+                Err(error) => {
+                    self.complain(&error);
+                    // That fails the worker's connection, and the worker then asks for another.
+                    drop(path);
+                    return self.ended.recv().unwrap_or(true);
+                }
+            };
+            if self.better.is_none() {
+                self.better = scout.better_than(&path, &self.route);
+            }
+            if self.better.is_some() || path.access == Access::Unusable {
+                self.call(Call::Retire);
+            }
+        }
     }
 
     fn complain(&mut self, error: &Error) {

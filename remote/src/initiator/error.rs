@@ -3,6 +3,7 @@
 use std::io;
 
 use uuid::Uuid;
+use vhost_nvme_crypto::chap::Failure;
 use vhost_nvme_spec::Status;
 
 /// A failure of a whole connection, as opposed to one command.
@@ -41,9 +42,43 @@ pub enum Error {
          way, or use the target's tcp:// URL (start it with --tcp)"
     )]
     NoUdp(u16),
+    #[error(
+        "the target turned this host away before any command; if it requires TLS, give \
+         --tls-key-file, or --tls required with --chap-key-file"
+    )]
+    TurnedAway,
+    #[error(
+        "TLS failed ({reason}) with the identity {identity:?}. Most likely the target has another \
+         key, or derives it another way: give --tls-derivation legacy for a key inserted by \
+         nvme-cli 2.13, or version0 for SPDK. Or it has no TLS, or no suite or group in common"
+    )]
+    Tls { reason: String, identity: String },
+    #[error(
+        "TLS failed ({0}) with the key that authentication made. Linux's target makes one only \
+         if it need not prove itself; drop --chap-target-key-file, or give --tls-key-file"
+    )]
+    GeneratedKey(String),
+    #[error(
+        "TLS is required, but there is no key for this target and it makes none; give --tls-key-file"
+    )]
+    NoTlsKey,
+    #[error("the target requires authentication; give this host's key with --chap-key-file")]
+    NoChapKey,
+    #[error(
+        "the target refused to authenticate this host ({0}); give both ends the same --chap-key-file and --chap-target-key-file"
+    )]
+    HostUnproven(Failure),
+    #[error(
+        "the target did not prove itself ({0}); give both ends the same --chap-target-key-file"
+    )]
+    TargetUnproven(String),
+    #[error("the target says that no path reaches its namespace for now (ANA)")]
+    Inaccessible,
     #[error("the target has no subsystem of that name; check the NQN in the URL")]
     UnknownSubsystem,
-    #[error("the target does not admit this host; start it with --allow-host {0}")]
+    #[error(
+        "the target does not admit this host; start it with --allow-host {0}, and with a key for it if it authenticates"
+    )]
     HostRefused(String),
     #[error("a later writer has the target; stop the daemon that runs on a copy of this directory")]
     Superseded,

@@ -14,7 +14,14 @@ struct Entry {
     tcmd: Tcmd,
     /// How many changes had completed when it was submitted. A flush covers that many.
     changes: u64,
+    /// Whether the connection has it.
+    sent: bool,
+    /// How often it has met an error that another try may escape.
+    setbacks: u8,
 }
+
+/// How often a command is sent again after such an error.
+const MAX_SETBACKS: u8 = 16;
 
 /// Counts changes, to tell what a flush must cover and what a restarted target may have lost.
 #[derive(Debug, Default)]
@@ -37,6 +44,8 @@ pub struct Link {
     waiting: VecDeque<Tag>,
     done: VecDeque<(Tag, Tcmd, Outcome)>,
     ledger: Ledger,
+    /// Whether the connection is given nothing more, so that it can be let go of once idle.
+    retiring: bool,
 }
 
 impl Link {
@@ -48,6 +57,7 @@ impl Link {
             waiting: VecDeque::with_capacity(capacity.into()),
             done: VecDeque::with_capacity(capacity.into()),
             ledger: Ledger::default(),
+            retiring: false,
         }
     }
 
@@ -92,7 +102,8 @@ impl Link {
 
     /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
-        let tag = self.entries.insert(Entry { owner, tcmd, changes: self.ledger.changes });
+        let changes = self.ledger.changes;
+        let tag = self.entries.insert(Entry { owner, tcmd, changes, sent: false, setbacks: 0 });
         self.waiting.push_back(tag);
     }
 
@@ -108,14 +119,38 @@ impl Link {
             self.ledger.flushed = self.ledger.changes;
             self.ledger.cache_epoch = Some(dialed.cache_epoch);
         }
-        self.connection = Some(dialed.connection);
+        (self.connection, self.retiring) = (Some(dialed.connection), false);
     }
 
-    /// Drops the connection after an error. What it had not answered waits for the next.
-    pub fn disconnect(&mut self) {
+    /// Gives the connection no more commands.
+    pub fn retire(&mut self) {
+        self.retiring = true;
+    }
+
+    /// Whether a retiring connection has answered all that it was given.
+    pub fn is_retired(&self) -> bool {
+        self.retiring && self.connection.is_some() && self.waiting.len() == self.entries.len()
+    }
+
+    /// Drops the connection. What it had not answered waits for the next. Returns whether any of
+    /// that changes blocks.
+    pub fn disconnect(&mut self) -> bool {
         self.connection = None;
         self.waiting.clear();
         self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
+        let mut unsettled = false;
+        for &tag in &self.waiting {
+            let Entry { sent, tcmd, .. } = &mut self.entries[tag];
+            unsettled |= std::mem::take(sent) && !matches!(tcmd.op, Op::Read { .. } | Op::Flush);
+        }
+        unsettled
+    }
+
+    /// Fails the commands that wait for a connection.
+    pub fn give_up(&mut self) {
+        for entry in self.waiting.drain(..).filter_map(|tag| self.entries.remove(tag)) {
+            self.done.push_back((entry.owner, entry.tcmd, Status::HOST_PATH_ERROR.into()));
+        }
     }
 
     /// Drops the connection of an idle link for good, and returns [`Link::unflushed`] for whoever
@@ -131,19 +166,29 @@ impl Link {
     pub fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
         let Some(connection) = &mut self.connection else { return Ok(false) };
         while connection.has_room()
+            && !self.retiring
             && let Some(tag) = self.waiting.pop_front()
         {
             connection.submit(tag, &self.entries[tag].tcmd);
+            self.entries[tag].sent = true;
         }
         connection.transmit(memory)
     }
 
     /// Takes in what has arrived.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
-        let Self { connection: Some(connection), entries, done, ledger, .. } = self else {
+        let Self { connection: Some(connection), entries, waiting, done, ledger, retiring } = self
+        else {
             return Ok(());
         };
         connection.receive(memory, &mut |tag, outcome| {
+            let (entry, status) = (&mut entries[tag], outcome.status);
+            let passing = status == Status::TRANSIENT_TRANSPORT_ERROR || status.is_path_error();
+            if passing && entry.setbacks < MAX_SETBACKS {
+                (entry.sent, entry.setbacks) = (false, entry.setbacks + 1);
+                *retiring |= status.is_path_error();
+                return waiting.push_back(tag);
+            }
             let entry = entries.remove(tag).expect("a connection ends each command once");
             done.push_back((entry.owner, entry.tcmd, ledger.settle(&entry, outcome)));
         })
@@ -175,8 +220,8 @@ mod tests {
     use crate::initiator::Span;
     use crate::poller::Waker;
 
-    /// Takes two commands at a time, and answers them with success when asked to receive.
-    struct Obliging(Vec<Tag>, Waker);
+    /// Takes two commands at a time, and answers them with its status when asked to receive.
+    struct Obliging(Vec<Tag>, Waker, Status);
 
     impl AsFd for Obliging {
         fn as_fd(&self) -> BorrowedFd<'_> {
@@ -202,14 +247,18 @@ mod tests {
             _: &mut [u8],
             done: &mut dyn FnMut(Tag, Outcome),
         ) -> Result<(), Error> {
-            self.0.drain(..).for_each(|tag| done(tag, Status::SUCCESS.into()));
+            self.0.drain(..).for_each(|tag| done(tag, self.2.into()));
             Ok(())
         }
     }
 
     fn reconnect(link: &mut Link, cache_epoch: u128) {
+        reconnect_to(link, cache_epoch, Status::SUCCESS);
+    }
+
+    fn reconnect_to(link: &mut Link, cache_epoch: u128, status: Status) {
         link.disconnect();
-        let connection = Box::new(Obliging(Vec::new(), Waker::new().unwrap()));
+        let connection = Box::new(Obliging(Vec::new(), Waker::new().unwrap(), status));
         link.connect(Dialed { connection, cache_epoch });
     }
 
@@ -249,6 +298,30 @@ mod tests {
         assert_eq!(exchange(&mut link), [(10, Status::SUCCESS), (11, Status::SUCCESS)]);
         assert_eq!(exchange(&mut link), [(12, Status::SUCCESS)]);
         assert_eq!(exchange(&mut link), []);
+    }
+
+    #[test]
+    fn a_transient_error_is_retried_but_not_for_ever() {
+        let mut link = Link::new(8);
+        reconnect_to(&mut link, 1, Status::TRANSIENT_TRANSPORT_ERROR);
+        link.submit(3, write(false));
+        (0..MAX_SETBACKS).for_each(|_| assert_eq!(exchange(&mut link), []));
+        assert_eq!(exchange(&mut link), [(3, Status::TRANSIENT_TRANSPORT_ERROR)]);
+    }
+
+    #[test]
+    fn a_path_error_retires_the_connection_with_no_write_unanswered() {
+        let mut link = Link::new(8);
+        reconnect_to(&mut link, 1, Status::ANA_INACCESSIBLE);
+        link.submit(3, write(false));
+        assert_eq!(exchange(&mut link), []);
+        link.transmit(&[]).unwrap();
+        assert!(link.is_retired() && !link.disconnect());
+        reconnect(&mut link, 1);
+        link.transmit(&[]).unwrap();
+        assert!(link.disconnect(), "that write may yet land");
+        link.give_up();
+        assert_eq!(exchange(&mut link), [(3, Status::HOST_PATH_ERROR)]);
     }
 
     #[test]

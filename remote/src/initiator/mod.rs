@@ -4,21 +4,24 @@
 //! [`Dialer`] last made. Only the connection knows the transport.
 
 mod dialer;
+mod errand;
 mod error;
 mod link;
+mod paths;
 mod pool;
+mod route;
 mod slots;
 mod tcmd;
 mod transport;
 mod url;
 
-pub use dialer::{Dialed, Dialer};
+pub use dialer::{Call, Dialed, Dialer};
+pub use errand::Errand;
 pub use error::Error;
 pub use link::Link;
 pub use pool::{Buffer, Pool, Span};
+pub use route::{FalconAccess, Route};
 pub use slots::Slots;
 pub use tcmd::{Op, Origin, Outcome, Tag, TargetLba, Tcmd};
-pub use transport::{
-    Allocation, Connection, Control, FalconAccess, Host, Route, TargetInfo, connect,
-};
+pub use transport::{Access, Allocation, Connection, Control, Host, TargetInfo};
 pub use url::{BadUrl, TargetUrl};

@@ -1,12 +1,11 @@
 //! What the initiator needs of a transport.
 
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Error, Outcome, Tag, TargetUrl, Tcmd};
-use crate::falcon::{self, HostCertificate, Psp};
-use crate::tcp;
+use super::{Error, Outcome, Tag, Tcmd};
 
 /// Who the initiator is. Associations with the same name and identifier fence each other.
 #[derive(Clone, Copy, Debug)]
@@ -40,13 +39,21 @@ pub struct TargetInfo {
 }
 
 impl TargetInfo {
-    /// The cache epoch, or the reason why a target without one cannot hold a volume.
-    pub fn require_extension(&self) -> Result<u128, Error> {
-        self.cache_epoch.ok_or_else(|| {
-            let reason = "it cannot say which of its blocks are free; use `vhost-nvme target`";
-            Error::Unsuitable(reason.into())
-        })
+    /// Whether it is a vhost-nvme target, which can fence and gives out its own chunks.
+    pub fn is_native(&self) -> bool {
+        self.cache_epoch.is_some()
     }
+}
+
+/// How well a path reaches its namespace, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Access {
+    /// As well as any can.
+    Optimized,
+    /// Another path would be better.
+    NonOptimized,
+    /// Not at all, for now.
+    Unusable,
 }
 
 /// A target's answer to a request for chunks.
@@ -62,6 +69,16 @@ pub enum Allocation {
 pub trait Control: Send {
     /// What the target said when the association began.
     fn info(&self) -> TargetInfo;
+
+    /// How well this path reaches the namespace now.
+    fn access(&mut self) -> Result<Access, Error> {
+        Ok(Access::Optimized)
+    }
+
+    /// How long a target that cannot fence may go on applying an ended association's writes.
+    fn linger(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// Ends this host's older associations, and waits until none of their writes can land.
     /// It fails if one of them has fenced with a later `writer_epoch`.
@@ -98,52 +115,4 @@ pub trait Connection: AsFd + Send {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error>;
-}
-
-/// What a host needs for a Falcon target.
-#[derive(Clone, Debug)]
-pub struct FalconAccess {
-    /// It must be of the target's fleet.
-    pub certificate: HostCertificate,
-    /// What seals the packets, in both directions.
-    pub psp: Psp,
-}
-
-/// Begins an association with the target at `url`.
-pub fn connect(
-    url: &TargetUrl,
-    host: Host,
-    falcon: Option<&FalconAccess>,
-) -> Result<Box<dyn Control>, Error> {
-    Ok(match url {
-        TargetUrl::Tcp { authority, nqn } => {
-            Box::new(tcp::host::Association::begin(authority, nqn, host)?)
-        }
-        TargetUrl::Falcon { authority } => {
-            let FalconAccess { certificate, psp } = falcon.ok_or(Error::NoCertificate)?;
-            Box::new(falcon::host::Association::begin(authority, host, certificate, *psp)?)
-        }
-    })
-}
-
-/// How a host reaches a target that it knows.
-#[derive(Clone, Debug)]
-pub struct Route {
-    /// Where the target is.
-    pub url: TargetUrl,
-    /// Who is asking.
-    pub host: Host,
-    /// The namespace that the target must hold.
-    pub namespace: Uuid,
-    /// Needed if the URL is Falcon's.
-    pub falcon: Option<FalconAccess>,
-}
-
-impl Route {
-    /// Begins an association.
-    pub fn connect(&self) -> Result<Box<dyn Control>, Error> {
-        let control = connect(&self.url, self.host, self.falcon.as_ref())?;
-        let (expected, found) = (self.namespace, control.info().id);
-        if found == expected { Ok(control) } else { Err(Error::WrongNamespace { expected, found }) }
-    }
 }

@@ -10,15 +10,17 @@ use vhost_nvme_spec::fabrics::NQN_MAX;
 pub enum TargetUrl {
     /// `falcon://HOST:PORT`.
     Falcon {
-        /// The host, and the port for both TCP and UDP.
+        /// The host, and the port for both TCP and UDP. Commas part several paths.
         authority: String,
     },
     /// `tcp://HOST:PORT/NQN`.
     Tcp {
-        /// The host and port.
+        /// The host and port. Commas part several paths.
         authority: String,
         /// The subsystem's name.
         nqn: String,
+        /// Which namespace, from `?nsid=N`, if the subsystem has several.
+        nsid: Option<u32>,
     },
 }
 
@@ -28,6 +30,31 @@ pub enum TargetUrl {
     "{0}; write falcon://HOST:PORT or tcp://HOST:PORT/NQN, as the target's `ready` line has it"
 )]
 pub struct BadUrl(&'static str);
+
+impl TargetUrl {
+    /// The most addresses in one.
+    pub const MAX_PATHS: usize = 8;
+
+    /// The host and port of each path, most preferred first.
+    pub fn addresses(&self) -> impl Iterator<Item = &str> {
+        let (Self::Falcon { authority } | Self::Tcp { authority, .. }) = self;
+        authority.split(',')
+    }
+}
+
+fn check_address(authority: &str) -> Result<(), BadUrl> {
+    let (host, port) = authority.rsplit_once(':').ok_or(BadUrl("it has no port"))?;
+    if host.is_empty() {
+        return Err(BadUrl("it has no host"));
+    }
+    if host.contains(':') && !(host.starts_with('[') && host.ends_with(']')) {
+        return Err(BadUrl("an IPv6 address goes in brackets, before the port"));
+    }
+    if !port.parse::<u16>().is_ok_and(|port| port != 0) {
+        return Err(BadUrl("its port is not a number from 1 to 65535"));
+    }
+    Ok(())
+}
 
 impl FromStr for TargetUrl {
     type Err = BadUrl;
@@ -47,23 +74,23 @@ impl FromStr for TargetUrl {
             (false, true) => return Err(BadUrl("it has no NQN")),
             _ => {}
         }
-        let (host, port) = authority.rsplit_once(':').ok_or(BadUrl("it has no port"))?;
-        if host.is_empty() {
-            return Err(BadUrl("it has no host"));
-        }
-        if host.contains(':') && !(host.starts_with('[') && host.ends_with(']')) {
-            return Err(BadUrl("an IPv6 address goes in brackets, before the port"));
-        }
-        if !port.parse::<u16>().is_ok_and(|port| port != 0) {
-            return Err(BadUrl("its port is not a number from 1 to 65535"));
+        authority.split(',').try_for_each(check_address)?;
+        if authority.split(',').count() > Self::MAX_PATHS {
+            return Err(BadUrl("it has over 8 addresses"));
         }
         if is_falcon {
             return Ok(Self::Falcon { authority: authority.to_owned() });
         }
+        let (nqn, nsid) = match nqn.rsplit_once("?nsid=") {
+            Some((nqn, nsid)) => {
+                (nqn, Some(nsid.parse().map_err(|_| BadUrl("its nsid is not a number"))?))
+            }
+            None => (nqn, None),
+        };
         if !nqn.starts_with("nqn.") || nqn.len() > NQN_MAX {
             return Err(BadUrl("an NQN starts with `nqn.` and has at most 223 bytes"));
         }
-        Ok(Self::Tcp { authority: authority.to_owned(), nqn: nqn.to_owned() })
+        Ok(Self::Tcp { authority: authority.to_owned(), nqn: nqn.to_owned(), nsid })
     }
 }
 
@@ -71,7 +98,10 @@ impl fmt::Display for TargetUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Falcon { authority } => write!(f, "falcon://{authority}"),
-            Self::Tcp { authority, nqn } => write!(f, "tcp://{authority}/{nqn}"),
+            Self::Tcp { authority, nqn, nsid: None } => write!(f, "tcp://{authority}/{nqn}"),
+            Self::Tcp { authority, nqn, nsid: Some(nsid) } => {
+                write!(f, "tcp://{authority}/{nqn}?nsid={nsid}")
+            }
         }
     }
 }
@@ -86,6 +116,7 @@ mod tests {
             "tcp://127.0.0.1:4420/nqn.2026-01.org.example:a/b",
             "tcp://[::1]:1/nqn.x",
             "falcon://[::1]:1000",
+            "tcp://one:1,[::1]:2/nqn.x?nsid=7",
         ] {
             assert_eq!(text.parse::<TargetUrl>().unwrap().to_string(), text);
         }
@@ -100,6 +131,8 @@ mod tests {
             ("falcon://localhost:1000/nqn.x", "takes no NQN"),
             ("falcon://localhost", "no port"),
             ("tcp://localhost/nqn.x", "no port"),
+            ("tcp://one:1,/nqn.x", "no port"),
+            ("tcp://one:1/nqn.x?nsid=two", "not a number"),
             ("tcp://:4420/nqn.x", "no host"),
             ("tcp://::1:4420/nqn.x", "brackets"),
             ("tcp://localhost:65536/nqn.x", "1 to 65535"),

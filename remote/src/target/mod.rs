@@ -37,6 +37,7 @@ use crate::initiator::TargetUrl;
 use crate::poller::{Interest, Poller, Waker};
 pub use crate::store::Error as StoreError;
 use crate::store::{self, MemoryStore, Settings};
+use crate::tcp::Security;
 
 // The poller's tokens. Falcon's have the top bit set.
 const TIMER: u64 = 0;
@@ -72,10 +73,15 @@ pub struct Config {
     pub metadata: Option<u32>,
     /// The subsystem's name. The default comes from the store's UUID.
     pub nqn: Option<String>,
-    /// The NQNs of the hosts that may connect. If there are none, every host may.
+    /// The NQNs of the hosts that may connect. If there are none, every host may, except over
+    /// NVMe/TCP at an address other than loopback.
     pub allowed_hosts: Vec<String>,
     /// Where to listen for NVMe/TCP.
-    pub tcp: Option<SocketAddr>,
+    pub tcp: Vec<SocketAddr>,
+    /// Whether that exception is lifted.
+    pub open: bool,
+    /// What NVMe/TCP's hosts must do.
+    pub security: Security,
     /// Where to listen for Falcon, on both UDP and TCP, and the fleet whose hosts to admit.
     pub falcon: Option<(SocketAddr, TargetCertificate)>,
 }
@@ -130,8 +136,18 @@ fn periodic_timer(period: Duration) -> io::Result<OwnedFd> {
 impl Target {
     /// Opens or creates the store, and starts to listen.
     pub fn open(config: Config) -> Result<Self, Error> {
-        let Config { storage, capacity, block_size, metadata, nqn, allowed_hosts, tcp, falcon } =
-            config;
+        let Config {
+            storage,
+            capacity,
+            block_size,
+            metadata,
+            nqn,
+            allowed_hosts,
+            tcp,
+            open,
+            security,
+            falcon,
+        } = config;
         allowed_hosts.iter().try_for_each(|host| store::check_nqn(host))?;
         let settings = Settings { capacity, block_size, metadata, nqn };
         let backend = match storage {
@@ -145,25 +161,27 @@ impl Target {
         let timer = periodic_timer(controller::KEEP_ALIVE_STEP)?;
         poller.add(&timer, TIMER, Interest::READ)?;
         store.iter().try_for_each(|store| poller.add(store, STORE, Interest::READ))?;
-        let tcp = tcp.map(|address| tcp::Server::listen(address, poller.clone())).transpose()?;
+        let closed = allowed_hosts.is_empty() && !open;
+        let listen = || tcp::Server::listen(&tcp, security, closed, poller.clone());
+        let tcp = (!tcp.is_empty()).then(listen).transpose()?;
         let listen = |(address, fleet)| falcon::Server::listen(address, fleet, poller.clone());
         let falcon = falcon.map(listen).transpose()?;
         let subsystem = Subsystem::new(backend, allowed_hosts);
         Ok(Self { poller, timer, store, tcp, falcon, falcon_first: false, subsystem })
     }
 
-    /// Where it listens for NVMe/TCP.
+    /// The first address at which it listens for NVMe/TCP.
     pub fn tcp_address(&self) -> Option<SocketAddr> {
-        self.tcp.as_ref().map(tcp::Server::address)
+        self.tcp.as_ref().and_then(|server| server.addresses().next())
     }
 
     /// Its URLs, Falcon's first.
     pub fn urls(&self) -> Vec<TargetUrl> {
         let falcon = self.falcon.as_ref().map(falcon::Server::address);
         let falcon = falcon.map(|address| TargetUrl::Falcon { authority: address.to_string() });
-        let tcp = self.tcp_address().map(|address| TargetUrl::Tcp {
-            authority: address.to_string(),
-            nqn: self.nqn().into(),
+        let tcp = self.tcp.as_ref().map(|server| {
+            let addresses: Vec<_> = server.addresses().map(|address| address.to_string()).collect();
+            TargetUrl::Tcp { authority: addresses.join(","), nqn: self.nqn().into(), nsid: None }
         });
         falcon.into_iter().chain(tcp).collect()
     }

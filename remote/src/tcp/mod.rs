@@ -1,4 +1,12 @@
 //! NVMe over TCP.
 
+pub(crate) mod digests;
 pub(crate) mod host;
 pub mod pdu;
+mod security;
+pub(crate) mod tls;
+pub(crate) mod wire;
+
+pub use digests::Digests;
+pub use host::HostOptions;
+pub use security::{BadKeyring, Group, Keyring, Security, Suite, TlsMode};

@@ -53,18 +53,9 @@ impl Header {
     /// The command succeeded, and no response capsule follows.
     pub const SUCCESS: u8 = 1 << 3;
 
-    /// The header of a PDU of type `T` that has no data.
+    /// The header of a PDU of type `T` that has no data and no digest.
     pub fn bare<T>(kind: Kind) -> Self {
-        Self::with_data::<T>(kind, 0, 0)
-    }
-
-    /// The header of a PDU of type `T` with `length` bytes of data, aligned as the peer's HPDA
-    /// or CPDA, `alignment_z`, asks. That is at most 31.
-    pub fn with_data<T>(kind: Kind, length: u32, alignment_z: u8) -> Self {
-        let hlen = size_of::<T>() as u32;
-        let alignment = (u32::from(alignment_z) + 1) * 4;
-        let pdo = if length == 0 { 0 } else { hlen.next_multiple_of(alignment) };
-        Self { kind, flags: 0, hlen: hlen as u8, pdo: pdo as u8, plen: pdo.max(hlen) + length }
+        super::Digests::default().header::<T>(kind, 0, 0)
     }
 }
 

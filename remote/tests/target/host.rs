@@ -30,7 +30,9 @@ pub fn config(storage: Storage) -> Config {
         metadata: None,
         nqn: None,
         allowed_hosts: Vec::new(),
-        tcp: "127.0.0.1:0".parse().ok(),
+        tcp: vec!["127.0.0.1:0".parse().unwrap()],
+        open: false,
+        security: Default::default(),
         falcon: None,
     }
 }

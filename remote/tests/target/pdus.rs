@@ -2,6 +2,7 @@
 
 use vhost_nvme_remote::tcp::pdu::{FatalStatus, Header, Initialize, Kind, Transfer};
 use vhost_nvme_spec::fabrics::Connect;
+use vhost_nvme_spec::identify::{Cns, Controller};
 use vhost_nvme_spec::nvm::Opcode;
 use vhost_nvme_spec::{Command, SglKind, Status};
 use zerocopy::IntoBytes;
@@ -212,9 +213,41 @@ fn more_commands_than_the_queue_holds_are_fatal() {
 #[test]
 fn a_host_that_terminates_is_disconnected() {
     let rig = Rig::memory();
-    let (_admin, mut queue) = rig.associate(1);
-    queue.send(&queue.pdu(Kind::H2C_TERM_REQ, 0, &[0; 16], &[]));
-    assert!(queue.receive().is_none());
+    for plen in [24, 152, 23, 153] {
+        let (_admin, mut queue) = with_digests(&rig);
+        queue.send(&[&[2, 0, 24, 0, plen][..], &[0; 19]].concat());
+        assert!(queue.receive().is_none());
+    }
+}
+
+#[test]
+fn a_missing_digest_is_fatal() {
+    let rig = Rig::memory();
+    for (flag, solicited) in [Header::HEADER_DIGEST, Header::DATA_DIGEST]
+        .into_iter()
+        .flat_map(|flag| [(flag, false), (flag, true)])
+    {
+        let (_admin, mut queue) = with_digests(&rig);
+        let mut pdu = queue.capsule(io(Opcode::WRITE, 0, 1), &blocks(0, 1, 1), 0);
+        if solicited {
+            let r2t = solicit(&mut queue, 1);
+            pdu = queue.data(r2t, 0, &blocks(0, 1, 1));
+        }
+        pdu[1] ^= flag;
+        let hlen = usize::from(pdu[2]);
+        let digest = crc32c::crc32c(&pdu[..hlen]);
+        pdu[hlen..][..4].copy_from_slice(&digest.to_le_bytes());
+        queue.piece = 1;
+        queue.send(&pdu[..100]);
+        assert_eq!(queue.terminated(), (FIELD, 1));
+    }
+}
+
+#[test]
+fn capsules_have_no_offset_and_responses_no_data() {
+    let rig = Rig::memory();
+    let controller: Controller = rig.admin(1, 0).0.identify(Cns::CONTROLLER);
+    assert_eq!((controller.icdoff, controller.iorcsz), (0, 1));
 }
 
 #[test]

@@ -122,7 +122,10 @@ fn settings_that_do_not_fit_the_store_are_refused_with_the_cure() {
     let target =
         Target::open(Config { block_size: Some(512), metadata: Some(0), ..base() }).unwrap();
     refused(base(), "in use");
-    refused(Config { tcp: target.tcp_address(), ..config(Storage::Memory) }, "cannot listen");
+    refused(
+        Config { tcp: Vec::from_iter(target.tcp_address()), ..config(Storage::Memory) },
+        "cannot listen",
+    );
     target.close().unwrap();
     refused(Config { block_size: Some(4096), ..base() }, "--block-size 512");
     refused(Config { metadata: Some(16), ..base() }, "--metadata 0");

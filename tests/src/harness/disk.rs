@@ -270,6 +270,11 @@ impl Target {
         self.listen(Command::new(binary()), &address);
     }
 
+    /// Gives two stopped targets each other's address.
+    pub fn swap_addresses(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.urls, &mut other.urls);
+    }
+
     /// Kills the target, and starts it again as if its machine had lost power and booted anew.
     pub fn cut_power(&mut self) {
         self.kill();

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use vhost_nvme_guests::{Accelerator, Lab};
+use vhost_nvme_guests::{Accelerator, Lab, apt};
 use vhost_nvme_tests::harness::{Disk, Transport, binary};
 
 pub fn run() -> Result<()> {
+    apt::install_missing(&crate::OPENSSL_PACKAGES)?;
     binary();
     let lab = Lab::get()?;
     let mut disk = Disk::up(Transport::Falcon, "--size 4G");

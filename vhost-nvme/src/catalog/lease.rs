@@ -6,10 +6,17 @@ use rusqlite::params;
 use super::Catalog;
 use crate::volume::MAX_TARGETS;
 
+/// What a writer leaves for the next.
+pub struct Legacy {
+    /// The cache epoch of each target whose writes it could not flush.
+    pub unflushed: Vec<Option<u128>>,
+    /// Whether every write that it sent was answered.
+    pub settled: bool,
+}
+
 impl Catalog {
-    /// Starts the next writer's epoch. Returns it, with each target's unflushed writes as the last
-    /// writer left them.
-    pub fn begin_epoch(&mut self) -> Result<(u64, Vec<Option<u128>>)> {
+    /// Starts the next writer's epoch, and returns it.
+    pub fn begin_epoch(&mut self) -> Result<(u64, Legacy)> {
         let mut unflushed = vec![None; MAX_TARGETS];
         self.rows("SELECT * FROM unflushed", [], |_, row| {
             let target: usize = row.get("target")?;
@@ -18,20 +25,22 @@ impl Catalog {
             Ok(())
         })?;
         let change = self.0.transaction()?;
-        change.execute_batch("UPDATE site SET epoch = epoch + 1; DELETE FROM unflushed;")?;
-        let epoch = change.query_row("SELECT epoch FROM site", [], |row| row.get(0))?;
+        let next = "UPDATE site SET epoch = epoch + 1 RETURNING epoch, settled";
+        let (epoch, settled) = change.query_row(next, [], |row| row.try_into())?;
+        change.execute_batch("UPDATE site SET settled = 0; DELETE FROM unflushed;")?;
         change.commit()?;
-        Ok((epoch, unflushed))
+        Ok((epoch, Legacy { unflushed, settled }))
     }
 
-    /// Records the cache epoch of each target whose writes this writer could not flush.
-    pub fn end_epoch(&self, unflushed: &[Option<u128>]) -> Result<()> {
-        for (target, epoch) in unflushed.iter().enumerate() {
+    pub fn end_epoch(&mut self, legacy: &Legacy) -> Result<()> {
+        let change = self.0.transaction()?;
+        change.execute("UPDATE site SET settled = ?", [legacy.settled])?;
+        for (target, epoch) in legacy.unflushed.iter().enumerate() {
             if let Some(epoch) = epoch {
                 let values = params![target, epoch.to_le_bytes()];
-                self.0.execute("REPLACE INTO unflushed VALUES (?, ?)", values)?;
+                change.execute("REPLACE INTO unflushed VALUES (?, ?)", values)?;
             }
         }
-        Ok(())
+        Ok(change.commit()?)
     }
 }

@@ -7,6 +7,7 @@ mod records;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Row, params};
 use uuid::Uuid;
 
+pub use lease::Legacy;
 pub use records::{SiteRecord, TargetRecord, VolumeRecord, VolumeState};
 
 use crate::controller::Health;
@@ -68,7 +70,7 @@ impl Catalog {
             change.pragma_update(None, "application_id", APPLICATION_ID)?;
             change.pragma_update(None, "user_version", FORMAT)?;
             let site = params![Uuid::new_v4(), Uuid::new_v4(), salt];
-            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, 0, NULL, NULL)", site)?;
+            change.execute("INSERT INTO site VALUES (1, ?, ?, ?, 0, 1, NULL, NULL)", site)?;
             change.commit()?;
         }
         Ok(Self(db))
@@ -117,12 +119,35 @@ impl Catalog {
         Ok(())
     }
 
+    pub fn tcp_flags(&self) -> Result<BTreeMap<String, OsString>> {
+        let flag = |_, row: &Row<'_>| Ok((row.get(0)?, OsString::from_vec(row.get(1)?)));
+        Ok(self.rows("SELECT name, value FROM tcp_flags", [], flag)?.into_iter().collect())
+    }
+
+    pub fn set_tcp_flags(&mut self, flags: &BTreeMap<String, OsString>) -> Result<()> {
+        let change = self.0.transaction()?;
+        change.execute("DELETE FROM tcp_flags", [])?;
+        for (name, value) in flags {
+            change
+                .execute("INSERT INTO tcp_flags VALUES (?, ?)", params![name, value.as_bytes()])?;
+        }
+        Ok(change.commit()?)
+    }
+
+    /// Where the last chunk in use on a target ends.
+    pub fn used_gib(&self, target: usize) -> Result<u64> {
+        let sql = "SELECT coalesce(max((number + 1) << chunk_shift), 0)
+                   FROM chunks JOIN volumes USING (nsid) WHERE target = ?";
+        self.0.query_row(sql, [target], |row| row.get(0)).context(DAMAGED)
+    }
+
     pub fn targets(&self) -> Result<Vec<TargetRecord>> {
         self.rows("SELECT * FROM targets ORDER BY id", [], |index, row| {
             ensure!(row.get::<_, usize>("id")? == index && index < MAX_TARGETS, "a target is lost");
             let target = TargetRecord {
                 namespace: row.get("namespace")?,
                 own: row.get("own")?,
+                native: row.get("native")?,
                 url: row.get_ref("url")?.as_str()?.parse()?,
                 block_size: row.get("block_size")?,
                 metadata: row.get("metadata")?,
@@ -137,9 +162,9 @@ impl Catalog {
         let change = self.0.transaction()?;
         change.execute_batch("PRAGMA defer_foreign_keys = ON; DELETE FROM targets;")?;
         for (id, target) in targets.iter().enumerate() {
-            let TargetRecord { namespace, own, url, block_size, metadata } = target;
-            let values = params![id, namespace, own, url.to_string(), block_size, metadata];
-            change.execute("INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?)", values)?;
+            let TargetRecord { namespace, own, native, url, block_size, metadata } = target;
+            let values = params![id, namespace, own, url.to_string(), block_size, metadata, native];
+            change.execute("INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
         }
         Ok(change.commit()?)
     }

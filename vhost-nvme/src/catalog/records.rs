@@ -36,6 +36,8 @@ pub struct TargetRecord {
     pub namespace: Uuid,
     /// Whether the daemon runs it. It then has a new port each time.
     pub own: bool,
+    /// Whether it is a vhost-nvme target, which gives out its own chunks.
+    pub native: bool,
     pub url: TargetUrl,
     pub block_size: u32,
     pub metadata: u32,

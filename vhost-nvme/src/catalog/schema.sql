@@ -6,6 +6,7 @@ CREATE TABLE site (
     controller BLOB NOT NULL,  -- UUID by which guests know it
     key_salt   BLOB NOT NULL,
     epoch      INTEGER NOT NULL, -- how many times a daemon has taken the writer's lease
+    settled    INTEGER NOT NULL, -- whether the last of them left no write unanswered
     key_file   BLOB,           -- path, relative to the directory; NULL if it must be given each time
     fleet      BLOB            -- path of the certificates for remote Falcon targets, likewise
 ) STRICT;
@@ -16,8 +17,15 @@ CREATE TABLE targets (
     own        INTEGER NOT NULL,      -- whether it is kept in the directory
     url        TEXT NOT NULL,         -- for one that is, where it last listened
     block_size INTEGER NOT NULL,
-    metadata   INTEGER NOT NULL
+    metadata   INTEGER NOT NULL,
+    native     INTEGER NOT NULL       -- whether it is a vhost-nvme target
 ) STRICT;
+
+-- The NVMe/TCP flags that `up` was given. Keys are named by absolute paths.
+CREATE TABLE tcp_flags (
+    name  TEXT PRIMARY KEY,  -- without its dashes
+    value BLOB NOT NULL
+) STRICT, WITHOUT ROWID;
 
 -- Writes that the last writer could not flush, for the next one to answer for.
 CREATE TABLE unflushed (

@@ -5,7 +5,14 @@ use super::*;
 
 fn targets() -> Vec<TargetRecord> {
     let url = "tcp://localhost:1/nqn.x';--".parse().unwrap();
-    vec![TargetRecord { namespace: Uuid::max(), own: false, url, block_size: 4096, metadata: 16 }]
+    vec![TargetRecord {
+        namespace: Uuid::max(),
+        native: true,
+        own: false,
+        url,
+        block_size: 4096,
+        metadata: 16,
+    }]
 }
 
 fn volume() -> VolumeRecord {

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod key;
 mod shape;
 mod target;
 mod up;
@@ -12,7 +13,7 @@ use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 
-use crate::site::certificates;
+use crate::site::{Site, certificates};
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
 ///
@@ -38,6 +39,14 @@ enum Command {
         /// Where to put them
         dir: PathBuf,
     },
+    /// Make a key for NVMe/TCP's TLS or authentication
+    Key(key::Make),
+    /// Print the name by which targets know a directory's daemon, for their --allow-host
+    HostNqn {
+        /// The directory that `up` uses, or will
+        #[arg(long)]
+        dir: PathBuf,
+    },
 }
 
 impl Cli {
@@ -46,6 +55,8 @@ impl Cli {
             Command::Up(up) => up.run(),
             Command::Target(target) => target.run(),
             Command::Volume(volume) => volume.run(),
+            Command::Key(key) => key.run(),
+            Command::HostNqn { dir } => Site::host_nqn(&dir).map(|nqn| say(&format!("{nqn}\n"))),
             Command::Certificates { dir } => certificates::create(&dir).map(|()| {
                 say(&format!(
                     "Made host.pem and target.pem in {dir:?}. They hold private keys, and never \

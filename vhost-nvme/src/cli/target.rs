@@ -3,13 +3,15 @@
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target};
+use vhost_nvme_remote::tcp::TlsMode;
 
 use super::{one_of, say};
 use crate::daemon::{serve_target, stop_signals};
-use crate::site::certificates;
+use crate::site::{SecurityFlags, certificates};
 use crate::size::Size;
 
 #[derive(Args)]
@@ -29,9 +31,10 @@ pub(super) struct Serve {
     /// Where target.pem is, which --falcon needs
     #[arg(long, value_name = "DIR", requires = "falcon")]
     certificates: Option<PathBuf>,
-    /// Where to listen for NVMe/TCP [default: 127.0.0.1:4420, unless there is --falcon]
+    /// Where to listen for NVMe/TCP; repeat it for each path [default: 127.0.0.1:4420, unless there
+    /// is --falcon]
     #[arg(long, value_name = "ADDR", value_parser = address)]
-    tcp: Option<SocketAddr>,
+    tcp: Vec<SocketAddr>,
     /// The subsystem's name [default: one made from the store's UUID]
     #[arg(long)]
     nqn: Option<String>,
@@ -41,9 +44,15 @@ pub(super) struct Serve {
     /// Bytes of metadata for each block; protected volumes need 16 [default: 16]
     #[arg(long, value_name = "BYTES", value_parser = one_of(["16", "0"]))]
     metadata: Option<u32>,
-    /// Admit only this host; repeat it for each [default: every host]
+    /// Admit only this host; repeat it for each [default: the fleet's hosts, and NVMe/TCP's on
+    /// loopback]
     #[arg(long, value_name = "NQN")]
     allow_host: Vec<String>,
+    /// Admit every NVMe/TCP host, at any address, that has what keys are required
+    #[arg(long, conflicts_with = "allow_host")]
+    open: bool,
+    #[command(flatten)]
+    security: SecurityFlags,
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -61,11 +70,28 @@ impl Serve {
                  for the fleet, and give --certificates DIR here and to `up`"
             ),
         };
-        let tcp = self.tcp.or(falcon.is_none().then_some((Ipv4Addr::LOCALHOST, 4420).into()));
-        if let Some(tcp) = tcp.filter(|tcp| self.allow_host.is_empty() && !tcp.ip().is_loopback()) {
-            tracing::warn!(
-                "any host that reaches {tcp} can overwrite the blocks; see --allow-host"
-            );
+        let mut tcp = self.tcp;
+        if tcp.is_empty() && falcon.is_none() {
+            tcp.push((Ipv4Addr::LOCALHOST, 4420).into());
+        }
+        ensure!(
+            tcp.len() <= TargetUrl::MAX_PATHS,
+            "a target has at most 8 paths; give fewer --tcp"
+        );
+        ensure!(
+            !tcp.is_empty() || !self.security.protect(),
+            "TLS and DH-HMAC-CHAP are for NVMe/TCP; add --tcp, or drop those flags"
+        );
+        let security = self.security.load()?;
+        let exposed = tcp.iter().find(|address| !address.ip().is_loopback());
+        match exposed.filter(|_| self.allow_host.is_empty()) {
+            Some(address) if !self.open => tracing::warn!(
+                "no host is admitted at {address}; give --allow-host for each, or --open"
+            ),
+            Some(address) if security.tls != TlsMode::Required && security.host_keys.is_empty() => {
+                tracing::warn!("any host that reaches {address} can overwrite the blocks");
+            }
+            _ => {}
         }
         let mut target = Target::open(Config {
             storage: match self.block_device {
@@ -78,6 +104,8 @@ impl Serve {
             nqn: self.nqn,
             allowed_hosts: self.allow_host,
             tcp,
+            open: self.open,
+            security,
             falcon,
         })?;
         let stop = stop_signals()?;

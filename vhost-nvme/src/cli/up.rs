@@ -1,6 +1,7 @@
 //! `vhost-nvme up`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
@@ -13,7 +14,7 @@ use crate::blk::Blk;
 use crate::catalog::VolumeRecord;
 use crate::controller::Controller;
 use crate::daemon::{FrontEnd, Listener, Nvme, Worker, stop_signals};
-use crate::site::{Reach, Site, Transport};
+use crate::site::{HostFlags, Reach, Site, Transport};
 
 const FIRST_VOLUME: &str = "disk";
 
@@ -63,10 +64,16 @@ pub(super) struct Up {
     /// Where host.pem is, for remote Falcon targets [default: where it last was]
     #[arg(long, value_name = "DIR", overrides_with = "certificates")]
     certificates: Option<PathBuf>,
-    /// A remote target, as falcon://HOST:PORT or tcp://HOST:PORT/NQN; repeat it for each. Later,
-    /// give it only for a new address or transport [default: two targets inside DIR]
+    /// A remote target, as falcon://HOST:PORT or tcp://HOST:PORT/NQN; repeat it for each. Commas
+    /// part one target's addresses. Later, give it only for a new address or transport [default: two targets inside DIR]
     #[arg(long = "target", value_name = "URL")]
     targets: Vec<TargetUrl>,
+    /// Use new targets even if they hold data, and destroy it
+    #[arg(long, requires = "targets")]
+    overwrite: bool,
+    /// How long I/O waits for a target that is out of reach before it fails; 0 is for ever
+    #[arg(long, value_name = "SECONDS", default_value = "600")]
+    io_timeout: u32,
     /// Keep a core busy watching the queues, for the lowest latency
     #[arg(long)]
     poll: bool,
@@ -82,6 +89,8 @@ pub(super) struct Up {
     /// Run beside the directory's blk daemon, for the VMM that its guest migrates to
     #[arg(long, requires = "socket", conflicts_with = "memory")]
     incoming: bool,
+    #[command(flatten)]
+    tcp: HostFlags,
 }
 
 impl Up {
@@ -98,7 +107,8 @@ impl Up {
             Site::open(&self.dir, self.memory)
         }?;
         let (psp, fleet) = (Psp::ALL[self.psp as usize], self.certificates.clone());
-        site.reach = Reach { transport: self.transport, psp, fleet };
+        let (tcp, overwrite) = (self.tcp.clone(), self.overwrite);
+        site.reach = Reach { transport: self.transport, psp, fleet, tcp, overwrite };
         let listener = Listener::bind(self.socket.as_ref().unwrap_or(&self.dir.join(socket)))?;
         let volume = self.prepare(&mut site)?;
         let initiator = site.open_volumes(self.read_only)?;
@@ -115,7 +125,8 @@ impl Up {
             Box::new(Nvme::new(controller?))
         };
         let (greeting, stop) = (greeting(self.device, listener.path())?, stop_signals()?);
-        let worker = Worker::new(site, initiator, front_end, listener, self.poll)?;
+        let timeout = (self.io_timeout > 0).then(|| Duration::from_secs(self.io_timeout.into()));
+        let worker = Worker::new(site, initiator, front_end, listener, self.poll, timeout)?;
         say(&greeting);
         worker.run(&stop)
     }

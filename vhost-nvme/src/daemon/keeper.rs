@@ -11,7 +11,7 @@ use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_remote::poller::Waker;
 
 use super::Note;
-use crate::catalog::VolumeRecord;
+use crate::catalog::{Legacy, VolumeRecord};
 use crate::site::{Growth, Lock, Site};
 use crate::volume::{FormatRecord, Nsid};
 
@@ -26,8 +26,8 @@ pub(super) enum Job {
     Format(FormatRecord),
     /// Answered by [`News::Leased`], however long that takes, unless `Withdraw` comes first.
     Acquire,
-    /// Gives the lease up, with each target's unflushed writes.
-    Release(Vec<Option<u128>>),
+    /// Gives the lease up.
+    Release(Legacy),
     Withdraw,
     StoreNote,
 }
@@ -37,7 +37,7 @@ pub(super) enum News {
     Recorded(FormatRecord, Result<Option<Xts>, ()>),
     Leased {
         epoch: u64,
-        unflushed: Vec<Option<u128>>,
+        legacy: Legacy,
         volumes: Vec<VolumeRecord>,
     },
     /// The answer to `Withdraw`, if the lease had not been granted.
@@ -158,9 +158,9 @@ impl Desk {
                     self.tell(News::Withdrawn);
                 }
             }
-            Job::Release(unflushed) => {
+            Job::Release(legacy) => {
                 let _lease = self.lease.take();
-                self.site.catalog.end_epoch(&unflushed)?;
+                self.site.catalog.end_epoch(&legacy)?;
             }
             Job::StoreNote => {
                 let note = self.note.open().take();
@@ -202,9 +202,9 @@ impl Desk {
         }
         if lease.is_some() {
             let volumes = self.site.volumes()?;
-            let (epoch, unflushed) = self.site.catalog.begin_epoch()?;
+            let (epoch, legacy) = self.site.catalog.begin_epoch()?;
             (self.lease, self.waiting) = (lease, None);
-            self.tell(News::Leased { epoch, unflushed, volumes });
+            self.tell(News::Leased { epoch, legacy, volumes });
         } else if let Some(overdue) = &mut self.waiting
             && overdue.take_if(|at| Instant::now() >= *at).is_some()
         {

@@ -1,11 +1,13 @@
 //! Joins the initiator's links to their dialers and to the worker's event loop.
 
 use std::io;
+use std::time::{Duration, Instant};
 
-use vhost_nvme_remote::initiator::{Dialer, Error, Route};
+use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Route};
 use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::throttle::Throttle;
 
+use crate::catalog::Legacy;
 use crate::site::Site;
 use crate::volume::{Initiator, members};
 
@@ -16,50 +18,92 @@ pub(super) struct Links {
     dialers: Vec<Dialer>,
     /// The links that wait for room in their sockets.
     blocked: u64,
+    /// Those without a connection, whose last one may have writes yet to land.
+    unsettled: u64,
+    /// Since when each has been without a connection.
+    outages: Vec<Option<Instant>>,
+    /// How long an outage lasts before commands fail.
+    timeout: Option<Duration>,
     throttle: Throttle,
 }
 
 impl Links {
-    pub(super) fn new(site: &Site) -> Self {
+    pub(super) fn new(site: &Site, timeout: Option<Duration>) -> Self {
         let routes = site.targets.iter().map(|target| target.route(site.record.writer())).collect();
-        Self { routes, dialers: Vec::new(), blocked: 0, throttle: Throttle::default() }
+        let (dialers, outages, throttle) = Default::default();
+        Self { routes, dialers, blocked: 0, unsettled: 0, outages, timeout, throttle }
     }
 
     /// Starts to connect to every target. Each connection wakes `waker`.
-    pub(super) fn dial(&mut self, writer_epoch: u64, waker: &Waker) -> io::Result<()> {
-        let start = |route: &Route| Dialer::start(route.clone(), writer_epoch, waker.clone());
+    pub(super) fn dial(
+        &mut self,
+        writer_epoch: u64,
+        settled: bool,
+        waker: &Waker,
+    ) -> io::Result<()> {
+        let start =
+            |route: &Route| Dialer::start(route.clone(), writer_epoch, !settled, waker.clone());
+        self.unsettled = (0..self.routes.len()).map(|target| u64::from(!settled) << target).sum();
+        self.outages = vec![Some(Instant::now()); self.routes.len()];
         self.dialers = self.routes.iter().map(start).collect::<Result<_, _>>()?;
         Ok(())
     }
 
-    /// Ends every connection, and returns each target's unflushed writes.
-    pub(super) fn hang_up(
-        &mut self,
-        initiator: &mut Initiator,
-        poller: &Poller,
-    ) -> Vec<Option<u128>> {
+    /// Ends every connection.
+    pub(super) fn hang_up(&mut self, initiator: &mut Initiator, poller: &Poller) -> Legacy {
         (0..self.routes.len()).for_each(|target| self.disconnect(target, initiator, poller));
         self.dialers.clear();
-        initiator.targets.hand_over()
+        self.outages.clear();
+        Legacy { unflushed: initiator.targets.hand_over(), settled: self.unsettled == 0 }
     }
 
-    /// Puts new connections to use.
+    /// Fails the commands for targets that have been away too long.
+    pub(super) fn time_out(&self, initiator: &mut Initiator, now: Instant) {
+        for (target, since) in self.outages.iter().enumerate() {
+            if since.zip(self.timeout).is_some_and(|(since, timeout)| now - since >= timeout) {
+                initiator.targets.link(target).give_up();
+                initiator.reap(target);
+            }
+        }
+    }
+
+    /// Does as the dialers say.
     pub(super) fn adopt(&mut self, initiator: &mut Initiator, poller: &Poller) {
         for target in 0..self.dialers.len() {
-            let Some(dialed) = self.dialers[target].take() else { continue };
-            let watched = poller.add(&*dialed.connection, target as u64, Interest::READ);
-            let link = initiator.targets.link(target);
-            let had_lost_writes = link.lost_writes();
-            link.connect(dialed);
-            if link.lost_writes() && !had_lost_writes {
-                tracing::error!(
-                    "target {} restarted without writes that it had acknowledged but not flushed, \
-                     so its reads and flushes fail until the guest reboots",
-                    initiator.targets.name(target)
-                );
+            while let Some(call) = self.dialers[target].take() {
+                let result = match call {
+                    Call::Connect(dialed) => self.connect(target, dialed, initiator, poller),
+                    Call::Retire => {
+                        initiator.targets.link(target).retire();
+                        Ok(())
+                    }
+                };
+                self.settle(target, result, initiator, poller);
             }
-            self.settle(target, watched.map_err(Error::from), initiator, poller);
         }
+    }
+
+    fn connect(
+        &mut self,
+        target: usize,
+        dialed: Dialed,
+        initiator: &mut Initiator,
+        poller: &Poller,
+    ) -> Result<(), Error> {
+        self.unsettled &= !(1 << target);
+        self.outages[target] = None;
+        let watched = poller.add(&*dialed.connection, target as u64, Interest::READ);
+        let link = initiator.targets.link(target);
+        let had_lost_writes = link.lost_writes();
+        link.connect(dialed);
+        if link.lost_writes() && !had_lost_writes {
+            tracing::error!(
+                "target {} restarted without writes that it had acknowledged but not flushed, \
+                     so its reads and flushes fail until the guest reboots",
+                initiator.targets.name(target)
+            );
+        }
+        Ok(watched?)
     }
 
     /// Takes in what a target has sent.
@@ -91,7 +135,7 @@ impl Links {
         }
     }
 
-    /// After a link has had attention, lets it send, or replaces its connection if that failed.
+    /// After a link has had attention, lets it send, or replaces its connection if that is over.
     fn settle(
         &mut self,
         target: usize,
@@ -99,12 +143,17 @@ impl Links {
         initiator: &mut Initiator,
         poller: &Poller,
     ) {
-        let Err(error) = result else { return initiator.targets.stir(target) };
-        if self.throttle.allow() {
+        if result.is_ok() && !initiator.targets.link(target).is_retired() {
+            return initiator.targets.stir(target);
+        }
+        if let Err(error) = result
+            && self.throttle.allow()
+        {
             tracing::warn!("target {}: {error}; reconnecting", initiator.targets.name(target));
         }
         self.disconnect(target, initiator, poller);
-        self.dialers[target].redial();
+        self.dialers[target].redial(self.unsettled >> target & 1 != 0);
+        self.outages[target] = Some(Instant::now());
     }
 
     fn disconnect(&mut self, target: usize, initiator: &mut Initiator, poller: &Poller) {
@@ -113,7 +162,7 @@ impl Links {
             // This fails only if adding it did.
             let _ = poller.remove(socket);
         }
-        link.disconnect();
+        self.unsettled |= u64::from(link.disconnect()) << target;
         self.blocked &= !(1 << target);
     }
 }

@@ -70,6 +70,7 @@ impl Worker {
         front_end: Box<dyn FrontEnd>,
         listener: Listener,
         spin: bool,
+        io_timeout: Option<Duration>,
     ) -> Result<Self> {
         let (poller, waker) = (Arc::new(Poller::new()?), Waker::new()?);
         poller.add(&waker, WAKER, Interest::READ)?;
@@ -81,7 +82,7 @@ impl Worker {
         }
         let sizes = initiator.nsids().map(|nsid| (nsid, initiator.volume(nsid).blocks)).collect();
         Ok(Self {
-            links: Links::new(&site),
+            links: Links::new(&site, io_timeout),
             keeper: Keeper::start(site, sizes, waker.clone())?,
             poller,
             waker,
@@ -118,6 +119,7 @@ impl Worker {
             self.admit_newcomer(now);
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
+                self.links.time_out(&mut self.initiator, now);
                 self.inline_targets
                     .iter_mut()
                     .try_for_each(|target| target.turn(Duration::ZERO))?;
@@ -172,11 +174,11 @@ impl Worker {
     }
 
     fn release(&mut self) {
-        let unflushed = self.links.hang_up(&mut self.initiator, &self.poller);
-        if unflushed.iter().any(Option::is_some) {
+        let legacy = self.links.hang_up(&mut self.initiator, &self.poller);
+        if legacy.unflushed.iter().any(Option::is_some) {
             tracing::warn!("a target did not flush; the guest's latest writes may not be durable");
         }
-        self.keeper.send(Job::Release(unflushed));
+        self.keeper.send(Job::Release(legacy));
         self.front_end.released(&mut self.initiator);
     }
 
@@ -219,11 +221,15 @@ impl Worker {
         match news {
             News::Recorded(record, answer) => self.initiator.recorded(record, answer),
             News::Withdrawn => self.lease = Lease::Free,
-            News::Leased { epoch, unflushed, volumes } => {
+            News::Leased { legacy, .. } if self.stopping => {
+                self.keeper.send(Job::Release(legacy));
+                self.lease = Lease::Free;
+            }
+            News::Leased { epoch, legacy, volumes } => {
                 self.lease = Lease::Held;
-                self.initiator.targets.inherit(unflushed);
+                self.initiator.targets.inherit(legacy.unflushed);
                 self.front_end.leased(&volumes);
-                self.links.dial(epoch, &self.waker)?;
+                self.links.dial(epoch, legacy.settled, &self.waker)?;
                 if self.throttle.allow() {
                     tracing::info!(epoch, "this daemon is the writer");
                 }
@@ -284,11 +290,13 @@ impl Worker {
         let deadline = Instant::now() + STOP_PATIENCE;
         loop {
             while self.step(Instant::now()) {}
-            if !matches!(self.lease, Lease::Held | Lease::Flushing) {
+            if self.lease == Lease::Free {
                 break;
             }
             let Some(left) = deadline.checked_duration_since(Instant::now()) else {
-                self.release();
+                if self.lease != Lease::Withdrawing {
+                    self.release();
+                }
                 break;
             };
             let ready = self.poller.wait(left)?;

@@ -13,15 +13,19 @@ const STRONG_LENGTH: usize = 16;
 
 pub(super) type Secret = Zeroizing<Vec<u8>>;
 
-pub(super) fn read(path: &Path) -> Result<Secret> {
+/// Reads a file of secrets, and decodes it if it is text.
+pub(super) fn read_text(path: &Path) -> Result<Secret> {
     // With room to spare the buffer never moves, and so leaves no copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_LENGTH));
-    File::open(path)
-        .and_then(|file| file.take(MAX_LENGTH as u64 + 1).read_to_end(&mut bytes))
+    File::open(path)?.take(MAX_LENGTH as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= MAX_LENGTH, "it is over 64 KiB");
+    Ok(decode(&bytes))
+}
+
+pub(super) fn read(path: &Path) -> Result<Secret> {
+    let secret = read_text(path)
         .with_context(|| format!("cannot read the key file {path:?}; name it with --key-file"))?;
-    let secret = decode(&bytes);
     let cure = "`openssl rand -hex 32` makes a good one";
-    ensure!(bytes.len() <= MAX_LENGTH, "the key file {path:?} is over 64 KiB; {cure}");
     ensure!(!secret.is_empty(), "the key file {path:?} is empty; {cure}");
     if secret.len() < STRONG_LENGTH {
         tracing::warn!("the key in {path:?} is short enough to be guessed; {cure}");
@@ -98,7 +102,7 @@ mod tests {
     #[test]
     fn empty_and_endless_files_are_refused() {
         for (path, cause) in [("/dev/null", "is empty"), ("/dev/zero", "over 64 KiB")] {
-            assert!(read(Path::new(path)).unwrap_err().to_string().contains(cause));
+            assert!(format!("{:#}", read(Path::new(path)).unwrap_err()).contains(cause));
         }
     }
 }

@@ -1,12 +1,14 @@
 //! A directory given with `--dir`: its locks, catalog, key and targets. Everything here may block.
 
 pub mod certificates;
+mod claim;
 mod key_file;
 mod keys;
 mod locks;
 mod own_targets;
 mod provision;
 mod targets;
+mod tcp_flags;
 mod volumes;
 
 use std::fs::{self, File};
@@ -15,11 +17,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_crypto::keywrap::WrappingKey;
 use vhost_nvme_remote::initiator::{FalconAccess, Host, Route};
+use vhost_nvme_remote::tcp::HostOptions;
 
 pub use locks::Lock;
 pub use own_targets::OwnTargets;
 pub use provision::Plan;
 pub use targets::{Reach, Transport};
+pub use tcp_flags::{HostFlags, SecurityFlags};
 pub use volumes::Growth;
 
 use crate::catalog::{Catalog, SiteRecord, TargetRecord, VolumeRecord, VolumeState};
@@ -31,12 +35,13 @@ pub struct Target {
     /// How messages refer to it.
     pub name: String,
     falcon: Option<FalconAccess>,
+    tcp: HostOptions,
 }
 
 impl Target {
     pub fn route(&self, host: Host) -> Route {
         let (url, falcon) = (self.record.url.clone(), self.falcon.clone());
-        Route { url, host, namespace: self.record.namespace, falcon }
+        Route { url, host, namespace: self.record.namespace, falcon, tcp: self.tcp.clone() }
     }
 }
 
@@ -68,9 +73,7 @@ pub struct Site {
 impl Site {
     /// Takes `dir` for this process alone, making it if need be.
     pub fn open(dir: &Path, memory: bool) -> Result<Self> {
-        create_durably(dir).with_context(|| {
-            format!("cannot make {dir:?}; --dir must be a directory that this user can write")
-        })?;
+        create_site(dir)?;
         let lock = Lock::take(dir, locks::DAEMON, false)?.with_context(|| {
             format!(
                 "{dir:?} is in use by another vhost-nvme; stop that one, or choose another --dir"
@@ -145,6 +148,12 @@ impl Site {
         Ok(volumes)
     }
 
+    /// The name by which targets know `dir`, which is made if need be. It may be in use.
+    pub fn host_nqn(dir: &Path) -> Result<String> {
+        create_site(dir)?;
+        Ok(Catalog::open(&dir.join(CATALOG))?.site()?.writer().nqn())
+    }
+
     pub fn is_in_memory(&self) -> bool {
         self.memory
     }
@@ -164,6 +173,12 @@ fn finished(catalog: &Catalog) -> Result<Vec<VolumeRecord>> {
     let mut volumes = catalog.volumes()?;
     volumes.pop_if(|volume| volume.state == VolumeState::Creating);
     Ok(volumes)
+}
+
+fn create_site(dir: &Path) -> Result<()> {
+    create_durably(dir).with_context(|| {
+        format!("cannot make {dir:?}; --dir must be a directory that this user can write")
+    })
 }
 
 /// Makes a directory and its missing parents, so that a power cut cannot take them away again.

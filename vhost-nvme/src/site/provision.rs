@@ -1,6 +1,7 @@
 //! Making and growing a volume: its record, and its chunks on the targets.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
@@ -24,14 +25,13 @@ pub struct Plan {
 }
 
 impl Site {
-    /// Makes a volume on the directory's targets. If that fails, nothing of it is left.
+    /// Makes a volume on the directory's targets. What a failure leaves, the next change frees.
     pub fn create_volume(&mut self, name: &str, plan: Plan) -> Result<()> {
         self.roll_back()?;
         let volume = self.design(name, plan)?;
         self.catalog.begin_volume(&volume)?;
-        let chunks = self.allocate(&volume, volume.id, 0..volume.rows());
-        let made = chunks.and_then(|chunks| self.catalog.finish_volume(volume.nsid, &chunks));
-        self.conclude(made)
+        let chunks = self.obtain(&volume, volume.id, 0..volume.rows())?;
+        self.catalog.finish_volume(volume.nsid, &chunks)
     }
 
     /// Makes a volume larger. A daemon that serves it notices by itself.
@@ -46,20 +46,26 @@ impl Site {
         );
         let owner = Uuid::new_v4();
         self.catalog.begin_growth(volume.nsid, owner)?;
-        let chunks =
-            self.allocate(&volume, owner, volume.rows()..volume.geometry.rows(0..blocks).end);
-        let grown = chunks.and_then(|chunks| self.catalog.finish_growth(&volume, blocks, &chunks));
-        self.conclude(grown)
+        let rows = volume.rows()..volume.geometry.rows(0..blocks).end;
+        let chunks = self.obtain(&volume, owner, rows)?;
+        self.catalog.finish_growth(&volume, blocks, &chunks)
     }
 
-    /// Gives back the chunks of a change that failed.
-    fn conclude(&mut self, made: Result<()>) -> Result<()> {
-        if made.is_err()
-            && let Err(error) = self.roll_back()
-        {
-            tracing::warn!("the next attempt will free the chunks that this one took: {error:#}");
-        }
-        made
+    /// Gets an empty chunk for each row. Nothing is written unless every target has room.
+    fn obtain(
+        &mut self,
+        volume: &VolumeRecord,
+        owner: Uuid,
+        rows: Range<u64>,
+    ) -> Result<Vec<Chunk>> {
+        let chunks = self.allocate(volume, owner, rows).inspect_err(|_| {
+            if let Err(error) = self.release(owner) {
+                tracing::warn!(
+                    "the next attempt will free the chunks that this one took: {error:#}"
+                );
+            }
+        })?;
+        self.clear_chunks(&chunks, volume.geometry).map(|()| chunks)
     }
 
     fn design(&self, name: &str, plan: Plan) -> Result<VolumeRecord> {
@@ -73,7 +79,7 @@ impl Site {
         ensure!(
             !plan.protected || first.record.metadata == 16,
             "target {} has no metadata in which to keep protection information; add \
-             --no-protect, or make the target with --metadata 16",
+             --no-protect, or use a target with 16 bytes of it (--metadata 16)",
             first.name
         );
         let geometry = Geometry {
@@ -109,7 +115,17 @@ impl Site {
         let mut shares = Vec::new();
         for (index, target) in self.targets.iter().enumerate() {
             let share = targets.clone().filter(|&target| target == index).count() as u32;
-            let numbers = self.take_chunks(target, owner, volume.geometry, share);
+            let numbers = if target.record.native {
+                self.take_chunks(target, owner, volume.geometry, share)
+            } else {
+                self.spare_chunks(index, volume.geometry).and_then(|spare| {
+                    ensure!(
+                        spare.len() >= share as usize,
+                        full(volume.geometry, share, spare.len())
+                    );
+                    Ok(spare.take(share as usize).collect())
+                })
+            };
             shares.push(numbers.with_context(|| format!("target {}", target.name))?);
         }
         let chunk =
@@ -138,13 +154,7 @@ impl Site {
                     run = count - numbers.len() as u32;
                 }
                 Allocation::Longest(longest) if (1..run).contains(&longest) => run = longest,
-                Allocation::Longest(_) => bail!(
-                    "it is full: the volume needs {} of it, in chunks of {}, and {} is free; \
-                     choose a smaller size, or give the target a larger --capacity",
-                    Size(u64::from(count) * chunk_size),
-                    Size(chunk_size),
-                    Size(numbers.len() as u64 * chunk_size),
-                ),
+                Allocation::Longest(_) => bail!(full(geometry, count, numbers.len())),
             }
         }
         Ok(numbers)
@@ -153,21 +163,48 @@ impl Site {
     /// Frees whatever a creation or a growth that was never finished took.
     pub(super) fn roll_back(&mut self) -> Result<()> {
         for owner in self.catalog.unfinished_owners()? {
-            for target in &self.targets {
-                let released =
-                    target.route(self.record.manager()).connect().and_then(|mut control| {
-                        // A request for chunks from the process that failed must not come after this.
-                        control.fence(0)?;
-                        control.release(owner)
-                    });
-                released.with_context(|| {
-                    format!("cannot free what an unfinished change took of target {}", target.name)
-                })?;
+            // Another maker's target has no fence against the zeros that may still be on their way.
+            let mut linger = Duration::ZERO;
+            for target in self.targets.iter().filter(|target| !target.record.native) {
+                let control = target.route(self.record.manager()).connect();
+                linger = linger
+                    .max(control.with_context(|| format!("target {}", target.name))?.linger());
             }
-            self.catalog.abandon(owner)?;
+            if !linger.is_zero() {
+                tracing::info!(
+                    "waiting {linger:?}, until no write of an unfinished change can land"
+                );
+                std::thread::sleep(linger);
+            }
+            self.release(owner)?;
         }
         Ok(())
     }
+
+    fn release(&self, owner: Uuid) -> Result<()> {
+        for target in self.targets.iter().filter(|target| target.record.native) {
+            let released = target.route(self.record.manager()).connect().and_then(|mut control| {
+                // A request for chunks from the process that failed must not come after this.
+                control.fence(0)?;
+                control.release(owner)
+            });
+            released.with_context(|| {
+                format!("cannot free what an unfinished change took of target {}", target.name)
+            })?;
+        }
+        self.catalog.abandon(owner)
+    }
+}
+
+fn full(geometry: Geometry, needed: u32, free: usize) -> String {
+    let size = |chunks: u64| Size(chunks * geometry.chunk_size());
+    format!(
+        "it is full: the volume needs {} of it, in chunks of {}, and {} is free; choose a smaller \
+         size, or give the target a larger --capacity",
+        size(needed.into()),
+        size(1),
+        size(free as u64),
+    )
 }
 
 /// How many blocks make `size`, if a volume of this shape can have that size.

@@ -4,11 +4,13 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use uuid::Uuid;
 use vhost_nvme_remote::falcon::{Fleet, HostCertificate, Psp, TargetCertificate};
-use vhost_nvme_remote::initiator::{self, FalconAccess, TargetUrl};
+use vhost_nvme_remote::initiator::{self, FalconAccess, Route, TargetUrl};
 use vhost_nvme_remote::target::{self, Config, Storage};
+use vhost_nvme_remote::tcp::{HostOptions, Security};
 
-use super::{Access, Site, Target, certificates, create_durably};
+use super::{Access, HostFlags, Site, Target, certificates, create_durably};
 use crate::catalog::TargetRecord;
 use crate::volume::MAX_TARGETS;
 
@@ -35,6 +37,10 @@ pub struct Reach {
     pub psp: Psp,
     /// Where the fleet's certificates are, if not where they last were.
     pub fleet: Option<PathBuf>,
+    /// What changes of how NVMe/TCP targets are reached.
+    pub tcp: HostFlags,
+    /// Whether a new target may hold data.
+    pub overwrite: bool,
 }
 
 impl Site {
@@ -46,13 +52,16 @@ impl Site {
             self.roll_back()?;
             self.own_targets.close()?;
         }
-        let mut targets: Vec<Target> = Vec::new();
+        let (mut targets, tcp) = (Vec::new(), self.tcp_options(urls.iter())?);
         for index in 0..if urls.is_empty() { OWN_TARGETS } else { urls.len() } {
             let target = match urls.get(index) {
-                Some(url) => self.probe(url, self.access_to(url, false)?)?,
+                Some(url) => self.probe(url, self.access_to(url, false)?, &tcp)?,
                 None => self.start_own(index, Some(OWN_CAPACITY), block_size)?,
             };
             check_match(&target, &targets, block_size)?;
+            if !target.record.own && !self.reach.overwrite {
+                self.check_vacant(&target).with_context(|| format!("target {}", target.name))?;
+            }
             targets.push(target);
         }
         self.adopt(targets)
@@ -63,19 +72,34 @@ impl Site {
     pub fn find_targets(&mut self, moved: &[TargetUrl]) -> Result<()> {
         let mut targets = Vec::new();
         let stored = self.catalog.targets()?;
+        let remote = stored.iter().filter(|record| !record.own).map(|record| &record.url);
+        let tcp = self.tcp_options(remote.chain(moved))?;
         for (index, record) in stored.iter().cloned().enumerate() {
             targets.push(if record.own && self.access == Access::Sole {
                 self.restart_own(index, &record)?
             } else {
                 // One that is about to move may be leaving its certificates behind.
                 let falcon = self.access_to(&record.url, record.own).unwrap_or_default();
-                Target { name: record.url.to_string(), record, falcon }
+                let tcp = if record.own { HostOptions::default() } else { tcp.clone() };
+                Target { name: record.url.to_string(), record, falcon, tcp }
             });
         }
-        for url in moved.iter().filter(|url| stored.iter().all(|t| t.url != **url)) {
-            let found = self.probe(url, self.access_to(url, false)?)?;
-            let namespace = found.record.namespace;
-            match targets.iter_mut().find(|target| target.record.namespace == namespace) {
+        for url in moved {
+            // Targets may have swapped addresses, so even a known one is asked who is there.
+            let known = stored.iter().any(|target| target.url == *url);
+            let found = match self.access_to(url, false) {
+                _ if known && stored.len() == 1 => continue,
+                access => access.and_then(|falcon| self.probe(url, falcon, &tcp)),
+            };
+            if known && found.is_err() {
+                continue;
+            }
+            let found = found?;
+            match targets
+                .iter_mut()
+                .find(|target| target.record.namespace == found.record.namespace)
+            {
+                None if known => {}
                 Some(target) => *target = found,
                 None => bail!(
                     "target {url} is not one of those that {:?} was made with; drop that \
@@ -85,6 +109,27 @@ impl Site {
             }
         }
         self.adopt(targets)
+    }
+
+    /// The NVMe/TCP flags of this run, over those of earlier ones.
+    fn tcp_flags(&self) -> Result<HostFlags> {
+        HostFlags::from_settings(&self.reach.tcp.merge(self.catalog.tcp_flags()?)?)
+    }
+
+    /// The options for those of the `remote` targets that use NVMe/TCP.
+    fn tcp_options<'a>(
+        &self,
+        mut remote: impl Iterator<Item = &'a TargetUrl>,
+    ) -> Result<HostOptions> {
+        if remote.any(|url| matches!(url, TargetUrl::Tcp { .. })) {
+            return self.tcp_flags()?.load();
+        }
+        ensure!(
+            !self.reach.tcp.security.protect(),
+            "TLS and DH-HMAC-CHAP are for targets at tcp:// URLs; give one with --target, or drop \
+             those flags"
+        );
+        Ok(HostOptions::default())
     }
 
     /// The certificate for a target, if its URL calls for one.
@@ -122,6 +167,11 @@ impl Site {
                 self.catalog.set_fleet(lasting)?;
                 self.record.fleet = Some(lasting.into());
             }
+        }
+        let stored = self.catalog.tcp_flags()?;
+        let flags = self.reach.tcp.merge(stored.clone())?;
+        if flags != stored {
+            self.catalog.set_tcp_flags(&flags)?;
         }
         let records: Vec<_> = targets.iter().map(|target| target.record.clone()).collect();
         if records != self.catalog.targets()? {
@@ -167,34 +217,45 @@ impl Site {
             nqn: None,
             // Other users can reach loopback, but cannot read this name from the catalog.
             allowed_hosts: vec![self.record.writer().nqn()],
-            tcp: (!is_falcon).then_some(address),
+            tcp: Vec::from_iter((!is_falcon).then_some(address)),
+            open: false,
+            security: Security::default(),
             falcon: its.map(|certificate| (address, certificate)),
         })?;
         let url = target.urls().remove(0);
         self.own_targets.start(target)?;
         let falcon = ours.map(|certificate| FalconAccess { certificate, psp: self.reach.psp });
-        let Target { record, falcon, .. } = self.probe(&url, falcon)?;
-        Ok(Target { record: TargetRecord { own: true, ..record }, name, falcon })
+        let target = self.probe(&url, falcon, &self.tcp_flags()?.for_own())?;
+        Ok(Target { record: TargetRecord { own: true, ..target.record }, name, ..target })
     }
 
-    fn probe(&self, url: &TargetUrl, falcon: Option<FalconAccess>) -> Result<Target> {
+    fn probe(
+        &self,
+        url: &TargetUrl,
+        falcon: Option<FalconAccess>,
+        tcp: &HostOptions,
+    ) -> Result<Target> {
+        let host = self.record.manager();
+        let route =
+            Route { url: url.clone(), host, namespace: Uuid::nil(), falcon, tcp: tcp.clone() };
         let ask = || {
-            let mut control = initiator::connect(url, self.record.manager(), falcon.as_ref())?;
-            if falcon.is_some() {
+            let mut control = route.connect()?;
+            if route.falcon.is_some() {
                 // That probes the path.
                 control.open()?;
             }
-            control.info().require_extension().map(|_| control.info())
+            Ok::<_, initiator::Error>(control.info())
         };
         let info = ask().with_context(|| format!("target {url}"))?;
         let record = TargetRecord {
             namespace: info.id,
             own: false,
+            native: info.is_native(),
             url: url.clone(),
             block_size: info.block_size,
             metadata: info.metadata,
         };
-        Ok(Target { record, name: url.to_string(), falcon })
+        Ok(Target { record, name: url.to_string(), falcon: route.falcon, tcp: route.tcp })
     }
 }
 
@@ -211,7 +272,7 @@ fn check_match(target: &Target, earlier: &[Target], block_size: Option<u32>) -> 
     for other in earlier {
         ensure!(
             other.record.namespace != record.namespace,
-            "{} and {name} are the same target; name each once",
+            "{} and {name} are the same target; name each once, with a comma between its addresses",
             other.name
         );
         ensure!(

@@ -383,6 +383,8 @@ impl Initiator {
         if self.throttle.allow() {
             let what = if self.targets.link(target).lost_writes() {
                 "lost writes that it had acknowledged; reboot the guest"
+            } else if outcome.status.is_path_error() {
+                "is out of reach; bring it back, or raise --io-timeout"
             } else if status == Status::CAPACITY_EXCEEDED {
                 "is full; make room on its disk, or discard unused blocks in the guest (fstrim)"
             } else if status == Status::UNRECOVERED_READ_ERROR {

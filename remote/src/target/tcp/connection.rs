@@ -7,24 +7,25 @@ use std::time::{Duration, Instant};
 use vhost_nvme_spec::{Command, Completion, SglKind, Status, fabrics};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::ADMIN_DATA;
 use super::buffer::Buffer;
-use super::framing::{Digests, Fatal, Frame, MAX_DATA, frame};
+use super::framing::{Fatal, Frame, MAX_DATA, frame};
+use super::gate::Gate;
 use super::outbox::Outbox;
 use crate::target::identify::IN_CAPSULE;
 use crate::target::operation::{MAX_TRANSFER, Outcome};
 use crate::target::subsystem::{
     Binding, Finished, Progress, QueueToken, Reply, Submission, Subsystem,
 };
+use crate::tcp::Digests;
 use crate::tcp::pdu::{CommandCapsule, FatalStatus, Header, Initialize, Kind, Transfer};
 
-/// The most data that a fabrics or admin command may bring (section 3.3.1).
-const ADMIN_DATA: usize = 8192;
 /// How much an I/O queue reads ahead.
 const READ_AHEAD: usize = 256 << 10;
 /// No command is taken while this much waits to be sent, or is being read from the store.
 const UNSENT_LIMIT: usize = 256 << 10;
 const READING_LIMIT: usize = 1 << 20;
-/// How long a host has to complete Connect, and to hang up on a connection that has ended.
+/// How long a host has to connect and authenticate, and to hang up on a connection that has ended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// In ICReq's flags: a kickstart discovery connection.
@@ -67,6 +68,7 @@ struct Solicited {
 struct Queue {
     token: QueueToken,
     binding: Option<Binding>,
+    gate: Gate,
     outbox: Outbox,
     /// How many commands have arrived.
     received: u64,
@@ -99,7 +101,7 @@ enum Payload<'a> {
 
 impl Queue {
     fn is_io(&self) -> bool {
-        self.binding.is_some_and(|binding| binding.qid != 0)
+        self.gate.open && self.binding.is_some_and(|binding| binding.qid != 0)
     }
 
     fn complete(&mut self, cid: u16, outcome: Outcome, length: usize) {
@@ -119,10 +121,16 @@ impl Queue {
     }
 
     fn submit(&mut self, submission: Submission<'_>, subsystem: &mut Subsystem, now: Instant) {
-        let cid = submission.command.cid;
+        let (cid, connected) = (submission.command.cid, self.binding.is_some());
+        if let Some((outcome, length)) =
+            self.gate.intercept(&submission, connected, &mut self.outbox)
+        {
+            return self.complete(cid, outcome, length);
+        }
         match subsystem.submit(self.token, self.binding, submission, now, &mut self.outbox) {
             Progress::Done(outcome, length) => self.complete(cid, outcome, length),
-            Progress::Connected(binding, outcome) => {
+            Progress::Connected(binding, mut outcome) => {
+                outcome.result |= u64::from(self.gate.connected());
                 (self.binding, self.received) = (Some(binding), 1);
                 self.complete(cid, outcome, 0);
             }
@@ -193,7 +201,7 @@ impl Solicited {
 }
 
 impl Connection {
-    pub fn new(token: QueueToken, now: Instant) -> Self {
+    pub fn new(token: QueueToken, gate: Gate, now: Instant) -> Self {
         let outbox = Outbox::default();
         Self {
             inbox: Buffer::default(),
@@ -202,9 +210,22 @@ impl Connection {
             ended: false,
             since: now,
             used_lately: false,
-            queue: Queue { token, binding: None, outbox, received: 0, pending: 0, reading: 0 },
+            queue: Queue {
+                token,
+                binding: None,
+                gate,
+                outbox,
+                received: 0,
+                pending: 0,
+                reading: 0,
+            },
             solicited: Solicited::default(),
         }
+    }
+
+    /// Notes the TLS identity that its input comes from.
+    pub fn identify(&mut self, identity: &str) {
+        self.queue.gate.identity.get_or_insert_with(|| identity.to_owned());
     }
 
     /// Room for input, while it waits for some. Follow with [`Self::received`].
@@ -300,8 +321,7 @@ impl Connection {
         };
         let outbox = &mut self.queue.outbox;
         outbox.bytes.push(response.as_bytes());
-        outbox.digests =
-            Digests { header: request.digests & 1 != 0, data: request.digests & 2 != 0 };
+        outbox.digests = Digests::from_field(request.digests);
         outbox.alignment_z = request.alignment_z;
         self.initialized = true;
         Ok(())
@@ -382,9 +402,9 @@ impl Connection {
         }
     }
 
-    /// Since when it has been without an association, if it is.
+    /// Since when it has been without an association that it may use, if it is.
     pub fn unbound_since(&self) -> Option<Instant> {
-        self.queue.binding.is_none().then_some(self.since)
+        (self.queue.binding.is_none() || !self.queue.gate.open).then_some(self.since)
     }
 
     /// Frees idle buffers, and says whether it has outstayed its welcome.
@@ -401,11 +421,13 @@ impl Connection {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::target::tcp::gate::Policy;
 
     #[test]
     fn a_connection_that_never_connects_is_timed_out() {
         let start = Instant::now();
-        let mut connection = Connection::new(QueueToken(1), start);
+        let gate = Gate::new(Policy::new(Default::default()).unwrap().into(), false);
+        let mut connection = Connection::new(QueueToken(1), gate, start);
         connection.input()[0] = 0;
         connection.received(1);
         assert!(!connection.tick(start + PATIENCE / 2));

@@ -3,15 +3,13 @@
 use std::mem::offset_of;
 use std::ops::Range;
 
-use crc_fast::crc32_iscsi;
 use zerocopy::FromBytes;
 
+use crate::tcp::digests::{DIGEST, Digests, digest};
 use crate::tcp::pdu::{CommandCapsule, FatalStatus, Header, Initialize, Kind, Transfer};
 
 /// MAXH2CDATA: the most data in one H2CData PDU.
 pub(super) const MAX_DATA: usize = 256 << 10;
-
-const DIGEST: usize = 4;
 
 /// An error that ends the connection with a C2HTermReq.
 #[derive(Clone, Copy, Debug)]
@@ -30,26 +28,6 @@ impl Fatal {
     pub const fn field(offset: usize) -> Self {
         Self::new(FatalStatus::INVALID_HEADER_FIELD, offset)
     }
-}
-
-/// Which digests a connection uses.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Digests {
-    pub header: bool,
-    pub data: bool,
-}
-
-impl Digests {
-    /// The digest flags of a PDU, and the lengths of its header digest and data digest.
-    pub fn of_pdu(self, has_data: bool) -> (u8, usize, usize) {
-        let (header, data) = (u8::from(self.header), u8::from(self.data && has_data));
-        let flags = header * Header::HEADER_DIGEST + data * Header::DATA_DIGEST;
-        (flags, usize::from(header) * DIGEST, usize::from(data) * DIGEST)
-    }
-}
-
-pub(super) fn digest(bytes: &[u8]) -> [u8; DIGEST] {
-    crc32_iscsi(bytes).to_le_bytes()
 }
 
 /// Where the parts of a PDU with a sound header lie.

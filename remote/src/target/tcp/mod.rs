@@ -3,7 +3,12 @@
 mod buffer;
 mod connection;
 mod framing;
+mod gate;
 mod outbox;
+mod peer;
 mod server;
 
 pub(super) use server::Server;
+
+/// The most data that a fabrics or admin command may bring (section 3.3.1).
+const ADMIN_DATA: usize = 8192;

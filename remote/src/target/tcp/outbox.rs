@@ -4,8 +4,9 @@ use vhost_nvme_spec::{Completion, Status};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::buffer::Buffer;
-use super::framing::{Digests, Fatal, digest};
+use super::framing::Fatal;
 use crate::target::subsystem::Reply;
+use crate::tcp::digests::{Digests, digest};
 use crate::tcp::pdu::{Header, Kind, ResponseCapsule, Terminate, Transfer};
 
 /// The most bytes of an offending header that a C2HTermReq carries.
@@ -22,24 +23,14 @@ pub(super) struct Outbox {
 impl Outbox {
     /// The header of a C2HData PDU with `length` bytes of data.
     fn data_header(&self, length: usize) -> Header {
-        let (flags, header_digest, data_digest) = self.digests.of_pdu(true);
-        let (hlen, alignment) = (size_of::<Transfer>(), (usize::from(self.alignment_z) + 1) * 4);
-        let pdo = (hlen + header_digest).next_multiple_of(alignment);
-        let plen = (pdo + length + data_digest) as u32;
-        Header {
-            kind: Kind::C2H_DATA,
-            flags: flags | Header::LAST,
-            hlen: hlen as u8,
-            pdo: pdo as u8,
-            plen,
-        }
+        let header =
+            self.digests.header::<Transfer>(Kind::C2H_DATA, length as u32, self.alignment_z);
+        Header { flags: header.flags | Header::LAST, ..header }
     }
 
     /// Sends a PDU without data, which `make` builds around its header.
     fn send_bare<T: IntoBytes + Immutable>(&mut self, kind: Kind, make: impl FnOnce(Header) -> T) {
-        let (flags, header_digest, _) = self.digests.of_pdu(false);
-        let plen = (size_of::<T>() + header_digest) as u32;
-        let pdu = make(Header { flags, plen, ..Header::bare::<T>(kind) });
+        let pdu = make(self.digests.header::<T>(kind, 0, 0));
         self.bytes.push(pdu.as_bytes());
         if self.digests.header {
             self.bytes.push(&digest(pdu.as_bytes()));

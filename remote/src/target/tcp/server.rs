@@ -1,48 +1,44 @@
 //! The sockets.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::io::{self, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::net::sockopt;
 
-use super::connection::{Complaint, Connection, Wait};
+use super::connection::{Connection, Wait};
+use super::gate::{Gate, Policy};
+use super::peer::{NOTHING, Peer};
 use crate::poller::{Interest, Poller};
 use crate::target::Error;
 use crate::target::subsystem::{Finished, QueueToken, Subsystem};
+use crate::tcp::Security;
+use crate::tcp::wire::must_wait;
 use crate::throttle::Throttle;
 
 /// Leaves room for the store's files under the usual limit of 1,024 descriptors.
 const MAX_CONNECTIONS: usize = 512;
 
-/// How many times a connection may read, or refill its output, before the others have a turn.
-const ROUNDS: usize = 4;
-
 /// TCP's own keep-alive finds a dead host that asked for no keep-alive timeout.
 const TCP_IDLE: Duration = Duration::from_secs(120);
 
-/// Our first token in the poller. Those of the queues follow it.
+/// The first listener's token in the poller. Those of the others follow it, and then the queues'.
 const LISTENER: u64 = crate::target::FIRST_TCP_TOKEN;
 
-const NOTHING: Interest = Interest { read: false, write: false };
-
-struct Peer {
-    socket: TcpStream,
+struct Listener {
+    socket: TcpListener,
     address: SocketAddr,
-    connection: Connection,
-    wait: Wait,
-    interest: Interest,
-    /// Whether it is in `Server::due`.
-    due: bool,
+    accepting: bool,
 }
 
 pub(in crate::target) struct Server {
     poller: Arc<Poller>,
-    listener: TcpListener,
-    address: SocketAddr,
-    accepting: bool,
+    listeners: Vec<Listener>,
+    policy: Arc<Policy>,
+    /// Whether only loopback addresses admit hosts.
+    closed: bool,
     peers: BTreeMap<QueueToken, Peer>,
     last_token: QueueToken,
     /// The peers to serve when the store finishes something, longest waiting first.
@@ -50,128 +46,35 @@ pub(in crate::target) struct Server {
     throttle: Throttle,
 }
 
-fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
-}
-
-impl Peer {
-    /// Reads once, and says whether there may be more.
-    fn receive(&mut self) -> io::Result<bool> {
-        let room = self.connection.input();
-        let wanted = room.len();
-        match self.socket.read(room) {
-            Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(count) => {
-                self.connection.received(count);
-                Ok(count == wanted)
-            }
-            Err(error) if is_transient(&error) => Ok(false),
-            Err(error) => Err(error),
-        }
-    }
-
-    fn send(&mut self) -> io::Result<()> {
-        if !self.connection.output().is_empty() {
-            match self.socket.write(self.connection.output()) {
-                Ok(count) => self.connection.sent(count),
-                Err(error) if is_transient(&error) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    /// Moves bytes and runs commands. An error means that the socket is to be closed.
-    fn serve(
-        &mut self,
-        mut readable: bool,
-        subsystem: &mut Subsystem,
-        throttle: &mut Throttle,
-        now: Instant,
-    ) -> io::Result<()> {
-        if readable && self.interest == NOTHING {
-            // Only an error or a hang-up is reported unasked.
-            return Err(io::ErrorKind::ConnectionReset.into());
-        }
-        for _ in 0..ROUNDS {
-            if readable && matches!(self.wait, Wait::Input | Wait::Ended) {
-                readable = self.receive()?;
-            }
-            self.wait = self.connection.process(subsystem, now).unwrap_or_else(|complaint| {
-                self.log(complaint, throttle);
-                Wait::Ended
-            });
-            if self.wait == Wait::Input && readable {
-                continue;
-            }
-            self.send()?;
-            if self.wait != Wait::Output || !self.connection.output().is_empty() {
-                break;
-            }
-        }
-        if self.wait == Wait::Input && readable {
-            self.send()?;
-        }
-        // Closing now, with input unread, could reset the connection and lose its last words.
-        if self.wait == Wait::Ended && self.connection.output().is_empty() {
-            self.socket.shutdown(Shutdown::Write)?;
-        }
-        Ok(())
-    }
-
-    fn log(&self, complaint: Complaint, throttle: &mut Throttle) {
-        match complaint {
-            _ if !throttle.allow() => {}
-            Complaint::Ours(fatal) => tracing::warn!(
-                "{} sent something that is not valid NVMe/TCP and is disconnected: {:?} ({})",
-                self.address,
-                fatal.status,
-                fatal.information
-            ),
-            Complaint::Theirs => {
-                tracing::warn!("{} reported a fatal NVMe/TCP error", self.address)
-            }
-        }
-    }
-
-    fn watch(&mut self, poller: &Poller, token: QueueToken) -> io::Result<()> {
-        let interest = Interest {
-            read: matches!(self.wait, Wait::Input | Wait::Ended),
-            write: self.wait == Wait::Output || !self.connection.output().is_empty(),
-        };
-        if std::mem::replace(&mut self.interest, interest) != interest {
-            poller.modify(&self.socket, token.0, interest)?;
-        }
-        Ok(())
-    }
-
-    fn make_due(&mut self, token: QueueToken, due: &mut VecDeque<QueueToken>) {
-        if !std::mem::replace(&mut self.due, true) {
-            due.push_back(token);
-        }
-    }
-}
-
 impl Server {
-    pub fn listen(address: SocketAddr, poller: Arc<Poller>) -> Result<Self, Error> {
-        let listener =
-            TcpListener::bind(address).map_err(|source| Error::Listen { address, source })?;
-        listener.set_nonblocking(true)?;
-        poller.add(&listener, LISTENER, Interest::READ)?;
+    pub fn listen(
+        addresses: &[SocketAddr],
+        security: Security,
+        closed: bool,
+        poller: Arc<Poller>,
+    ) -> Result<Self, Error> {
+        let mut listeners = Vec::new();
+        for (token, &address) in (LISTENER..).zip(addresses) {
+            let socket =
+                TcpListener::bind(address).map_err(|source| Error::Listen { address, source })?;
+            socket.set_nonblocking(true)?;
+            poller.add(&socket, token, Interest::READ)?;
+            listeners.push(Listener { address: socket.local_addr()?, socket, accepting: true });
+        }
         Ok(Self {
             poller,
-            address: listener.local_addr()?,
-            listener,
-            accepting: true,
+            last_token: QueueToken(LISTENER + listeners.len() as u64),
+            listeners,
+            policy: Arc::new(Policy::new(security)?),
+            closed,
             peers: BTreeMap::new(),
-            last_token: QueueToken(LISTENER),
             due: VecDeque::new(),
             throttle: Throttle::default(),
         })
     }
 
-    pub fn address(&self) -> SocketAddr {
-        self.address
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listeners.iter().map(|listener| listener.address)
     }
 
     /// Attends to a descriptor that is ready.
@@ -181,8 +84,8 @@ impl Server {
         subsystem: &mut Subsystem,
         now: Instant,
     ) -> io::Result<()> {
-        match token {
-            LISTENER => self.accept(subsystem, now)?,
+        match (token - LISTENER) as usize {
+            index if index < self.listeners.len() => self.accept(index, subsystem, now)?,
             _ => self.serve(QueueToken(token), true, subsystem, now),
         }
         Ok(())
@@ -203,7 +106,11 @@ impl Server {
             Ok(()) if peer.wait == Wait::Store => peer.make_due(token, &mut self.due),
             Ok(()) => {}
             Err(error) => {
-                tracing::debug!("the connection from {} is closed: {error}", peer.address);
+                if error.kind() == io::ErrorKind::PermissionDenied && self.throttle.allow() {
+                    tracing::warn!("the connection from {} was refused: {error}", peer.address);
+                } else {
+                    tracing::debug!("the connection from {} is closed: {error}", peer.address);
+                }
                 self.close(token, subsystem, now);
             }
         }
@@ -212,8 +119,12 @@ impl Server {
     fn close(&mut self, token: QueueToken, subsystem: &mut Subsystem, now: Instant) {
         if let Some(mut peer) = self.peers.remove(&token) {
             peer.connection.end(subsystem, now);
+            if !peer.connection.output().is_empty() {
+                // A reset stands in for a C2HTermReq that cannot be sent (section 3.5.1).
+                let _ = sockopt::set_socket_linger(&*peer.wire.socket, Some(Duration::ZERO));
+            }
             // A child process that is being started may hold a duplicate, which keeps it watched.
-            let _ = self.poller.remove(&peer.socket);
+            let _ = self.poller.remove(&*peer.wire.socket);
         }
     }
 
@@ -246,24 +157,27 @@ impl Server {
         for token in late.collect::<Vec<_>>() {
             self.close(token, subsystem, now);
         }
-        if !std::mem::replace(&mut self.accepting, true) {
-            self.poller.modify(&self.listener, LISTENER, Interest::READ)?;
+        for (token, listener) in (LISTENER..).zip(&mut self.listeners) {
+            if !std::mem::replace(&mut listener.accepting, true) {
+                self.poller.modify(&listener.socket, token, Interest::READ)?;
+            }
         }
         Ok(())
     }
 
-    fn accept(&mut self, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
+    fn accept(&mut self, index: usize, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
         for _ in 0..16 {
-            let error = match self.listener.accept() {
+            let error = match self.listeners[index].socket.accept() {
                 Ok((socket, address)) => match self.admit(socket, address, subsystem, now) {
                     Ok(()) => continue,
                     Err(error) => error,
                 },
-                Err(error) if is_transient(&error) => break,
+                Err(error) if must_wait(&error) => break,
                 Err(error) => {
                     // Most likely there is no descriptor to spare. The next tick tries again.
-                    self.accepting = false;
-                    self.poller.modify(&self.listener, LISTENER, NOTHING)?;
+                    let listener = &mut self.listeners[index];
+                    listener.accepting = false;
+                    self.poller.modify(&listener.socket, LISTENER + index as u64, NOTHING)?;
                     error
                 }
             };
@@ -296,13 +210,11 @@ impl Server {
         sockopt::set_socket_keepalive(&socket, true)?;
         sockopt::set_tcp_keepidle(&socket, TCP_IDLE)?;
         self.last_token.0 += 1;
-        let (token, interest) = (self.last_token, Interest::READ);
-        self.poller.add(&socket, token.0, interest)?;
-        let connection = Connection::new(token, now);
-        self.peers.insert(
-            token,
-            Peer { socket, address, connection, wait: Wait::Input, interest, due: false },
-        );
+        let token = self.last_token;
+        let closed = self.closed && !socket.local_addr()?.ip().to_canonical().is_loopback();
+        self.poller.add(&socket, token.0, Interest::READ)?;
+        let connection = Connection::new(token, Gate::new(self.policy.clone(), closed), now);
+        self.peers.insert(token, Peer::new(socket, address, connection, self.policy.clone()));
         Ok(())
     }
 }

@@ -1,71 +1,151 @@
-//! Sends each tCMD as one standard NVMe command.
+//! Sends each tCMD as standard NVMe commands: one to our own target, and as many as it takes to a
+//! target with a small MDTS or without Write Zeroes.
 
+use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, Status};
 
+use super::namespace::Abilities;
 use super::queue::Data;
 use super::stream::Stream;
-use crate::initiator::{Connection, Error, Op, Outcome, Tag, Tcmd};
+use crate::initiator::{Connection, Error, Op, Outcome, Slots, Span, Tag, Tcmd};
 
-pub(super) struct IoQueue {
-    pub(super) stream: Stream,
-    pub(super) nsid: u32,
+struct Job {
+    tag: Tag,
+    /// What has not been sent.
+    rest: Option<Tcmd>,
+    /// Whether a flush must follow once that has ended.
+    then_flush: bool,
+    /// How many of its commands have not ended.
+    pending: u32,
+    outcome: Outcome,
 }
 
-fn encode(tcmd: &Tcmd, nsid: u32) -> (Command, Data) {
-    let bare = |opcode: Opcode| Command { opcode: opcode.0, nsid, ..Command::default() };
-    let ranged = |opcode: Opcode, protected: bool, dword: IoDword| {
-        // The application tag differs from block to block, and a command can expect only one.
-        let check_app_tag = protected && tcmd.blocks == 1;
-        let dword = dword
-            .with_blocks_z((tcmd.blocks - 1) as u16)
-            .with_check_guard(protected)
-            .with_check_ref_tag(protected)
-            .with_check_app_tag(check_app_tag);
-        let lba = tcmd.lba.0;
-        let mask = if check_app_tag { 0xffff_0000 } else { 0 };
-        let (cdw14, cdw15) =
-            if protected { (lba as u32, mask | u32::from(lba as u16)) } else { (!0, !0) };
-        let mut command = Command { cdw12: dword.into(), cdw14, cdw15, ..bare(opcode) };
-        command.set_slba(lba);
-        command
-    };
-    match tcmd.op {
-        Op::Read { data, protected } => {
-            (ranged(Opcode::READ, protected, IoDword::new()), Data::FromTarget(data))
+pub(super) struct IoQueue {
+    stream: Stream,
+    abilities: Abilities,
+    jobs: Slots<Job>,
+    /// The jobs that have more to send.
+    backlog: VecDeque<Tag>,
+}
+
+impl Abilities {
+    fn stride(&self) -> u32 {
+        self.info.block_size + self.info.metadata
+    }
+
+    /// The first command of `tcmd`, and what is left of it.
+    pub(super) fn encode(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
+        let bare =
+            |opcode: Opcode| Command { opcode: opcode.0, nsid: self.nsid, ..Command::default() };
+        let ranged = |opcode: Opcode, blocks: u32, protected: bool, dword: IoDword| {
+            // The application tag differs from block to block, and a command can expect only one.
+            let (checked, lba) = (protected && self.checks, tcmd.lba.0);
+            let dword = dword
+                .with_blocks_z((blocks - 1) as u16)
+                .with_check_guard(checked)
+                .with_check_ref_tag(checked)
+                .with_check_app_tag(checked && blocks == 1);
+            let mask = if dword.check_app_tag() { 0xffff_0000 } else { 0 };
+            let (cdw14, cdw15) =
+                if checked { (lba as u32, mask | u32::from(lba as u16)) } else { (!0, !0) };
+            let mut command = Command { cdw12: dword.into(), cdw14, cdw15, ..bare(opcode) };
+            command.set_slba(lba);
+            command
+        };
+        let (mut op, mut blocks) = (tcmd.op, tcmd.blocks.min(self.max_blocks));
+        let length = blocks * self.stride();
+        let cut = |data: &mut Span| {
+            std::mem::replace(data, data.part(length, data.length - length)).part(0, length)
+        };
+        let durably = |fua: bool| IoDword::new().with_fua(fua);
+        let fua = tcmd.op == Op::WriteZeroes { fua: true };
+        let (command, data) = match (&mut op, self.max_zeroes) {
+            (Op::Flush, _) => (bare(Opcode::FLUSH), Data::None),
+            (Op::Read { data, protected }, _) => (
+                ranged(Opcode::READ, blocks, *protected, IoDword::new()),
+                Data::FromTarget(cut(data)),
+            ),
+            (Op::Write { data, protected, fua }, _) => {
+                let dword = durably(*fua || self.silent_cache);
+                (ranged(Opcode::WRITE, blocks, *protected, dword), Data::ToTarget(cut(data)))
+            }
+            // To other targets a deallocation is only a hint, and blocks must read as zeros.
+            (Op::Deallocate, _) if self.info.is_native() => {
+                blocks = tcmd.blocks;
+                let range = DsmRange { attributes: 0, blocks, lba: tcmd.lba.0 };
+                let command = Command { cdw11: DSM_DEALLOCATE, ..bare(Opcode::DATASET_MANAGEMENT) };
+                (command, Data::Inline(zerocopy::transmute!(range)))
+            }
+            (_, Some(most)) => {
+                blocks = tcmd.blocks.min(most);
+                (
+                    ranged(Opcode::WRITE_ZEROES, blocks, false, durably(fua).with_deallocate(true)),
+                    Data::None,
+                )
+            }
+            (_, None) => (ranged(Opcode::WRITE, blocks, false, durably(fua)), Data::Filler(length)),
+        };
+        let rest =
+            Tcmd { op, lba: tcmd.lba.plus(blocks.into()), blocks: tcmd.blocks - blocks, ..tcmd };
+        (command, data, (rest.blocks > 0).then_some(rest))
+    }
+}
+
+impl IoQueue {
+    pub(super) fn new(mut stream: Stream, abilities: Abilities, depth: u16) -> Self {
+        if abilities.max_zeroes.is_none() {
+            let info = abilities.info;
+            let block = [vec![0; info.block_size as usize], vec![0xff; info.metadata as usize]];
+            stream.queue.filler = block.concat().repeat(abilities.max_blocks as usize);
         }
-        Op::Write { data, protected, fua } => {
-            (ranged(Opcode::WRITE, protected, IoDword::new().with_fua(fua)), Data::ToTarget(data))
+        Self {
+            stream,
+            abilities,
+            jobs: Slots::new(depth),
+            backlog: VecDeque::with_capacity(depth.into()),
         }
-        Op::WriteZeroes { fua } => {
-            let dword = IoDword::new().with_fua(fua).with_deallocate(true);
-            (ranged(Opcode::WRITE_ZEROES, false, dword), Data::None)
+    }
+
+    /// Queues as much of the backlog as there is room for.
+    fn pump(&mut self) {
+        while self.stream.queue.has_room()
+            && let Some(&id) = self.backlog.front()
+        {
+            let job = &mut self.jobs[id];
+            if let Some(tcmd) = job.rest {
+                let (command, data, rest) = self.abilities.encode(tcmd);
+                self.stream.queue.submit(id, command, data);
+                (job.rest, job.pending) = (rest, job.pending + 1);
+            }
+            if job.rest.is_none() {
+                self.backlog.pop_front();
+            }
         }
-        Op::Deallocate => {
-            let range = DsmRange { attributes: 0, blocks: tcmd.blocks, lba: tcmd.lba.0 };
-            let command = Command { cdw11: DSM_DEALLOCATE, ..bare(Opcode::DATASET_MANAGEMENT) };
-            (command, Data::Inline(zerocopy::transmute!(range)))
-        }
-        Op::Flush => (bare(Opcode::FLUSH), Data::None),
     }
 }
 
 impl AsFd for IoQueue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.stream.socket.as_fd()
+        self.stream.wire.socket.as_fd()
     }
 }
 
 impl Connection for IoQueue {
     fn has_room(&self) -> bool {
-        self.stream.queue.has_room()
+        self.backlog.is_empty() && !self.jobs.is_full()
     }
 
     fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
-        let (command, data) = encode(tcmd, self.nsid);
-        self.stream.queue.submit(tag, command, data);
+        // Linux's target ignores FUA in Write Zeroes.
+        let then_flush = self.abilities.silent_cache
+            && matches!(tcmd.op, Op::WriteZeroes { .. } | Op::Deallocate);
+        let job =
+            Job { tag, rest: Some(*tcmd), then_flush, pending: 0, outcome: Status::SUCCESS.into() };
+        self.backlog.push_back(self.jobs.insert(job));
+        self.pump();
     }
 
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
@@ -77,11 +157,27 @@ impl Connection for IoQueue {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
-        self.stream.receive(memory, &mut |tag, completion| {
-            let status = completion.status();
-            // Our target counts the failing block from one, in a dword that others leave zero.
-            let block = completion.dw0.checked_sub(1).filter(|_| status != Status::SUCCESS);
-            done(tag, Outcome { status, block });
-        })
+        let Self { stream, abilities, jobs, backlog } = self;
+        stream.receive(memory, &mut |id, completion| {
+            let (job, status) = (&mut jobs[id], completion.status());
+            job.pending -= 1;
+            if status != Status::SUCCESS && job.outcome.status == Status::SUCCESS {
+                // Our target counts the failing block from one.
+                let block = completion.dw0.checked_sub(1).filter(|_| abilities.info.is_native());
+                job.outcome = Outcome { status, block };
+            }
+            if job.pending > 0 || job.rest.is_some() {
+                return;
+            }
+            if std::mem::take(&mut job.then_flush) {
+                job.rest = Some(Tcmd::FLUSH);
+                backlog.push_back(id);
+            } else {
+                done(job.tag, job.outcome);
+                jobs.remove(id);
+            }
+        })?;
+        self.pump();
+        Ok(())
     }
 }

@@ -1,11 +1,40 @@
-//! The NVMe/TCP host. `queue` is the protocol, `stream` joins it to a socket, and `association`
-//! sets both up.
+//! The NVMe/TCP host.
+//!
+//! `queue` is the protocol, and `stream` joins it to a socket. `association` brings a controller
+//! up with the help of `connect` and `namespace`, and `io_queue` then carries its tCMDs.
 
 mod association;
+mod connect;
+mod exchange;
 mod io_queue;
+mod limits;
+mod namespace;
 mod queue;
 mod stream;
 #[cfg(test)]
 mod tests;
 
+use vhost_nvme_crypto::psk::Derivation;
+
 pub(crate) use association::Association;
+pub(crate) use namespace::Choice;
+
+use super::{Digests, Security};
+
+/// How a host connects.
+#[derive(Clone, Debug)]
+pub struct HostOptions {
+    /// TLS and authentication.
+    pub security: Security,
+    /// How the TLS key is derived, which must be how the target derives it.
+    pub derivation: Derivation,
+    /// The digests to ask for. A target that declines one is refused.
+    pub digests: Digests,
+}
+
+impl Default for HostOptions {
+    fn default() -> Self {
+        let (security, digests) = Default::default();
+        Self { security, derivation: Derivation::Standard, digests }
+    }
+}

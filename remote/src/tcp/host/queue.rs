@@ -9,15 +9,15 @@ use std::mem::offset_of;
 use vhost_nvme_spec::{Command, Completion, SglKind, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::limits::{Fatal, Limits};
 use crate::initiator::{Slots, Span, Tag};
-use crate::tcp::pdu::{
-    CommandCapsule, FatalStatus, Header, Initialize, Kind, ResponseCapsule, Terminate, Transfer,
-};
+use crate::tcp::digests::{DIGEST, digest};
+use crate::tcp::pdu::{CommandCapsule, FatalStatus, Header, Kind, ResponseCapsule, Transfer};
 
 /// Every PDU that a controller sends after ICResp has a header of this length.
 const HEADER: usize = size_of::<Transfer>();
 /// The longest header that we send: a command capsule, padded for the worst alignment.
-const PADDED_HEADER: usize = 136;
+const PADDED_HEADER: usize = 144;
 
 /// A command's data.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +27,8 @@ pub(super) enum Data {
     ToTarget(Span),
     /// One Dataset Management range, which needs no buffer.
     Inline([u8; 16]),
+    /// This many bytes of the queue's filler.
+    Filler(u32),
 }
 
 impl Data {
@@ -35,59 +37,17 @@ impl Data {
             Self::None => 0,
             Self::FromTarget(span) | Self::ToTarget(span) => span.length,
             Self::Inline(bytes) => bytes.len() as u32,
+            Self::Filler(length) => length,
         }
     }
-}
 
-/// What ends the connection.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Fatal {
-    #[error("{what}")]
-    Found { what: &'static str, status: FatalStatus, field: usize },
-    #[error("it sent a termination request with status {0:?}")]
-    Reported(FatalStatus),
-}
-
-impl Fatal {
-    fn field(what: &'static str, field: usize) -> Self {
-        Self::Found { what, status: FatalStatus::INVALID_HEADER_FIELD, field }
-    }
-
-    fn of(status: FatalStatus, what: &'static str) -> Self {
-        Self::Found { what, status, field: 0 }
-    }
-}
-
-/// What the controller can take.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Limits {
-    alignment_z: u8,
-    data_per_pdu: u32,
-    /// The most data in a command capsule.
-    pub(super) in_capsule: u32,
-}
-
-impl Limits {
-    /// The ICReq: no digests, no alignment and one R2T at a time.
-    pub(super) fn request() -> Initialize {
-        Initialize { header: Header::bare::<Initialize>(Kind::IC_REQ), ..Initialize::default() }
-    }
-
-    /// Reads the ICResp. Capsules start at the size that every admin queue takes.
-    pub(super) fn from_response(response: &Initialize) -> Result<Self, Fatal> {
-        if response.header != Header::bare::<Initialize>(Kind::IC_RESP) {
-            Err(Fatal::field("its first answer is not an ICResp", 0))
-        } else if response.pfv != 0 {
-            Err(Fatal::field("an unknown PDU format", offset_of!(Initialize, pfv)))
-        } else if response.alignment_z > 31 {
-            Err(Fatal::field("an alignment over 128 bytes", offset_of!(Initialize, alignment_z)))
-        } else if response.digests != 0 {
-            Err(Fatal::field("digests that were not asked for", offset_of!(Initialize, digests)))
-        } else if response.limit < 512 || !response.limit.is_multiple_of(4) {
-            Err(Fatal::field("an unusable MAXH2CDATA", offset_of!(Initialize, limit)))
-        } else {
-            let (alignment_z, data_per_pdu) = (response.alignment_z, response.limit);
-            Ok(Self { alignment_z, data_per_pdu, in_capsule: 8192 })
+    /// The bytes that go to the target.
+    fn bytes<'a>(&'a self, memory: &'a [u8], filler: &'a [u8]) -> &'a [u8] {
+        match self {
+            Self::ToTarget(span) => &memory[span.range()],
+            Self::Inline(bytes) => bytes,
+            Self::Filler(_) => filler,
+            Self::None | Self::FromTarget(_) => &[],
         }
     }
 }
@@ -100,6 +60,10 @@ struct Outstanding {
     moved: u32,
     /// How many of its PDUs are still to be sent.
     unsent: u32,
+    /// Whether the last C2HData has come.
+    finished: bool,
+    /// Whether some of that data failed its digest.
+    spoiled: bool,
 }
 
 #[derive(Debug)]
@@ -109,15 +73,22 @@ struct Outgoing {
     cid: u16,
     /// Which part of the command's data follows the header.
     part: Span,
+    /// The data's digest, if it has one, once [`Queue::seal`] has seen the data.
+    trailer: Option<[u8; DIGEST]>,
 }
 
 /// The rest of a C2HData PDU whose header has arrived.
 #[derive(Clone, Copy, Debug)]
 struct Incoming {
     padding: usize,
+    /// Where all of its data goes, and how much has arrived.
     destination: Span,
-    /// The command that this PDU completes, if it has the SUCCESS flag.
-    completes: Option<u16>,
+    placed: u32,
+    /// How much of its digest has arrived, if it has one.
+    trailer: Option<(usize, [u8; DIGEST])>,
+    cid: u16,
+    /// Whether it has the SUCCESS flag.
+    completes: bool,
 }
 
 #[derive(Debug)]
@@ -127,7 +98,11 @@ pub(super) struct Queue {
     outgoing: VecDeque<Outgoing>,
     /// How much of the first outgoing PDU has been sent.
     sent: usize,
-    header: [u8; HEADER],
+    /// How many outgoing PDUs, from the back, are not yet sealed.
+    unsealed: usize,
+    /// Blocks that read as unwritten, for a target that cannot deallocate.
+    pub(super) filler: Vec<u8>,
+    header: [u8; HEADER + DIGEST],
     header_length: usize,
     incoming: Option<Incoming>,
 }
@@ -139,7 +114,9 @@ impl Queue {
             commands: Slots::new(depth),
             outgoing: VecDeque::with_capacity(depth.into()),
             sent: 0,
-            header: [0; HEADER],
+            unsealed: 0,
+            filler: Vec::new(),
+            header: [0; HEADER + DIGEST],
             header_length: 0,
             incoming: None,
         }
@@ -157,22 +134,51 @@ impl Queue {
     pub(super) fn submit(&mut self, tag: Tag, mut command: Command, data: Data) {
         let length = data.length();
         let in_capsule =
-            matches!(data, Data::ToTarget(_) | Data::Inline(_)) && length <= self.limits.in_capsule;
+            !matches!(data, Data::None | Data::FromTarget(_)) && length <= self.limits.in_capsule;
         let moved = if in_capsule { length } else { 0 };
-        command.cid = self.commands.insert(Outstanding { tag, data, moved, unsent: 0 });
+        let outstanding =
+            Outstanding { tag, data, moved, unsent: 0, finished: false, spoiled: false };
+        command.cid = self.commands.insert(outstanding);
         command.set_sgl(if in_capsule { SglKind::IN_CAPSULE } else { SglKind::TRANSPORT }, length);
-        let header =
-            Header::with_data::<CommandCapsule>(Kind::CAPSULE_CMD, moved, self.limits.alignment_z);
         let part = Span { offset: 0, length: moved };
-        self.push(header, &CommandCapsule { header, command }, command.cid, part);
+        self.push(Kind::CAPSULE_CMD, command.cid, part, |header| CommandCapsule {
+            header,
+            command,
+        });
     }
 
-    fn push(&mut self, common: Header, pdu: &(impl IntoBytes + Immutable), cid: u16, part: Span) {
-        let mut header = [0; PADDED_HEADER];
-        header[..size_of_val(pdu)].copy_from_slice(pdu.as_bytes());
-        let header_length = common.pdo.max(common.hlen);
-        self.outgoing.push_back(Outgoing { header, header_length, cid, part });
+    /// Queues the PDU that `make` builds around its header, with `part` of a command's data.
+    fn push<T: IntoBytes + Immutable>(
+        &mut self,
+        kind: Kind,
+        cid: u16,
+        part: Span,
+        make: impl FnOnce(Header) -> T,
+    ) {
+        let Limits { digests, alignment_z, .. } = self.limits;
+        let common = digests.header::<T>(kind, part.length, alignment_z);
+        let (pdu, mut header) = (make(common), [0; PADDED_HEADER]);
+        header[..size_of::<T>()].copy_from_slice(pdu.as_bytes());
+        if digests.header {
+            header[size_of::<T>()..][..DIGEST].copy_from_slice(&digest(pdu.as_bytes()));
+        }
+        let header_length = if part.length > 0 { common.pdo } else { common.plen as u8 };
+        self.outgoing.push_back(Outgoing { header, header_length, cid, part, trailer: None });
         self.commands[cid].unsent += 1;
+        self.unsealed += 1;
+    }
+
+    /// Computes the data digests of the PDUs queued since the last call. It comes before `output`.
+    pub(super) fn seal(&mut self, memory: &[u8]) {
+        let unsealed = std::mem::take(&mut self.unsealed);
+        if self.limits.digests.data {
+            for pdu in
+                self.outgoing.iter_mut().rev().take(unsealed).filter(|pdu| pdu.part.length > 0)
+            {
+                let data = self.commands[pdu.cid].data.bytes(memory, &self.filler);
+                pdu.trailer = Some(digest(&data[pdu.part.range()]));
+            }
+        }
     }
 
     pub(super) fn has_output(&self) -> bool {
@@ -183,12 +189,9 @@ impl Queue {
     pub(super) fn output<'a>(&'a self, memory: &'a [u8], slices: &mut [IoSlice<'a>]) -> usize {
         let mut skip = self.sent;
         let pieces = self.outgoing.iter().flat_map(|pdu| {
-            let data: &[u8] = match &self.commands[pdu.cid].data {
-                Data::ToTarget(span) => &memory[span.range()],
-                Data::Inline(bytes) => bytes,
-                Data::None | Data::FromTarget(_) => &[],
-            };
-            [&pdu.header[..pdu.header_length.into()], &data[pdu.part.range()]]
+            let data = self.commands[pdu.cid].data.bytes(memory, &self.filler);
+            let trailer = pdu.trailer.as_slice().as_flattened();
+            [&pdu.header[..pdu.header_length.into()], &data[pdu.part.range()], trailer]
         });
         let unsent = pieces.filter_map(|piece| {
             let skipped = skip.min(piece.len());
@@ -202,7 +205,9 @@ impl Queue {
     pub(super) fn advance_output(&mut self, bytes: usize) {
         self.sent += bytes;
         while let Some(pdu) = self.outgoing.front() {
-            let length = usize::from(pdu.header_length) + pdu.part.length as usize;
+            let length = usize::from(pdu.header_length)
+                + pdu.part.length as usize
+                + pdu.trailer.map_or(0, |_| DIGEST);
             if self.sent < length {
                 break;
             }
@@ -214,102 +219,145 @@ impl Queue {
 
     /// Where the next bytes to arrive belong, so that they can be received in place.
     pub(super) fn awaited(&self) -> Span {
-        self.incoming.filter(|data| data.padding == 0).map_or_else(Span::default, |d| d.destination)
-    }
-
-    /// Notes that `bytes` arrived at the start of the awaited span.
-    pub(super) fn placed(
-        &mut self,
-        bytes: usize,
-        done: &mut impl FnMut(Tag, Completion),
-    ) -> Result<(), Fatal> {
-        let Some(Incoming { destination, completes, .. }) = &mut self.incoming else {
-            return Ok(());
-        };
-        *destination = destination.part(bytes as u32, destination.length - bytes as u32);
-        if destination.length == 0 {
-            let completes = *completes;
-            self.incoming = None;
-            if let Some(cid) = completes {
-                self.complete(Completion { cid, ..Completion::default() }, done)?;
+        match self.incoming {
+            Some(Incoming { padding: 0, destination, placed, .. }) => {
+                destination.part(placed, destination.length - placed)
             }
+            _ => Span::default(),
         }
-        Ok(())
     }
 
-    /// Takes in bytes from the controller, cut anywhere.
+    /// Takes in bytes from the controller, cut anywhere: `placed` that are already at the start of
+    /// the awaited span, and then `bytes`.
     pub(super) fn input(
         &mut self,
+        placed: usize,
         mut bytes: &[u8],
         memory: &mut [u8],
         done: &mut impl FnMut(Tag, Completion),
     ) -> Result<(), Fatal> {
-        while !bytes.is_empty() {
-            let mut take = |most: usize| {
-                let (taken, rest) = bytes.split_at(most.min(bytes.len()));
-                bytes = rest;
-                taken
+        self.incoming.iter_mut().for_each(|data| data.placed += placed as u32);
+        // Moves what has arrived into `room`, and returns how much that was.
+        let mut fill = |room: &mut [u8]| {
+            let count = room.len().min(bytes.len());
+            room[..count].copy_from_slice(&bytes[..count]);
+            bytes = &bytes[count..];
+            count
+        };
+        loop {
+            let Some(data) = &mut self.incoming else {
+                self.header_length +=
+                    fill(&mut self.header[self.header_length.min(HEADER)..HEADER]);
+                let digested =
+                    self.limits.digests.header && Kind(self.header[0]) != Kind::C2H_TERM_REQ;
+                let length = if digested { HEADER + DIGEST } else { HEADER };
+                if self.header_length >= HEADER {
+                    self.check_header()?;
+                    self.header_length += fill(&mut self.header[self.header_length..length]);
+                }
+                if self.header_length < length {
+                    return Ok(());
+                }
+                self.header_length = 0;
+                self.on_header(done)?;
+                continue;
             };
-            match &mut self.incoming {
-                Some(data) if data.padding > 0 => data.padding -= take(data.padding).len(),
-                Some(data) => {
-                    let taken = take(data.destination.length as usize);
-                    memory[data.destination.range()][..taken.len()].copy_from_slice(taken);
-                    self.placed(taken.len(), done)?;
-                }
-                None => {
-                    let taken = take(HEADER - self.header_length);
-                    self.header[self.header_length..][..taken.len()].copy_from_slice(taken);
-                    self.header_length = (self.header_length + taken.len()) % HEADER;
-                    if self.header_length == 0 {
-                        self.on_header(done)?;
-                    }
-                }
+            data.padding -= fill(&mut [0; 256][..data.padding]);
+            let destination = &mut memory[data.destination.range()];
+            data.placed += fill(&mut destination[data.placed as usize..]) as u32;
+            if let Some((arrived, trailer)) = &mut data.trailer {
+                *arrived += fill(&mut trailer[*arrived..]);
+            }
+            let Incoming { placed, trailer, cid, completes, .. } = *data;
+            if placed < data.destination.length
+                || trailer.is_some_and(|(arrived, _)| arrived < DIGEST)
+            {
+                return Ok(());
+            }
+            self.commands[cid].spoiled |=
+                trailer.is_some_and(|(_, given)| given != digest(destination));
+            self.incoming = None;
+            if completes {
+                self.complete(Completion { cid, ..Completion::default() }, done)?;
             }
         }
-        Ok(())
     }
 
-    fn on_header(&mut self, done: &mut impl FnMut(Tag, Completion)) -> Result<(), Fatal> {
-        let transfer: Transfer = zerocopy::transmute!(self.header);
-        let header = transfer.header;
+    fn transfer(&self) -> Transfer {
+        Transfer::read_from_prefix(&self.header)
+            .map_or_else(|_| Transfer::default(), |(pdu, _)| pdu)
+    }
+
+    /// Checks what says whether a digest follows the header, before waiting for one.
+    fn check_header(&self) -> Result<(), Fatal> {
+        let header = self.transfer().header;
         match header.kind {
-            Kind::C2H_TERM_REQ => {
-                let request: Terminate = zerocopy::transmute!(self.header);
-                Err(Fatal::Reported(request.status))
-            }
+            Kind::C2H_TERM_REQ => Err(Fatal::reported(&zerocopy::transmute!(self.transfer()))),
+            Kind::IC_RESP => Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "a second ICResp")),
             Kind::CAPSULE_RESP | Kind::C2H_DATA | Kind::R2T => {
-                if header.flags & (Header::HEADER_DIGEST | Header::DATA_DIGEST) != 0 {
-                    Err(Fatal::field("a digest that was not agreed", offset_of!(Header, flags)))
+                // Only C2HData defines the flag for a data digest.
+                let has_data = header.kind == Kind::C2H_DATA;
+                let defined =
+                    Header::HEADER_DIGEST | if has_data { Header::DATA_DIGEST } else { 0 };
+                if header.flags & defined != self.limits.digests.of_pdu(has_data).0 {
+                    Err(Fatal::field("other digests than were agreed", offset_of!(Header, flags)))
                 } else if usize::from(header.hlen) != HEADER {
                     Err(Fatal::field("a wrong header length", offset_of!(Header, hlen)))
-                } else if header.kind == Kind::C2H_DATA {
-                    self.on_data(&transfer)
-                } else if header.plen as usize != HEADER {
-                    Err(Fatal::field("a wrong PDU length", offset_of!(Header, plen)))
-                } else if header.kind == Kind::R2T {
-                    self.on_r2t(&transfer)
                 } else {
-                    let response: ResponseCapsule = zerocopy::transmute!(self.header);
-                    self.complete(response.completion, done)
+                    Ok(())
                 }
             }
             _ => Err(Fatal::field("a PDU type that no controller sends", 0)),
         }
     }
 
+    fn on_header(&mut self, done: &mut impl FnMut(Tag, Completion)) -> Result<(), Fatal> {
+        let (transfer, digests) = (self.transfer(), self.limits.digests);
+        let [.., given]: [[u8; DIGEST]; 7] = zerocopy::transmute!(self.header);
+        if digests.header && given != digest(transfer.as_bytes()) {
+            let (status, information) =
+                (FatalStatus::HEADER_DIGEST_ERROR, u32::from_le_bytes(given));
+            return Err(Fatal::Found { what: "a header fails its digest", status, information });
+        }
+        match transfer.header.kind {
+            Kind::C2H_DATA => self.on_data(&transfer),
+            _ if transfer.header.plen as usize != HEADER + digests.of_pdu(false).1 => {
+                Err(Fatal::field("a wrong PDU length", offset_of!(Header, plen)))
+            }
+            Kind::R2T => self.on_r2t(&transfer),
+            _ => {
+                let response: ResponseCapsule = zerocopy::transmute!(transfer);
+                self.complete(response.completion, done)
+            }
+        }
+    }
+
     /// Checks that `transfer` names the next part of its command's data, and claims that part.
-    fn claim(&mut self, transfer: &Transfer) -> Result<&Outstanding, Fatal> {
+    fn claim(&mut self, transfer: &Transfer) -> Result<&mut Outstanding, Fatal> {
         let command = self
             .commands
             .get_mut(transfer.cid)
             .ok_or(Fatal::field("data for an unknown command", offset_of!(Transfer, cid)))?;
+        let expected = match command.data {
+            Data::None => false,
+            Data::FromTarget(_) => transfer.header.kind == Kind::C2H_DATA && !command.finished,
+            _ => transfer.header.kind == Kind::R2T,
+        };
+        if !expected {
+            return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "a transfer that is not due"));
+        }
+        if !transfer.offset.is_multiple_of(4) {
+            return Err(Fatal::field("an unaligned offset", offset_of!(Transfer, offset)));
+        }
         let end = transfer.offset.checked_add(transfer.length);
         let Some(end) = end.filter(|&end| end <= command.data.length()) else {
             return Err(Fatal::of(FatalStatus::DATA_OUT_OF_RANGE, "data past a buffer's end"));
         };
-        if transfer.length == 0 {
-            return Err(Fatal::field("a transfer of no data", offset_of!(Transfer, length)));
+        if transfer.length == 0 || !transfer.length.is_multiple_of(4) {
+            return Err(Fatal::field(
+                "a length that is not whole dwords",
+                offset_of!(Transfer, length),
+            ));
         }
         if transfer.offset != command.moved {
             return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "data out of order"));
@@ -320,48 +368,55 @@ impl Queue {
 
     fn on_data(&mut self, transfer: &Transfer) -> Result<(), Fatal> {
         let header = transfer.header;
-        let Some(padding) = usize::from(header.pdo).checked_sub(HEADER) else {
-            return Err(Fatal::field("data inside a header", offset_of!(Header, pdo)));
+        let (_, header_digest, data_digest) = self.limits.digests.of_pdu(true);
+        let padding = usize::from(header.pdo).checked_sub(HEADER + header_digest);
+        let Some(padding) = padding.filter(|padding| padding.is_multiple_of(4)) else {
+            return Err(Fatal::field("a wrong data offset", offset_of!(Header, pdo)));
         };
-        if header.plen.checked_sub(header.pdo.into()) != Some(transfer.length) {
+        if header.plen.checked_sub(u32::from(header.pdo) + data_digest as u32)
+            != Some(transfer.length)
+        {
             return Err(Fatal::field("a wrong PDU length", offset_of!(Header, plen)));
         }
         let success = header.flags & Header::SUCCESS != 0;
         if success && header.flags & Header::LAST == 0 {
             return Err(Fatal::field("success before the last PDU", offset_of!(Header, flags)));
         }
-        let Data::FromTarget(span) = self.claim(transfer)?.data else {
-            return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "data for a write"));
-        };
-        let destination = span.part(transfer.offset, transfer.length);
-        let completes = success.then_some(transfer.cid);
-        self.incoming = Some(Incoming { padding, destination, completes });
+        let command = self.claim(transfer)?;
+        command.finished = header.flags & Header::LAST != 0;
+        if let Data::FromTarget(span) = command.data {
+            self.incoming = Some(Incoming {
+                padding,
+                destination: span.part(transfer.offset, transfer.length),
+                placed: 0,
+                trailer: (data_digest > 0).then(Default::default),
+                cid: transfer.cid,
+                completes: success,
+            });
+        }
         Ok(())
     }
 
     fn on_r2t(&mut self, r2t: &Transfer) -> Result<(), Fatal> {
-        let command = self.claim(r2t)?;
-        if matches!(command.data, Data::FromTarget(_)) {
-            return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "an R2T for a read"));
-        }
-        if command.unsent > 0 {
+        if self.claim(r2t)?.unsent > 0 {
             return Err(Fatal::of(FatalStatus::LIMIT_EXCEEDED, "two R2Ts at once"));
         }
-        let Limits { alignment_z, data_per_pdu, .. } = self.limits;
+        let data_per_pdu = self.limits.data_per_pdu;
         let end = r2t.offset + r2t.length;
         for offset in (r2t.offset..end).step_by(data_per_pdu as usize) {
             let length = data_per_pdu.min(end - offset);
-            let mut header = Header::with_data::<Transfer>(Kind::H2C_DATA, length, alignment_z);
-            header.flags = if offset + length == end { Header::LAST } else { 0 };
-            let pdu = Transfer { header, offset, length, reserved: 0, ..*r2t };
-            self.push(header, &pdu, r2t.cid, Span { offset, length });
+            let last = if offset + length == end { Header::LAST } else { 0 };
+            self.push(Kind::H2C_DATA, r2t.cid, Span { offset, length }, |header| {
+                let header = Header { flags: header.flags | last, ..header };
+                Transfer { header, offset, length, reserved: 0, ..*r2t }
+            });
         }
         Ok(())
     }
 
     fn complete(
         &mut self,
-        completion: Completion,
+        mut completion: Completion,
         done: &mut impl FnMut(Tag, Completion),
     ) -> Result<(), Fatal> {
         let cid_field = offset_of!(ResponseCapsule, completion) + offset_of!(Completion, cid);
@@ -375,21 +430,16 @@ impl Queue {
         if short || command.unsent > 0 {
             return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "a response before its data"));
         }
+        if command.spoiled && completion.status() == Status::SUCCESS {
+            completion.status_phase = Status::TRANSIENT_TRANSPORT_ERROR.field();
+        }
         done(command.tag, completion);
         self.commands.remove(completion.cid);
         Ok(())
     }
 
     /// The H2CTermReq for `fatal`, unless it was the controller's or would land inside a PDU.
-    pub(super) fn termination(&self, fatal: &Fatal) -> Option<[u8; 2 * HEADER]> {
-        let &Fatal::Found { status, field, .. } = fatal else { return None };
-        let mut header = Header::bare::<Terminate>(Kind::H2C_TERM_REQ);
-        header.plen += HEADER as u32;
-        let information = (field as u32).to_le_bytes();
-        let request: [u8; HEADER] =
-            zerocopy::transmute!(Terminate { header, status, information, reserved: [0; 10] });
-        FromBytes::read_from_bytes([request, self.header].as_bytes())
-            .ok()
-            .filter(|_| self.sent == 0)
+    pub(super) fn termination(&self, fatal: &Fatal) -> Option<Vec<u8>> {
+        fatal.termination(&self.header[..HEADER]).filter(|_| self.sent == 0)
     }
 }

@@ -1,19 +1,27 @@
 //! Moves a queue's bytes over a socket.
 
-use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{SocketAddr, TcpStream};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::net::sockopt;
+use vhost_nvme_crypto::psk::TlsPsk;
 use vhost_nvme_spec::Completion;
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
-use super::queue::{Fatal, Limits, Queue};
+use super::HostOptions;
+use super::limits::{Fatal, Limits};
+use super::queue::Queue;
 use crate::initiator::{Error, Tag};
-use crate::tcp::pdu::Initialize;
+use crate::tcp::pdu::{Initialize, Terminate};
+use crate::tcp::wire::{Wire, must_wait};
 
-/// The longest wait for a connection or an ICResp, and between a blocked caller's wake-ups.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+/// The longest wait for a connection.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// The longest wait for each step of a TLS handshake, and for the ICResp.
+const GREETING_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a caller that blocks is given a look at the time.
+const WAKE_INTERVAL: Duration = Duration::from_millis(500);
 /// The most pieces in one send, and about half as many commands.
 const PIECES: usize = 128;
 /// Small PDUs are received in bulk into a buffer of this size, and copied to their places.
@@ -22,9 +30,10 @@ const STAGING: usize = 256 * 1024;
 const IN_PLACE: usize = 16 * 1024;
 
 pub(super) struct Stream {
-    pub(super) socket: TcpStream,
+    pub(super) wire: Wire,
     pub(super) queue: Queue,
     staging: Vec<u8>,
+    blocks: bool,
 }
 
 impl From<Fatal> for Error {
@@ -33,32 +42,96 @@ impl From<Fatal> for Error {
     }
 }
 
+/// Reports a fatal error to the controller. If that cannot be done, closing resets the connection.
+fn terminate(wire: &mut Wire, request: Option<Vec<u8>>, fatal: Fatal) -> Error {
+    let sent = request.is_some_and(|bytes| {
+        wire.send(&mut [IoSlice::new(&bytes)]).is_ok_and(|count| count == bytes.len())
+    });
+    if !sent && matches!(fatal, Fatal::Found { .. }) {
+        // It closes either way.
+        let _ = sockopt::set_socket_linger(&*wire.socket, Some(Duration::ZERO));
+    }
+    fatal.into()
+}
+
+/// Fills `rest` with the first bytes that a controller sends.
+fn read_greeting(wire: &mut Wire, mut rest: &mut [u8], deadline: Instant) -> Result<(), Error> {
+    while !rest.is_empty() {
+        match wire.receive(&mut [IoSliceMut::new(rest)], true) {
+            Ok(0) => return Err(Error::TurnedAway),
+            Ok(count) => rest = &mut rest[count..],
+            Err(error) if error.kind() == ErrorKind::ConnectionReset => {
+                return Err(Error::TurnedAway);
+            }
+            Err(error) if !must_wait(&error) => return Err(error.into()),
+            Err(_) => {}
+        }
+        if Instant::now() >= deadline {
+            return Err(Error::Silent(GREETING_PATIENCE.as_secs()));
+        }
+    }
+    Ok(())
+}
+
 impl Stream {
-    /// Connects, and exchanges ICReq and ICResp. The socket blocks for at most [`PATIENCE`].
-    pub(super) fn open(address: SocketAddr, depth: u16) -> Result<Self, Error> {
-        let mut socket =
-            TcpStream::connect_timeout(&address, PATIENCE).map_err(Error::Unreachable)?;
+    /// Connects, with TLS if there is a `psk`, and exchanges ICReq and ICResp. The socket blocks.
+    pub(super) fn open(
+        address: SocketAddr,
+        depth: u16,
+        options: &HostOptions,
+        psk: Option<&TlsPsk>,
+    ) -> Result<Self, Error> {
+        let socket =
+            TcpStream::connect_timeout(&address, CONNECT_PATIENCE).map_err(Error::Unreachable)?;
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(GREETING_PATIENCE))?;
+        socket.set_write_timeout(Some(GREETING_PATIENCE))?;
         detect_dead_path(&socket)?;
-        socket.write_all(Limits::request().as_bytes())?;
-        let mut response = Initialize::default();
-        socket.read_exact(response.as_mut_bytes()).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => Error::Closed,
-            io::ErrorKind::WouldBlock => Error::Silent(PATIENCE.as_secs()),
-            _ => error.into(),
-        })?;
-        let queue = Queue::new(Limits::from_response(&response)?, depth);
-        Ok(Self { socket, queue, staging: vec![0; STAGING] })
+        let mut wire = Wire::new(socket);
+        if let Some(psk) = psk {
+            wire.connect_tls(&options.security, psk.clone()).map_err(|error| {
+                match error.kind() {
+                    ErrorKind::WouldBlock => Error::Silent(GREETING_PATIENCE.as_secs()),
+                    _ => Error::Tls { reason: error.to_string(), identity: psk.identity.clone() },
+                }
+            })?;
+        }
+        wire.socket.set_read_timeout(Some(WAKE_INTERVAL))?;
+        let limits = Self::greet(&mut wire, options)?;
+        if limits.digests != options.digests {
+            return Err(Error::Unsuitable("it declines the digests; give --digests none".into()));
+        }
+        Ok(Self { wire, queue: Queue::new(limits, depth), staging: vec![0; STAGING], blocks: true })
+    }
+
+    fn greet(wire: &mut Wire, options: &HostOptions) -> Result<Limits, Error> {
+        // A new socket has room for all of it.
+        wire.send(&mut [IoSlice::new(Limits::request(options.digests).as_bytes())])?;
+        let (mut response, deadline) = (Initialize::default(), Instant::now() + GREETING_PATIENCE);
+        let (start, rest) = response.as_mut_bytes().split_at_mut(size_of::<Terminate>());
+        read_greeting(wire, start, deadline)?;
+        if let Err(fatal) =
+            Limits::check_start(&Terminate::read_from_bytes(start).unwrap_or_default())
+        {
+            return Err(terminate(wire, fatal.termination(start), fatal));
+        }
+        read_greeting(wire, rest, deadline)?;
+        Limits::from_response(&response, options.digests)
+            .map_err(|fatal| terminate(wire, fatal.termination(response.as_bytes()), fatal))
+    }
+
+    pub(super) fn stop_blocking(&mut self) -> io::Result<()> {
+        self.blocks = false;
+        self.wire.socket.set_nonblocking(true)
     }
 
     /// Sends what is queued. Returns whether the socket filled first.
     pub(super) fn send(&mut self, memory: &[u8]) -> Result<bool, Error> {
+        self.queue.seal(memory);
         while self.queue.has_output() {
             let mut slices = [IoSlice::new(&[]); PIECES];
             let count = self.queue.output(memory, &mut slices);
-            match self.socket.write_vectored(&slices[..count]) {
+            match self.wire.send(&mut slices[..count]) {
                 Ok(bytes) => self.queue.advance_output(bytes),
                 Err(error) if must_wait(&error) => return Ok(true),
                 Err(error) => return Err(error.into()),
@@ -67,41 +140,37 @@ impl Stream {
         Ok(false)
     }
 
-    /// Receives once.
+    /// Receives once, and then whatever TLS has read ahead.
     pub(super) fn receive(
         &mut self,
         memory: &mut [u8],
         done: &mut impl FnMut(Tag, Completion),
     ) -> Result<(), Error> {
-        let awaited = &mut memory[self.queue.awaited().range()];
-        let (awaited, staging) = if awaited.len() >= IN_PLACE {
-            // More large data is likely to follow, so stage little more than its header.
-            (awaited, &mut self.staging[..4096])
-        } else {
-            (&mut awaited[..0], &mut self.staging[..])
-        };
-        let in_place = awaited.len();
-        let mut slices = [IoSliceMut::new(awaited), IoSliceMut::new(staging)];
-        let bytes = match self.socket.read_vectored(&mut slices) {
-            Ok(0) => return Err(Error::Closed),
-            Ok(bytes) => bytes,
-            Err(error) if must_wait(&error) => return Ok(()),
-            Err(error) => return Err(error.into()),
-        };
-        let staged = &self.staging[..bytes.saturating_sub(in_place)];
-        let placed = self.queue.placed(bytes.min(in_place), done);
-        placed.and_then(|()| self.queue.input(staged, memory, done)).map_err(|fatal| {
-            if let Some(request) = self.queue.termination(&fatal) {
-                // A courtesy: the connection closes whether or not this gets through.
-                let _ = self.socket.write(&request);
+        loop {
+            let awaited = &mut memory[self.queue.awaited().range()];
+            let (awaited, staging) = if awaited.len() >= IN_PLACE {
+                // More large data is likely to follow, so stage little more than its header.
+                (awaited, &mut self.staging[..4096])
+            } else {
+                (&mut awaited[..0], &mut self.staging[..])
+            };
+            let in_place = awaited.len();
+            let mut slices = [IoSliceMut::new(awaited), IoSliceMut::new(staging)];
+            let bytes = match self.wire.receive(&mut slices, self.blocks) {
+                Ok(0) => return Err(Error::Closed),
+                Ok(bytes) => bytes,
+                Err(error) if must_wait(&error) => return Ok(()),
+                Err(error) => return Err(error.into()),
+            };
+            let staged = &self.staging[..bytes.saturating_sub(in_place)];
+            if let Err(fatal) = self.queue.input(bytes.min(in_place), staged, memory, done) {
+                return Err(terminate(&mut self.wire, self.queue.termination(&fatal), fatal));
             }
-            fatal.into()
-        })
+            if !self.wire.has_buffered() {
+                return Ok(());
+            }
+        }
     }
-}
-
-fn must_wait(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
 /// Makes the kernel fail this connection after 30 s without an acknowledgement. Keep Alive
@@ -109,6 +178,6 @@ fn must_wait(error: &io::Error) -> bool {
 fn detect_dead_path(socket: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(socket, true)?;
     sockopt::set_tcp_keepidle(socket, Duration::from_secs(15))?;
-    sockopt::set_tcp_keepintvl(socket, PATIENCE)?;
+    sockopt::set_tcp_keepintvl(socket, CONNECT_PATIENCE)?;
     Ok(sockopt::set_tcp_user_timeout(socket, 30_000)?)
 }

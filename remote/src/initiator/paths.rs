@@ -1,0 +1,67 @@
+//! Chooses among a target's addresses. An optimized path comes before any other, and among equals
+//! the one that the URL names first.
+
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::{Access, Control, Error, Route};
+
+const FIRST_LOOK: Duration = Duration::from_secs(2);
+const RAREST_LOOK: Duration = Duration::from_secs(30);
+
+/// An association on one of a route's addresses.
+pub(super) struct Path {
+    pub(super) index: usize,
+    pub(super) access: Access,
+    pub(super) control: Box<dyn Control>,
+}
+
+/// Tries `candidates` in turn, and returns the first that is optimized or else the first that
+/// works.
+pub(super) fn best(route: &Route, candidates: impl Iterator<Item = usize>) -> Result<Path, Error> {
+    let mut best: Option<Result<Path, Error>> = None;
+    for index in candidates {
+        let path = route.connect_at(index).and_then(|mut control| match control.access()? {
+            Access::Unusable => Err(Error::Inaccessible),
+            access => Ok(Path { index, access, control }),
+        });
+        match (&path, &best) {
+            (Ok(Path { access: Access::Optimized, .. }), _) => return path,
+            (Ok(_), Some(Err(_))) | (_, None) => best = Some(path),
+            _ => {}
+        }
+    }
+    best.unwrap_or(Err(Error::Inaccessible))
+}
+
+/// Looks now and then for a better path than the one in use. It does so on another thread, since a
+/// dead address takes longer to fail than a Keep Alive can wait.
+pub(super) struct Scout {
+    search: Option<JoinHandle<Option<Path>>>,
+    due: Instant,
+    pause: Duration,
+}
+
+impl Scout {
+    pub(super) fn new() -> Self {
+        Self { search: None, due: Instant::now(), pause: FIRST_LOOK }
+    }
+
+    pub(super) fn better_than(&mut self, current: &Path, route: &Route) -> Option<Path> {
+        if let Some(search) = self.search.take_if(|search| search.is_finished()) {
+            self.due = Instant::now() + self.pause;
+            self.pause = (self.pause * 2).min(RAREST_LOOK);
+            let found = search.join().ok().flatten();
+            return found
+                .filter(|path| (path.access, path.index) < (current.access, current.index));
+        }
+        let optimized = current.access == Access::Optimized;
+        let end = if optimized { current.index } else { route.url.addresses().count() };
+        let candidates: Vec<_> = (0..end).filter(|&index| index != current.index).collect();
+        if self.search.is_none() && !candidates.is_empty() && Instant::now() >= self.due {
+            let (route, thread) = (route.clone(), std::thread::Builder::new().name("scout".into()));
+            self.search = thread.spawn(move || best(&route, candidates.into_iter()).ok()).ok();
+        }
+        None
+    }
+}

@@ -1,0 +1,158 @@
+//! Finds a subsystem's namespace, and learns what its commands may be.
+
+use uuid::Uuid;
+use vhost_nvme_spec::identify::{self, Cns, Controller, Namespace};
+use vhost_nvme_spec::log::{AnaGroup, AnaHeader, AnaState, Page};
+use vhost_nvme_spec::registers::Cap;
+use vhost_nvme_spec::{Command, admin};
+use zerocopy::FromBytes;
+
+use super::exchange::admin_command;
+use super::stream::Stream;
+use crate::extension;
+use crate::initiator::{Access, Error, Pool, TargetInfo};
+
+/// The most blocks that any command can name.
+const MAX_BLOCKS: u32 = 1 << 16;
+
+/// What a namespace's commands may be.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Abilities {
+    pub(super) nsid: u32,
+    pub(super) info: TargetInfo,
+    /// The most blocks in a read or a write.
+    pub(super) max_blocks: u32,
+    /// The most in a Write Zeroes, if that makes blocks read as unwritten.
+    pub(super) max_zeroes: Option<u32>,
+    /// Whether it checks outer PI.
+    pub(super) checks: bool,
+    /// Whether it has a cache that it could lose without our knowing.
+    pub(super) silent_cache: bool,
+    /// The namespace's ANA group, if the controller reports on those.
+    pub(super) ana_group: Option<u32>,
+}
+
+/// Which namespace is wanted: the one with `id` or, while that is nil, the one with `nsid`.
+#[derive(Clone, Copy)]
+pub(crate) struct Choice {
+    pub(crate) id: Uuid,
+    pub(crate) nsid: Option<u32>,
+}
+
+/// A namespace's UUID, or else its NGUID, or else its EUI-64.
+fn identifier(admin: &mut Stream, nsid: u32, namespace: &Namespace) -> Result<Uuid, Error> {
+    let descriptors = match admin.identify(Cns::NAMESPACE_DESCRIPTORS, nsid) {
+        Err(Error::Refused { .. }) => [0; identify::SIZE],
+        other => other?,
+    };
+    let eui64 = u128::from(u64::from_be_bytes(namespace.eui64)).to_be_bytes();
+    let candidates =
+        identify::namespace_uuid(&descriptors).into_iter().chain([namespace.nguid, eui64]);
+    Ok(candidates.map(Uuid::from_bytes).find(|id| !id.is_nil()).unwrap_or_default())
+}
+
+/// Finds the namespace. If none has the wanted identifier, the caller sees another in its place.
+pub(super) fn find(
+    admin: &mut Stream,
+    cap: Cap,
+    controller: &Controller,
+    choice: Choice,
+) -> Result<Abilities, Error> {
+    let unsuitable = |reason: &str| Error::Unsuitable(reason.to_owned());
+    let list: [u32; 1024] = admin.identify(Cns::ACTIVE_NAMESPACES, 0)?;
+    let mut active: Vec<u32> = list.into_iter().take_while(|&nsid| nsid != 0).collect();
+    if choice.id.is_nil() {
+        active.retain(|&nsid| choice.nsid.is_none_or(|wanted| wanted == nsid));
+        if active.len() > 1 {
+            return Err(unsuitable(
+                "it has several namespaces; choose one by ending the URL with ?nsid=N",
+            ));
+        }
+    }
+    active.sort_by_key(|&nsid| Some(nsid) != choice.nsid);
+    let mut found = None;
+    for nsid in active {
+        let namespace: Namespace = admin.identify(Cns::NAMESPACE, nsid)?;
+        let id = identifier(admin, nsid, &namespace)?;
+        if found.is_none() || id == choice.id {
+            found = Some((nsid, id, namespace));
+        }
+        if id == choice.id {
+            break;
+        }
+    }
+    let (nsid, id, namespace) = found.ok_or_else(|| unsuitable("it has no such namespace"))?;
+    let format = namespace.format();
+    if id.is_nil() {
+        return Err(unsuitable("its namespace has no identifier by which to know it again"));
+    }
+    if !matches!(format.lbads, 9 | 12) {
+        return Err(unsuitable("its blocks have neither 512 nor 4096 bytes"));
+    }
+    if format.ms != 0 && (format.ms != 16 || namespace.flbas & Namespace::FLBAS_EXTENDED == 0) {
+        return Err(unsuitable(
+            "its metadata is neither absent nor 16 bytes at the end of each block",
+        ));
+    }
+    let info = TargetInfo {
+        id,
+        block_size: 1 << format.lbads,
+        metadata: format.ms.into(),
+        blocks: namespace.nsze,
+        cache_epoch: extension::cache_epoch(controller),
+    };
+    // A limit is a power of two times the smallest page, or 0 for none.
+    let bytes = |limit: u8| {
+        (limit != 0).then(|| 1u64 << (u32::from(limit) + u32::from(cap.mpsmin()) + 12).min(32))
+    };
+    let transfer = bytes(controller.mdts).unwrap_or(u64::MAX).min(Pool::MAX_BUFFER.into()) as u32;
+    let native = info.cache_epoch.is_some();
+    // Elsewhere, a zeroed block's metadata is not the all ones that mark it as unwritten.
+    let can_zero =
+        controller.oncs & Controller::ONCS_WRITE_ZEROES != 0 && (native || format.ms == 0);
+    let zeroes =
+        bytes(zeroes_limit(admin, controller)?).map_or(u64::MAX, |bytes| bytes >> format.lbads);
+    Ok(Abilities {
+        nsid,
+        info,
+        max_blocks: transfer / (info.block_size + info.metadata),
+        max_zeroes: can_zero.then_some(zeroes.min(MAX_BLOCKS.into()) as u32),
+        checks: namespace.dps == 1,
+        silent_cache: !native && controller.vwc & Controller::VWC_PRESENT != 0,
+        ana_group: (controller.cmic & Controller::CMIC_ANA != 0).then_some(namespace.anagrpid),
+    })
+}
+
+/// WZSL, which NVMe 2.0 added.
+fn zeroes_limit(admin: &mut Stream, controller: &Controller) -> Result<u8, Error> {
+    if controller.ver >> 16 < 2 {
+        return Ok(0);
+    }
+    match admin.identify::<[u8; identify::SIZE]>(Cns::COMMAND_SET_CONTROLLER, 0) {
+        Err(Error::Refused { .. }) => Ok(0),
+        other => Ok(other?[1]),
+    }
+}
+
+/// How well this controller reaches the namespaces of `group` (NVMe 1.4 section 8.20).
+pub(super) fn access(admin: &mut Stream, group: u32) -> Result<Access, Error> {
+    /// Leaves each group's namespaces out. The log then has room for 255 groups.
+    const GROUPS_ONLY: u32 = 1 << 8;
+    let mut log = [0u8; 8192];
+    let cdw10 = (log.len() as u32 / 4 - 1) << 16 | GROUPS_ONLY | u32::from(Page::ANA.0);
+    admin.get(
+        "Get Log Page",
+        Command { cdw10, ..admin_command(admin::Opcode::GET_LOG_PAGE) },
+        &mut log,
+    )?;
+    let (header, groups) = AnaHeader::read_from_prefix(&log).unwrap_or_default();
+    let groups = groups.chunks_exact(size_of::<AnaGroup>()).take(header.groups.into());
+    let ours =
+        groups.filter_map(|bytes| AnaGroup::read_from_bytes(bytes).ok()).find(|it| it.id == group);
+    Ok(match ours.map(|group| AnaState(group.state.0 & 0xf)) {
+        Some(AnaState::OPTIMIZED) => Access::Optimized,
+        // If the group is not listed, the commands' own statuses will tell.
+        Some(AnaState::NON_OPTIMIZED) | None => Access::NonOptimized,
+        Some(_) => Access::Unusable,
+    })
+}

@@ -1,0 +1,159 @@
+//! Other makers' targets, played by ours behind a proxy that hides its extension. The guest tests
+//! use Linux's.
+
+use vhost_nvme_tests::driver::spec::nvm;
+use vhost_nvme_tests::harness::{Disk, Fate, Pdu, Proxy, Target, Transport};
+use vhost_nvme_tests::{assert_same, pattern};
+
+use super::{assert_refused, exercise, target, through};
+use crate::{BLOCK, disk};
+
+/// Hides the extension, and lets `edit` change the rest of Identify Controller.
+fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
+    let data = pdu.data();
+    if data.len() == 4096 && data[3072..].starts_with(b"vhost-nvme ext") {
+        data[3072..].fill(0);
+        edit(data);
+    }
+    Fate::Pass
+}
+
+fn path_to(target: &Target) -> Proxy {
+    let proxy = Proxy::start(target.address());
+    proxy.meddle(|pdu| disguise(pdu, |_| ()));
+    proxy
+}
+
+/// A target without metadata that holds `data` at each of `lbas`.
+fn holding(data: &[u8], lbas: &[u64]) -> Target {
+    let target = target("--metadata 0");
+    let flags = format!("--size 4G --no-encrypt --no-protect {}", target.flag());
+    let writer = Disk::up(Transport::Tcp, &flags);
+    let mut driver = writer.connect();
+    lbas.iter().for_each(|&lba| driver.write_durably(lba, data));
+    target
+}
+
+#[test]
+fn old_data_is_destroyed_only_on_request_and_then_reads_as_zeros() {
+    let (gib, mut table) = (1 << 18, vec![0; BLOCK]);
+    table[510..512].copy_from_slice(&[0x55, 0xaa]);
+    let target = holding(&table, &[0, 5000, gib + 5000]);
+    assert_refused(&format!("--no-protect {}", target.flag()), &["partition table", "--overwrite"]);
+    let proxy = path_to(&target);
+    let flag = through(&target, &[&proxy]);
+    assert_refused(&format!("--no-protect {flag}"), &["partition table", "--overwrite"]);
+    assert_refused(&format!("--overwrite {flag}"), &["--no-protect"]);
+    assert_refused(&format!("--overwrite --no-protect --chunk-size 8G {flag}"), &["full"]);
+    assert_refused(&format!("--no-protect {flag}"), &["partition table"]);
+
+    let mut disk = disk(&format!("--no-protect --overwrite {flag}"));
+    assert_refused(&format!("--no-protect {flag}"), &["another directory"]);
+    disk.stop();
+    disk.spawn("volume resize disk 2G").success();
+    disk.start("");
+    let mut driver = disk.connect();
+    for lba in [0, 5000, gib + 5000] {
+        assert_same(&driver.read(lba, 1), &[0; BLOCK]);
+    }
+}
+
+#[test]
+fn unknown_data_at_either_end_is_guarded_too() {
+    for lba in [200, (4 << 18) - 1] {
+        let target = holding(&[1; BLOCK], &[lba]);
+        let proxy = path_to(&target);
+        assert_refused(&format!("--no-protect {}", through(&target, &[&proxy])), &["holds data"]);
+    }
+}
+
+#[test]
+fn volumes_get_chunks_of_their_own_until_there_are_none() {
+    let target = target("--metadata 0");
+    let proxy = path_to(&target);
+    let mut disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    disk.connect().write_durably(0, &pattern(1, BLOCK));
+    disk.stop();
+    disk.spawn("volume create second --size 1G --chunk-size 2G --no-protect").success();
+    let message = disk.spawn("volume create third --size 1G --no-protect").refusal();
+    assert!(message.contains("full"), "{message}");
+    disk.start("");
+    assert_same(&disk.connect().read(0, 1), &pattern(1, BLOCK));
+}
+
+#[test]
+fn small_limits_and_missing_commands_are_honoured() {
+    let target = target("--metadata 0");
+    let proxy = path_to(&target);
+    let mut disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    disk.stop();
+    let seen = proxy.record(|pdu| {
+        if pdu.kind() == Pdu::IC_RESP {
+            pdu.bytes[10] = 31; // CPDA: 128 bytes
+            pdu.bytes[12..16].copy_from_slice(&4096u32.to_le_bytes()); // MAXH2CDATA
+        }
+        disguise(pdu, |controller| {
+            controller[77] = 2; // MDTS: 16 KiB
+            controller[514..516].copy_from_slice(&[3, 0]); // MAXCMD
+            controller[520..522].fill(0); // ONCS
+            controller[1792..1796].copy_from_slice(&(4u32 + 256).to_le_bytes()); // IOCCSZ: 4 KiB
+        })
+    });
+    disk.start("");
+    exercise(&disk, 200);
+    assert!(
+        !disk.daemon().log().contains("waiting"),
+        "a daemon stopped at once has written nothing"
+    );
+    disk.connect().deallocate(&[(0, 100)]).ok();
+    assert_same(&disk.connect().read(0, 64), &[0; 64 * BLOCK]);
+
+    let mut seen = seen.lock().unwrap();
+    let io = seen.iter().find(|pdu| pdu.is_io(nvm::WRITE)).unwrap().connection;
+    let mut outstanding = 0;
+    for pdu in seen.iter_mut().filter(|pdu| pdu.connection == io) {
+        assert!(!pdu.is_io(nvm::WRITE_ZEROES) && !pdu.is_io(nvm::DATASET_MANAGEMENT));
+        if pdu.is_io(nvm::READ) || pdu.is_io(nvm::WRITE) {
+            assert!(pdu.bytes[56..58] <= [3, 0][..], "over four blocks");
+        }
+        if pdu.is_io(nvm::WRITE) && pdu.data().iter().any(|&byte| byte != 0) {
+            assert_eq!(pdu.bytes[59] & 0x40, 0x40, "FUA, since a lost cache would go unnoticed");
+        }
+        match pdu.kind() {
+            Pdu::CAPSULE_CMD | Pdu::H2C_DATA => {
+                assert!(pdu.data().len() <= 4096 && pdu.bytes[3] % 128 == 0);
+                outstanding += i32::from(pdu.kind() == Pdu::CAPSULE_CMD);
+            }
+            Pdu::CAPSULE_RESP => outstanding -= 1,
+            Pdu::C2H_DATA => outstanding -= i32::from(pdu.bytes[1] & 8 != 0),
+            _ => {}
+        }
+        assert!(outstanding <= 3);
+    }
+    assert!(seen.iter().any(|pdu| pdu.kind() == Pdu::H2C_DATA));
+}
+
+#[test]
+fn the_next_daemon_outwaits_the_writes_of_one_that_was_killed() {
+    let target = target("--metadata 0");
+    let proxy = path_to(&target);
+    let mut disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    disk.connect().write_durably(5, &pattern(1, BLOCK));
+    disk.restart();
+    let mut driver = disk.connect();
+    assert_same(&driver.read(5, 1), &pattern(1, BLOCK));
+    assert!(!disk.daemon().log().contains("waiting"), "a clean stop leaves nothing to wait for");
+
+    proxy.meddle(|pdu| if pdu.is_io(nvm::WRITE) { Fate::Strand } else { Fate::Pass });
+    let buffer = driver.memory().place(&pattern(2, BLOCK));
+    driver.submit(1, vhost_nvme_tests::driver::Command::blocks(nvm::WRITE, 5, 1).prp(buffer, 0));
+    disk.daemon().wait_for_log("reconnecting");
+    disk.kill();
+    proxy.meddle(|pdu| disguise(pdu, |_| ()));
+    proxy.mend();
+    disk.start("");
+    let mut driver = disk.connect();
+    driver.write(5, &pattern(3, BLOCK));
+    proxy.deliver_late();
+    assert_same(&driver.read(5, 1), &pattern(3, BLOCK));
+}
