@@ -59,3 +59,16 @@ stop_load() {
     wait "$load"
     rm /tmp/stop
 }
+
+# Starts the daemon that does the kernel's TLS handshakes.
+tls_up() {
+    modprobe --all nvme-tcp tls
+    printf '[authenticate]\nkeyrings=.nvme\n' >/tmp/tlshd.conf
+    tlshd --config /tmp/tlshd.conf --stderr &
+}
+
+# insert_tls_key HOST SUBSYSTEM FILE, in place of any other.
+insert_tls_key() {
+    keyctl clear %:.nvme
+    nvme check-tls-key --hostnqn "$1" --subsysnqn "$2" --keydata "$(<"$3")" --identity=1 --insert
+}

@@ -26,6 +26,7 @@ macro_rules! guest_test {
 mod blk;
 mod data;
 mod firmware;
+mod kernel_target;
 mod management;
 mod network;
 mod restarts;

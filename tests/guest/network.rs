@@ -31,7 +31,7 @@ guest_test! {
                 "ip link set {device} up mtu 4368; ip address add fd00::{host}/64 dev {device} nodad"
             ));
         }
-        let target = Target::start_in(&far, "[fd00::2]", transport, "--capacity 1G");
+        let target = Target::start_in(&far, "[fd00::2]", transport, "--capacity 1G --open");
         let mut disk = Disk::new_in(&near, transport);
         disk.start(&format!("--size 1G {}", target.flag()));
         no_complaints(&job("fio-mixed", &disk)?.run()?)

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use vhost_nvme_crypto::pi::{Pi, crc16};
 use vhost_nvme_guests::Lab;
-use vhost_nvme_tests::harness::{Target, Transport, binary};
+use vhost_nvme_tests::harness::{Keys, Target, Transport, binary};
 
 const NQN: &str = "nqn.2026-01.test:";
 
@@ -37,6 +37,34 @@ fn the_kernels_host_verifies_data_across_a_kill_and_has_its_pi_checked() -> Resu
     guest.finish()?.success()?;
     assert!(!plain.process().log().contains("NVMe/TCP"), "a side complained of the protocol");
     protected.process().wait_for_log("READ of LBA 101 failed its PI check");
+    Ok(())
+}
+
+#[test]
+fn the_kernels_host_needs_the_right_keys() -> Result<()> {
+    let (keys, host) = (Keys::default(), format!("{NQN}guest"));
+    let chap =
+        format!("--chap-key-file @host --chap-target-key-file @target384 --allow-host {host}");
+    let mut job = Lab::get()?.job("kernel-host-keys")?.host_network();
+    let mut targets = Vec::new();
+    for (name, flags) in [
+        ("tls", "--tls-key-file @tls"),
+        ("secp384r1", "--tls-key-file @tls --tls-groups secp384r1"),
+        ("chap", &chap),
+        ("concatenation", &format!("{chap} --tls required")),
+    ] {
+        let flags = keys.fill(&format!("--capacity 1G --metadata 0 --nqn {NQN}{name} {flags}"));
+        let target = Target::start(Transport::Tcp, &flags);
+        job = job.file(&format!("port-{name}"), port(&target));
+        targets.push(target);
+    }
+    for name in ["tls", "tls-other", "host", "target384", "other"] {
+        job = job.file(name, keys.text(name));
+    }
+    job.env("NQN", NQN).env("HOST_NQN", host).run()?;
+    for (target, why) in [(0, "TLS is required"), (2, "authentication failed"), (2, "unlisted")] {
+        targets[target].process().wait_for_log(why);
+    }
     Ok(())
 }
 
