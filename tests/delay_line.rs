@@ -1,7 +1,7 @@
 //! `delay-line DELAY JITTER`: joins two new TUN devices, `near` and `far`, and holds each packet
 //! for DELAY and up to JITTER more microseconds, so that packets overtake each other.
 //!
-//! Not every kernel has netem, and VDE's wirefilter is made for Ethernet's standard frames.
+//! Not every kernel has netem.
 
 use std::collections::BTreeMap;
 use std::fs::File;

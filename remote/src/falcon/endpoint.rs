@@ -279,7 +279,9 @@ impl Endpoint {
         }
         while let Some(ack) = self.receiver.next_ack(now) {
             let length = ack.write(self.peer_cid, &mut wire.buffer()[HEADER..]);
-            self.seal(now, self.sender.swift.current(), length, wire);
+            let usual = self.stamp(now, self.sender.swift.current());
+            let path = self.receiver.detour.unwrap_or(usual.path);
+            self.seal(Stamp { path, ..usual }, length, wire);
         }
     }
 
@@ -331,15 +333,17 @@ impl Endpoint {
             length: if kind == Kind::PullRequest { packet.length } else { payload as u16 },
         };
         let length = header.write(self.peer_cid, body) + payload;
-        let sent = self.seal(now, flow, length, wire);
+        let sent = self.seal(self.stamp(now, flow), length, wire);
         self.sender.departed(place, sent);
     }
 
-    fn seal(&mut self, now: Ticks, flow: usize, length: usize, wire: &mut impl Wire) -> Ticks {
-        let path = self.sender.swift.flows[flow].path;
-        let stamp = Stamp { sent: now, flow: flow as u8, path };
+    fn stamp(&self, now: Ticks, flow: usize) -> Stamp {
+        Stamp { sent: now, flow: flow as u8, path: self.sender.swift.flows[flow].path }
+    }
+
+    fn seal(&mut self, stamp: Stamp, length: usize, wire: &mut impl Wire) -> Ticks {
         let (length, sent) = self.sealer.seal(FALCON, stamp, wire.buffer(), length);
-        wire.send(length, path);
+        wire.send(length, stamp.path);
         sent
     }
 

@@ -31,6 +31,8 @@ pub(super) struct Receiver {
     deadline: Option<Ticks>,
     nacks: Vec<(u8, Nack)>,
     pub buffer_level: u8,
+    /// The path of a duplicate. Our ACKs may be getting lost on theirs, so the next take this one.
+    pub detour: Option<u8>,
 }
 
 impl Receiver {
@@ -45,6 +47,7 @@ impl Receiver {
             deadline: None,
             nacks: Vec::new(),
             buffer_level: 0,
+            detour: None,
         }
     }
 
@@ -57,11 +60,13 @@ impl Receiver {
         self.unreported += 1;
         self.deadline.get_or_insert(now + ACK_DELAY);
         let offset = psn.wrapping_sub(self.bases[window as usize]);
-        if offset >= window.size() {
-            self.out_of_window[window as usize] |= offset as i32 > 0;
-            return false;
+        let inside = offset < window.size();
+        self.out_of_window[window as usize] |= !inside && offset as i32 > 0;
+        let is_new = inside && self.bitmaps[window as usize] >> offset & 1 == 0;
+        if !is_new {
+            self.detour = Some(stamp.path);
         }
-        self.bitmaps[window as usize] >> offset & 1 == 0
+        is_new
     }
 
     /// Acknowledges the packet that has just been admitted.
@@ -87,7 +92,7 @@ impl Receiver {
 
     fn reported(&mut self) {
         (self.unreported, self.urgent, self.deadline) = (0, false, None);
-        self.out_of_window = [false; 2];
+        (self.out_of_window, self.detour) = ([false; 2], None);
     }
 
     /// The bases, for a packet that is about to leave.
