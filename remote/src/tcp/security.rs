@@ -91,6 +91,11 @@ impl Keyring {
         self.0.is_empty()
     }
 
+    /// Whether it has a key for any peer.
+    pub(crate) fn has_common_key(&self) -> bool {
+        self.0.iter().any(|(peer, _)| peer.is_none())
+    }
+
     /// Whether some key is in both.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.0.iter().any(|(_, key)| other.0.iter().any(|(_, theirs)| key == theirs))

@@ -18,6 +18,8 @@ use crate::throttle::Throttle;
 
 /// How many keys that authentication made are remembered.
 const GENERATED_KEYS: usize = 1024;
+/// The most messages that a host sends in one transaction.
+const MESSAGES: u8 = 3;
 
 #[derive(Clone, Default)]
 struct Generated(Arc<Mutex<VecDeque<TlsPsk>>>);
@@ -53,7 +55,8 @@ impl Policy {
 
     /// Whether a connection without TLS can be of any use, if only to make a key.
     pub fn takes_plaintext(&self) -> bool {
-        self.security.tls != TlsMode::Required || !self.security.host_keys.is_empty()
+        let Security { tls, tls_keys, host_keys, .. } = &self.security;
+        *tls != TlsMode::Required || !(host_keys.is_empty() || tls_keys.has_common_key())
     }
 
     fn refuse(&self, host: &str, why: &dyn std::fmt::Display) {
@@ -78,6 +81,9 @@ pub(super) struct Gate {
     required: u32,
     /// Whether commands other than authentication are served.
     pub open: bool,
+    /// How many more messages are taken while it is not open. One can cost a Diffie-Hellman
+    /// exponentiation, for which every other host waits.
+    allowance: u8,
     responder: Responder,
 }
 
@@ -88,7 +94,17 @@ fn name(field: &[u8]) -> String {
 impl Gate {
     pub fn new(policy: Arc<Policy>, closed: bool) -> Self {
         let (identity, names, allowed, responder) = Default::default();
-        Self { policy, closed, identity, names, allowed, required: 0, open: false, responder }
+        Self {
+            policy,
+            closed,
+            identity,
+            names,
+            allowed,
+            required: 0,
+            open: false,
+            allowance: MESSAGES,
+            responder,
+        }
     }
 
     /// Looks at a command before the subsystem does. It returns an outcome, and the bytes put in
@@ -208,6 +224,9 @@ impl Gate {
             rest.fill(0);
             return Ok(given);
         }
+        if !self.open {
+            self.allowance = self.allowance.checked_sub(1).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+        }
         let tls_hashes: &Vec<_> = &security.suites.iter().map(|suite| suite.hash()).collect();
         let parties = Parties {
             tls_hashes,
@@ -233,3 +252,6 @@ impl Gate {
         Ok(0)
     }
 }
+
+#[cfg(test)]
+mod tests;
