@@ -69,7 +69,7 @@ pub enum Error {
     )]
     HostUnproven(Failure),
     #[error(
-        "the target did not prove itself ({0}); give both ends the same --chap-target-key-file"
+        "the target did not prove itself ({0}); give both ends the same --chap-target-key-file, or neither"
     )]
     TargetUnproven(String),
     #[error("the target says that no path reaches its namespace for now (ANA)")]

@@ -63,6 +63,7 @@ fn ends_that_disagree_say_why() {
         (BOTH_WAYS, other_target, "did not prove itself"),
         (CHAP, BOTH_WAYS, "--chap-target-key-file"),
         ("", BOTH_WAYS, "did not prove itself"),
+        (TLS, &format!("{TLS} {BOTH_WAYS}"), "did not prove itself"),
         ("--chap-key-file @host --tls required", CHAP, "--tls required"),
         ("", "--chap-key-file @host --tls required", "--tls-key-file"),
         (

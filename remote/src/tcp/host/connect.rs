@@ -129,14 +129,15 @@ impl Connector {
             })?;
         }
         let identity = self.psk.as_ref().and_then(|psk| Identity::parse(&psk.identity));
+        // The target proved itself in making such a key. A configured one may be a whole fleet's.
+        let generated = identity.is_some_and(|identity| identity.generated);
         if asks_for_authentication(result) {
-            let generated = identity.is_some_and(|identity| identity.generated);
             let kind = if generated { Concatenation::ReplacePsk } else { Concatenation::None };
             self.psk = self.authenticate(&mut stream, kind)?.or(self.psk.take());
-        } else if identity.is_none()
-            && self.options.security.target_keys.get(&self.subsystem).is_some()
-        {
-            return Err(Error::TargetUnproven("it does not authenticate".into()));
+        } else if !generated && self.options.security.target_keys.get(&self.subsystem).is_some() {
+            return Err(Error::TargetUnproven(
+                "it does not authenticate, and Linux's never does over TLS".into(),
+            ));
         }
         self.controller = result as u16;
         Ok(stream)
