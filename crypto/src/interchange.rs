@@ -26,6 +26,14 @@ impl Purpose {
         }
     }
 
+    /// Whether `text` seems to hold a key, for whichever purpose.
+    #[must_use]
+    pub fn is_key_in(text: &str) -> bool {
+        [Self::Tls, Self::Chap]
+            .iter()
+            .any(|purpose| text.contains(&format!("{}:", purpose.prefix())))
+    }
+
     fn allows(self, hash: Hash) -> bool {
         self == Self::Chap || hash != Hash::Sha512
     }

@@ -84,6 +84,18 @@ fn ends_that_disagree_say_why() {
 }
 
 #[test]
+fn a_key_given_in_place_of_its_file_is_not_quoted() {
+    let (keys, target) = (Keys::default(), target(""));
+    for (flag, name) in [("--tls-key-file", "tls"), ("--chap-key-file", "host")] {
+        let key = keys.text(name);
+        let flags = format!("{} {flag} {}", target.flag(), key.trim());
+        let message = Disk::new(Transport::Tcp).spawn_up(&flags).refusal();
+        assert!(message.contains("put the key in a file"), "{message}");
+        assert!(!message.contains(key.split(':').nth(2).unwrap()), "{message}");
+    }
+}
+
+#[test]
 fn a_directory_remembers_its_flags_and_connects_again_with_them() {
     let keys = Keys::default();
     for flags in [TLS, "--tls required --chap-key-file @host"].map(|flags| keys.fill(flags)) {

@@ -97,6 +97,11 @@ pub struct HostFlags {
 
 fn keyring(path: Option<&Path>, flag: &str, purpose: Purpose) -> Result<Keyring> {
     let Some(path) = path else { return Ok(Keyring::default()) };
+    // nvme-cli's flags take the key itself, and the messages below would quote it.
+    ensure!(
+        !Purpose::is_key_in(&path.to_string_lossy()),
+        "{flag} takes the name of a file, not a key; put the key in a file"
+    );
     let read = || {
         let text = key_file::read_text(path)?;
         anyhow::Ok(Keyring::parse(str::from_utf8(&text).context("it is not text")?, purpose)?)
