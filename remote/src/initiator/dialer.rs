@@ -41,9 +41,10 @@ pub struct Dialer {
 
 impl Dialer {
     /// Starts to connect. Each call wakes `waker`. `unsettled` says that an earlier writer may have
-    /// left writes unanswered.
+    /// left writes unanswered. A block must have the bytes of data and of metadata in `format`.
     pub fn start(
         route: Route,
+        format: (u32, u32),
         writer_epoch: u64,
         unsettled: bool,
         waker: Waker,
@@ -52,6 +53,7 @@ impl Dialer {
         let (redial, ended) = mpsc::channel();
         let line = Line {
             route,
+            format,
             writer_epoch,
             waker,
             deliver,
@@ -79,6 +81,7 @@ impl Dialer {
 
 struct Line {
     route: Route,
+    format: (u32, u32),
     writer_epoch: u64,
     waker: Waker,
     deliver: Sender<Call>,
@@ -122,6 +125,7 @@ impl Line {
         let order = (0..count).map(|step| (self.first_path + step) % count);
         let mut path = self.better.take().map_or_else(|| paths::best(&self.route, order), Ok)?;
         self.first_path = path.index + 1;
+        path.control.info().check_format(self.format)?;
         if !self.outlast_old_writes(&mut path)? {
             return Ok(());
         }

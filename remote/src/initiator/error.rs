@@ -91,4 +91,10 @@ pub enum Error {
          target on its original directory, or give its new address with --target"
     )]
     WrongNamespace { expected: Uuid, found: Uuid },
+    #[error(
+        "the namespace has blocks of {}+{} bytes, but the volumes were made on {}+{}; give it \
+         that format again",
+        found.0, found.1, expected.0, expected.1
+    )]
+    Reformatted { expected: (u32, u32), found: (u32, u32) },
 }

@@ -43,6 +43,13 @@ impl TargetInfo {
     pub fn is_native(&self) -> bool {
         self.cache_epoch.is_some()
     }
+
+    /// Checks that its blocks still have the `expected` bytes of data and of metadata. A namespace
+    /// keeps its identifier when it is formatted.
+    pub fn check_format(&self, expected: (u32, u32)) -> Result<(), Error> {
+        let found = (self.block_size, self.metadata);
+        if found == expected { Ok(()) } else { Err(Error::Reformatted { expected, found }) }
+    }
 }
 
 /// How well a path reaches its namespace, best first.

@@ -1,7 +1,7 @@
 //! Other makers' targets, played by ours behind a proxy that hides its extension. The guest tests
 //! use Linux's.
 
-use vhost_nvme_tests::driver::spec::nvm;
+use vhost_nvme_tests::driver::spec::{Status, nvm};
 use vhost_nvme_tests::harness::{Disk, Fate, Pdu, Proxy, Target, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
@@ -79,6 +79,34 @@ fn volumes_get_chunks_of_their_own_until_there_are_none() {
     assert!(message.contains("full"), "{message}");
     disk.start("");
     assert_same(&disk.connect().read(0, 1), &pattern(1, BLOCK));
+}
+
+#[test]
+fn a_namespace_whose_blocks_have_changed_size_is_not_used() {
+    const CAUSE: &str = "blocks of 512+0 bytes, but the volumes were made on 4096+0";
+    let target = target("--metadata 0");
+    let paths = [(); 2].map(|()| path_to(&target));
+    let mut disk = disk(&format!("--no-protect {}", through(&target, &[&paths[0]])));
+    disk.stop();
+    for path in &paths {
+        path.meddle(|pdu| {
+            // Identify Namespace starts with the count of blocks.
+            let data = pdu.data();
+            if data.len() == 4096 && data.starts_with(&(4u64 << 18).to_le_bytes()) {
+                data[130 + 4 * usize::from(data[26] & 0xf)] = 9; // LBADS
+            }
+            disguise(pdu, |_| ())
+        });
+    }
+    for message in [
+        disk.spawn("volume resize disk 2G").refusal(),
+        disk.spawn_up(&through(&target, &[&paths[1]])).refusal(),
+    ] {
+        assert!(message.contains(CAUSE), "{message}");
+    }
+    disk.start("--io-timeout 1");
+    assert_eq!(disk.connect().try_read(0, 1), Err(Status::UNRECOVERED_READ_ERROR));
+    disk.daemon().wait_for_log(CAUSE);
 }
 
 #[test]

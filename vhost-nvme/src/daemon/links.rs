@@ -13,7 +13,8 @@ use crate::volume::{Initiator, members};
 
 /// A link's token in the poller is its index in the connection table.
 pub(super) struct Links {
-    routes: Vec<Route>,
+    /// Each with the format of its target's blocks.
+    routes: Vec<(Route, (u32, u32))>,
     /// One for each route, while the lease is held.
     dialers: Vec<Dialer>,
     /// The links that wait for room in their sockets.
@@ -29,7 +30,11 @@ pub(super) struct Links {
 
 impl Links {
     pub(super) fn new(site: &Site, timeout: Option<Duration>) -> Self {
-        let routes = site.targets.iter().map(|target| target.route(site.record.writer())).collect();
+        let routes = site
+            .targets
+            .iter()
+            .map(|target| (target.route(site.record.writer()), target.format()))
+            .collect();
         let (dialers, outages, throttle) = Default::default();
         Self { routes, dialers, blocked: 0, unsettled: 0, outages, timeout, throttle }
     }
@@ -41,8 +46,9 @@ impl Links {
         settled: bool,
         waker: &Waker,
     ) -> io::Result<()> {
-        let start =
-            |route: &Route| Dialer::start(route.clone(), writer_epoch, !settled, waker.clone());
+        let start = |(route, format): &(Route, _)| {
+            Dialer::start(route.clone(), *format, writer_epoch, !settled, waker.clone())
+        };
         self.unsettled = (0..self.routes.len()).map(|target| u64::from(!settled) << target).sum();
         self.outages = vec![Some(Instant::now()); self.routes.len()];
         self.dialers = self.routes.iter().map(start).collect::<Result<_, _>>()?;

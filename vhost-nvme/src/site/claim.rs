@@ -65,7 +65,9 @@ fn labelled(errand: &mut Errand) -> Result<Option<Uuid>> {
 
 impl Site {
     fn errand(&self, target: &Target) -> Result<Errand> {
-        Ok(Errand::new(target.route(self.record.manager()).connect()?)?)
+        let control = target.route(self.record.manager()).connect()?;
+        control.info().check_format(target.format())?;
+        Ok(Errand::new(control)?)
     }
 
     /// Checks that a target which is new to the directory holds nothing of value.

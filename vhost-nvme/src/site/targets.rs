@@ -43,6 +43,13 @@ pub struct Reach {
     pub overwrite: bool,
 }
 
+impl Target {
+    /// The bytes of data and of metadata in each block.
+    pub fn format(&self) -> (u32, u32) {
+        (self.record.block_size, self.record.metadata)
+    }
+}
+
 impl Site {
     /// Chooses the targets for a directory's first volume: those at `urls`, or else its own.
     pub fn choose_targets(&mut self, urls: &[TargetUrl], block_size: Option<u32>) -> Result<()> {
@@ -100,7 +107,14 @@ impl Site {
                 .find(|target| target.record.namespace == found.record.namespace)
             {
                 None if known => {}
-                Some(target) => *target = found,
+                Some(target) => {
+                    let (expected, format) = (target.format(), found.format());
+                    if format != expected {
+                        let error = initiator::Error::Reformatted { expected, found: format };
+                        return Err(error).context(format!("target {url}"));
+                    }
+                    *target = found;
+                }
                 None => bail!(
                     "target {url} is not one of those that {:?} was made with; drop that \
                      --target, or choose another directory",
@@ -276,8 +290,7 @@ fn check_match(target: &Target, earlier: &[Target], block_size: Option<u32>) -> 
             other.name
         );
         ensure!(
-            (other.record.block_size, other.record.metadata)
-                == (record.block_size, record.metadata),
+            other.format() == target.format(),
             "targets {} and {name} differ; make both with the same --block-size and --metadata",
             other.name
         );
