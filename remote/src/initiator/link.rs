@@ -46,6 +46,8 @@ pub struct Link {
     ledger: Ledger,
     /// Whether the connection is given nothing more, so that it can be let go of once idle.
     retiring: bool,
+    /// Whether commands waited for the last connection, and it has ended none.
+    stalled: bool,
 }
 
 impl Link {
@@ -58,6 +60,7 @@ impl Link {
             done: VecDeque::with_capacity(capacity.into()),
             ledger: Ledger::default(),
             retiring: false,
+            stalled: false,
         }
     }
 
@@ -120,6 +123,12 @@ impl Link {
             self.ledger.cache_epoch = Some(dialed.cache_epoch);
         }
         (self.connection, self.retiring) = (Some(dialed.connection), false);
+        self.stalled = !self.entries.is_empty();
+    }
+
+    /// Whether the commands that waited for the last connection are no further for it.
+    pub fn is_stalled(&self) -> bool {
+        self.stalled
     }
 
     /// Gives the connection no more commands.
@@ -177,7 +186,15 @@ impl Link {
 
     /// Takes in what has arrived.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
-        let Self { connection: Some(connection), entries, waiting, done, ledger, retiring } = self
+        let Self {
+            connection: Some(connection),
+            entries,
+            waiting,
+            done,
+            ledger,
+            retiring,
+            stalled,
+        } = self
         else {
             return Ok(());
         };
@@ -189,6 +206,7 @@ impl Link {
                 *retiring |= status.is_path_error();
                 return waiting.push_back(tag);
             }
+            *stalled = false;
             let entry = entries.remove(tag).expect("a connection ends each command once");
             done.push_back((entry.owner, entry.tcmd, ledger.settle(&entry, outcome)));
         })

@@ -74,6 +74,19 @@ fn io_fails_after_its_timeout_and_works_when_the_target_is_back() {
 }
 
 #[test]
+fn io_times_out_too_if_it_breaks_every_new_connection() {
+    let target = target("");
+    let path = Proxy::start(target.address());
+    let disk = disk(&format!("--io-timeout 1 {}", through(&target, &[&path])));
+    let mut driver = disk.connect();
+    path.meddle(|pdu| {
+        pdu.bytes[2] ^= u8::from(pdu.is_io(nvm::READ)); // HLEN
+        Fate::Pass
+    });
+    assert_eq!(driver.try_read(0, 1), Err(Status::UNRECOVERED_READ_ERROR));
+}
+
+#[test]
 fn targets_that_swap_addresses_are_never_mixed_up() {
     let mut targets = [(); 2].map(|()| target("--nqn nqn.2026-01.test:same"));
     let flags = targets.each_ref().map(Target::flag).join(" ");

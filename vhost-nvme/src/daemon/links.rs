@@ -21,8 +21,8 @@ pub(super) struct Links {
     blocked: u64,
     /// Those without a connection, whose last one may have writes yet to land.
     unsettled: u64,
-    /// Since when each has been without a connection.
-    outages: Vec<Option<Instant>>,
+    /// When each one's last outage began. A connection that ends no command does not end it.
+    outages: Vec<Instant>,
     /// How long an outage lasts before commands fail.
     timeout: Option<Duration>,
     throttle: Throttle,
@@ -50,7 +50,7 @@ impl Links {
             Dialer::start(route.clone(), *format, writer_epoch, !settled, waker.clone())
         };
         self.unsettled = (0..self.routes.len()).map(|target| u64::from(!settled) << target).sum();
-        self.outages = vec![Some(Instant::now()); self.routes.len()];
+        self.outages = vec![Instant::now(); self.routes.len()];
         self.dialers = self.routes.iter().map(start).collect::<Result<_, _>>()?;
         Ok(())
     }
@@ -65,9 +65,11 @@ impl Links {
 
     /// Fails the commands for targets that have been away too long.
     pub(super) fn time_out(&self, initiator: &mut Initiator, now: Instant) {
-        for (target, since) in self.outages.iter().enumerate() {
-            if since.zip(self.timeout).is_some_and(|(since, timeout)| now - since >= timeout) {
-                initiator.targets.link(target).give_up();
+        for (target, &since) in self.outages.iter().enumerate() {
+            let link = initiator.targets.link(target);
+            let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
+            if is_late && link.descriptor().is_none() {
+                link.give_up();
                 initiator.reap(target);
             }
         }
@@ -97,7 +99,6 @@ impl Links {
         poller: &Poller,
     ) -> Result<(), Error> {
         self.unsettled &= !(1 << target);
-        self.outages[target] = None;
         let watched = poller.add(&*dialed.connection, target as u64, Interest::READ);
         let link = initiator.targets.link(target);
         let had_lost_writes = link.lost_writes();
@@ -159,7 +160,12 @@ impl Links {
         }
         self.disconnect(target, initiator, poller);
         self.dialers[target].redial(self.unsettled >> target & 1 != 0);
-        self.outages[target] = Some(Instant::now());
+        if initiator.targets.link(target).is_stalled() {
+            // The worker's next look at the time may find another connection in place.
+            self.time_out(initiator, Instant::now());
+        } else {
+            self.outages[target] = Instant::now();
+        }
     }
 
     fn disconnect(&mut self, target: usize, initiator: &mut Initiator, poller: &Poller) {
