@@ -68,6 +68,17 @@ fn unknown_data_at_either_end_is_guarded_too() {
 }
 
 #[test]
+fn a_target_that_cannot_be_looked_at_is_not_taken_for_empty() {
+    let target = target("");
+    let proxy = Proxy::start(target.address());
+    proxy.meddle(|pdu| {
+        pdu.bytes[2] ^= u8::from(pdu.is_io(nvm::READ)); // HLEN
+        Fate::Pass
+    });
+    assert_refused(&through(&target, &[&proxy]), &["termination request"]);
+}
+
+#[test]
 fn volumes_get_chunks_of_their_own_until_there_are_none() {
     let target = target("--metadata 0");
     let proxy = path_to(&target);

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Errand, TargetLba};
+use vhost_nvme_remote::initiator::{Errand, Error, TargetLba};
 
 use super::{Site, Target};
 use crate::volume::{Chunk, Geometry};
@@ -45,7 +45,7 @@ fn ends(errand: &Errand) -> [(TargetLba, u64); 2] {
     [(TargetLba(0), blocks), (TargetLba(info.blocks - blocks), blocks)]
 }
 
-fn read(errand: &mut Errand, (start, blocks): (TargetLba, u64)) -> Result<Vec<u8>> {
+fn read(errand: &mut Errand, (start, blocks): (TargetLba, u64)) -> Result<Vec<u8>, Error> {
     let (step, mut bytes) = (PIECE / u64::from(errand.info().block_size), Vec::new());
     for done in (0..blocks).step_by(step as usize) {
         bytes.extend(errand.read(start.plus(done), step.min(blocks - done) as u32)?);
@@ -77,7 +77,10 @@ impl Site {
         if target.record.native {
             // Its own records keep directories apart, but any NVMe/TCP host may have written to it,
             // and a block of another directory's that is damaged is no concern of this one.
-            let found = read(&mut errand, head).ok().and_then(|head| recognize(&head));
+            let found = match read(&mut errand, head) {
+                Err(Error::Refused { status, .. }) if status.is_integrity_error() => None,
+                head => recognize(&head?),
+            };
             return found.map_or(Ok(()), |what| {
                 bail!(
                     "it holds {what}; choose another, or add --overwrite. That spares the volumes \
