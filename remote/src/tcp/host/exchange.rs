@@ -114,7 +114,8 @@ impl Stream {
                 COMMAND => answer = Some(completion),
                 _ => (heard, probing) = (Instant::now(), false),
             })?;
-            if let Some(completion) = answer {
+            // Unanswered Keep Alives would fill the queue.
+            if let Some(completion) = answer.filter(|_| !probing) {
                 return Ok(completion);
             }
             if heard.elapsed() >= QUICK || start.elapsed() >= limit {
@@ -125,5 +126,35 @@ impl Stream {
                 probing = true;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::TcpListener;
+
+    use super::*;
+    use crate::tcp::HostOptions;
+    use crate::tcp::pdu::{Header, Initialize, Kind, ResponseCapsule};
+
+    #[test]
+    fn a_slow_command_leaves_no_keep_alive_unanswered() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let target = std::thread::spawn(move || {
+            let (mut socket, _) = listener.accept().unwrap();
+            let header = Header::bare::<Initialize>(Kind::IC_RESP);
+            let greeting = Initialize { header, limit: 4096, ..Initialize::default() };
+            socket.write_all(greeting.as_bytes()).unwrap();
+            // The ICReq, the command and a Keep Alive. Only the command is answered.
+            socket.read_exact(&mut [0; 128 + 2 * 72]).unwrap();
+            let header = Header::bare::<ResponseCapsule>(Kind::CAPSULE_RESP);
+            socket.write_all(ResponseCapsule { header, ..Default::default() }.as_bytes()).unwrap();
+        });
+        let mut stream = Stream::open(address, 2, &HostOptions::default(), None).unwrap();
+        let answer = stream.exchange(Command::default(), Data::None, &mut [], SLOW);
+        assert!(matches!(answer, Err(Error::Closed)), "{answer:?}");
+        target.join().unwrap();
     }
 }
