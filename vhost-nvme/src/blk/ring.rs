@@ -97,7 +97,8 @@ impl Ring {
         inflight: Option<&mut Inflight>,
         event_index: bool,
     ) -> Result<(), &'static str> {
-        const MISPLACED: &str = "the ring is misaligned, or outside the memory that is shared";
+        const MISPLACED: &str = "the ring is misaligned, or outside the memory that is shared; \
+                                 give the VMM the memory flags that `up` printed";
         self.state = State::Running;
         self.queue = Queue::new(u16::try_from(self.entries).unwrap_or(0))
             .ok()

@@ -27,7 +27,8 @@ impl Catalog {
         let change = self.0.transaction()?;
         let next = "UPDATE site SET epoch = epoch + 1 RETURNING epoch, settled";
         let (epoch, settled) = change.query_row(next, [], |row| row.try_into())?;
-        change.execute_batch("UPDATE site SET settled = 0; DELETE FROM unflushed;")?;
+        // The unflushed writes stay on record, in case this writer is killed before it flushes them.
+        change.execute("UPDATE site SET settled = 0", [])?;
         change.commit()?;
         Ok((epoch, Legacy { unflushed, settled }))
     }
@@ -35,10 +36,11 @@ impl Catalog {
     pub fn end_epoch(&mut self, legacy: &Legacy) -> Result<()> {
         let change = self.0.transaction()?;
         change.execute("UPDATE site SET settled = ?", [legacy.settled])?;
+        change.execute("DELETE FROM unflushed", [])?;
         for (target, epoch) in legacy.unflushed.iter().enumerate() {
             if let Some(epoch) = epoch {
                 let values = params![target, epoch.to_le_bytes()];
-                change.execute("REPLACE INTO unflushed VALUES (?, ?)", values)?;
+                change.execute("INSERT INTO unflushed VALUES (?, ?)", values)?;
             }
         }
         Ok(change.commit()?)

@@ -99,3 +99,16 @@ fn rows_that_make_no_sense_are_called_damage() {
         assert_eq!(load().unwrap_err().to_string(), DAMAGED, "{damage}");
     }
 }
+
+#[test]
+fn a_writer_that_is_killed_passes_on_what_it_was_left() {
+    let mut catalog = Catalog::in_memory().unwrap();
+    assert!(catalog.begin_epoch().unwrap().1.settled);
+    catalog.end_epoch(&Legacy { unflushed: vec![None, Some(7)], settled: true }).unwrap();
+    for (epoch, settled) in [(2, true), (3, false)] {
+        let (begun, legacy) = catalog.begin_epoch().unwrap();
+        assert_eq!((begun, legacy.settled, legacy.unflushed[1]), (epoch, settled, Some(7)));
+    }
+    catalog.end_epoch(&Legacy { unflushed: vec![None, None], settled: true }).unwrap();
+    assert_eq!(catalog.begin_epoch().unwrap().1.unflushed[1], None);
+}

@@ -177,9 +177,11 @@ impl Worker {
         let legacy = self.links.hang_up(&mut self.initiator, &self.poller);
         if legacy.unflushed.iter().any(Option::is_some) {
             tracing::warn!("a target did not flush; the guest's latest writes may not be durable");
+        } else {
+            // Otherwise its record of those writes must stay: the catalog's is not yet stored.
+            self.front_end.released(&mut self.initiator);
         }
         self.keeper.send(Job::Release(legacy));
-        self.front_end.released(&mut self.initiator);
     }
 
     /// Makes sure that the next command will wake the worker, and that none came first.
