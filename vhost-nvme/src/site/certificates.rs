@@ -1,19 +1,17 @@
 //! A fleet's certificates, as files.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_remote::falcon::{CertificateError, Fleet, HostCertificate, TargetCertificate};
-use zeroize::Zeroizing;
 
-use super::create_durably;
+use super::{create_durably, key_file};
 
 const HOST: &str = "host.pem";
 const TARGET: &str = "target.pem";
-const MAX_FILE: u64 = 64 << 10;
 
 /// Makes a new fleet's files in `dir`, which must have none.
 pub fn create(dir: &Path) -> Result<()> {
@@ -51,12 +49,7 @@ fn write(dir: &Path) -> Result<()> {
 }
 
 fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, CertificateError>) -> Result<T> {
-    let read = || {
-        let mut text = Zeroizing::new(Vec::with_capacity(MAX_FILE as usize));
-        File::open(path)?.take(MAX_FILE).read_to_end(&mut text)?;
-        anyhow::Ok(parse(&text)?)
-    };
-    read().with_context(|| {
+    key_file::read_text(path).and_then(|text| Ok(parse(&text)?)).with_context(|| {
         format!(
             "cannot use {path:?}; give --certificates a directory with the file of that name that \
              `vhost-nvme certificates` made"
@@ -70,4 +63,21 @@ pub(super) fn host(dir: &Path) -> Result<HostCertificate> {
 
 pub fn target(dir: &Path) -> Result<TargetCertificate> {
     read(&dir.join(TARGET), TargetCertificate::from_pem)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_certificate_may_be_saved_as_windows_does() {
+        let dir = tempfile::tempdir().unwrap();
+        create(dir.path()).unwrap();
+        let path = dir.path().join(HOST);
+        let text = format!("\u{feff}{}", fs::read_to_string(&path).unwrap().replace('\n', "\r\n"));
+        for bytes in [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()] {
+            fs::write(&path, bytes).unwrap();
+            assert!(host(dir.path()).is_ok());
+        }
+    }
 }

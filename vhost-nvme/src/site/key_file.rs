@@ -1,4 +1,4 @@
-//! The user's key file: random bytes, or a line of text.
+//! Files of secrets. The user's key is one: random bytes, or a line of text.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -46,7 +46,12 @@ fn decode(bytes: &[u8]) -> Secret {
         _ => str::from_utf8(bytes).ok().map(str::to_owned),
     };
     Zeroizing::new(match text.map(Zeroizing::new) {
-        Some(text) => text.trim_start_matches('\u{feff}').trim().replace("\r\n", "\n").into_bytes(),
+        Some(text) => text
+            .trim_start_matches('\u{feff}')
+            .trim()
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")
+            .into_bytes(),
         None => bytes.to_vec(),
     })
 }
@@ -83,6 +88,7 @@ mod tests {
         };
         for saved in [
             "pâss\nword".into(),
+            "pâss\rword\r".into(),
             "pâss\nword\n".into(),
             "\u{feff} pâss\r\nword \r\n\r\n".into(),
             utf16(u16::to_le_bytes),
