@@ -10,12 +10,19 @@ digest() {
 }
 expected=$(digest iflag=direct)
 
-# The device alone writes these pages, so they reach the destination only if it logs them.
+slowly() {
+    for _ in {1..64}; do
+        head -c 128K
+        [[ -e /tmp/stop ]] || sleep 0.3
+    done
+}
+
+# The device alone writes dd's buffer, which is nearly always waiting for the pipe. So what it holds
+# reaches the destination only if the device logs it.
 (
     until [[ -e /tmp/stop ]]; do
-        blockdev --flushbufs "$disk"
-        expect "the page cache, first" "$(digest)" "$expected"
-        expect "the page cache, again" "$(digest)" "$expected"
+        held=$(dd if="$disk" iflag=direct bs=128K count=64 status=none | slowly | cksum)
+        expect "what a buffer held" "$held" "$expected"
     done
 ) &
 reader=$!

@@ -1,5 +1,5 @@
 //! Firmware boots from the disk. QEMU is given no kernel, so the boot loader, the kernel and its
-//! initramfs all come through the firmware's own NVMe driver.
+//! initramfs all come through the firmware's own driver.
 
 use anyhow::Result;
 use vhost_nvme_guests::{Firmware, Lab};
@@ -16,10 +16,20 @@ fn boots(disk: &Disk, firmware: Firmware, loader: &str) -> Result<()> {
 
 guest_test! {
     fn seabios_and_ovmf_boot_from_512_byte_blocks(transport) {
-        let disk = Disk::up(transport, "--size 1G --block-size 512");
+        let mut disk = Disk::up(transport, "--size 1G --block-size 512");
         job("install-boot-loaders", &disk)?.run()?;
         boots(&disk, Firmware::SeaBios, "syslinux")?;
-        boots(&disk, Firmware::Ovmf, "systemd-boot")
+        boots(&disk, Firmware::Ovmf, "systemd-boot")?;
+
+        // One firmware on each transport saves two boots.
+        let (firmware, loader) = match transport {
+            Transport::Falcon => (Firmware::SeaBios, "syslinux"),
+            Transport::Tcp => (Firmware::Ovmf, "systemd-boot"),
+        };
+        disk.stop();
+        disk.start("--device blk");
+        let job = Lab::get()?.script(&format!("grep loader={loader} /proc/cmdline"));
+        job.blk(disk.socket()).firmware(firmware).run().map(drop)
     }
 }
 
