@@ -62,7 +62,7 @@ pub fn owner(command: &Command) -> Uuid {
     Uuid::from_bytes(zerocopy::transmute!(dwords))
 }
 
-/// How long a target keeps an association whose host is silent.
+/// How long a target keeps a Falcon association whose host is silent.
 pub(crate) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a target has for a command that needs no disk.
 pub(crate) const QUICK: Duration = Duration::from_secs(15);

@@ -9,16 +9,16 @@ use uuid::Uuid;
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::identify::{self, Cns};
 use vhost_nvme_spec::registers::{CQES, Cap, Cc, Csts, Register, SQES};
-use vhost_nvme_spec::{Command, Completion, Status, admin};
+use vhost_nvme_spec::{Command, Completion, admin};
 
 use super::HostOptions;
 use super::connect::{Connector, KEEP_ALIVE_TIMEOUT};
-use super::exchange::{PROMPT, QUICK, SLOW, admin_command, succeeded};
+use super::exchange::PROMPT;
 use super::io_queue::IoQueue;
 use super::namespace::{self, Abilities, Choice};
 use super::queue::Data;
 use super::stream::Stream;
-use crate::extension;
+use crate::extension::{self, Admin, QUICK, SLOW, bare, succeeded};
 use crate::initiator::{Access, Allocation, Connection, Control, Error, Host, TargetInfo};
 
 const IO_DEPTH: u16 = 255;
@@ -61,8 +61,9 @@ impl Association {
         let linger = Duration::from_millis(2 * timeout as u64) + quiesce;
         Ok(Self { admin, connector, abilities, io_depth, in_capsule, linger, io_socket: None })
     }
+}
 
-    /// Runs one of the extension's commands, keeping the association alive while it waits.
+impl Admin for Association {
     fn run_slowly(&mut self, command: Command) -> Result<Completion, Error> {
         if !self.abilities.info.is_native() {
             return Err(Error::Unsuitable("it is not a vhost-nvme target".into()));
@@ -86,19 +87,12 @@ impl Control for Association {
     }
 
     fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
-        let (cdw10, cdw11) = (writer_epoch as u32, (writer_epoch >> 32) as u32);
-        let answer =
-            self.run_slowly(Command { cdw10, cdw11, ..admin_command(extension::FENCE) })?;
-        match answer.status() {
-            Status::ACCESS_DENIED => Err(Error::Superseded),
-            _ => succeeded("Fence", answer).map(drop),
-        }
+        extension::fence(self, writer_epoch)
     }
 
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {
         let cdw10 = admin::Feature::NUMBER_OF_QUEUES.0.into();
-        self.admin
-            .run("Set Features", Command { cdw10, ..admin_command(admin::Opcode::SET_FEATURES) })?;
+        self.admin.run("Set Features", Command { cdw10, ..bare(admin::Opcode::SET_FEATURES) })?;
         let mut stream = self.connector.io_queue(self.io_depth)?;
         stream.queue.limits().in_capsule = self.in_capsule;
         stream.stop_blocking()?;
@@ -107,24 +101,17 @@ impl Control for Association {
     }
 
     fn keep_alive(&mut self) -> Result<(), Error> {
-        let command = admin_command(admin::Opcode::KEEP_ALIVE);
+        let command = bare(admin::Opcode::KEEP_ALIVE);
         succeeded("Keep Alive", self.admin.exchange(command, Data::None, &mut [], PROMPT)?)
             .map(drop)
     }
 
     fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error> {
-        let command = extension::command(extension::ALLOCATE, owner);
-        let answer =
-            self.run_slowly(Command { cdw10: chunk_shift.into(), cdw11: count, ..command })?;
-        match answer.status() {
-            Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
-            _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
-        }
+        extension::allocate(self, owner, chunk_shift, count)
     }
 
     fn release(&mut self, owner: Uuid) -> Result<(), Error> {
-        let answer = self.run_slowly(extension::command(extension::RELEASE, owner))?;
-        succeeded("Release", answer).map(drop)
+        extension::release(self, owner)
     }
 }
 

@@ -11,8 +11,8 @@ use vhost_nvme_spec::{Command, padded};
 use zerocopy::IntoBytes;
 
 use super::HostOptions;
-use super::exchange::succeeded;
 use super::stream::Stream;
+use crate::extension::succeeded;
 use crate::initiator::{Error, Host};
 use crate::tcp::{Suite, TlsMode};
 

@@ -8,32 +8,15 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::queue::Data;
 use super::stream::Stream;
+use crate::extension::{QUICK, bare, succeeded};
 use crate::initiator::{Error, Span};
 
 /// How long a target has for a Keep Alive.
 pub(super) const PROMPT: Duration = Duration::from_secs(6);
-/// How long it has for another command that needs no disk.
-pub(super) const QUICK: Duration = Duration::from_secs(15);
-/// How long it has for one that waits for its disk.
-pub(super) const SLOW: Duration = Duration::from_secs(600);
-/// How often a Keep Alive is sent during that wait.
+/// How often a Keep Alive is sent during a longer wait.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 /// How often a command is sent if its data keeps failing its digest.
 const ATTEMPTS: usize = 4;
-
-pub(super) fn admin_command(opcode: admin::Opcode) -> Command {
-    Command { opcode: opcode.0, ..Command::default() }
-}
-
-pub(super) fn succeeded(
-    command: &'static str,
-    completion: Completion,
-) -> Result<Completion, Error> {
-    match completion.status() {
-        Status::SUCCESS => Ok(completion),
-        status => Err(Error::Refused { command, status }),
-    }
-}
 
 fn whole(bytes: &[u8]) -> Span {
     Span { offset: 0, length: bytes.len() as u32 }
@@ -70,8 +53,7 @@ impl Stream {
         cns: Cns,
         nsid: u32,
     ) -> Result<T, Error> {
-        let command =
-            Command { nsid, cdw10: cns.0.into(), ..admin_command(admin::Opcode::IDENTIFY) };
+        let command = Command { nsid, cdw10: cns.0.into(), ..bare(admin::Opcode::IDENTIFY) };
         let mut structure = T::new_zeroed();
         self.get("Identify", command, structure.as_mut_bytes()).map(|()| structure)
     }
@@ -122,7 +104,7 @@ impl Stream {
                 return Err(Error::Silent(limit.min(QUICK).as_secs()));
             }
             if limit > QUICK && !probing && heard.elapsed() >= PROBE_INTERVAL {
-                self.queue.submit(KEEP_ALIVE, admin_command(admin::Opcode::KEEP_ALIVE), Data::None);
+                self.queue.submit(KEEP_ALIVE, bare(admin::Opcode::KEEP_ALIVE), Data::None);
                 probing = true;
             }
         }

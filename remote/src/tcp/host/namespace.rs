@@ -7,9 +7,8 @@ use vhost_nvme_spec::registers::Cap;
 use vhost_nvme_spec::{Command, admin};
 use zerocopy::FromBytes;
 
-use super::exchange::admin_command;
 use super::stream::Stream;
-use crate::extension;
+use crate::extension::{self, bare};
 use crate::initiator::{Access, Error, Pool, TargetInfo};
 
 /// The most blocks that any command can name.
@@ -140,11 +139,7 @@ pub(super) fn access(admin: &mut Stream, group: u32) -> Result<Access, Error> {
     const GROUPS_ONLY: u32 = 1 << 8;
     let mut log = [0u8; 8192];
     let cdw10 = (log.len() as u32 / 4 - 1) << 16 | GROUPS_ONLY | u32::from(Page::ANA.0);
-    admin.get(
-        "Get Log Page",
-        Command { cdw10, ..admin_command(admin::Opcode::GET_LOG_PAGE) },
-        &mut log,
-    )?;
+    admin.get("Get Log Page", Command { cdw10, ..bare(admin::Opcode::GET_LOG_PAGE) }, &mut log)?;
     let (header, groups) = AnaHeader::read_from_prefix(&log).unwrap_or_default();
     let groups = groups.chunks_exact(size_of::<AnaGroup>()).take(header.groups.into());
     let ours =
