@@ -2,14 +2,14 @@
 
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use vhost_nvme_tests::driver::spec::nvm;
 use vhost_nvme_tests::driver::{Command, MAX_TRANSFER};
 use vhost_nvme_tests::harness::{Keys, PATIENCE, Process, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use super::{exercise, target};
+use super::{assert_refused, exercise, target};
 use crate::{BLOCK, BLOCKS, disk};
 
 fn peak_mib(process: &Process) -> u64 {
@@ -87,4 +87,11 @@ fn silent_slow_and_flooding_peers_are_dropped_while_a_host_is_served() {
     assert_ne!(flood.join().unwrap(), ErrorKind::WouldBlock);
     assert!(!disk.daemon().log().contains("reconnecting"));
     assert!(peak_mib(target.process()) < 100);
+}
+
+#[test]
+fn a_target_that_never_answers_is_given_up() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let flag = format!("--target tcp://{}/nqn.silent", listener.local_addr().unwrap());
+    assert_refused(&flag, &["did not answer within 10 s"]);
 }

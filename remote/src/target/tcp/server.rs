@@ -218,3 +218,36 @@ impl Server {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::store::{MemoryStore, Settings};
+    use crate::target::backend::Backend;
+    use crate::tcp::wire::tests::{assert_reset, fill};
+
+    #[test]
+    fn a_connection_is_reset_if_its_termination_request_cannot_be_sent() {
+        let settings =
+            Settings { capacity: Some(1 << 30), block_size: None, metadata: None, nqn: None };
+        let subsystem =
+            &mut Subsystem::new(Backend::inline(MemoryStore::new(&settings).unwrap()), Vec::new());
+        let (poller, now) = (Arc::new(Poller::new().unwrap()), Instant::now());
+        let addresses = ["127.0.0.1:0".parse().unwrap()];
+        let mut server =
+            Server::listen(&addresses, Security::default(), false, poller.clone()).unwrap();
+        let mut host = TcpStream::connect(server.listeners[0].address).unwrap();
+        let mut turn = |server: &mut Server| {
+            let token = poller.wait(Duration::from_secs(60)).unwrap().tokens()[0];
+            server.attend(token, subsystem, now).unwrap();
+        };
+        turn(&mut server);
+        server.peers.values().for_each(|peer| fill(&peer.wire.socket));
+        host.write_all(&[0xff; 128]).unwrap();
+        turn(&mut server);
+        server.tick(subsystem, now + Duration::from_secs(30)).unwrap();
+        assert_reset(host);
+    }
+}

@@ -135,7 +135,8 @@ mod tests {
             socket.write_all(ResponseCapsule { header, ..Default::default() }.as_bytes()).unwrap();
         });
         let mut stream = Stream::open(address, 2, &HostOptions::default(), None).unwrap();
-        let answer = stream.exchange(Command::default(), Data::None, &mut [], SLOW);
+        let answer =
+            stream.exchange(Command::default(), Data::None, &mut [], crate::extension::SLOW);
         assert!(matches!(answer, Err(Error::Closed)), "{answer:?}");
         target.join().unwrap();
     }

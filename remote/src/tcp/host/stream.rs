@@ -181,3 +181,22 @@ fn detect_dead_path(socket: &TcpStream) -> io::Result<()> {
     sockopt::set_tcp_keepintvl(socket, CONNECT_PATIENCE)?;
     Ok(sockopt::set_tcp_user_timeout(socket, 30_000)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+    use crate::tcp::wire::tests::{assert_reset, fill};
+
+    #[test]
+    fn a_connection_is_reset_if_its_termination_request_cannot_be_sent() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut wire = Wire::new(TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+        let (target, fatal) = (listener.accept().unwrap().0, Fatal::field("anything", 0));
+        fill(&wire.socket);
+        terminate(&mut wire, fatal.termination(&[0; 24]), fatal);
+        drop(wire);
+        assert_reset(target);
+    }
+}
