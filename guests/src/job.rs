@@ -104,7 +104,7 @@ impl<'lab> Job<'lab> {
             Qemu::Debian12 => "reconnect=1",
         };
         let chardev = format!("socket,id=disk,path={},{reconnect}", escape(socket.as_ref()));
-        let device = "vhost-user-blk-pci,chardev=disk,addr=2,bootindex=0";
+        let device = "vhost-user-blk-pci,chardev=disk,addr=2,bootindex=1";
         self.env("DEVICE", "blk").qemu_args(["-chardev", &chardev, "-device", device])
     }
 
