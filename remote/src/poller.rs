@@ -23,6 +23,8 @@ pub struct Interest {
 }
 
 impl Interest {
+    /// Only errors and hang-ups.
+    pub(crate) const NOTHING: Self = Self { read: false, write: false };
     /// Reading only.
     pub const READ: Self = Self { read: true, write: false };
 

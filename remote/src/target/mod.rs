@@ -15,6 +15,7 @@ mod controller;
 mod execute;
 mod falcon;
 mod identify;
+mod listener;
 mod logs;
 mod operation;
 mod protection;

@@ -16,6 +16,7 @@ use crate::falcon::wire::CID_MASK;
 use crate::falcon::{PATHS, Rejected, TargetCertificate};
 use crate::poller::{Interest, Poller};
 use crate::target::Error;
+use crate::target::listener::Listener;
 use crate::target::subsystem::{Finished, QueueToken, Subsystem};
 use crate::throttle::Throttle;
 
@@ -68,9 +69,7 @@ impl Host {
 pub(in crate::target) struct Server {
     poller: Arc<Poller>,
     certificate: TargetCertificate,
-    listener: TcpListener,
-    accepting: bool,
-    address: SocketAddr,
+    listener: Listener,
     socket: Socket,
     inbox: Inbox,
     outbox: Outbox,
@@ -113,17 +112,14 @@ impl Server {
     ) -> Result<Self, Error> {
         let (listener, socket) =
             bind(address).map_err(|source| Error::Listen { address, source })?;
-        listener.set_nonblocking(true)?;
+        let listener = Listener::watch(listener, &poller, LISTENER)?;
         let alarm = Alarm::new()?;
-        poller.add(&listener, LISTENER, Interest::READ)?;
         poller.add(&socket, UDP, Interest::READ)?;
         poller.add(&alarm, ALARM, Interest::READ)?;
         Ok(Self {
             poller,
             certificate,
-            address: listener.local_addr()?,
             listener,
-            accepting: true,
             socket,
             inbox: Inbox::default(),
             outbox: Outbox::default(),
@@ -140,7 +136,7 @@ impl Server {
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.address
+        self.listener.address
     }
 
     pub fn rejected(&self) -> Rejected {
@@ -288,26 +284,15 @@ impl Server {
         // The counts are logged whenever their sum has doubled.
         if self.rejected.total() > 2 * self.reported {
             self.reported = self.rejected.total();
-            tracing::info!("dropped packets on {}: {}", self.address, self.rejected);
+            tracing::info!("dropped packets on {}: {}", self.listener.address, self.rejected);
         }
-        if !std::mem::replace(&mut self.accepting, true) {
-            self.poller.modify(&self.listener, LISTENER, Interest::READ)?;
-        }
-        Ok(())
+        self.listener.tick(&self.poller)
     }
 
     fn accept(&mut self, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
-        let admitted = match self.listener.accept() {
-            Ok((socket, address)) => self.admit(socket, address, subsystem, now),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
-            Err(error) => {
-                // Most likely there is no descriptor to spare. The next tick tries again.
-                self.accepting = false;
-                let nothing = Interest { read: false, write: false };
-                self.poller.modify(&self.listener, LISTENER, nothing)?;
-                Err(error)
-            }
-        };
+        let Some(accepted) = self.listener.accept(&self.poller)? else { return Ok(()) };
+        let admitted =
+            accepted.and_then(|(socket, address)| self.admit(socket, address, subsystem, now));
         if let Err(error) = admitted
             && self.throttle.allow()
         {

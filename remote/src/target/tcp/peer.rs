@@ -16,8 +16,6 @@ use crate::throttle::Throttle;
 /// How many times a connection may read, or refill its output, before the others have a turn.
 const ROUNDS: usize = 4;
 
-pub(super) const NOTHING: Interest = Interest { read: false, write: false };
-
 pub(super) struct Peer {
     pub wire: Wire,
     pub address: SocketAddr,
@@ -107,7 +105,7 @@ impl Peer {
         throttle: &mut Throttle,
         now: Instant,
     ) -> io::Result<()> {
-        if readable && self.interest == NOTHING {
+        if readable && self.interest == Interest::NOTHING {
             // Only an error or a hang-up is reported unasked.
             return Err(ErrorKind::ConnectionReset.into());
         }

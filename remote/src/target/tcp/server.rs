@@ -10,12 +10,12 @@ use rustix::net::sockopt;
 
 use super::connection::{Connection, Wait};
 use super::gate::{Gate, Policy};
-use super::peer::{NOTHING, Peer};
+use super::peer::Peer;
 use crate::poller::{Interest, Poller};
 use crate::target::Error;
+use crate::target::listener::Listener;
 use crate::target::subsystem::{Finished, QueueToken, Subsystem};
 use crate::tcp::Security;
-use crate::tcp::wire::must_wait;
 use crate::throttle::Throttle;
 
 /// Leaves room for the store's files under the usual limit of 1,024 descriptors.
@@ -26,12 +26,6 @@ const TCP_IDLE: Duration = Duration::from_secs(120);
 
 /// The first listener's token in the poller. Those of the others follow it, and then the queues'.
 const LISTENER: u64 = crate::target::FIRST_TCP_TOKEN;
-
-struct Listener {
-    socket: TcpListener,
-    address: SocketAddr,
-    accepting: bool,
-}
 
 pub(in crate::target) struct Server {
     poller: Arc<Poller>,
@@ -57,9 +51,7 @@ impl Server {
         for (token, &address) in (LISTENER..).zip(addresses) {
             let socket =
                 TcpListener::bind(address).map_err(|source| Error::Listen { address, source })?;
-            socket.set_nonblocking(true)?;
-            poller.add(&socket, token, Interest::READ)?;
-            listeners.push(Listener { address: socket.local_addr()?, socket, accepting: true });
+            listeners.push(Listener::watch(socket, &poller, token)?);
         }
         Ok(Self {
             poller,
@@ -157,30 +149,15 @@ impl Server {
         for token in late.collect::<Vec<_>>() {
             self.close(token, subsystem, now);
         }
-        for (token, listener) in (LISTENER..).zip(&mut self.listeners) {
-            if !std::mem::replace(&mut listener.accepting, true) {
-                self.poller.modify(&listener.socket, token, Interest::READ)?;
-            }
-        }
-        Ok(())
+        self.listeners.iter_mut().try_for_each(|listener| listener.tick(&self.poller))
     }
 
     fn accept(&mut self, index: usize, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
         for _ in 0..16 {
-            let error = match self.listeners[index].socket.accept() {
-                Ok((socket, address)) => match self.admit(socket, address, subsystem, now) {
-                    Ok(()) => continue,
-                    Err(error) => error,
-                },
-                Err(error) if must_wait(&error) => break,
-                Err(error) => {
-                    // Most likely there is no descriptor to spare. The next tick tries again.
-                    let listener = &mut self.listeners[index];
-                    listener.accepting = false;
-                    self.poller.modify(&listener.socket, LISTENER + index as u64, NOTHING)?;
-                    error
-                }
-            };
+            let Some(accepted) = self.listeners[index].accept(&self.poller)? else { break };
+            let admitted =
+                accepted.and_then(|(socket, address)| self.admit(socket, address, subsystem, now));
+            let Err(error) = admitted else { continue };
             if self.throttle.allow() {
                 tracing::warn!("cannot accept a connection: {error}");
             }
