@@ -61,6 +61,15 @@ fn run<'a>(
     (authenticate(&mut wire, host, kind), wire.verdict)
 }
 
+fn both_ways<'a>(host_key: &'a Key, controller_key: &'a Key) -> Parties<'a> {
+    Parties {
+        names: NAMES,
+        tls_hashes: &[Hash::Sha384],
+        host_key,
+        controller_key: Some(controller_key),
+    }
+}
+
 fn keys() -> [Key; 3] {
     [Hash::Sha256, Hash::Sha512, Hash::Sha384].map(|hash| Key::generate(hash).unwrap())
 }
@@ -68,12 +77,7 @@ fn keys() -> [Key; 3] {
 #[test]
 fn both_sides_succeed_and_make_the_same_tls_key() {
     let [host_key, controller_key, _] = &keys();
-    let both = Parties {
-        names: NAMES,
-        tls_hashes: &[Hash::Sha384],
-        host_key,
-        controller_key: Some(controller_key),
-    };
+    let both = both_ways(host_key, controller_key);
     for host in [both, Parties { controller_key: None, ..both }] {
         for kind in ANY {
             let (made, verdict) = run(host, both, kind, &mut |_, _| {});
@@ -90,12 +94,7 @@ fn both_sides_succeed_and_make_the_same_tls_key() {
 #[test]
 fn a_wrong_key_or_name_fails_on_both_sides() {
     let [host_key, controller_key, other] = &keys();
-    let both = Parties {
-        names: NAMES,
-        tls_hashes: &[Hash::Sha384],
-        host_key,
-        controller_key: Some(controller_key),
-    };
+    let both = both_ways(host_key, controller_key);
     for (controller, by_controller) in [
         (Parties { host_key: other, ..both }, true),
         (Parties { names: Names { host: "nqn.other", ..NAMES }, ..both }, true),
@@ -112,12 +111,7 @@ fn a_wrong_key_or_name_fails_on_both_sides() {
 #[test]
 fn a_controller_that_skips_its_proof_is_refused() {
     let [host_key, controller_key, _] = &keys();
-    let both = Parties {
-        names: NAMES,
-        tls_hashes: &[Hash::Sha384],
-        host_key,
-        controller_key: Some(controller_key),
-    };
+    let both = both_ways(host_key, controller_key);
     let mut drop_proof = |index: usize, message: &mut Vec<u8>| {
         if index == 3 {
             message[8] = 0;
