@@ -5,8 +5,8 @@ use std::time::Duration;
 use vhost_nvme_tests::driver::Doorbells;
 use vhost_nvme_tests::harness::{Disk, Network, Transport};
 
-use crate::median;
-use crate::path::{Cores, Rig, WORKLOADS, Workload};
+use crate::path::{Plan, Rig, Workload};
+use crate::{median, spread};
 
 const PERCENT: u8 = 1;
 
@@ -19,28 +19,28 @@ fn measure(rig: &mut Rig, load: &Workload, length: Duration) -> [f64; 2] {
     [iops * load.bytes as f64 / f64::from(1 << 20), p99.as_secs_f64() * 1e6]
 }
 
-pub fn run(cores: &Cores, rounds: u32, length: Duration) {
+pub fn run(Plan { loads, rounds, length, cores }: &Plan) {
     let network = Network::new();
     let start = |transport| {
         Rig::start(Disk::new_in(&network, transport), "--memory", Doorbells::Shadow, cores)
     };
     let mut rigs = [Transport::Falcon, Transport::Tcp].map(start);
     network.lose(PERCENT);
-    println!("\nAt {PERCENT}% loss in each direction: medians of {rounds} rounds\n");
+    println!("\nAt {PERCENT}% loss in each direction: median (lowest to highest) of {rounds} rounds\n");
     println!(
         "| Workload | Falcon, MiB/s | TCP, MiB/s | Ratio | Falcon, p99 µs | TCP, p99 µs | Ratio |"
     );
     println!("|---|{}", "--:|".repeat(6));
-    for load in &WORKLOADS {
-        let round = |_| rigs.each_mut().map(|rig| measure(rig, load, length));
-        let samples: Vec<_> = (0..rounds).map(round).collect();
+    for load in loads {
+        let round = |_| rigs.each_mut().map(|rig| measure(rig, load, *length));
+        let samples: Vec<_> = (0..*rounds).map(round).collect();
         print!("| {}, depth {} |", load.name, load.depth);
         for figure in 0..2 {
-            let [falcon, tcp] =
-                [0, 1].map(|rig| median(samples.iter().map(|round| round[rig][figure])));
+            let of = |rig: usize| samples.iter().map(move |round| round[rig][figure]);
+            let [falcon, tcp] = [0, 1].map(|rig| median(of(rig)));
             // Over 1 favours Falcon in both.
             let ratio = if figure == 0 { falcon / tcp } else { tcp / falcon };
-            print!(" {falcon:.0} | {tcp:.0} | {ratio:.1}x |");
+            print!(" {} | {} | {ratio:.1}x |", spread(of(0)), spread(of(1)));
         }
         println!();
     }

@@ -30,6 +30,9 @@ struct Options {
     /// Length of one such round, in milliseconds
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     millis: u64,
+    /// Run only the workloads whose names contain this, such as "4 KiB random write"
+    #[arg(long, default_value = "", hide_default_value = true)]
+    only: String,
 }
 
 fn main() {
@@ -40,17 +43,22 @@ fn main() {
     println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
     binary();
     let wanted = |part| options.part.is_none_or(|chosen| chosen == part);
-    let (length, cores) = (Duration::from_millis(options.millis), path::Cores::split());
+    let plan = path::Plan {
+        loads: path::WORKLOADS.iter().filter(|load| load.name.contains(&options.only)).collect(),
+        rounds: options.rounds,
+        length: Duration::from_millis(options.millis),
+        cores: path::Cores::split(),
+    };
     if wanted(Part::Xts) {
         cipher::run();
     }
     if wanted(Part::Path) {
         for transport in [Transport::Falcon, Transport::Tcp] {
-            path::run(transport, &cores, options.rounds, length);
+            path::run(transport, &plan);
         }
     }
     if wanted(Part::Loss) {
-        loss::run(&cores, options.rounds, length);
+        loss::run(&plan);
     }
 }
 
@@ -58,4 +66,11 @@ fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
     let mut samples: Vec<_> = samples.into_iter().collect();
     samples.sort_by(f64::total_cmp);
     samples[samples.len() / 2]
+}
+
+/// The median, with the lowest and the highest.
+fn spread(samples: impl Iterator<Item = f64> + Clone) -> String {
+    let lowest = samples.clone().fold(f64::MAX, f64::min);
+    let highest = samples.clone().fold(0.0, f64::max);
+    format!("{:.0} ({lowest:.0} to {highest:.0})", median(samples))
 }

@@ -10,7 +10,7 @@ use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
 use vhost_nvme_tests::harness::{Disk, PATIENCE, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::median;
+use crate::spread;
 
 const BLOCK: usize = 4096;
 /// The volume's size. All of it is written first, so that every read decrypts and checks.
@@ -40,6 +40,14 @@ pub const WORKLOADS: [Workload; 5] = [
     Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 },
     Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
 ];
+
+/// What to measure, for how long, and where.
+pub struct Plan {
+    pub loads: Vec<&'static Workload>,
+    pub rounds: u32,
+    pub length: Duration,
+    pub cores: Cores,
+}
 
 /// A daemon whose volume has been written in full, and its driver.
 pub struct Rig {
@@ -80,12 +88,12 @@ impl Rig {
     }
 }
 
-pub fn run(transport: Transport, cores: &Cores, rounds: u32, length: Duration) {
+pub fn run(transport: Transport, Plan { loads, rounds, length, cores }: &Plan) {
     // One daemon runs at a time, since one that polls would take its core from the others.
     let results = MODES.map(|(flags, doorbells)| {
         let mut rig = Rig::start(Disk::new(transport), flags, doorbells, cores);
-        let round = |_| WORKLOADS.each_ref().map(|load| rig.measure(load, length, drop));
-        let samples: Vec<_> = (0..rounds).map(round).collect();
+        let round = |_| loads.iter().map(|load| rig.measure(load, *length, drop)).collect();
+        let samples: Vec<Vec<_>> = (0..*rounds).map(round).collect();
         rig.verify();
         samples
     });
@@ -101,16 +109,14 @@ pub fn run(transport: Transport, cores: &Cores, rounds: u32, length: Duration) {
         MODES.map(title).join(" | "),
         "--:|".repeat(MODES.len())
     );
-    for (index, load) in WORKLOADS.iter().enumerate() {
+    for (index, load) in loads.iter().enumerate() {
         let (scale, unit) = match load.bytes {
             BLOCK => (1.0, "IOPS"),
             bytes => (bytes as f64 / f64::from(1 << 20), "MiB/s"),
         };
         print!("| {}, depth {}, {unit} |", load.name, load.depth);
         for samples in &results {
-            let rates = || samples.iter().map(|round| round[index] * scale);
-            let (lowest, highest) = (rates().fold(f64::MAX, f64::min), rates().fold(0.0, f64::max));
-            print!(" {:.0} ({lowest:.0} to {highest:.0}) |", median(rates()));
+            print!(" {} |", spread(samples.iter().map(|round| round[index] * scale)));
         }
         println!();
     }
