@@ -201,7 +201,9 @@ impl Endpoint {
             }
             _ => None,
         };
-        Some((stamp.path, delivery.or_else(|| reject(&mut rejected.malformed))?))
+        let delivery = delivery.or_else(|| reject(&mut rejected.malformed))?;
+        self.sender.swift.jitter.arrived(now, stamp);
+        Some((stamp.path, delivery))
     }
 
     fn deliver<'a>(

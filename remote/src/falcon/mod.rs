@@ -11,6 +11,7 @@
 
 pub(crate) mod endpoint;
 pub(crate) mod host;
+mod jitter;
 pub(crate) mod manager;
 pub(crate) mod nvme;
 mod receiver;

@@ -390,7 +390,8 @@ impl Sender {
             let rtt = if flow.rtt == 0 { self.rtt() } else { flow.rtt.max(flow.delay) };
             // Overtaking by another flow says less, for that takes another path.
             let allowance = if sent < flow.delivered { 0 } else { rtt / 2 + PROBE_SLACK };
-            let deadline = sent + rtt + rtt * self.reordering / 64 + allowance;
+            let reordering = (rtt * self.reordering / 64).max(self.swift.jitter.allowance());
+            let deadline = sent + rtt + reordering + allowance;
             if now < deadline {
                 self.rack_deadline = earliest([self.rack_deadline, Some(deadline)]);
                 continue;

@@ -1,6 +1,7 @@
 //! Congestion control: Swift's two windows, pacing, and PLB (Falcon section 10).
 
 use super::endpoint::Side;
+use super::jitter::Jitter;
 use super::time::{Ticks, micros, millis};
 use super::wire::Ack;
 use super::{FLOWS, PATHS};
@@ -99,14 +100,16 @@ impl Flow {
 /// The delay of the empty path, which stands in for Swift's hop count.
 ///
 /// The least delay seen will not do. For a latecomer it includes the others' queue, and would let
-/// it push them out. But such a queue swings, and yields when windows shrink.
+/// it push them out. But the floor of such a queue swings, and yields when windows shrink.
 #[derive(Default)]
 struct PathDelay {
     believed: Ticks,
     /// In this period and in the one before.
     least: [Ticks; 2],
     period_start: Ticks,
-    /// When the delay last behaved like a queue, what it was then, and the samples since.
+    /// When this half of a tide began, and its least delay.
+    spell: (Ticks, Ticks),
+    /// When the delay last behaved like a queue, its floor then, and the samples since.
     doubted: Ticks,
     level: Ticks,
     samples: u64,
@@ -117,19 +120,24 @@ impl PathDelay {
         self.least[0].min(self.least[1])
     }
 
-    fn sample(&mut self, now: Ticks, delay: Ticks, starving: bool) {
+    fn sample(&mut self, now: Ticks, delay: Ticks, jitter: Ticks, starving: bool) {
         if now - self.period_start >= LEAST_DELAY_LIFE {
             (self.least, self.period_start) = ([delay, self.least[0]], now);
         }
         self.least[0] = self.least[0].min(delay);
         let least = self.least();
-        let steady = delay <= least + least / 16 && self.level <= least + least / 16;
-        if self.samples == 0 || !starving && !steady {
-            (self.doubted, self.level, self.samples) = (now, delay, 0);
+        let floor = self.spell.1.min(delay);
+        self.spell.1 = floor;
+        if self.samples == 0 || now - self.spell.0 >= (TIDE / 2).max(2 * least) {
+            let steady = floor.max(self.level) <= least + least / 16 + jitter;
+            if self.samples == 0 || !starving && !steady {
+                (self.doubted, self.level, self.samples) = (now, floor, 0);
+            }
+            self.spell = (now, Ticks::MAX);
         }
         self.samples += 1;
         let proven = self.samples > PATH_EVIDENCE
-            && now - self.doubted > (PATH_EVIDENCE * least).max(2 * TIDE);
+            && self.spell.0 - self.doubted > (PATH_EVIDENCE * least).max(2 * TIDE);
         if proven {
             self.believed = least;
         } else if least + least / 8 < self.believed {
@@ -146,6 +154,7 @@ pub(super) struct Swift {
     pub ncwnd: u32,
     last_ncwnd_change: Ticks,
     path_delay: PathDelay,
+    pub jitter: Jitter,
     loss_rate: f32,
     random: fastrand::Rng,
 }
@@ -159,7 +168,12 @@ impl Swift {
             current: 0,
             ncwnd: FIRST_NCWND,
             last_ncwnd_change: 0,
-            path_delay: PathDelay { least: [Ticks::MAX; 2], ..PathDelay::default() },
+            path_delay: PathDelay {
+                least: [Ticks::MAX; 2],
+                spell: (0, Ticks::MAX),
+                ..PathDelay::default()
+            },
+            jitter: Jitter::default(),
             loss_rate: 0.0,
             random: fastrand::Rng::with_seed(seed),
         }
@@ -220,7 +234,7 @@ impl Swift {
         let [small, large] = SCALING_WINDOWS.map(|window| window.sqrt().recip());
         let scaling = ((fcwnd.sqrt().recip() - large) / (small - large)).clamp(0.0, 1.0);
         let tide = if Ticks::from(target_clock) & TIDE == 0 { 1.0 } else { 0.75 };
-        path as f32 + tide * base * (1.0 + SCALING_RANGE * scaling)
+        (path + self.jitter.allowance()) as f32 + tide * base * (1.0 + SCALING_RANGE * scaling)
     }
 
     /// Takes the delay that an ACK measured for its flow.
@@ -230,7 +244,8 @@ impl Swift {
         let delay = delay.clamp(micros(1), millis(1000));
         let target = self.target_delay(self.flows[index].fcwnd, target_clock);
         let fcwnd: f32 = self.flows.iter().map(|flow| flow.fcwnd).sum();
-        self.path_delay.sample(now, delay, fcwnd < STARVING && delay as f32 > 0.75 * target);
+        let starving = fcwnd < STARVING && delay as f32 > 0.75 * target;
+        self.path_delay.sample(now, delay, self.jitter.allowance(), starving);
 
         let flow = &mut self.flows[index];
         // One late sample is as likely to be the scheduler's doing as the fabric's.
@@ -276,7 +291,8 @@ impl Swift {
     /// what it has standing in a queue. Random loss then leaves the link busy, and an overflow is relieved.
     pub fn lost(&mut self, now: Ticks, index: usize) {
         let flow = &mut self.flows[index];
-        let unqueued = 1.25 * self.path_delay.least() as f32 / flow.delay as f32;
+        let unqueued = 1.25 * self.path_delay.least() as f32 + self.jitter.allowance() as f32;
+        let unqueued = unqueued / flow.delay as f32;
         self.loss_rate += LOSS_WEIGHT;
         let safe = if self.loss_rate < RANDOM_LOSS { SAFE_FCWND } else { 0.0 };
         let factor = unqueued.max(safe / flow.fcwnd);

@@ -17,6 +17,8 @@ pub(super) struct Fabric {
     /// One way.
     pub delay: Ticks,
     pub jitter: Ticks,
+    /// Whether a packet that jitter delays holds up those behind it.
+    pub in_order: bool,
     pub loss: f32,
     pub duplication: f32,
     /// Of a flipped bit or a cut.
@@ -44,6 +46,7 @@ impl Fabric {
             buffer: 16 << random.u8(10..18),
             delay,
             jitter: if random.bool() { random.u64(..2 * delay) } else { 0 },
+            in_order: false,
             loss,
             duplication,
             corruption,
@@ -67,6 +70,8 @@ pub(super) struct Network {
     partitioned_until: Ticks,
     /// When each link will have sent what waits for it, in picoseconds.
     busy_until: [u128; 2],
+    /// When the latest packet on each arrives.
+    last_arrival: [Ticks; 2],
     scratch: Vec<u8>,
     pub sent: u64,
     pub sent_on_bad_path: u64,
@@ -101,6 +106,7 @@ impl Network {
             flying: BTreeMap::new(),
             partitioned_until: 0,
             busy_until: [0; 2],
+            last_arrival: [0; 2],
             scratch: vec![0; MAX_PACKET],
             sent: 0,
             sent_on_bad_path: 0,
@@ -144,6 +150,11 @@ impl Network {
 
     fn launch(&mut self, (mut at, order): (Ticks, u64), to: Destination, mut packet: Vec<u8>) {
         at += self.random.u64(..=self.fabric.jitter);
+        if self.fabric.in_order {
+            let last = &mut self.last_arrival[usize::from(matches!(to, Destination::Target))];
+            at = at.max(*last);
+            *last = at;
+        }
         if self.random.f32() < self.fabric.straggling {
             at += micros(100) << self.random.u8(..16);
         }

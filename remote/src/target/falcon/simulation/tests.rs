@@ -135,17 +135,24 @@ fn windows_below_one_packet_are_paced() {
 }
 
 #[test]
-fn a_long_path_is_not_taken_for_a_queue() {
-    for (round_trip, jitter) in [(2, 0), (20, 0), (10, 2)] {
-        let fabric =
-            Fabric { delay: millis(round_trip / 2), jitter: millis(jitter), ..Fabric::clean() };
+fn neither_a_long_path_nor_its_jitter_is_taken_for_a_queue() {
+    // The round trip and the jitter each way in µs, and whether packets keep their order.
+    let paths = [
+        (2000, 0, false),
+        (20_000, 0, false),
+        (10_000, 2000, false),
+        (2000, 2000, false),
+        (200, 5000, false),
+        (2000, 250, true),
+    ];
+    let windows = paths.map(|(round_trip, jitter, in_order)| {
+        let [delay, jitter] = [round_trip / 2, jitter].map(micros);
+        let fabric = Fabric { delay, jitter, in_order, ..Fabric::clean() };
         let scenario = Scenario::steady(Load::endless(Mix::Reads(32), 8), fabric);
-        let (rates, _) = measure(scenario, millis(150 * round_trip), millis(20 * round_trip));
-        let window = rates[0] * 1e6 * (round_trip + jitter) as f64 / 32768.0;
-        println!(
-            "{round_trip} ms and up to {} more: {window:.0} packets in a round trip",
-            2 * jitter
-        );
-        assert!(window > 50.0);
-    }
+        let mean = 2 * delay + jitter;
+        let (rates, _) = measure(scenario, 120 * mean, 20 * mean);
+        (rates[0] * duration(mean).as_nanos() as f64 / 32768.0) as u32
+    });
+    println!("{windows:?} packets in a round trip on {paths:?}");
+    assert!(windows.iter().all(|&window| window > 100));
 }
