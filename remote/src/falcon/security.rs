@@ -55,6 +55,21 @@ impl fmt::Display for Rejected {
     }
 }
 
+/// Logs the counts whenever their sum has doubled.
+#[derive(Default)]
+pub(crate) struct Reporter {
+    reported: u64,
+}
+
+impl Reporter {
+    pub fn report(&mut self, rejected: &Rejected, place: fmt::Arguments<'_>) {
+        if rejected.total() > 2 * self.reported {
+            self.reported = rejected.total();
+            tracing::info!("dropped packets {place}: {rejected}");
+        }
+    }
+}
+
 /// Counts one, and yields nothing.
 pub(crate) fn reject<T>(count: &mut u64) -> Option<T> {
     *count += 1;

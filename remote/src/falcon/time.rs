@@ -31,13 +31,15 @@ pub(crate) struct Alarm {
     start: Instant,
     timer: OwnedFd,
     armed: Option<Ticks>,
+    /// Whether the descriptor is still readable from the last ring.
+    ringing: bool,
 }
 
 impl Alarm {
     pub fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
         let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
-        Ok(Self { start: Instant::now(), timer, armed: None })
+        Ok(Self { start: Instant::now(), timer, armed: None, ringing: false })
     }
 
     pub fn now(&self) -> Ticks {
@@ -47,8 +49,14 @@ impl Alarm {
     /// Rings at `deadline` or before. Deadlines mostly recede, so ringing early now and then is
     /// cheaper than a system call for each.
     pub fn ring_by(&mut self, deadline: Option<Ticks>) -> io::Result<()> {
+        // Setting the timer clears it too.
+        let ringing = std::mem::take(&mut self.ringing);
         let Some(deadline) = deadline.filter(|&at| self.armed.is_none_or(|armed| at < armed))
         else {
+            if ringing {
+                // This fails only if it is clear already.
+                let _ = rustix::io::read(&self.timer, &mut [0; 8]);
+            }
             return Ok(());
         };
         let wait = duration(deadline.saturating_sub(self.now()));
@@ -59,11 +67,9 @@ impl Alarm {
         Ok(())
     }
 
-    /// Call this when it has rung. Every deadline must then be given again.
+    /// Call this when it has rung, and then [`Self::ring_by`] with every deadline again.
     pub fn silence(&mut self) {
-        // This fails only if it has been set again since it rang.
-        let _ = rustix::io::read(&self.timer, &mut [0; 8]);
-        self.armed = None;
+        (self.armed, self.ringing) = (None, true);
     }
 }
 

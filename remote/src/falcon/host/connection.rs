@@ -1,13 +1,14 @@
 //! Joins the initiator's engine to its sockets and its alarm, behind one descriptor.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use crate::falcon::endpoint::{Broken, Delivery};
 use crate::falcon::nvme::initiator::Initiator;
+use crate::falcon::security::Reporter;
 use crate::falcon::time::{Alarm, Ticks, duration, millis};
-use crate::falcon::udp::{Addresses, Inbox, Outbox, Socket};
+use crate::falcon::udp::{self, Socket};
 use crate::falcon::{MAX_PACKET, PATHS};
 use crate::initiator::{Connection, Error, Outcome, Tag, Tcmd};
 use crate::poller::{Interest, Poller};
@@ -27,13 +28,10 @@ pub(super) struct FalconConnection {
     alarm: Alarm,
     /// One for each path.
     sockets: Vec<Socket>,
-    target: Addresses,
+    target: SocketAddr,
     /// The connection manager's socket, whose end is the connection's too.
     manager: TcpStream,
-    inbox: Inbox,
-    outbox: Outbox,
-    /// How many rejected packets the log has been told of.
-    reported: u64,
+    reporter: Reporter,
 }
 
 impl From<Broken> for Error {
@@ -42,22 +40,25 @@ impl From<Broken> for Error {
     }
 }
 
+fn carrier(sockets: &[Socket]) -> impl Fn(u8, &[u8], usize) {
+    |path, train, size| sockets[usize::from(path)].send(None, train, size)
+}
+
 impl FalconConnection {
     /// Binds the paths' sockets, and checks that a full packet gets to the target and back.
     pub fn open(engine: Initiator, manager: &TcpStream) -> Result<Self, Error> {
         let (poller, alarm, manager) = (Poller::new()?, Alarm::new()?, manager.try_clone()?);
-        let mut local = manager.local_addr()?;
+        let (mut local, target) = (manager.local_addr()?, manager.peer_addr()?);
         local.set_port(0);
-        let sockets = (0..PATHS).map(|_| Socket::bind(local)).collect::<Result<Vec<_>, _>>()?;
+        let sockets = (0..PATHS).map(|_| Socket::connect(local, target));
+        let sockets = sockets.collect::<Result<Vec<_>, _>>()?;
         for (token, socket) in (0..).zip(&sockets) {
             poller.add(socket, token, Interest::READ)?;
         }
         poller.add(&alarm, ALARM, Interest::READ)?;
         poller.add_for_hang_up(&manager, MANAGER)?;
-        let target = Addresses { remote: manager.peer_addr()?, local: None };
-        let (inbox, outbox) = Default::default();
-        let mut connection =
-            Self { engine, poller, alarm, sockets, target, manager, inbox, outbox, reported: 0 };
+        let reporter = Reporter::default();
+        let mut connection = Self { engine, poller, alarm, sockets, target, manager, reporter };
         connection.probe()?;
         Ok(connection)
     }
@@ -68,39 +69,30 @@ impl FalconConnection {
         for _ in 0..PROBE_ROUNDS {
             let start = self.alarm.now();
             for size in [SMALL_PROBE, MAX_PACKET] {
-                let route = |path: u8| Some((&self.sockets[usize::from(path)], self.target));
-                let mut trains = self.outbox.trains(route);
-                (0..PATHS as u8).for_each(|path| endpoint.probe(start, path, size, &mut trains));
+                udp::send(carrier(&self.sockets), |wire| {
+                    (0..PATHS as u8).for_each(|path| endpoint.probe(start, path, size, wire));
+                });
             }
             while let Some(left) = (start + PROBE_INTERVAL).checked_sub(self.alarm.now()) {
                 for &token in self.poller.wait(duration(left))?.tokens() {
                     let socket = self.sockets.get(token as usize).ok_or(Error::Closed)?;
-                    socket.receive(&mut self.inbox, |packet, _| {
+                    udp::receive(socket, |packet, _| {
                         let echo = endpoint.receive(start, packet, rejected);
                         if let Some((_, Delivery::Probe(size))) = echo {
                             largest = largest.max(size);
                         }
-                    })?;
+                    });
                 }
                 if largest == MAX_PACKET {
                     return Ok(());
                 }
             }
         }
-        let ip_header = if self.target.remote.ip().to_canonical().is_ipv4() { 20 } else { 40 };
+        let ip_header = if self.target.ip().to_canonical().is_ipv4() { 20 } else { 40 };
         Err(match largest {
-            0 => Error::NoUdp(self.target.remote.port()),
+            0 => Error::NoUdp(self.target.port()),
             _ => Error::Mtu(ip_header + 8 + MAX_PACKET),
         })
-    }
-
-    /// Logs the counts whenever their sum has doubled.
-    fn report(&mut self) {
-        let rejected = self.engine.rejected;
-        if rejected.total() > 2 * self.reported {
-            self.reported = rejected.total();
-            tracing::info!("dropped packets for target {}: {rejected}", self.target.remote);
-        }
     }
 }
 
@@ -128,8 +120,8 @@ impl Connection for FalconConnection {
     }
 
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
-        let route = |path: u8| Some((&self.sockets[usize::from(path)], self.target));
-        self.engine.transmit(self.alarm.now(), memory, &mut self.outbox.trains(route));
+        let now = self.alarm.now();
+        udp::send(carrier(&self.sockets), |wire| self.engine.transmit(now, memory, wire));
         self.alarm.ring_by(self.engine.endpoint.deadline())?;
         Ok(false)
     }
@@ -145,12 +137,12 @@ impl Connection for FalconConnection {
             match token {
                 ALARM => self.alarm.silence(),
                 MANAGER => {}
-                path => self.sockets[path as usize].receive(&mut self.inbox, |packet, _| {
+                path => udp::receive(&self.sockets[path as usize], |packet, _| {
                     result = result.and_then(|()| self.engine.receive(now, packet, memory, done));
-                })?,
+                }),
             }
         }
-        self.report();
+        self.reporter.report(&self.engine.rejected, format_args!("for target {}", self.target));
         result.and_then(|()| self.engine.endpoint.expire(now))?;
         if ready.tokens().contains(&MANAGER) { Err(Error::Closed) } else { Ok(()) }
     }

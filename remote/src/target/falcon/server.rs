@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use super::manager::Manager;
 use super::session::{Heard, Session};
 use crate::falcon::endpoint::Broken;
-use crate::falcon::security::{self, reject};
+use crate::falcon::security::{self, Reporter, reject};
 use crate::falcon::time::{Alarm, earliest};
-use crate::falcon::udp::{Addresses, Inbox, Outbox, Socket};
+use crate::falcon::udp::{self, Peer, Socket};
 use crate::falcon::wire::CID_MASK;
 use crate::falcon::{PATHS, Rejected, TargetCertificate};
 use crate::poller::{Interest, Poller};
@@ -45,7 +45,7 @@ struct Host {
     blocked: bool,
     session: Option<Box<Session>>,
     /// Where each path's latest packet came from.
-    paths: [Option<Addresses>; PATHS],
+    paths: [Option<Peer>; PATHS],
     /// Whether it is in `Server::due`.
     due: bool,
 }
@@ -71,8 +71,6 @@ pub(in crate::target) struct Server {
     certificate: TargetCertificate,
     listener: Listener,
     socket: Socket,
-    inbox: Inbox,
-    outbox: Outbox,
     alarm: Alarm,
     /// By CID.
     hosts: BTreeMap<u32, Host>,
@@ -82,8 +80,7 @@ pub(in crate::target) struct Server {
     /// The hosts to be closed at the end of this turn.
     failed: Vec<(u32, io::Error)>,
     rejected: Rejected,
-    /// How many rejected packets the log has been told of.
-    reported: u64,
+    reporter: Reporter,
     throttle: Throttle,
 }
 
@@ -93,7 +90,7 @@ fn bind(address: SocketAddr) -> io::Result<(TcpListener, Socket)> {
     loop {
         let listener = TcpListener::bind(address)?;
         attempts -= 1;
-        match Socket::bind(listener.local_addr()?) {
+        match Socket::listen(listener.local_addr()?) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && attempts > 0 => {}
             socket => return Ok((listener, socket?)),
         }
@@ -121,8 +118,6 @@ impl Server {
             certificate,
             listener,
             socket,
-            inbox: Inbox::default(),
-            outbox: Outbox::default(),
             alarm,
             hosts: BTreeMap::new(),
             // Packets for an earlier process then count as stale, not as forged.
@@ -130,7 +125,7 @@ impl Server {
             due: Vec::new(),
             failed: Vec::new(),
             rejected: Rejected::default(),
-            reported: 0,
+            reporter: Reporter::default(),
             throttle: Throttle::default(),
         })
     }
@@ -161,7 +156,7 @@ impl Server {
     ) -> io::Result<()> {
         match token {
             LISTENER => self.accept(subsystem, now)?,
-            UDP => self.receive()?,
+            UDP => self.receive(),
             ALARM => {
                 self.alarm.silence();
                 self.hosts.values_mut().for_each(|host| host.make_due(&mut self.due));
@@ -182,9 +177,9 @@ impl Server {
         Ok(())
     }
 
-    fn receive(&mut self) -> io::Result<()> {
+    fn receive(&mut self) {
         let now = self.alarm.now();
-        self.socket.receive(&mut self.inbox, |packet, from| {
+        udp::receive(&self.socket, |packet, from| {
             let Some(cid) = security::cid(packet, &mut self.rejected) else { return };
             let host = self.hosts.get_mut(&cid).filter(|host| host.session.is_some());
             let Some(host) = host.or_else(|| reject(&mut self.rejected.stale)) else { return };
@@ -193,10 +188,11 @@ impl Server {
                 Ok(None) => {}
                 Ok(Some(Heard { path, probe })) => {
                     if let Some(size) = probe {
-                        let mut wire = self.outbox.trains(|_| Some((&self.socket, from)));
-                        session.endpoint.probe(now, path, size, &mut wire);
+                        let back =
+                            |_, train: &[u8], size| self.socket.send(Some(from), train, size);
+                        udp::send(back, |wire| session.endpoint.probe(now, path, size, wire));
                     }
-                    host.paths[usize::from(path)] = Some(from);
+                    host.paths[usize::from(path)] = Some(*from);
                     host.make_due(&mut self.due);
                 }
                 Err(broken) => {
@@ -204,7 +200,7 @@ impl Server {
                     self.failed.push((cid, invalid(broken)));
                 }
             }
-        })
+        });
     }
 
     /// Takes a command back from the store.
@@ -250,11 +246,14 @@ impl Server {
             }
             let had_room = subsystem.has_room();
             session.work(subsystem, instant);
-            let known = || host.paths.iter().find_map(|path| *path);
-            let route =
-                |path: u8| Some((&self.socket, host.paths[usize::from(path)].or_else(known)?));
+            let carry = |path: u8, train: &[u8], size| {
+                let any = || host.paths.iter().flatten().next();
+                if let to @ Some(_) = host.paths[usize::from(path)].as_ref().or_else(any) {
+                    self.socket.send(to, train, size);
+                }
+            };
             now = self.alarm.now();
-            session.transmit(now, &mut self.outbox.trains(route));
+            udp::send(carry, |wire| session.transmit(now, wire));
             deadline = earliest([deadline, session.endpoint.deadline()]);
             host.due = session.is_hungry();
             fed += usize::from(host.due && had_room);
@@ -281,11 +280,7 @@ impl Server {
                 self.failed.push((cid, io::ErrorKind::TimedOut.into()));
             }
         }
-        // The counts are logged whenever their sum has doubled.
-        if self.rejected.total() > 2 * self.reported {
-            self.reported = self.rejected.total();
-            tracing::info!("dropped packets on {}: {}", self.listener.address, self.rejected);
-        }
+        self.reporter.report(&self.rejected, format_args!("on {}", self.listener.address));
         self.listener.tick(&self.poller)
     }
 
