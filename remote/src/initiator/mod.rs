@@ -24,4 +24,5 @@ pub use route::{FalconAccess, Route};
 pub use slots::Slots;
 pub use tcmd::{Op, Origin, Outcome, Tag, TargetLba, Tcmd};
 pub use transport::{Access, Allocation, Connection, Control, Host, TargetInfo};
+pub(crate) use url::reach;
 pub use url::{BadUrl, TargetUrl};

@@ -1,7 +1,7 @@
 //! The host's end of the connection manager. Everything here blocks.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::time::{Duration, Instant};
 
 use rustls::{AlertDescription, ClientConnection, StreamOwned};
@@ -19,7 +19,7 @@ use crate::falcon::nvme::{DEPTH, Layout};
 use crate::falcon::security::KEY_PACKETS;
 use crate::falcon::wire::CID_MASK;
 use crate::falcon::{HostCertificate, Psp};
-use crate::initiator::{Allocation, Connection, Control, Error, Host, TargetInfo};
+use crate::initiator::{Allocation, Connection, Control, Error, Host, TargetInfo, reach};
 
 /// How long one system call may block, and so how often a long wait sends a Keep Alive.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -47,17 +47,6 @@ fn explain(error: io::Error) -> Error {
     }
 }
 
-fn reach(authority: &str) -> io::Result<TcpStream> {
-    let mut failure = io::Error::other("the name has no address");
-    for address in authority.to_socket_addrs()? {
-        match TcpStream::connect_timeout(&address, PATIENCE) {
-            Ok(socket) => return Ok(socket),
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
-}
-
 impl Association {
     pub(crate) fn begin(
         authority: &str,
@@ -65,7 +54,9 @@ impl Association {
         certificate: &HostCertificate,
         psp: Psp,
     ) -> Result<Self, Error> {
-        let socket = reach(authority).map_err(Error::Unreachable)?;
+        let socket = reach(authority, |address| {
+            TcpStream::connect_timeout(&address, PATIENCE).map_err(Error::Unreachable)
+        })?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;

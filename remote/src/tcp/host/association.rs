@@ -1,7 +1,6 @@
 //! Brings up a fabrics controller, and runs admin commands on it. Everything here blocks.
 
-use std::io;
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -129,14 +128,10 @@ fn reach(
     authority: &str,
     make: impl Fn(std::net::SocketAddr) -> Connector,
 ) -> Result<(Connector, Stream), Error> {
-    let mut failure = Error::Unreachable(io::Error::other("the name has no address"));
-    for mut connector in authority.to_socket_addrs().map_err(Error::Unreachable)?.map(make) {
-        match connector.admin_queue() {
-            Err(error @ Error::Unreachable(_)) => failure = error,
-            made => return made.map(|stream| (connector, stream)),
-        }
-    }
-    Err(failure)
+    crate::initiator::reach(authority, |address| {
+        let mut connector = make(address);
+        connector.admin_queue().map(|stream| (connector, stream))
+    })
 }
 
 /// Enables the controller, and returns its capabilities.
