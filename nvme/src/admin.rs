@@ -16,6 +16,10 @@ open_enum! {
         GET_FEATURES = 0x0a,
         ASYNC_EVENT_REQUEST = 0x0c,
         KEEP_ALIVE = 0x18,
+        DISCOVERY_INFORMATION = 0x21,
+        ZONING_RECEIVE = 0x22,
+        ZONING_LOOKUP = 0x25,
+        ZONING_SEND = 0x29,
         DOORBELL_BUFFER_CONFIG = 0x7c,
         FORMAT_NVM = 0x80,
     }

@@ -59,6 +59,8 @@ impl Connect {
     /// In `cattr`: the host needs no SQ head pointers. A controller agrees by returning all ones
     /// as the head in Connect's completion.
     pub const DISABLE_SQ_FLOW_CONTROL: u8 = 1 << 2;
+    /// In `cattr`: a discovery controller is connecting, not a host.
+    pub const FROM_DISCOVERY_CONTROLLER: u8 = 1 << 4;
     /// In the completion's dword 0: the host must authenticate.
     pub const AUTHENTICATION_REQUIRED: u32 = 1 << 17;
     /// In the same: it must authenticate, and come back with the TLS key which that makes.

@@ -73,7 +73,10 @@ wire_struct! {
         pub icdoff: u16,
         pub fcatt: u8,
         pub msdbd: u8,
-        pub reserved1804: [u8; 244],
+        pub ofcs: u16,
+        /// TP 8010: which kind of discovery controller it is.
+        pub dctype: u8,
+        pub reserved1807: [u8; 241],
         pub power_states: [u8; 1024],
         pub vendor: [u8; 1024],
     }
@@ -87,6 +90,9 @@ impl Controller {
     pub const CMIC_ANA: u8 = 1 << 3;
     pub const OAES_NAMESPACE_CHANGED: u32 = 1 << 8;
     pub const CNTRLTYPE_IO: u8 = 1;
+    pub const CNTRLTYPE_DISCOVERY: u8 = 2;
+    pub const DCTYPE_DIRECT: u8 = 1;
+    pub const DCTYPE_CENTRAL: u8 = 2;
     pub const OACS_FORMAT: u16 = 1 << 1;
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
     pub const FRMW_ONE_READ_ONLY_SLOT: u8 = 1 << 1 | 1;

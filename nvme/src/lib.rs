@@ -60,6 +60,7 @@ macro_rules! wire_struct {
 
 pub mod admin;
 mod command;
+pub mod discovery;
 pub mod fabrics;
 pub mod identify;
 pub mod log;

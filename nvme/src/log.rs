@@ -3,12 +3,16 @@
 open_enum! {
     /// A log page identifier.
     pub Page: u8 {
+        SUPPORTED = 0x00,
         ERROR = 0x01,
         SMART = 0x02,
         FIRMWARE_SLOT = 0x03,
         CHANGED_NAMESPACES = 0x04,
         COMMAND_EFFECTS = 0x05,
         ANA = 0x0c,
+        FEATURE_EFFECTS = 0x12,
+        DISCOVERY = 0x70,
+        HOST_DISCOVERY = 0x71,
     }
 }
 

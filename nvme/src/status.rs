@@ -38,7 +38,14 @@ open_enum! {
         INVALID_QUEUE_DELETION = 0x10c,
         FEATURE_NOT_SAVEABLE = 0x10d,
         FEATURE_NOT_NAMESPACE_SPECIFIC = 0x10f,
+        INVALID_DISCOVERY_INFORMATION = 0x12f,
+        ZONING_LOCKED = 0x130,
+        ZONING_NOT_FOUND = 0x131,
+        INSUFFICIENT_DISCOVERY_RESOURCES = 0x132,
+        FUNCTION_DISABLED = 0x133,
+        ZONE_GROUP_ORIGINATOR_INVALID = 0x134,
         INVALID_PROTECTION_INFO = 0x181,
+        DISCOVER_RESTART = 0x190,
 
         WRITE_FAULT = 0x280,
         UNRECOVERED_READ_ERROR = 0x281,
@@ -65,6 +72,9 @@ impl Status {
                 | Self::ABORT_REQUESTED
                 | Self::TRANSIENT_TRANSPORT_ERROR
                 | Self::FORMAT_IN_PROGRESS
+                | Self::ZONING_LOCKED
+                | Self::INSUFFICIENT_DISCOVERY_RESOURCES
+                | Self::DISCOVER_RESTART
         );
         self.0 << 1 | if may_retry { 0 } else { Completion::DO_NOT_RETRY }
     }

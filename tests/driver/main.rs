@@ -22,6 +22,7 @@ mod bad_commands;
 mod command_line;
 mod damage;
 mod data_pointers;
+mod discovery;
 mod dissector;
 mod events;
 mod falcon;

@@ -1,5 +1,6 @@
 //! Builds the binary and runs it as a daemon or a target.
 
+mod central;
 mod disk;
 mod keys;
 mod network;
@@ -13,6 +14,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+pub use central::Central;
 pub use disk::{Disk, Target, Transport};
 pub use keys::Keys;
 pub use network::Network;

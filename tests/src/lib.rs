@@ -1,9 +1,11 @@
 //! What the tests, the demo and the benchmark share: a [`harness`] that runs the real binary, and
-//! a user-space NVMe [`driver`] that plays both the VMM and the guest.
+//! a user-space NVMe [`driver`] that plays both the VMM and the guest. [`discovery`] is
+//! a host for discovery controllers.
 //!
-//! Neither uses any of the product's crates, so a wrong constant there cannot agree with itself
-//! here. Both panic on anything unexpected, as a test does.
+//! None uses any of the product's crates, so a wrong constant there cannot agree with itself
+//! here. All panic on anything unexpected, as a test does.
 
+pub mod discovery;
 pub mod driver;
 pub mod harness;
 

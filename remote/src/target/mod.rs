@@ -10,6 +10,7 @@
 //! 4. `backend` decides where that happens: in the event loop for RAM, and otherwise on a thread,
 //!    so that a slow disk delays no keep-alive.
 
+mod announce;
 mod backend;
 mod controller;
 mod execute;
@@ -20,7 +21,7 @@ mod logs;
 mod operation;
 mod protection;
 mod subsystem;
-mod tcp;
+pub(crate) mod tcp;
 
 use std::io;
 use std::net::SocketAddr;
@@ -33,6 +34,7 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 
 use self::backend::Backend;
 use self::subsystem::Subsystem;
+use crate::discovery::Direct;
 use crate::falcon::{Rejected, TargetCertificate};
 use crate::initiator::TargetUrl;
 use crate::poller::{Interest, Poller, Waker};
@@ -43,7 +45,7 @@ use crate::tcp::Security;
 // The poller's tokens. Falcon's have the top bit set.
 const TIMER: u64 = 0;
 const STORE: u64 = 1;
-const FIRST_TCP_TOKEN: u64 = 2;
+pub(crate) const FIRST_TCP_TOKEN: u64 = 2;
 
 /// Where a target keeps its blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,6 +107,9 @@ pub enum Error {
     /// The event loop lacks a resource, such as a descriptor or a thread.
     #[error("the target's event loop failed; check the limits on open files and threads")]
     EventLoop(#[from] io::Error),
+    /// It cannot make itself known.
+    #[error("{0}")]
+    Announce(String),
     /// The thread that runs the store has panicked.
     #[error("the target's store stopped unexpectedly; start the target again to recover it")]
     StoreStopped,
@@ -123,6 +128,7 @@ pub struct Target {
     /// The transports take turns at the room that the store makes.
     falcon_first: bool,
     subsystem: Subsystem,
+    direct: Direct,
 }
 
 fn periodic_timer(period: Duration) -> io::Result<OwnedFd> {
@@ -163,12 +169,17 @@ impl Target {
         poller.add(&timer, TIMER, Interest::READ)?;
         store.iter().try_for_each(|store| poller.add(store, STORE, Interest::READ))?;
         let closed = allowed_hosts.is_empty() && !open;
-        let listen = || tcp::Server::listen(&tcp, security, closed, poller.clone());
-        let tcp = (!tcp.is_empty()).then(listen).transpose()?;
+        let (nqn, uuid) = (&backend.identity.nqn, backend.identity.uuid);
+        let direct = Direct::new(nqn, uuid, security, &allowed_hosts, closed);
+        let tcp =
+            (!tcp.is_empty()).then(|| announce::server(&direct, &tcp, &poller)).transpose()?;
         let listen = |(address, fleet)| falcon::Server::listen(address, fleet, poller.clone());
         let falcon = falcon.map(listen).transpose()?;
         let subsystem = Subsystem::new(backend, allowed_hosts);
-        Ok(Self { poller, timer, store, tcp, falcon, falcon_first: false, subsystem })
+        let mut target =
+            Self { poller, timer, store, tcp, falcon, falcon_first: false, subsystem, direct };
+        target.list_ports(None)?;
+        Ok(target)
     }
 
     /// The first address at which it listens for NVMe/TCP.
@@ -180,7 +191,7 @@ impl Target {
     pub fn urls(&self) -> Vec<TargetUrl> {
         let falcon = self.falcon.as_ref().map(falcon::Server::address);
         let falcon = falcon.map(|address| TargetUrl::Falcon { authority: address.to_string() });
-        let tcp = self.tcp.as_ref().map(|server| {
+        let tcp = self.tcp.as_ref().filter(|_| self.tcp_address().is_some()).map(|server| {
             let addresses: Vec<_> = server.addresses().map(|address| address.to_string()).collect();
             TargetUrl::Tcp { authority: addresses.join(","), nqn: self.nqn().into(), nsid: None }
         });
@@ -235,6 +246,7 @@ impl Target {
         // This fails only if the timer is clear already.
         let _ = rustix::io::read(&self.timer, &mut [0; 8]);
         self.subsystem.tick(now);
+        self.tcp.iter_mut().for_each(|tcp| self.direct.refresh(&mut tcp.discovery));
         self.falcon.iter_mut().try_for_each(|falcon| falcon.tick(now))?;
         self.tcp.iter_mut().try_for_each(|tcp| tcp.tick(&mut self.subsystem, now))
     }

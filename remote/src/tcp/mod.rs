@@ -2,6 +2,7 @@
 
 pub(crate) mod digests;
 pub(crate) mod host;
+pub(crate) mod kickstart;
 pub mod pdu;
 mod security;
 pub(crate) mod tls;

@@ -14,6 +14,8 @@ open_enum! {
         H2C_DATA = 0x06,
         C2H_DATA = 0x07,
         R2T = 0x09,
+        KD_REQ = 0x0a,
+        KD_RESP = 0x0b,
     }
 }
 
@@ -52,6 +54,8 @@ impl Header {
     pub const LAST: u8 = 1 << 2;
     /// The command succeeded, and no response capsule follows.
     pub const SUCCESS: u8 = 1 << 3;
+    /// In ICReq: the connection is for a kickstart, and carries no command.
+    pub const KICKSTART: u8 = 1 << 7;
 
     /// The header of a PDU of type `T` that has no data and no digest.
     pub fn bare<T>(kind: Kind) -> Self {

@@ -270,6 +270,25 @@ impl Target {
         self.listen(Command::new(binary()), &address);
     }
 
+    /// Starts the target again, on a free port of another address, with other flags.
+    pub fn start_at(&mut self, host: &str, flags: &str) {
+        assert!(self.process.is_none(), "the target is running");
+        flags.clone_into(&mut self.flags);
+        self.listen(Command::new(binary()), &format!("{host}:0"));
+    }
+
+    /// The words of its `ready` line.
+    #[must_use]
+    pub fn urls(&self) -> &[String] {
+        &self.urls
+    }
+
+    /// The flag that gives `up` the certificate for this target.
+    #[must_use]
+    pub fn certificates(&self) -> String {
+        format!("--certificates {}", self.fleet.path().display())
+    }
+
     /// Gives two stopped targets each other's address.
     pub fn swap_addresses(&mut self, other: &mut Self) {
         std::mem::swap(&mut self.urls, &mut other.urls);

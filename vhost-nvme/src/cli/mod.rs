@@ -1,10 +1,12 @@
 //! The command line.
 
+mod discovery;
 mod key;
 mod shape;
 mod target;
 mod up;
 mod volume;
+mod zone;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -34,6 +36,10 @@ enum Command {
     /// Add, grow and list volumes
     #[command(subcommand)]
     Volume(volume::Command),
+    /// Run the central controller at which targets register and hosts find them
+    Discovery(discovery::Command),
+    /// Decide which hosts discover which targets
+    Zone(zone::Command),
     /// Make the certificates by which a fleet's hosts and Falcon targets know each other
     Certificates {
         /// Where to put them
@@ -55,6 +61,8 @@ impl Cli {
             Command::Up(up) => up.run(),
             Command::Target(target) => target.run(),
             Command::Volume(volume) => volume.run(),
+            Command::Discovery(discovery) => discovery.run(),
+            Command::Zone(zone) => zone.run(),
             Command::Key(key) => key.run(),
             Command::HostNqn { dir } => Site::host_nqn(&dir).map(|nqn| say(&format!("{nqn}\n"))),
             Command::Certificates { dir } => certificates::create(&dir).map(|()| {

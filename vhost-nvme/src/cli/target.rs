@@ -9,6 +9,7 @@ use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target};
 use vhost_nvme_remote::tcp::TlsMode;
 
+use super::discovery::AnnounceFlags;
 use super::{one_of, say};
 use crate::daemon::{serve_target, stop_signals};
 use crate::site::{SecurityFlags, certificates};
@@ -52,10 +53,12 @@ pub(super) struct Serve {
     #[arg(long, conflicts_with = "allow_host")]
     open: bool,
     #[command(flatten)]
+    announce: AnnounceFlags,
+    #[command(flatten)]
     security: SecurityFlags,
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
+pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let found = text.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     found.ok_or("write an address of this machine and a port, such as 127.0.0.1:4420 or [::1]:4420")
 }
@@ -78,8 +81,10 @@ impl Serve {
             tcp.len() <= TargetUrl::MAX_PATHS,
             "a target has at most 8 paths; give fewer --tcp"
         );
+        let announcement = self.announce.into_announcement();
+        let discovers = announcement.listen.is_some() || !announcement.register.is_empty();
         ensure!(
-            !tcp.is_empty() || !self.security.protect(),
+            !tcp.is_empty() || discovers || !self.security.protect(),
             "TLS and DH-HMAC-CHAP are for NVMe/TCP; add --tcp, or drop those flags"
         );
         let security = self.security.load()?;
@@ -109,7 +114,8 @@ impl Serve {
             falcon,
         })?;
         let stop = stop_signals()?;
-        let urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
+        let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
+        urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
         serve_target(&mut target, stop)?;
         Ok(target.close()?)

@@ -12,13 +12,13 @@ use super::buffer::Buffer;
 use super::framing::{Fatal, Frame, MAX_DATA, frame};
 use super::gate::Gate;
 use super::outbox::Outbox;
+use super::services::{Bound, Services};
+use crate::discovery::{self, Origin};
 use crate::target::identify::IN_CAPSULE;
 use crate::target::operation::{MAX_TRANSFER, Outcome};
-use crate::target::subsystem::{
-    Binding, Finished, Progress, QueueToken, Reply, Submission, Subsystem,
-};
-use crate::tcp::Digests;
+use crate::target::subsystem::{Finished, Progress, QueueToken, Reply, Submission};
 use crate::tcp::pdu::{CommandCapsule, FatalStatus, Header, Initialize, Kind, Transfer};
+use crate::tcp::{Digests, kickstart};
 
 /// How much an I/O queue reads ahead.
 const READ_AHEAD: usize = 256 << 10;
@@ -27,9 +27,6 @@ const UNSENT_LIMIT: usize = 256 << 10;
 const READING_LIMIT: usize = 1 << 20;
 /// How long a host has to connect and authenticate, and to hang up on a connection that has ended.
 const PATIENCE: Duration = Duration::from_secs(10);
-
-/// In ICReq's flags: a kickstart discovery connection.
-const KICKSTART: u8 = 1 << 7;
 
 /// Why a connection has stopped taking PDUs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +64,8 @@ struct Solicited {
 /// The queue pair that a connection carries.
 struct Queue {
     token: QueueToken,
-    binding: Option<Binding>,
+    origin: Origin,
+    binding: Option<Bound>,
     gate: Gate,
     outbox: Outbox,
     /// How many commands have arrived.
@@ -82,6 +80,8 @@ pub(super) struct Connection {
     /// The length of the PDU at the front of the inbox, once that is known.
     awaited: usize,
     initialized: bool,
+    /// Whether it is for a kickstart, and carries no command.
+    kickstart: bool,
     ended: bool,
     /// When it began or ended.
     since: Instant,
@@ -104,6 +104,15 @@ impl Queue {
         self.gate.open && self.binding.is_some_and(|binding| binding.qid != 0)
     }
 
+    /// The most data that one command may bring.
+    fn most_data(&self) -> usize {
+        match self.binding {
+            _ if self.is_io() => MAX_TRANSFER,
+            Some(Bound { subsystem: None, .. }) if self.gate.open => discovery::MAX_TRANSFER,
+            _ => ADMIN_DATA,
+        }
+    }
+
     fn complete(&mut self, cid: u16, outcome: Outcome, length: usize) {
         let (sq_id, head) = self.binding.map_or((0, Some(0)), |binding| {
             let head = self.received % u64::from(binding.entries);
@@ -120,25 +129,26 @@ impl Queue {
         self.outbox.complete(completion, length, head.is_some());
     }
 
-    fn submit(&mut self, submission: Submission<'_>, subsystem: &mut Subsystem, now: Instant) {
+    fn submit(&mut self, submission: Submission<'_>, services: &mut Services<'_>, now: Instant) {
         let (cid, connected) = (submission.command.cid, self.binding.is_some());
         if let Some((outcome, length)) =
             self.gate.intercept(&submission, connected, &mut self.outbox)
         {
             return self.complete(cid, outcome, length);
         }
-        match subsystem.submit(self.token, self.binding, submission, now, &mut self.outbox) {
-            Progress::Done(outcome, length) => self.complete(cid, outcome, length),
-            Progress::Connected(binding, mut outcome) => {
+        let queue = (self.token, &self.origin, &mut self.binding);
+        match services.submit(queue, submission, now, &mut self.outbox) {
+            Progress::Done(mut outcome, _) if !connected && self.binding.is_some() => {
                 outcome.result |= u64::from(self.gate.connected());
-                (self.binding, self.received) = (Some(binding), 1);
+                self.received = 1;
                 self.complete(cid, outcome, 0);
             }
+            Progress::Done(outcome, length) => self.complete(cid, outcome, length),
             Progress::Pending(length) => {
                 self.pending += 1;
                 self.reading += length;
             }
-            Progress::Held => {}
+            Progress::Held | Progress::Connected(..) => {}
         }
     }
 
@@ -157,9 +167,7 @@ impl Queue {
             _ if length == 0 && capsule.is_empty() => Ok(Payload::Room(0)),
             SglKind::TRANSPORT if !capsule.is_empty() => Err(Status::SGL_TYPE_INVALID),
             SglKind::TRANSPORT if !from_host => Ok(Payload::Room(length)),
-            SglKind::TRANSPORT if length > if self.is_io() { MAX_TRANSFER } else { ADMIN_DATA } => {
-                Err(Status::INVALID_FIELD)
-            }
+            SglKind::TRANSPORT if length > self.most_data() => Err(Status::INVALID_FIELD),
             SglKind::TRANSPORT if !length.is_multiple_of(4) => Err(Status::DATA_SGL_LENGTH_INVALID),
             SglKind::TRANSPORT => Ok(Payload::AtHost),
             _ => Err(Status::SGL_TYPE_INVALID),
@@ -201,17 +209,19 @@ impl Solicited {
 }
 
 impl Connection {
-    pub fn new(token: QueueToken, gate: Gate, now: Instant) -> Self {
+    pub fn new(token: QueueToken, origin: Origin, gate: Gate, now: Instant) -> Self {
         let outbox = Outbox::default();
         Self {
             inbox: Buffer::default(),
             awaited: 0,
             initialized: false,
+            kickstart: false,
             ended: false,
             since: now,
             used_lately: false,
             queue: Queue {
                 token,
+                origin,
                 binding: None,
                 gate,
                 outbox,
@@ -255,14 +265,18 @@ impl Connection {
     }
 
     /// Handles as much of the input as it can. After a complaint it has ended.
-    pub fn process(&mut self, subsystem: &mut Subsystem, now: Instant) -> Result<Wait, Complaint> {
+    pub fn process(
+        &mut self,
+        services: &mut Services<'_>,
+        now: Instant,
+    ) -> Result<Wait, Complaint> {
         loop {
             if self.ended {
                 return Ok(Wait::Ended);
             }
             let result = match self.inbox.filled().first() {
                 Some(&kind) if Kind(kind) == Kind::H2C_TERM_REQ => Err(Complaint::Theirs),
-                _ => self.step(subsystem, now).map_err(Complaint::Ours),
+                _ => self.step(services, now).map_err(Complaint::Ours),
             };
             match result {
                 Ok(None) => {}
@@ -271,7 +285,7 @@ impl Connection {
                     if let Complaint::Ours(fatal) = complaint {
                         self.queue.outbox.terminate(fatal, self.inbox.filled());
                     }
-                    self.end(subsystem, now);
+                    self.end(services, now);
                     return Err(complaint);
                 }
             }
@@ -279,7 +293,10 @@ impl Connection {
     }
 
     /// Handles one PDU, or says why not.
-    fn step(&mut self, subsystem: &mut Subsystem, now: Instant) -> Result<Option<Wait>, Fatal> {
+    fn step(&mut self, services: &mut Services<'_>, now: Instant) -> Result<Option<Wait>, Fatal> {
+        if self.kickstart {
+            return self.take_kickstart(services, now);
+        }
         let limit = if self.queue.is_io() { IN_CAPSULE } else { ADMIN_DATA };
         let digests = self.initialized.then_some(self.queue.outbox.digests);
         let frame = frame(self.inbox.filled(), digests, limit)?;
@@ -290,23 +307,40 @@ impl Connection {
         if self.output().len() >= UNSENT_LIMIT {
             return Ok(Some(Wait::Output));
         }
-        if self.queue.is_io() && (self.queue.reading >= READING_LIMIT || !subsystem.has_room()) {
+        if self.queue.is_io() && (self.queue.reading >= READING_LIMIT || !services.has_room()) {
             return Ok(Some(Wait::Store));
         }
         match frame.header.kind {
-            Kind::IC_REQ => self.initialize()?,
-            Kind::CAPSULE_CMD => self.take_command(&frame, subsystem, now)?,
-            _ => self.take_data(&frame, subsystem, now)?,
+            Kind::IC_REQ => self.initialize(services.discovery.is_central())?,
+            Kind::CAPSULE_CMD => self.take_command(&frame, services, now)?,
+            _ => self.take_data(&frame, services, now)?,
         }
         self.inbox.consume(frame.length);
         Ok(None)
     }
 
-    fn initialize(&mut self) -> Result<(), Fatal> {
+    /// Answers a KDReq, which is all that such a connection is for.
+    fn take_kickstart(
+        &mut self,
+        services: &mut Services<'_>,
+        now: Instant,
+    ) -> Result<Option<Wait>, Fatal> {
+        let Queue { outbox, origin, gate, .. } = &mut self.queue;
+        let request = kickstart::Request::parse(self.inbox.filled(), outbox.digests);
+        let request = request.map_err(|(status, information)| Fatal::new(status, information))?;
+        let Some(request) = request else { return Ok(Some(Wait::Input)) };
+        let response = services.discovery.kickstart(&request, origin, gate.identity.is_some());
+        outbox.bytes.push(&response.to_bytes(outbox.digests));
+        self.end(services, now);
+        Ok(None)
+    }
+
+    fn initialize(&mut self, takes_kickstarts: bool) -> Result<(), Fatal> {
         let request = Initialize::read_from_prefix(self.inbox.filled());
         let (request, _) = request.map_err(|_| Fatal::SEQUENCE)?;
         let unsupported = |offset| Err(Fatal::new(FatalStatus::UNSUPPORTED_PARAMETER, offset));
-        if request.header.flags & KICKSTART != 0 {
+        self.kickstart = request.header.flags & Header::KICKSTART != 0;
+        if self.kickstart && !takes_kickstarts {
             return unsupported(offset_of!(Header, flags));
         } else if request.pfv != 0 {
             return unsupported(offset_of!(Initialize, pfv));
@@ -330,7 +364,7 @@ impl Connection {
     fn take_command(
         &mut self,
         frame: &Frame,
-        subsystem: &mut Subsystem,
+        services: &mut Services<'_>,
         now: Instant,
     ) -> Result<(), Fatal> {
         let (pdu, queue) = (self.inbox.filled_mut(), &mut self.queue);
@@ -346,10 +380,10 @@ impl Connection {
         };
         match payload {
             Ok(Payload::Here(data)) => {
-                queue.submit(Submission { command, data, room: 0 }, subsystem, now)
+                queue.submit(Submission { command, data, room: 0 }, services, now)
             }
             Ok(Payload::Room(room)) => {
-                queue.submit(Submission { command, data: &mut [], room }, subsystem, now);
+                queue.submit(Submission { command, data: &mut [], room }, services, now);
             }
             Ok(Payload::AtHost) => {
                 self.solicited.commands.push_back(command);
@@ -365,7 +399,7 @@ impl Connection {
     fn take_data(
         &mut self,
         frame: &Frame,
-        subsystem: &mut Subsystem,
+        services: &mut Services<'_>,
         now: Instant,
     ) -> Result<(), Fatal> {
         let (solicited, queue) = (&mut self.solicited, &mut self.queue);
@@ -374,7 +408,7 @@ impl Connection {
             queue.complete(command.cid, Status::TRANSIENT_TRANSPORT_ERROR.into(), 0);
         } else {
             let data = solicited.data.filled_mut();
-            queue.submit(Submission { command, data, room: 0 }, subsystem, now);
+            queue.submit(Submission { command, data, room: 0 }, services, now);
         }
         solicited.data.consume(solicited.data.len());
         solicited.request_next(&mut queue.outbox);
@@ -391,10 +425,15 @@ impl Connection {
         self.queue.complete(finished.cid, finished.outcome, finished.data.len());
     }
 
+    /// Answers an Asynchronous Event Request.
+    pub fn report(&mut self, cid: u16, event: u32) {
+        self.queue.complete(cid, Outcome::success(event.into()), 0);
+    }
+
     /// Stops it from taking any more commands, and from getting any more answers.
-    pub fn end(&mut self, subsystem: &mut Subsystem, now: Instant) {
+    pub fn end(&mut self, services: &mut Services<'_>, now: Instant) {
         if let Some(binding) = self.queue.binding.take() {
-            subsystem.disconnect(binding);
+            services.disconnect(self.queue.token, binding);
         }
         if !std::mem::replace(&mut self.ended, true) {
             (self.since, self.awaited) = (now, 0);
@@ -427,7 +466,8 @@ mod tests {
     fn a_connection_that_never_connects_is_timed_out() {
         let start = Instant::now();
         let gate = Gate::new(Policy::new(Default::default()).unwrap().into(), false);
-        let mut connection = Connection::new(QueueToken(1), gate, start);
+        let origin = Origin { peer: ([127, 0, 0, 1], 1).into(), port_id: None, closed: false };
+        let mut connection = Connection::new(QueueToken(1), origin, gate, start);
         connection.input()[0] = 0;
         connection.received(1);
         assert!(!connection.tick(start + PATIENCE / 2));

@@ -1,4 +1,4 @@
-//! The target's NVMe/TCP front end.
+//! The NVMe/TCP front end of a target, and of a discovery controller.
 
 mod buffer;
 mod connection;
@@ -7,8 +7,9 @@ mod gate;
 mod outbox;
 mod peer;
 mod server;
+mod services;
 
-pub(super) use server::Server;
+pub(crate) use server::Server;
 
 /// The most data that a fabrics or admin command may bring (section 3.3.1).
 const ADMIN_DATA: usize = 8192;

@@ -8,8 +8,9 @@ use std::time::Instant;
 
 use super::connection::{Complaint, Connection, Wait};
 use super::gate::Policy;
+use super::services::Services;
 use crate::poller::{Interest, Poller};
-use crate::target::subsystem::{QueueToken, Subsystem};
+use crate::target::subsystem::QueueToken;
 use crate::tcp::wire::{HANDSHAKE, Wire, must_wait};
 use crate::throttle::Throttle;
 
@@ -101,7 +102,7 @@ impl Peer {
     pub fn serve(
         &mut self,
         mut readable: bool,
-        subsystem: &mut Subsystem,
+        services: &mut Services<'_>,
         throttle: &mut Throttle,
         now: Instant,
     ) -> io::Result<()> {
@@ -114,7 +115,7 @@ impl Peer {
             if readable && matches!(self.wait, Wait::Input | Wait::Ended) {
                 readable = self.receive()?;
             }
-            self.wait = self.connection.process(subsystem, now).unwrap_or_else(|complaint| {
+            self.wait = self.connection.process(services, now).unwrap_or_else(|complaint| {
                 self.log(complaint, throttle);
                 Wait::Ended
             });

@@ -11,6 +11,8 @@ use rustix::net::sockopt;
 use super::connection::{Connection, Wait};
 use super::gate::{Gate, Policy};
 use super::peer::Peer;
+use super::services::Services;
+use crate::discovery::{self, Origin, Signal};
 use crate::poller::{Interest, Poller};
 use crate::target::Error;
 use crate::target::listener::Listener;
@@ -26,13 +28,23 @@ const TCP_IDLE: Duration = Duration::from_secs(120);
 
 /// The first listener's token in the poller. Those of the others follow it, and then the queues'.
 const LISTENER: u64 = crate::target::FIRST_TCP_TOKEN;
+/// The tokens kept for listeners.
+const MAX_LISTENERS: u64 = 16;
 
-pub(in crate::target) struct Server {
+/// The subsystem behind the sockets. A central discovery controller has none.
+type Behind<'a, 'b> = &'a mut Option<&'b mut Subsystem>;
+
+pub(crate) struct Server {
     poller: Arc<Poller>,
     listeners: Vec<Listener>,
+    /// How many of the listeners, from the first, lead to the subsystem as well as to discovery.
+    ports: usize,
     policy: Arc<Policy>,
     /// Whether only loopback addresses admit hosts.
     closed: bool,
+    pub max_connections: usize,
+    /// After changing it, call [`Self::signal`].
+    pub discovery: discovery::Controller,
     peers: BTreeMap<QueueToken, Peer>,
     last_token: QueueToken,
     /// The peers to serve when the store finishes something, longest waiting first.
@@ -40,60 +52,121 @@ pub(in crate::target) struct Server {
     throttle: Throttle,
 }
 
+/// For a server that has no subsystem, or work that does not concern it.
 impl Server {
-    pub fn listen(
-        addresses: &[SocketAddr],
+    pub fn new(
         security: Security,
         closed: bool,
+        discovery: discovery::Controller,
         poller: Arc<Poller>,
-    ) -> Result<Self, Error> {
-        let mut listeners = Vec::new();
-        for (token, &address) in (LISTENER..).zip(addresses) {
-            let socket =
-                TcpListener::bind(address).map_err(|source| Error::Listen { address, source })?;
-            listeners.push(Listener::watch(socket, &poller, token)?);
-        }
+    ) -> io::Result<Self> {
         Ok(Self {
             poller,
-            last_token: QueueToken(LISTENER + listeners.len() as u64),
-            listeners,
+            last_token: QueueToken(LISTENER + MAX_LISTENERS),
+            listeners: Vec::new(),
+            ports: 0,
             policy: Arc::new(Policy::new(security)?),
             closed,
+            max_connections: MAX_CONNECTIONS,
+            discovery,
             peers: BTreeMap::new(),
             due: VecDeque::new(),
             throttle: Throttle::default(),
         })
     }
 
-    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
-        self.listeners.iter().map(|listener| listener.address)
+    /// Adds a listener that leads only to the discovery controller, and returns its address.
+    pub fn listen(&mut self, address: SocketAddr) -> Result<SocketAddr, Error> {
+        let index = self.listeners.len() as u64;
+        let socket = match index {
+            MAX_LISTENERS.. => Err(io::Error::other("there are too many listeners")),
+            _ => TcpListener::bind(address),
+        };
+        let socket = socket.map_err(|source| Error::Listen { address, source })?;
+        self.listeners.push(Listener::watch(socket, &self.poller, LISTENER + index)?);
+        Ok(self.listeners[index as usize].address)
+    }
+
+    /// Attends to a token of the poller's, or with none to the passing of time.
+    pub fn turn(&mut self, token: Option<u64>, now: Instant) -> io::Result<()> {
+        self.turn_with(token, &mut None, now)
+    }
+
+    /// Sends the discovery controller's events, and closes the queues that it has ended.
+    pub fn signal(&mut self, now: Instant) {
+        while let Some((token, signal)) = self.discovery.take_signal() {
+            let Some(peer) = self.peers.get_mut(&QueueToken(token)) else { continue };
+            match signal {
+                Signal::Event { cid, result } => peer.connection.report(cid, result),
+                Signal::End => {
+                    peer.connection.end(&mut Services::new(&mut None, &mut self.discovery), now);
+                }
+            }
+            self.serve(QueueToken(token), false, &mut None, now);
+        }
+    }
+}
+
+impl Server {
+    /// Listens for the subsystem's hosts. It comes before any other listener.
+    pub(in crate::target) fn open_ports(&mut self, addresses: &[SocketAddr]) -> Result<(), Error> {
+        self.ports = addresses.len();
+        addresses.iter().try_for_each(|&address| self.listen(address).map(drop))
+    }
+
+    /// The subsystem's addresses.
+    pub(in crate::target) fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listeners[..self.ports].iter().map(|listener| listener.address)
     }
 
     /// Attends to a descriptor that is ready.
-    pub fn attend(
+    pub(in crate::target) fn attend(
         &mut self,
         token: u64,
         subsystem: &mut Subsystem,
         now: Instant,
     ) -> io::Result<()> {
-        match (token - LISTENER) as usize {
-            index if index < self.listeners.len() => self.accept(index, subsystem, now)?,
-            _ => self.serve(QueueToken(token), true, subsystem, now),
+        self.turn_with(Some(token), &mut Some(subsystem), now)
+    }
+
+    pub(in crate::target) fn tick(
+        &mut self,
+        subsystem: &mut Subsystem,
+        now: Instant,
+    ) -> io::Result<()> {
+        self.turn_with(None, &mut Some(subsystem), now)
+    }
+
+    fn turn_with(&mut self, token: Option<u64>, subsystem: Behind, now: Instant) -> io::Result<()> {
+        match token {
+            None => self.expire(subsystem, now)?,
+            Some(token) if token < LISTENER + MAX_LISTENERS => {
+                self.accept((token - LISTENER) as usize, subsystem, now)?;
+            }
+            Some(token) => self.serve(QueueToken(token), true, subsystem, now),
         }
+        self.signal(now);
         Ok(())
     }
 
     /// Closes a queue whose association has ended.
-    pub fn end(&mut self, token: QueueToken, subsystem: &mut Subsystem, now: Instant) {
+    pub(in crate::target) fn end(
+        &mut self,
+        token: QueueToken,
+        subsystem: &mut Subsystem,
+        now: Instant,
+    ) {
         if let Some(peer) = self.peers.get_mut(&token) {
-            peer.connection.end(subsystem, now);
+            let subsystem = &mut Some(subsystem);
+            peer.connection.end(&mut Services::new(subsystem, &mut self.discovery), now);
             self.serve(token, false, subsystem, now);
         }
     }
 
-    fn serve(&mut self, token: QueueToken, ready: bool, subsystem: &mut Subsystem, now: Instant) {
+    fn serve(&mut self, token: QueueToken, ready: bool, subsystem: Behind, now: Instant) {
         let Some(peer) = self.peers.get_mut(&token) else { return };
-        let served = peer.serve(ready, subsystem, &mut self.throttle, now);
+        let services = &mut Services::new(subsystem, &mut self.discovery);
+        let served = peer.serve(ready, services, &mut self.throttle, now);
         match served.and_then(|()| peer.watch(&self.poller, token)) {
             Ok(()) if peer.wait == Wait::Store => peer.make_due(token, &mut self.due),
             Ok(()) => {}
@@ -108,9 +181,9 @@ impl Server {
         }
     }
 
-    fn close(&mut self, token: QueueToken, subsystem: &mut Subsystem, now: Instant) {
+    fn close(&mut self, token: QueueToken, subsystem: Behind, now: Instant) {
         if let Some(mut peer) = self.peers.remove(&token) {
-            peer.connection.end(subsystem, now);
+            peer.connection.end(&mut Services::new(subsystem, &mut self.discovery), now);
             if !peer.connection.output().is_empty() {
                 // A reset stands in for a C2HTermReq that cannot be sent (section 3.5.1).
                 let _ = sockopt::set_socket_linger(&*peer.wire.socket, Some(Duration::ZERO));
@@ -121,7 +194,7 @@ impl Server {
     }
 
     /// Takes a command back from the store.
-    pub fn finish(&mut self, finished: &Finished<'_>) {
+    pub(in crate::target) fn finish(&mut self, finished: &Finished<'_>) {
         if let Some(peer) = self.peers.get_mut(&finished.queue) {
             peer.connection.finish(finished);
             peer.make_due(finished.queue, &mut self.due);
@@ -129,7 +202,7 @@ impl Server {
     }
 
     /// Serves the peers that waited for the store.
-    pub fn resume(&mut self, subsystem: &mut Subsystem, now: Instant) {
+    pub(in crate::target) fn resume(&mut self, subsystem: &mut Subsystem, now: Instant) {
         // Those that find no room keep their order, and the last to have had some goes behind them.
         let mut fed = 0;
         for _ in 0..self.due.len() {
@@ -137,13 +210,14 @@ impl Server {
             let Some(peer) = self.peers.get_mut(&token) else { continue };
             peer.due = false;
             let had_room = subsystem.has_room();
-            self.serve(token, false, subsystem, now);
+            self.serve(token, false, &mut Some(subsystem), now);
             fed += usize::from(had_room && self.due.back() == Some(&token));
         }
         self.due.rotate_left(fed);
     }
 
-    pub fn tick(&mut self, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
+    fn expire(&mut self, subsystem: Behind, now: Instant) -> io::Result<()> {
+        self.discovery.tick(now);
         let peers = self.peers.iter_mut();
         let late = peers.filter_map(|(&token, peer)| peer.connection.tick(now).then_some(token));
         for token in late.collect::<Vec<_>>() {
@@ -152,11 +226,11 @@ impl Server {
         self.listeners.iter_mut().try_for_each(|listener| listener.tick(&self.poller))
     }
 
-    fn accept(&mut self, index: usize, subsystem: &mut Subsystem, now: Instant) -> io::Result<()> {
+    fn accept(&mut self, index: usize, subsystem: Behind, now: Instant) -> io::Result<()> {
         for _ in 0..16 {
             let Some(accepted) = self.listeners[index].accept(&self.poller)? else { break };
             let admitted =
-                accepted.and_then(|(socket, address)| self.admit(socket, address, subsystem, now));
+                accepted.and_then(|accepted| self.admit(accepted, index, subsystem, now));
             let Err(error) = admitted else { continue };
             if self.throttle.allow() {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -168,17 +242,18 @@ impl Server {
 
     fn admit(
         &mut self,
-        socket: TcpStream,
-        address: SocketAddr,
-        subsystem: &mut Subsystem,
+        (socket, address): (TcpStream, SocketAddr),
+        listener: usize,
+        subsystem: Behind,
         now: Instant,
     ) -> io::Result<()> {
-        if self.peers.len() >= MAX_CONNECTIONS {
+        let most = self.max_connections;
+        if self.peers.len() >= most {
             // Silent connections must not keep real hosts out, so the oldest makes way.
             let peers = self.peers.iter();
             let unbound =
                 peers.filter_map(|(&token, peer)| Some((peer.connection.unbound_since()?, token)));
-            let full = || io::Error::other(format!("hosts have all {MAX_CONNECTIONS} connections"));
+            let full = || io::Error::other(format!("hosts have all {most} connections"));
             let (_, oldest) = unbound.min().ok_or_else(full)?;
             self.close(oldest, subsystem, now);
         }
@@ -190,7 +265,11 @@ impl Server {
         let token = self.last_token;
         let closed = self.closed && !socket.local_addr()?.ip().to_canonical().is_loopback();
         self.poller.add(&socket, token.0, Interest::READ)?;
-        let connection = Connection::new(token, Gate::new(self.policy.clone(), closed), now);
+        let peer = SocketAddr::new(address.ip().to_canonical(), address.port());
+        let port_id = (listener < self.ports).then_some(listener as u16 + 1);
+        let origin = Origin { peer, port_id, closed };
+        let connection =
+            Connection::new(token, origin, Gate::new(self.policy.clone(), closed), now);
         self.peers.insert(token, Peer::new(socket, address, connection, self.policy.clone()));
         Ok(())
     }
@@ -212,9 +291,10 @@ mod tests {
         let subsystem =
             &mut Subsystem::new(Backend::inline(MemoryStore::new(&settings).unwrap()), Vec::new());
         let (poller, now) = (Arc::new(Poller::new().unwrap()), Instant::now());
-        let addresses = ["127.0.0.1:0".parse().unwrap()];
+        let discovery = discovery::Controller::new(Default::default());
         let mut server =
-            Server::listen(&addresses, Security::default(), false, poller.clone()).unwrap();
+            Server::new(Security::default(), false, discovery, poller.clone()).unwrap();
+        server.open_ports(&["127.0.0.1:0".parse().unwrap()]).unwrap();
         let mut host = TcpStream::connect(server.listeners[0].address).unwrap();
         let mut turn = |server: &mut Server| {
             let token = poller.wait(Duration::from_secs(60)).unwrap().tokens()[0];

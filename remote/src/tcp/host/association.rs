@@ -124,7 +124,7 @@ impl Drop for Association {
 }
 
 /// Makes the admin queue at the first of a name's addresses that answers.
-fn reach(
+pub(super) fn reach(
     authority: &str,
     make: impl Fn(std::net::SocketAddr) -> Connector,
 ) -> Result<(Connector, Stream), Error> {
@@ -135,7 +135,7 @@ fn reach(
 }
 
 /// Enables the controller, and returns its capabilities.
-fn enable(admin: &mut Stream) -> Result<Cap, Error> {
+pub(super) fn enable(admin: &mut Stream) -> Result<Cap, Error> {
     let mut property = |kind: Kind, offset: Register, value: u64| {
         let attrib = u8::from(offset == Register::CAP);
         let property = Property {

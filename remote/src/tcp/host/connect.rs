@@ -30,6 +30,8 @@ pub(super) struct Connector {
     subsystem: String,
     controller: u16,
     psk: Option<TlsPsk>,
+    /// Connect's CATTR.
+    pub(super) attributes: u8,
 }
 
 impl Exchange for Stream {
@@ -81,6 +83,7 @@ impl Connector {
             subsystem,
             controller: fabrics::ANY_CONTROLLER,
             psk: None,
+            attributes: Connect::DISABLE_SQ_FLOW_CONTROL,
         }
     }
 
@@ -89,7 +92,7 @@ impl Connector {
     }
 
     /// The configured key's PSK, in the suite that suits its length unless that one is off.
-    fn configured_psk(&self) -> Result<Option<TlsPsk>, Error> {
+    pub(super) fn configured_psk(&self) -> Result<Option<TlsPsk>, Error> {
         let security = &self.options.security;
         let key =
             security.tls_keys.get(&self.subsystem).filter(|_| security.tls != TlsMode::Disabled);
@@ -162,7 +165,7 @@ impl Connector {
             qid,
             // A full queue has one empty entry, so this size holds `depth` commands.
             sqsize_z: depth,
-            cattr: Connect::DISABLE_SQ_FLOW_CONTROL,
+            cattr: self.attributes,
             kato: if qid == 0 { KEEP_ALIVE_TIMEOUT.as_millis() as u32 } else { 0 },
             ..Connect::default()
         };

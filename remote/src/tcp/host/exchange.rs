@@ -18,6 +18,9 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 /// How often a command is sent if its data keeps failing its digest.
 const ATTEMPTS: usize = 4;
 
+/// The tag of an Asynchronous Event Request, which outlasts other commands.
+pub(super) const EVENT: u16 = 2;
+
 fn whole(bytes: &[u8]) -> Span {
     Span { offset: 0, length: bytes.len() as u32 }
 }
@@ -92,10 +95,13 @@ impl Stream {
         let (mut answer, mut heard, mut probing) = (None, start, false);
         loop {
             self.send(memory)?;
+            let mut event = self.event;
             self.receive(memory, &mut |tag, completion| match tag {
                 COMMAND => answer = Some(completion),
+                EVENT => event = Some(completion),
                 _ => (heard, probing) = (Instant::now(), false),
             })?;
+            self.event = event;
             // Unanswered Keep Alives would fill the queue.
             if let Some(completion) = answer.filter(|_| !probing) {
                 return Ok(completion);

@@ -2,7 +2,9 @@
 //!
 //! `queue` is the protocol, and `stream` joins it to a socket. `association` brings a controller
 //! up with the help of `connect` and `namespace`, and `io_queue` then carries its tCMDs.
+//! `admin_queue` is all that a discovery controller needs.
 
+mod admin_queue;
 mod association;
 mod connect;
 mod exchange;
@@ -16,6 +18,7 @@ mod tests;
 
 use vhost_nvme_crypto::psk::Derivation;
 
+pub(crate) use admin_queue::{AdminQueue, kickstart};
 pub(crate) use association::Association;
 pub(crate) use namespace::Choice;
 

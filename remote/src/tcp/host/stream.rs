@@ -19,7 +19,7 @@ use crate::tcp::wire::{Wire, must_wait};
 /// The longest wait for a connection.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// The longest wait for each step of a TLS handshake, and for the ICResp.
-const GREETING_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
 /// How often a caller that blocks is given a look at the time.
 const WAKE_INTERVAL: Duration = Duration::from_millis(500);
 /// The most pieces in one send, and about half as many commands.
@@ -32,6 +32,8 @@ const IN_PLACE: usize = 16 * 1024;
 pub(super) struct Stream {
     pub(super) wire: Wire,
     pub(super) queue: Queue,
+    /// An asynchronous event that came while another command was awaited.
+    pub(super) event: Option<Completion>,
     staging: Vec<u8>,
     blocks: bool,
 }
@@ -55,7 +57,11 @@ fn terminate(wire: &mut Wire, request: Option<Vec<u8>>, fatal: Fatal) -> Error {
 }
 
 /// Fills `rest` with the first bytes that a controller sends.
-fn read_greeting(wire: &mut Wire, mut rest: &mut [u8], deadline: Instant) -> Result<(), Error> {
+pub(super) fn read_greeting(
+    wire: &mut Wire,
+    mut rest: &mut [u8],
+    deadline: Instant,
+) -> Result<(), Error> {
     while !rest.is_empty() {
         match wire.receive(&mut [IoSliceMut::new(rest)], true) {
             Ok(0) => return Err(Error::TurnedAway),
@@ -81,6 +87,18 @@ impl Stream {
         options: &HostOptions,
         psk: Option<&TlsPsk>,
     ) -> Result<Self, Error> {
+        let (wire, limits) = Self::initialize(address, 0, options, psk)?;
+        let queue = Queue::new(limits, depth);
+        Ok(Self { wire, queue, event: None, staging: vec![0; STAGING], blocks: true })
+    }
+
+    /// The same without a queue, and with `flags` in the ICReq.
+    pub(super) fn initialize(
+        address: SocketAddr,
+        flags: u8,
+        options: &HostOptions,
+        psk: Option<&TlsPsk>,
+    ) -> Result<(Wire, Limits), Error> {
         let socket =
             TcpStream::connect_timeout(&address, CONNECT_PATIENCE).map_err(Error::Unreachable)?;
         socket.set_nodelay(true)?;
@@ -97,16 +115,18 @@ impl Stream {
             })?;
         }
         wire.socket.set_read_timeout(Some(WAKE_INTERVAL))?;
-        let limits = Self::greet(&mut wire, options)?;
+        let limits = Self::greet(&mut wire, flags, options)?;
         if limits.digests != options.digests {
             return Err(Error::Unsuitable("it declines the digests; give --digests none".into()));
         }
-        Ok(Self { wire, queue: Queue::new(limits, depth), staging: vec![0; STAGING], blocks: true })
+        Ok((wire, limits))
     }
 
-    fn greet(wire: &mut Wire, options: &HostOptions) -> Result<Limits, Error> {
+    fn greet(wire: &mut Wire, flags: u8, options: &HostOptions) -> Result<Limits, Error> {
+        let mut request = Limits::request(options.digests);
+        request.header.flags = flags;
         // A new socket has room for all of it.
-        wire.send(&mut [IoSlice::new(Limits::request(options.digests).as_bytes())])?;
+        wire.send(&mut [IoSlice::new(request.as_bytes())])?;
         let (mut response, deadline) = (Initialize::default(), Instant::now() + GREETING_PATIENCE);
         let (start, rest) = response.as_mut_bytes().split_at_mut(size_of::<Terminate>());
         read_greeting(wire, start, deadline)?;

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use openssl::ssl::SslContext;
 use vhost_nvme_crypto::chap::{Concatenation, Parties, Responder};
 use vhost_nvme_crypto::psk::{Identity, Names, TlsPsk};
-use vhost_nvme_spec::Status;
 use vhost_nvme_spec::fabrics::{self, Authentication, Connect, ConnectData, Kind};
+use vhost_nvme_spec::{Status, discovery};
 use zerocopy::FromBytes;
 
 use crate::target::operation::Outcome;
@@ -146,7 +146,8 @@ impl Gate {
             policy.refuse(&host, &why);
             Err(outcome)
         };
-        if self.closed {
+        // The discovery controller admits more than the subsystem does, and decides for itself.
+        if self.closed && subsystem != discovery::NQN {
             return refuse(
                 "--allow-host admits a host, and --open every one",
                 fabrics::INVALID_HOST.into(),

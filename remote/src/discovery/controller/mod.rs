@@ -1,0 +1,268 @@
+//! A discovery subsystem, direct or central, with a controller for each host that connects.
+//!
+//! It touches no socket and reads no clock. `association` is one host's controller, `admin` and
+//! `logs` answer its commands, `changes` alters what there is to see, and `sight` decides who sees
+//! that and who is told.
+
+mod admin;
+mod association;
+mod changes;
+mod logs;
+mod sight;
+
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::mem::offset_of;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use vhost_nvme_spec::fabrics::{self, Connect, ConnectData, Kind};
+use vhost_nvme_spec::{Command, Status, discovery};
+use zerocopy::FromBytes;
+
+use self::association::{Association, QUEUE_ENTRIES};
+use super::registry::{Holder, Registry};
+use super::store::Store;
+use super::zoning::{Database, Enforced, Transfers};
+use super::{entry, lock};
+use crate::throttle::Throttle;
+
+/// The most data of one command.
+pub(crate) const MAX_TRANSFER: usize = 256 << 10;
+const LAST_CONTROLLER: u16 = 0xffef;
+
+/// Where a connection comes from, and where it arrived.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin {
+    pub peer: SocketAddr,
+    /// The subsystem's port, unless the listener is for discovery alone.
+    pub port_id: Option<u16>,
+    /// Whether the listener admits no ordinary host.
+    pub closed: bool,
+}
+
+/// A command's completion, and the data that goes with it.
+#[derive(Debug, Default)]
+pub(crate) struct Answer {
+    pub status: Status,
+    pub result: u64,
+    pub data: Vec<u8>,
+}
+
+impl From<Status> for Answer {
+    fn from(status: Status) -> Self {
+        Self { status, ..Self::default() }
+    }
+}
+
+impl Answer {
+    fn result(result: impl Into<u64>) -> Self {
+        Self { result: result.into(), ..Self::default() }
+    }
+}
+
+/// What the transport is to do with a queue, unasked.
+pub(crate) enum Signal {
+    /// Complete an Asynchronous Event Request.
+    Event {
+        cid: u16,
+        result: u32,
+    },
+    End,
+}
+
+/// What kind of controller it is, and whom it serves.
+#[derive(Default)]
+pub(crate) struct Profile {
+    pub(super) nqn: String,
+    pub(super) central: bool,
+    pub(super) zoned: bool,
+    /// If there are any, only these and the administrators may connect.
+    pub(super) allowed: Vec<String>,
+    /// Those who may see everything. A target adds the central controllers that it registers with.
+    pub(super) admins: Arc<Mutex<Vec<String>>>,
+}
+
+impl Profile {
+    fn is_admin(&self, host: &str) -> bool {
+        lock(&self.admins).iter().any(|admin| admin == host)
+    }
+
+    pub(super) fn admits(&self, host: &str) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|nqn| nqn == host) || self.is_admin(host)
+    }
+}
+
+/// The two logs that change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Log {
+    Subsystems,
+    Hosts,
+}
+
+const LOGS: [Log; 2] = [Log::Subsystems, Log::Hosts];
+
+#[derive(Default)]
+pub(crate) struct Controller {
+    pub(super) profile: Profile,
+    pub(super) registry: Registry,
+    pub(super) zones: Database,
+    enforced: Enforced,
+    transfers: Transfers,
+    store: Option<Store>,
+    /// By queue.
+    associations: HashMap<u64, Association>,
+    by_host: HashMap<String, BTreeSet<u64>>,
+    ids: HashSet<u16>,
+    last_id: u16,
+    /// For each log, its count of changes, and the queues to which another might matter.
+    generations: [u64; 2],
+    readers: [BTreeSet<u64>; 2],
+    signals: VecDeque<(u64, Signal)>,
+    /// Where kickstarts have asked for a pull, and how many more may, or why none may.
+    pub(super) kickstarts: Vec<SocketAddr>,
+    pub(super) kickstart_room: usize,
+    pub(super) kickstart_ban: Option<&'static str>,
+    pub(super) throttle: Throttle,
+}
+
+impl Controller {
+    /// One that stores nothing, and has room for a few hosts.
+    pub fn new(profile: Profile) -> Self {
+        let mut controller = Self { profile, ..Self::default() };
+        controller.registry.capacity = 1024;
+        controller
+    }
+
+    /// A central one, with what its store held.
+    pub(super) fn restore(
+        profile: Profile,
+        (store, registry, zones): (Store, Registry, Database),
+        generation: u64,
+    ) -> Self {
+        let (store, generations) = (Some(store), [generation; 2]);
+        let mut controller = Self { profile, registry, store, generations, ..Self::default() };
+        controller.enforce(zones);
+        controller
+    }
+
+    pub fn is_central(&self) -> bool {
+        self.profile.central
+    }
+
+    fn is_named(&self, data: &ConnectData) -> bool {
+        entry::nqn(&data.subnqn)
+            .is_some_and(|name| name == discovery::NQN || name == self.profile.nqn)
+    }
+
+    /// Whether `data` is that of a Connect which asks for it.
+    pub fn is_named_in(&self, data: &[u8]) -> bool {
+        ConnectData::read_from_bytes(data).is_ok_and(|data| self.is_named(&data))
+    }
+
+    pub(super) fn is_connected(&self, host: &str) -> bool {
+        self.by_host.contains_key(host)
+    }
+
+    /// Takes the first command of a queue.
+    pub fn connect(
+        &mut self,
+        queue: u64,
+        origin: Origin,
+        command: &Command,
+        data: &[u8],
+        now: Instant,
+    ) -> Answer {
+        let connect: Connect = zerocopy::transmute!(*command);
+        if (connect.opcode, connect.kind) != (fabrics::OPCODE, Kind::CONNECT) {
+            return Status::COMMAND_SEQUENCE_ERROR.into();
+        }
+        let Ok(data) = ConnectData::read_from_bytes(data) else {
+            return Status::DATA_SGL_LENGTH_INVALID.into();
+        };
+        let host = match self.admit(&connect, &data, origin) {
+            Ok(host) => host.to_owned(),
+            Err(refusal) => return refusal,
+        };
+        let mut ids = (self.last_id + 1..=LAST_CONTROLLER).chain(1..=self.last_id);
+        let Some(id) = ids.find(|id| !self.ids.contains(id)) else {
+            return fabrics::CONTROLLER_BUSY.into();
+        };
+        self.ids.insert(id);
+        self.last_id = id;
+        let by_own_name = entry::nqn(&data.subnqn) != Some(discovery::NQN);
+        self.associations
+            .insert(queue, Association::new(id, host, origin, &connect, by_own_name, now));
+        Answer::result(id)
+    }
+
+    fn admit<'a>(
+        &mut self,
+        connect: &Connect,
+        data: &'a ConnectData,
+        origin: Origin,
+    ) -> Result<&'a str, Answer> {
+        const IN_DATA: usize = 1 << 16;
+        let bad =
+            |at: usize| Answer { status: fabrics::INVALID_PARAMETERS, ..Answer::result(at as u64) };
+        let host =
+            entry::nqn(&data.hostnqn).ok_or(bad(IN_DATA | offset_of!(ConnectData, hostnqn)))?;
+        if connect.recfmt != 0 {
+            Err(fabrics::INCOMPATIBLE_FORMAT.into())
+        } else if !self.is_named(data) {
+            Err(bad(IN_DATA | offset_of!(ConnectData, subnqn)))
+        } else if connect.qid != 0 {
+            Err(bad(offset_of!(Connect, qid)))
+        } else if !(1..QUEUE_ENTRIES).contains(&connect.sqsize_z) {
+            Err(bad(offset_of!(Connect, sqsize_z)))
+        } else if data.cntlid != fabrics::ANY_CONTROLLER {
+            Err(bad(IN_DATA | offset_of!(ConnectData, cntlid)))
+        } else if !self.profile.admits(host) || origin.closed && !self.profile.is_admin(host) {
+            if self.throttle.allow() {
+                tracing::warn!("host {host:?} was refused discovery; --allow-host admits a host");
+            }
+            Err(fabrics::INVALID_HOST.into())
+        } else {
+            Ok(host)
+        }
+    }
+
+    /// Counts a queue's host as connected. That waits for a command after Connect, since only then
+    /// has the host authenticated.
+    fn arrive(&mut self, queue: u64, host: String) {
+        let queues = self.by_host.entry(host.clone()).or_default();
+        queues.insert(queue);
+        if queues.len() == 1 {
+            self.set_connected(Holder::Pushed(host), true);
+        }
+    }
+
+    pub fn disconnect(&mut self, queue: u64) {
+        let Some(Association { id, host, .. }) = self.associations.remove(&queue) else { return };
+        self.ids.remove(&id);
+        self.transfers.release(queue);
+        self.readers.iter_mut().for_each(|readers| _ = readers.remove(&queue));
+        if self
+            .by_host
+            .get_mut(&host)
+            .is_some_and(|queues| queues.remove(&queue) && queues.is_empty())
+        {
+            self.by_host.remove(&host);
+            self.set_connected(Holder::Pushed(host), false);
+        }
+    }
+
+    /// Enforces timeouts, and frees the logs that nobody is reading. Call it twice a second.
+    pub fn tick(&mut self, now: Instant) {
+        self.transfers.expire(now);
+        for (&queue, association) in &mut self.associations {
+            if association.tick(now) {
+                self.signals.push_back((queue, Signal::End));
+            }
+        }
+    }
+
+    pub fn take_signal(&mut self) -> Option<(u64, Signal)> {
+        self.signals.pop_front()
+    }
+}

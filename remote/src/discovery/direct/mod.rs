@@ -1,0 +1,212 @@
+//! The direct discovery controller of a target: what it lists, and whom it tells.
+
+mod ports;
+mod registrar;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use uuid::Uuid;
+
+pub(crate) use self::ports::Ports;
+use self::ports::Subject;
+use self::registrar::Registrar;
+use super::client::Caller;
+use super::controller::{Controller, Profile};
+use super::entry::Entry;
+use super::mdns::{self, Mdns, Sighting};
+use super::task::Task;
+use super::{Error, Rendezvous, lock};
+use crate::initiator::Host;
+use crate::tcp::{HostOptions, Security};
+
+/// How often the machine's addresses are looked at, if the target listens on all of them.
+const SCAN: Duration = Duration::from_secs(1);
+/// The most central controllers that are taken from mDNS.
+const MAX_CENTRALS: usize = 8;
+
+/// How a target makes itself known.
+#[derive(Clone, Debug, Default)]
+pub struct Announcement {
+    /// Another address for its discovery controller, which is also on each NVMe/TCP port.
+    pub listen: Option<SocketAddr>,
+    /// The address by which hosts reach it, if not the one that it listens on.
+    pub advertise: Option<IpAddr>,
+    /// The central controllers to stay registered with.
+    pub register: Vec<Rendezvous>,
+    /// Whether they are asked to read its log, instead of being sent the entries.
+    pub pull: bool,
+    /// Whether it answers mDNS queries.
+    pub mdns: bool,
+}
+
+/// What the target's event loop shares with its threads.
+#[derive(Default)]
+struct Shared {
+    entries: Mutex<Arc<[Entry]>>,
+    /// The central controllers that may pull, and those of them that are connected.
+    centrals: Arc<Mutex<Vec<String>>>,
+    pulling: Mutex<Vec<String>>,
+}
+
+impl Shared {
+    fn entries(&self) -> Arc<[Entry]> {
+        lock(&self.entries).clone()
+    }
+
+    fn trust(&self, nqn: &str) {
+        let mut centrals = lock(&self.centrals);
+        centrals.retain(|known| known != nqn);
+        centrals.insert(0, nqn.to_owned());
+        centrals.truncate(4 * MAX_CENTRALS);
+    }
+}
+
+pub(crate) struct Direct {
+    subject: Subject,
+    caller: Caller,
+    allowed: Vec<String>,
+    /// Whether only loopback addresses admit hosts.
+    pub closed: bool,
+    shared: Arc<Shared>,
+    /// What its controller was last given.
+    listed: Option<Arc<[Entry]>>,
+    scanner: Option<Task>,
+    registrars: Vec<Task>,
+    mdns: Option<Mdns>,
+}
+
+impl Direct {
+    /// For the subsystem `nqn`, which holds `namespace`.
+    pub fn new(
+        nqn: &str,
+        namespace: Uuid,
+        security: Security,
+        allowed: &[String],
+        closed: bool,
+    ) -> Self {
+        // The subsystem may be named after the namespace, and this needs a lasting name of its own.
+        let name = Uuid::from_u128(namespace.as_u128() ^ 0xdd_c000);
+        let subject = Subject::new(nqn, namespace, &security);
+        let options = HostOptions { security, ..HostOptions::default() };
+        Self {
+            subject,
+            caller: Caller { host: Host { name, id: name }, is_controller: true, options },
+            allowed: allowed.to_vec(),
+            closed,
+            shared: Arc::default(),
+            listed: None,
+            scanner: None,
+            registrars: Vec::new(),
+            mdns: None,
+        }
+    }
+
+    pub fn security(&self) -> &Security {
+        &self.caller.options.security
+    }
+
+    pub fn controller(&self) -> Controller {
+        let (nqn, admins) = (self.caller.host.nqn(), self.shared.centrals.clone());
+        Controller::new(Profile {
+            nqn,
+            allowed: self.allowed.clone(),
+            admins,
+            ..Profile::default()
+        })
+    }
+
+    /// Lists these ports from now on.
+    pub fn list(&mut self, ports: Ports) -> io::Result<()> {
+        let (subject, shared) = (self.subject.clone(), self.shared.clone());
+        let follows = ports.follow_the_machine();
+        let scan = move || {
+            let (found, mut entries) = (ports.entries(&subject)?, lock(&shared.entries));
+            if **entries != found {
+                *entries = found.into();
+            }
+            io::Result::Ok(())
+        };
+        self.scanner = None;
+        scan()?;
+        let watch = || {
+            Task::spawn("this machine's addresses".into(), move |mut duty| {
+                while duty.sleep(SCAN) {
+                    scan().unwrap_or_else(|error| duty.complain(error.to_string()));
+                }
+            })
+        };
+        self.scanner = follows.then(watch).transpose()?;
+        Ok(())
+    }
+
+    /// Brings its controller up to date, and notes who is pulling from that.
+    pub fn refresh(&mut self, controller: &mut Controller) {
+        let entries = self.shared.entries();
+        if !self.listed.as_ref().is_some_and(|listed| Arc::ptr_eq(listed, &entries)) {
+            controller.set_local(entries.to_vec());
+            self.listed = Some(entries);
+        }
+        let mut centrals = lock(&self.shared.centrals).clone();
+        centrals.retain(|nqn| controller.is_connected(nqn));
+        *lock(&self.shared.pulling) = centrals;
+    }
+
+    /// Starts to register and to announce. Its controller answers at `listeners`.
+    pub fn announce(
+        &mut self,
+        announcement: &Announcement,
+        mut listeners: Vec<SocketAddr>,
+    ) -> Result<(), String> {
+        let &Announcement { advertise, ref register, pull, mdns, .. } = announcement;
+        if listeners.is_empty() && (pull || mdns) {
+            return Err("--pull and --mdns need an NVMe/TCP port; add --discovery ADDR".into());
+        }
+        listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
+        if !register.is_empty() {
+            tracing::info!("this target registers as {}", self.caller.host.nqn());
+        }
+        let (caller, shared) = (self.caller.clone(), self.shared.clone());
+        let registrar = Registrar { caller, shared, pull_from: pull.then(|| listeners.clone()) };
+        let browses = register.contains(&Rendezvous::Mdns);
+        let start = move || {
+            for central in register {
+                if let Rendezvous::Address(authority) = central {
+                    self.registrars.push(registrar.start(authority.clone())?);
+                }
+            }
+            if !mdns && !browses {
+                return Ok(());
+            }
+            let responder = self.mdns.insert(Mdns::start()?);
+            if let Some(&address) = listeners.first().filter(|_| mdns || pull) {
+                let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
+                responder.announce(service, &self.caller.host.nqn(), address)?;
+            }
+            if browses { responder.browse(mdns::CENTRAL, on_sighting(registrar)) } else { Ok(()) }
+        };
+        start().map_err(|error: Error| error.to_string())
+    }
+}
+
+/// Registers with each central controller that announces itself, or lets it pull.
+fn on_sighting(registrar: Registrar) -> impl FnMut(String, Option<Sighting>) {
+    let mut running = BTreeMap::<String, (SocketAddr, io::Result<Task>)>::new();
+    move |name, sighting| match sighting {
+        None => drop(running.remove(&name)),
+        Some(Sighting { nqn, .. }) if registrar.pull_from.is_some() => {
+            nqn.iter().for_each(|nqn| registrar.shared.trust(nqn));
+        }
+        Some(Sighting { address, .. }) => {
+            running.retain(|known, (at, task)| *known != name || *at == address && task.is_ok());
+            if running.len() < MAX_CENTRALS {
+                running
+                    .entry(name)
+                    .or_insert_with(|| (address, registrar.start(address.to_string())));
+            }
+        }
+    }
+}
