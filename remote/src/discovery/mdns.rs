@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use mdns_sd::{ServiceDaemon, ServiceEvent, ServiceInfo};
+use mdns_sd::{IfKind, ServiceDaemon, ServiceEvent, ServiceInfo};
 
 use super::{Error, entry};
 
@@ -37,11 +37,16 @@ impl Mdns {
     /// Announces the controller `nqn`, whose name ends in a UUID.
     pub fn announce(&self, service: &str, nqn: &str, address: SocketAddr) -> Result<(), Error> {
         let name = format!("vhost-nvme-{}", nqn.rsplit(':').next().unwrap_or_default());
-        let ips = Vec::from_iter(Some(address.ip()).filter(|ip| !ip.is_unspecified()));
         let (host, text) = (format!("{name}.local."), [("p", "tcp"), ("nqn", nqn)]);
-        let info = ServiceInfo::new(service, &name, &host, &ips[..], address.port(), &text[..]);
-        let info = info.map(|info| if ips.is_empty() { info.enable_addr_auto() } else { info });
-        info.and_then(|info| self.0.register(info)).map_err(failed)
+        let info = ServiceInfo::new(service, &name, &host, (), address.port(), &text[..]);
+        // Only addresses that it finds for itself are announced on a link that comes up later.
+        let mut info = info.map_err(failed)?.enable_addr_auto();
+        info.set_interfaces(vec![match address.ip() {
+            ip if !ip.is_unspecified() => IfKind::Addr(ip),
+            IpAddr::V4(_) => IfKind::IPv4,
+            IpAddr::V6(_) => IfKind::IPv6,
+        }]);
+        self.0.register(info).map_err(failed)
     }
 
     /// Calls `seen`, on a thread of its own, with each instance that appears, moves or goes.

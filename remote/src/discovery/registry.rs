@@ -41,7 +41,7 @@ impl Entity {
 }
 
 /// What tells entries apart. The order of the fields serves [`Registry::near`].
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Key {
     is_host: bool,
     nqn: String,
@@ -128,6 +128,13 @@ impl Registry {
 
     pub fn of_holder<'a>(&'a self, holder: &Holder) -> impl Iterator<Item = &'a Record> + use<'a> {
         self.of_holder.get(holder).into_iter().flatten().map(|key| &self.records[key])
+    }
+
+    /// The records of the hosts, or of the subsystems, that have this name.
+    pub fn named(&self, is_host: bool, nqn: &str) -> impl Iterator<Item = &Record> {
+        let first = Key { is_host, nqn: nqn.into(), ..Key::default() };
+        let range = self.records.range::<Key, _>(&first..);
+        range.take_while(move |(key, _)| (key.is_host, &*key.nqn) == (is_host, nqn)).map(|it| it.1)
     }
 
     /// The records of which [`Entity::is`] holds.

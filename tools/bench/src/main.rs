@@ -1,6 +1,7 @@
 //! The benchmark. Contestants take turns within one run, and each figure is a median of rounds.
 
 mod cipher;
+mod discovery;
 mod loss;
 mod path;
 
@@ -17,6 +18,8 @@ enum Part {
     Path,
     /// The same over Falcon and NVMe/TCP, while 1% of packets are dropped
     Loss,
+    /// A central discovery controller with 1,000 and with 10,000 entries
+    Discovery,
 }
 
 #[derive(Parser)]
@@ -59,6 +62,9 @@ fn main() {
     }
     if wanted(Part::Loss) {
         loss::run(&plan);
+    }
+    if wanted(Part::Discovery) {
+        discovery::run(options.rounds);
     }
 }
 

@@ -1,10 +1,10 @@
 //! Who sees which entries, and who is told when they change.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::association::Association;
 use super::{Controller, LOGS, Log};
-use crate::discovery::registry::{Holder, Record};
+use crate::discovery::registry::{Holder, Key, Record};
 use crate::discovery::zoning::{Database, Enforced, Membership, Party, Protocol, Role};
 
 const PROTOCOLS: [Protocol; 2] = [Protocol::Tcp, Protocol::Udp];
@@ -14,6 +14,13 @@ enum Sight {
     All,
     Nothing,
     Zones(Membership),
+}
+
+impl Log {
+    /// Whom it lists.
+    fn role(self) -> Role {
+        if self == Self::Hosts { Role::Host } else { Role::Subsystem }
+    }
 }
 
 fn log_of(record: &Record) -> Log {
@@ -73,14 +80,20 @@ impl Controller {
     }
 
     pub(super) fn visible(&self, association: &Association, log: Log, wide: bool) -> Vec<&Record> {
-        let in_log = |record: &&Record| log_of(record) == log;
-        match self.sight(association, log, wide) {
-            Sight::Nothing => self.registry.of_host(&association.host).filter(in_log).collect(),
-            sight => {
-                let records = self.registry.records().filter(in_log);
-                records.filter(|record| self.sees(association, &sight, record)).collect()
-            }
-        }
+        let (sight, registry) = (self.sight(association, log, wide), &self.registry);
+        let is_seen =
+            |record: &&Record| log_of(record) == log && self.sees(association, &sight, record);
+        let names = match &sight {
+            Sight::All => None,
+            Sight::Nothing => Some(BTreeSet::new()),
+            Sight::Zones(zones) => self.enforced.names(zones, log.role()),
+        };
+        // Looking names up keeps a small log cheap, however large the registry is.
+        let Some(names) = names else { return registry.records().filter(is_seen).collect() };
+        let named = names.into_iter().flat_map(|name| registry.named(log == Log::Hosts, name));
+        let others = registry.of_host(&association.host).chain(registry.of_holder(&Holder::Local));
+        let records = named.chain(others).filter(is_seen).map(|it| (Key::of(&it.entry), it));
+        BTreeMap::from_iter(records).into_values().collect()
     }
 
     /// Has a queue's view of a log checked at each change, until one alters it.
@@ -142,10 +155,13 @@ impl Controller {
             |originator: &str| originator == self.profile.nqn || self.profile.is_admin(originator);
         let old = std::mem::replace(&mut self.enforced, Enforced::new(&zones, trusted));
         self.zones = zones;
-        for (log, role) in LOGS.into_iter().zip([Role::Subsystem, Role::Host]) {
+        for log in LOGS {
             let concerned = self.readers[log as usize].iter().copied().filter(|queue| {
                 let [before, after] = [&old, &self.enforced].map(|zones| {
-                    zones.outlook(&self.membership(zones, &self.associations[queue], log), role)
+                    zones.outlook(
+                        &self.membership(zones, &self.associations[queue], log),
+                        log.role(),
+                    )
                 });
                 before != after
             });

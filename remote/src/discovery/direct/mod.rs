@@ -165,12 +165,13 @@ impl Direct {
         if listeners.is_empty() && (pull || mdns) {
             return Err("--pull and --mdns need an NVMe/TCP port; add --discovery ADDR".into());
         }
+        let first = listeners.first().copied();
         listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
         if !register.is_empty() {
             tracing::info!("this target registers as {}", self.caller.host.nqn());
         }
         let (caller, shared) = (self.caller.clone(), self.shared.clone());
-        let registrar = Registrar { caller, shared, pull_from: pull.then(|| listeners.clone()) };
+        let registrar = Registrar { caller, shared, pull_from: pull.then_some(listeners) };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {
@@ -182,7 +183,7 @@ impl Direct {
                 return Ok(());
             }
             let responder = self.mdns.insert(Mdns::start()?);
-            if let Some(&address) = listeners.first().filter(|_| mdns || pull) {
+            if let Some(address) = first.filter(|_| mdns || pull) {
                 let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
                 responder.announce(service, &self.caller.host.nqn(), address)?;
             }

@@ -70,6 +70,12 @@ impl Enforced {
         matching.map(move |(index, _)| (*index, party.protocol))
     }
 
+    /// The names of the members of `role` in somebody's zones, unless one has only an address.
+    pub fn names(&self, membership: &Membership, role: Role) -> Option<BTreeSet<&str>> {
+        let members = membership.0.iter().flat_map(|(index, _)| &self.zones[*index].members);
+        members.filter(|member| member.role == role).map(|member| member.nqn.as_deref()).collect()
+    }
+
     /// Each of somebody's zones, with its members of `role`. An event is due when this changes
     /// (TP 8010 section 8.NEW.4).
     pub fn outlook(&self, membership: &Membership, role: Role) -> BTreeSet<impl Ord + use<'_>> {
