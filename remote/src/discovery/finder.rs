@@ -386,7 +386,9 @@ impl Finder {
             TargetUrl::Falcon { .. } => format!("falcon {namespace}"),
             TargetUrl::Tcp { nqn, .. } => format!("tcp {nqn}"),
         };
-        self.shared.update(|state| _ = state.memory.paths.entry(key.clone()).or_default());
+        if !lock(&self.shared.state).memory.paths.contains_key(&key) {
+            self.shared.update(|state| _ = state.memory.paths.entry(key.clone()).or_default());
+        }
         Paths { shared: self.shared.clone(), key }
     }
 }

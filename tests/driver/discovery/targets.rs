@@ -170,6 +170,10 @@ fn a_kickstart_is_answered_with_a_name_or_a_reason() {
     }
     central.wait_for(&[target.address()]);
 
+    let id = central.registrations()[0]["id"].as_str().unwrap().to_owned();
+    central.spawn(&format!("discovery forget {id}")).success();
+    central.wait_for(&[]);
+
     let (mut socket, _) = initialize(&central.address, 0x80);
     socket.write_all(&bytes(72, &[(0, &[4, 0, 72, 0, 72])])).unwrap();
     assert_eq!(receive(&mut socket)[0], 3, "a command ends a kickstart connection");

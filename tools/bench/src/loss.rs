@@ -26,7 +26,9 @@ pub fn run(Plan { loads, rounds, length, cores }: &Plan) {
     };
     let mut rigs = [Transport::Falcon, Transport::Tcp].map(start);
     network.lose(PERCENT);
-    println!("\nAt {PERCENT}% loss in each direction: median (lowest to highest) of {rounds} rounds\n");
+    println!(
+        "\nAt {PERCENT}% loss in each direction: median (lowest to highest) of {rounds} rounds\n"
+    );
     println!(
         "| Workload | Falcon, MiB/s | TCP, MiB/s | Ratio | Falcon, p99 µs | TCP, p99 µs | Ratio |"
     );

@@ -89,7 +89,10 @@ impl Command {
     pub(super) fn run(self) -> Result<()> {
         let dir = self.dir.context("give --dir, the directory of `vhost-nvme discovery`")?;
         let edit = match self.task {
-            Task::List { json } => return Ok(say(&administer(&dir, Request::Zones { json })?)),
+            Task::List { json } => {
+                say(&administer(&dir, Request::Zones { json })?);
+                return Ok(());
+            }
             Task::Add { group, zone, members } => {
                 Edit::Add { group, zone, members: members.some()? }
             }

@@ -69,8 +69,12 @@ impl Socket {
         let listener = listener.map_err(files::failed(&path))?;
         let answer = move |stream: UnixStream| {
             let request = receive(&stream)?;
-            let reply = post
-                .call(|controller, _| carry_out(controller, request).map_err(|it| it.to_string()));
+            let reply = post.call(|controller, pulls| {
+                if let Request::Forget(id) = &request {
+                    pulls.stop(controller, id.trim());
+                }
+                carry_out(controller, request).map_err(|error| error.to_string())
+            });
             send(&stream, &reply.unwrap_or(Err("the controller is stopping; try again".into())))
         };
         std::thread::Builder::new().name("control".into()).spawn(move || {

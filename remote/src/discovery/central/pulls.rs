@@ -124,6 +124,17 @@ impl Pulls {
         Ok(())
     }
 
+    /// Stops pulling an entity, unless the operator named its address.
+    pub fn stop(&mut self, controller: &mut Controller, id: &str) {
+        if let Some(&Entity { holder: Holder::Pulled(address), .. }) =
+            controller.registry.entity(id)
+            && !self.configured.contains(&address)
+        {
+            self.sources.remove(&address);
+            controller.set_connected(Holder::Pulled(address), false);
+        }
+    }
+
     /// Gives up on sources that are out of reach and have nothing registered.
     pub fn prune(&mut self, controller: &mut Controller, now: Instant) {
         self.on_trial.retain(|_, since| now.duration_since(*since) < TRIAL);

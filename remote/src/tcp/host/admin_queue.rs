@@ -1,7 +1,7 @@
 //! An association that has only an admin queue, as with a discovery controller. Everything blocks.
 
-use std::io::{self, IoSlice};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::io::IoSlice;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::Opcode;
@@ -16,7 +16,7 @@ use super::exchange::{EVENT, PROMPT};
 use super::queue::Data;
 use super::stream::{GREETING_PATIENCE, Stream, read_greeting};
 use crate::extension::{bare, succeeded};
-use crate::initiator::{Error, Host};
+use crate::initiator::{self, Error, Host};
 use crate::tcp::TlsMode;
 use crate::tcp::kickstart::{Request, Response};
 use crate::tcp::pdu::Header;
@@ -117,9 +117,7 @@ pub(crate) fn kickstart(
             opened => opened,
         }
     };
-    let nowhere = Err(Error::Unreachable(io::Error::other("the name has no address")));
-    let addresses = authority.to_socket_addrs().map_err(Error::Unreachable)?;
-    let (mut wire, _) = addresses.fold(nowhere, |last, next| last.or_else(|_| initialize(next)))?;
+    let (mut wire, _) = initiator::reach(authority, initialize)?;
     let ours = wire.socket.local_addr()?.ip();
     let mut listeners = listeners.to_vec();
     listeners.iter_mut().filter(|it| it.ip().is_unspecified()).for_each(|it| it.set_ip(ours));
