@@ -267,12 +267,12 @@ impl Endpoint {
         if let Some(place) = self.sender.take_probe() {
             self.send(now, place, self.sender.swift.current(), wire, &fill);
         }
-        loop {
+        for count in 0.. {
             let queue = (0..QUEUE_KINDS.len()).find(|&queue| self.may_start(queue));
             if queue.is_none() && !self.sender.has_lost() {
                 break;
             }
-            let Some(flow) = self.sender.swift.choose(now) else {
+            let Some(flow) = self.sender.swift.choose(now, count > 0) else {
                 self.paced_until = self.sender.swift.paced_until(now);
                 break;
             };

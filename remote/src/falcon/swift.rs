@@ -75,8 +75,12 @@ struct Round {
 }
 
 impl Flow {
+    fn unused(&self) -> f32 {
+        (self.fcwnd as u32).max(1) as f32 - self.in_flight as f32
+    }
+
     fn room(&self, now: Ticks) -> f32 {
-        if now < self.next_send { 0.0 } else { self.fcwnd.floor().max(1.0) - self.in_flight as f32 }
+        if now < self.next_send { 0.0 } else { self.unused() }
     }
 
     /// The additive increase. It is less for small windows, since many flows have those together.
@@ -190,10 +194,19 @@ impl Swift {
         self.current
     }
 
-    /// The flow for the next packet, if one has room.
-    pub fn choose(&mut self, now: Ticks) -> Option<usize> {
+    /// Whether the windows together have room.
+    fn has_room(&self) -> bool {
+        self.flows.iter().map(Flow::unused).sum::<f32>() >= 1.0
+    }
+
+    /// The flow for the next packet, if one has room. In the middle of a burst, a flow with a
+    /// large window borrows the others' room, since a change of path costs a system call.
+    pub fn choose(&mut self, now: Ticks, mid_burst: bool) -> Option<usize> {
         let room = |flow: usize| self.flows[flow].room(now);
-        if room(self.current) < 1.0 {
+        let borrows = mid_burst && self.flows[self.current].fcwnd >= FIRST_FCWND;
+        if !self.has_room() {
+            return None;
+        } else if room(self.current) < 1.0 && !borrows {
             let widest = (0..FLOWS).max_by(|&a, &b| room(a).total_cmp(&room(b)));
             self.current = widest.filter(|&flow| room(flow) >= 1.0)?;
         }
@@ -207,14 +220,18 @@ impl Swift {
 
     /// Notes a packet's departure, and says whether it should ask for an ACK.
     pub fn sent(&mut self, now: Ticks, flow: usize) -> bool {
+        self.flows[flow].in_flight += 1;
+        let is_full = !self.has_room();
         let flow = &mut self.flows[flow];
-        flow.in_flight += 1;
         if flow.fcwnd < 1.0 {
             flow.next_send = now + ((flow.rtt as f32 / flow.fcwnd) as Ticks).min(LONGEST_GAP);
         }
         flow.unsampled += 1;
-        let ask =
-            flow.rtt == 0 || flow.fcwnd <= 2.0 || flow.room(now) < 1.0 || flow.unsampled >= 16;
+        let ask = flow.rtt == 0
+            || flow.fcwnd <= 2.0
+            || is_full
+            || flow.unused() == 0.0
+            || flow.unsampled >= 16;
         if ask {
             flow.unsampled = 0;
         }
