@@ -6,46 +6,85 @@ use vhost_nvme_tests::driver::Doorbells;
 use vhost_nvme_tests::harness::{Disk, Network, Transport};
 
 use crate::path::{Plan, Rig, Workload};
+use crate::wire::LossyWire;
 use crate::{median, spread};
 
 const PERCENT: u8 = 1;
 
-/// One round's MiB/s, and its 99th percentile of latency in microseconds.
-fn measure(rig: &mut Rig, load: &Workload, length: Duration) -> [f64; 2] {
+/// One round's IOPS, and its 99th percentile of latency in microseconds.
+fn measure(rig: &mut Rig, load: &Workload, length: Duration, gap: Option<Duration>) -> [f64; 2] {
     let mut latencies = Vec::with_capacity(1 << 20);
-    let iops = rig.measure(load, length, |latency| latencies.push(latency));
+    let iops = rig.measure(load, length, gap, |latency| latencies.push(latency));
     latencies.sort_unstable();
-    let p99 = latencies[latencies.len() * 99 / 100];
-    [iops * load.bytes as f64 / f64::from(1 << 20), p99.as_secs_f64() * 1e6]
+    [iops, latencies[latencies.len() * 99 / 100].as_secs_f64() * 1e6]
 }
 
-pub fn run(Plan { loads, rounds, length, cores }: &Plan) {
-    let network = Network::new();
-    let start = |transport| {
-        Rig::start(Disk::new_in(&network, transport), "--memory", Doorbells::Shadow, cores)
-    };
-    let mut rigs = [Transport::Falcon, Transport::Tcp].map(start);
-    network.lose(PERCENT);
-    println!(
-        "\nAt {PERCENT}% loss in each direction: median (lowest to highest) of {rounds} rounds\n"
-    );
-    println!(
-        "| Workload | Falcon, MiB/s | TCP, MiB/s | Ratio | Falcon, p99 µs | TCP, p99 µs | Ratio |"
-    );
-    println!("|---|{}", "--:|".repeat(6));
+/// Prints a figure of each transport, and returns their medians.
+fn print_pair(rounds: &[[[f64; 2]; 2]], figure: impl Fn([f64; 2]) -> f64) -> [f64; 2] {
+    [0, 1].map(|rig| {
+        let samples = rounds.iter().map(|round| figure(round[rig]));
+        print!(" {} |", spread(samples.clone()));
+        median(samples)
+    })
+}
+
+fn compare(rigs: &mut [Rig; 2], Plan { loads, rounds, length, .. }: &Plan) {
+    print!("\n| Workload |");
+    for figure in ["MiB/s", "p99 µs", "paced p99 µs"] {
+        print!(" Falcon, {figure} | TCP, {figure} | Ratio |");
+    }
+    println!("\n|---|{}", "--:|".repeat(9));
     for load in loads {
-        let round = |_| rigs.each_mut().map(|rig| measure(rig, load, *length));
-        let samples: Vec<_> = (0..*rounds).map(round).collect();
+        let mut take_turns = |gap| -> Vec<_> {
+            let round = |_| rigs.each_mut().map(|rig| measure(rig, load, *length, gap));
+            (0..*rounds).map(round).collect()
+        };
+        let (full, mib) = (take_turns(None), load.bytes as f64 / f64::from(1 << 20));
         print!("| {}, depth {} |", load.name, load.depth);
-        for figure in 0..2 {
-            let of = |rig: usize| samples.iter().map(move |round| round[rig][figure]);
-            let [falcon, tcp] = [0, 1].map(|rig| median(of(rig)));
-            // Over 1 favours Falcon in both.
-            let ratio = if figure == 0 { falcon / tcp } else { tcp / falcon };
-            print!(" {} | {} | {ratio:.1}x |", spread(of(0)), spread(of(1)));
+        let [falcon, tcp] = print_pair(&full, |[iops, _]| iops * mib);
+        print!(" {:.1}x |", falcon / tcp);
+        // A full queue offers nothing new while it is stalled, so a stall counts only once for each
+        // of its slots. Paced, both get the same commands at the same times: half the slower's rate.
+        let paced = take_turns(Some(Duration::from_secs_f64(2.0 * mib / falcon.min(tcp))));
+        for rounds in [full, paced] {
+            let [falcon, tcp] = print_pair(&rounds, |[_, p99]| p99);
+            print!(" {:.1}x |", tcp / falcon);
         }
         println!();
     }
+}
+
+fn start(network: &Network, plan: &Plan) -> [Rig; 2] {
+    [Transport::Falcon, Transport::Tcp].map(|transport| {
+        Rig::start(Disk::new_in(network, transport), "--memory", Doorbells::Shadow, &plan.cores)
+    })
+}
+
+pub fn run(plan: &Plan) {
+    println!(
+        "\nAt {PERCENT}% loss each way: median (lowest to highest) of {} rounds.",
+        plan.rounds
+    );
+    println!("A ratio over 1 favours Falcon.\n\nWith GSO and GRO:");
+    let network = Network::new();
+    // A TCP socket reads this when it connects.
+    network.run("ip link set lo gso_max_segs 65535");
+    let mut rigs = start(&network, plan);
+    match LossyWire::lay(&network, PERCENT) {
+        Ok(wire) => {
+            compare(&mut rigs, plan);
+            let [passed, dropped] = wire.counts();
+            println!("\n{dropped} of {} packets were dropped", passed + dropped);
+        }
+        Err(error) => println!("\nNot measured, for it takes root and Linux 6.6: {error}"),
+    }
+    rigs.into_iter().for_each(Rig::verify);
+
+    println!("\nWithout them:");
+    let network = Network::new();
+    let mut rigs = start(&network, plan);
+    network.lose(PERCENT);
+    compare(&mut rigs, plan);
     println!("\n{} packets were dropped", network.stop_losing());
     rigs.into_iter().for_each(Rig::verify);
 }

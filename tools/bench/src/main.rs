@@ -4,6 +4,7 @@ mod cipher;
 mod discovery;
 mod loss;
 mod path;
+mod wire;
 
 use std::time::Duration;
 

@@ -73,13 +73,17 @@ impl Rig {
     }
 
     /// Returns the IOPS, and gives `latency` each command's.
+    ///
+    /// Commands fall due `gap` apart, and their latency counts from then, even if the queue is full.
+    /// Without a gap, each falls due when there is room for it.
     pub fn measure(
         &mut self,
         load: &Workload,
         length: Duration,
+        gap: Option<Duration>,
         latency: impl FnMut(Duration),
     ) -> f64 {
-        load.iops(&mut self.driver, &self.data, length, latency)
+        load.iops(&mut self.driver, &self.data, length, gap, latency)
     }
 
     pub fn verify(mut self) {
@@ -92,7 +96,7 @@ pub fn run(transport: Transport, Plan { loads, rounds, length, cores }: &Plan) {
     // One daemon runs at a time, since one that polls would take its core from the others.
     let results = MODES.map(|(flags, doorbells)| {
         let mut rig = Rig::start(Disk::new(transport), flags, doorbells, cores);
-        let round = |_| loads.iter().map(|load| rig.measure(load, *length, drop)).collect();
+        let round = |_| loads.iter().map(|load| rig.measure(load, *length, None, drop)).collect();
         let samples: Vec<Vec<_>> = (0..*rounds).map(round).collect();
         rig.verify();
         samples
@@ -140,12 +144,13 @@ impl Cores {
 }
 
 impl Workload {
-    /// Keeps `depth` commands in flight for `length`, polling for their completions.
+    /// Keeps up to `depth` commands in flight for `length`, polling for their completions.
     fn iops(
         &self,
         driver: &mut Driver,
         data: &[u8],
         length: Duration,
+        gap: Option<Duration>,
         mut latency: impl FnMut(Duration),
     ) -> f64 {
         let blocks = self.bytes / BLOCK;
@@ -169,24 +174,29 @@ impl Workload {
             driver.push(1, command.prp(first, second))
         };
 
-        let mut issued_at = vec![Duration::ZERO; 1 << 16];
+        let mut due_at = vec![Duration::ZERO; 1 << 16];
         let (start, mut completed, mut in_flight) = (Instant::now(), 0u32, 0);
         loop {
             let elapsed = start.elapsed();
             assert!(elapsed < length + PATIENCE, "{in_flight} commands never completed");
-            if elapsed >= length && in_flight == 0 {
+            let due = |count: u32| gap.map_or(elapsed, |gap| gap * count);
+            let mut next = completed + in_flight;
+            if due(next) >= length && in_flight == 0 {
                 return f64::from(completed) / elapsed.as_secs_f64();
             }
-            if elapsed < length && in_flight < self.depth {
-                (in_flight..self.depth)
-                    .for_each(|_| issued_at[usize::from(issue(driver))] = elapsed);
-                in_flight = self.depth;
+            while next - completed < self.depth as u32 && due(next) <= elapsed && due(next) < length
+            {
+                due_at[usize::from(issue(driver))] = due(next);
+                next += 1;
+            }
+            if next > completed + in_flight {
+                in_flight = next - completed;
                 driver.ring(1);
             }
             let before = in_flight;
             while let Some(completion) = driver.pop(1) {
                 completion.ok();
-                latency(start.elapsed() - issued_at[usize::from(completion.cid)]);
+                latency(start.elapsed() - due_at[usize::from(completion.cid)]);
                 (completed, in_flight) = (completed + 1, in_flight - 1);
             }
             if in_flight < before {
