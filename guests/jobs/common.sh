@@ -14,9 +14,10 @@ disk_up() {
 }
 
 # Runs fio with direct I/O and a checksum in every block. Any mismatch or I/O error fails it.
+# The emulator computes xxhash several times faster than a CRC.
 checked_fio() {
     fio --filename="$disk" --direct=1 --ioengine=io_uring --iodepth=16 --thread \
-        --verify=crc32c --verify_fatal=1 --verify_state_save=0 --group_reporting "$@"
+        --verify=xxhash --verify_fatal=1 --verify_state_save=0 --group_reporting "$@"
 }
 
 # keepsake write|check: 8 MiB at the start of the disk that a later boot can check.

@@ -21,7 +21,7 @@ disconnect() {
 # Writes above 264 KiB do not fit in a capsule, so they use R2T.
 verify() {
     fio --name=verify --filename=/dev/nvme0n1 --direct=1 --ioengine=libaio --iodepth=16 \
-        --rw=randwrite --bsrange=4k-2m --size=48m --fsync=16 --verify=crc32c --verify_fatal=1 \
+        --rw=randwrite --bsrange=4k-2m --size=48m --fsync=16 --verify=xxhash --verify_fatal=1 \
         --verify_state_save=0 --allow_file_create=0 "$@"
 }
 

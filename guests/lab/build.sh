@@ -1,5 +1,5 @@
 #!/bin/bash
-# Fills the current directory with a lab: vmm/, old-vmm/, vmlinuz, initrd and root.erofs.
+# Fills the current directory with a lab: vmm/, old-vmm/, vmlinux, initrd and root.erofs.
 # The lab's cache is keyed by this file, customize.sh and init.sh, which lie beside it.
 #
 # usage: build.sh MIRROR COMMAND...    COMMAND is mmdebstrap, with what it needs to act as root
@@ -54,6 +54,15 @@ wait $! || failed=1
 wait "$vmm" || failed=1
 ((failed == 0))
 
-cp root/boot/vmlinuz root/boot/initrd .
+cp root/boot/initrd .
+
+# QEMU boots the kernel unpacked, which saves an emulated guest a second or two.
+field() {
+    od --address-radix=n --skip-bytes="$1" --read-bytes="$2" --format="u$2" root/boot/vmlinuz
+}
+payload=$((($(field 0x1f1 1) + 1) * 512 + $(field 0x248 4)))
+dd if=root/boot/vmlinuz iflag=skip_bytes,count_bytes bs=1M status=none \
+    skip="$payload" count=$(($(field 0x24c 4) - 4)) | zstd --decompress >vmlinux
+
 mkfs.erofs --quiet --all-root root.erofs root
 rm -rf root {old-,}vmm/var {old-,}vmm/usr/share/{doc,locale,man}

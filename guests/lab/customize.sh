@@ -10,6 +10,9 @@ mv /vmlinuz.new /boot/vmlinuz
 # Decompressing a module takes an emulated guest far longer than reading it.
 find "/usr/lib/modules/$version" -name '*.ko.xz' -print0 |
     xargs --null --max-args=200 --max-procs="$(nproc)" busybox unxz
+# So does checking its signature and its types, and patching it for tracing. Hide all three.
+find "/usr/lib/modules/$version" -name '*.ko' -print0 | xargs --null perl -0777 -pi -e '
+    s/\0\.BTF\0/\0.btf\0/g; s/__mcount_loc\0/__MCOUNT_LOC\0/g; s/appended~\n$/APPENDED~\n/'
 depmod "$version"
 
 # The initramfs has a module tree of its own, holding what init.sh loads and its dependencies.

@@ -13,7 +13,8 @@ use crate::{Accelerator, Guest, Lab, Outcome, Qemu};
 
 /// The guest kernel's command line. Jobs see it as `$KERNEL_ARGS`, to give to a boot loader.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
-                           tsc=reliable cryptomgr.notests sysctl.kernel.modprobe=/sbin/modprobe";
+                           tsc=reliable cryptomgr.notests rodata=off init_on_alloc=0 audit=0 \
+                           lsm=capability sysctl.kernel.modprobe=/sbin/modprobe";
 
 /// A firmware that looks for a boot loader on the guest's disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,7 +198,7 @@ impl<'lab> Job<'lab> {
 
         match self.firmware {
             None => {
-                qemu.arg("-kernel").arg(self.lab.path("vmlinuz"));
+                qemu.arg("-kernel").arg(self.lab.path("vmlinux"));
                 qemu.arg("-initrd").arg(self.lab.path("initrd")).args(["-append", KERNEL_ARGS])
             }
             Some(Firmware::SeaBios) => qemu.args(["-boot", "reboot-timeout=0"]),

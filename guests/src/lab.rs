@@ -19,7 +19,8 @@ const RECIPE: [(&str, &str); 3] = [
     ("init.sh", include_str!("../lab/init.sh")),
 ];
 
-const HOST_PACKAGES: [&str; 4] = ["mmdebstrap", "debian-archive-keyring", "erofs-utils", "uidmap"];
+const HOST_PACKAGES: [&str; 5] =
+    ["mmdebstrap", "debian-archive-keyring", "erofs-utils", "uidmap", "zstd"];
 
 /// How a guest's processors run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
