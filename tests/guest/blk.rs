@@ -28,9 +28,8 @@ fn two_targets(transport: Transport) -> ([Target; 2], Disk) {
     (targets, Disk::up(transport, &format!("{BLK} --size 4G {flags}")))
 }
 
-fn fio_and_file_systems(transport: Transport, qemu: Qemu, block_size: u32) -> Result<()> {
+fn fio_and_file_systems(mut disk: Disk, qemu: Qemu, block_size: u32) -> Result<()> {
     let lab = Lab::get()?;
-    let mut disk = Disk::up(transport, &format!("{BLK} --size 4G --block-size {block_size}"));
     let both = [
         include_str!("../../guests/jobs/fio-verify.sh"),
         include_str!("../../guests/jobs/make-file-systems.sh"),
@@ -49,14 +48,14 @@ fn fio_and_file_systems(transport: Transport, qemu: Qemu, block_size: u32) -> Re
 
 guest_test! {
     fn fio_ext4_and_xfs_pass(transport) {
-        fio_and_file_systems(transport, Qemu::Current, 4096)
+        fio_and_file_systems(Disk::up(transport, &format!("{BLK} --size 4G")), Qemu::Current, 4096)
     }
 }
 
-guest_test! {
-    fn fio_ext4_and_xfs_pass_on_the_qemu_of_debian_12(transport) {
-        fio_and_file_systems(transport, Qemu::Debian12, 512)
-    }
+#[test]
+fn fio_ext4_and_xfs_pass_on_the_qemu_of_debian_12() -> Result<()> {
+    let (_targets, disk) = crate::on_both_transports(512, BLK);
+    fio_and_file_systems(disk, Qemu::Debian12, 512)
 }
 
 guest_test! {

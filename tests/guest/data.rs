@@ -3,38 +3,37 @@
 use std::fs;
 
 use anyhow::Result;
-use vhost_nvme_tests::harness::{Damage, Disk, Target, Transport};
+use vhost_nvme_tests::harness::{Damage, Disk, Target};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::{job, no_complaints};
+use crate::{job, no_complaints, on_both_transports};
 
-fn fio_verifies(transport: Transport, block_size: u32, flags: &str) -> Result<()> {
-    let disk = Disk::up(transport, &format!("--size 4G --block-size {block_size} {flags}"));
-    no_complaints(&job("fio-verify", &disk)?.env("BLOCK_SIZE", block_size).run()?)
+fn fio_verifies(disk: &Disk, block_size: u32) -> Result<()> {
+    no_complaints(&job("fio-verify", disk)?.env("BLOCK_SIZE", block_size).run()?)
 }
 
 guest_test! {
     fn fio_verifies_4096_byte_blocks(transport) {
-        fio_verifies(transport, 4096, "")
+        fio_verifies(&Disk::up(transport, "--size 4G --block-size 4096"), 4096)
     }
 }
 
 guest_test! {
     fn fio_verifies_512_byte_blocks(transport) {
-        fio_verifies(transport, 512, "")
+        fio_verifies(&Disk::up(transport, "--size 4G --block-size 512"), 512)
     }
 }
 
-guest_test! {
-    fn fio_verifies_4096_byte_blocks_with_poll(transport) {
-        fio_verifies(transport, 4096, "--poll")
-    }
+#[test]
+fn fio_verifies_4096_byte_blocks_with_poll() -> Result<()> {
+    let (_targets, disk) = on_both_transports(4096, "--poll");
+    fio_verifies(&disk, 4096)
 }
 
-guest_test! {
-    fn fio_verifies_512_byte_blocks_with_poll(transport) {
-        fio_verifies(transport, 512, "--poll")
-    }
+#[test]
+fn fio_verifies_512_byte_blocks_with_poll() -> Result<()> {
+    let (_targets, disk) = on_both_transports(512, "--poll");
+    fio_verifies(&disk, 512)
 }
 
 guest_test! {

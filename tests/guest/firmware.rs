@@ -5,7 +5,7 @@ use anyhow::Result;
 use vhost_nvme_guests::{Firmware, Lab};
 use vhost_nvme_tests::harness::Disk;
 
-use crate::{job, no_complaints};
+use crate::{job, no_complaints, on_both_transports};
 
 fn boots(disk: &Disk, firmware: Firmware, loader: &str) -> Result<()> {
     let job = Lab::get()?.script("nvme_up; cat /proc/cmdline").nvme(disk.socket());
@@ -33,10 +33,11 @@ guest_test! {
     }
 }
 
-guest_test! {
-    fn ovmf_boots_from_4096_byte_blocks_with_poll(transport) {
-        let disk = Disk::up(transport, "--size 1G --poll");
-        job("install-boot-loaders", &disk)?.run()?;
-        boots(&disk, Firmware::Ovmf, "systemd-boot")
-    }
+#[test]
+fn ovmf_boots_from_4096_byte_blocks_with_poll() -> Result<()> {
+    let (_targets, mut disk) = on_both_transports(4096, "");
+    job("install-boot-loaders", &disk)?.run()?;
+    disk.stop();
+    disk.start("--poll");
+    boots(&disk, Firmware::Ovmf, "systemd-boot")
 }

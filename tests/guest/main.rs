@@ -34,7 +34,17 @@ mod target;
 
 use anyhow::{Result, ensure};
 use vhost_nvme_guests::{Job, Lab, Outcome};
-use vhost_nvme_tests::harness::Disk;
+use vhost_nvme_tests::harness::{Disk, Target, Transport};
+
+/// A disk whose stripes take turns on Falcon and NVMe/TCP, and its targets. One guest then tries
+/// both with a variant that has nothing to do with the transport.
+fn on_both_transports(block_size: u32, flags: &str) -> ([Target; 2], Disk) {
+    let shape = format!("--block-size {block_size}");
+    let targets = [Transport::Falcon, Transport::Tcp]
+        .map(|transport| Target::start(transport, &format!("--capacity 8G {shape}")));
+    let both = targets.each_ref().map(Target::flag).join(" ");
+    (targets, Disk::up(Transport::Falcon, &format!("--size 4G {shape} {both} {flags}")))
+}
 
 /// A job of `guests/jobs`, in a guest that has `disk`.
 fn job(name: &str, disk: &Disk) -> Result<Job<'static>> {

@@ -2,13 +2,12 @@
 
 use anyhow::Result;
 use vhost_nvme_guests::Lab;
-use vhost_nvme_tests::harness::{Disk, Transport};
+use vhost_nvme_tests::harness::Disk;
 
-use crate::{job, no_complaints};
+use crate::{job, no_complaints, on_both_transports};
 
-fn resets_under_load(transport: Transport, flags: &str) -> Result<()> {
-    let disk = Disk::up(transport, &format!("--size 4G {flags}"));
-    let outcome = job("resets", &disk)?.allow_reboot().run()?;
+fn resets_under_load(disk: &Disk) -> Result<()> {
+    let outcome = job("resets", disk)?.allow_reboot().run()?;
     let log = outcome.read("dmesg")?;
     assert_eq!(log.matches("Linux version").count(), 2, "two boots");
     // The driver reports its queues whenever it brings the controller up: at both boots, after
@@ -21,14 +20,14 @@ fn resets_under_load(transport: Transport, flags: &str) -> Result<()> {
 
 guest_test! {
     fn resets_and_a_reboot_work_under_load(transport) {
-        resets_under_load(transport, "")
+        resets_under_load(&Disk::up(transport, "--size 4G"))
     }
 }
 
-guest_test! {
-    fn resets_and_a_reboot_work_under_load_with_poll(transport) {
-        resets_under_load(transport, "--poll")
-    }
+#[test]
+fn resets_and_a_reboot_work_under_load_with_poll() -> Result<()> {
+    let (_targets, disk) = on_both_transports(4096, "--poll");
+    resets_under_load(&disk)
 }
 
 guest_test! {
