@@ -1,36 +1,56 @@
 //! `cargo xtask test`. Every check runs even if an earlier one fails.
+//!
+//! Building the lab waits for the network, and many tests wait for timeouts. So the lab is built
+//! beside the code, and the lints run beside the tests, on the processor time that those leave.
 
-use std::fs;
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Instant;
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_guests::{Lab, apt};
 use vhost_nvme_tests::harness::{build_binary, cargo, workspace};
 
-use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES, execute};
+use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES};
 
 type Check = fn() -> Result<()>;
 
-const CHECKS: [(&str, Check); 6] = [
-    ("packages", || {
-        apt::install_missing(
-            &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &["shellcheck", "tshark"]].concat(),
-        )
-    }),
+const SET_UP: [(&str, Check); 1] = [("packages", || {
+    apt::install_missing(
+        &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &["shellcheck", "tshark"]].concat(),
+    )
+})];
+
+const LINTS: [(&str, Check); 3] = [
     ("rustfmt", || run_cargo("fmt --all --check")),
     ("shellcheck", shellcheck),
     ("clippy", || run_cargo("clippy --locked --workspace --all-targets -- -D warnings")),
-    ("guest lab", lab),
-    ("tests", tests),
 ];
 
+/// A check's name, its result and its seconds.
+type Verdict = (&'static str, Result<()>, u64);
+
+fn timed(name: &'static str, check: impl FnOnce() -> Result<()>) -> Verdict {
+    eprintln!("== {name}");
+    let start = Instant::now();
+    (name, check(), start.elapsed().as_secs())
+}
+
 pub fn run() -> Result<()> {
-    let results = CHECKS.map(|(name, check)| {
-        eprintln!("\n== {name}");
-        let start = Instant::now();
-        (name, check(), start.elapsed().as_secs())
+    let mut results = Vec::from(SET_UP.map(|(name, check)| timed(name, check)));
+    thread::scope(|scope| {
+        let (lab, mut binary) = (scope.spawn(|| timed("guest lab", lab)), None);
+        results.push(timed("build", || {
+            binary = build_binary(&["--locked", "--workspace", "--bins", "--tests"]);
+            binary.as_ref().map(drop).context("see above")
+        }));
+        results.push(lab.join().expect("the lab does not panic"));
+        let mut started = None;
+        let start_lints = || started = Some(scope.spawn(lints));
+        results.push(timed("tests", || tests(&binary.context("the build failed")?, start_lints)));
+        results.extend(started.map_or_else(lints, |it| it.join().expect("no lint panics")));
     });
     eprintln!();
     for (name, result, seconds) in &results {
@@ -45,8 +65,23 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
+fn lints() -> [Verdict; 3] {
+    // This is for one thread and its children. Without it the tests are only slower.
+    let _ = rustix::process::nice(10);
+    LINTS.map(|(name, check)| timed(name, check))
+}
+
 fn run_cargo(args: &str) -> Result<()> {
     execute(cargo().args(args.split(' ')))
+}
+
+/// Keeps a command's output from mingling with that of the tests, and quotes it if it fails.
+fn execute(command: &mut Command) -> Result<()> {
+    let program = command.get_program().display().to_string();
+    let output = command.output().with_context(|| format!("cannot run {program}"))?;
+    let text = [output.stdout, output.stderr].concat();
+    ensure!(output.status.success(), "{}\n{}", output.status, String::from_utf8_lossy(&text));
+    Ok(())
 }
 
 fn lab() -> Result<()> {
@@ -54,12 +89,19 @@ fn lab() -> Result<()> {
     Ok(())
 }
 
-fn tests() -> Result<()> {
-    // Naming the binary saves the harness a second build, with other features in its dependencies.
-    let binary = build_binary(&["--locked", "--workspace", "--bins", "--tests"]);
+/// Calls `unlocked` once cargo has let go of the build directory, and runs the first test.
+fn tests(binary: &Path, unlocked: impl FnOnce()) -> Result<()> {
     let mut cargo = cargo();
-    cargo.env("VHOST_NVME_BIN", binary.context("the build failed")?);
-    execute(cargo.args(["test", "--locked", "--workspace", "--no-fail-fast"]))
+    // Naming the binary saves the harness a second build, with other features in its dependencies.
+    cargo.env("VHOST_NVME_BIN", binary).args(["test", "--locked", "--workspace", "--no-fail-fast"]);
+    let mut child = cargo.stdout(Stdio::piped()).spawn().context("cannot run cargo")?;
+    let mut output = BufReader::new(child.stdout.take().expect("it is piped"));
+    output.fill_buf()?;
+    unlocked();
+    io::copy(&mut output, &mut io::stdout())?;
+    let status = child.wait()?;
+    ensure!(status.success(), "{status}");
+    Ok(())
 }
 
 fn shellcheck() -> Result<()> {
