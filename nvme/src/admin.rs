@@ -15,6 +15,8 @@ open_enum! {
         SET_FEATURES = 0x09,
         GET_FEATURES = 0x0a,
         ASYNC_EVENT_REQUEST = 0x0c,
+        NAMESPACE_MANAGEMENT = 0x0d,
+        NAMESPACE_ATTACHMENT = 0x15,
         KEEP_ALIVE = 0x18,
         DISCOVERY_INFORMATION = 0x21,
         ZONING_RECEIVE = 0x22,

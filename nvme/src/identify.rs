@@ -12,6 +12,10 @@ open_enum! {
         NAMESPACE_DESCRIPTORS = 3,
         COMMAND_SET_NAMESPACE = 5,
         COMMAND_SET_CONTROLLER = 6,
+        ALLOCATED_NAMESPACES = 0x10,
+        ALLOCATED_NAMESPACE = 0x11,
+        ATTACHED_CONTROLLERS = 0x12,
+        CONTROLLERS = 0x13,
     }
 }
 
@@ -47,7 +51,10 @@ wire_struct! {
         pub apsta: u8,
         pub wctemp: u16,
         pub cctemp: u16,
-        pub reserved270: [u8; 50],
+        pub reserved270: [u8; 10],
+        pub tnvmcap: [u64; 2],
+        pub unvmcap: [u64; 2],
+        pub reserved312: [u8; 8],
         pub kas: u16,
         pub reserved322: [u8; 64],
         /// NVMe 2.1: the milliseconds that an association's commands can outlast it.
@@ -94,6 +101,7 @@ impl Controller {
     pub const DCTYPE_DIRECT: u8 = 1;
     pub const DCTYPE_CENTRAL: u8 = 2;
     pub const OACS_FORMAT: u16 = 1 << 1;
+    pub const OACS_NAMESPACE_MANAGEMENT: u16 = 1 << 3;
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
     pub const FRMW_ONE_READ_ONLY_SLOT: u8 = 1 << 1 | 1;
     pub const LPA_EFFECTS: u8 = 1 << 1;
@@ -228,6 +236,7 @@ mod tests {
         assert_eq!(offset_of!(Controller, mdts), 77);
         assert_eq!(offset_of!(Controller, cntrltype), 111);
         assert_eq!(offset_of!(Controller, oacs), 256);
+        assert_eq!(offset_of!(Controller, tnvmcap), 280);
         assert_eq!(offset_of!(Controller, kas), 320);
         assert_eq!(offset_of!(Controller, sqes), 512);
         assert_eq!(offset_of!(Controller, sgls), 536);

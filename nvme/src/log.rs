@@ -87,6 +87,8 @@ impl Effects {
     pub const CHANGES_BLOCKS: u32 = 1 << 1;
     /// The command may change what a namespace can do.
     pub const CHANGES_NAMESPACE: u32 = 1 << 2;
+    /// It may add or remove namespaces.
+    pub const CHANGES_INVENTORY: u32 = 1 << 3;
     /// No other command should be outstanding on the namespace.
     pub const EXCLUSIVE_IN_NAMESPACE: u32 = 1 << 16;
 }

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use vhost_nvme_spec::{Command, Completion, Status, admin::Opcode, identify, wire_struct};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::initiator::{Allocation, Error};
+use crate::initiator::{Allocation, Error, TargetLba};
 
 /// Ends every other association with the same host NQN and host identifier, and completes once
 /// none of their commands can still be applied.
@@ -26,6 +26,18 @@ pub const ALLOCATE: Opcode = Opcode(0xc4);
 
 /// Deallocates every chunk of an owner, and frees it.
 pub const RELEASE: Opcode = Opcode(0xc8);
+
+/// Durably makes this host, by its NQN and host identifier, the only one that may touch an owner's
+/// chunks. Dwords 10 and 11 hold an epoch below 2^48 - 1. It fails with Access Denied if the chunks
+/// have a later epoch, or the same one and another holder.
+///
+/// From then on the association may touch no block that has no owner. With the nil owner, that is
+/// all that it does.
+pub const GRANT: Opcode = Opcode(0xd0);
+
+/// Finds the first block that may be written, from the LBA in dwords 10 and 11 to the end of the
+/// owner's run there. Dwords 0 and 1 of the completion are its LBA, or all ones.
+pub const SEEK: Opcode = Opcode(0xd4);
 
 const SIGNATURE: [u8; 16] = *b"vhost-nvme ext 1";
 
@@ -50,13 +62,13 @@ pub fn cache_epoch(controller: &identify::Controller) -> Option<u128> {
     (data.signature == SIGNATURE).then(|| u128::from_le_bytes(data.cache_epoch))
 }
 
-/// Makes an `ALLOCATE` or `RELEASE` command for `owner`.
+/// Makes a command for `owner`.
 pub fn command(opcode: Opcode, owner: Uuid) -> Command {
     let [cdw12, cdw13, cdw14, cdw15]: [u32; 4] = zerocopy::transmute!(owner.into_bytes());
     Command { opcode: opcode.0, nsid: 1, cdw12, cdw13, cdw14, cdw15, ..Command::default() }
 }
 
-/// The owner that an `ALLOCATE` or `RELEASE` command names.
+/// The owner that a command names.
 pub fn owner(command: &Command) -> Uuid {
     let dwords = [command.cdw12, command.cdw13, command.cdw14, command.cdw15];
     Uuid::from_bytes(zerocopy::transmute!(dwords))
@@ -70,9 +82,55 @@ pub(crate) const QUICK: Duration = Duration::from_secs(15);
 pub(crate) const SLOW: Duration = Duration::from_secs(600);
 
 /// A host's way of running the extension's commands, on either transport.
-pub(crate) trait Admin {
-    /// Runs one for up to [`SLOW`], keeping the association alive while it waits.
+pub trait Admin {
+    /// Runs one for up to ten minutes, keeping the association alive while it waits.
     fn run_slowly(&mut self, command: Command) -> Result<Completion, Error>;
+
+    /// Ends this host's older associations, and waits until none of their writes can land.
+    /// It fails if one of them has fenced with a later `writer_epoch`.
+    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
+        let answer = self.run_slowly(with_number(bare(FENCE), writer_epoch))?;
+        unless_superseded("Fence", answer)
+    }
+
+    /// Asks for `count` adjacent, empty chunks of `2^chunk_shift` GiB for `owner`.
+    fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error> {
+        let (cdw10, cdw11) = (chunk_shift.into(), count);
+        let answer = self.run_slowly(Command { cdw10, cdw11, ..command(ALLOCATE, owner) })?;
+        match answer.status() {
+            Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
+            _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
+        }
+    }
+
+    /// Clears and frees every chunk of `owner`.
+    fn release(&mut self, owner: Uuid) -> Result<(), Error> {
+        succeeded("Release", self.run_slowly(command(RELEASE, owner))?).map(drop)
+    }
+
+    /// Takes the chunks of `owner` from whichever host had them with an earlier `epoch`.
+    fn grant(&mut self, owner: Uuid, epoch: u64) -> Result<(), Error> {
+        unless_superseded("Grant", self.run_slowly(with_number(command(GRANT, owner), epoch))?)
+    }
+
+    /// The first block that may be written, from `from` to the end of the run of `owner` there.
+    fn seek(&mut self, owner: Uuid, from: TargetLba) -> Result<Option<TargetLba>, Error> {
+        let answer =
+            succeeded("Seek", self.run_slowly(with_number(command(SEEK, owner), from.0))?)?;
+        let found = u64::from(answer.dw0) | u64::from(answer.dw1) << 32;
+        Ok((found != u64::MAX).then_some(TargetLba(found.max(from.0))))
+    }
+}
+
+fn with_number(command: Command, number: u64) -> Command {
+    Command { cdw10: number as u32, cdw11: (number >> 32) as u32, ..command }
+}
+
+fn unless_superseded(command: &'static str, answer: Completion) -> Result<(), Error> {
+    match answer.status() {
+        Status::ACCESS_DENIED => Err(Error::Superseded),
+        _ => succeeded(command, answer).map(drop),
+    }
 }
 
 pub(crate) fn bare(opcode: Opcode) -> Command {
@@ -84,31 +142,4 @@ pub(crate) fn succeeded(command: &'static str, answer: Completion) -> Result<Com
         Status::SUCCESS => Ok(answer),
         status => Err(Error::Refused { command, status }),
     }
-}
-
-pub(crate) fn fence(admin: &mut impl Admin, writer_epoch: u64) -> Result<(), Error> {
-    let (cdw10, cdw11) = (writer_epoch as u32, (writer_epoch >> 32) as u32);
-    let answer = admin.run_slowly(Command { cdw10, cdw11, ..bare(FENCE) })?;
-    match answer.status() {
-        Status::ACCESS_DENIED => Err(Error::Superseded),
-        _ => succeeded("Fence", answer).map(drop),
-    }
-}
-
-pub(crate) fn allocate(
-    admin: &mut impl Admin,
-    owner: Uuid,
-    chunk_shift: u8,
-    count: u32,
-) -> Result<Allocation, Error> {
-    let (cdw10, cdw11) = (chunk_shift.into(), count);
-    let answer = admin.run_slowly(Command { cdw10, cdw11, ..command(ALLOCATE, owner) })?;
-    match answer.status() {
-        Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
-        _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
-    }
-}
-
-pub(crate) fn release(admin: &mut impl Admin, owner: Uuid) -> Result<(), Error> {
-    succeeded("Release", admin.run_slowly(command(RELEASE, owner))?).map(drop)
 }

@@ -46,6 +46,13 @@ impl fmt::Display for Size {
     }
 }
 
+/// A number of bytes to three or four figures, for a display that changes.
+pub fn rounded(bytes: f64) -> String {
+    let power = (bytes.max(1.0).log2() as usize / 10).min(UNITS.len() - 1);
+    let value = bytes / 1024f64.powi(power as i32);
+    format!("{value:.*}{}", usize::from(power > 0 && value < 100.0), UNITS[power])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,10 +2,13 @@
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use uuid::Uuid;
+
 use super::paths::{self, Path, Scout};
-use super::{Access, Connection, Error, Route};
+use super::{Access, Connection, Control, Error, Route};
 use crate::poller::Waker;
 
 pub(super) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -31,6 +34,29 @@ pub enum Call {
     Retire,
 }
 
+/// The owners whose chunks a writer takes on each new association, and with which epochs.
+#[derive(Clone, Debug, Default)]
+pub struct Grants(Arc<Mutex<Vec<(Uuid, u64)>>>);
+
+impl Grants {
+    /// Replaces the list. An association that has begun is not told.
+    pub fn set(&self, grants: Vec<(Uuid, u64)>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = grants;
+    }
+
+    /// Asks for each. One that a later writer has costs only the I/O on those chunks.
+    fn take(&self, control: &mut dyn Control) -> Result<(), Error> {
+        let mut grants = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        if grants.is_empty() {
+            grants.push((Uuid::nil(), 0));
+        }
+        grants.into_iter().try_for_each(|(owner, epoch)| match control.grant(owner, epoch) {
+            Err(Error::Superseded) => Ok(()),
+            granted => granted,
+        })
+    }
+}
+
 /// Connects to one target, keeps the association alive, and connects again when it ends.
 ///
 /// The thread ends soon after this is dropped.
@@ -45,7 +71,7 @@ impl Dialer {
     pub fn start(
         route: Route,
         format: (u32, u32),
-        writer_epoch: u64,
+        (writer_epoch, grants): (u64, Grants),
         unsettled: bool,
         waker: Waker,
     ) -> io::Result<Self> {
@@ -55,6 +81,7 @@ impl Dialer {
             route,
             format,
             writer_epoch,
+            grants,
             waker,
             deliver,
             ended,
@@ -83,6 +110,7 @@ struct Line {
     route: Route,
     format: (u32, u32),
     writer_epoch: u64,
+    grants: Grants,
     waker: Waker,
     deliver: Sender<Call>,
     ended: Receiver<bool>,
@@ -144,7 +172,8 @@ impl Line {
     /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
     fn outlast_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
         if path.control.info().is_native() {
-            return path.control.fence(self.writer_epoch).map(|()| true);
+            path.control.fence(self.writer_epoch)?;
+            return self.grants.take(&mut *path.control).map(|()| true);
         }
         // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
         let Some(safe_at) = self.unsettled_since.map(|since| since + path.control.linger()) else {

@@ -69,6 +69,16 @@ impl Link {
         self.connection.as_ref().map(|connection| connection.as_fd())
     }
 
+    /// How many commands it holds that have not ended.
+    pub fn outstanding(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// How many packets the connection has sent more than once.
+    pub fn retransmissions(&self) -> u64 {
+        self.connection.as_ref().map_or(0, |connection| connection.retransmissions())
+    }
+
     /// Whether a flush would have anything to do, or to report.
     pub fn needs_flush(&self) -> bool {
         !self.ledger.flushed_once || self.unflushed().is_some()
@@ -157,9 +167,19 @@ impl Link {
 
     /// Fails the commands that wait for a connection.
     pub fn give_up(&mut self) {
-        for entry in self.waiting.drain(..).filter_map(|tag| self.entries.remove(tag)) {
-            self.done.push_back((entry.owner, entry.tcmd, Status::HOST_PATH_ERROR.into()));
-        }
+        self.give_up_on(|_| true);
+    }
+
+    /// The same, for the submitters that `chosen` picks.
+    pub fn give_up_on(&mut self, chosen: impl Fn(Tag) -> bool) {
+        self.waiting.retain(|&tag| {
+            let Entry { owner, tcmd, .. } = self.entries[tag];
+            if chosen(owner) {
+                self.entries.remove(tag);
+                self.done.push_back((owner, tcmd, Status::HOST_PATH_ERROR.into()));
+            }
+            !chosen(owner)
+        });
     }
 
     /// Drops the connection of an idle link for good, and returns [`Link::unflushed`] for whoever

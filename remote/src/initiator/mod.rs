@@ -15,7 +15,7 @@ mod tcmd;
 mod transport;
 mod url;
 
-pub use dialer::{Call, Dialed, Dialer};
+pub use dialer::{Call, Dialed, Dialer, Grants};
 pub use errand::Errand;
 pub use error::Error;
 pub use link::Link;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::{Error, Outcome, Tag, Tcmd};
+use crate::extension::Admin;
 
 /// Who the initiator is. Associations with the same name and identifier fence each other.
 #[derive(Clone, Copy, Debug)]
@@ -73,7 +74,7 @@ pub enum Allocation {
 }
 
 /// The blocking half of an association with a target. No worker calls it.
-pub trait Control: Send {
+pub trait Control: Admin + Send {
     /// What the target said when the association began.
     fn info(&self) -> TargetInfo;
 
@@ -87,21 +88,11 @@ pub trait Control: Send {
         Duration::ZERO
     }
 
-    /// Ends this host's older associations, and waits until none of their writes can land.
-    /// It fails if one of them has fenced with a later `writer_epoch`.
-    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error>;
-
     /// Opens the connection that carries tCMDs. It fails when this `Control` is dropped.
     fn open(&mut self) -> Result<Box<dyn Connection>, Error>;
 
     /// Shows the target that this host lives, and checks that the target does.
     fn keep_alive(&mut self) -> Result<(), Error>;
-
-    /// Asks for `count` adjacent, empty chunks of `2^chunk_shift` GiB for `owner`.
-    fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error>;
-
-    /// Clears and frees every chunk of `owner`.
-    fn release(&mut self, owner: Uuid) -> Result<(), Error>;
 }
 
 /// The half of an association that a worker drives. It never blocks, and is dropped after an
@@ -115,6 +106,11 @@ pub trait Connection: AsFd + Send {
 
     /// Sends what is queued. Returns whether some must wait for the descriptor to be writable.
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error>;
+
+    /// How many packets it has sent more than once. It may take a system call.
+    fn retransmissions(&self) -> u64 {
+        0
+    }
 
     /// Takes in what has arrived, and calls `done` for each command that ended.
     fn receive(

@@ -88,7 +88,7 @@ impl Entry {
         Self { value: narrow(value), sum, metadata, check: 0 }
     }
 
-    /// A block's slot or a claim's length, unless the entry is vacant.
+    /// A block's slot, a claim's length or a grant's epoch, unless the entry is vacant.
     pub fn value(&self) -> Option<u64> {
         let mut bytes = [0; 8];
         bytes[..6].copy_from_slice(&self.value);
@@ -103,7 +103,7 @@ impl Entry {
 wire_struct! {
     /// One change to the map, as the journal holds it.
     pub(super) Record [40] {
-        /// An LBA, or `CLAIM_KEYS` plus the GiB at which a claim starts.
+        /// An LBA, or `CLAIM_KEYS` or `GRANT_KEYS` plus the GiB at which a claim starts.
         pub key: u64,
         pub entry: Entry,
     }
@@ -111,6 +111,8 @@ wire_struct! {
 
 /// Claims are entries of the map too, beyond every LBA.
 pub(super) const CLAIM_KEYS: u64 = 1 << 48;
+/// So are their grants, beyond every claim.
+pub(super) const GRANT_KEYS: u64 = CLAIM_KEYS + (1 << 32);
 
 wire_struct! {
     /// A number with a checksum.

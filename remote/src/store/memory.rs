@@ -6,7 +6,9 @@ use std::ops::Range;
 
 use zerocopy::FromZeros;
 
-use super::{CacheEpoch, Claim, Claims, Error, Extent, Fault, Identity, Lba, Settings, Store};
+use super::{
+    CacheEpoch, Claim, Claims, Error, Extent, Fault, Grant, Identity, Lba, Settings, Store,
+};
 use crate::throttle::Throttle;
 
 const SEGMENT_BLOCKS: u64 = u64::BITS as u64;
@@ -141,6 +143,11 @@ impl Store for MemoryStore {
 
     fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    fn set_grant(&mut self, start: u64, grant: Option<Grant>) -> Result<(), Fault> {
+        self.claims.entry(start).and_modify(|claim| claim.grant = grant);
+        Ok(())
     }
 
     fn set_claim(&mut self, start: u64, claim: Option<Claim>) -> Result<(), Fault> {

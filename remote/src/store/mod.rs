@@ -22,7 +22,9 @@ use std::path::Path;
 
 use uuid::Uuid;
 
-pub(crate) use claims::{Claim, Claims, Refusal, allocate, release};
+pub(crate) use claims::{
+    Caller, Claim, Claims, Grant, Refusal, allocate, grant, permits, release, seek,
+};
 pub use error::Error;
 pub(crate) use memory::MemoryStore;
 pub(crate) use settings::{Settings, check_nqn};
@@ -126,6 +128,9 @@ pub(crate) trait Store: Send {
 
     /// Records, or with `None` removes, the claim that starts at the GiB numbered `start`.
     fn set_claim(&mut self, start: u64, claim: Option<Claim>) -> Result<(), Fault>;
+
+    /// Records, or with `None` removes, the grant of the claim that starts there.
+    fn set_grant(&mut self, start: u64, grant: Option<Grant>) -> Result<(), Fault>;
 
     /// Does one step of the housekeeping that suits an idle moment, and says if more remains.
     fn rest(&mut self) -> bool {

@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use uuid::Uuid;
 use vhost_nvme_spec::admin::{Feature, FeatureDword, Select};
 use vhost_nvme_spec::fabrics::Property;
 use vhost_nvme_spec::registers::{
@@ -11,6 +12,7 @@ use vhost_nvme_spec::registers::{
 use vhost_nvme_spec::{Command, Status};
 
 use super::subsystem::QueueToken;
+use crate::store::Caller;
 
 /// The most entries in a queue.
 pub(super) const QUEUE_ENTRIES: u16 = 1024;
@@ -99,6 +101,7 @@ pub(super) struct Controller {
     pub last_command: Instant,
     /// What its host gave in Fence. A host that fences also looks at the cache epoch.
     pub writer_epoch: Option<u64>,
+    pub caller: Caller,
     configuration: Cc,
     status: Csts,
     features: Features,
@@ -107,7 +110,10 @@ pub(super) struct Controller {
 
 impl Controller {
     pub fn new(host: Host, keep_alive_ms: u32, now: Instant) -> Self {
+        let digest = openssl::sha::sha256(&[&host.id, host.nqn.as_bytes()].concat());
+        let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
         Self {
+            caller: Caller { holder, confined: false },
             host,
             queues: [None; _],
             last_command: now,

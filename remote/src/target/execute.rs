@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use vhost_nvme_spec::Status;
 
-use super::operation::{Action, Outcome, listed};
+use super::operation::{Action, Operation, Outcome, listed};
 use super::protection::Protection;
-use crate::store::{self, Extent, Fault, Lba, Refusal, Store};
+use crate::store::{self, Extent, Fault, Grant, Lba, Refusal, Store};
 
 /// Write Zeroes writes this many blocks at a time.
 const ZERO_BLOCKS: u64 = 64;
@@ -20,8 +20,11 @@ fn changed(result: Result<(), Fault>) -> Outcome {
 }
 
 /// Does everything but the sync. A write's PI has been checked already.
-pub(super) fn execute(store: &mut dyn Store, action: &Action, buffer: &mut [u8]) -> Outcome {
-    match *action {
+pub(super) fn execute(store: &mut dyn Store, operation: &Operation, buffer: &mut [u8]) -> Outcome {
+    if !operation.is_permitted(store, buffer) {
+        return Status::ACCESS_DENIED.into();
+    }
+    match operation.action {
         Action::Barrier => Outcome::default(),
         Action::Read(first, protection) => match store.read(first, buffer) {
             Ok(()) => match protection.check(store.identity().geometry, first, buffer) {
@@ -53,6 +56,17 @@ pub(super) fn execute(store: &mut dyn Store, action: &Action, buffer: &mut [u8])
             }
         }
         Action::Release { owner } => changed(store::release(store, owner)),
+        Action::Grant { owner, epoch } => {
+            match store::grant(store, owner, Grant { holder: operation.caller.holder, epoch }) {
+                Ok(false) => Status::ACCESS_DENIED.into(),
+                granted => changed(granted.map(drop)),
+            }
+        }
+        Action::Seek { owner, from } => match store::seek(store, owner, from) {
+            Ok(Some(found)) => Outcome::success(found.map_or(u64::MAX, |lba| lba.0)),
+            Ok(None) => Status::ACCESS_DENIED.into(),
+            Err(_) => Status::UNRECOVERED_READ_ERROR.into(),
+        },
     }
 }
 

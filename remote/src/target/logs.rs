@@ -115,6 +115,8 @@ fn effects() -> Effects {
         Admin::KEEP_ALIVE,
         extension::FENCE,
         extension::ALLOCATE,
+        extension::GRANT,
+        extension::SEEK,
     ] {
         effects.admin[usize::from(opcode.0)] = Effects::SUPPORTED;
     }

@@ -9,7 +9,7 @@ use zerocopy::FromBytes;
 
 use super::protection::Protection;
 use crate::extension;
-use crate::store::{Geometry, Lba};
+use crate::store::{self, Caller, Geometry, Grant, Lba, Store};
 
 /// The identifier of the only namespace.
 pub(super) const NSID: u32 = 1;
@@ -68,6 +68,15 @@ pub(super) enum Action {
     Release {
         owner: Uuid,
     },
+    /// Gives the owner's chunks to the caller.
+    Grant {
+        owner: Uuid,
+        epoch: u64,
+    },
+    Seek {
+        owner: Uuid,
+        from: Lba,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +86,7 @@ pub(super) struct Operation {
     pub length: usize,
     /// Whether the store must be synced before it completes.
     pub sync: bool,
+    pub caller: Caller,
 }
 
 fn blocks(geometry: Geometry, first: u64, count: u64) -> Result<Range<Lba>, Status> {
@@ -91,8 +101,13 @@ pub(super) fn listed(list: &[u8]) -> impl Iterator<Item = DsmRange> {
 }
 
 impl Operation {
-    pub const BARRIER: Self = Self { action: Action::Barrier, length: 0, sync: false };
-    pub const FLUSH: Self = Self { action: Action::Barrier, length: 0, sync: true };
+    pub const BARRIER: Self = Self::new(Action::Barrier, 0, false);
+    pub const FLUSH: Self = Self::new(Action::Barrier, 0, true);
+
+    /// Until it is given a caller, it may touch nothing.
+    const fn new(action: Action, length: usize, sync: bool) -> Self {
+        Self { action, length, sync, caller: Caller { holder: Uuid::nil(), confined: true } }
+    }
 
     /// Parses an I/O command that came with `data`, or with `room` for an answer.
     pub fn io(
@@ -122,7 +137,7 @@ impl Operation {
                 if given != length {
                     return Err(Status::DATA_SGL_LENGTH_INVALID);
                 }
-                Ok(Self { action, length, sync: flags.fua() })
+                Ok(Self::new(action, length, flags.fua()))
             }
             Opcode::WRITE_ZEROES => {
                 let blocks = blocks(geometry, command.slba(), count)?;
@@ -131,7 +146,7 @@ impl Operation {
                 } else {
                     Action::WriteZeroes(blocks, Protection::parse(command, geometry)?)
                 };
-                Ok(Self { action, length: 0, sync: flags.fua() })
+                Ok(Self::new(action, 0, flags.fua()))
             }
             Opcode::DATASET_MANAGEMENT => {
                 let length = (usize::from(command.cdw10 as u8) + 1) * size_of::<DsmRange>();
@@ -141,20 +156,25 @@ impl Operation {
                 }
                 Ok(match command.cdw11 & DSM_DEALLOCATE {
                     0 => Self::BARRIER,
-                    _ => Self { action: Action::DeallocateListed, length, sync: false },
+                    _ => Self::new(Action::DeallocateListed, length, false),
                 })
             }
             _ => Err(Status::INVALID_OPCODE),
         }
     }
 
-    /// Parses `ALLOCATE` or `RELEASE`.
+    /// Parses a command that names an owner.
     pub fn chunks(command: &Command) -> Result<Self, Status> {
         let owner = extension::owner(command);
         let action = if command.nsid != NSID {
             return Err(Status::INVALID_NAMESPACE);
+        } else if command.opcode == extension::GRANT.0 {
+            let epoch = Some(command.slba()).filter(|&epoch| epoch < Grant::EPOCHS);
+            Action::Grant { owner, epoch: epoch.ok_or(Status::INVALID_FIELD)? }
         } else if owner.is_nil() {
             return Err(Status::INVALID_FIELD);
+        } else if command.opcode == extension::SEEK.0 {
+            Action::Seek { owner, from: Lba(command.slba()) }
         } else if command.opcode == extension::RELEASE.0 {
             Action::Release { owner }
         } else if command.cdw10 <= MAX_CHUNK_SHIFT && command.cdw11 > 0 {
@@ -162,7 +182,23 @@ impl Operation {
         } else {
             return Err(Status::INVALID_FIELD);
         };
-        Ok(Self { action, length: 0, sync: true })
+        let sync = matches!(action, Action::Allocate { .. } | Action::Release { .. });
+        Ok(Self::new(action, 0, sync))
+    }
+
+    /// Whether its caller may touch every block that it names.
+    pub fn is_permitted(&self, store: &dyn Store, buffer: &[u8]) -> bool {
+        let permits = |blocks| store::permits(store, self.caller, blocks);
+        match &self.action {
+            &Action::Read(first, _) | &Action::Write(first, _) => {
+                let count = self.length / store.identity().geometry.stride();
+                permits(first..Lba(first.0 + count as u64))
+            }
+            Action::WriteZeroes(blocks, _) | Action::Deallocate(blocks) => permits(blocks.clone()),
+            Action::DeallocateListed => listed(buffer)
+                .all(|range| permits(Lba(range.lba)..Lba(range.lba + u64::from(range.blocks)))),
+            _ => true,
+        }
     }
 
     pub fn is_read(&self) -> bool {

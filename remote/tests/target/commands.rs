@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 use vhost_nvme_crypto::pi::{Pi, crc16};
-use vhost_nvme_remote::extension::{self, ALLOCATE, RELEASE};
+use vhost_nvme_remote::extension::{self, ALLOCATE, GRANT, RELEASE, SEEK};
 use vhost_nvme_spec::admin::{Feature, Opcode as Admin};
 use vhost_nvme_spec::identify::{Cns, Controller, Namespace};
 use vhost_nvme_spec::log::{ErrorEntry, Smart};
@@ -170,6 +170,39 @@ pub fn allocate(owner: u128, shift: u32, count: u32) -> Command {
     Command { cdw10: shift, cdw11: count, ..extension::command(ALLOCATE, Uuid::from_u128(owner)) }
 }
 
+fn grant(owner: u128, epoch: u32) -> Command {
+    Command { cdw10: epoch, ..extension::command(GRANT, Uuid::from_u128(owner)) }
+}
+
+#[test]
+fn only_the_host_with_the_latest_epoch_touches_an_owners_chunks() {
+    Rig::each(|rig| {
+        let (gib, denied) = (1 << 18, Status::ACCESS_DENIED);
+        let [(mut old_admin, mut old), (mut new_admin, mut new)] =
+            [1, 2].map(|id| rig.associate(id));
+        old_admin.run(allocate(1, 0, 1), &[], 0).ok();
+        assert_eq!(old.write(7, &blocks(7, 1, 1)).outcome().0, denied, "nobody has them yet");
+        old_admin.run(grant(1, 5), &[], 0).ok();
+        old.write(7, &blocks(7, 1, 1)).ok();
+        assert_eq!(old.write(gib - 1, &blocks(gib - 1, 2, 1)).outcome().0, denied);
+        assert_eq!(new.read(7, 1).outcome().0, denied);
+        for epoch in [4, 5] {
+            assert_eq!(new_admin.status(grant(1, epoch), &[], 0), denied);
+        }
+        new_admin.run(grant(1, 6), &[], 0).ok();
+        assert_eq!(old.write(7, &blocks(7, 1, 2)).outcome().0, denied);
+        assert_eq!(old_admin.status(grant(1, 5), &[], 0), denied);
+        assert!(new.read(7, 1).ok().data == blocks(7, 1, 1));
+
+        let mut seek = |owner, cdw10| {
+            let command = Command { cdw10, ..extension::command(SEEK, Uuid::from_u128(owner)) };
+            new_admin.run(command, &[], 0).outcome()
+        };
+        assert_eq!([seek(1, 0), seek(1, 8)], [7, u32::MAX].map(|lba| (Status::SUCCESS, lba)));
+        assert_eq!([seek(2, 0).0, seek(1, gib as u32).0], [denied; 2]);
+    });
+}
+
 #[test]
 fn chunks_go_to_one_owner_and_come_back_empty() {
     Rig::each(|rig| {
@@ -180,10 +213,12 @@ fn chunks_go_to_one_owner_and_come_back_empty() {
         assert_eq!(run(allocate(1, 0, 2)), (Status::SUCCESS, 1));
         assert_eq!(run(allocate(2, 2, 1)), (Status::SUCCESS, 1));
         assert_eq!(run(allocate(3, 0, 9)), (Status::CAPACITY_EXCEEDED, 8));
+        assert_eq!(run(grant(1, 1)).0, Status::SUCCESS);
         queue.write(3 * gib - 1, &blocks(3 * gib - 1, 1, 1)).ok();
         assert_eq!((run(release).0, run(release).0), (Status::SUCCESS, Status::SUCCESS));
-        assert!(queue.read(3 * gib - 1, 1).ok().data == unwritten(1));
-        assert!(queue.read(5, 1).ok().data == blocks(5, 1, 1));
+        let (_other_admin, mut other) = rig.associate(2);
+        assert!(other.read(3 * gib - 1, 1).ok().data == unwritten(1));
+        assert!(other.read(5, 1).ok().data == blocks(5, 1, 1));
         assert_eq!(run(allocate(3, 0, 3)), (Status::SUCCESS, 1));
         for bad in [allocate(0, 0, 1), allocate(1, 64, 1), allocate(1, 0, 0)] {
             assert_eq!(run(bad).0, Status::INVALID_FIELD);

@@ -27,7 +27,15 @@ fn path_to(target: &Target) -> Proxy {
 /// A target without metadata that holds `data` at each of `lbas`.
 fn holding(data: &[u8], lbas: &[u64]) -> Target {
     let target = target("--metadata 0");
-    let flags = format!("--size 4G --no-encrypt --no-protect {}", target.flag());
+    let proxy = Proxy::start(target.address());
+    // Keep Alive takes the place of Allocate and Grant, so the blocks have no owner.
+    proxy.meddle(|pdu| {
+        if pdu.kind() == Pdu::CAPSULE_CMD && matches!(pdu.bytes[8], 0xc4 | 0xd0) {
+            pdu.bytes[8] = 0x18;
+        }
+        Fate::Pass
+    });
+    let flags = format!("--size 4G --no-encrypt --no-protect {}", through(&target, &[&proxy]));
     let writer = Disk::up(Transport::Tcp, &flags);
     let mut driver = writer.connect();
     lbas.iter().for_each(|&lba| driver.write_durably(lba, data));
@@ -86,7 +94,8 @@ fn volumes_get_chunks_of_their_own_until_there_are_none() {
     disk.connect().write_durably(0, &pattern(1, BLOCK));
     disk.stop();
     disk.spawn("volume create second --size 1G --chunk-size 2G --no-protect").success();
-    let message = disk.spawn("volume create third --size 1G --no-protect").refusal();
+    disk.spawn("volume create between --size 1G --no-protect").success();
+    let message = disk.spawn("volume create fourth --size 1G --no-protect").refusal();
     assert!(message.contains("full"), "{message}");
     disk.start("");
     assert_same(&disk.connect().read(0, 1), &pattern(1, BLOCK));

@@ -19,13 +19,11 @@ mod session;
 use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
-use anyhow::{Result, anyhow};
-
 use self::config::Disk;
 use self::inflight::Inflight;
 use self::requests::Requests;
 use self::session::Session;
-use crate::catalog::VolumeRecord;
+use crate::catalog::{State, VolumeRecord};
 use crate::daemon::{FrontEnd, Note, Watcher};
 use crate::volume::{Initiator, Nsid};
 
@@ -46,18 +44,12 @@ pub struct Blk {
 }
 
 impl Blk {
-    pub fn new(record: &VolumeRecord, initiator: &Initiator) -> Result<Self> {
-        let nsid = initiator.nsid(record.nsid).map_err(|_| anyhow!("the volume is not open"))?;
-        let volume = initiator.volume(nsid);
-        let disk = Disk {
-            id: volume.id,
-            blocks: volume.blocks,
-            geometry: record.geometry,
-            read_only: volume.read_only,
-            write_cache: record.write_cache,
-        };
+    /// Serves `volume`, which the worker is to open as namespace `nsid`.
+    pub fn new(volume: &VolumeRecord, nsid: Nsid, read_only: bool) -> Self {
+        let &VolumeRecord { id, blocks, geometry, write_cache, .. } = volume;
+        let disk = Disk { id, blocks, geometry, read_only, write_cache };
         let (noted_write_cache, requests) = (disk.write_cache, Requests::new(nsid));
-        Ok(Self { nsid, disk, noted_write_cache, session: None, left_behind: None, requests })
+        Self { nsid, disk, noted_write_cache, session: None, left_behind: None, requests }
     }
 
     fn disk(&mut self) -> &mut Disk {
@@ -99,9 +91,9 @@ impl FrontEnd for Blk {
         self.session.as_ref().is_some_and(|session| session.device.is_active())
     }
 
-    fn leased(&mut self, volumes: &[VolumeRecord]) {
+    fn leased(&mut self, state: &State) {
         // A guest that turned the cache off at the source of a migration sends no flushes here.
-        if volumes.get(self.nsid.index()).is_some_and(|volume| !volume.write_cache) {
+        if state.volumes.values().any(|volume| volume.id == self.disk.id && !volume.write_cache) {
             self.disk().write_cache = false;
         }
     }
@@ -115,7 +107,9 @@ impl FrontEnd for Blk {
     }
 
     fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
-        let Some(session) = &mut self.session else { return false };
+        // Its volume closes first when another host takes it.
+        let is_open = initiator.nsid(self.nsid.get()).is_ok();
+        let Some(session) = self.session.as_mut().filter(|_| is_open) else { return false };
         session.device.memory.pass_time(now);
         let progress = self.requests.poll(&mut session.device, initiator);
         session.resume();
@@ -126,9 +120,10 @@ impl FrontEnd for Blk {
         self.session.as_mut().is_some_and(|session| session.device.arm())
     }
 
-    fn grown(&mut self, nsid: Nsid, initiator: &Initiator) {
-        if nsid == self.nsid {
-            self.disk().blocks = initiator.volume(nsid).blocks;
+    fn changed(&mut self, _: Nsid, initiator: &Initiator) {
+        let blocks = initiator.nsid(self.nsid.get()).map(|nsid| initiator.volume(nsid).blocks);
+        if let Some(blocks) = blocks.ok().filter(|&blocks| blocks != self.disk().blocks) {
+            self.disk().blocks = blocks;
             self.session.iter_mut().for_each(Session::announce_size);
         }
     }
@@ -136,6 +131,6 @@ impl FrontEnd for Blk {
     fn next_note(&mut self, _: Instant) -> Option<Note> {
         let write_cache = self.disk().write_cache;
         let changed = std::mem::replace(&mut self.noted_write_cache, write_cache) != write_cache;
-        changed.then_some(Note::WriteCache(self.nsid, write_cache))
+        changed.then_some(Note::WriteCache(self.disk.id, write_cache))
     }
 }

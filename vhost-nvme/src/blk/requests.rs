@@ -225,11 +225,13 @@ impl Requests {
     }
 
     fn collect(&mut self, tag: Tag, device: &mut Device, initiator: &mut Initiator) {
-        let part = self.parts[usize::from(tag)].take().expect("each iCMD is part of a request");
+        let part = self.parts[usize::from(tag)].expect("each iCMD is part of a request");
         let request = &mut self.requests[part.request];
         let mut cursor = request.chain.at(&device.memory, part.offset);
         let outcome = initiator.collect(tag, |_, block| Ok(cursor.write(block.data)?));
-        request.fault = request.fault.or(outcome.expect("a part fits one buffer").err());
+        let Some(outcome) = outcome else { return };
+        self.parts[usize::from(tag)] = None;
+        request.fault = request.fault.or(outcome.err());
         request.pending -= 1;
         if self.blocked != Some(part.request) {
             self.finish_if_done(part.request, device);

@@ -1,71 +1,149 @@
-//! What the catalog holds.
+//! What the catalog holds. The names of the fields are part of the stored format.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::PathBuf;
 
+use anyhow::{Context, Result};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Host, TargetUrl};
+use vhost_nvme_remote::initiator::TargetUrl;
 
-use crate::volume::{Geometry, GuestFormat};
+use super::state::DAMAGED;
+use crate::controller::Health;
+use crate::volume::{Chunk, Geometry, GuestFormat, Limits};
 
-/// What belongs to the directory as a whole.
-#[derive(Clone, Debug)]
+/// What belongs to the catalog as a whole.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SiteRecord {
-    pub(super) host: Uuid,
-    pub controller: Uuid,
-    pub key_salt: [u8; 16],
-    /// Where the user's key was last found, unless that was a pipe.
-    pub key_file: Option<PathBuf>,
-    /// The directory of the certificates for remote Falcon targets.
-    pub fleet: Option<PathBuf>,
+    pub format: u32,
+    pub id: Uuid,
+    /// The latest that was given out.
+    pub epoch: u64,
 }
 
-impl SiteRecord {
-    /// Who the holder of the writer's lease is to the targets.
-    pub fn writer(&self) -> Host {
-        Host { name: self.host, id: self.host }
-    }
-
-    /// Who asks for chunks. It has another identifier, so that it never fences the writer.
-    pub fn manager(&self) -> Host {
-        Host { name: self.host, id: self.controller }
-    }
+/// The volumes' keys. They are one record, so that one change wraps them all anew.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Keys {
+    #[serde(with = "hex")]
+    pub salt: [u8; 16],
+    /// In hexadecimal, by the volume's UUID.
+    pub wrapped: BTreeMap<Uuid, String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// One process of one host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    pub host: Uuid,
+    pub process: Uuid,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HostRecord {
+    pub name: String,
+    /// The last daemon or command that ran there.
+    pub process: Uuid,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TargetRecord {
     pub namespace: Uuid,
     /// Whether the daemon runs it. It then has a new port each time.
     pub own: bool,
     /// Whether it is a vhost-nvme target, which gives out its own chunks.
     pub native: bool,
+    #[serde(with = "as_text")]
     pub url: TargetUrl,
     pub block_size: u32,
     pub metadata: u32,
+    pub blocks: u64,
+    /// Whether its chunks are being moved away.
+    pub draining: bool,
+    /// Where another maker's has the catalog's label: its last block, when it was added.
+    pub label_block: u64,
+    /// Whether a chunk has ever covered that.
+    pub label_covered: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl TargetRecord {
+    /// The bytes of data and of metadata in each block.
+    pub fn format(&self) -> (u32, u32) {
+        (self.block_size, self.metadata)
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.blocks.saturating_mul(self.block_size.into())
+    }
+}
+
+mod as_text {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+    use vhost_nvme_remote::initiator::TargetUrl;
+
+    pub fn serialize<S: Serializer>(url: &TargetUrl, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(url)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<TargetUrl, D::Error> {
+        String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}
+
+/// Adjacent chunks of one target, which hold every `step`th row of a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub target: usize,
+    /// Under which name the target knows them.
+    pub owner: Uuid,
+    pub first: u32,
+    pub count: u32,
+    /// The row of the first.
+    pub row: u32,
+    pub step: u32,
+}
+
+impl Run {
+    /// Each of its rows, with the chunk.
+    pub fn rows(self) -> impl Iterator<Item = (u64, Chunk)> {
+        (0..self.count).map(move |nth| {
+            let row = u64::from(self.row) + u64::from(nth) * u64::from(self.step);
+            (row, Chunk { target: self.target, number: self.first.wrapping_add(nth) })
+        })
+    }
+
+    pub fn share(self, geometry: Geometry) -> Share {
+        let gib = |chunks: u32| u64::from(chunks) << geometry.chunk_shift;
+        let gibs = gib(self.first)..gib(self.first) + gib(self.count);
+        Share { target: self.target, owner: self.owner, gibs }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum VolumeState {
-    /// It may own chunks on targets that the catalog does not list. It has never been served.
-    Creating,
+    /// An image is being copied in. If that never ends, the volume is deleted.
+    Importing,
+    /// It can be served.
     Ready,
     /// A format has begun, and its blocks are not all cleared.
     Erasing,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VolumeRecord {
-    pub nsid: u32,
     pub name: String,
     pub id: Uuid,
     pub state: VolumeState,
     pub blocks: u64,
     pub geometry: Geometry,
     pub protected: bool,
-    /// Absent if the volume is not encrypted.
-    pub wrapped_key: Option<Vec<u8>>,
     pub format: GuestFormat,
     /// As a virtio-blk guest last set it. No VMM carries that to another daemon.
     pub write_cache: bool,
+    pub limits: Limits,
+    pub runs: Vec<Run>,
 }
 
 impl VolumeRecord {
@@ -77,4 +155,122 @@ impl VolumeRecord {
     pub fn size(&self) -> u64 {
         self.blocks << self.geometry.block_shift
     }
+
+    /// The bytes that its chunks have room for.
+    pub fn allocated(&self) -> u64 {
+        self.rows() * self.geometry.chunk_size()
+    }
+
+    pub fn uses(&self, target: usize) -> bool {
+        self.runs.iter().any(|run| run.target == target)
+    }
+
+    /// Its rows of the LBA translation table.
+    pub fn chunks(&self) -> Result<Vec<Chunk>> {
+        let mut table = vec![None; self.rows() as usize];
+        for (row, chunk) in self.runs.iter().flat_map(|run| run.rows()) {
+            *table.get_mut(row as usize).context(DAMAGED)? = Some(chunk);
+        }
+        table.into_iter().collect::<Option<_>>().context(DAMAGED)
+    }
+}
+
+/// What a guest sees.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceKind {
+    /// An NVMe PCIe controller, over vfio-user
+    #[default]
+    Nvme,
+    /// A virtio-blk disk, over vhost-user. It survives a restart of the daemon
+    Blk,
+    /// No guest: the daemon itself has the volume, to import, export, scrub or move it
+    #[value(skip)]
+    Task,
+}
+
+/// A volume's place in a device.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Attachment {
+    pub volume: String,
+    /// Later than that of every device which had the volume before.
+    pub epoch: u64,
+    pub read_only: bool,
+    /// Whether the guest made it, within the device's quota.
+    pub guests_own: bool,
+    /// Whether the guest has it attached to the controller, as all but its own always are.
+    pub active: bool,
+}
+
+/// What a writer leaves for the next.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Legacy {
+    /// By target, the cache epoch of the writes that it could not flush.
+    pub unflushed: BTreeMap<usize, Uuid>,
+    /// Whether a write that it sent may have gone unanswered.
+    pub unsettled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DeviceRecord {
+    pub name: String,
+    /// By which guests know the controller, and targets the writer.
+    pub id: Uuid,
+    pub host: Uuid,
+    pub kind: DeviceKind,
+    /// Where the VMM connects. For `up` the flags say, and a task has none.
+    pub socket: Option<PathBuf>,
+    /// The bytes that the guest's own namespaces may take.
+    pub quota: u64,
+    /// By namespace identifier.
+    pub namespaces: BTreeMap<u32, Attachment>,
+    /// Who has the writer's lease, or had it and never gave it up.
+    pub holder: Option<Holder>,
+    /// That of the latest lease.
+    pub epoch: u64,
+    pub legacy: Legacy,
+    pub health: Health,
+}
+
+impl DeviceRecord {
+    pub fn new(name: &str, host: Uuid, kind: DeviceKind) -> Self {
+        Self {
+            name: name.to_owned(),
+            id: Uuid::new_v4(),
+            host,
+            kind,
+            socket: None,
+            quota: 0,
+            namespaces: BTreeMap::new(),
+            holder: None,
+            epoch: 0,
+            legacy: Legacy::default(),
+            health: Health::default(),
+        }
+    }
+
+    pub fn nsid_of(&self, volume: &str) -> Option<u32> {
+        self.namespaces.iter().find(|(_, it)| it.volume == volume).map(|(&nsid, _)| nsid)
+    }
+}
+
+/// An owner's chunks on one target.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Share {
+    pub target: usize,
+    pub owner: Uuid,
+    /// Where they are. It is empty while a vhost-nvme target has yet to say.
+    pub gibs: Range<u64>,
+}
+
+/// Chunks that no volume has: they are about to join one, or have left one. A crash can leak none,
+/// since the host frees whatever an intent of its own still lists.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Intent {
+    pub holder: Holder,
+    pub shares: Vec<Share>,
+    /// Whether they can only be freed.
+    pub doomed: bool,
 }

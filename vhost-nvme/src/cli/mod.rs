@@ -1,20 +1,31 @@
 //! The command line.
 
+mod device;
 mod discovery;
+mod fleet;
+mod jobs;
 mod key;
+mod serve;
 mod shape;
+mod status;
+mod table;
 mod target;
+mod top;
 mod up;
+mod vmm;
 mod volume;
 mod zone;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
+use crate::api::{self, Client};
 use crate::site::{Site, certificates};
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
@@ -31,11 +42,37 @@ pub struct Cli {
 enum Command {
     /// Serve a directory's volumes to one guest, making the first volume if there is none
     Up(up::Up),
-    /// Store blocks for daemons on other machines
-    Target(target::Serve),
-    /// Add, grow and list volumes
+    /// Serve many volumes to many guests, as a config file says
+    Serve(serve::ConfigFile),
+    /// Check a config file, and the keys and certificates that it names
+    Check(serve::ConfigFile),
+    /// Store blocks for daemons on other machines; or add, list and drain a daemon's targets
+    #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+    Target {
+        #[command(subcommand)]
+        manage: Option<fleet::TargetCommand>,
+        #[command(flatten)]
+        serve: target::Serve,
+    },
+    /// Make, attach, grow, limit, copy and delete volumes
     #[command(subcommand)]
     Volume(volume::Command),
+    /// Manage what guests see: NVMe controllers and virtio-blk disks
+    #[command(subcommand)]
+    Device(device::Command),
+    /// Manage the hosts that share a catalog
+    #[command(subcommand)]
+    Host(fleet::HostCommand),
+    /// Change the key that wraps the volumes' keys
+    Rekey(fleet::Rekey),
+    /// Show the volumes, devices and targets, and what is wrong
+    Status(Listing),
+    /// Watch the I/O of each volume and target
+    Top(top::Top),
+    /// Print what Prometheus would get
+    Metrics(Dir),
+    /// Print the API's OpenAPI document
+    Openapi,
     /// Run the central controller at which targets register and hosts find them
     Discovery(discovery::Command),
     /// Decide which hosts discover which targets
@@ -49,7 +86,7 @@ enum Command {
     Key(key::Make),
     /// Print the name by which targets know a directory's daemon, for their --allow-host
     HostNqn {
-        /// The directory that `up` uses, or will
+        /// The directory that `up` or `serve` uses, or will
         #[arg(long)]
         dir: PathBuf,
     },
@@ -59,7 +96,17 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Up(up) => up.run(),
-            Command::Target(target) => target.run(),
+            Command::Serve(config) => config.serve(),
+            Command::Check(config) => config.check(),
+            Command::Target { manage: Some(manage), .. } => manage.run(),
+            Command::Target { serve, .. } => serve.run(),
+            Command::Device(device) => device.run(),
+            Command::Host(host) => host.run(),
+            Command::Rekey(rekey) => rekey.run(),
+            Command::Status(listing) => listing.show("GET /v1/status", "", status::describe),
+            Command::Top(top) => top.run(),
+            Command::Metrics(dir) => dir.look()?.run(Client::metrics).map(|text| say(&text)),
+            Command::Openapi => Ok(say(&api::document())),
             Command::Volume(volume) => volume.run(),
             Command::Discovery(discovery) => discovery.run(),
             Command::Zone(zone) => zone.run(),
@@ -74,6 +121,81 @@ impl Cli {
             }),
         }
     }
+}
+
+#[derive(Args)]
+struct Dir {
+    /// The directory of a daemon, which need not be running
+    #[arg(long)]
+    dir: PathBuf,
+}
+
+impl Dir {
+    fn look(&self) -> Result<Client> {
+        Client::open(&self.dir, false, None)
+    }
+
+    fn change(&self) -> Result<Client> {
+        Client::open(&self.dir, true, None)
+    }
+
+    /// Makes one change.
+    fn call<T: DeserializeOwned>(
+        &self,
+        line: &str,
+        name: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        self.change()?.run(|client| client.call(line, name, body))
+    }
+}
+
+/// For a command that reads blocks.
+#[derive(Args)]
+struct KeyedDir {
+    #[command(flatten)]
+    dir: Dir,
+    /// The wrapping key, if no daemon runs [default: the last one used]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+}
+
+impl KeyedDir {
+    fn change(&self) -> Result<Client> {
+        Client::open(&self.dir.dir, true, self.key_file.as_deref())
+    }
+}
+
+#[derive(Args)]
+struct Listing {
+    #[command(flatten)]
+    dir: Dir,
+    /// Print what the API answers
+    #[arg(long)]
+    json: bool,
+}
+
+impl Listing {
+    fn show<T: DeserializeOwned>(
+        &self,
+        line: &str,
+        name: &str,
+        describe: impl Fn(T) -> String,
+    ) -> Result<()> {
+        let answer: serde_json::Value =
+            self.dir.look()?.run(|client| client.call(line, name, &()))?;
+        say(&if self.json {
+            format!("{answer:#}\n")
+        } else {
+            describe(serde_json::from_value(answer)?)
+        });
+        Ok(())
+    }
+}
+
+/// The daemon has a working directory of its own.
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).context("a path is empty")
 }
 
 /// A parser for a flag that is one of a few numbers.

@@ -9,13 +9,10 @@ use clap::Args;
 use crate::catalog::VolumeRecord;
 use crate::site::Plan;
 use crate::size::Size;
-use crate::volume::Geometry;
-
-const DEFAULT_SIZE: u64 = 8 << 30;
 
 #[derive(Args)]
 pub(super) struct Shape {
-    /// The volume's size [default: 8G]
+    /// The volume's size [default: 8G, or an image's]
     #[arg(long)]
     size: Option<Size>,
     /// How much of a target is given to the volume at a time: a power of two from 1G to 1T
@@ -42,12 +39,6 @@ pub(super) struct Shape {
     no_protect: bool,
 }
 
-/// How many times `least` doubles to give `value`.
-fn shift(value: u64, least: u64, most: u64) -> Option<u8> {
-    (value.is_power_of_two() && (least..=most).contains(&value))
-        .then(|| (value / least).ilog2() as u8)
-}
-
 /// Checks that a flag, if it was given, says what `volume` already is.
 pub(super) fn same<T: PartialEq + Display>(
     volume: &VolumeRecord,
@@ -64,33 +55,27 @@ pub(super) fn same<T: PartialEq + Display>(
 }
 
 impl Shape {
-    pub(super) fn plan(&self) -> Result<Plan> {
-        let size = self.size.map_or(DEFAULT_SIZE, |size| size.0);
-        ensure!(size > 0, "--size is zero; give one such as 8G");
-        let chunk = self.chunk_size.map_or(Geometry::MIN_CHUNK, |size| size.0);
-        let Some(chunk_shift) = shift(chunk, Geometry::MIN_CHUNK, Geometry::MAX_CHUNK) else {
-            bail!("--chunk-size must be a power of two from 1G to 1T, not {}", Size(chunk));
-        };
-        let stripe = self.stripe_size.map_or(Geometry::MIN_STRIPE, |size| size.0);
-        let Some(stripe_shift) = shift(stripe, Geometry::MIN_STRIPE, chunk) else {
-            bail!("--stripe-size must be a power of two from 256K to {}", Size(chunk));
-        };
-        let group_shift = self.stripe_group.map(|group| shift(group, 1, Geometry::MAX_GROUP));
-        ensure!(group_shift != Some(None), "--stripe-group must be a power of two from 1 to 64");
-        let (encrypted, protected) = (!self.no_encrypt, !self.no_protect);
-        let group_shift = group_shift.flatten();
-        Ok(Plan { size, chunk_shift, stripe_shift, group_shift, encrypted, protected })
+    pub(super) fn plan(&self) -> Plan {
+        let bytes = |size: Option<Size>| size.map(|size| size.0);
+        Plan {
+            size: bytes(self.size),
+            chunk_size: bytes(self.chunk_size),
+            stripe_size: bytes(self.stripe_size),
+            stripe_group: self.stripe_group,
+            no_encrypt: self.no_encrypt,
+            no_protect: self.no_protect,
+        }
     }
 
     /// Checks that the flags which were given describe `volume`.
-    pub(super) fn check(&self, volume: &VolumeRecord) -> Result<()> {
+    pub(super) fn check(&self, volume: &VolumeRecord, is_encrypted: bool) -> Result<()> {
         let geometry = volume.geometry;
         same(volume, "--size", self.size, Size(volume.size()))?;
         same(volume, "--chunk-size", self.chunk_size, Size(geometry.chunk_size()))?;
         same(volume, "--stripe-size", self.stripe_size, Size(geometry.stripe_size()))?;
         same(volume, "--stripe-group", self.stripe_group, geometry.group())?;
         for (flag, contradicts) in [
-            ("--no-encrypt", self.no_encrypt && volume.wrapped_key.is_some()),
+            ("--no-encrypt", self.no_encrypt && is_encrypted),
             ("--no-protect", self.no_protect && volume.protected),
         ] {
             ensure!(

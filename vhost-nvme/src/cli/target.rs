@@ -18,8 +18,8 @@ use crate::size::Size;
 #[derive(Args)]
 pub(super) struct Serve {
     /// Where the blocks are kept
-    #[arg(long)]
-    dir: PathBuf,
+    #[arg(long, required = true)]
+    dir: Option<PathBuf>,
     /// How much it offers. Only written blocks take space. Later, give it only to grow
     #[arg(long, value_name = "SIZE")]
     capacity: Option<Size>,
@@ -65,6 +65,7 @@ pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 impl Serve {
     pub(super) fn run(self) -> Result<()> {
+        let dir = self.dir.unwrap_or_default();
         let falcon = match (self.falcon, &self.certificates) {
             (None, _) => None,
             (Some(address), Some(dir)) => Some((address, certificates::target(dir)?)),
@@ -100,8 +101,8 @@ impl Serve {
         }
         let mut target = Target::open(Config {
             storage: match self.block_device {
-                Some(device) => Storage::Device { dir: self.dir, device },
-                None => Storage::Files(self.dir),
+                Some(device) => Storage::Device { dir, device },
+                None => Storage::Files(dir),
             },
             capacity: self.capacity.map(|size| size.0),
             block_size: self.block_size,

@@ -1,43 +1,26 @@
 //! `vhost-nvme up`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use clap::{Args, ValueEnum};
-use vhost_nvme_remote::falcon::Psp;
+use anyhow::{Result, bail, ensure};
+use clap::Args;
 use vhost_nvme_remote::initiator::TargetUrl;
 
+use super::serve::{run_daemon, timeout};
 use super::shape::{Shape, same};
-use super::{one_of, say};
-use crate::blk::Blk;
-use crate::catalog::VolumeRecord;
-use crate::controller::Controller;
-use crate::daemon::{FrontEnd, Listener, Nvme, Worker, stop_signals};
-use crate::site::{HostFlags, Reach, Site, Transport};
+use super::vmm::vmm_flags;
+use super::{jobs, one_of};
+use crate::api::Client;
+use crate::catalog::DeviceKind;
+use crate::daemon::{Listener, Options};
+use crate::image::Image;
+use crate::service::{Role, Service, UP, plan_for};
+use crate::site::{Home, HostFlags, Reach, Seal, Site, Transport};
+use crate::size::Size;
 
 const FIRST_VOLUME: &str = "disk";
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Device {
-    /// An NVMe PCIe controller, over vfio-user
-    Nvme,
-    /// A virtio-blk disk, over vhost-user. It survives a restart of the daemon, and migrates
-    Blk,
-}
-
-/// PSP's versions, in the order of their codes.
-#[derive(Clone, Copy, ValueEnum)]
-enum Seal {
-    /// Encrypt and authenticate
-    Gcm,
-    /// The same, with a 256-bit key
-    Gcm256,
-    /// Only authenticate. An encrypted volume's data stays secret, but not its addresses
-    Gmac,
-    /// The same, with a 256-bit key
-    Gmac256,
-}
 
 #[derive(Args)]
 pub(super) struct Up {
@@ -49,9 +32,12 @@ pub(super) struct Up {
     /// Bytes in a block; SeaBIOS reads only 512 [default: 4096, or what the targets have]
     #[arg(long, value_name = "BYTES", value_parser = one_of(["4096", "512"]))]
     block_size: Option<u32>,
+    /// Fill the first volume from this raw image. Its size and block size become the defaults
+    #[arg(long, value_name = "FILE")]
+    image: Option<PathBuf>,
     /// What the guest sees
     #[arg(long, default_value = "nvme")]
-    device: Device,
+    device: DeviceKind,
     /// Where the VMM connects [default: DIR/nvme.sock, or DIR/blk.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -86,6 +72,12 @@ pub(super) struct Up {
     /// Which volume a blk device serves [default: disk]
     #[arg(long, value_name = "NAME")]
     volume: Option<String>,
+    /// How much an NVMe guest may take for namespaces of its own [default: what it last was, or 0]
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<Size>,
+    /// Serve Prometheus's metrics at this address, such as 127.0.0.1:9420
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<SocketAddr>,
     /// Run beside the directory's blk daemon, for the VMM that its guest migrates to
     #[arg(long, requires = "socket", conflicts_with = "memory")]
     incoming: bool,
@@ -95,127 +87,103 @@ pub(super) struct Up {
 
 impl Up {
     pub(super) fn run(self) -> Result<()> {
-        let (socket, is_blk) = match self.device {
-            Device::Nvme => ("nvme.sock", false),
-            Device::Blk => ("blk.sock", true),
-        };
+        let is_blk = self.device == DeviceKind::Blk;
         ensure!(is_blk || !self.incoming, "only a blk device migrates; add --device blk");
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
-        let mut site = if self.incoming {
-            Site::open_incoming(&self.dir)
-        } else {
-            Site::open(&self.dir, self.memory)
+        ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
+        let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
+        let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp };
+        let site = match self.incoming {
+            true => Site::open_incoming(&self.dir, reach),
+            false => {
+                Site::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
+            }
         }?;
-        let (psp, fleet) = (Psp::ALL[self.psp as usize], self.certificates.clone());
-        let (tcp, overwrite) = (self.tcp.clone(), self.overwrite);
-        site.reach = Reach { transport: self.transport, psp, fleet, tcp, overwrite };
-        let listener = Listener::bind(self.socket.as_ref().unwrap_or(&self.dir.join(socket)))?;
-        let volume = self.prepare(&mut site)?;
-        let initiator = site.open_volumes(self.read_only)?;
-        let front_end: Box<dyn FrontEnd> = if is_blk {
-            ensure!(
-                !initiator.is_formatting(),
-                "an NVMe format was interrupted; run `up --device nvme` once to finish it"
-            );
-            site.share()?;
-            Box::new(Blk::new(&volume, &initiator)?)
-        } else {
-            let controller =
-                Controller::new(site.record.controller, site.catalog.health()?, self.poll);
-            Box::new(Nvme::new(controller?))
-        };
-        let (greeting, stop) = (greeting(self.device, listener.path())?, stop_signals()?);
-        let timeout = (self.io_timeout > 0).then(|| Duration::from_secs(self.io_timeout.into()));
-        let worker = Worker::new(site, initiator, front_end, listener, self.poll, timeout)?;
-        say(&greeting);
-        worker.run(&stop)
-    }
-
-    /// Finds the key and the targets, and returns the volume that the flags describe. The first
-    /// volume is made if there is none.
-    fn prepare(&self, site: &mut Site) -> Result<VolumeRecord> {
-        let key_file = self.shape.key_file.as_deref();
+        let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
+        let listener = Listener::bind(self.socket.as_ref().unwrap_or(&socket))?;
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
-        if site.volumes()?.is_empty() && name == FIRST_VOLUME {
-            let plan = self.shape.plan()?;
-            site.unlock(key_file, plan.encrypted)?;
-            site.choose_targets(&self.targets, self.block_size)?;
-            site.create_volume(name, plan)?;
-            return site.volume(name);
-        }
-        let volume = site.volume(name)?;
-        self.shape.check(&volume)?;
-        same(&volume, "--block-size", self.block_size, volume.geometry.block_size())?;
-        site.unlock(key_file, false)?;
-        site.find_targets(&self.targets)?;
-        Ok(volume)
-    }
-}
-
-/// The `ready` line, and the flags to paste into each VMM's command.
-fn greeting(device: Device, socket: &str) -> Result<String> {
-    let quoted = if socket.contains(',') { format!("\"{socket}\"") } else { socket.to_owned() };
-    let (versions, qemu, cloud_hypervisor) = match device {
-        Device::Nvme => {
-            let path = serde_json::to_string(socket)?;
-            let json =
-                format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}}}"#);
-            (
-                "10.1 or later",
-                format!("-device {}", shell_word(&json)),
-                format!("--user-device {}", shell_word(&format!("socket={quoted}"))),
-            )
-        }
-        Device::Blk => {
-            let chardev =
-                format!("socket,id=disk,path={},reconnect-ms=200", socket.replace(',', ",,"));
-            (
-                "9.2 or later (before that, write reconnect=1)",
-                format!(
-                    "-device vhost-user-blk-pci,chardev=disk -chardev {}",
-                    shell_word(&chardev)
-                ),
-                format!("--disk {}", shell_word(&format!("vhost_user=on,socket={quoted}"))),
-            )
-        }
-    };
-    Ok(format!(
-        "ready socket={socket}\n\
-         \n\
-         QEMU {versions}, for a guest with 2G of memory:\n  \
-         -m 2G -object memory-backend-memfd,id=ram,size=2G,share=on -machine memory-backend=ram \
-         {qemu}\n\
-         \n\
-         cloud-hypervisor:\n  \
-         --memory size=2G,shared=on {cloud_hypervisor}\n"
-    ))
-}
-
-/// Quotes `text` for a POSIX shell, in the single quotes that keep JSON readable.
-fn shell_word(text: &str) -> String {
-    format!("'{}'", text.replace('\'', r"'\''"))
-}
-
-#[cfg(test)]
-mod tests {
-    use std::process::Command;
-
-    use super::*;
-
-    #[test]
-    fn an_awkward_path_survives_the_shell_and_json() {
-        let socket = r#"/run/it's $(a) "b"\c,d/nvme.sock"#;
-        let text =
-            [Device::Nvme, Device::Blk].map(|device| greeting(device, socket).unwrap()).concat();
-        let last_word = |flag| {
-            let line = text.lines().find(|line| line.contains(flag)).unwrap();
-            let script = format!("printf '%s\\n' {line}");
-            let words = Command::new("sh").args(["-c", &script]).output().unwrap().stdout;
-            String::from_utf8(words).unwrap().lines().last().unwrap().to_owned()
+        let options = Options {
+            poll: self.poll,
+            io_timeout: timeout(self.io_timeout),
+            read_only: self.read_only,
+            volume: is_blk.then(|| name.to_owned()),
         };
-        let device: serde_json::Value = serde_json::from_str(&last_word(" -device ")).unwrap();
-        assert_eq!(device["socket"]["path"], socket);
-        assert_eq!(last_word("--user-device"), format!("socket=\"{socket}\""));
-        assert!(last_word("-chardev").contains(r#"path=/run/it's $(a) "b"\c,,d/nvme.sock,"#));
+        let service = Service::new(site, Role::Up, options);
+        run_daemon(&service, self.metrics, || {
+            service.site.check_tcp_flags(&self.targets)?;
+            self.prepare(&service, name)?;
+            service.site.remember_reach()?;
+            service.prepare_up(self.device, self.quota.map(|quota| quota.0))?;
+            let socket = listener.path().to_owned();
+            service.start(UP, listener)?;
+            if is_blk {
+                service.site.share()?;
+            }
+            Ok((format!("socket={socket}"), vmm_flags(self.device, &socket)?))
+        })
+    }
+
+    /// Finds the key and the targets, and checks the flags against the volume that they describe.
+    /// The first volume is made if there is none.
+    fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
+        let (site, key_file) = (&service.site, self.shape.key_file.as_deref());
+        site.enrol(None)?;
+        if let Err(error) = service.end_stale_tasks() {
+            tracing::warn!("cannot clear up after an earlier process: {error:#}");
+        }
+        let state = site.catalog.cached();
+        if state.volumes.is_empty() && name == FIRST_VOLUME {
+            return self.make_first_volume(service);
+        }
+        if self.device == DeviceKind::Blk || state.volumes.contains_key(name) {
+            let volume = state.volume(name)?;
+            self.shape.check(volume, state.keys.wrapped.contains_key(&volume.id))?;
+            same(volume, "--block-size", self.block_size, volume.geometry.block_size())?;
+        }
+        if self.image.is_some() {
+            tracing::warn!("the directory has its first volume already, so --image is not used");
+        }
+        let is_encrypted = !state.keys.wrapped.is_empty();
+        ensure!(is_encrypted || key_file.is_none(), "no volume here is encrypted; drop --key-file");
+        key_file.map_or_else(|| site.unlock(), |path| site.unlock_with(path))?;
+        site.start_own_targets()?;
+        if let Some(url) = site.find_targets(&self.targets)?.first() {
+            bail!(
+                "target {url} is not one of those that {:?} has; drop that --target, or run \
+                 `vhost-nvme target add`",
+                self.dir
+            );
+        }
+        Ok(())
+    }
+
+    fn make_first_volume(&self, service: &Arc<Service>) -> Result<()> {
+        let (site, mut plan) = (&service.site, self.shape.plan());
+        let image = self.image.as_deref().map(Image::open).transpose()?;
+        let block_size = self.block_size.or(image.as_ref().and_then(|image| image.block_size));
+        if let Some(image) = &image {
+            plan = plan_for(image, plan, block_size.unwrap_or(4096))?;
+        }
+        plan.geometry(block_size.unwrap_or(4096), 1)?;
+        self.shape.key_file.as_deref().map(|path| site.unlock_with(path)).transpose()?;
+        site.start_own_targets()?;
+        site.free_leftovers()?;
+        let state = site.catalog.cached();
+        if !self.targets.is_empty() {
+            // Those that an earlier try chose hold nothing.
+            site.catalog
+                .change(|it| Ok(state.targets.keys().for_each(|&old| it.remove_target(old))))?;
+            site.add_targets(&self.targets, block_size, self.overwrite, Some(plan))?;
+        } else if let Some((stored, _)) = state.block_format() {
+            ensure!(
+                block_size.is_none_or(|wanted| wanted == stored),
+                "the directory's targets have blocks of {stored} bytes; choose another directory"
+            );
+        } else {
+            site.make_own_targets(block_size)?;
+        }
+        let Some(image) = &self.image else { return service.create_volume(FIRST_VOLUME, plan) };
+        let job = service.import(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
+        jobs::follow(&Client::Here(service.clone()), job).map(drop)
     }
 }

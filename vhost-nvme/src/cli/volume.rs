@@ -1,105 +1,270 @@
 //! `vhost-nvme volume`.
 
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
-use clap::Subcommand;
+use anyhow::{Result, bail, ensure};
+use clap::{Args, Subcommand};
 
-use super::say;
+use super::device::introduce;
 use super::shape::Shape;
-use crate::catalog::VolumeRecord;
-use crate::site::Site;
+use super::table::table;
+use super::{Dir, KeyedDir, Listing, absolute, jobs, say, status};
+use crate::api::Client;
+use crate::api::types::{Attach, Bytes, Done, FileName, Import, LimitChanges, NewVolume, Volume};
+use crate::catalog::DeviceKind;
+use crate::service::UP;
 use crate::size::Size;
+
+const SHOW: &str = "GET /v1/volumes/{name}";
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add a volume on the directory's targets. A daemon serves it from its next start
-    Create {
-        /// Up to 64 letters, digits, dots, dashes and underscores
-        #[arg(value_parser = name)]
-        name: String,
-        /// A directory that `up` has used
-        #[arg(long)]
-        dir: PathBuf,
+    /// Make a volume on the directory's targets
+    Create(New),
+    /// Make a volume from a raw image
+    Import {
         #[command(flatten)]
-        shape: Shape,
+        new: New,
+        /// The image: a file or a block device
+        file: PathBuf,
+        /// Go on even if its partition table is for another block size
+        #[arg(long)]
+        force: bool,
     },
-    /// Make a volume larger. A running guest is told within a second
+    /// Write a volume to a new, sparse raw image. No guest may have it meanwhile
+    Export {
+        /// The volume
+        name: String,
+        /// The image
+        file: PathBuf,
+        #[command(flatten)]
+        dir: KeyedDir,
+    },
+    /// Give a volume to a device, and print the flags for its VMM
+    Attach {
+        /// The volume
+        name: String,
+        /// The device, which is made if need be [default: one named after the volume]
+        #[arg(long, value_name = "NAME")]
+        to: Option<String>,
+        /// What the guest sees, if the device is new [default: nvme]
+        #[arg(long)]
+        device: Option<DeviceKind>,
+        /// Where the VMM connects, if the device is new [default: DIR/NAME.sock]
+        #[arg(long, value_name = "PATH")]
+        socket: Option<PathBuf>,
+        /// Refuse the guest's writes
+        #[arg(long)]
+        read_only: bool,
+        #[command(flatten)]
+        dir: Dir,
+    },
+    /// Flush a volume and take it from its device, even under a running guest
+    Detach {
+        /// The volume
+        name: String,
+        #[command(flatten)]
+        dir: Dir,
+    },
+    /// Make a volume larger. A running guest is told at once
     Resize {
         /// The volume
         name: String,
         /// Its new size
         size: Size,
-        /// A directory that `up` has used
-        #[arg(long)]
-        dir: PathBuf,
+        #[command(flatten)]
+        dir: Dir,
     },
-    /// List the directory's volumes
-    List {
-        /// A directory that `up` has used
-        #[arg(long)]
-        dir: PathBuf,
+    /// Change a volume's limits and faults. Zero turns each off, and those not given stay
+    Limit(Limit),
+    /// Read every written block, and list those that are damaged
+    Scrub {
+        /// The volume
+        name: String,
+        #[command(flatten)]
+        dir: KeyedDir,
+    },
+    /// Destroy a volume that is not attached
+    Delete {
+        /// The volume
+        name: String,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+        #[command(flatten)]
+        dir: Dir,
+    },
+    /// List the volumes
+    List(Listing),
+    /// Show a volume, and where it is stored
+    Show {
+        /// The volume
+        name: String,
+        #[command(flatten)]
+        listing: Listing,
     },
 }
 
-fn name(text: &str) -> Result<String, &'static str> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-    let valid = text.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && text.len() <= 64
-        && text.chars().all(allowed);
-    let how = "use up to 64 letters, digits, dots, dashes and underscores, a letter or digit first";
-    valid.then(|| text.to_owned()).ok_or(how)
+#[derive(Args)]
+pub(super) struct New {
+    /// Up to 64 letters, digits, dots, dashes and underscores
+    name: String,
+    #[command(flatten)]
+    dir: Dir,
+    #[command(flatten)]
+    shape: Shape,
+}
+
+#[derive(Args)]
+pub(super) struct Limit {
+    /// The volume
+    name: String,
+    /// Reads, writes and discards in a second
+    #[arg(long, value_name = "COUNT")]
+    iops: Option<u64>,
+    /// Bytes read and written in a second, such as 125M
+    #[arg(long, value_name = "SIZE")]
+    bandwidth: Option<Size>,
+    /// How many seconds of unused rate are saved up, to be spent at full speed
+    #[arg(long, value_name = "SECONDS")]
+    burst: Option<u32>,
+    /// Added to every command, such as 500us, 20ms or 2s
+    #[arg(long, value_name = "TIME", value_parser = microseconds)]
+    latency: Option<u32>,
+    /// The share of reads that fail, such as 0.01 or 1%
+    #[arg(long, value_name = "SHARE", value_parser = share)]
+    read_errors: Option<f64>,
+    /// The share of writes that fail
+    #[arg(long, value_name = "SHARE", value_parser = share)]
+    write_errors: Option<f64>,
+    #[command(flatten)]
+    dir: Dir,
+}
+
+/// A number with one of some units, each of which has a factor. It must come to at most `most`.
+fn quantity(text: &str, units: &[(&str, f64)], most: f64) -> Option<f64> {
+    let values = units.iter().filter_map(|(unit, factor)| {
+        Some(text.trim().strip_suffix(unit)?.trim().parse::<f64>().ok()? * factor)
+    });
+    values.chain((text == "0").then_some(0.0)).find(|value| (0.0..=most).contains(value))
+}
+
+fn microseconds(text: &str) -> Result<u32, &'static str> {
+    let found = quantity(text, &[("us", 1.0), ("µs", 1.0), ("ms", 1e3), ("s", 1e6)], 6e8);
+    found.map(|it| it.round() as u32).ok_or("write up to 600s with its unit, such as 500us or 20ms")
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    quantity(text, &[("%", 0.01), ("", 1.0)], 1.0).ok_or("write from 0 to 1, or from 0% to 100%")
+}
+
+fn show(volume: Volume) {
+    say(&status::volumes(&[volume]));
+}
+
+impl New {
+    fn request(&self) -> Result<NewVolume> {
+        let key_file = self.shape.key_file.as_deref().map(absolute).transpose()?;
+        Ok(NewVolume { name: self.name.clone(), shape: self.shape.plan(), key_file })
+    }
 }
 
 impl Command {
     pub(super) fn run(self) -> Result<()> {
         match self {
-            Self::Create { name, dir, shape } => {
-                let plan = shape.plan()?;
-                let mut site = Site::open_to_change(&dir)?;
-                site.unlock(shape.key_file.as_deref(), plan.encrypted)?;
-                change(site, |site| site.create_volume(&name, plan))
+            Self::Create(new) => new.dir.call("POST /v1/volumes", "", &new.request()?).map(show),
+            Self::Import { new, file, force } => new.dir.change()?.run(|client| {
+                let import = Import { volume: new.request()?, file: absolute(&file)?, force };
+                jobs::follow(client, client.call("POST /v1/imports", "", &import)?)?;
+                client.call(SHOW, &new.name, &()).map(show)
+            }),
+            Self::Export { name, file, dir } => dir.change()?.run(|client| {
+                let to = FileName { file: absolute(&file)? };
+                jobs::follow(client, client.call("POST /v1/volumes/{name}/export", &name, &to)?)
+                    .map(drop)
+            }),
+            Self::Attach { name, to, device, socket, read_only, dir } => {
+                let socket = socket.as_deref().map(absolute).transpose()?;
+                let to = Attach { device: to, kind: device, socket, read_only };
+                introduce(dir.call("POST /v1/volumes/{name}/attach", &name, &to)?)
+            }
+            Self::Detach { name, dir } => {
+                dir.call("POST /v1/volumes/{name}/detach", &name, &()).map(|Done {}| ())
             }
             Self::Resize { name, size, dir } => {
-                change(Site::open_to_change(&dir)?, |site| site.grow_volume(&name, size.0))
+                dir.call("PUT /v1/volumes/{name}/size", &name, &Bytes { bytes: size.0 }).map(show)
             }
-            Self::List { dir } => Site::list(&dir).map(|volumes| say(&table(&volumes))),
+            Self::Limit(limit) => {
+                let changes = LimitChanges {
+                    iops: limit.iops,
+                    bandwidth: limit.bandwidth.map(|size| size.0),
+                    burst_seconds: limit.burst,
+                    latency_microseconds: limit.latency,
+                    read_errors: limit.read_errors,
+                    write_errors: limit.write_errors,
+                };
+                limit.dir.call("PATCH /v1/volumes/{name}/limits", &limit.name, &changes).map(show)
+            }
+            Self::Scrub { name, dir } => dir.change()?.run(|client| scrub(client, &name)),
+            Self::Delete { name, yes, dir } => {
+                if !yes {
+                    confirm(&dir.look()?.run(|client| client.call(SHOW, &name, &()))?)?;
+                }
+                dir.call("DELETE /v1/volumes/{name}", &name, &()).map(|Done {}| ())
+            }
+            Self::List(listing) => {
+                listing.show("GET /v1/volumes", "", |all: Vec<_>| status::volumes(&all))
+            }
+            Self::Show { name, listing } => listing.show(SHOW, &name, status::volume),
         }
     }
 }
 
-/// Makes a change that needs the targets, and shows its result.
-fn change(mut site: Site, make: impl FnOnce(&mut Site) -> Result<()>) -> Result<()> {
-    site.find_targets(&[])?;
-    make(&mut site)?;
-    say(&table(&site.volumes()?));
-    site.own_targets.close()
+fn scrub(client: &Client, name: &str) -> Result<()> {
+    let damaged =
+        jobs::follow(client, client.call("POST /v1/volumes/{name}/scrub", name, &())?)?.damaged;
+    if damaged.is_empty() {
+        say("No block is damaged.\n");
+        return Ok(());
+    }
+    let rows = damaged.iter().map(|it| [it.lba, it.blocks, it.target as u64, it.target_lba]);
+    say(&table("LBA BLOCKS TARGET TARGET-LBA", rows.map(|row| row.map(|it| it.to_string()))));
+    let count: u64 = damaged.iter().map(|it| it.blocks).sum();
+    bail!(
+        "{count} of the blocks of volume {name:?} cannot be read; writing them again repairs them"
+    )
 }
 
-fn table(volumes: &[VolumeRecord]) -> String {
-    const HEADINGS: [&str; 9] =
-        ["NSID", "NAME", "SIZE", "BLOCK", "CHUNK", "STRIPE", "GROUP", "ENCRYPTED", "PROTECTED"];
-    let yes = |is: bool| if is { "yes" } else { "no" }.to_owned();
-    let cells = |volume: &VolumeRecord| {
-        [
-            volume.nsid.to_string(),
-            volume.name.clone(),
-            Size(volume.size()).to_string(),
-            volume.geometry.block_size().to_string(),
-            Size(volume.geometry.chunk_size()).to_string(),
-            Size(volume.geometry.stripe_size()).to_string(),
-            volume.geometry.group().to_string(),
-            yes(volume.wrapped_key.is_some()),
-            yes(volume.protected),
-        ]
-    };
-    let rows: Vec<_> =
-        [HEADINGS.map(String::from)].into_iter().chain(volumes.iter().map(cells)).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: [usize; HEADINGS.len()] = std::array::from_fn(width);
-    let line = |row: &[String; HEADINGS.len()]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        format!("{}\n", cells.collect::<String>().trim_end())
-    };
-    rows.iter().map(line).collect()
+/// Asks before a volume is deleted, unless that will be refused anyway.
+fn confirm(Volume { name, size, attached, .. }: &Volume) -> Result<()> {
+    if let Some(place) = attached.as_ref().filter(|place| place.device != UP) {
+        bail!(
+            "volume {name:?} is attached to device {:?}; run `vhost-nvme volume detach` first",
+            place.device
+        );
+    }
+    let (stdin, mut answer) = (std::io::stdin(), String::new());
+    let end = if stdin.is_terminal() { " " } else { "\n" };
+    write!(std::io::stderr(), "Destroy volume {name:?} ({}) for good? [y/N]{end}", Size(*size))?;
+    stdin.read_line(&mut answer)?;
+    let is_yes = ["y", "yes"].contains(&answer.trim().to_lowercase().as_str());
+    ensure!(is_yes, "nothing was deleted; answer y, or add --yes");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_needs_its_unit_and_a_share_its_range() {
+        assert_eq!(
+            ["0", "250us", "1.5 ms", "2s"].map(microseconds),
+            [0, 250, 1500, 2_000_000].map(Ok)
+        );
+        assert!(["5", "-1ms", "601s", "nans", ""].into_iter().all(|it| microseconds(it).is_err()));
+        assert_eq!(["0", "0.25", "50%", "1"].map(share), [0.0, 0.25, 0.5, 1.0].map(Ok));
+        assert!(["5", "101%", "NaN", "-0.1"].into_iter().all(|it| share(it).is_err()));
+    }
 }

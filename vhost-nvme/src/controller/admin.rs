@@ -7,12 +7,12 @@ use super::Controller;
 use super::identify::offers_cryptographic_erase;
 use super::queues::Started;
 use super::state::{InFlight, Role};
-use crate::volume::{GuestFormat, Initiator, MAX_ICMDS, Nsid};
+use crate::volume::{GuestFormat, Initiator, MAX_ICMDS, Nsid, Refusal};
 
 /// The namespaces that a command names.
 fn named(command: &Command, initiator: &Initiator) -> impl Iterator<Item = Nsid> + use<> {
-    let number = command.nsid;
-    initiator.nsids().filter(move |nsid| number == NSID_ALL || number == nsid.get())
+    let named = initiator.nsids().filter(|nsid| [NSID_ALL, nsid.get()].contains(&command.nsid));
+    named.collect::<Vec<_>>().into_iter()
 }
 
 impl Controller {
@@ -20,10 +20,26 @@ impl Controller {
         &mut self,
         command: &Command,
         initiator: &mut Initiator,
-    ) -> Result<Started, Status> {
+    ) -> Result<Started, Refusal> {
         if command.is_fused() || command.data_pointer() != DataPointer::PRP {
-            return Err(Status::INVALID_FIELD);
+            return Err(Status::INVALID_FIELD.into());
         }
+        match Opcode(command.opcode) {
+            Opcode::NAMESPACE_MANAGEMENT | Opcode::NAMESPACE_ATTACHMENT => {
+                self.start_management(command, initiator).map(|()| Started::Running)
+            }
+            Opcode::FORMAT_NVM if named(command, initiator).any(|it| initiator.is_held(it)) => {
+                Err(Refusal::Busy)
+            }
+            _ => Ok(self.run_admin(command, initiator)?),
+        }
+    }
+
+    fn run_admin(
+        &mut self,
+        command: &Command,
+        initiator: &mut Initiator,
+    ) -> Result<Started, Status> {
         let done = |()| Started::Done(0);
         match Opcode(command.opcode) {
             Opcode::CREATE_CQ => self.create_cq(command).map(done),

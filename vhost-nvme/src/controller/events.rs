@@ -71,7 +71,7 @@ impl Events {
 }
 
 impl Controller {
-    /// Tells the guest that a namespace has a new size.
+    /// Tells the guest that a namespace has come, gone or changed its size.
     pub fn namespace_changed(&mut self, nsid: Nsid) {
         let live = &mut self.state.live;
         live.changed_namespaces[nsid.index()] = 1;

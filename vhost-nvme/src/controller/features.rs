@@ -7,7 +7,7 @@ use vhost_nvme_spec::{Command, NSID_ALL, Status, wire_struct};
 use super::events::Event;
 use super::health::TEMPERATURE;
 use super::{Controller, QUEUES};
-use crate::volume::{Initiator, MAX_VOLUMES};
+use crate::volume::{Initiator, MAX_NAMESPACES};
 
 /// The temperature that Identify calls too warm, in kelvins.
 pub(super) const WARNING_TEMPERATURE: u16 = 343;
@@ -31,7 +31,7 @@ wire_struct! {
         event_config: u32,
         /// Over, then under.
         temperature: [u16; 2],
-        recovery_time: [u16; MAX_VOLUMES],
+        recovery_time: [u16; MAX_NAMESPACES],
         coalescing_disabled: [u8; QUEUES],
         reserved: [u8; 19],
     }

@@ -9,6 +9,7 @@ use vhost_nvme_spec::wire_struct;
 pub(super) const TEMPERATURE: u16 = 300;
 
 wire_struct! {
+    #[derive(serde::Serialize, serde::Deserialize)]
     pub Health [88] {
         /// In units of 512 bytes.
         pub(super) sectors_read: u64,
@@ -27,21 +28,6 @@ wire_struct! {
 }
 
 impl Health {
-    /// The counters' names in the catalog, in the order of the fields.
-    pub const NAMES: [&str; 11] = [
-        "sectors_read",
-        "sectors_written",
-        "reads",
-        "writes",
-        "busy_nanoseconds",
-        "powered_nanoseconds",
-        "power_cycles",
-        "unsafe_shutdowns",
-        "media_errors",
-        "errors",
-        "needs_shutdown",
-    ];
-
     pub(super) fn pass(&mut self, time: Duration, busy: bool) {
         let nanoseconds = time.as_nanos() as u64;
         self.powered_nanoseconds += nanoseconds;

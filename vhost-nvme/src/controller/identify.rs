@@ -8,8 +8,8 @@ use zerocopy::IntoBytes;
 use super::features::{BURST_SHIFT, WARNING_TEMPERATURE};
 use super::state::ERROR_LOG_ENTRIES;
 use super::transfer::Cursor;
-use super::{Controller, PAGE, events, pci};
-use crate::volume::{Initiator, MAX_TRANSFER, Volume};
+use super::{Controller, Offer, PAGE, events, pci};
+use crate::volume::{Initiator, MAX_NAMESPACES, MAX_TRANSFER, Nsid};
 
 pub(super) fn firmware_revision() -> [u8; 8] {
     padded(env!("CARGO_PKG_VERSION"), b' ')
@@ -24,24 +24,41 @@ impl Controller {
     pub(super) fn identify(&self, command: &Command, initiator: &Initiator) -> Result<(), Status> {
         let volume = || initiator.nsid(command.nsid).map(|nsid| initiator.volume(nsid));
         let nvm = command.cdw11 >> 24 == 0;
+        let (manages, is_active) =
+            (self.management.is_offered(), |&nsid: &Nsid| initiator.volume(nsid).active);
+        let describe = |nsid: Option<Nsid>| -> [u8; identify::SIZE] {
+            zerocopy::transmute!(
+                nsid.map(|it| describe_namespace(it, initiator)).unwrap_or_default()
+            )
+        };
+        // The only controller has the identifier 0, and a list starts at the one in dword 10.
+        let controllers = |is_listed: bool| {
+            let mut list = [0; identify::SIZE];
+            list[0] = u8::from(is_listed && command.cdw10 >> 16 == 0);
+            list
+        };
         let page: [u8; identify::SIZE] = match Cns(command.cdw10 as u8) {
-            Cns::NAMESPACE => zerocopy::transmute!(describe_namespace(volume()?)),
-            Cns::CONTROLLER => zerocopy::transmute!(self.describe(initiator)),
-            Cns::ACTIVE_NAMESPACES if command.nsid >= NSID_ALL - 1 => {
-                return Err(Status::INVALID_NAMESPACE);
+            Cns::NAMESPACE if manages && command.nsid == NSID_ALL => {
+                let Offer { block_size, protected, .. } = self.management.offer;
+                zerocopy::transmute!(describe_formats(block_size as usize, protected))
             }
-            Cns::ACTIVE_NAMESPACES => {
-                let mut list = [0u32; identify::SIZE / 4];
-                let later = initiator.nsids().skip(command.nsid as usize);
-                list.iter_mut().zip(later).for_each(|(entry, nsid)| *entry = nsid.get());
-                zerocopy::transmute!(list)
+            Cns::NAMESPACE => describe(initiator.slot(command.nsid)?.filter(is_active)),
+            Cns::ALLOCATED_NAMESPACE if manages => describe(initiator.slot(command.nsid)?),
+            Cns::CONTROLLER => zerocopy::transmute!(self.describe(initiator)),
+            Cns::ACTIVE_NAMESPACES => list_after(command.nsid, initiator.nsids())?,
+            Cns::ALLOCATED_NAMESPACES if manages => {
+                list_after(command.nsid, initiator.allocated())?
+            }
+            Cns::CONTROLLERS if manages => controllers(true),
+            Cns::ATTACHED_CONTROLLERS if manages => {
+                controllers(initiator.slot(command.nsid)?.filter(is_active).is_some())
             }
             Cns::NAMESPACE_DESCRIPTORS => {
                 identify::namespace_descriptors(volume()?.id.into_bytes())
             }
             // These two are NVMe 2.0's, but Linux asks at every boot, and each refusal would be
             // an entry in the error log. For the NVM command set, zeros mean no further limits.
-            Cns::COMMAND_SET_NAMESPACE if nvm => volume().map(|_| [0; identify::SIZE])?,
+            Cns::COMMAND_SET_NAMESPACE if nvm => initiator.slot(command.nsid).map(|_| [0; _])?,
             Cns::COMMAND_SET_CONTROLLER if nvm => [0; identify::SIZE],
             _ => return Err(Status::INVALID_FIELD),
         };
@@ -51,6 +68,11 @@ impl Controller {
     fn describe(&self, initiator: &Initiator) -> identify::Controller {
         use identify::Controller as Id;
         let erase = offers_cryptographic_erase(initiator);
+        let free = self.management.free(initiator);
+        let total = initiator
+            .allocated()
+            .map(|nsid| initiator.capacity(nsid))
+            .fold(free, u64::saturating_add);
         Id {
             vid: pci::VENDOR,
             ssvid: pci::VENDOR,
@@ -62,7 +84,11 @@ impl Controller {
             ver: VERSION_1_4,
             oaes: Id::OAES_NAMESPACE_CHANGED,
             cntrltype: Id::CNTRLTYPE_IO,
-            oacs: Id::OACS_FORMAT | Id::OACS_DOORBELL_BUFFER,
+            oacs: Id::OACS_FORMAT
+                | Id::OACS_DOORBELL_BUFFER
+                | if self.management.is_offered() { Id::OACS_NAMESPACE_MANAGEMENT } else { 0 },
+            tnvmcap: [total, 0],
+            unvmcap: [free, 0],
             // Abort ends at once, so any limit holds. This is the least that is recommended.
             acl_z: 3,
             aerl_z: events::MAX_REQUESTS as u8 - 1,
@@ -73,7 +99,7 @@ impl Controller {
             cctemp: WARNING_TEMPERATURE + 30,
             sqes: SQES << 4 | SQES,
             cqes: CQES << 4 | CQES,
-            nn: initiator.nsids().len() as u32,
+            nn: MAX_NAMESPACES as u32,
             oncs: Id::ONCS_COMPARE
                 | Id::ONCS_DATASET_MANAGEMENT
                 | Id::ONCS_WRITE_ZEROES
@@ -91,10 +117,23 @@ impl Controller {
     }
 }
 
-fn describe_namespace(volume: &Volume) -> Namespace {
+fn list_after(
+    first: u32,
+    nsids: impl Iterator<Item = Nsid>,
+) -> Result<[u8; identify::SIZE], Status> {
+    if first >= NSID_ALL - 1 {
+        return Err(Status::INVALID_NAMESPACE);
+    }
+    let mut list = [0u32; identify::SIZE / 4];
+    let later = nsids.map(Nsid::get).filter(|&nsid| nsid > first);
+    list.iter_mut().zip(later).for_each(|(entry, nsid)| *entry = nsid);
+    Ok(zerocopy::transmute!(list))
+}
+
+fn describe_namespace(nsid: Nsid, initiator: &Initiator) -> Namespace {
+    let volume = initiator.volume(nsid);
     let format = volume.format.dword();
-    let lbads = volume.codec.block_size.ilog2() as u8;
-    let mut namespace = Namespace {
+    Namespace {
         nsze: volume.blocks,
         ncap: volume.blocks,
         nuse: volume.blocks,
@@ -102,13 +141,18 @@ fn describe_namespace(volume: &Volume) -> Namespace {
         flbas: format.lbaf() | if format.extended() { Namespace::FLBAS_EXTENDED } else { 0 },
         dps: format.protection() | if format.pi_first() { Namespace::DPS_FIRST } else { 0 },
         dlfeat: Namespace::DLFEAT_READS_ZEROES | Namespace::DLFEAT_WRITE_ZEROES,
-        nvmcap: [volume.blocks << lbads, 0],
+        nvmcap: [initiator.capacity(nsid), 0],
         nsattr: if volume.read_only { Namespace::NSATTR_WRITE_PROTECTED } else { 0 },
         nguid: volume.id.into_bytes(),
-        ..Namespace::default()
-    };
+        ..describe_formats(volume.codec.block_size, volume.codec.protected)
+    }
+}
+
+/// The fields that say how a namespace can be formatted.
+fn describe_formats(block_size: usize, protected: bool) -> Namespace {
+    let (mut namespace, lbads) = (Namespace::default(), block_size.ilog2() as u8);
     namespace.lbaf[0] = LbaFormat { ms: 0, lbads, rp: 0 };
-    if volume.codec.protected {
+    if protected {
         namespace.nlbaf_z = 1;
         namespace.lbaf[1] = LbaFormat { ms: 8, lbads, rp: 0 };
         namespace.mc = Namespace::MC_EXTENDED | Namespace::MC_SEPARATE;

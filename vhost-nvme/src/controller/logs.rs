@@ -13,7 +13,7 @@ use crate::volume::{Fault, MAX_TRANSFER};
 /// The longest log.
 const LOG_SIZE: usize = 4096;
 
-fn effects() -> Effects {
+fn effects(manages_namespaces: bool) -> Effects {
     use admin::Opcode as Admin;
     use nvm::Opcode as Nvm;
     let mut log = Effects::default();
@@ -36,6 +36,11 @@ fn effects() -> Effects {
         | Effects::CHANGES_BLOCKS
         | Effects::CHANGES_NAMESPACE
         | Effects::EXCLUSIVE_IN_NAMESPACE;
+    if manages_namespaces {
+        let changes = Effects::SUPPORTED | Effects::CHANGES_INVENTORY;
+        log.admin[usize::from(Admin::NAMESPACE_MANAGEMENT.0)] = changes | Effects::CHANGES_BLOCKS;
+        log.admin[usize::from(Admin::NAMESPACE_ATTACHMENT.0)] = changes;
+    }
     for opcode in [Nvm::FLUSH, Nvm::READ, Nvm::COMPARE, Nvm::VERIFY] {
         log.io[usize::from(opcode.0)] = Effects::SUPPORTED;
     }
@@ -90,7 +95,9 @@ impl Controller {
                 list.iter_mut().zip(changed).for_each(|(entry, (nsid, _))| *entry = nsid);
                 send(list.as_bytes()).map(|()| Some(EventType::NOTICE))
             }
-            Page::COMMAND_EFFECTS => send(effects().as_bytes()).map(|()| None),
+            Page::COMMAND_EFFECTS => {
+                send(effects(self.management.is_offered()).as_bytes()).map(|()| None)
+            }
             _ => Err(Status::INVALID_LOG_PAGE),
         };
         if let Some(kind) = event?.filter(|_| !request.retain_event) {

@@ -13,6 +13,7 @@ mod identify;
 mod interrupts;
 mod io;
 mod logs;
+mod management;
 mod pci;
 mod protection;
 mod queues;
@@ -27,8 +28,10 @@ use vhost_nvme_remote::throttle::Throttle;
 use vhost_nvme_spec::registers::{Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING};
 
 pub use health::Health;
+pub use management::{Offer, Request};
 
 use self::interrupts::Interrupts;
+use self::management::Management;
 use self::state::{Chores, InFlight, Role, State};
 use crate::guest_memory::GuestMemory;
 use crate::shared_memory::{Shared, SharedDwords};
@@ -51,6 +54,7 @@ pub struct Controller {
     mapped_bar: Option<SharedDwords>,
     /// When `poll` last ran, and whether commands were in flight then.
     last_poll: Option<(Instant, bool)>,
+    management: Management,
     throttle: Throttle,
 }
 
@@ -69,6 +73,7 @@ impl Controller {
             interrupts: Interrupts::default(),
             mapped_bar: bar.transpose()?,
             last_poll: None,
+            management: Management::default(),
             throttle: Throttle::default(),
         };
         controller.power_off();
@@ -112,6 +117,7 @@ impl Controller {
                 self.read_doorbells();
                 progress |= self.fetch(initiator);
                 progress |= self.finish_format(initiator);
+                progress |= self.finish_management();
                 progress |= self.report_events();
             }
             self.raise_interrupts();

@@ -168,7 +168,7 @@ impl Controller {
                 // A file that the VMM maps privately still arrives here, but stays blank.
                 tracing::warn!("an admin command is blank, so perhaps {NOT_SHARED}");
             }
-            self.admin(&command, initiator).map_err(Refusal::from)
+            self.admin(&command, initiator)
         } else {
             self.start_io(&command, initiator).map(|tag| {
                 self.state.in_flight[usize::from(tag)] =

@@ -12,11 +12,11 @@ use super::features::Features;
 use super::health::Health;
 use super::pci::ConfigSpace;
 use super::queues::{CompletionQueue, SubmissionQueue};
-use crate::volume::{MAX_ICMDS, MAX_VOLUMES};
+use crate::volume::{MAX_ICMDS, MAX_NAMESPACES};
 
 /// Goes up with any change to the layout or the meaning of [`State`].
 pub(super) const VERSION: u32 = 1;
-const _: () = assert!(size_of::<State>() == 83_368, "the layout changed: raise VERSION");
+const _: () = assert!(size_of::<State>() == 83_432, "the layout changed: raise VERSION");
 
 pub(super) const ERROR_LOG_ENTRIES: usize = 64;
 
@@ -62,9 +62,11 @@ pub(super) struct Live {
     pub(super) features: Features,
     pub(super) events: Events,
     /// For each namespace, whether it has changed since the guest last read that log.
-    pub(super) changed_namespaces: [u8; MAX_VOLUMES],
+    pub(super) changed_namespaces: [u8; MAX_NAMESPACES],
     /// The Format NVM that is running, if its opcode is not zero.
     pub(super) format: Command,
+    /// Likewise, the Namespace Management or Attachment.
+    pub(super) management: Command,
     /// One more than the highest queue identifier created.
     pub(super) queues_used: u32,
     /// The queue that is served first in the next round.

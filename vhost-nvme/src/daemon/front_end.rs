@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use uuid::Uuid;
 use vhost_nvme_remote::poller::Poller;
+use vhost_nvme_spec::Status;
 
-use crate::catalog::VolumeRecord;
-use crate::controller::Health;
+use crate::catalog::State;
+use crate::controller::{Health, Offer, Request};
 use crate::volume::{Initiator, Nsid};
 
 /// The worker's poller, in which a front end may use every token from `first_token` up.
@@ -23,11 +25,11 @@ pub struct Watcher {
 #[derive(Clone, Copy)]
 pub enum Note {
     Health(Health),
-    WriteCache(Nsid, bool),
+    WriteCache(Uuid, bool),
 }
 
 /// A device, and its connection to one VMM at a time. No call may block.
-pub trait FrontEnd {
+pub trait FrontEnd: Send {
     /// Starts to serve a VMM. There is none.
     fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()>;
 
@@ -44,8 +46,8 @@ pub trait FrontEnd {
     /// Whether it has use for the writer's lease.
     fn wants_lease(&self) -> bool;
 
-    /// The lease has been granted, and `volumes` is what the last writer left.
-    fn leased(&mut self, _volumes: &[VolumeRecord]) {}
+    /// The lease has been granted, and `state` is what the last writer left.
+    fn leased(&mut self, _state: &State) {}
 
     /// The lease has been given up, and the catalog now answers for unflushed writes.
     fn released(&mut self, _initiator: &mut Initiator) {}
@@ -57,10 +59,20 @@ pub trait FrontEnd {
     /// have gone unannounced, so that it takes one more poll.
     fn arm(&mut self) -> bool;
 
-    /// Tells the guest that a volume is larger.
-    fn grown(&mut self, nsid: Nsid, initiator: &Initiator);
+    /// Tells the guest that a namespace has come, gone or grown.
+    fn changed(&mut self, nsid: Nsid, initiator: &Initiator);
 
     fn next_note(&mut self, now: Instant) -> Option<Note>;
+
+    /// Says which namespaces the guest may make for itself.
+    fn set_offer(&mut self, _offer: Offer) {}
+
+    /// What the guest wants done with those. No other follows until it is answered.
+    fn next_request(&mut self) -> Option<Request> {
+        None
+    }
+
+    fn answer(&mut self, _answer: Result<u32, Status>) {}
 }
 
 /// What `socket` is ready for, among `flags`, a hang-up and an error.

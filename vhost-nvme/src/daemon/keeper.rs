@@ -1,26 +1,39 @@
-//! The thread that keeps the catalog and the writer's lease, so that the worker never waits for a
-//! disk or for another daemon.
+//! The thread that does a device's business with the catalog, so that the worker never waits for a
+//! disk, for etcd or for another daemon.
 
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result};
+use uuid::Uuid;
 use vhost_nvme_crypto::xts::Xts;
-use vhost_nvme_remote::poller::Waker;
 
-use super::Note;
-use crate::catalog::{Legacy, VolumeRecord};
-use crate::site::{Growth, Lock, Site};
-use crate::volume::{FormatRecord, Nsid};
+use super::orders::{News, Port};
+use super::roster::Roster;
+use super::{Manager, Note};
+use crate::catalog::{DeviceRecord, Legacy, Run, State, VolumeRecord, VolumeState};
+use crate::controller::Request;
+use crate::site::Site;
+use crate::sync::lock;
+use crate::volume::FormatRecord;
 
-/// How often the catalog is looked at for other processes' changes.
-const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+/// How often something that failed is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// How often a lease that another daemon has is tried.
 const LEASE_INTERVAL: Duration = Duration::from_millis(5);
 /// How long that goes on before it is worth a line in the log. A migration takes less.
 const LEASE_PATIENCE: Duration = Duration::from_secs(2);
+/// A guest can have no more notes stored than one in this time.
+const NOTE_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Something for the keeper to do to its roster, before it follows the catalog again.
+pub(super) enum Errand {
+    Nothing,
+    /// Closes a volume that is still attached or, with false, opens it again if it still is.
+    Leave(Uuid, bool),
+    Mirror(Uuid, Vec<Run>),
+}
 
 pub(super) enum Job {
     Format(FormatRecord),
@@ -29,189 +42,212 @@ pub(super) enum Job {
     /// Gives the lease up.
     Release(Legacy),
     Withdraw,
-    StoreNote,
+    /// Only wakes the keeper, which then finds a new note or a new state of the catalog.
+    Look,
+    Manage(Request),
+    /// Answered, once the worker has its orders, with whether the lease is held.
+    Run(Errand, Sender<Result<bool>>),
+    /// Answered with whether the worker has this volume.
+    Serves(Uuid, Sender<bool>),
+    Stop,
 }
 
-pub(super) enum News {
-    /// A record, with the new cipher if it asked for one, or that it could not be stored.
-    Recorded(FormatRecord, Result<Option<Xts>, ()>),
-    Leased {
-        epoch: u64,
-        legacy: Legacy,
-        volumes: Vec<VolumeRecord>,
-    },
-    /// The answer to `Withdraw`, if the lease had not been granted.
-    Withdrawn,
-    Grown(Growth),
-}
-
-/// Only a front end's newest note waits to be stored, however fast a guest makes them.
-#[derive(Clone, Default)]
-struct Mailbox(Arc<Mutex<Option<Note>>>);
-
-impl Mailbox {
-    fn open(&self) -> MutexGuard<'_, Option<Note>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
+/// The way to a keeper.
+#[derive(Clone)]
 pub(super) struct Keeper {
-    jobs: Sender<Job>,
-    news: Receiver<News>,
-    note: Mailbox,
-    thread: JoinHandle<Site>,
+    pub(super) jobs: Sender<Job>,
+    /// Only a front end's newest note waits to be stored, however fast a guest makes them.
+    pub(super) note: Arc<Mutex<Option<Note>>>,
 }
 
 impl Keeper {
-    /// Takes over `site`, whose volumes the worker knows to have `sizes`. News wakes `waker`.
-    pub(super) fn start(site: Site, sizes: Vec<(Nsid, u64)>, waker: Waker) -> Result<Self> {
-        let (jobs, queue) = mpsc::channel();
-        let (announce, news) = mpsc::channel();
-        let note = Mailbox::default();
-        let desk = Desk {
-            site,
-            sizes,
-            version: None,
-            lease: None,
-            waiting: None,
-            note: note.clone(),
-            announce,
-            waker,
-        };
-        let thread =
-            std::thread::Builder::new().name("keeper".into()).spawn(move || desk.run(&queue))?;
-        Ok(Self { jobs, news, note, thread })
-    }
-
     pub(super) fn send(&self, job: Job) {
-        // Only a panic ends the thread early, and `stop` reports that.
+        // If the keeper has stopped, whoever waits for an answer sees its sender dropped.
         let _ = self.jobs.send(job);
     }
 
     pub(super) fn note(&self, note: Note) {
-        if self.note.open().replace(note).is_none() {
-            self.send(Job::StoreNote);
+        if lock(&self.note).replace(note).is_none() {
+            self.send(Job::Look);
         }
-    }
-
-    pub(super) fn next_news(&self) -> Option<News> {
-        self.news.try_recv().ok()
-    }
-
-    /// Finishes the jobs that were sent, and gives the site back.
-    pub(super) fn stop(self) -> Result<Site> {
-        drop(self.jobs);
-        self.thread.join().map_err(|_| anyhow!("the catalog's thread panicked"))
     }
 }
 
 /// The thread's side.
-struct Desk {
-    site: Site,
-    sizes: Vec<(Nsid, u64)>,
-    /// The catalog's version when `sizes` was last checked.
-    version: Option<i64>,
-    lease: Option<Lock>,
+pub(super) struct Desk {
+    pub(super) site: Arc<Site>,
+    pub(super) device: Uuid,
+    pub(super) port: Port,
+    pub(super) roster: Roster,
+    pub(super) manager: Manager,
+    pub(super) note: Arc<Mutex<Option<Note>>>,
+    pub(super) noted: Option<Instant>,
     /// While the lease is wanted: when to say so in the log, unless that is done.
-    waiting: Option<Option<Instant>>,
-    note: Mailbox,
-    announce: Sender<News>,
-    waker: Waker,
+    pub(super) waiting: Option<Option<Instant>>,
+}
+
+fn device_in(state: &mut State, id: Uuid) -> Option<&mut DeviceRecord> {
+    state.devices.values_mut().find(|device| device.id == id)
 }
 
 impl Desk {
-    fn run(mut self, jobs: &Receiver<Job>) -> Site {
-        let (mut pause, mut complaint) = (WATCH_INTERVAL, None);
+    pub(super) fn run(mut self, jobs: &Receiver<Job>) {
+        let (mut pause, mut complaint) = (Duration::MAX, None);
         loop {
-            let done = match jobs.recv_timeout(pause) {
-                Ok(job) => self.work(job),
-                Err(RecvTimeoutError::Timeout) => Ok(()),
-                Err(RecvTimeoutError::Disconnected) => return self.site,
+            let job = match jobs.recv_timeout(pause) {
+                Err(RecvTimeoutError::Timeout) => Job::Look,
+                job => job.unwrap_or(Job::Stop),
             };
-            let failure = done.and(self.watch()).err().map(|error| format!("{error:#}"));
+            let stopping = matches!(job, Job::Stop);
+            let noted = self.store_note(stopping || matches!(job, Job::Release(_)));
+            let done = noted.and(self.work(job));
+            let failure = done.err().map(|error| format!("{error:#}"));
             if let Some(message) = failure.as_ref().filter(|_| failure != complaint) {
-                tracing::error!("cannot use the catalog: {message}");
+                tracing::error!("{message}");
             }
-            let hurry = self.waiting.is_some() && failure.is_none();
-            (pause, complaint) = (if hurry { LEASE_INTERVAL } else { WATCH_INTERVAL }, failure);
+            pause = match () {
+                () if stopping => return,
+                () if failure.is_some() => RETRY_INTERVAL,
+                () if self.waiting.is_some() => LEASE_INTERVAL,
+                () if lock(&self.note).is_some() => NOTE_INTERVAL,
+                () => Duration::MAX,
+            };
+            complaint = failure;
         }
-    }
-
-    fn tell(&self, news: News) {
-        // The worker may have stopped listening.
-        let _ = self.announce.send(news);
-        self.waker.wake();
     }
 
     fn work(&mut self, job: Job) -> Result<()> {
         match job {
-            Job::Format(record) => match self.store(record) {
-                Ok(cipher) => self.tell(News::Recorded(record, Ok(cipher))),
-                Err(error) => {
-                    self.tell(News::Recorded(record, Err(())));
-                    return Err(error);
-                }
-            },
+            Job::Format(record) => {
+                let stored = self.store(record).context("cannot record a format");
+                let (answer, outcome) =
+                    stored.map_or_else(|it| (Err(()), Err(it)), |it| (Ok(it), Ok(())));
+                self.port.tell(News::Recorded(record, answer));
+                outcome?;
+            }
             Job::Acquire => self.waiting = Some(Some(Instant::now() + LEASE_PATIENCE)),
             Job::Withdraw => {
                 if self.waiting.take().is_some() {
-                    self.tell(News::Withdrawn);
+                    self.port.tell(News::Withdrawn);
                 }
             }
-            Job::Release(legacy) => {
-                let _lease = self.lease.take();
-                self.site.catalog.end_epoch(&legacy)?;
+            Job::Release(legacy) => return self.release(&legacy),
+            Job::Look => {}
+            Job::Manage(request) => (self.manager)(request),
+            Job::Run(errand, answer) => {
+                let outcome = self.run_errand(errand);
+                drop(answer.send(outcome.map(|()| self.roster.epoch.is_some())));
             }
-            Job::StoreNote => {
-                let note = self.note.open().take();
-                match note {
-                    Some(Note::Health(health)) => self.site.catalog.set_health(health)?,
-                    Some(Note::WriteCache(nsid, on)) => {
-                        self.site.catalog.set_write_cache(nsid.get(), on)?
-                    }
-                    None => {}
+            Job::Serves(id, answer) => drop(answer.send(self.roster.serves(id))),
+            Job::Stop => return Ok(()),
+        }
+        if self.waiting.is_some() { self.acquire() } else { self.follow(true) }
+    }
+
+    fn run_errand(&mut self, errand: Errand) -> Result<()> {
+        match errand {
+            Errand::Nothing => {}
+            Errand::Leave(id, true) => drop(self.roster.leaving.insert(id)),
+            Errand::Leave(id, false) => drop(self.roster.leaving.remove(&id)),
+            Errand::Mirror(id, runs) => {
+                // Another volume's failure is logged when it is tried again.
+                let _ = self.follow(true);
+                return self.roster.mirror(&self.site.catalog.cached(), id, runs);
+            }
+        }
+        self.follow(true)
+    }
+
+    pub(super) fn follow(&mut self, granting: bool) -> Result<()> {
+        let generation = self.site.term.generation();
+        self.roster.follow(&self.site.catalog.cached(), generation, granting)
+    }
+
+    /// Takes the lease, unless another living process has it.
+    fn acquire(&mut self) -> Result<()> {
+        let catalog = &self.site.catalog;
+        let lease = catalog.change(|state| {
+            let gone = "the device has been deleted";
+            let holder = device_in(state, self.device).context(gone)?.holder;
+            if let Some(holder) = holder.filter(|&holder| holder != catalog.me)
+                && catalog.is_alive(holder)?
+            {
+                return Ok(None);
+            }
+            let (epoch, device) =
+                (state.next_epoch(), device_in(state, self.device).context(gone)?);
+            // The unflushed writes stay on record, in case this writer is killed before it flushes.
+            let legacy = device.legacy.clone();
+            (device.holder, device.epoch, device.legacy.unsettled) =
+                (Some(catalog.me), epoch, true);
+            Ok(Some((epoch, legacy)))
+        });
+        let Some((epoch, legacy)) = lease.context("cannot take the writer's lease")? else {
+            if let Some(overdue) = &mut self.waiting
+                && overdue.take_if(|at| Instant::now() >= *at).is_some()
+            {
+                tracing::warn!(
+                    "another daemon has the writer's lease; I/O waits until its guest stops"
+                );
+            }
+            return self.follow(true);
+        };
+        (self.roster.epoch, self.waiting) = (Some(epoch), None);
+        // First, so that the new writer knows every size and every chunk that the last one did.
+        let followed = self.follow(false);
+        self.port.tell(News::Leased { epoch, legacy, state: self.site.catalog.cached() });
+        followed
+    }
+
+    fn release(&mut self, legacy: &Legacy) -> Result<()> {
+        self.roster.epoch = None;
+        let released = self.site.catalog.change(|state| {
+            if let Some(device) = device_in(state, self.device) {
+                (device.holder, device.legacy) = (None, legacy.clone());
+            }
+            Ok(())
+        });
+        released.context("cannot give up the writer's lease")
+    }
+
+    fn store_note(&mut self, at_once: bool) -> Result<()> {
+        let is_due = at_once || self.noted.is_none_or(|then| then.elapsed() >= NOTE_INTERVAL);
+        let Some(note) = lock(&self.note).take_if(|_| is_due) else { return Ok(()) };
+        self.noted = Some(Instant::now());
+        let stored = self.site.catalog.change(|state| {
+            match note {
+                Note::Health(health) => {
+                    device_in(state, self.device).into_iter().for_each(|it| it.health = health);
+                }
+                Note::WriteCache(id, on) => {
+                    self.volume_in(state, id).into_iter().for_each(|it| it.write_cache = on);
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        });
+        stored.inspect_err(|_| _ = lock(&self.note).get_or_insert(note))
     }
 
-    fn store(&self, record: FormatRecord) -> Result<Option<Xts>> {
-        let site = &self.site;
-        match record {
-            FormatRecord::Begin { nsid, format, new_key } => {
-                let (cipher, wrapped) = new_key.then(|| site.new_volume_key()).transpose()?.unzip();
-                site.catalog.begin_format(nsid.get(), format, wrapped.as_deref())?;
-                Ok(cipher)
+    /// A volume, if it is still the device's.
+    fn volume_in<'a>(&self, state: &'a mut State, id: Uuid) -> Result<&'a mut VolumeRecord> {
+        let attachments =
+            self.roster.device(state).into_iter().flat_map(|it| it.namespaces.values());
+        let mut names = attachments.map(|attachment| &attachment.volume);
+        let name = names.find(|&name| state.volumes[name].id == id).cloned();
+        state.volume_mut(&name.context("the volume has been detached")?)
+    }
+
+    fn store(&self, record: FormatRecord) -> Result<Option<Box<Xts>>> {
+        self.site.catalog.change(|state| match record {
+            FormatRecord::Begin { volume: id, format, new_key } => {
+                let volume = self.volume_in(state, id)?;
+                (volume.state, volume.format) = (VolumeState::Erasing, format);
+                new_key.then(|| self.site.make_volume_key(state, id).map(Box::new)).transpose()
             }
-            FormatRecord::End { nsid } => site.catalog.end_format(nsid.get()).map(|()| None),
-        }
-    }
-
-    /// Looks for the lease, if it is wanted, and for volumes that have grown.
-    fn watch(&mut self) -> Result<()> {
-        let lease = if self.waiting.is_some() { self.site.take_lease()? } else { None };
-        // After the lease is taken, so that the new writer knows every size that the last one did.
-        let version = Some(self.site.catalog.version()?);
-        if version != self.version {
-            self.site
-                .growths(&mut self.sizes)?
-                .into_iter()
-                .for_each(|new| self.tell(News::Grown(new)));
-            self.version = version;
-        }
-        if lease.is_some() {
-            let volumes = self.site.volumes()?;
-            let (epoch, legacy) = self.site.catalog.begin_epoch()?;
-            (self.lease, self.waiting) = (lease, None);
-            self.tell(News::Leased { epoch, legacy, volumes });
-        } else if let Some(overdue) = &mut self.waiting
-            && overdue.take_if(|at| Instant::now() >= *at).is_some()
-        {
-            tracing::warn!(
-                "another daemon has the writer's lease; I/O waits until its guest stops"
-            );
-        }
-        Ok(())
+            FormatRecord::End { volume: id } => {
+                self.volume_in(state, id)?.state = VolumeState::Ready;
+                Ok(None)
+            }
+        })
     }
 }

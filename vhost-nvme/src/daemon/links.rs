@@ -1,92 +1,237 @@
 //! Joins the initiator's links to their dialers and to the worker's event loop.
 
-use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Route};
+use uuid::Uuid;
+use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Grants, Route};
 use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::throttle::Throttle;
 
 use crate::catalog::Legacy;
-use crate::site::Site;
-use crate::volume::{Initiator, members};
+use crate::meters::{Condition, TargetMeters};
+use crate::volume::{Initiator, MAX_TARGETS, members};
+
+/// How long a connected target may answer nothing before it counts as unhealthy.
+const STALL: Duration = Duration::from_secs(5);
+
+/// How a worker reaches a target.
+pub struct Endpoint {
+    pub name: String,
+    pub route: Route,
+    /// The bytes of data and of metadata in each block.
+    pub format: (u32, u32),
+    pub native: bool,
+    pub grants: Grants,
+    pub meters: Arc<TargetMeters>,
+}
+
+struct Line {
+    endpoint: Endpoint,
+    /// While the lease is held, and for another maker's target while its term lasts.
+    dialer: Option<Dialer>,
+    /// When its last outage began. A connection that ends no command does not end it.
+    outage: Instant,
+    /// When it was last seen to be idle, or to have ended a command.
+    lively: Instant,
+    /// How many of its connection's retransmissions have been counted.
+    retransmissions: u64,
+}
 
 /// A link's token in the poller is its index in the connection table.
 pub(super) struct Links {
-    /// Each with the format of its target's blocks.
-    routes: Vec<(Route, (u32, u32))>,
-    /// One for each route, while the lease is held.
-    dialers: Vec<Dialer>,
+    device: Uuid,
+    lines: Vec<Option<Line>>,
+    poller: Arc<Poller>,
+    waker: Waker,
+    /// The writer's, while the lease is held.
+    epoch: Option<u64>,
     /// The links that wait for room in their sockets.
     blocked: u64,
     /// Those without a connection, whose last one may have writes yet to land.
     unsettled: u64,
-    /// When each one's last outage began. A connection that ends no command does not end it.
-    outages: Vec<Instant>,
+    /// Those that have ended a command since the last look at the time.
+    answered: u64,
+    /// Those to other makers' targets, which cannot refuse a writer whose lease has ended.
+    foreign: u64,
+    lapsed: bool,
     /// How long an outage lasts before commands fail.
     timeout: Option<Duration>,
     throttle: Throttle,
 }
 
 impl Links {
-    pub(super) fn new(site: &Site, timeout: Option<Duration>) -> Self {
-        let routes = site
-            .targets
-            .iter()
-            .map(|target| (target.route(site.record.writer()), target.format()))
-            .collect();
-        let (dialers, outages, throttle) = Default::default();
-        Self { routes, dialers, blocked: 0, unsettled: 0, outages, timeout, throttle }
+    /// Each connection will wake `waker`.
+    pub(super) fn new(
+        device: Uuid,
+        poller: Arc<Poller>,
+        waker: Waker,
+        timeout: Option<Duration>,
+    ) -> Self {
+        Self {
+            device,
+            lines: (0..MAX_TARGETS).map(|_| None).collect(),
+            poller,
+            waker,
+            epoch: None,
+            blocked: 0,
+            unsettled: 0,
+            answered: 0,
+            foreign: 0,
+            lapsed: false,
+            timeout,
+            throttle: Throttle::default(),
+        }
     }
 
-    /// Starts to connect to every target. Each connection wakes `waker`.
-    pub(super) fn dial(
-        &mut self,
-        writer_epoch: u64,
-        settled: bool,
-        waker: &Waker,
-    ) -> io::Result<()> {
-        let start = |(route, format): &(Route, _)| {
-            Dialer::start(route.clone(), *format, writer_epoch, !settled, waker.clone())
-        };
-        self.unsettled = (0..self.routes.len()).map(|target| u64::from(!settled) << target).sum();
-        self.outages = vec![Instant::now(); self.routes.len()];
-        self.dialers = self.routes.iter().map(start).collect::<Result<_, _>>()?;
-        Ok(())
+    fn line(&mut self, target: usize) -> &mut Line {
+        self.lines[target].as_mut().expect("each link has a line")
+    }
+
+    /// Adds a target, or gives one a new route.
+    pub(super) fn add(&mut self, target: usize, endpoint: Endpoint, initiator: &mut Initiator) {
+        if self.lines[target].is_some() {
+            self.disconnect(target, initiator);
+        }
+        initiator.targets.add(target, endpoint.name.clone(), endpoint.meters.clone());
+        self.foreign |= u64::from(!endpoint.native) << target;
+        let (outage, lively) = (Instant::now(), Instant::now());
+        self.lines[target] =
+            Some(Line { endpoint, dialer: None, outage, lively, retransmissions: 0 });
+        self.start_dialers(initiator);
+    }
+
+    /// Lets go of a target that no volume uses, unless a command still does. Returns whether it did.
+    pub(super) fn remove(&mut self, target: usize, initiator: &mut Initiator) -> bool {
+        if initiator.targets.link(target).descriptor().is_none() {
+            initiator.targets.link(target).give_up();
+            initiator.reap(target);
+        }
+        if initiator.targets.link(target).outstanding() > 0 {
+            return false;
+        }
+        self.disconnect(target, initiator);
+        self.report(target, Condition::Unused);
+        initiator.targets.remove(target);
+        self.lines[target] = None;
+        self.foreign &= !(1 << target);
+        self.unsettled &= !(1 << target);
+        true
+    }
+
+    /// Starts to connect to every target.
+    pub(super) fn dial(&mut self, epoch: u64, legacy: &Legacy, initiator: &mut Initiator) {
+        let unflushed = |target| legacy.unflushed.get(&target).map(Uuid::as_u128);
+        initiator.targets.inherit((0..MAX_TARGETS).map(unflushed));
+        self.epoch = Some(epoch);
+        self.unsettled = if legacy.unsettled { initiator.targets.in_use() } else { 0 };
+        self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
+        self.start_dialers(initiator);
+    }
+
+    fn start_dialers(&mut self, initiator: &Initiator) {
+        let Some(epoch) = self.epoch else { return };
+        let forbidden = if self.lapsed { self.foreign } else { 0 };
+        for target in members(initiator.targets.in_use() & !forbidden) {
+            let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
+            let Line { endpoint, dialer: dialer @ None, .. } = self.line(target) else { continue };
+            let writer = (epoch, endpoint.grants.clone());
+            match Dialer::start(endpoint.route.clone(), endpoint.format, writer, unsettled, waker) {
+                Ok(started) => *dialer = Some(started),
+                // The next look at the time tries again.
+                Err(error) => tracing::error!("cannot start a thread for a target: {error}"),
+            }
+            self.report(target, Condition::Unreachable);
+        }
     }
 
     /// Ends every connection.
-    pub(super) fn hang_up(&mut self, initiator: &mut Initiator, poller: &Poller) -> Legacy {
-        (0..self.routes.len()).for_each(|target| self.disconnect(target, initiator, poller));
-        self.dialers.clear();
-        self.outages.clear();
-        Legacy { unflushed: initiator.targets.hand_over(), settled: self.unsettled == 0 }
+    pub(super) fn hang_up(&mut self, initiator: &mut Initiator) -> Legacy {
+        for target in members(initiator.targets.in_use()) {
+            self.disconnect(target, initiator);
+            self.line(target).dialer = None;
+            self.report(target, Condition::Unused);
+        }
+        self.epoch = None;
+        let unflushed = initiator.targets.hand_over().into_iter().enumerate();
+        let unflushed =
+            unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));
+        Legacy { unflushed: unflushed.collect(), unsettled: self.unsettled != 0 }
     }
 
-    /// Fails the commands for targets that have been away too long.
-    pub(super) fn time_out(&self, initiator: &mut Initiator, now: Instant) {
-        for (target, &since) in self.outages.iter().enumerate() {
+    /// Keeps off other makers' targets while `is_sure` says that the lease may have ended.
+    pub(super) fn follow_term(&mut self, is_sure: impl Fn() -> bool, initiator: &mut Initiator) {
+        if self.foreign == 0 || self.lapsed != is_sure() {
+            return;
+        }
+        self.lapsed = !self.lapsed;
+        if !self.lapsed {
+            tracing::info!("the lease is renewed");
+            return self.start_dialers(initiator);
+        }
+        tracing::warn!("the lease is about to end; I/O to other makers' targets waits for etcd");
+        for target in members(self.foreign) {
+            self.disconnect(target, initiator);
+            let line = self.line(target);
+            (line.dialer, line.outage) = (None, Instant::now());
+        }
+    }
+
+    fn report(&mut self, target: usize, condition: Condition) {
+        let device = self.device;
+        self.line(target).endpoint.meters.report(device, condition);
+    }
+
+    fn count_retransmissions(&mut self, target: usize, initiator: &mut Initiator) {
+        let (total, line) = (initiator.targets.link(target).retransmissions(), self.line(target));
+        let counted = std::mem::replace(&mut line.retransmissions, total);
+        line.endpoint.meters.retransmissions.add(total.saturating_sub(counted));
+    }
+
+    /// Does what is due about once a second.
+    pub(super) fn look_at_the_time(&mut self, initiator: &mut Initiator, now: Instant) {
+        self.start_dialers(initiator);
+        let answered = std::mem::take(&mut self.answered);
+        for target in members(initiator.targets.in_use()) {
+            self.time_out(target, initiator, now);
             let link = initiator.targets.link(target);
-            let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
-            if is_late && link.descriptor().is_none() {
-                link.give_up();
-                initiator.reap(target);
+            if link.descriptor().is_some() {
+                let line = self.line(target);
+                if link.outstanding() == 0 || answered >> target & 1 != 0 {
+                    line.lively = now;
+                }
+                let is_sick = now - line.lively >= STALL || link.lost_writes();
+                self.report(
+                    target,
+                    if is_sick { Condition::Unhealthy } else { Condition::Healthy },
+                );
+                self.count_retransmissions(target, initiator);
             }
         }
     }
 
+    /// Fails the commands for a target that has been away too long.
+    fn time_out(&mut self, target: usize, initiator: &mut Initiator, now: Instant) {
+        let (since, link) = (self.line(target).outage, initiator.targets.link(target));
+        let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
+        if is_late && self.epoch.is_some() && link.descriptor().is_none() {
+            link.give_up();
+            initiator.reap(target);
+        }
+    }
+
     /// Does as the dialers say.
-    pub(super) fn adopt(&mut self, initiator: &mut Initiator, poller: &Poller) {
-        for target in 0..self.dialers.len() {
-            while let Some(call) = self.dialers[target].take() {
+    pub(super) fn adopt(&mut self, initiator: &mut Initiator) {
+        for target in members(initiator.targets.in_use()) {
+            while let Some(call) = self.line(target).dialer.as_ref().and_then(Dialer::take) {
                 let result = match call {
-                    Call::Connect(dialed) => self.connect(target, dialed, initiator, poller),
+                    Call::Connect(dialed) => self.connect(target, dialed, initiator),
                     Call::Retire => {
                         initiator.targets.link(target).retire();
                         Ok(())
                     }
                 };
-                self.settle(target, result, initiator, poller);
+                self.settle(target, result, initiator);
             }
         }
     }
@@ -96,10 +241,11 @@ impl Links {
         target: usize,
         dialed: Dialed,
         initiator: &mut Initiator,
-        poller: &Poller,
     ) -> Result<(), Error> {
         self.unsettled &= !(1 << target);
-        let watched = poller.add(&*dialed.connection, target as u64, Interest::READ);
+        let watched = self.poller.add(&*dialed.connection, target as u64, Interest::READ);
+        self.line(target).lively = Instant::now();
+        self.report(target, Condition::Healthy);
         let link = initiator.targets.link(target);
         let had_lost_writes = link.lost_writes();
         link.connect(dialed);
@@ -114,20 +260,27 @@ impl Links {
     }
 
     /// Takes in what a target has sent.
-    pub(super) fn receive(&mut self, target: usize, initiator: &mut Initiator, poller: &Poller) {
-        let received = initiator.targets.link(target).receive(initiator.pool.memory());
+    pub(super) fn receive(&mut self, target: usize, initiator: &mut Initiator) {
+        // An earlier event of the same batch may have ended the connection.
+        if self.lines[target].as_ref().is_none_or(|line| line.dialer.is_none()) {
+            return;
+        }
+        let link = initiator.targets.link(target);
+        let before = link.outstanding();
+        let received = link.receive(initiator.pool.memory());
+        self.answered |= u64::from(link.outstanding() < before) << target;
         initiator.reap(target);
-        self.settle(target, received, initiator, poller);
+        self.settle(target, received, initiator);
     }
 
     /// Sends all that has been submitted, with one system call for each target.
-    pub(super) fn transmit(&mut self, initiator: &mut Initiator, poller: &Poller) {
+    pub(super) fn transmit(&mut self, initiator: &mut Initiator) {
         for target in members(initiator.targets.take_stirred()) {
             let link = initiator.targets.link(target);
             let sent = link.transmit(initiator.pool.memory()).and_then(|blocked| {
                 let changed = blocked != (self.blocked >> target & 1 != 0);
                 if let Some(socket) = link.descriptor().filter(|_| changed) {
-                    poller.modify(
+                    self.poller.modify(
                         socket,
                         target as u64,
                         Interest { read: true, write: blocked },
@@ -137,19 +290,13 @@ impl Links {
                 Ok(())
             });
             if sent.is_err() {
-                self.settle(target, sent, initiator, poller);
+                self.settle(target, sent, initiator);
             }
         }
     }
 
     /// After a link has had attention, lets it send, or replaces its connection if that is over.
-    fn settle(
-        &mut self,
-        target: usize,
-        result: Result<(), Error>,
-        initiator: &mut Initiator,
-        poller: &Poller,
-    ) {
+    fn settle(&mut self, target: usize, result: Result<(), Error>, initiator: &mut Initiator) {
         if result.is_ok() && !initiator.targets.link(target).is_retired() {
             return initiator.targets.stir(target);
         }
@@ -158,21 +305,26 @@ impl Links {
         {
             tracing::warn!("target {}: {error}; reconnecting", initiator.targets.name(target));
         }
-        self.disconnect(target, initiator, poller);
-        self.dialers[target].redial(self.unsettled >> target & 1 != 0);
+        self.disconnect(target, initiator);
+        let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
+        line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
+        line.endpoint.meters.reconnections.add(1);
         if initiator.targets.link(target).is_stalled() {
             // The worker's next look at the time may find another connection in place.
-            self.time_out(initiator, Instant::now());
+            self.time_out(target, initiator, Instant::now());
         } else {
-            self.outages[target] = Instant::now();
+            self.line(target).outage = Instant::now();
         }
     }
 
-    fn disconnect(&mut self, target: usize, initiator: &mut Initiator, poller: &Poller) {
+    fn disconnect(&mut self, target: usize, initiator: &mut Initiator) {
+        self.count_retransmissions(target, initiator);
+        self.line(target).retransmissions = 0;
+        self.report(target, Condition::Unreachable);
         let link = initiator.targets.link(target);
         if let Some(socket) = link.descriptor() {
             // This fails only if adding it did.
-            let _ = poller.remove(socket);
+            let _ = self.poller.remove(socket);
         }
         self.unsettled |= u64::from(link.disconnect()) << target;
         self.blocked &= !(1 << target);

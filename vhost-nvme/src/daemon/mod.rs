@@ -1,11 +1,16 @@
-//! The running process: a worker that serves the guest, and threads for whatever may block.
+//! A running device: a worker that serves its guest, and a keeper for whatever may block.
 
+mod device;
 mod front_end;
 mod keeper;
 mod links;
 mod listener;
 mod nvme;
+mod orders;
 mod pace;
+mod roster;
+mod term;
+mod vmm;
 mod worker;
 
 use std::os::fd::AsFd;
@@ -17,10 +22,11 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use vhost_nvme_remote::poller::{Interest, Poller};
 use vhost_nvme_remote::target::Target;
 
+pub use device::{Device, Handle, Manager, Options};
 pub use front_end::{FrontEnd, Note, Watcher, is_abandoned, readiness};
 pub use listener::Listener;
-pub use nvme::Nvme;
-pub use worker::Worker;
+pub use orders::{Order, Pin};
+pub use term::Term;
 
 /// The longest that a target may go without a turn, and so the longest sleep.
 const TURN_INTERVAL: Duration = Duration::from_secs(1);

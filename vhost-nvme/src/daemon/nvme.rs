@@ -4,9 +4,10 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_remote::poller::Interest;
+use vhost_nvme_spec::Status;
 
 use super::{FrontEnd, Note, Watcher, is_abandoned};
-use crate::controller::Controller;
+use crate::controller::{Controller, Offer, Request};
 use crate::vfio::Session;
 use crate::volume::{Initiator, Nsid};
 
@@ -68,8 +69,20 @@ impl FrontEnd for Nvme {
         self.controller.arm_doorbells()
     }
 
-    fn grown(&mut self, nsid: Nsid, _: &Initiator) {
+    fn changed(&mut self, nsid: Nsid, _: &Initiator) {
         self.controller.namespace_changed(nsid);
+    }
+
+    fn set_offer(&mut self, offer: Offer) {
+        self.controller.set_offer(offer);
+    }
+
+    fn next_request(&mut self) -> Option<Request> {
+        self.controller.next_request()
+    }
+
+    fn answer(&mut self, answer: Result<u32, Status>) {
+        self.controller.answer(answer);
     }
 
     fn next_note(&mut self, now: Instant) -> Option<Note> {

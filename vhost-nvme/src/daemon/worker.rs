@@ -1,34 +1,33 @@
 //! The worker: one thread and one event loop, which takes each command from start to finish.
 
-use std::fmt::Display;
-use std::os::unix::net::UnixStream;
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use vhost_nvme_remote::poller::{Interest, Poller, Waker};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use uuid::Uuid;
+use vhost_nvme_remote::poller::{Interest, Poller, Ready, Waker};
 use vhost_nvme_remote::target::Target;
 use vhost_nvme_remote::throttle::Throttle;
 
-use super::keeper::{Job, Keeper, News};
+use super::keeper::{Job, Keeper};
 use super::links::Links;
+use super::orders::{Flags, News, Order, Port};
 use super::pace::Pace;
-use super::{FrontEnd, Listener, TURN_INTERVAL, Watcher};
-use crate::site::{Growth, Site};
-use crate::size::Size;
-use crate::volume::{Initiator, MAX_TARGETS};
+use super::vmm::Door;
+use super::{Options, TURN_INTERVAL, Term, Watcher};
+use crate::volume::{Change, Initiator, MAX_TARGETS};
 
 /// How long stopping waits for the targets to flush.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
-/// The socket of a killed QEMU outlives its process by some milliseconds.
-const NEWCOMER_PATIENCE: Duration = Duration::from_millis(500);
-const TAKEN: &str = "another VMM has the disk; stop that one first";
 
 // The poller's tokens, after those of the links.
-const STOP: u64 = MAX_TARGETS as u64;
-const WAKER: u64 = STOP + 1;
-const LISTENER: u64 = STOP + 2;
-const INLINE_TARGETS: u64 = STOP + 3;
+const WAKER: u64 = MAX_TARGETS as u64;
+const LISTENER: u64 = WAKER + 1;
+const INLINE_TARGETS: u64 = WAKER + 2;
 const FRONT_END: u64 = INLINE_TARGETS + MAX_TARGETS as u64;
 
 /// The writer's lease. The targets are connected only while it is held.
@@ -43,72 +42,75 @@ enum Lease {
     Flushing,
 }
 
-pub struct Worker {
-    poller: Arc<Poller>,
+pub(super) struct Worker {
+    watcher: Watcher,
     waker: Waker,
-    listener: Listener,
-    front_end: Box<dyn FrontEnd>,
+    flags: Arc<Flags>,
+    inbox: Receiver<News>,
+    orders: VecDeque<Order>,
+    /// Absent if there is no guest, only tasks.
+    door: Option<Door>,
     initiator: Initiator,
     links: Links,
     keeper: Keeper,
     lease: Lease,
+    /// With the generation for which the open volumes are known to be this host's.
+    term: (Arc<Term>, u64),
     /// Targets in memory never block, so they take their turns here and save a thread hop.
     inline_targets: Vec<Target>,
     /// Whether to stay awake while a VMM is attached, as mapped doorbells require.
     spin: bool,
-    attached: bool,
-    /// A connection that waits for the VMM before it to go, and until when.
-    newcomer: Option<(UnixStream, Instant)>,
     stopping: bool,
     throttle: Throttle,
 }
 
 impl Worker {
-    pub fn new(
-        mut site: Site,
-        initiator: Initiator,
-        front_end: Box<dyn FrontEnd>,
-        listener: Listener,
-        spin: bool,
-        io_timeout: Option<Duration>,
+    pub(super) fn new(
+        (device, options): (Uuid, &Options),
+        (port, inbox): (Port, Receiver<News>),
+        (keeper, term): (Keeper, Arc<Term>),
+        door: Option<Door>,
+        inline_targets: Vec<Target>,
     ) -> Result<Self> {
-        let (poller, waker) = (Arc::new(Poller::new()?), Waker::new()?);
-        poller.add(&waker, WAKER, Interest::READ)?;
-        poller.add(&listener, LISTENER, Interest::READ)?;
-        let inline_targets =
-            if site.is_in_memory() { site.own_targets.take()? } else { Vec::new() };
+        let poller = Arc::new(Poller::new()?);
+        poller.add(&port.waker, WAKER, Interest::READ)?;
+        if let Some(door) = &door {
+            poller.add(&door.listener, LISTENER, Interest::READ)?;
+        }
         for (token, target) in (INLINE_TARGETS..).zip(&inline_targets) {
             poller.add(target, token, Interest::READ)?;
         }
-        let sizes = initiator.nsids().map(|nsid| (nsid, initiator.volume(nsid).blocks)).collect();
-        Ok(Self {
-            links: Links::new(&site, io_timeout),
-            keeper: Keeper::start(site, sizes, waker.clone())?,
-            poller,
-            waker,
-            listener,
-            front_end,
-            initiator,
+        let mut worker = Self {
+            links: Links::new(device, poller.clone(), port.waker.clone(), options.io_timeout),
+            watcher: Watcher { poller, first_token: FRONT_END },
+            waker: port.waker,
+            flags: port.flags,
+            inbox,
+            orders: VecDeque::new(),
+            door,
+            initiator: Initiator::new(Instant::now()),
+            keeper,
             lease: Lease::Free,
+            term: (term, 0),
             inline_targets,
-            spin,
-            attached: false,
-            newcomer: None,
+            spin: options.poll,
             stopping: false,
             throttle: Throttle::default(),
-        })
+        };
+        worker.read_news();
+        Ok(worker)
     }
 
-    /// Serves VMMs, one after another, until `stop` is readable.
-    pub fn run(mut self, stop: &UnixStream) -> Result<()> {
-        self.poller.add(stop, STOP, Interest::READ)?;
+    /// Serves VMMs, one after another, until it is told to stop.
+    pub(super) fn run(mut self) -> Result<()> {
         let mut now = Instant::now();
         let (mut pace, mut next_turn) = (Pace::new(now), now);
         while !self.stopping {
             let progress = self.step(now);
             let sleep = !progress && pace.should_sleep(now) && self.may_sleep(now);
-            let ready = self.poller.wait(if sleep { TURN_INTERVAL } else { Duration::ZERO })?;
+            let ready = self.wait(if sleep { TURN_INTERVAL } else { Duration::ZERO }, now)?;
             now = Instant::now();
+            self.initiator.tick(now);
             if sleep {
                 pace.woke(now);
             }
@@ -116,41 +118,65 @@ impl Worker {
                 pace.worked(now);
             }
             self.handle(ready.tokens())?;
-            self.admit_newcomer(now);
+            if let Some(door) = &mut self.door {
+                door.admit_newcomer(&self.watcher, &mut self.initiator, now);
+                self.flags.vmms.store(door.visits, Relaxed);
+                self.flags.has_vmm.store(door.attached, Relaxed);
+            }
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
-                self.links.time_out(&mut self.initiator, now);
+                self.links.look_at_the_time(&mut self.initiator, now);
                 self.inline_targets
                     .iter_mut()
                     .try_for_each(|target| target.turn(Duration::ZERO))?;
             }
         }
-        self.poller.remove(stop)?;
         self.stop()
+    }
+
+    /// Waits for a descriptor, but no longer than a limit holds a command back.
+    fn wait(&self, longest: Duration, now: Instant) -> std::io::Result<Ready> {
+        let poller = &*self.watcher.poller;
+        match self.initiator.deadline().map(|due| due - now).filter(|&left| left < longest) {
+            None => poller.wait(longest),
+            Some(left) => {
+                // epoll counts in milliseconds. Waking early, as for a signal, does no harm.
+                let left = Timespec::try_from(left).unwrap_or_default();
+                let _ = poll(&mut [PollFd::new(poller, PollFlags::IN)], Some(&left));
+                poller.wait(Duration::ZERO)
+            }
+        }
     }
 
     /// Moves every command on as far as it can go. Returns whether any moved.
     fn step(&mut self, now: Instant) -> bool {
         let mut progress = false;
         if self.lease == Lease::Held {
-            progress =
-                self.front_end.poll(&mut self.initiator, now) | self.initiator.advance_formats();
+            progress = self.initiator.advance_tasks() | self.initiator.advance_formats();
+            if let Some(door) = &mut self.door {
+                progress |= door.front_end.poll(&mut self.initiator, now);
+            }
         }
+        progress |= self.carry_out_orders();
         while let Some(record) = self.initiator.next_record() {
             self.keeper.send(Job::Format(record));
         }
-        if let Some(note) = self.front_end.next_note(now) {
-            self.keeper.note(note);
+        if let Some(Door { front_end, .. }) = &mut self.door {
+            front_end.next_note(now).into_iter().for_each(|note| self.keeper.note(note));
+            front_end.next_request().into_iter().for_each(|it| self.keeper.send(Job::Manage(it)));
         }
         progress |= self.follow_lease();
-        self.links.transmit(&mut self.initiator, &self.poller);
+        self.links.follow_term(|| self.term.0.holds_for(self.term.1), &mut self.initiator);
+        self.links.transmit(&mut self.initiator);
         progress
     }
 
-    /// Takes the lease one step towards what the front end wants. Returns whether it moved.
+    /// Takes the lease one step towards what is wanted. Returns whether it moved.
     fn follow_lease(&mut self) -> bool {
-        let wanted = !self.stopping && self.front_end.wants_lease();
-        self.lease = match (self.lease, wanted) {
+        let has_use = self.flags.is_pinned()
+            || self.initiator.has_tasks()
+            || self.door.as_ref().is_some_and(|door| door.front_end.wants_lease());
+        self.lease = match (self.lease, has_use && !self.stopping) {
             (Lease::Free, true) => {
                 self.keeper.send(Job::Acquire);
                 Lease::Requested
@@ -174,137 +200,152 @@ impl Worker {
     }
 
     fn release(&mut self) {
-        let legacy = self.links.hang_up(&mut self.initiator, &self.poller);
-        if legacy.unflushed.iter().any(Option::is_some) {
+        let legacy = self.links.hang_up(&mut self.initiator);
+        if !legacy.unflushed.is_empty() {
             tracing::warn!("a target did not flush; the guest's latest writes may not be durable");
-        } else {
+        } else if let Some(door) = &mut self.door {
             // Otherwise its record of those writes must stay: the catalog's is not yet stored.
-            self.front_end.released(&mut self.initiator);
+            door.front_end.released(&mut self.initiator);
         }
         self.keeper.send(Job::Release(legacy));
     }
 
     /// Makes sure that the next command will wake the worker, and that none came first.
     fn may_sleep(&mut self, now: Instant) -> bool {
-        let spinning = self.spin && self.attached && self.lease == Lease::Held;
-        !(spinning || self.front_end.arm() && self.step(now))
+        let Some(door) = &mut self.door else { return true };
+        let spinning = self.spin && door.attached && self.lease == Lease::Held;
+        !(spinning || door.front_end.arm() && self.step(now))
     }
 
     /// Attends to the descriptors that are ready.
     fn handle(&mut self, tokens: &[u64]) -> Result<()> {
         for &token in tokens {
-            match token {
-                STOP => self.stopping = true,
-                WAKER => {
+            match (token, &mut self.door) {
+                (WAKER, _) => {
                     self.waker.clear();
-                    self.links.adopt(&mut self.initiator, &self.poller);
-                    while let Some(news) = self.keeper.next_news() {
-                        self.take_news(news)?;
-                    }
+                    self.links.adopt(&mut self.initiator);
+                    self.read_news();
                 }
-                LISTENER => self.accept(),
-                FRONT_END.. => {
-                    if let Err(reason) =
-                        self.front_end.attend(token - FRONT_END, &mut self.initiator)
-                    {
-                        self.detach(&reason);
-                    }
-                }
-                INLINE_TARGETS.. => {
+                (LISTENER, Some(door)) => door.accept(),
+                (FRONT_END.., Some(door)) => door.attend(token - FRONT_END, &mut self.initiator),
+                (LISTENER | FRONT_END.., None) => {}
+                (INLINE_TARGETS.., _) => {
                     self.inline_targets[(token - INLINE_TARGETS) as usize].turn(Duration::ZERO)?;
                 }
-                link => self.links.receive(link as usize, &mut self.initiator, &self.poller),
+                (link, _) => self.links.receive(link as usize, &mut self.initiator),
             }
         }
         Ok(())
     }
 
-    fn take_news(&mut self, news: News) -> Result<()> {
-        match news {
-            News::Recorded(record, answer) => self.initiator.recorded(record, answer),
-            News::Withdrawn => self.lease = Lease::Free,
-            News::Leased { legacy, .. } if self.stopping => {
-                self.keeper.send(Job::Release(legacy));
-                self.lease = Lease::Free;
-            }
-            News::Leased { epoch, legacy, volumes } => {
-                self.lease = Lease::Held;
-                self.initiator.targets.inherit(legacy.unflushed);
-                self.front_end.leased(&volumes);
-                self.links.dial(epoch, legacy.settled, &self.waker)?;
-                if self.throttle.allow() {
-                    tracing::info!(epoch, "this daemon is the writer");
+    fn read_news(&mut self) {
+        while let Ok(news) = self.inbox.try_recv() {
+            match news {
+                News::Order(order) => {
+                    self.orders.push_back(order);
+                    self.carry_out_orders();
                 }
+                News::Task(..) if self.stopping => {}
+                News::Task(task, ended) => self.initiator.add_task(task, ended),
+                News::Recorded(record, answer) => {
+                    self.initiator.recorded(record, answer.map(|cipher| cipher.map(|it| *it)));
+                }
+                News::Withdrawn => self.lease = Lease::Free,
+                News::Leased { legacy, .. } if self.stopping => {
+                    self.keeper.send(Job::Release(legacy));
+                    self.lease = Lease::Free;
+                }
+                News::Leased { epoch, legacy, state } => {
+                    self.lease = Lease::Held;
+                    self.door.iter_mut().for_each(|door| door.front_end.leased(&state));
+                    self.links.dial(epoch, &legacy, &mut self.initiator);
+                    if self.door.is_some() && self.throttle.allow() {
+                        tracing::info!(epoch, "this daemon is the writer");
+                    }
+                }
+                News::Revoked(id) => {
+                    self.initiator.find(id).into_iter().for_each(|it| self.initiator.revoke(it));
+                }
+                News::Confirmed(generation) => self.term.1 = generation,
+                News::Stop => self.stopping = true,
             }
-            News::Grown(Growth { nsid, blocks, chunks }) => {
-                self.initiator.grow(nsid, blocks, &chunks);
-                self.front_end.grown(nsid, &self.initiator);
-                let size = Size(blocks << self.initiator.geometry(nsid).block_shift);
-                tracing::info!(volume = self.initiator.volume(nsid).name, "grew to {size}");
+        }
+    }
+
+    /// Carries out orders until one has to wait. Returns whether there were any.
+    fn carry_out_orders(&mut self) -> bool {
+        let before = self.orders.len();
+        while let Some(order) = self.orders.pop_front() {
+            if let Some(unfinished) = self.carry_out(order) {
+                self.orders.push_front(unfinished);
+                break;
             }
         }
-        Ok(())
+        self.orders.len() < before
     }
 
-    fn accept(&mut self) {
-        match self.listener.accept() {
-            Ok(Some(_)) if self.newcomer.is_some() => self.refuse(&TAKEN),
-            Ok(Some(socket)) => self.newcomer = Some((socket, Instant::now() + NEWCOMER_PATIENCE)),
-            Ok(None) => {}
-            Err(error) => self.refuse(&error),
-        }
-    }
-
-    /// Gives the device to the newest connection, once no other VMM has it.
-    fn admit_newcomer(&mut self, now: Instant) {
-        let Some((socket, deadline)) = self.newcomer.take() else { return };
-        if !self.front_end.has_vmm() {
-            self.detach("it was replaced");
-            let watcher = Watcher { poller: self.poller.clone(), first_token: FRONT_END };
-            match self.front_end.attach(socket, watcher) {
-                Ok(()) => self.attached = true,
-                Err(error) => self.refuse(&error),
+    fn carry_out(&mut self, order: Order) -> Option<Order> {
+        let (initiator, front_end) =
+            (&mut self.initiator, self.door.as_mut().map(|it| &mut it.front_end));
+        match (order, front_end) {
+            (Order::Connect(target, endpoint), _) => self.links.add(target, *endpoint, initiator),
+            (Order::Forget(target), _) if self.links.remove(target, initiator) => {}
+            (order @ Order::Forget(_), _) => return Some(order),
+            (Order::Open(opening), front_end) => {
+                let (is_seen, nsid) = (opening.volume.active, initiator.open(*opening));
+                front_end
+                    .filter(|_| is_seen)
+                    .into_iter()
+                    .for_each(|it| it.changed(nsid, initiator));
             }
-        } else if now < deadline {
-            self.newcomer = Some((socket, deadline));
-        } else {
-            self.refuse(&TAKEN);
+            (Order::Change(id, change), front_end) => {
+                let nsid = initiator.find(id)?;
+                let view = |initiator: &Initiator| {
+                    initiator.nsid(nsid.get()).map(|nsid| initiator.volume(nsid).blocks)
+                };
+                let before = view(initiator);
+                if matches!(change, Change::Close) && self.lease == Lease::Free {
+                    // There is nothing to flush, and no connection for it.
+                    initiator.revoke(nsid);
+                }
+                if !initiator.apply(nsid, &change) {
+                    return Some(Order::Change(id, change));
+                }
+                let is_news = view(initiator) != before;
+                front_end
+                    .filter(|_| is_news)
+                    .into_iter()
+                    .for_each(|it| it.changed(nsid, initiator));
+            }
+            (Order::Offer(offer), Some(front_end)) => front_end.set_offer(offer),
+            (Order::Answer(answer), Some(front_end)) => front_end.answer(answer),
+            (Order::Offer(_) | Order::Answer(_), None) => {}
+            (Order::Report(done), _) => drop(done.send(())),
         }
-    }
-
-    fn refuse(&mut self, reason: &dyn Display) {
-        if self.throttle.allow() {
-            tracing::warn!("refused a connection: {reason}");
-        }
-    }
-
-    fn detach(&mut self, reason: &str) {
-        self.attached = false;
-        if self.front_end.detach(&mut self.initiator) && self.throttle.allow() {
-            tracing::info!("the VMM is detached: {reason}");
-        }
+        None
     }
 
     /// Flushes what has been acknowledged, gives up the lease, and closes everything.
     fn stop(mut self) -> Result<()> {
-        self.poller.remove(&self.listener)?;
-        self.detach("the daemon is stopping");
+        if let Some(door) = &mut self.door {
+            self.watcher.poller.remove(&door.listener)?;
+            door.detach("the device is stopping", &mut self.initiator);
+        }
         let deadline = Instant::now() + STOP_PATIENCE;
         loop {
             while self.step(Instant::now()) {}
             if self.lease == Lease::Free {
-                break;
+                return Ok(());
             }
             let Some(left) = deadline.checked_duration_since(Instant::now()) else {
-                if self.lease != Lease::Withdrawing {
+                if matches!(self.lease, Lease::Held | Lease::Flushing) {
                     self.release();
                 }
-                break;
+                return Ok(());
             };
-            let ready = self.poller.wait(left)?;
+            let ready = self.watcher.poller.wait(left)?;
+            self.initiator.tick(Instant::now());
             self.handle(ready.tokens())?;
         }
-        drop(self.listener);
-        self.keeper.stop()?.own_targets.close()
     }
 }

@@ -57,7 +57,7 @@ fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, CertificateError>) -> Resu
     })
 }
 
-pub(super) fn host(dir: &Path) -> Result<HostCertificate> {
+pub fn host(dir: &Path) -> Result<HostCertificate> {
     read(&dir.join(HOST), HostCertificate::from_pem)
 }
 

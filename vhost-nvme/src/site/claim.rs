@@ -1,18 +1,21 @@
-//! Taking a remote namespace into use without harming what it holds, and giving out the chunks of
+//! Taking a remote namespace into use without harming what it holds, and preparing the chunks of
 //! one that cannot do so itself.
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
 use vhost_nvme_remote::initiator::{Errand, Error, TargetLba};
+use vhost_nvme_spec::Status;
 
-use super::{Site, Target};
-use crate::volume::{Chunk, Geometry};
+use super::Site;
+use crate::catalog::{Run, State, TargetRecord};
+use crate::crash_point;
+use crate::volume::Geometry;
 
 /// How much of each end of a namespace is looked at.
 const END: u64 = 1 << 20;
 const PIECE: u64 = 256 << 10;
 
-/// The last block of another maker's namespace starts with this, and the directory's host UUID.
+/// The last block of another maker's namespace starts with this, and the catalog's UUID.
 const LABEL: &[u8; 16] = b"vhost-nvme label";
 
 /// Byte offsets, and what is there.
@@ -57,28 +60,31 @@ fn last_block(errand: &Errand) -> TargetLba {
     TargetLba(errand.info().blocks.saturating_sub(1))
 }
 
-/// The host that the namespace's label names.
-fn labelled(errand: &mut Errand) -> Result<Option<Uuid>> {
-    let block = errand.read(last_block(errand), 1)?;
+/// The catalog that the namespace's label names.
+fn labelled(errand: &mut Errand, place: TargetLba) -> Result<Option<Uuid>> {
+    let block = errand.read(place, 1)?;
     Ok(block.strip_prefix(LABEL).and_then(|rest| Uuid::from_slice(&rest[..16]).ok()))
 }
 
 impl Site {
-    fn errand(&self, target: &Target) -> Result<Errand> {
-        let control = target.route(self.record.manager()).connect()?;
-        control.info().check_format(target.format())?;
+    fn errand(&self, target: &TargetRecord) -> Result<Errand> {
+        let control = self.control(target, Uuid::new_v4())?;
         Ok(Errand::new(control)?)
     }
 
-    /// Checks that a target which is new to the directory holds nothing of value.
-    pub(super) fn check_vacant(&self, target: &Target) -> Result<()> {
+    /// Checks that a target which is new to the catalog holds nothing of value.
+    pub(super) fn check_vacant(&self, target: &TargetRecord) -> Result<()> {
         let mut errand = self.errand(target)?;
         let [head, tail] = ends(&errand);
-        if target.record.native {
+        if target.native {
             // Its own records keep directories apart, but any NVMe/TCP host may have written to it,
-            // and a block of another directory's that is damaged is no concern of this one.
+            // and a block that is another directory's, or damaged, is no concern of this one.
             let found = match read(&mut errand, head) {
-                Err(Error::Refused { status, .. }) if status.is_integrity_error() => None,
+                Err(Error::Refused { status, .. })
+                    if status.is_integrity_error() || status == Status::ACCESS_DENIED =>
+                {
+                    None
+                }
                 head => recognize(&head?),
             };
             return found.map_or(Ok(()), |what| {
@@ -89,8 +95,9 @@ impl Site {
             });
         }
         let (head, tail) = (read(&mut errand, head)?, read(&mut errand, tail)?);
-        let what = match (recognize(&head), labelled(&mut errand)?) {
-            (_, Some(host)) if host != self.record.writer().name => {
+        let last = last_block(&errand);
+        let what = match (recognize(&head), labelled(&mut errand, last)?) {
+            (_, Some(id)) if id != self.catalog.cached().site.id => {
                 "the volumes of another directory"
             }
             (Some(what), _) => what,
@@ -100,53 +107,43 @@ impl Site {
         bail!("it holds {what}; choose another, or add --overwrite to destroy that")
     }
 
-    /// The chunks that another maker's target has to spare. Those in use have none between them
-    /// that could be, but for alignment.
-    pub(super) fn spare_chunks(
-        &self,
-        index: usize,
-        geometry: Geometry,
-    ) -> Result<std::ops::Range<u32>> {
-        let mut errand = self.errand(&self.targets[index])?;
-        let (info, used) = (errand.info(), self.catalog.used_gib(index)?);
-        if !self.volumes()?.is_empty() {
-            // The last chunk takes the label's place.
-            let ours =
-                labelled(&mut errand)?.map_or(used > 0, |host| host == self.record.writer().name);
-            ensure!(ours, "something else has written over it; restore it from a backup");
-        }
-        let end = info.blocks / (geometry.chunk_size() / u64::from(info.block_size));
-        let clamp = |chunk: u64| u32::try_from(chunk).unwrap_or(u32::MAX);
-        Ok(clamp(used.div_ceil(1 << geometry.chunk_shift))..clamp(end))
+    /// Marks another maker's target as this catalog's.
+    pub(super) fn label(&self, target: &TargetRecord) -> Result<()> {
+        let mut errand = self.errand(target)?;
+        ends(&errand).into_iter().try_for_each(|(lba, count)| errand.clear(lba, count))?;
+        let label = [*LABEL, self.catalog.cached().site.id.into_bytes()];
+        Ok(errand.write(last_block(&errand), label.as_flattened())?)
     }
 
-    /// Makes new chunks on other makers' targets read as unwritten. For a directory's first volume
-    /// it also labels those targets.
-    pub(super) fn clear_chunks(&self, chunks: &[Chunk], geometry: Geometry) -> Result<()> {
-        let is_first = self.volumes()?.is_empty();
-        let blocks = geometry.chunk_size() >> geometry.block_shift;
-        for (index, target) in self.targets.iter().enumerate().filter(|(_, it)| !it.record.native) {
-            let clear = || {
-                let mut errand = self.errand(target)?;
-                if is_first {
-                    ends(&errand)
-                        .into_iter()
-                        .try_for_each(|(lba, count)| errand.clear(lba, count))?;
-                    let label = [*LABEL, self.record.writer().name.into_bytes()];
-                    errand.write(last_block(&errand), label.as_flattened())?;
-                }
-                let own = chunks.iter().filter(|chunk| chunk.target == index);
-                tracing::info!(
-                    chunks = own.clone().count(),
-                    "clearing space on target {}",
-                    target.name
-                );
-                for chunk in own {
-                    errand.clear(TargetLba(u64::from(chunk.number) * blocks), blocks)?;
-                }
-                anyhow::Ok(())
-            };
-            clear().with_context(|| format!("cannot clear space on target {}", target.name))?;
+    /// How many blocks a target has now. Another maker's must still be this catalog's.
+    pub(super) fn measure(&self, index: usize, target: &TargetRecord) -> Result<u64> {
+        if target.native {
+            return Ok(self.control(target, Uuid::new_v4())?.info().blocks);
+        }
+        let mut errand = self.errand(target)?;
+        // If the namespace has grown, the label is where it was put.
+        let place = TargetLba(target.label_block);
+        let (label, state) = (labelled(&mut errand, place)?, self.catalog.refresh()?);
+        let is_covered = state.targets.get(&index).is_some_and(|target| target.label_covered);
+        let is_ours = label.map_or(is_covered, |id| id == state.site.id);
+        ensure!(is_ours, "something else has written over it; restore it from a backup");
+        Ok(errand.info().blocks)
+    }
+
+    /// Makes new chunks on other makers' targets read as unwritten.
+    pub(super) fn clear(&self, state: &State, runs: &[Run], geometry: Geometry) -> Result<()> {
+        for run in runs {
+            let target = state.targets.get(&run.target).context("a target has been removed")?;
+            if !target.native {
+                tracing::info!(chunks = run.count, "clearing space on target {}", target.url);
+                let blocks = |chunks: u32| u64::from(chunks) * geometry.chunk_blocks();
+                self.errand(target)
+                    .and_then(|mut errand| {
+                        Ok(errand.clear(TargetLba(blocks(run.first)), blocks(run.count))?)
+                    })
+                    .with_context(|| format!("cannot clear space on target {}", target.url))?;
+                crash_point();
+            }
         }
         Ok(())
     }

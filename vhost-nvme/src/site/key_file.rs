@@ -7,14 +7,16 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
+use crate::text;
+
 const MAX_LENGTH: usize = 64 * 1024;
 /// Anything shorter is a passphrase that could be guessed.
 const STRONG_LENGTH: usize = 16;
 
-pub(super) type Secret = Zeroizing<Vec<u8>>;
+pub type Secret = Zeroizing<Vec<u8>>;
 
 /// Reads a file of secrets, and decodes it if it is text.
-pub(super) fn read_text(path: &Path) -> Result<Secret> {
+pub fn read_text(path: &Path) -> Result<Secret> {
     // With room to spare the buffer never moves, and so leaves no copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_LENGTH));
     File::open(path)?.take(MAX_LENGTH as u64 + 1).read_to_end(&mut bytes)?;
@@ -22,7 +24,7 @@ pub(super) fn read_text(path: &Path) -> Result<Secret> {
     Ok(decode(&bytes))
 }
 
-pub(super) fn read(path: &Path) -> Result<Secret> {
+pub fn read(path: &Path) -> Result<Secret> {
     let secret = read_text(path)
         .with_context(|| format!("cannot read the key file {path:?}; name it with --key-file"))?;
     let cure = "`openssl rand -hex 32` makes a good one";
@@ -36,24 +38,7 @@ pub(super) fn read(path: &Path) -> Result<Secret> {
 /// The secret in a file. Text gives the same one however an editor saved it: the encoding, a
 /// byte-order mark, the kind of line end and surrounding space do not count.
 fn decode(bytes: &[u8]) -> Secret {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (units, []) = rest.as_chunks() else { return None };
-        char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => str::from_utf8(bytes).ok().map(str::to_owned),
-    };
-    Zeroizing::new(match text.map(Zeroizing::new) {
-        Some(text) => text
-            .trim_start_matches('\u{feff}')
-            .trim()
-            .replace("\r\n", "\n")
-            .replace('\r', "\n")
-            .into_bytes(),
-        None => bytes.to_vec(),
-    })
+    Zeroizing::new(text::decode(bytes).map_or_else(|| bytes.to_vec(), |text| text.trim().into()))
 }
 
 /// A new secret: 256 random bits, in hexadecimal.

@@ -1,178 +1,241 @@
 //! A directory given with `--dir`: its locks, catalog, key and targets. Everything here may block.
 
+mod allocator;
 pub mod certificates;
 mod claim;
-mod key_file;
+pub mod key_file;
 mod keys;
-mod locks;
 mod own_targets;
-mod provision;
+mod space;
 mod targets;
 mod tcp_flags;
 mod volumes;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, ensure};
-use vhost_nvme_crypto::keywrap::WrappingKey;
-use vhost_nvme_remote::initiator::{FalconAccess, Host, Route};
-use vhost_nvme_remote::tcp::HostOptions;
+use anyhow::{Context, Result, bail, ensure};
+use uuid::Uuid;
+use vhost_nvme_remote::initiator::Host;
 
-pub use locks::Lock;
-pub use own_targets::OwnTargets;
-pub use provision::Plan;
-pub use targets::{Reach, Transport};
-pub use tcp_flags::{HostFlags, SecurityFlags};
-pub use volumes::Growth;
+pub use key_file::read_text;
+pub use space::{Full, Space};
+pub use targets::{Reach, Seal, Transport};
+pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
+pub use volumes::{Plan, check_name};
 
-use crate::catalog::{Catalog, SiteRecord, TargetRecord, VolumeRecord, VolumeState};
+use self::keys::Unlocked;
+use self::own_targets::OwnTargets;
+use self::targets::Credentials;
+use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, Sqlite};
+use crate::daemon::Term;
+use crate::meters::{TargetMeters, VolumeMeters};
+use crate::sync::{FileLock, lock};
 
 const CATALOG: &str = "catalog.sqlite";
+/// Held by a daemon, or by a command that runs without one. The two ends of a migration share it.
+const DAEMON_LOCK: &str = "daemon.lock";
 
-pub struct Target {
-    pub record: TargetRecord,
-    /// How messages refer to it.
-    pub name: String,
-    falcon: Option<FalconAccess>,
-    tcp: HostOptions,
-}
+/// Another process has the directory.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is in use by another vhost-nvme; stop that one, or choose another directory")]
+pub struct InUse(pub PathBuf);
 
-impl Target {
-    pub fn route(&self, host: Host) -> Route {
-        let (url, falcon) = (self.record.url.clone(), self.falcon.clone());
-        Route { url, host, namespace: self.record.namespace, falcon, tcp: self.tcp.clone() }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Access {
-    /// No daemon had the directory, so this process runs its own targets.
-    Sole,
-    /// A daemon has it.
-    Beside,
+/// Where a directory's catalog is.
+#[derive(Clone, Copy)]
+pub enum Home<'a> {
+    /// Nothing outlives the process.
+    Memory,
+    /// Where it last was. A new directory has its own.
+    AsBefore,
+    Sqlite,
+    Etcd(&'a EtcdConfig),
 }
 
 pub struct Site {
     dir: PathBuf,
-    access: Access,
-    /// Whether nothing outlives the process.
     memory: bool,
+    settings: Arc<Sqlite>,
     pub catalog: Catalog,
-    pub record: SiteRecord,
-    /// The user's key, once [`Site::unlock`] has needed it.
-    key: Option<WrappingKey>,
-    /// Set it before the targets are chosen or found.
-    pub reach: Reach,
-    pub targets: Vec<Target>,
-    pub own_targets: OwnTargets,
-    /// Last, so that they are released after everything that they guard.
-    locks: Vec<Lock>,
+    /// Whether other hosts may use the catalog too.
+    pub is_shared: bool,
+    pub term: Arc<Term>,
+    /// The user's key, once it has been needed.
+    key: Mutex<Option<Unlocked>>,
+    reach: Reach,
+    credentials: Mutex<Credentials>,
+    /// The intents that a thread of this process is working on.
+    active: Mutex<BTreeSet<Uuid>>,
+    volume_meters: Mutex<BTreeMap<Uuid, Arc<VolumeMeters>>>,
+    target_meters: Mutex<BTreeMap<Uuid, Arc<TargetMeters>>>,
+    own_targets: Mutex<OwnTargets>,
+    /// Last, so that it is released after everything that it guards.
+    lock: FileLock,
 }
 
 impl Site {
     /// Takes `dir` for this process alone, making it if need be.
-    pub fn open(dir: &Path, memory: bool) -> Result<Self> {
+    pub fn open(dir: &Path, home: Home<'_>, reach: Reach) -> Result<Self> {
         create_site(dir)?;
-        let lock = Lock::take(dir, locks::DAEMON, false)?.with_context(|| {
-            format!(
-                "{dir:?} is in use by another vhost-nvme; stop that one, or choose another --dir"
-            )
-        })?;
+        let lock = FileLock::take(&dir.join(DAEMON_LOCK), false)?.ok_or(InUse(dir.into()))?;
         ensure!(
-            !memory || !dir.join(CATALOG).exists(),
+            !matches!(home, Home::Memory) || !dir.join(CATALOG).exists(),
             "{dir:?} holds stored volumes, which --memory would hide; drop --memory, or choose \
              another directory"
         );
-        Self::new(dir, Access::Sole, memory, vec![lock])
+        Self::new(dir, home, reach, lock)
     }
 
     /// Opens `dir` beside a daemon that has called [`Site::share`], to take its guest over.
-    pub fn open_incoming(dir: &Path) -> Result<Self> {
-        Self::list(dir)?;
-        let lock = Lock::take(dir, locks::DAEMON, true)?.with_context(|| {
+    pub fn open_incoming(dir: &Path, reach: Reach) -> Result<Self> {
+        Self::check_exists(dir)?;
+        let lock = FileLock::take(&dir.join(DAEMON_LOCK), true)?.with_context(|| {
             format!("{dir:?} is in use by a vhost-nvme whose guest cannot migrate; that takes --device blk")
         })?;
-        let site = Self::new(dir, Access::Beside, false, vec![lock])?;
+        let site = Self::new(dir, Home::Sqlite, reach, lock)?;
         ensure!(
-            site.catalog.targets()?.iter().all(|target| !target.own),
+            site.catalog.cached().targets.values().all(|target| !target.own),
             "{dir:?} keeps its own targets, which only one daemon can run; a guest can migrate \
              only on a volume made with --target"
         );
         Ok(site)
     }
 
-    /// Opens `dir` to make or grow a volume, whether or not a daemon has it.
-    pub fn open_to_change(dir: &Path) -> Result<Self> {
-        Self::list(dir)?;
-        let change = Lock::take(dir, locks::CHANGE, false)?.with_context(|| {
-            format!("{dir:?} is in use by another `vhost-nvme volume`; try again when it has ended")
-        })?;
-        let daemon = Lock::take(dir, locks::DAEMON, false)?;
-        let access = if daemon.is_some() { Access::Sole } else { Access::Beside };
-        Self::new(dir, access, false, daemon.into_iter().chain([change]).collect())
-    }
-
-    fn new(dir: &Path, access: Access, memory: bool, locks: Vec<Lock>) -> Result<Self> {
-        let catalog =
-            if memory { Catalog::in_memory() } else { Catalog::open(&dir.join(CATALOG)) }?;
+    fn new(dir: &Path, home: Home<'_>, reach: Reach, lock: FileLock) -> Result<Self> {
+        let memory = matches!(home, Home::Memory);
+        let settings = if memory { Sqlite::in_memory() } else { Sqlite::open(&dir.join(CATALOG)) };
+        let settings = Arc::new(settings?);
+        let (catalog, is_shared) = open_catalog(dir, &settings, home)?;
+        let term = Arc::new(Term::default());
+        term.renew(&catalog)?;
         Ok(Self {
             dir: dir.to_owned(),
-            access,
             memory,
-            record: catalog.site()?,
+            settings,
             catalog,
-            key: None,
-            reach: Reach::default(),
-            targets: Vec::new(),
-            own_targets: OwnTargets::default(),
-            locks,
+            is_shared,
+            term,
+            key: Mutex::default(),
+            reach,
+            credentials: Mutex::default(),
+            active: Mutex::default(),
+            volume_meters: Mutex::default(),
+            target_meters: Mutex::default(),
+            own_targets: Mutex::default(),
+            lock,
         })
+    }
+
+    pub fn check_exists(dir: &Path) -> Result<()> {
+        ensure!(
+            dir.join(CATALOG).exists(),
+            "{dir:?} stores no volumes; `vhost-nvme up` or `vhost-nvme serve` prepares it"
+        );
+        Ok(())
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     /// Lets the destination of a migration open the directory too.
     pub fn share(&self) -> Result<()> {
-        self.locks[0].share()
-    }
-
-    /// Takes the writer's lease, unless another daemon has it.
-    pub fn take_lease(&self) -> Result<Option<Lock>> {
-        Lock::take(&self.dir, locks::WRITER, false)
-    }
-
-    /// The volumes of a directory that `up` has prepared. It may be in use.
-    pub fn list(dir: &Path) -> Result<Vec<VolumeRecord>> {
-        let path = dir.join(CATALOG);
-        let volumes = if path.exists() { finished(&Catalog::open(&path)?)? } else { Vec::new() };
-        ensure!(!volumes.is_empty(), "{dir:?} stores no volumes; `vhost-nvme up` makes the first");
-        Ok(volumes)
+        self.lock.share()
     }
 
     /// The name by which targets know `dir`, which is made if need be. It may be in use.
     pub fn host_nqn(dir: &Path) -> Result<String> {
         create_site(dir)?;
-        Ok(Catalog::open(&dir.join(CATALOG))?.site()?.writer().nqn())
+        let host = Sqlite::open(&dir.join(CATALOG))?.host()?;
+        Ok(Host { name: host, id: host }.nqn())
     }
 
-    pub fn is_in_memory(&self) -> bool {
-        self.memory
+    /// Who this host is to targets. Associations with the same `id` fence each other.
+    pub fn identity(&self, id: Uuid) -> Host {
+        Host { name: self.catalog.me.host, id }
     }
 
-    pub fn volumes(&self) -> Result<Vec<VolumeRecord>> {
-        finished(&self.catalog)
-    }
-
-    pub fn volume(&self, name: &str) -> Result<VolumeRecord> {
-        self.volumes()?.into_iter().find(|volume| volume.name == name).with_context(|| {
-            format!("there is no volume named {name:?}; `vhost-nvme volume list` shows the names")
+    /// Tells the catalog of this process, and of the host's new name if it has one.
+    pub fn enrol(&self, name: Option<&str>) -> Result<()> {
+        let (me, machine) = (self.catalog.me, rustix::system::uname());
+        let machine = machine.nodename().to_string_lossy();
+        self.catalog.change(|state| {
+            let known = state.hosts.get(&me.host).map(|host| host.name.clone());
+            let name = name.or(known.as_deref()).unwrap_or(&machine);
+            ensure!(
+                state.host_named(name).ok().is_none_or(|host| host == me.host),
+                "another directory is known as host {name:?}; set another `name` in the config, or \
+                 run `vhost-nvme host forget` if that one is gone for good"
+            );
+            state.enrol(me, name);
+            Ok(())
         })
+    }
+
+    pub fn volume_meters(&self, volume: Uuid) -> Arc<VolumeMeters> {
+        lock(&self.volume_meters).entry(volume).or_default().clone()
+    }
+
+    pub fn target_meters(&self, namespace: Uuid) -> Arc<TargetMeters> {
+        lock(&self.target_meters).entry(namespace).or_default().clone()
+    }
+
+    /// Drops the meters of volumes and targets that are gone.
+    pub fn prune_meters(&self) {
+        let state = self.catalog.cached();
+        let volumes: BTreeSet<_> = state.volumes.values().map(|volume| volume.id).collect();
+        lock(&self.volume_meters).retain(|id, _| volumes.contains(id));
+        lock(&self.target_meters)
+            .retain(|id, _| state.targets.values().any(|it| it.namespace == *id));
+    }
+
+    /// Syncs and closes the directory's own targets, and tells other hosts that this one has gone.
+    pub fn close(&self) -> Result<()> {
+        self.catalog.leave();
+        lock(&self.own_targets).close()
+    }
+
+    /// A path by which a later run can find the same file, even if the directory has moved.
+    fn lasting_path(&self, path: &Path) -> Result<PathBuf> {
+        let (path, dir) = (std::path::absolute(path)?, std::path::absolute(&self.dir)?);
+        Ok(path.strip_prefix(dir).unwrap_or(&path).into())
+    }
+
+    /// The path in a setting, if there is one.
+    fn stored_path(&self, setting: &str) -> Result<Option<PathBuf>> {
+        Ok(self.settings.setting(setting)?.map(|path| self.dir.join(path)))
     }
 }
 
-fn finished(catalog: &Catalog) -> Result<Vec<VolumeRecord>> {
-    let mut volumes = catalog.volumes()?;
-    volumes.pop_if(|volume| volume.state == VolumeState::Creating);
-    Ok(volumes)
+/// Opens a directory's catalog, and says whether it is in etcd. It never changes places.
+fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(Catalog, bool)> {
+    let stored = settings.setting("etcd")?;
+    let stored = stored.map(|text| serde_json::from_slice::<EtcdConfig>(text.as_encoded_bytes()));
+    let stored = stored.transpose().context("the directory's etcd settings are damaged")?;
+    let config = match (home, &stored) {
+        (Home::Sqlite, Some(_)) => bail!(
+            "{dir:?} keeps its catalog in etcd; use `serve` with [etcd] in its config, or choose \
+             another directory"
+        ),
+        (Home::Etcd(config), _) | (Home::AsBefore, Some(config)) => config,
+        _ => return Ok((Catalog::open(settings.clone(), settings.host()?)?, false)),
+    };
+    ensure!(
+        !settings.load()?.1.keys().any(|key| key.starts_with("targets/")),
+        "{dir:?} has a catalog of its own; drop [etcd], or choose another directory"
+    );
+    let (etcd, known) = (Arc::new(Etcd::new(config)?), settings.setting("catalog")?);
+    let elsewhere = "etcd does not hold the catalog that this directory has used; check the \
+                     endpoints and the prefix, or restore etcd from a snapshot";
+    ensure!(known.is_none() || etcd.revision()? != 0, elsewhere);
+    let catalog = Catalog::open(etcd, settings.host()?)?;
+    let id = catalog.cached().site.id.to_string();
+    ensure!(known.is_none_or(|known| known == *id), elsewhere);
+    settings.set_setting("etcd", Some(serde_json::to_string(config)?.into()))?;
+    settings.set_setting("catalog", Some(id.into()))?;
+    Ok((catalog, true))
 }
 
 fn create_site(dir: &Path) -> Result<()> {

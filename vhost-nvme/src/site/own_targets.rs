@@ -1,12 +1,112 @@
-//! The targets that `up` runs itself, each on a thread so that its disk never stalls the worker.
+//! The targets that a daemon runs itself, each on a thread so that its disk never stalls the worker.
 
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::thread::JoinHandle;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use vhost_nvme_remote::falcon::{Fleet, HostCertificate, TargetCertificate};
 use vhost_nvme_remote::poller::Waker;
-use vhost_nvme_remote::target::Target;
+use vhost_nvme_remote::target::{Config, Storage, Target};
+use vhost_nvme_remote::tcp::Security;
 
+use super::targets::record;
+use super::{Site, Transport, certificates, create_durably};
+use crate::catalog::TargetRecord;
 use crate::daemon::serve_target;
+use crate::sync::lock;
+
+const COUNT: usize = 2;
+/// They are thin, so this costs nothing.
+const CAPACITY: u64 = 256 << 40;
+/// Where their certificates are.
+const CERTIFICATES: &str = "certificates";
+
+impl Site {
+    pub(super) fn own_dir(&self, index: usize) -> PathBuf {
+        self.dir.join("targets").join(index.to_string())
+    }
+
+    /// Gives a catalog that has no targets two inside the directory.
+    pub fn make_own_targets(&self, block_size: Option<u32>) -> Result<()> {
+        let certificate = self.own_certificate()?;
+        let start = |index| self.start_own(index, Some(CAPACITY), block_size, certificate.clone());
+        let targets = (0..COUNT).map(start).collect::<Result<Vec<_>>>()?;
+        self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
+    }
+
+    /// Starts those that the catalog has.
+    pub fn start_own_targets(&self) -> Result<()> {
+        let (state, mut started) = (self.catalog.cached(), Vec::new());
+        let own: Vec<_> = state.targets.iter().filter(|(_, target)| target.own).collect();
+        let certificate = if own.is_empty() { None } else { self.own_certificate()? };
+        for (&index, stored) in own {
+            let (dir, restore) = (self.own_dir(index), "restore the directory from a backup");
+            ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {restore}");
+            let target = self.start_own(index, None, None, certificate.clone())?;
+            ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {restore}");
+            started.push(target);
+        }
+        self.catalog.change(|state| started.iter().try_for_each(|target| record(state, target)))
+    }
+
+    /// Hands over the targets that are in memory. The caller must give them their turns.
+    pub fn take_targets_in_memory(&self) -> Result<Vec<Target>> {
+        if self.memory { lock(&self.own_targets).stop().collect() } else { Ok(Vec::new()) }
+    }
+
+    /// Their certificate, if they speak Falcon. The host's is kept for its routes.
+    fn own_certificate(&self) -> Result<Option<TargetCertificate>> {
+        let (ours, theirs) = if self.reach.transport != Transport::Falcon {
+            return Ok(None);
+        } else if self.memory {
+            let Fleet { host, target } = Fleet::generate()?;
+            (
+                HostCertificate::from_pem(host.as_bytes())?,
+                TargetCertificate::from_pem(target.as_bytes())?,
+            )
+        } else {
+            let dir = self.dir.join(CERTIFICATES);
+            certificates::ensure_own(&dir)?;
+            (certificates::host(&dir)?, certificates::target(&dir)?)
+        };
+        lock(&self.credentials).own = Some(ours);
+        Ok(Some(theirs))
+    }
+
+    fn start_own(
+        &self,
+        index: usize,
+        capacity: Option<u64>,
+        block_size: Option<u32>,
+        certificate: Option<TargetCertificate>,
+    ) -> Result<TargetRecord> {
+        let dir = self.own_dir(index);
+        let storage = if self.memory {
+            Storage::Memory
+        } else {
+            create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
+            Storage::Files(dir)
+        };
+        let address = (Ipv4Addr::LOCALHOST, 0).into();
+        let target = Target::open(Config {
+            storage,
+            capacity,
+            block_size,
+            metadata: None,
+            nqn: None,
+            // Other users can reach loopback, but cannot read this name from the catalog.
+            allowed_hosts: vec![self.identity(self.catalog.me.host).nqn()],
+            tcp: Vec::from_iter(certificate.is_none().then_some(address)),
+            open: false,
+            security: Security::default(),
+            falcon: certificate.map(|certificate| (address, certificate)),
+        })?;
+        let url = target.urls().remove(0);
+        lock(&self.own_targets).start(target)?;
+        self.probe(&url, true)
+    }
+}
 
 struct Running {
     stop: Waker,
@@ -14,10 +114,10 @@ struct Running {
 }
 
 #[derive(Default)]
-pub struct OwnTargets(Vec<Running>);
+pub(super) struct OwnTargets(Vec<Running>);
 
 impl OwnTargets {
-    pub(super) fn start(&mut self, mut target: Target) -> Result<()> {
+    fn start(&mut self, mut target: Target) -> Result<()> {
         let stop = Waker::new()?;
         let stopped = stop.clone();
         let thread = std::thread::Builder::new().name("target".into()).spawn(move || {
@@ -36,13 +136,8 @@ impl OwnTargets {
         joined.map(|result| result.map_err(|_| anyhow!("a target's thread panicked"))?)
     }
 
-    /// Hands the targets to the caller, who must give them their turns.
-    pub fn take(&mut self) -> Result<Vec<Target>> {
-        self.stop().collect()
-    }
-
     /// Syncs and closes every target, even after one has failed.
-    pub fn close(&mut self) -> Result<()> {
+    pub(super) fn close(&mut self) -> Result<()> {
         let closed: Vec<Result<()>> = self.stop().map(|target| Ok(target?.close()?)).collect();
         closed.into_iter().collect()
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
+use serde::Deserialize;
 use vhost_nvme_crypto::interchange::Purpose;
 use vhost_nvme_crypto::psk::Derivation;
 use vhost_nvme_remote::tcp::{Digests, Group, HostOptions, Keyring, Security, Suite, TlsMode};
@@ -15,27 +16,31 @@ use super::key_file;
 /// Flags' names, without their dashes, and their values.
 pub type Settings = BTreeMap<String, OsString>;
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum Tls {
     Disabled,
     Permitted,
     Required,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum TlsSuite {
     Aes128,
     Aes256,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum TlsGroup {
     X25519,
     Secp256r1,
     Secp384r1,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum TlsDerivation {
     /// As NVMe/TCP 1.2 has it
     Standard,
@@ -45,7 +50,8 @@ enum TlsDerivation {
     Version0,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum Digested {
     None,
     Header,
@@ -83,7 +89,7 @@ pub struct SecurityFlags {
 #[command(no_binary_name = true, next_help_heading = "NVMe/TCP")]
 pub struct HostFlags {
     #[command(flatten)]
-    pub(super) security: SecurityFlags,
+    pub security: SecurityFlags,
     /// How the target derives its TLS keys [default: standard]
     #[arg(long, value_name = "WAY")]
     tls_derivation: Option<TlsDerivation>,
@@ -93,6 +99,36 @@ pub struct HostFlags {
     /// Forget the flags of this section that earlier runs gave
     #[arg(long)]
     reset_tcp: bool,
+}
+
+/// The `[tcp]` section of a config, whose keys are those flags.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TcpConfig {
+    tls_key_file: Option<PathBuf>,
+    tls: Option<Tls>,
+    tls_suites: Vec<TlsSuite>,
+    tls_groups: Vec<TlsGroup>,
+    chap_key_file: Option<PathBuf>,
+    chap_target_key_file: Option<PathBuf>,
+    tls_derivation: Option<TlsDerivation>,
+    digests: Option<Digested>,
+}
+
+impl TcpConfig {
+    /// The flags that say the same. `locate` finds each file.
+    pub fn flags(self, locate: impl Fn(&Path) -> PathBuf) -> HostFlags {
+        let security = SecurityFlags {
+            tls_key_file: self.tls_key_file.as_deref().map(&locate),
+            tls: self.tls,
+            tls_suites: self.tls_suites,
+            tls_groups: self.tls_groups,
+            chap_key_file: self.chap_key_file.as_deref().map(&locate),
+            chap_target_key_file: self.chap_target_key_file.as_deref().map(&locate),
+        };
+        let (tls_derivation, digests) = (self.tls_derivation, self.digests);
+        HostFlags { security, tls_derivation, digests, reset_tcp: true }
+    }
 }
 
 fn keyring(path: Option<&Path>, flag: &str, purpose: Purpose) -> Result<Keyring> {
@@ -218,7 +254,7 @@ impl HostFlags {
         HostOptions { digests, ..HostOptions::default() }
     }
 
-    pub(super) fn load(&self) -> Result<HostOptions> {
+    pub fn load(&self) -> Result<HostOptions> {
         let derivation = match self.tls_derivation {
             None | Some(TlsDerivation::Standard) => Derivation::Standard,
             Some(TlsDerivation::Legacy) => Derivation::Legacy,

@@ -91,6 +91,21 @@ impl Codec {
         }
     }
 
+    pub(super) fn is_unwritten(&self, block: &[u8]) -> bool {
+        let (data, metadata) = block.split_at(self.block_size);
+        (!self.protected || metadata == [0xff; 16]) && is_zero(data)
+    }
+
+    /// Gives a stored block the outer tags of a new address. Tags that were wrong stay wrong.
+    pub(super) fn relocate(&self, block: &mut [u8], from: TargetLba, to: TargetLba) {
+        if self.protected {
+            let (outer, moved) = (split_pi(block).1, from.0 ^ to.0);
+            let Pi { guard, app_tag, ref_tag } = Pi::from_bytes(*outer);
+            let (app_tag, ref_tag) = (app_tag ^ moved as u16, ref_tag ^ moved as u32);
+            *outer = Pi { guard, app_tag, ref_tag }.to_bytes();
+        }
+    }
+
     /// Checks and decrypts a stored block. Inner PI that came from the guest is the guest's to
     /// check.
     pub(super) fn open<'a>(
@@ -104,8 +119,7 @@ impl Codec {
                 cipher.decrypt(guest.0.into(), unit);
             }
         };
-        let (data, metadata) = block.split_at(self.block_size);
-        let unwritten = (!self.protected || metadata == [0xff; 16]) && is_zero(data);
+        let unwritten = self.is_unwritten(block);
         if unwritten || !self.protected {
             let data = &mut block[..self.block_size];
             if !unwritten {
@@ -192,6 +206,19 @@ mod tests {
             let verdict = codec.open(&mut from_another_target, HERE, false);
             assert!(matches!(verdict, Err(Damage::Inner(_))));
         }
+    }
+
+    #[test]
+    fn a_relocated_block_is_as_sound_or_as_damaged_as_it_was() {
+        let (codec, there) = (codec(512, true, true), (HERE.0, TargetLba(0x7654_3210)));
+        let mut block = sealed(&codec, HERE);
+        codec.relocate(&mut block, HERE.1, there.1);
+        assert_eq!(block, sealed(&codec, there));
+        for mut bad in [sealed(&codec, (HERE.0, HERE.1.plus(1))), vec![0xde; 528]] {
+            codec.relocate(&mut bad, HERE.1, there.1);
+            assert!(codec.open(&mut bad, there, true).is_err());
+        }
+        assert!([520, 4104].iter().all(|&length| crc16(&vec![0xde; length]) != 0xdede));
     }
 
     #[test]

@@ -3,6 +3,8 @@
 //! The catalog first records the new format and key, marked as erasing. Only when every chunk is
 //! cleared and flushed does the mark go. A volume found with the mark is erased again.
 
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_remote::initiator::Op;
 use vhost_nvme_spec::admin::FormatDword;
@@ -13,7 +15,7 @@ use super::{Extent, GuestLba, Initiator, Nsid};
 /// What the guest chose with Format NVM: bits 8:0 of that command's dword 10.
 ///
 /// LBA format 0 has no metadata, and format 1 has eight bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GuestFormat(u16);
 
 impl GuestFormat {
@@ -39,8 +41,8 @@ impl GuestFormat {
 /// A change for the catalog. [`Initiator::recorded`] takes the answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FormatRecord {
-    Begin { nsid: Nsid, format: GuestFormat, new_key: bool },
-    End { nsid: Nsid },
+    Begin { volume: Uuid, format: GuestFormat, new_key: bool },
+    End { volume: Uuid },
 }
 
 /// The steps of a format, in order.
@@ -75,18 +77,23 @@ impl Phase {
 }
 
 impl Initiator {
+    /// Whether a namespace is about to be closed or changed, so that no format may start.
+    pub fn is_held(&self, nsid: Nsid) -> bool {
+        self.namespaces[nsid].held
+    }
+
     /// Starts to format a namespace that is not being formatted. Its other commands wait.
     pub fn format(&mut self, nsid: Nsid, format: GuestFormat, new_key: bool) {
         self.start_at(nsid, Step::Begin { format, new_key });
     }
 
     /// Finishes a format that an earlier process began.
-    pub fn resume_format(&mut self, nsid: Nsid) {
+    pub(super) fn resume_format(&mut self, nsid: Nsid) {
         self.start_at(nsid, Step::Erase);
     }
 
     fn start_at(&mut self, nsid: Nsid, step: Step) {
-        self.namespaces[nsid.index()].phase = Phase::Due(step);
+        self.namespaces[nsid].phase = Phase::Due(step);
         self.formatting += 1;
     }
 
@@ -95,7 +102,7 @@ impl Initiator {
     }
 
     pub fn format_failed(&self, nsid: Nsid) -> bool {
-        self.namespaces[nsid.index()].phase == Phase::Failed
+        self.namespaces[nsid].phase == Phase::Failed
     }
 
     /// The next change for the catalog.
@@ -105,8 +112,9 @@ impl Initiator {
 
     /// Takes the catalog's answer: the new cipher if one was asked for, or that it failed.
     pub fn recorded(&mut self, record: FormatRecord, answer: Result<Option<Xts>, ()>) {
-        let (FormatRecord::Begin { nsid, .. } | FormatRecord::End { nsid }) = record;
-        let namespace = &mut self.namespaces[nsid.index()];
+        let (FormatRecord::Begin { volume, .. } | FormatRecord::End { volume }) = record;
+        let Some(nsid) = self.find(volume) else { return };
+        let namespace = &mut self.namespaces[nsid];
         namespace.phase.step_ended(answer.is_ok());
         if let (FormatRecord::Begin { format, .. }, Ok(cipher)) = (record, answer) {
             let volume = &mut namespace.volume;
@@ -117,17 +125,18 @@ impl Initiator {
 
     /// Takes the steps that are due. Returns whether there were any.
     pub fn advance_formats(&mut self) -> bool {
-        self.is_formatting() && self.nsids().filter(|&nsid| self.take_step(nsid)).count() > 0
+        let nsids: Vec<_> = if self.is_formatting() { self.allocated().collect() } else { vec![] };
+        nsids.into_iter().filter(|&nsid| self.take_step(nsid)).count() > 0
     }
 
     fn take_step(&mut self, nsid: Nsid) -> bool {
-        let namespace = &mut self.namespaces[nsid.index()];
-        let (waiter, targets) = (Waiter::Format(nsid), namespace.targets);
+        let namespace = &mut self.namespaces[nsid];
+        let (waiter, volume) = (Waiter::Format(nsid), namespace.volume.id);
         match namespace.phase {
             Phase::Due(_) if namespace.in_flight > 0 || self.icmds.is_full() => return false,
             Phase::Due(Step::Begin { format, new_key }) => {
                 namespace.phase = Phase::Before(Step::Erase);
-                self.records.push(FormatRecord::Begin { nsid, format, new_key });
+                self.records.push(FormatRecord::Begin { volume, format, new_key });
             }
             Phase::Due(Step::Erase) => {
                 namespace.phase = Phase::Before(Step::Flush);
@@ -136,11 +145,11 @@ impl Initiator {
             }
             Phase::Due(Step::Flush) => {
                 namespace.phase = Phase::Before(Step::End);
-                self.flush_targets(targets, waiter);
+                self.flush_for(Some(nsid), waiter);
             }
             Phase::Due(Step::End) => {
                 namespace.phase = Phase::Before(Step::Serve);
-                self.records.push(FormatRecord::End { nsid });
+                self.records.push(FormatRecord::End { volume });
             }
             Phase::Due(Step::Serve) => {
                 namespace.phase = Phase::Serving;

@@ -2,10 +2,13 @@
 
 use std::ops::Range;
 
-use super::{Extent, GuestLba};
+use serde::{Deserialize, Serialize};
+use vhost_nvme_remote::initiator::TargetLba;
+
+use super::{Chunk, Extent, GuestLba};
 
 /// A volume's shape. Every size is a power of two, kept as a shift.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
     /// A block has `2^block_shift` bytes.
     pub block_shift: u8,
@@ -63,7 +66,7 @@ impl Geometry {
         1 << self.group_shift
     }
 
-    pub(super) fn chunk_blocks(self) -> u64 {
+    pub fn chunk_blocks(self) -> u64 {
         self.chunk_size() >> self.block_shift
     }
 
@@ -85,6 +88,28 @@ impl Geometry {
             row: (lba.0 >> group_bits) << self.group_shift | stripe & (self.group() - 1),
             offset: (stripe >> self.group_shift) << stripe_bits | lba.0 & ((1 << stripe_bits) - 1),
         }
+    }
+
+    /// The block that lies `offset` blocks into a row's chunk.
+    pub fn block_at(self, row: u64, offset: u64) -> GuestLba {
+        let stripe = self.stripe_blocks();
+        let group_start = row / self.group() * self.group() * self.chunk_blocks();
+        GuestLba(
+            group_start
+                + (offset / stripe * self.group() + row % self.group()) * stripe
+                + offset % stripe,
+        )
+    }
+
+    /// The target that holds a block of a volume with `chunks`, and the block's address there.
+    pub fn locate(self, chunks: &[Chunk], lba: u64) -> (usize, TargetLba) {
+        let place = self.place(GuestLba(lba));
+        (chunks[place.row as usize].target, self.address(chunks[place.row as usize], place))
+    }
+
+    /// Where a place is on its target, if its row has `chunk`.
+    pub(super) fn address(self, chunk: Chunk, place: Place) -> TargetLba {
+        TargetLba(u64::from(chunk.number) * self.chunk_blocks() + place.offset)
     }
 
     /// Cuts `extent` at each stripe boundary (section 6.6.3).
@@ -135,6 +160,7 @@ mod tests {
             let mut by_stripe = BTreeMap::<u64, Range<u64>>::new();
             for piece in geometry.split(extent) {
                 let Place { row, offset } = geometry.place(piece.lba);
+                assert_eq!(geometry.block_at(row, offset), piece.lba);
                 let offsets = by_stripe.entry(row).or_insert(offset..offset);
                 assert_eq!(offsets.end, offset);
                 offsets.end += piece.blocks;

@@ -7,8 +7,13 @@ mod format;
 mod geometry;
 mod icmd;
 mod initiator;
+mod limits;
+mod mirror;
+mod namespaces;
+mod outcome;
 mod tables;
 mod targets;
+mod tasks;
 
 use std::ops::Range;
 
@@ -17,12 +22,15 @@ use vhost_nvme_spec::Status;
 pub use block::{Codec, InnerPi, Opened};
 pub use format::{FormatRecord, GuestFormat};
 pub use geometry::Geometry;
-pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER, Volume};
+pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER};
+pub use limits::Limits;
+pub use namespaces::{Change, Opening, Volume};
 pub use tables::Chunk;
 pub use targets::{MAX_TARGETS, Targets, members};
+pub use tasks::{Duty, Ended, Task};
 
-/// The most volumes in one directory.
-pub const MAX_VOLUMES: usize = 256;
+/// The most volumes of one device.
+pub const MAX_NAMESPACES: usize = 256;
 
 /// A block's address as the guest sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +74,9 @@ impl Extent {
 pub struct Nsid(u32);
 
 impl Nsid {
+    /// That of a virtio-blk device's one volume.
+    pub const FIRST: Self = Self(1);
+
     pub fn get(self) -> u32 {
         self.0
     }

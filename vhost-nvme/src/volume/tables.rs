@@ -29,20 +29,18 @@ pub(super) struct Tables {
 }
 
 impl Tables {
-    /// Adds the next namespace.
-    pub(super) fn push(&mut self, geometry: Geometry, chunks: &[Chunk]) -> Nsid {
-        self.nsids.push(NsidRow { start_index: self.chunks.len(), geometry });
-        self.chunks.extend_from_slice(chunks);
-        Nsid(self.nsids.len() as u32)
-    }
-
-    /// Gives a namespace a longer run of rows, and frees its old one.
-    pub(super) fn replace(&mut self, nsid: Nsid, chunks: &[Chunk]) {
+    /// Gives a namespace a new run of rows, and frees its old one.
+    pub(super) fn set(&mut self, nsid: Nsid, geometry: Geometry, chunks: &[Chunk]) {
+        let empty = NsidRow { start_index: self.chunks.len(), geometry };
+        self.nsids.resize(self.nsids.len().max(nsid.index() + 1), empty);
         let (earlier, later) = self.nsids.split_at_mut(nsid.index() + 1);
+        earlier[nsid.index()].geometry = geometry;
         let start = earlier[nsid.index()].start_index;
         let end = later.first().map_or(self.chunks.len(), |next| next.start_index);
         self.chunks.splice(start..end, chunks.iter().copied());
-        later.iter_mut().for_each(|row| row.start_index += chunks.len() - (end - start));
+        for row in later {
+            row.start_index = row.start_index + chunks.len() - (end - start);
+        }
     }
 
     pub(super) fn geometry(&self, nsid: Nsid) -> Geometry {
@@ -55,9 +53,12 @@ impl Tables {
     }
 
     pub(super) fn resolve(&self, nsid: Nsid, place: Place) -> (usize, TargetLba) {
-        let NsidRow { start_index, geometry } = self.nsids[nsid.index()];
-        let chunk = self.chunks[start_index + place.row as usize];
-        (chunk.target, TargetLba(u64::from(chunk.number) * geometry.chunk_blocks() + place.offset))
+        let chunk = self.chunk(nsid, place.row);
+        (chunk.target, self.geometry(nsid).address(chunk, place))
+    }
+
+    pub(super) fn chunk(&self, nsid: Nsid, row: u64) -> Chunk {
+        self.chunks[self.nsids[nsid.index()].start_index + row as usize]
     }
 }
 
@@ -78,7 +79,7 @@ mod tests {
         let chunks: Vec<_> =
             (0..512).map(|row| Chunk { target: row, number: 3 * row as u32 + 1 }).collect();
         let mut tables = Tables::default();
-        for case in cases {
+        for (case, nsid) in cases.iter().zip((1..=60).map(|index| Nsid(index * 7 % 11 + 1))) {
             let number = |key: &str| case[key].as_u64().unwrap();
             let geometry = Geometry {
                 block_shift: number("block_shift") as u8,
@@ -87,7 +88,7 @@ mod tests {
                 group_shift: number("group_shift") as u8,
             };
             assert!(geometry.is_valid());
-            let nsid = tables.push(geometry, &chunks);
+            tables.set(nsid, geometry, &chunks);
             let extent = Extent { lba: GuestLba(number("lba")), blocks: number("blocks") };
             let tcmds = geometry.split(extent).map(|piece| {
                 let (row, lba) = tables.translate(nsid, piece.lba);

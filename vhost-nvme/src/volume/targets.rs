@@ -1,10 +1,13 @@
 //! The connection table: one link for each target.
 
+use std::sync::Arc;
+
 use vhost_nvme_remote::initiator::{Link, Tag, Tcmd};
 
 use super::MAX_ICMDS;
+use crate::meters::TargetMeters;
 
-/// The most targets in one directory, so that a set of them fits in a word.
+/// The most targets in one catalog, so that a set of them fits in a word.
 pub const MAX_TARGETS: usize = 64;
 
 /// The most tCMDs that one iCMD has on one link at a time: two stripes and a flush.
@@ -20,28 +23,64 @@ pub fn members(set: impl Into<u128>) -> impl Iterator<Item = usize> {
     })
 }
 
-#[derive(Default)]
+struct Row {
+    /// How the log refers to the target.
+    name: String,
+    link: Link,
+    meters: Arc<TargetMeters>,
+}
+
 pub struct Targets {
-    rows: Vec<(String, Link)>,
+    /// Boxed, since most are empty.
+    rows: [Option<Box<Row>>; MAX_TARGETS],
+    /// The rows that are not.
+    in_use: u64,
     /// The links that may have something to send, so that a pass costs the same with any number.
     stirred: u64,
     /// The links whose unflushed writes may have changed.
     touched: u64,
 }
 
+impl Default for Targets {
+    fn default() -> Self {
+        Self { rows: [const { None }; _], in_use: 0, stirred: 0, touched: 0 }
+    }
+}
+
 impl Targets {
-    /// Adds the next target. `name` is how the log refers to it.
-    pub fn push(&mut self, name: String) {
-        assert!(self.rows.len() < MAX_TARGETS);
-        self.rows.push((name, Link::new(MAX_ICMDS * MAX_TCMDS as Tag)));
+    /// Fills a row, or renames it.
+    pub fn add(&mut self, target: usize, name: String, meters: Arc<TargetMeters>) {
+        let link = self.rows[target].take().map(|row| row.link);
+        let link = link.unwrap_or_else(|| Link::new(MAX_ICMDS * MAX_TCMDS as Tag));
+        self.rows[target] = Some(Box::new(Row { name, link, meters }));
+        self.in_use |= 1 << target;
+    }
+
+    /// Empties a row that no volume and no command uses.
+    pub fn remove(&mut self, target: usize) {
+        self.rows[target] = None;
+        self.in_use &= !(1 << target);
+        self.touch(target);
+    }
+
+    pub fn in_use(&self) -> u64 {
+        self.in_use
+    }
+
+    fn row(&self, target: usize) -> &Row {
+        self.rows[target].as_ref().expect("a target's row is filled while it is in use")
     }
 
     pub fn name(&self, target: usize) -> &str {
-        &self.rows[target].0
+        &self.row(target).name
+    }
+
+    pub fn meters(&self, target: usize) -> &TargetMeters {
+        &self.row(target).meters
     }
 
     pub fn link(&mut self, target: usize) -> &mut Link {
-        &mut self.rows[target].1
+        &mut self.rows[target].as_mut().expect("a target's row is filled while it is in use").link
     }
 
     /// Notes that a link may have something to send.
@@ -51,7 +90,7 @@ impl Targets {
 
     /// The links stirred since the last call.
     pub fn take_stirred(&mut self) -> u64 {
-        std::mem::take(&mut self.stirred)
+        std::mem::take(&mut self.stirred) & self.in_use
     }
 
     pub(super) fn submit(&mut self, target: usize, icmd: Tag, tcmd: Tcmd) {
@@ -61,14 +100,14 @@ impl Targets {
 
     /// For a guest that starts afresh, losing unflushed writes is no different from a power cut.
     pub fn forget_writes(&mut self) {
-        self.rows.iter_mut().for_each(|(_, link)| link.forget_writes());
+        self.rows.iter_mut().flatten().for_each(|row| row.link.forget_writes());
         self.touch_all();
     }
 
     /// Takes over each target's unflushed writes from an earlier process.
     pub fn inherit(&mut self, unflushed: impl IntoIterator<Item = Option<u128>>) {
-        for ((_, link), epoch) in self.rows.iter_mut().zip(unflushed) {
-            epoch.into_iter().for_each(|epoch| link.inherit(epoch));
+        for (row, epoch) in self.rows.iter_mut().zip(unflushed) {
+            row.iter_mut().zip(epoch).for_each(|(row, epoch)| row.link.inherit(epoch));
         }
         self.touch_all();
     }
@@ -76,7 +115,7 @@ impl Targets {
     /// Drops every connection, and returns each target's unflushed writes.
     pub fn hand_over(&mut self) -> Vec<Option<u128>> {
         self.touch_all();
-        self.rows.iter_mut().map(|(_, link)| link.hand_over()).collect()
+        self.rows.iter_mut().map(|row| row.as_mut()?.link.hand_over()).collect()
     }
 
     pub(super) fn touch(&mut self, target: usize) {
@@ -84,12 +123,12 @@ impl Targets {
     }
 
     fn touch_all(&mut self) {
-        (0..self.rows.len()).for_each(|target| self.touch(target));
+        self.touched = u64::MAX;
     }
 
     /// Each target whose unflushed writes may have changed since the last call, and what they are.
     pub fn unflushed_changes(&mut self) -> impl Iterator<Item = (usize, Option<u128>)> {
         members(std::mem::take(&mut self.touched))
-            .map(|index| (index, self.rows[index].1.unflushed()))
+            .map(|index| (index, self.rows[index].as_ref().and_then(|row| row.link.unflushed())))
     }
 }

@@ -19,7 +19,7 @@ use crate::falcon::nvme::{DEPTH, Layout};
 use crate::falcon::security::KEY_PACKETS;
 use crate::falcon::wire::CID_MASK;
 use crate::falcon::{HostCertificate, Psp};
-use crate::initiator::{Allocation, Connection, Control, Error, Host, TargetInfo, reach};
+use crate::initiator::{Connection, Control, Error, Host, TargetInfo, reach};
 
 /// How long one system call may block, and so how often a long wait sends a Keep Alive.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -132,10 +132,6 @@ impl Control for Association {
         }
     }
 
-    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
-        extension::fence(self, writer_epoch)
-    }
-
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {
         let (cid, psp) = (fastrand::u32(1..=CID_MASK), self.psp);
         let open = Command { cdw10: cid, cdw11: psp as u32, ..extension::bare(manager::OPEN) };
@@ -152,14 +148,6 @@ impl Control for Association {
     fn keep_alive(&mut self) -> Result<(), Error> {
         let answer = self.exchange(extension::bare(Opcode::KEEP_ALIVE), QUICK)?;
         succeeded("Keep Alive", answer).map(drop)
-    }
-
-    fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error> {
-        extension::allocate(self, owner, chunk_shift, count)
-    }
-
-    fn release(&mut self, owner: Uuid) -> Result<(), Error> {
-        extension::release(self, owner)
     }
 }
 

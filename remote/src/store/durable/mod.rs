@@ -12,10 +12,12 @@ use uuid::Uuid;
 
 use super::disk::{Area, Disk};
 use super::journal::Journal;
-use super::layout::{CLAIM_KEYS, Entry, Record, Salt, Slot, State, Superblock};
+use super::layout::{CLAIM_KEYS, Entry, GRANT_KEYS, Record, Salt, Slot, State, Superblock};
 use super::map::Map;
 use super::space::Space;
-use super::{CacheEpoch, Claim, Claims, Error, Extent, Fault, Identity, Lba, METADATA, Store};
+use super::{
+    CacheEpoch, Claim, Claims, Error, Extent, Fault, Grant, Identity, Lba, METADATA, Store,
+};
 use crate::throttle::Throttle;
 
 /// Writes are gathered into system calls of up to this size.
@@ -329,18 +331,13 @@ impl<D: Disk> Store for DurableStore<D> {
     }
 
     fn set_claim(&mut self, start: u64, claim: Option<Claim>) -> Result<(), Fault> {
-        self.attempt(|store| {
-            let key = CLAIM_KEYS + start;
-            store.begin_change(1)?;
-            store.map.prepare(&mut store.disk, key..key + 1)?;
-            let entry = claim.map_or(Entry::VACANT, |claim| {
-                Entry::new(claim.gibs, [0; 6], claim.owner.into_bytes())
-            });
-            store.journal.append(&mut store.disk, &mut [Record { key, entry }])?;
-            store.map.set(key, entry);
-            store.note_claim(start, Some(entry));
-            Ok(())
-        })
+        let entry = claim.map(|claim| Entry::new(claim.gibs, [0; 6], claim.owner.into_bytes()));
+        self.set_entry(CLAIM_KEYS + start, entry.unwrap_or(Entry::VACANT))
+    }
+
+    fn set_grant(&mut self, start: u64, grant: Option<Grant>) -> Result<(), Fault> {
+        let entry = grant.map(|grant| Entry::new(grant.epoch, [0; 6], grant.holder.into_bytes()));
+        self.set_entry(GRANT_KEYS + start, entry.unwrap_or(Entry::VACANT))
     }
 
     fn rest(&mut self) -> bool {
@@ -365,18 +362,43 @@ impl<D: Disk> Store for DurableStore<D> {
     }
 }
 
-impl<D> DurableStore<D> {
+impl<D: Disk> DurableStore<D> {
+    /// Changes a claim or a grant.
+    fn set_entry(&mut self, key: u64, entry: Entry) -> Result<(), Fault> {
+        self.attempt(|store| {
+            store.begin_change(1)?;
+            store.map.prepare(&mut store.disk, key..key + 1)?;
+            store.journal.append(&mut store.disk, &mut [Record { key, entry }])?;
+            store.map.set(key, entry);
+            store.note_entry(key, Some(entry));
+            Ok(())
+        })
+    }
+
+    /// Updates `claims` from a claim's entry or a grant's. A damaged grant is nobody's.
+    fn note_entry(&mut self, key: u64, entry: Option<Entry>) {
+        let Some(start) = key.checked_sub(GRANT_KEYS) else {
+            return self.note_claim(key - CLAIM_KEYS, entry);
+        };
+        let grant = entry.and_then(|entry| {
+            Some(Grant { holder: Uuid::from_bytes(entry.metadata), epoch: entry.value()? })
+        });
+        self.claims.entry(start).and_modify(|claim| claim.grant = grant);
+    }
+
     /// Updates `claims` from an entry. A damaged entry becomes a claim of nobody's, which reaches
     /// as far as the lost one might have, so that no chunk gets a second owner.
     fn note_claim(&mut self, start: u64, entry: Option<Entry>) {
         let geometry = self.identity.geometry;
         let claim = match entry {
-            Some(entry) => {
-                entry.value().map(|gibs| Claim { owner: Uuid::from_bytes(entry.metadata), gibs })
-            }
+            Some(entry) => entry.value().map(|gibs| Claim {
+                owner: Uuid::from_bytes(entry.metadata),
+                gibs,
+                grant: None,
+            }),
             None => {
                 let gibs = (geometry.blocks / geometry.blocks_per_gib()).saturating_sub(start);
-                Some(Claim { owner: Uuid::nil(), gibs })
+                Some(Claim { owner: Uuid::nil(), gibs, grant: None })
             }
         };
         let Some(claim) = claim else {

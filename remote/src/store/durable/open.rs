@@ -164,8 +164,8 @@ impl<D: Disk> DurableStore<D> {
             self.map.get(&mut self.disk, keys.clone(), &mut entries)?;
             for (key, entry) in keys.zip(entries.drain(..)) {
                 damaged += u64::from(entry.is_none());
-                if let Some(start) = key.checked_sub(CLAIM_KEYS) {
-                    self.note_claim(start, entry);
+                if key >= CLAIM_KEYS {
+                    self.note_entry(key, entry);
                 } else if let Some(slot) = entry.and_then(|entry| entry.slot()) {
                     self.space.mark_live(slot);
                 }

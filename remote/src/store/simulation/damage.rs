@@ -6,7 +6,9 @@ use super::disk::SimulatedDisk;
 use super::{JOURNAL_RECORDS, content};
 use crate::store::disk::{Area, Disk};
 use crate::store::durable::DurableStore;
-use crate::store::{Error, Extent, Fault, Lba, Refusal, Settings, Store, allocate, release};
+use crate::store::{
+    Error, Extent, Fault, Grant, Lba, Refusal, Settings, Store, allocate, grant, release,
+};
 
 const DIRECTORY: u64 = 2 * 4096;
 const FIRST_LEAF: u64 = 4 * 4096;
@@ -92,6 +94,20 @@ fn a_damaged_record_that_was_flushed_is_refused() {
     store.sync().unwrap();
     flip(&mut disk, Area::Data, JOURNAL + 9);
     assert!(matches!(open(&disk), Err(Error::Damaged { what: "journal", .. })));
+}
+
+#[test]
+fn a_grant_outlasts_the_process_and_goes_with_its_claim() {
+    let (disk, owner) = (SimulatedDisk::new(0), Uuid::from_u128(1));
+    let at = |epoch| Grant { holder: Uuid::from_u128(epoch as u128), epoch };
+    let mut store = open(&disk).unwrap();
+    allocate(&mut store, owner, 1, 2).unwrap();
+    assert_eq!(grant(&mut store, owner, at(Grant::EPOCHS - 1)), Ok(true));
+    let mut store = open(&disk).unwrap();
+    assert_eq!(grant(&mut store, owner, at(5)), Ok(false));
+    release(&mut store, owner).unwrap();
+    allocate(&mut store, owner, 1, 2).unwrap();
+    assert_eq!(grant(&mut open(&disk).unwrap(), owner, at(5)), Ok(true));
 }
 
 #[test]

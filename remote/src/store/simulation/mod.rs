@@ -174,9 +174,10 @@ impl World {
             14 => {
                 let gibs = self.rng.u64(..3);
                 may_be_full = self.store.claims().is_empty();
-                let result = self
-                    .store
-                    .set_claim(7, (gibs > 0).then_some(Claim { owner: Uuid::max(), gibs }));
+                let result = self.store.set_claim(
+                    7,
+                    (gibs > 0).then_some(Claim { owner: Uuid::max(), gibs, grant: None }),
+                );
                 self.changed([u64::MAX].into_iter(), gibs, result.is_ok());
                 result
             }

@@ -77,10 +77,12 @@ impl Batch {
                 },
             ));
             // If the group fails, each of its writes gets its own chance and its own status.
-            if group.len() == 1 || store.write(&self.buffer, &self.extents).is_err() {
+            let is_joint = group.len() > 1
+                && group.iter().all(|request| request.operation.is_permitted(store, &[]));
+            if !is_joint || store.write(&self.buffer, &self.extents).is_err() {
                 for request in group {
                     let buffer = &mut self.buffer[request.bytes.clone()];
-                    request.outcome = execute(store, &request.operation.action, buffer);
+                    request.outcome = execute(store, &request.operation, buffer);
                 }
             }
         }

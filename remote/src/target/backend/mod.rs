@@ -87,7 +87,7 @@ impl Backend {
                     true => reply.buffer(operation.length),
                     false => &mut data[..operation.length],
                 };
-                Some(execute(store, &operation.action, buffer))
+                Some(execute(store, &operation, buffer))
             }
             Place::Thread(thread) => {
                 thread.push(ticket, operation, data);

@@ -10,7 +10,7 @@ use vhost_nvme_spec::{Command, Completion, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::session::Session;
-use crate::extension::{ALLOCATE, FENCE, RELEASE};
+use crate::extension::{ALLOCATE, FENCE, GRANT, RELEASE, SEEK};
 use crate::falcon::Psp;
 use crate::falcon::endpoint::{Endpoint, Parameters, Side};
 use crate::falcon::manager::{self, Hello, OPEN, Welcome};
@@ -86,7 +86,7 @@ impl Manager {
                     },
                 ),
                 _ if self.pending == MAX_PENDING => Status::COMMAND_SEQUENCE_ERROR.into(),
-                Opcode::KEEP_ALIVE | FENCE | ALLOCATE | RELEASE => {
+                Opcode::KEEP_ALIVE | FENCE | ALLOCATE | RELEASE | GRANT | SEEK => {
                     let submission = Submission { command, data: &mut [], room: 0 };
                     match subsystem.submit(admin.token, Some(admin), submission, now.0, &mut NoRoom)
                     {
@@ -150,8 +150,8 @@ impl Manager {
     }
 
     fn complete(&mut self, cid: u16, Outcome { status, result }: Outcome) -> io::Result<()> {
-        let (dw0, status_phase) = (result as u32, status.field());
-        self.say(&Completion { dw0, cid, status_phase, ..Completion::default() })
+        let (dw0, dw1, status_phase) = (result as u32, (result >> 32) as u32, status.field());
+        self.say(&Completion { dw0, dw1, cid, status_phase, ..Completion::default() })
     }
 
     /// This fails once a host that does not read has left 64 KiB waiting.

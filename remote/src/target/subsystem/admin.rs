@@ -63,8 +63,11 @@ impl Subsystem {
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
                 Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))
             }
-            extension::ALLOCATE | extension::RELEASE => {
-                Ok(self.start(ticket, Operation::chunks(&command)?, &mut [], reply))
+            extension::ALLOCATE | extension::RELEASE | extension::GRANT | extension::SEEK => {
+                let operation =
+                    Operation { caller: controller.caller, ..Operation::chunks(&command)? };
+                controller.caller.confined |= command.opcode == extension::GRANT.0;
+                Ok(self.start(ticket, operation, &mut [], reply))
             }
             _ => Err(Status::INVALID_OPCODE),
         }

@@ -15,7 +15,7 @@ use super::backend::{Backend, Ticket};
 use super::controller::{Controller, ControllerId, Host};
 use super::logs::Logs;
 use super::operation::{Action, Operation, Outcome};
-use crate::store::{CacheEpoch, Identity};
+use crate::store::{CacheEpoch, Caller, Identity};
 use crate::throttle::Throttle;
 
 /// A transport's name for one of its queues. It is never used twice.
@@ -148,13 +148,13 @@ impl Subsystem {
         let Some(controller) = self.controller(binding) else { return Progress::Held };
         controller.last_command = now;
         let ticket = Ticket { binding, command: submission.command };
-        let write_through = !controller.caches_writes();
+        let (write_through, caller) = (!controller.caches_writes(), controller.caller);
         let progress = if ticket.command.is_fused() {
             Err(Status::INVALID_FIELD)
         } else if binding.qid == 0 {
             self.admin(ticket, submission.room, reply)
         } else {
-            self.io(ticket, submission, write_through, reply)
+            self.io(ticket, submission, (write_through, caller), reply)
         };
         let progress = progress.unwrap_or_else(|status| Progress::Done(status.into(), 0));
         if let Progress::Done(outcome, _) = progress {
@@ -167,7 +167,7 @@ impl Subsystem {
         &mut self,
         ticket: Ticket,
         Submission { command, data, room }: Submission<'_>,
-        write_through: bool,
+        (write_through, caller): (bool, Caller),
         reply: &mut impl Reply,
     ) -> Result<Progress, Status> {
         if command.opcode == fabrics::OPCODE {
@@ -175,6 +175,7 @@ impl Subsystem {
         }
         let geometry = self.backend.identity.geometry;
         let mut operation = Operation::io(&command, geometry, data, room)?;
+        operation.caller = caller;
         operation.sync |= write_through && !operation.is_read();
         if let Action::Read(_, protection) | Action::Write(_, protection) = &mut operation.action {
             protection.app_tag_counts = ticket.binding.app_tag_counts;

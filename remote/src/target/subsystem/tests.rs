@@ -13,7 +13,7 @@ use super::*;
 use crate::extension::FENCE;
 use crate::poller::{Interest, Poller};
 use crate::store::{
-    CacheEpoch, Claim, Claims, Extent, Fault, Identity, Lba, MemoryStore, Settings, Store,
+    CacheEpoch, Claim, Claims, Extent, Fault, Grant, Identity, Lba, MemoryStore, Settings, Store,
 };
 
 /// A store whose every sync waits to be told whether it succeeds.
@@ -56,6 +56,10 @@ impl Store for Gated {
 
     fn claims(&self) -> &Claims {
         self.store.claims()
+    }
+
+    fn set_grant(&mut self, start: u64, grant: Option<Grant>) -> Result<(), Fault> {
+        self.store.set_grant(start, grant)
     }
 
     fn set_claim(&mut self, start: u64, claim: Option<Claim>) -> Result<(), Fault> {

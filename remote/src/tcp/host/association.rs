@@ -4,7 +4,6 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use uuid::Uuid;
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::identify::{self, Cns};
 use vhost_nvme_spec::registers::{CQES, Cap, Cc, Csts, Register, SQES};
@@ -17,8 +16,8 @@ use super::io_queue::IoQueue;
 use super::namespace::{self, Abilities, Choice};
 use super::queue::Data;
 use super::stream::Stream;
-use crate::extension::{self, Admin, QUICK, SLOW, bare, succeeded};
-use crate::initiator::{Access, Allocation, Connection, Control, Error, Host, TargetInfo};
+use crate::extension::{Admin, QUICK, SLOW, bare, succeeded};
+use crate::initiator::{Access, Connection, Control, Error, Host, TargetInfo};
 
 const IO_DEPTH: u16 = 255;
 /// What a target that gives no CQT is allowed, to finish the commands of an expired association.
@@ -85,10 +84,6 @@ impl Control for Association {
         self.linger
     }
 
-    fn fence(&mut self, writer_epoch: u64) -> Result<(), Error> {
-        extension::fence(self, writer_epoch)
-    }
-
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {
         let cdw10 = admin::Feature::NUMBER_OF_QUEUES.0.into();
         self.admin.run("Set Features", Command { cdw10, ..bare(admin::Opcode::SET_FEATURES) })?;
@@ -103,14 +98,6 @@ impl Control for Association {
         let command = bare(admin::Opcode::KEEP_ALIVE);
         succeeded("Keep Alive", self.admin.exchange(command, Data::None, &mut [], PROMPT)?)
             .map(drop)
-    }
-
-    fn allocate(&mut self, owner: Uuid, chunk_shift: u8, count: u32) -> Result<Allocation, Error> {
-        extension::allocate(self, owner, chunk_shift, count)
-    }
-
-    fn release(&mut self, owner: Uuid) -> Result<(), Error> {
-        extension::release(self, owner)
     }
 }
 

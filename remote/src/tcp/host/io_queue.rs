@@ -2,7 +2,7 @@
 //! target with a small MDTS or without Write Zeroes.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, Status};
@@ -150,6 +150,23 @@ impl Connection for IoQueue {
 
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
         self.stream.send(memory)
+    }
+
+    fn retransmissions(&self) -> u64 {
+        // SAFETY: `tcp_info` is made of integers, for which zero is a value.
+        let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+        let (fd, mut length) = (self.as_fd().as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+        // SAFETY: the kernel writes at most `length` bytes to `info`. A failure leaves the zeros.
+        unsafe {
+            libc::getsockopt(
+                fd,
+                libc::IPPROTO_TCP,
+                libc::TCP_INFO,
+                (&raw mut info).cast(),
+                &mut length,
+            )
+        };
+        info.tcpi_total_retrans.into()
     }
 
     fn receive(

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 
-use crate::store::{CacheEpoch, Claim, Claims, Extent, Fault, Identity, Lba, Store};
+use crate::store::{CacheEpoch, Claim, Claims, Extent, Fault, Grant, Identity, Lba, Store};
 
 type Block = Option<Box<[u8]>>;
 
@@ -92,6 +92,10 @@ impl Store for Disk {
 
     fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    fn set_grant(&mut self, _: u64, _: Option<Grant>) -> Result<(), Fault> {
+        unreachable!("the simulation allocates no chunks")
     }
 
     fn set_claim(&mut self, _: u64, _: Option<Claim>) -> Result<(), Fault> {

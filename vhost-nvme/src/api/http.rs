@@ -1,0 +1,100 @@
+//! As much of HTTP/1.1 as one request on a connection takes.
+
+use std::io::{Read, Write};
+
+use anyhow::{Context, Result, ensure};
+use httparse::{EMPTY_HEADER, Header, Status};
+
+pub(super) const JSON: &str = "application/json";
+const MAX_HEAD: usize = 16 << 10;
+const MAX_BODY: usize = 1 << 20;
+const HEADERS: usize = 64;
+
+/// An answer.
+pub(super) struct Message {
+    pub(super) status: u16,
+    pub(super) kind: &'static str,
+    pub(super) body: Vec<u8>,
+}
+
+pub(super) struct Request {
+    pub(super) method: String,
+    /// Without its query.
+    pub(super) path: String,
+    pub(super) body: Vec<u8>,
+}
+
+fn header<'a>(headers: &[Header<'a>], name: &str) -> Option<&'a [u8]> {
+    headers.iter().find(|it| it.name.eq_ignore_ascii_case(name)).map(|it| it.value)
+}
+
+fn body_length(headers: &[Header<'_>]) -> Result<usize> {
+    ensure!(header(headers, "transfer-encoding").is_none(), "give the body a Content-Length");
+    let length = header(headers, "content-length").unwrap_or(b"0");
+    str::from_utf8(length)
+        .ok()
+        .and_then(|it| it.trim().parse().ok())
+        .context("Content-Length is no number")
+}
+
+pub(super) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> {
+    let (mut bytes, mut filled) = (vec![0; MAX_HEAD], 0);
+    loop {
+        ensure!(filled < MAX_HEAD, "the request's head is over 16 KiB");
+        let count = stream.read(&mut bytes[filled..]).context("the request did not come whole")?;
+        ensure!(count > 0, "the request did not come whole");
+        filled += count;
+        let mut headers = [EMPTY_HEADER; HEADERS];
+        let mut head = httparse::Request::new(&mut headers);
+        let Status::Complete(end) = head.parse(&bytes[..filled]).context("it is not HTTP")? else {
+            continue;
+        };
+        let length = body_length(head.headers)?;
+        ensure!(length <= MAX_BODY, "the request's body is over 1 MiB");
+        if header(head.headers, "expect").is_some() {
+            stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+        }
+        let mut body = vec![0; length];
+        bytes[end..filled]
+            .chain(stream)
+            .read_exact(&mut body)
+            .context("the body did not come whole")?;
+        let path = head.path.unwrap_or_default().split('?').next().unwrap_or_default();
+        return Ok(Request {
+            method: head.method.unwrap_or_default().into(),
+            path: path.into(),
+            body,
+        });
+    }
+}
+
+fn send(stream: &mut impl Write, first_line: &str, kind: &str, body: &[u8]) -> std::io::Result<()> {
+    let length = body.len();
+    let head = format!(
+        "{first_line}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
+    );
+    stream.write_all(&[head.as_bytes(), body].concat())
+}
+
+pub(super) fn answer(
+    stream: &mut impl Write,
+    Message { status, kind, body }: &Message,
+) -> std::io::Result<()> {
+    let reason =
+        ureq::http::StatusCode::from_u16(*status).ok().and_then(|it| it.canonical_reason());
+    send(stream, &format!("HTTP/1.1 {status} {}", reason.unwrap_or_default()), kind, body)
+}
+
+/// Sends a request, and waits for the answer however long that takes.
+pub(super) fn ask(stream: &mut (impl Read + Write), request: &Request) -> Result<Message> {
+    let line = format!("{} {} HTTP/1.1\r\nHost: localhost", request.method, request.path);
+    send(stream, &line, JSON, &request.body)?;
+    let (mut bytes, mut headers) = (Vec::new(), [EMPTY_HEADER; HEADERS]);
+    stream.read_to_end(&mut bytes)?;
+    let mut head = httparse::Response::new(&mut headers);
+    let end = match head.parse(&bytes)? {
+        Status::Complete(end) if bytes.len() - end == body_length(head.headers)? => end,
+        _ => anyhow::bail!("its answer was cut short"),
+    };
+    Ok(Message { status: head.code.unwrap_or_default(), kind: JSON, body: bytes[end..].to_vec() })
+}

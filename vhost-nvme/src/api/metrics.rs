@@ -1,0 +1,182 @@
+//! The meters, in Prometheus's text format.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::time::Instant;
+
+use super::http::Message;
+use crate::catalog::State;
+use crate::meters::{Condition, Kind, Traffic};
+use crate::service::Service;
+
+/// Each family's lines, which must stand together.
+#[derive(Default)]
+struct Page(BTreeMap<String, String>);
+
+fn label(name: &str, value: &str) -> String {
+    format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+}
+
+impl Page {
+    fn line(
+        &mut self,
+        (name, suffix): (&str, &str),
+        help: &str,
+        labels: &str,
+        value: impl Display,
+    ) {
+        let kind = match () {
+            () if !suffix.is_empty() => "histogram",
+            () if name.ends_with("_total") => "counter",
+            () => "gauge",
+        };
+        let head = || format!("# HELP vhost_nvme_{name} {help}\n# TYPE vhost_nvme_{name} {kind}\n");
+        let family = self.0.entry(name.to_owned()).or_insert_with(head);
+        family.push_str(&format!("vhost_nvme_{name}{suffix}{{{labels}}} {value}\n"));
+    }
+
+    fn add(&mut self, name: &str, help: &str, labels: &str, value: impl Display) {
+        self.line((name, ""), help, labels, value);
+    }
+
+    fn traffic(&mut self, of: &str, labels: &str, traffic: &Traffic) {
+        for (op, flow) in Kind::NAMES.iter().zip(&traffic.flows) {
+            let (labels, latency) =
+                (format!("{labels},{}", label("op", op)), format!("{of}_latency_seconds"));
+            let (help, mut count) = ("How long commands took.", 0);
+            for (end, total) in flow.histogram() {
+                let end = label("le", &end.map_or("+Inf".into(), |end| end.to_string()));
+                self.line((&latency, "_bucket"), help, &format!("{labels},{end}"), total);
+                count = total;
+            }
+            self.line((&latency, "_sum"), help, &labels, flow.nanoseconds.get() as f64 / 1e9);
+            self.line((&latency, "_count"), help, &labels, count);
+            self.add(&format!("{of}_commands_total"), "Commands that ended.", &labels, count);
+            self.add(
+                &format!("{of}_errors_total"),
+                "Commands that failed.",
+                &labels,
+                flow.errors.get(),
+            );
+            self.add(
+                &format!("{of}_bytes_total"),
+                "Bytes read or written.",
+                &labels,
+                flow.bytes.get(),
+            );
+        }
+        let help = "Commands that met a damaged block.";
+        self.add(&format!("{of}_pi_errors_total"), help, labels, traffic.pi_errors.get());
+    }
+
+    /// Those that are attached on other hosts are theirs to report.
+    fn volumes(&mut self, service: &Service, state: &State) {
+        for volume in state.volumes.values() {
+            let host = state.attachment(&volume.name).map(|(device, _)| device.host);
+            if host.is_some_and(|host| host != service.site.catalog.me.host) {
+                continue;
+            }
+            let (labels, meters) =
+                (label("volume", &volume.name), service.site.volume_meters(volume.id));
+            self.add("volume_size_bytes", "What the guest sees.", &labels, volume.size());
+            self.add(
+                "volume_allocated_bytes",
+                "What its chunks hold.",
+                &labels,
+                volume.allocated(),
+            );
+            if host.is_some() {
+                self.traffic("volume", &labels, &meters.traffic);
+                let throttled = meters.throttled_nanoseconds.get() as f64 / 1e9;
+                self.add(
+                    "volume_throttled_seconds_total",
+                    "How long its limits held commands.",
+                    &labels,
+                    throttled,
+                );
+                self.add(
+                    "volume_injected_errors_total",
+                    "Commands failed on purpose.",
+                    &labels,
+                    meters.injected_errors.get(),
+                );
+            }
+        }
+    }
+
+    fn targets(&mut self, service: &Service, state: &State) {
+        for (&index, target) in &state.targets {
+            let (labels, meters) =
+                (label("target", &index.to_string()), service.site.target_meters(target.namespace));
+            let about = format!("{labels},{}", label("url", &target.url.to_string()));
+            self.add("target_info", "Where a target is.", &about, 1);
+            self.traffic("target", &labels, &meters.traffic);
+            self.add(
+                "target_retransmissions_total",
+                "Packets sent again.",
+                &labels,
+                meters.retransmissions.get(),
+            );
+            self.add(
+                "target_reconnections_total",
+                "Connections that ended.",
+                &labels,
+                meters.reconnections.get(),
+            );
+            self.add("target_capacity_bytes", "What it offers.", &labels, target.capacity());
+            self.add(
+                "target_allocated_bytes",
+                "This catalog's chunks.",
+                &labels,
+                state.allocated_on(index),
+            );
+            self.add(
+                "target_draining",
+                "Whether it is being emptied.",
+                &labels,
+                u8::from(target.draining),
+            );
+            let condition = meters.condition(Instant::now());
+            if condition != Condition::Unused {
+                let (is_up, is_healthy) =
+                    (condition != Condition::Unreachable, condition == Condition::Healthy);
+                self.add(
+                    "target_connected",
+                    "Whether every device that needs it has it.",
+                    &labels,
+                    u8::from(is_up),
+                );
+                self.add(
+                    "target_healthy",
+                    "Whether it is connected, and fails no I/O.",
+                    &labels,
+                    u8::from(is_healthy),
+                );
+            }
+        }
+    }
+}
+
+pub(super) fn page(service: &Service) -> Message {
+    let (mut page, state) = (Page::default(), service.site.catalog.cached());
+    page.add("build_info", "Which release runs.", &label("version", env!("CARGO_PKG_VERSION")), 1);
+    let host = label("host", &state.host_name(service.site.catalog.me.host));
+    page.add(
+        "problems",
+        "How many things `status` lists as failing.",
+        &host,
+        service.problems().len(),
+    );
+    page.volumes(service, &state);
+    page.targets(service, &state);
+    let body = page.0.into_values().collect::<String>().into_bytes();
+    Message { status: 200, kind: "text/plain; version=0.0.4; charset=utf-8", body }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_label_stays_one_label() {
+        assert_eq!(super::label("url", "a\"} 1\n\\"), r#"url="a\"} 1\n\\""#);
+    }
+}

@@ -1,0 +1,287 @@
+//! What each request does.
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use anyhow::{Context, Result, ensure};
+use percent_encoding::percent_decode_str;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::http::{JSON, Message};
+use super::types::{
+    Attach, Bytes, Device, Done, Drain, Failure, FileName, Import, LimitChanges, NewDevice,
+    NewTargets, NewVolume, Volume,
+};
+use super::{metrics, openapi, views};
+use crate::catalog::Missing;
+use crate::service::Service;
+
+/// A request that cannot be understood.
+#[derive(Debug, thiserror::Error)]
+#[error("the request's body is wrong: {0}; GET /v1/openapi.json describes it")]
+struct Malformed(serde_json::Error);
+
+type Handler = Box<dyn Fn(&Arc<Service>, &str, &[u8]) -> Result<Vec<u8>> + Send + Sync>;
+
+pub(super) struct Route {
+    pub(super) method: &'static str,
+    /// With `{name}` for at most one of its parts.
+    pub(super) path: &'static str,
+    pub(super) id: &'static str,
+    pub(super) summary: &'static str,
+    pub(super) request: Option<fn(&mut SchemaGenerator) -> Schema>,
+    pub(super) answer: fn(&mut SchemaGenerator) -> Schema,
+    handler: Handler,
+}
+
+fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema + 'static>(
+    line: &'static str,
+    (id, summary): (&'static str, &'static str),
+    run: fn(&Arc<Service>, &str, I) -> Result<O>,
+) -> Route {
+    let ((method, path), has_body) = (line.split_once(' ').unwrap_or_default(), size_of::<I>() > 0);
+    let handler = move |service: &Arc<Service>, name: &str, body: &[u8]| {
+        let body = if !has_body {
+            b"null"
+        } else if body.is_empty() {
+            &b"{}"[..]
+        } else {
+            body
+        };
+        let answer = run(service, name, serde_json::from_slice(body).map_err(Malformed)?)?;
+        Ok(serde_json::to_vec(&answer)?)
+    };
+    Route {
+        method,
+        path,
+        id,
+        summary,
+        request: has_body.then_some(SchemaGenerator::subschema_for::<I>),
+        answer: SchemaGenerator::subschema_for::<O>,
+        handler: Box::new(handler),
+    }
+}
+
+fn volume(service: &Service, name: &str) -> Result<Volume> {
+    let state = service.site.catalog.cached();
+    Ok(views::volume(service, &state, state.volume(name)?))
+}
+
+fn device(service: &Service, name: &str) -> Result<Device> {
+    let state = service.site.catalog.cached();
+    Ok(views::device(service, &state, state.device(name)?))
+}
+
+/// The daemon's working directory is no concern of a client's.
+fn absolute(path: &Path) -> Result<&Path> {
+    ensure!(path.is_absolute(), "{path:?} is relative; give the path in full");
+    Ok(path)
+}
+
+fn unlock(service: &Service, new: &NewVolume) -> Result<()> {
+    new.key_file.as_deref().map_or(Ok(()), |path| service.site.unlock_with(absolute(path)?))
+}
+
+fn volume_routes() -> Vec<Route> {
+    vec![
+        route("GET /v1/volumes", ("listVolumes", "List the volumes"), |it, _, ()| {
+            Ok(views::volumes(it, &*it.site.catalog.refresh()?))
+        }),
+        route("POST /v1/volumes", ("createVolume", "Make a volume"), |it, _, new: NewVolume| {
+            unlock(it, &new)?;
+            it.create_volume(&new.name, new.shape).and_then(|()| volume(it, &new.name))
+        }),
+        route(
+            "POST /v1/imports",
+            ("importVolume", "Start to make a volume from a raw image"),
+            |it, _, new: Import| {
+                unlock(it, &new.volume)?;
+                it.import(&new.volume.name, absolute(&new.file)?, new.volume.shape, new.force)
+            },
+        ),
+        route("GET /v1/volumes/{name}", ("showVolume", "Show a volume"), |it, name, ()| {
+            it.site.catalog.refresh().and_then(|_| volume(it, name))
+        }),
+        route(
+            "DELETE /v1/volumes/{name}",
+            ("deleteVolume", "Delete a volume that is not attached"),
+            |it, name, ()| it.delete_volume(name).map(|()| Done {}),
+        ),
+        route(
+            "PUT /v1/volumes/{name}/size",
+            ("resizeVolume", "Make a volume larger"),
+            |it, name, size: Bytes| {
+                it.resize_volume(name, size.bytes).and_then(|()| volume(it, name))
+            },
+        ),
+        route(
+            "PATCH /v1/volumes/{name}/limits",
+            ("limitVolume", "Change a volume's limits and faults"),
+            |it, name, new: LimitChanges| {
+                it.limit_volume(name, |limits| new.apply(limits)).and_then(|()| volume(it, name))
+            },
+        ),
+        route(
+            "POST /v1/volumes/{name}/attach",
+            ("attachVolume", "Attach a volume to a device"),
+            |it, name, to: Attach| {
+                to.socket.as_deref().map(absolute).transpose()?;
+                device(it, &it.attach(name, &to)?)
+            },
+        ),
+        route(
+            "POST /v1/volumes/{name}/detach",
+            ("detachVolume", "Flush a volume, and take it from its device"),
+            |it, name, ()| it.detach(name).map(|()| Done {}),
+        ),
+        route(
+            "POST /v1/volumes/{name}/export",
+            ("exportVolume", "Start to write a volume to a new, sparse file"),
+            |it, name, to: FileName| it.export(name, absolute(&to.file)?),
+        ),
+        route(
+            "POST /v1/volumes/{name}/scrub",
+            ("scrubVolume", "Start to check every written block"),
+            |it, name, ()| it.scrub(name),
+        ),
+    ]
+}
+
+fn device_routes() -> Vec<Route> {
+    vec![
+        route("GET /v1/devices", ("listDevices", "List the devices"), |it, _, ()| {
+            Ok(views::devices(it, &*it.site.catalog.refresh()?))
+        }),
+        route(
+            "POST /v1/devices",
+            ("createDevice", "Make an NVMe controller with no volume"),
+            |it, _, new: NewDevice| {
+                new.socket.as_deref().map(absolute).transpose()?;
+                it.create_device(&new).and_then(|()| device(it, &new.name))
+            },
+        ),
+        route(
+            "PUT /v1/devices/{name}/quota",
+            ("setQuota", "Say how much the guest may take for its own namespaces"),
+            |it, name, quota: Bytes| {
+                it.set_quota(name, quota.bytes).and_then(|()| device(it, name))
+            },
+        ),
+        route(
+            "DELETE /v1/devices/{name}",
+            ("deleteDevice", "Delete a device that has no volume and no VMM"),
+            |it, name, ()| it.delete_device(name).map(|()| Done {}),
+        ),
+    ]
+}
+
+fn target_routes() -> Vec<Route> {
+    vec![
+        route("GET /v1/targets", ("listTargets", "List the targets"), |it, _, ()| {
+            Ok(views::targets(it, &*it.site.catalog.refresh()?))
+        }),
+        route(
+            "POST /v1/targets",
+            ("addTargets", "Add targets, or note their new addresses"),
+            |it, _, new: NewTargets| {
+                let urls =
+                    new.urls.iter().map(|url| url.parse().with_context(|| format!("{url:?}")));
+                it.site.add_targets(
+                    &urls.collect::<Result<Vec<_>>>()?,
+                    None,
+                    new.overwrite,
+                    None,
+                )?;
+                it.reconcile();
+                Ok(views::targets(it, &it.site.catalog.cached()))
+            },
+        ),
+        route(
+            "POST /v1/targets/{name}/drain",
+            ("drainTarget", "Start to move a target's chunks away, and then forget it"),
+            |it, name, how: Drain| it.drain(name, how.lose_damaged),
+        ),
+        route(
+            "DELETE /v1/targets/{name}/drain",
+            ("cancelDrain", "Stop draining a target"),
+            |it, name, ()| it.cancel_drain(name).map(|()| Done {}),
+        ),
+        route(
+            "DELETE /v1/targets/{name}",
+            ("removeTarget", "Forget a target that holds no volume"),
+            |it, name, ()| it.remove_target(name).map(|()| Done {}),
+        ),
+    ]
+}
+
+fn other_routes() -> Vec<Route> {
+    vec![
+        route("GET /v1/status", ("status", "Show all that this host knows"), |it, _, ()| {
+            Ok(views::status(it))
+        }),
+        route("GET /v1/hosts", ("listHosts", "List the hosts"), |it, _, ()| {
+            views::hosts(it, &*it.site.catalog.refresh()?)
+        }),
+        route(
+            "DELETE /v1/hosts/{name}",
+            ("forgetHost", "Detach a stopped host's volumes, and forget it"),
+            |it, name, ()| it.forget_host(name).map(|()| Done {}),
+        ),
+        route(
+            "PUT /v1/key",
+            ("rekey", "Wrap every volume's key with the one in a file"),
+            |it, _, key: FileName| it.site.rekey(absolute(&key.file)?).map(|()| Done {}),
+        ),
+        route("GET /v1/jobs/{name}", ("showJob", "Show how a job is doing"), |it, name, ()| {
+            it.job(name, false)
+        }),
+        route("DELETE /v1/jobs/{name}", ("cancelJob", "Ask a job to end"), |it, name, ()| {
+            it.job(name, true)
+        }),
+    ]
+}
+
+pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
+    [volume_routes(), device_routes(), target_routes(), other_routes()]
+        .into_iter()
+        .flatten()
+        .collect()
+});
+
+/// What stands in `path` for the pattern's name, if it fits.
+fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
+    let Some((before, after)) = pattern.split_once("{name}") else {
+        return (pattern == path).then_some("");
+    };
+    path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
+}
+
+pub(super) fn failure(status: u16, error: String) -> Message {
+    Message { status, kind: JSON, body: serde_json::to_vec(&Failure { error }).unwrap_or_default() }
+}
+
+pub(super) fn respond(service: &Arc<Service>, method: &str, path: &str, body: &[u8]) -> Message {
+    match (method, path) {
+        ("GET", "/metrics") => return metrics::page(service),
+        ("GET", "/v1/openapi.json") => {
+            return Message { status: 200, kind: JSON, body: openapi::document().into_bytes() };
+        }
+        _ => {}
+    }
+    let mut fitting = ROUTES.iter().filter_map(|it| Some((it, name_in(it.path, path)?))).peekable();
+    let status = if fitting.peek().is_some() { 405 } else { 404 };
+    let Some((route, name)) = fitting.find(|(route, _)| route.method == method) else {
+        return failure(
+            status,
+            format!("there is no {method} {path}; GET /v1/openapi.json lists what there is"),
+        );
+    };
+    match (route.handler)(service, &percent_decode_str(name).decode_utf8_lossy(), body) {
+        Ok(body) => Message { status: 200, kind: JSON, body },
+        Err(error) if error.is::<Malformed>() => failure(400, error.to_string()),
+        Err(error) if error.is::<Missing>() => failure(404, error.to_string()),
+        Err(error) => failure(409, format!("{error:#}")),
+    }
+}

@@ -1,0 +1,238 @@
+//! The bodies of requests and answers. Their comments are the OpenAPI document's descriptions.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::catalog::{DeviceKind, VolumeState};
+use crate::meters::Condition;
+pub use crate::service::{Attach, Job, NewDevice};
+use crate::site::Plan;
+use crate::volume::Limits;
+
+/// Why a request failed.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Failure {
+    /// The cause and the cure, for a person.
+    pub error: String,
+}
+
+/// An answer with nothing to say.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Done {}
+
+/// A volume to make.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewVolume {
+    /// Up to 64 letters, digits, dots, dashes and underscores.
+    pub name: String,
+    #[serde(default)]
+    pub shape: Plan,
+    /// Where the wrapping key is, if the daemon has none yet.
+    pub key_file: Option<PathBuf>,
+}
+
+/// A volume to make from a raw image.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Import {
+    pub volume: NewVolume,
+    /// An absolute path, which the daemon reads.
+    pub file: PathBuf,
+    /// Whether to go on if the image's partition table is for another block size.
+    #[serde(default)]
+    pub force: bool,
+}
+
+/// A file on the daemon's host.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct FileName {
+    /// An absolute path.
+    pub file: PathBuf,
+}
+
+/// A new size or quota.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Bytes {
+    pub bytes: u64,
+}
+
+/// The members of `Limits` to change. The others stay.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LimitChanges {
+    pub iops: Option<u64>,
+    pub bandwidth: Option<u64>,
+    pub burst_seconds: Option<u32>,
+    pub latency_microseconds: Option<u32>,
+    pub read_errors: Option<f64>,
+    pub write_errors: Option<f64>,
+}
+
+impl LimitChanges {
+    pub(super) fn apply(&self, limits: &mut Limits) {
+        *limits = Limits {
+            iops: self.iops.unwrap_or(limits.iops),
+            bandwidth: self.bandwidth.unwrap_or(limits.bandwidth),
+            burst_seconds: self.burst_seconds.unwrap_or(limits.burst_seconds),
+            latency_microseconds: self.latency_microseconds.unwrap_or(limits.latency_microseconds),
+            read_errors: self.read_errors.unwrap_or(limits.read_errors),
+            write_errors: self.write_errors.unwrap_or(limits.write_errors),
+        };
+    }
+}
+
+/// Targets to add, or the new addresses of some that are known.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewTargets {
+    /// Each is falcon://HOST:PORT or tcp://HOST:PORT/NQN.
+    pub urls: Vec<String>,
+    /// Whether to use a target that holds data, and destroy that.
+    #[serde(default)]
+    pub overwrite: bool,
+}
+
+/// How to drain.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Drain {
+    /// Whether a block that cannot be read stays damaged, instead of stopping the move.
+    #[serde(default)]
+    pub lose_damaged: bool,
+}
+
+/// The commands of one kind that have ended on this host since its daemon started.
+#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Totals {
+    pub commands: u64,
+    pub bytes: u64,
+    pub errors: u64,
+    /// Their latencies, added up.
+    pub seconds: f64,
+}
+
+/// The I/O of a volume or a target.
+#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Io {
+    pub read: Totals,
+    pub write: Totals,
+    pub flush: Totals,
+    pub discard: Totals,
+    /// Commands that met a damaged block.
+    pub pi_errors: u64,
+}
+
+/// A volume's place in a device.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Place {
+    pub device: String,
+    pub host: String,
+    pub nsid: u32,
+    pub read_only: bool,
+    /// Whether the guest made it.
+    pub guests_own: bool,
+}
+
+/// A volume. Sizes are in bytes.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Volume {
+    pub name: String,
+    pub id: Uuid,
+    pub state: VolumeState,
+    pub size: u64,
+    pub block_size: u32,
+    pub chunk_size: u64,
+    pub stripe_size: u64,
+    pub stripe_group: u64,
+    pub encrypted: bool,
+    pub protected: bool,
+    pub limits: Limits,
+    pub attached: Option<Place>,
+    /// Where it is stored.
+    pub chunks: Vec<Chunks>,
+    pub io: Io,
+}
+
+/// Adjacent chunks of a target.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Chunks {
+    /// The target's number.
+    pub target: usize,
+    /// Counted in chunks of the volume's size.
+    pub first: u32,
+    pub count: u32,
+}
+
+/// What one guest sees.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Device {
+    pub name: String,
+    pub kind: DeviceKind,
+    pub host: String,
+    pub socket: Option<String>,
+    /// Whether the daemon that answers serves it.
+    pub running: bool,
+    /// Whether a VMM is connected to it there.
+    pub has_vmm: bool,
+    /// The bytes that the guest may take for namespaces of its own.
+    pub quota: u64,
+    pub quota_used: u64,
+    pub volumes: Vec<String>,
+}
+
+/// A target. Sizes are in bytes.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Target {
+    pub number: usize,
+    pub url: String,
+    /// Its namespace's UUID.
+    pub id: Uuid,
+    /// Whether it is a vhost-nvme target.
+    pub native: bool,
+    pub draining: bool,
+    /// As this host sees it.
+    pub condition: Condition,
+    pub capacity: u64,
+    /// The chunks that this catalog has. They take room only where they are written.
+    pub allocated: u64,
+    /// Packets that this host sent more than once.
+    pub retransmissions: u64,
+    pub reconnections: u64,
+    pub io: Io,
+}
+
+/// A directory that uses the catalog.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Host {
+    pub name: String,
+    /// By which targets know it.
+    pub nqn: String,
+    /// Whether its daemon is running.
+    pub alive: bool,
+}
+
+/// All that a host knows. It is answered even while etcd is away.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Status {
+    pub version: String,
+    pub host: String,
+    /// `sqlite` or `etcd`.
+    pub catalog: String,
+    /// The daemon's process, unless none runs.
+    pub pid: Option<u32>,
+    pub uptime_seconds: f64,
+    /// What the daemon keeps trying, and why it last failed.
+    pub problems: BTreeMap<String, String>,
+    pub volumes: Vec<Volume>,
+    pub devices: Vec<Device>,
+    pub targets: Vec<Target>,
+    /// Those that have not ended.
+    pub jobs: Vec<Job>,
+}

@@ -1,0 +1,121 @@
+//! The catalog and the meters, as the API shows them.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use vhost_nvme_remote::initiator;
+
+use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
+use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
+use crate::meters::Traffic;
+use crate::service::{Role, Service};
+
+fn io(traffic: &Traffic) -> Io {
+    let [read, write, flush, discard] = traffic.flows.each_ref().map(|flow| Totals {
+        commands: flow.count(),
+        bytes: flow.bytes.get(),
+        errors: flow.errors.get(),
+        seconds: flow.nanoseconds.get() as f64 / 1e9,
+    });
+    Io { read, write, flush, discard, pi_errors: traffic.pi_errors.get() }
+}
+
+pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) -> Volume {
+    let (geometry, runs) = (volume.geometry, volume.runs.iter());
+    Volume {
+        name: volume.name.clone(),
+        id: volume.id,
+        state: volume.state,
+        size: volume.size(),
+        block_size: geometry.block_size(),
+        chunk_size: geometry.chunk_size(),
+        stripe_size: geometry.stripe_size(),
+        stripe_group: geometry.group(),
+        encrypted: state.keys.wrapped.contains_key(&volume.id),
+        protected: volume.protected,
+        limits: volume.limits,
+        attached: state.attachment(&volume.name).map(|(device, nsid)| Place {
+            device: device.name.clone(),
+            host: state.host_name(device.host),
+            nsid,
+            read_only: device.namespaces[&nsid].read_only,
+            guests_own: device.namespaces[&nsid].guests_own,
+        }),
+        chunks: runs
+            .map(|it| Chunks { target: it.target, first: it.first, count: it.count })
+            .collect(),
+        io: io(&service.site.volume_meters(volume.id).traffic),
+    }
+}
+
+pub(super) fn volumes(service: &Service, state: &State) -> Vec<Volume> {
+    state.volumes.values().map(|record| volume(service, state, record)).collect()
+}
+
+pub(super) fn device(service: &Service, state: &State, device: &DeviceRecord) -> Device {
+    let handle = service.handle(&device.name);
+    Device {
+        name: device.name.clone(),
+        kind: device.kind,
+        host: state.host_name(device.host),
+        socket: service.socket_of(device),
+        running: handle.is_some(),
+        has_vmm: handle.is_some_and(|handle| handle.has_vmm()),
+        quota: device.quota,
+        quota_used: state.quota_used(device),
+        volumes: device.namespaces.values().map(|it| it.volume.clone()).collect(),
+    }
+}
+
+pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
+    let for_guests = state.devices.values().filter(|device| device.kind != DeviceKind::Task);
+    for_guests.map(|record| device(service, state, record)).collect()
+}
+
+pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
+    let targets = state.targets.iter().map(|(&number, target)| {
+        let meters = service.site.target_meters(target.namespace);
+        Target {
+            number,
+            url: target.url.to_string(),
+            id: target.namespace,
+            native: target.native,
+            draining: target.draining,
+            condition: meters.condition(Instant::now()),
+            capacity: target.capacity(),
+            allocated: state.allocated_on(number),
+            retransmissions: meters.retransmissions.get(),
+            reconnections: meters.reconnections.get(),
+            io: io(&meters.traffic),
+        }
+    });
+    targets.collect()
+}
+
+pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
+    let catalog = &service.site.catalog;
+    let hosts = state.hosts.iter().map(|(&id, host)| {
+        let alive = match id == catalog.me.host {
+            true => service.role != Role::Alone,
+            false => catalog.is_alive(state.last_on(id))?,
+        };
+        Ok(Host { name: host.name.clone(), nqn: initiator::Host { name: id, id }.nqn(), alive })
+    });
+    hosts.collect()
+}
+
+pub(super) fn status(service: &Service) -> Status {
+    let state = service.site.catalog.cached();
+    Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        host: state.host_name(service.site.catalog.me.host),
+        catalog: if service.site.is_shared { "etcd" } else { "sqlite" }.into(),
+        pid: (service.role != Role::Alone).then(std::process::id),
+        uptime_seconds: service.started.elapsed().as_secs_f64(),
+        problems: service.problems(),
+        volumes: volumes(service, &state),
+        devices: devices(service, &state),
+        targets: targets(service, &state),
+        jobs: service.jobs().into_iter().filter(|job| !job.ended).collect(),
+    }
+}

@@ -1,0 +1,196 @@
+//! A directory's SQLite file: its settings and, on one host, the catalog.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, ensure};
+use rusqlite::TransactionBehavior::{Exclusive, Immediate};
+use rusqlite::{Connection, OpenFlags, params};
+use uuid::Uuid;
+
+use super::state::DAMAGED;
+use super::{Backend, Holder, Presence, Records};
+use crate::sync::{FileLock, lock};
+
+/// Marks the file as ours: "vNVM".
+const APPLICATION_ID: i32 = 0x764e_564d;
+const FORMAT: i32 = 1;
+
+/// Each living process holds a lock on a file in this folder, beside the catalog.
+const PROCESSES: &str = "processes";
+
+pub struct Sqlite {
+    db: Mutex<Connection>,
+    /// Absent in memory, where there is no other process.
+    processes: Option<PathBuf>,
+    presence: Mutex<Option<FileLock>>,
+}
+
+fn revision(db: &Connection) -> Result<u64> {
+    db.query_row("SELECT value FROM revision", [], |row| row.get(0)).context(DAMAGED)
+}
+
+impl Sqlite {
+    /// Opens the file at `path`, making it if there is none.
+    pub fn open(path: &Path) -> Result<Self> {
+        // Without the default flag for URIs, a path is only ever a path.
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+        let open = || {
+            let db = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
+            Self::prepare(db, Some(path.with_file_name(PROCESSES)))
+        };
+        open().with_context(|| format!("cannot open the catalog {path:?}"))
+    }
+
+    pub fn in_memory() -> Result<Self> {
+        Self::prepare(Connection::open_in_memory()?, None)
+    }
+
+    fn prepare(mut db: Connection, processes: Option<PathBuf>) -> Result<Self> {
+        let is_new = |db: &Connection| {
+            let header = |name| db.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
+            let application = header("application_id").context(DAMAGED)?;
+            let (format, schema_changes) = (header("user_version")?, header("schema_version")?);
+            let is_new = (application, format, schema_changes) == (0, 0, 0);
+            ensure!(
+                is_new || application == APPLICATION_ID,
+                "it belongs to another program; choose another directory"
+            );
+            ensure!(
+                format <= FORMAT,
+                "it has format {format}, and this vhost-nvme knows only {FORMAT}; use a newer one"
+            );
+            Ok(is_new)
+        };
+        let was_new = is_new(&*db.transaction()?)?;
+        // A rollback journal and secure deletion leave no old wrapped key in any file.
+        db.execute_batch(
+            "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON;",
+        )?;
+        if was_new {
+            let change = db.transaction_with_behavior(Exclusive)?;
+            if is_new(&change)? {
+                change.execute_batch(include_str!("schema.sql"))?;
+                change.pragma_update(None, "application_id", APPLICATION_ID)?;
+                change.pragma_update(None, "user_version", FORMAT)?;
+                let host = Uuid::new_v4().to_string();
+                change.execute("INSERT INTO settings VALUES ('host', ?)", [host.as_bytes()])?;
+            }
+            change.commit()?;
+        }
+        Ok(Self { db: Mutex::new(db), processes, presence: Mutex::default() })
+    }
+
+    /// The UUID by which targets know this directory.
+    pub fn host(&self) -> Result<Uuid> {
+        let text = self.setting("host")?.context(DAMAGED)?;
+        Uuid::try_parse_ascii(text.as_bytes()).context(DAMAGED)
+    }
+
+    pub fn setting(&self, name: &str) -> Result<Option<OsString>> {
+        Ok(self.settings("")?.remove(name))
+    }
+
+    /// The settings whose names start with `prefix`, without it.
+    pub fn settings(&self, prefix: &str) -> Result<BTreeMap<String, OsString>> {
+        let db = lock(&self.db);
+        let read = || {
+            let mut query = db.prepare("SELECT name, value FROM settings")?;
+            let rows = query.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?;
+            rows.collect::<Result<Vec<(String, Vec<u8>)>, _>>()
+        };
+        let chosen = read().context(DAMAGED)?.into_iter().filter_map(|(name, value)| {
+            Some((name.strip_prefix(prefix)?.to_owned(), OsString::from_vec(value)))
+        });
+        Ok(chosen.collect())
+    }
+
+    /// Replaces all the settings whose names start with `prefix`.
+    pub fn set_settings(&self, prefix: &str, values: &BTreeMap<String, OsString>) -> Result<()> {
+        if self.settings(prefix)? == *values {
+            return Ok(());
+        }
+        let mut db = lock(&self.db);
+        let change = db.transaction_with_behavior(Immediate)?;
+        change.execute("DELETE FROM settings WHERE instr(name, ?) = 1", [prefix])?;
+        for (name, value) in values {
+            let row = params![format!("{prefix}{name}"), value.as_bytes()];
+            change.execute("INSERT INTO settings VALUES (?, ?)", row)?;
+        }
+        Ok(change.commit()?)
+    }
+
+    /// Sets or removes one. No other's name starts with its name.
+    pub fn set_setting(&self, name: &str, value: Option<OsString>) -> Result<()> {
+        self.set_settings(name, &value.into_iter().map(|value| (String::new(), value)).collect())
+    }
+}
+
+impl Backend for Sqlite {
+    fn revision(&self) -> Result<u64> {
+        revision(&lock(&self.db))
+    }
+
+    fn load(&self) -> Result<(u64, Records)> {
+        let mut db = lock(&self.db);
+        let snapshot = db.transaction()?;
+        let read = || {
+            let mut query = snapshot.prepare("SELECT key, value FROM records")?;
+            query.query_map([], |row| row.try_into())?.collect::<Result<Records, _>>()
+        };
+        Ok((revision(&snapshot)?, read().context(DAMAGED)?))
+    }
+
+    fn commit(&self, expected: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
+        let mut db = lock(&self.db);
+        let mut write = || {
+            let change = db.transaction_with_behavior(Immediate)?;
+            if revision(&change)? != expected {
+                return Ok(None);
+            }
+            for (key, value) in changes {
+                match value {
+                    Some(value) => {
+                        change.execute("REPLACE INTO records VALUES (?, ?)", [key, value])
+                    }
+                    None => change.execute("DELETE FROM records WHERE key = ?", [key]),
+                }?;
+            }
+            change.execute("UPDATE revision SET value = value + 1", [])?;
+            change.commit()?;
+            anyhow::Ok(Some(expected + 1))
+        };
+        write().context("cannot write the catalog; check that its disk works and has room")
+    }
+
+    fn announce(&self, me: Holder) -> Result<Presence> {
+        let mut presence = lock(&self.presence);
+        if let Some(dir) = self.processes.as_ref().filter(|_| presence.is_none()) {
+            fs::create_dir_all(dir).with_context(|| format!("cannot make {dir:?}"))?;
+            // Under this lock, a file that nobody holds is not one that is about to be held.
+            let _sweeping = FileLock::wait(dir)?;
+            for entry in fs::read_dir(dir)? {
+                let path = entry?.path();
+                if FileLock::take(&path, true)?.is_some() {
+                    fs::remove_file(path)?;
+                }
+            }
+            *presence = FileLock::take(&dir.join(me.process.to_string()), false)?;
+        }
+        Ok(Presence { term: None, lapsed: false })
+    }
+
+    fn is_alive(&self, holder: Holder) -> Result<bool> {
+        let path = self.processes.as_ref().map(|dir| dir.join(holder.process.to_string()));
+        let Some(path) = path.filter(|path| path.exists()) else { return Ok(false) };
+        Ok(FileLock::take(&path, true)?.is_none())
+    }
+
+    fn leave(&self, _: Holder) {
+        *lock(&self.presence) = None;
+    }
+}

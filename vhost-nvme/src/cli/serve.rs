@@ -1,0 +1,117 @@
+//! `vhost-nvme serve` and `check`, and the life of any daemon.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use vhost_nvme_remote::poller::{Interest, Poller};
+
+use super::say;
+use crate::api::{Server, serve_metrics};
+use crate::config::Config;
+use crate::daemon::{Options, stop_signals};
+use crate::service::{Role, Service};
+use crate::site::{Home, Site};
+
+/// How often the daemon looks at whether its device runs and whether the API is now its to serve.
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Args)]
+pub(super) struct ConfigFile {
+    /// A TOML file. Only `dir` is required; docs/vhost-nvme.toml has every key
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+/// Zero is for ever.
+pub(super) fn timeout(seconds: u32) -> Option<Duration> {
+    (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+}
+
+/// Runs a daemon until it is told to stop. `prepare` starts its devices, and returns the rest of
+/// the `ready` line and what follows that.
+pub(super) fn run_daemon(
+    service: &Arc<Service>,
+    metrics: Option<SocketAddr>,
+    prepare: impl FnOnce() -> Result<(String, String)>,
+) -> Result<()> {
+    let run = || {
+        let metrics = metrics.map(|address| serve_metrics(service, address)).transpose()?;
+        service.start_heartbeat()?;
+        let (ready, rest) = prepare()?;
+        let (stop, poller) = (stop_signals()?, Poller::new()?);
+        poller.add(&stop, 0, Interest::READ)?;
+        let mut server = Server::start(service)?;
+        service.start_watching()?;
+        let metrics = metrics.map(|address| format!(" metrics=http://{address}/metrics"));
+        say(&format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default()));
+        while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
+            service.check_alive()?;
+            if server.is_none() {
+                server = Server::start(service)?;
+            }
+        }
+        Ok(())
+    };
+    run().and(service.stop())
+}
+
+impl ConfigFile {
+    pub(super) fn check(self) -> Result<()> {
+        Config::load(&self.config)?.check_files()?;
+        say(&format!("{:?} is in order. No target and no etcd was contacted.\n", self.config));
+        Ok(())
+    }
+
+    pub(super) fn serve(self) -> Result<()> {
+        let config = Config::load(&self.config)?;
+        let home = config.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd);
+        let site = Site::open(&config.dir, home, config.reach())?;
+        let io_timeout = timeout(config.io_timeout_seconds);
+        let service = Service::new(
+            site,
+            Role::Serve,
+            Options { poll: config.poll, io_timeout, ..Options::default() },
+        );
+        run_daemon(&service, config.metrics.as_ref().map(|address| address.0), || {
+            prepare(&service.site, &config)?;
+            service.retire_up()?;
+            service.reconcile();
+            Ok((format!("api={}", config.dir.join("api.sock").display()), String::new()))
+        })
+    }
+}
+
+/// Finds the key and the targets. A target that is away does not keep the daemon from starting.
+fn prepare(site: &Site, config: &Config) -> Result<()> {
+    site.enrol(config.name.as_ref().map(|name| name.0.as_str()))?;
+    let state = site.catalog.cached();
+    match config.key_file.as_deref().map(|path| site.unlock_with(path)) {
+        Some(Err(error)) if !state.keys.wrapped.is_empty() && site.unlock().is_ok() => {
+            tracing::warn!("using the key that `rekey` gave, so correct key_file: {error:#}");
+        }
+        unlocked => unlocked.unwrap_or_else(|| site.unlock())?,
+    }
+    site.start_own_targets()?;
+    let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
+    if !state.targets.is_empty() {
+        let is_known = |url| state.targets.values().any(|target| target.url == url);
+        for url in urls.into_iter().filter(|url| !is_known(url.clone())) {
+            match site.find_targets(std::slice::from_ref(&url)) {
+                Ok(others) if others.is_empty() => {}
+                Ok(_) => {
+                    tracing::warn!("target {url} is not used; `vhost-nvme target add` adds it")
+                }
+                Err(error) => tracing::warn!("a target in the config is not used: {error:#}"),
+            }
+        }
+    } else if !urls.is_empty() {
+        site.add_targets(&urls, config.block_size, false, None)?;
+    } else if !site.is_shared {
+        site.make_own_targets(config.block_size)?;
+    }
+    site.remember_reach()
+}

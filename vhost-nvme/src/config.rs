@@ -1,0 +1,135 @@
+//! The config file of `vhost-nvme serve`. docs/vhost-nvme.toml describes every key.
+
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use vhost_nvme_remote::initiator::TargetUrl;
+
+use crate::catalog::{Etcd, EtcdConfig};
+use crate::site::{Reach, Seal, TcpConfig, Transport, certificates, check_name, key_file};
+use crate::text;
+
+const MAX_LENGTH: u64 = 1 << 20;
+
+/// A value that is written as text, whatever spaces are around it.
+pub struct Parsed<T>(pub T);
+
+impl<'de, T: FromStr<Err: std::fmt::Display>> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        String::deserialize(from)?.trim().parse().map(Self).map_err(D::Error::custom)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub dir: PathBuf,
+    pub name: Option<Parsed<String>>,
+    pub key_file: Option<PathBuf>,
+    #[serde(default)]
+    pub targets: Vec<Parsed<TargetUrl>>,
+    certificates: Option<PathBuf>,
+    pub block_size: Option<u32>,
+    #[serde(default)]
+    transport: Transport,
+    #[serde(default)]
+    psp: Seal,
+    #[serde(default = "default_io_timeout")]
+    pub io_timeout_seconds: u32,
+    #[serde(default)]
+    pub poll: bool,
+    pub metrics: Option<Parsed<SocketAddr>>,
+    #[serde(default)]
+    tcp: TcpConfig,
+    pub etcd: Option<EtcdConfig>,
+    /// What relative paths start from.
+    #[serde(skip)]
+    folder: PathBuf,
+}
+
+fn default_io_timeout() -> u32 {
+    600
+}
+
+fn locate(folder: &Path, path: &Path) -> PathBuf {
+    folder.join(path.to_string_lossy().trim())
+}
+
+/// Names the line, but does not quote it, since a key may have been pasted there.
+fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
+    let message = text::printable(&error.message().replace('\n', "; "));
+    let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
+        return anyhow!(message);
+    };
+    let number = before.matches('\n').count();
+    let line = text.lines().nth(number).unwrap_or_default();
+    let is_odd = |c: &char| !c.is_ascii() && !c.is_alphabetic() || c.is_control() && *c != '\t';
+    let hint = line.split('#').next().unwrap_or_default().chars().find(is_odd).map(|odd| {
+        format!("; the line has the character U+{:04X}, so type it again", u32::from(odd))
+    });
+    anyhow!("line {}: {message}{}", number + 1, hint.unwrap_or_default())
+}
+
+impl Config {
+    /// Reads a config and the files that it names. Nothing is changed, and nobody is contacted.
+    pub fn load(path: &Path) -> Result<Self> {
+        let load = || {
+            let mut bytes = Vec::new();
+            File::open(path)?.take(MAX_LENGTH + 1).read_to_end(&mut bytes)?;
+            ensure!(bytes.len() as u64 <= MAX_LENGTH, "it is over 1 MiB; name a TOML file");
+            let text = text::decode(&bytes).context("it is not text; save it as UTF-8")?;
+            let config: Self = toml::from_str(&text).map_err(|error| explain(&text, &error))?;
+            config.checked(std::path::absolute(path)?.with_file_name(""))
+        };
+        load().with_context(|| format!("cannot use the config {path:?}"))
+    }
+
+    fn checked(mut self, folder: PathBuf) -> Result<Self> {
+        ensure!(!self.dir.to_string_lossy().trim().is_empty(), "dir is empty; name a directory");
+        let mut paths =
+            vec![Some(&mut self.dir), self.key_file.as_mut(), self.certificates.as_mut()];
+        if let Some(EtcdConfig { ca_file, certificate_file, key_file, .. }) = &mut self.etcd {
+            paths.extend([ca_file, certificate_file, key_file].map(Option::as_mut));
+        }
+        for path in paths.into_iter().flatten() {
+            ensure!(
+                !path.to_string_lossy().trim().starts_with('~'),
+                "{path:?} starts with ~, which only a shell knows; write the path in full"
+            );
+            *path = locate(&folder, path);
+        }
+        self.folder = folder;
+        self.name.as_ref().map_or(Ok(()), |name| check_name(&name.0))?;
+        ensure!(matches!(self.block_size, None | Some(512 | 4096)), "block_size is 4096 or 512");
+        let has_falcon = self.targets.iter().any(|it| matches!(it.0, TargetUrl::Falcon { .. }));
+        ensure!(
+            self.certificates.is_some() || !has_falcon,
+            "a Falcon target needs `certificates`: the directory that `vhost-nvme certificates` made"
+        );
+        ensure!(
+            self.key_file.is_some() || self.etcd.is_none(),
+            "hosts that share a catalog need the same key; make one with `openssl rand -hex 32`, \
+             and name its file as key_file"
+        );
+        self.etcd.as_ref().map(Etcd::new).transpose()?;
+        Ok(self)
+    }
+
+    /// Reads the keys and certificates too. A daemon does that as it needs them.
+    pub fn check_files(&self) -> Result<()> {
+        self.key_file.as_deref().map(key_file::read).transpose()?;
+        self.certificates.as_deref().map(certificates::host).transpose()?;
+        self.reach().tcp.load().map(drop)
+    }
+
+    pub fn reach(&self) -> Reach {
+        let tcp = self.tcp.clone().flags(|path| locate(&self.folder, path));
+        Reach { transport: self.transport, seal: self.psp, fleet: self.certificates.clone(), tcp }
+    }
+}

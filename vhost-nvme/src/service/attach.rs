@@ -1,0 +1,223 @@
+//! Devices, and giving them volumes and taking those away.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Role, Service, UP};
+use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use crate::daemon::Listener;
+use crate::site::check_name;
+
+/// The most devices in one catalog.
+const MAX_DEVICES: usize = 4096;
+
+/// An NVMe controller that has no volume yet.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewDevice {
+    pub name: String,
+    /// Where the VMM connects. The default is NAME.sock in the daemon's directory.
+    pub socket: Option<PathBuf>,
+    /// The bytes that the guest may take for namespaces of its own.
+    #[serde(default)]
+    pub quota: u64,
+}
+
+/// Where a volume is to be attached.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Attach {
+    /// The device, which is made if there is none. The default is one named after the volume.
+    pub device: Option<String>,
+    /// What the guest sees, if the device is new. The default is `nvme`.
+    pub kind: Option<DeviceKind>,
+    /// Where the VMM connects, if the device is new.
+    pub socket: Option<PathBuf>,
+    pub read_only: bool,
+}
+
+/// Takes a volume from its guest's device. A virtio-blk device goes with it.
+fn unlink(state: &mut State, volume: &str) {
+    for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
+        device.namespaces.retain(|_, attachment| attachment.volume != volume);
+    }
+    state
+        .devices
+        .retain(|name, it| it.kind != DeviceKind::Blk || name == UP || !it.namespaces.is_empty());
+}
+
+impl Service {
+    fn add_device(&self, state: &mut State, new: &NewDevice, kind: DeviceKind) -> Result<()> {
+        let (name, host) = (&new.name, self.site.catalog.me.host);
+        check_name(name)?;
+        ensure!(kind != DeviceKind::Task, "a device is `nvme` or `blk`");
+        ensure!(self.role != Role::Up, "`up` runs one device, named {UP:?}; use `serve` for more");
+        ensure!(
+            ![UP, "api"].contains(&name.as_str()),
+            "no device can be named {name:?}; choose another name"
+        );
+        ensure!(
+            !state.devices.contains_key(name),
+            "there is a device named {name:?} already; choose another name"
+        );
+        ensure!(state.devices.len() < MAX_DEVICES, "a catalog holds at most {MAX_DEVICES} devices");
+        let socket = new.socket.clone().unwrap_or_else(|| format!("{name}.sock").into());
+        let place = |path: &PathBuf| std::path::absolute(self.site.dir().join(path)).ok();
+        if let Some(other) =
+            self.own_devices(state).find(|it| it.socket.as_ref().and_then(place) == place(&socket))
+        {
+            bail!("device {:?} has that socket; choose another with --socket", other.name);
+        }
+        Listener::bind(&self.site.dir().join(&socket))?;
+        let device = DeviceRecord {
+            socket: Some(socket),
+            quota: new.quota,
+            ..DeviceRecord::new(name, host, kind)
+        };
+        state.devices.insert(name.clone(), device);
+        Ok(())
+    }
+
+    pub fn create_device(self: &Arc<Self>, new: &NewDevice) -> Result<()> {
+        self.site.catalog.change(|state| self.add_device(state, new, DeviceKind::Nvme))?;
+        self.publish(Some(&new.name))
+    }
+
+    pub fn set_quota(self: &Arc<Self>, name: &str, quota: u64) -> Result<()> {
+        self.site.catalog.change(|state| {
+            let device = state.device_mut(name)?;
+            ensure!(device.kind == DeviceKind::Nvme, "only an NVMe guest can make namespaces");
+            Ok(device.quota = quota)
+        })?;
+        self.publish(Some(name))
+    }
+
+    pub fn delete_device(self: &Arc<Self>, name: &str) -> Result<()> {
+        let running = self.handle(name);
+        ensure!(name != UP || running.is_none(), "`up` needs its device; stop it instead");
+        ensure!(
+            !running.is_some_and(|it| it.has_vmm()),
+            "a VMM has device {name:?}; stop it first"
+        );
+        self.site.catalog.change(|state| {
+            let device = state.device(name)?;
+            if let Some(attachment) = device.namespaces.values().next() {
+                bail!(
+                    "device {name:?} has volume {:?}; run `vhost-nvme volume detach` first",
+                    attachment.volume
+                );
+            }
+            self.ensure_stopped(state, device, "delete it there")?;
+            Ok(drop(state.devices.remove(name)))
+        })?;
+        self.publish(None)
+    }
+
+    /// Attaches a volume, and returns the name of its device.
+    pub fn attach(self: &Arc<Self>, volume: &str, to: &Attach) -> Result<String> {
+        let name = to.device.as_deref().unwrap_or(if self.role == Role::Up { UP } else { volume });
+        if self.role == Role::Alone
+            && self.site.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
+        {
+            self.detach(volume)?;
+        }
+        self.site.catalog.change(|state| {
+            let is_erasing = state.volume(volume)?.state == VolumeState::Erasing;
+            state.ensure_no_task(volume)?;
+            if let Some((device, _)) = state.attachment(volume) {
+                bail!(
+                    "volume {volume:?} is attached to device {:?} on host {:?}, and can have one \
+                     writer; run `vhost-nvme volume detach` first",
+                    device.name,
+                    state.host_name(device.host)
+                );
+            }
+            if let Some(device) = state.devices.get(name) {
+                ensure!(device.kind == DeviceKind::Nvme || name == UP, "device {name:?} has its one volume; choose another with --to");
+                ensure!(
+                    to.socket.is_none() && to.kind.is_none_or(|kind| kind == device.kind),
+                    "device {name:?} exists; drop --device and --socket, or choose another with --to"
+                );
+            } else {
+                let (kind, socket) = (to.kind.unwrap_or_default(), to.socket.clone());
+                ensure!(kind != DeviceKind::Blk || !is_erasing, "an NVMe format was interrupted; attach the volume as NVMe once to finish it");
+                self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
+            }
+            state.attach(volume, name)?.read_only = to.read_only;
+            Ok(())
+        })?;
+        self.publish(Some(name)).map(|()| name.to_owned())
+    }
+
+    /// Takes a volume from its device, once nothing that the device sent can still land.
+    pub fn detach(self: &Arc<Self>, name: &str) -> Result<()> {
+        let _busy = self.reserve(name)?;
+        let (catalog, state) = (&self.site.catalog, self.site.catalog.refresh()?);
+        let id = state.volume(name)?.id;
+        if let Some((device, handle)) = self.server_of(&state, name)? {
+            let is_only = device == UP && state.devices[UP].kind == DeviceKind::Blk;
+            ensure!(!is_only, "it is the one volume of `up`; stop that instead");
+            let epoch = state.epoch_in(&device, name);
+            handle.without(id, || {
+                catalog.change(|state| {
+                    ensure!(state.epoch_in(&device, name) == epoch, "another host has detached it");
+                    Ok(unlink(state, name))
+                })
+            })?;
+            return self.publish(None);
+        }
+        self.seize(name)
+    }
+
+    /// Takes a volume from a device or a task that is not running.
+    pub(super) fn seize(self: &Arc<Self>, name: &str) -> Result<()> {
+        let task = self.site.catalog.change(|state| {
+            let mut devices = state.devices.values().filter(|it| it.nsid_of(name).is_some()).peekable();
+            devices.peek().with_context(|| format!("volume {name:?} is not attached"))?;
+            let mut unsettled = false;
+            for device in devices {
+                self.ensure_stopped(state, device, "detach the volume there or, if that host has failed, wait for its lease to end")?;
+                unsettled |= device.legacy.unsettled;
+            }
+            state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
+            unlink(state, name);
+            self.begin_task(state, name, unsettled)
+        })?;
+        let state = self.site.catalog.cached();
+        if let Some(task) = state.devices.get(&task).filter(|task| task.legacy.unsettled) {
+            // If its old host is only paused, this is what stops it.
+            let (writer, epoch) = (self.site.identity(task.id), state.site.epoch);
+            if let Err(error) = self.site.grant(&state, &state.volume(name)?.runs, writer, epoch) {
+                tracing::warn!("the next writer will have to fence the last: {error:#}");
+            }
+        }
+        self.end_task(&task)
+    }
+
+    /// Gives the device of `up` every volume that no other has.
+    pub fn prepare_up(&self, kind: DeviceKind, quota: Option<u64>) -> Result<()> {
+        self.site.catalog.change(|state| {
+            let new = DeviceRecord::new(UP, self.site.catalog.me.host, kind);
+            let device = state.devices.entry(UP.into()).or_insert(new);
+            (device.kind, device.quota) = (kind, quota.unwrap_or(device.quota));
+            let is_free = |name: &&String| {
+                state.attachment(name).is_none()
+                    && state.volumes[*name].state != VolumeState::Importing
+            };
+            let free: Vec<_> = state.volumes.keys().filter(is_free).cloned().collect();
+            free.iter().try_for_each(|name| state.attach(name, UP).map(drop))
+        })
+    }
+
+    /// Ends the directory's use by `up`, so that its volumes can be attached elsewhere.
+    pub fn retire_up(self: &Arc<Self>) -> Result<()> {
+        let state = self.site.catalog.cached();
+        let Some(device) = state.devices.get(UP) else { return Ok(()) };
+        device.namespaces.values().try_for_each(|attachment| self.detach(&attachment.volume))?;
+        self.site.catalog.change(|state| Ok(drop(state.devices.remove(UP))))
+    }
+}

@@ -1,0 +1,88 @@
+//! What a daemon does unasked, each on a thread of its own.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::{Progress, Role, Service, UP};
+use crate::sync::lock;
+
+/// How often the catalog is looked at for others' changes.
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+/// How often what failed in clearing up or draining is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_secs(15);
+
+impl Service {
+    /// Runs `step` until the service stops, with the pause that it returns after each time.
+    fn repeat(
+        self: &Arc<Self>,
+        name: &str,
+        mut step: impl FnMut(&Arc<Self>) -> Duration + Send + 'static,
+    ) -> Result<()> {
+        let service = self.clone();
+        std::thread::Builder::new().name(name.into()).spawn(move || {
+            while !service.is_stopping() {
+                std::thread::sleep(step(&service));
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Keeps this host alive in the eyes of the others.
+    pub fn start_heartbeat(self: &Arc<Self>) -> Result<()> {
+        if !self.site.is_shared {
+            return Ok(());
+        }
+        self.repeat("heartbeat", |service| {
+            let renewed = service.site.term.renew(&service.site.catalog);
+            let pause = renewed.as_ref().map_or(None, |pause| *pause);
+            service.note("the host's lease", renewed.map(drop));
+            pause.unwrap_or(WATCH_INTERVAL)
+        })
+    }
+
+    /// Follows the catalog, clears up after crashes and carries drains on.
+    pub fn start_watching(self: &Arc<Self>) -> Result<()> {
+        let mut seen = None;
+        self.repeat("watcher", move |service| {
+            let generation = service.site.term.generation();
+            service.note("the catalog", service.site.catalog.refresh().map(drop));
+            let now = Some((generation, service.site.catalog.cached().revision));
+            let has_failed = lock(&service.devices).values().any(|it| it.device.has_failed());
+            let has_problems = service.problems().keys().any(|it| it.starts_with("device "));
+            if std::mem::replace(&mut seen, now) != now || has_failed || has_problems {
+                service.reconcile();
+            }
+            WATCH_INTERVAL
+        })?;
+        let mut due = Instant::now();
+        self.repeat("janitor", move |service| {
+            if Instant::now() >= due {
+                let drain = || match service.draining.try_lock() {
+                    Ok(_turn) => service.drain_some(&Progress::default(), false),
+                    Err(_) => Ok(()),
+                };
+                let (tidied, drained) = (service.tidy(), drain());
+                if tidied.is_err() || drained.is_err() {
+                    due = Instant::now() + RETRY_INTERVAL;
+                }
+                service.note("clearing up", tidied);
+                service.note("the drain", drained);
+            }
+            2 * WATCH_INTERVAL
+        })
+    }
+
+    /// Checks that the device of `up` still runs. Nothing would start it again.
+    pub fn check_alive(&self) -> Result<()> {
+        let has_failed = lock(&self.devices).get(UP).is_some_and(|it| it.device.has_failed());
+        ensure!(self.role != Role::Up || !has_failed, "the device has stopped");
+        Ok(())
+    }
+
+    /// Ends the tasks, and frees the chunks, that a crash or a failure left to this host.
+    pub fn tidy(self: &Arc<Self>) -> Result<()> {
+        self.end_stale_tasks().and(self.site.free_leftovers())
+    }
+}

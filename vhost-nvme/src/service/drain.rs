@@ -1,0 +1,230 @@
+//! Emptying a target, while its volumes serve.
+//!
+//! The catalog marks the target. Each host then moves the volumes that it serves, and any host
+//! those that nobody does. A volume's chunks are mirrored, copied, and switched in one change, so
+//! until then the old ones are the truth and a crash costs only the copying.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::loan::Loan;
+use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
+use super::{Job, Progress, Service};
+use crate::catalog::{Run, State, VolumeRecord};
+use crate::crash_point;
+use crate::daemon::{Handle, Order};
+use crate::site::Space;
+use crate::sync::lock;
+use crate::volume::{Change, Duty};
+
+const PAUSE: Duration = Duration::from_millis(200);
+
+/// The runs of a volume that must move.
+fn doomed_runs(state: &State, volume: &VolumeRecord) -> Vec<Run> {
+    let is_draining = |run: &&Run| state.targets.get(&run.target).is_some_and(|it| it.draining);
+    volume.runs.iter().filter(is_draining).copied().collect()
+}
+
+impl Service {
+    /// Starts to drain a target, and a job that ends once the catalog no longer has it. With
+    /// `lose_damaged`, a block that cannot be read stays damaged, instead of stopping the move.
+    pub fn drain(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
+        let state = self.site.catalog.refresh()?;
+        let index = state.target_named(name)?;
+        let namespace = state.targets[&index].namespace;
+        let is_there = move |state: &State| {
+            state.targets.get(&index).is_some_and(|it| it.namespace == namespace)
+        };
+        self.start_job(format!("draining target {index}"), move |service, progress| {
+            let _turn = lock(&service.draining);
+            service.site.catalog.change(|state| {
+                ensure!(is_there(state), "the target has been removed");
+                state.targets.entry(index).and_modify(|target| target.draining = true);
+                ensure!(
+                    state.targets.values().any(|it| !it.draining) || state.volumes.is_empty(),
+                    "its chunks have nowhere to go; `vhost-nvme target add` adds a target"
+                );
+                Ok(progress.set_total(state.allocated_on(index)))
+            })?;
+            loop {
+                service.drain_some(progress, lose_damaged).context(
+                    "the drain has stalled, and goes on when it can or until `target drain --cancel`",
+                )?;
+                let state = service.site.catalog.refresh()?;
+                if !is_there(&state) {
+                    return Ok(Vec::new());
+                }
+                ensure!(state.targets[&index].draining, "the drain has been cancelled");
+                service.await_others(&state, index, progress)?;
+            }
+        })
+    }
+
+    /// Pauses for the hosts that have yet to do their part, if they are running.
+    fn await_others(&self, state: &State, target: usize, progress: &Progress) -> Result<()> {
+        let volumes = state.volumes.values().filter(|volume| volume.uses(target));
+        let devices = volumes.filter_map(|it| {
+            state.task_with(&it.name).or(state.attachment(&it.name).map(|it| it.0))
+        });
+        let intents =
+            state.intents.values().filter(|it| it.shares.iter().any(|it| it.target == target));
+        for host in devices.map(|device| device.host).chain(intents.map(|it| it.holder.host)) {
+            let name = state.host_name(host);
+            ensure!(
+                host == self.site.catalog.me.host
+                    || self.site.catalog.is_alive(state.last_on(host))?,
+                "the drain waits for host {name:?}, which is not running; start it, detach its \
+                 volumes, or run `vhost-nvme host forget`"
+            );
+            progress.say(format!("waiting for host {name}"));
+        }
+        std::thread::sleep(PAUSE);
+        progress.advance(0).context("the drain goes on until `target drain --cancel`")
+    }
+
+    pub fn cancel_drain(&self, name: &str) -> Result<()> {
+        self.site.catalog.change(|state| {
+            let index = state.target_named(name)?;
+            state.targets.entry(index).and_modify(|target| target.draining = false);
+            Ok(())
+        })
+    }
+
+    /// Forgets a target that holds no volume, even if it cannot be reached to free its chunks.
+    pub fn remove_target(&self, name: &str) -> Result<()> {
+        self.site.catalog.change(|state| {
+            let index = state.target_named(name)?;
+            if let Some(volume) = state.volumes.values().find(|volume| volume.uses(index)) {
+                bail!("it holds part of volume {:?}; use `vhost-nvme target drain`", volume.name);
+            }
+            Ok(state.remove_target(index))
+        })
+    }
+
+    /// Moves what this host can off the draining targets, and forgets those that are empty. The
+    /// caller holds `draining`.
+    pub(super) fn drain_some(
+        self: &Arc<Self>,
+        progress: &Progress,
+        lose_damaged: bool,
+    ) -> Result<()> {
+        let (catalog, mut outcome) = (&self.site.catalog, Ok(()));
+        if !catalog.cached().targets.values().any(|target| target.draining) {
+            return Ok(());
+        }
+        let is_ours = |state: &State, name: &str| {
+            state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
+                && state.task_with(name).is_none()
+                && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
+                && !lock(&self.busy).contains(name)
+        };
+        for name in
+            catalog.refresh()?.volumes.keys().filter(|name| is_ours(&catalog.cached(), name))
+        {
+            progress.advance(0)?;
+            progress.say(format!("moving {name}"));
+            let moved = match self.borrow(name) {
+                Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
+                loan => loan.and_then(|loan| self.move_volume(&loan, progress, lose_damaged)),
+            };
+            outcome = outcome.and(moved.with_context(|| format!("volume {name:?}")));
+        }
+        let freed = self.site.free_leftovers().context("`vhost-nvme target remove` gives up on it");
+        let emptied = catalog.change(|state| {
+            let is_empty = |index: &usize| {
+                state.targets[index].draining && state.shares_of(*index).next().is_none()
+            };
+            let empty: Vec<_> = state.targets.keys().copied().filter(is_empty).collect();
+            empty.iter().for_each(|&index| state.remove_target(index));
+            Ok(empty)
+        })?;
+        emptied
+            .iter()
+            .for_each(|index| tracing::info!("target {index} is drained, and can be stopped"));
+        outcome.and(freed)
+    }
+
+    fn move_volume(&self, loan: &Loan<'_>, progress: &Progress, lose_damaged: bool) -> Result<()> {
+        let Loan { volume, handle, .. } = loan;
+        let old = doomed_runs(&self.site.catalog.cached(), volume);
+        if old.is_empty() {
+            return Ok(());
+        }
+        let space = self.site.space_instead_of(volume, &old)?;
+        let copied = handle
+            .mirror(volume.id, space.runs.clone())
+            .and_then(|()| self.copy(loan, &old, progress, lose_damaged));
+        let moved = match copied {
+            Ok(()) => self.persist(|| self.switch(loan, &space, &old))?,
+            failed => failed,
+        };
+        // Whichever chunks are now spare, the worker must be done with them before they are freed.
+        self.persist(|| match handle.serves(volume.id) {
+            Ok(true) => handle.mirror(volume.id, Vec::new()),
+            Ok(false) => handle.settle().map(drop),
+            Err(_) if handle.has_stopped() => Ok(()),
+            Err(error) => Err(error),
+        })?;
+        space.finish(moved.is_err());
+        moved
+    }
+
+    /// Tries something that must not be left undone while the process goes on.
+    fn persist<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        loop {
+            match attempt() {
+                Err(error) if !self.is_stopping() => self.note("a move", Err(error)),
+                outcome => return outcome.inspect(|_| self.note("a move", Ok(()))),
+            }
+            std::thread::sleep(PAUSE);
+        }
+    }
+
+    fn copy(
+        &self,
+        loan: &Loan<'_>,
+        old: &[Run],
+        progress: &Progress,
+        lose_damaged: bool,
+    ) -> Result<()> {
+        let check = |outcome| succeeded(outcome).map(drop);
+        Pipe::new(loan).run(Duty::Copy, Walk::new(self, loan, old, progress), |piece| {
+            let state = self.site.catalog.cached();
+            ensure!(doomed_runs(&state, &loan.volume).len() >= old.len(), "it was cancelled");
+            match met_damage(&piece) {
+                false => check(piece),
+                true if !loan.volume.protected => check(piece),
+                true if lose_damaged => {
+                    Pipe::new(loan).run(Duty::Poison, blocks_of(&piece.0), check)
+                }
+                true => check(piece).context("--lose-damaged moves the rest"),
+            }
+        })?;
+        crash_point();
+        let (answer, answered) = mpsc::channel();
+        loan.handle.order(Order::Change(loan.volume.id, Change::Seal(answer)));
+        ensure!(Handle::wait(&answered)?, "a new chunk missed a write; the daemon's log says why");
+        Ok(())
+    }
+
+    /// Gives the volume its new chunks. Only the inner result is certain.
+    fn switch(&self, loan: &Loan<'_>, space: &Space<'_>, old: &[Run]) -> Result<Result<()>> {
+        let name = &loan.volume.name;
+        self.site.catalog.change(|state| {
+            let volume = state.volumes.get(name).filter(|volume| volume.id == loan.volume.id);
+            if volume.is_some_and(|volume| volume.runs.contains(&space.runs[0])) {
+                return Ok(Ok(()));
+            }
+            let is_as_it_was = volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
+                && state.epoch_in(&loan.device, name) == loan.epoch;
+            let mut changed = state.clone();
+            let settled = match is_as_it_was {
+                true => space.settle(&mut changed, name, old),
+                false => Err(anyhow::anyhow!("another host has taken the volume")),
+            };
+            Ok(settled.map(|()| *state = changed))
+        })
+    }
+}

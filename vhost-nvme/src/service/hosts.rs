@@ -1,0 +1,48 @@
+//! Clearing up after a host that will not come back.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use uuid::Uuid;
+
+use super::Service;
+use crate::catalog::{Holder, State};
+
+impl Service {
+    /// Detaches a stopped host's volumes, deletes its devices, and frees what it left half done.
+    pub fn forget_host(self: &Arc<Self>, name: &str) -> Result<()> {
+        let (catalog, state) = (&self.site.catalog, self.site.catalog.refresh()?);
+        let host = state.host_named(name)?;
+        let ensure_gone = |state: &State| {
+            let is_alive = host == catalog.me.host || catalog.is_alive(state.last_on(host))?;
+            ensure!(!is_alive, "host {name:?} is running; stop it, and wait for its lease to end");
+            Ok(())
+        };
+        ensure_gone(&state)?;
+        let first_volume = |state: &State| {
+            let devices = state.devices.values().filter(|device| device.host == host);
+            devices.flat_map(|it| it.namespaces.values()).next().map(|it| it.volume.clone())
+        };
+        while let Some(volume) = first_volume(&catalog.cached()) {
+            let _busy = self.reserve(&volume)?;
+            self.seize(&volume)?;
+        }
+        catalog.change(|state| {
+            ensure_gone(state)?;
+            ensure!(
+                first_volume(state).is_none(),
+                "it has been given a volume meanwhile; try again"
+            );
+            state.devices.retain(|_, device| device.host != host);
+            state.hosts.remove(&host);
+            for intent in state.intents.values_mut().filter(|intent| intent.holder.host == host) {
+                // As if an earlier process of this host had left it.
+                (intent.holder, intent.doomed) =
+                    (Holder { process: Uuid::nil(), ..catalog.me }, true);
+            }
+            Ok(())
+        })?;
+        self.free_leftovers();
+        Ok(())
+    }
+}

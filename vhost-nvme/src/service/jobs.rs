@@ -1,0 +1,145 @@
+//! Work that takes long enough to be watched.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use crate::catalog::Missing;
+use crate::sync::lock;
+
+const MAX_RUNNING: usize = 16;
+/// How many are remembered.
+const MAX_JOBS: usize = 256;
+/// How long a process that is stopping waits for them to clear up. The next one does the rest.
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Adjacent blocks that cannot be read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct DamagedBlocks {
+    /// The first, as the guest counts.
+    pub lba: u64,
+    pub blocks: u64,
+    /// The number of the target that holds them.
+    pub target: usize,
+    pub target_lba: u64,
+}
+
+/// An import, an export, a scrub or a drain.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Job {
+    pub id: u64,
+    /// What it does, or waits for.
+    pub activity: String,
+    /// The bytes that it has been through, whether or not they hold data.
+    pub done: u64,
+    pub total: u64,
+    pub ended: bool,
+    /// Why it failed.
+    pub error: Option<String>,
+    /// What a scrub found, once it has ended.
+    pub damaged: Vec<DamagedBlocks>,
+}
+
+/// What a job's thread shares with those who watch it.
+#[derive(Default)]
+pub struct Progress {
+    activity: Mutex<String>,
+    done: AtomicU64,
+    total: AtomicU64,
+    cancelled: AtomicBool,
+    outcome: Mutex<Option<Result<Vec<DamagedBlocks>, String>>>,
+}
+
+impl Progress {
+    pub(super) fn say(&self, activity: String) {
+        *lock(&self.activity) = activity;
+    }
+
+    pub(super) fn set_total(&self, bytes: u64) {
+        self.total.store(bytes, Relaxed);
+    }
+
+    /// Counts more bytes as done, and fails if the job is to end.
+    pub(super) fn advance(&self, bytes: u64) -> Result<()> {
+        self.done.fetch_add(bytes, Relaxed);
+        ensure!(!self.cancelled.load(Relaxed), "it was cancelled");
+        Ok(())
+    }
+
+    fn has_ended(&self) -> bool {
+        lock(&self.outcome).is_some()
+    }
+
+    fn view(&self, id: u64) -> Job {
+        let (outcome, total) = (lock(&self.outcome).clone(), self.total.load(Relaxed));
+        Job {
+            id,
+            activity: lock(&self.activity).clone(),
+            done: self.done.load(Relaxed).min(total),
+            total,
+            ended: outcome.is_some(),
+            error: outcome.clone().and_then(Result::err),
+            damaged: outcome.and_then(Result::ok).unwrap_or_default(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
+
+impl Jobs {
+    pub(super) fn cancel_all(&self) {
+        lock(&self.0).values().for_each(|job| job.cancelled.store(true, Relaxed));
+    }
+
+    pub(super) fn wait_a_little(&self) {
+        let start = Instant::now();
+        while !lock(&self.0).values().all(|it| it.has_ended()) && start.elapsed() < STOP_PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+impl Service {
+    pub(super) fn start_job(
+        self: &Arc<Self>,
+        activity: String,
+        work: impl FnOnce(&Arc<Self>, &Progress) -> Result<Vec<DamagedBlocks>> + Send + 'static,
+    ) -> Result<Job> {
+        let mut jobs = lock(&self.jobs.0);
+        let running = jobs.values().filter(|job| !job.has_ended()).count();
+        ensure!(running < MAX_RUNNING, "{MAX_RUNNING} jobs are running; wait for one to end");
+        let id = jobs.last_key_value().map_or(1, |(last, _)| last + 1);
+        if jobs.len() >= MAX_JOBS {
+            jobs.extract_if(.., |_, job| job.has_ended()).next();
+        }
+        let (service, progress) = (self.clone(), Arc::<Progress>::default());
+        progress.say(activity);
+        let theirs = progress.clone();
+        std::thread::Builder::new().name("job".into()).spawn(move || {
+            let outcome = work(&service, &theirs).map_err(|error| format!("{error:#}"));
+            *lock(&theirs.outcome) = Some(outcome);
+        })?;
+        Ok(jobs.entry(id).or_insert(progress).view(id))
+    }
+
+    pub fn jobs(&self) -> Vec<Job> {
+        lock(&self.jobs.0).iter().map(|(&id, job)| job.view(id)).collect()
+    }
+
+    /// Says how a job is doing, and with `cancel` asks it to end.
+    pub fn job(&self, name: &str, cancel: bool) -> Result<Job> {
+        let jobs = lock(&self.jobs.0);
+        let found = name.parse().ok().and_then(|id: u64| jobs.get_key_value(&id));
+        let (&id, job) = found.ok_or(Missing { kind: "job", name: name.to_owned() })?;
+        job.cancelled.fetch_or(cancel, Relaxed);
+        Ok(job.view(id))
+    }
+}

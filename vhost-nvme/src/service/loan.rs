@@ -1,0 +1,226 @@
+//! Getting at a volume's blocks: through its guest's worker, or else through a task's own.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use uuid::Uuid;
+
+use super::Service;
+use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord, VolumeState};
+use crate::daemon::{Device, Handle, Options, Pin};
+use crate::sync::lock;
+
+/// How long a task's I/O waits for a target that is out of reach. It is longer than the wait for
+/// old writes on another maker's, and shorter than [`Handle::wait`].
+const IO_TIMEOUT: Duration = Duration::from_secs(25);
+const LEASE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Keeps this process's other threads away from a volume.
+pub(super) struct Busy<'a>(&'a Service, String);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.busy).remove(&self.1);
+    }
+}
+
+/// A task's device. Dropping it stops that, and gives the volume back.
+struct Borrower<'a> {
+    service: &'a Arc<Service>,
+    name: String,
+    device: Option<Device>,
+}
+
+impl Drop for Borrower<'_> {
+    fn drop(&mut self) {
+        self.device = None;
+        if let Err(error) = self.service.end_task(&self.name) {
+            tracing::warn!("a task will be cleared up later: {error:#}");
+        }
+    }
+}
+
+/// A volume, and a worker that has it.
+pub(super) struct Loan<'a> {
+    pub(super) volume: VolumeRecord,
+    pub(super) handle: Handle,
+    /// The name of the worker's device.
+    pub(super) device: String,
+    /// That of the volume's attachment there.
+    pub(super) epoch: Option<u64>,
+    _pin: Pin,
+    _borrower: Option<Borrower<'a>>,
+    _busy: Busy<'a>,
+}
+
+impl Service {
+    pub(super) fn reserve(&self, volume: &str) -> Result<Busy<'_>> {
+        let is_free = lock(&self.busy).insert(volume.to_owned());
+        ensure!(
+            is_free,
+            "volume {volume:?} is being imported, exported, scrubbed, moved or detached; try again when that has ended"
+        );
+        Ok(Busy(self, volume.to_owned()))
+    }
+
+    /// Gives a volume to a new task of this process, and returns the task's name. With `unsettled`,
+    /// writes of an earlier writer may still be on their way.
+    pub(super) fn begin_task(
+        &self,
+        state: &mut State,
+        volume: &str,
+        unsettled: bool,
+    ) -> Result<String> {
+        state.ensure_no_task(volume)?;
+        let (me, name) = (self.site.catalog.me, format!("task:{}", Uuid::new_v4()));
+        let mut task = DeviceRecord::new(&name, me.host, DeviceKind::Task);
+        (task.holder, task.legacy.unsettled) = (Some(me), unsettled);
+        state.devices.insert(name.clone(), task);
+        state.attach(volume, &name)?;
+        Ok(name)
+    }
+
+    /// Ends a task whose worker, if it had one, has stopped. An import that is unfinished goes too.
+    pub(super) fn end_task(self: &Arc<Self>, name: &str) -> Result<()> {
+        let state = self.site.catalog.refresh()?;
+        let Some(task) = state.devices.get(name) else { return Ok(()) };
+        let volumes =
+            || task.namespaces.values().map(|attachment| &state.volumes[&attachment.volume]);
+        if task.legacy.unsettled {
+            self.site.outlast(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
+        }
+        self.site.catalog.change(|state| {
+            let ended =
+                state.devices.remove(name).into_iter().flat_map(|it| it.namespaces.into_values());
+            for volume in ended.map(|attachment| attachment.volume) {
+                if state.volumes[&volume].state == VolumeState::Importing {
+                    state.delete_volume(&volume, self.site.catalog.me);
+                }
+                // A device that the volume is attached to must be able to take it back.
+                let epoch = state.next_epoch();
+                let all = state.devices.values_mut().flat_map(|it| it.namespaces.values_mut());
+                all.filter(|it| it.volume == volume).for_each(|it| it.epoch = epoch);
+            }
+            Ok(())
+        })?;
+        self.reconcile();
+        Ok(())
+    }
+
+    /// Ends this host's tasks that no thread is working on.
+    pub fn end_stale_tasks(self: &Arc<Self>) -> Result<()> {
+        let (catalog, mut outcome) = (&self.site.catalog, Ok(()));
+        let state = catalog.cached();
+        let tasks = state.devices.values().filter(|device| device.kind == DeviceKind::Task);
+        for task in tasks.filter(|task| task.host == catalog.me.host) {
+            let other = task.holder.filter(|&holder| holder != catalog.me);
+            let volume = task.namespaces.values().next().map_or("", |it| &it.volume);
+            if !other.map_or(Ok(false), |other| catalog.is_alive(other))?
+                && let Ok(_busy) = self.reserve(volume)
+            {
+                outcome = outcome.and(self.end_task(&task.name));
+            }
+        }
+        outcome
+    }
+
+    /// The running device of this process that has a volume open.
+    pub(super) fn server_of(
+        &self,
+        state: &State,
+        volume: &str,
+    ) -> Result<Option<(String, Handle)>> {
+        let device = state.attachment(volume).map(|(device, _)| device.name.clone());
+        let Some((handle, name)) = device.and_then(|name| self.handle(&name).zip(Some(name)))
+        else {
+            return Ok(None);
+        };
+        Ok(handle.serves(state.volume(volume)?.id)?.then_some((name, handle)))
+    }
+
+    /// Checks that no other process can be running a device.
+    pub(super) fn ensure_stopped(
+        &self,
+        state: &State,
+        device: &DeviceRecord,
+        cure: &str,
+    ) -> Result<()> {
+        let catalog = &self.site.catalog;
+        let elsewhere = (device.host != catalog.me.host).then(|| state.last_on(device.host));
+        for holder in elsewhere.into_iter().chain(device.holder).filter(|&it| it != catalog.me) {
+            if catalog.is_alive(holder)? {
+                bail!(
+                    "another daemon, on host {:?}, runs device {:?}; {cure}",
+                    state.host_name(device.host),
+                    device.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn borrow(self: &Arc<Self>, name: &str) -> Result<Loan<'_>> {
+        let busy = self.reserve(name)?;
+        let state = self.site.catalog.refresh()?;
+        state.volume(name)?;
+        if let Some((device, handle)) = self.server_of(&state, name)? {
+            return self.lend(busy, device, handle, None);
+        }
+        let task = self.site.catalog.change(|state| {
+            let device = state.attachment(name).map(|(device, _)| device);
+            if let Some(device) = device {
+                ensure!(
+                    device.host == self.site.catalog.me.host,
+                    "volume {name:?} is attached on host {:?}; run the command there, or detach it",
+                    state.host_name(device.host)
+                );
+                self.ensure_stopped(state, device, "wait until the guest has migrated")?;
+            }
+            let unsettled = device.is_some_and(|device| device.legacy.unsettled);
+            self.begin_task(state, name, unsettled)
+        })?;
+        self.run_task(busy, task)
+    }
+
+    /// Starts the worker of a task that has begun.
+    pub(super) fn run_task<'a>(
+        self: &'a Arc<Self>,
+        busy: Busy<'a>,
+        name: String,
+    ) -> Result<Loan<'a>> {
+        let mut borrower = Borrower { service: self, name: name.clone(), device: None };
+        let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
+        let device = Device::start(&self.site, &name, None, (options, Box::new(drop)))?;
+        let handle = borrower.device.insert(device).handle.clone();
+        self.lend(busy, name, handle, Some(borrower))
+    }
+
+    fn lend<'a>(
+        &'a self,
+        busy: Busy<'a>,
+        device: String,
+        handle: Handle,
+        borrower: Option<Borrower<'a>>,
+    ) -> Result<Loan<'a>> {
+        let state = self.site.catalog.cached();
+        let (volume, epoch) = (state.volume(&busy.1)?.clone(), state.epoch_in(&device, &busy.1));
+        let loan = Loan {
+            volume,
+            epoch,
+            _pin: handle.pin(),
+            handle,
+            device,
+            _borrower: borrower,
+            _busy: busy,
+        };
+        let start = Instant::now();
+        while !loan.handle.settle().context("cannot open the volume")? {
+            let cure =
+                "another daemon has the writer's lease; try again when its guest has migrated";
+            ensure!(start.elapsed() < LEASE_PATIENCE, cure);
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(loan)
+    }
+}

@@ -1,0 +1,192 @@
+//! What an operator can do to a directory. The API calls this, in a daemon or, if none runs, in
+//! the command itself.
+
+mod attach;
+mod background;
+mod drain;
+mod hosts;
+mod images;
+mod jobs;
+mod loan;
+mod namespaces;
+mod scrub;
+mod volumes;
+mod walk;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+pub use attach::{Attach, NewDevice};
+pub use images::plan_for;
+pub use jobs::{DamagedBlocks, Job, Progress};
+
+use self::jobs::Jobs;
+use crate::catalog::{DeviceRecord, State};
+use crate::daemon::{Device, Handle, Listener, Options, Pin};
+use crate::site::Site;
+use crate::sync::lock;
+
+/// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
+pub const UP: &str = "up";
+
+/// Which devices a process runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// All that the catalog gives this host.
+    Serve,
+    /// Only [`UP`].
+    Up,
+    /// None: it is a command that has a stopped daemon's directory.
+    Alone,
+}
+
+struct Running {
+    device: Device,
+    /// A device of `serve` keeps its lease, so that a guest can reboot while etcd is away.
+    _pin: Option<Pin>,
+}
+
+pub struct Service {
+    pub site: Arc<Site>,
+    pub role: Role,
+    pub started: Instant,
+    options: Options,
+    devices: Mutex<BTreeMap<String, Running>>,
+    /// Held while devices start and stop.
+    reconciling: Mutex<()>,
+    /// Why each thing that is tried again and again failed the last time.
+    problems: Mutex<BTreeMap<String, String>>,
+    /// The volumes that a thread of this process has for itself.
+    busy: Mutex<BTreeSet<String>>,
+    /// Held while chunks move.
+    draining: Mutex<()>,
+    jobs: Jobs,
+    stopping: AtomicBool,
+}
+
+impl Service {
+    pub fn new(site: Site, role: Role, options: Options) -> Arc<Self> {
+        Arc::new(Self {
+            site: Arc::new(site),
+            role,
+            started: Instant::now(),
+            options,
+            devices: Mutex::default(),
+            reconciling: Mutex::default(),
+            problems: Mutex::default(),
+            busy: Mutex::default(),
+            draining: Mutex::default(),
+            jobs: Jobs::default(),
+            stopping: AtomicBool::new(false),
+        })
+    }
+
+    /// A device that runs in this process.
+    pub fn handle(&self, device: &str) -> Option<Handle> {
+        lock(&self.devices).get(device).map(|running| running.device.handle.clone())
+    }
+
+    /// Where a device's VMM connects.
+    pub fn socket_of(&self, device: &DeviceRecord) -> Option<String> {
+        let running = lock(&self.devices).get(&device.name).and_then(|it| it.device.socket.clone());
+        let stored =
+            device.socket.as_ref().map(|path| match device.host == self.site.catalog.me.host {
+                true => std::path::absolute(self.site.dir().join(path)).unwrap_or_default(),
+                false => path.clone(),
+            });
+        running.or(stored.map(|path| path.to_string_lossy().into_owned()))
+    }
+
+    /// Starts a device for the VMMs that come to `listener`.
+    pub fn start(self: &Arc<Self>, name: &str, listener: Listener) -> Result<()> {
+        let settings = (self.options.clone(), self.manager(name));
+        let device = Device::start(&self.site, name, Some(listener), settings)?;
+        let pin = (self.role == Role::Serve).then(|| device.handle.pin());
+        lock(&self.devices).insert(name.to_owned(), Running { device, _pin: pin });
+        Ok(())
+    }
+
+    /// Starts and stops devices as the catalog says, and has the others look at it.
+    pub fn reconcile(self: &Arc<Self>) {
+        let _turn = lock(&self.reconciling);
+        let state = self.site.catalog.cached();
+        if self.role == Role::Serve && !self.is_stopping() {
+            let is_over = |name: &String, running: &mut Running| {
+                running.device.has_failed()
+                    || state.devices.get(name).is_none_or(|it| it.id != running.device.id)
+            };
+            let over: Vec<_> = lock(&self.devices).extract_if(.., is_over).collect();
+            drop(over);
+            lock(&self.problems).retain(|what, _| {
+                what.strip_prefix("device ").is_none_or(|name| state.devices.contains_key(name))
+            });
+            for device in self.own_devices(&state).filter(|it| self.handle(&it.name).is_none()) {
+                let socket = device.socket.as_ref().map(|path| self.site.dir().join(path));
+                let started = Listener::bind(&socket.unwrap_or_default())
+                    .and_then(|listener| self.start(&device.name, listener));
+                self.note(&format!("device {}", device.name), started);
+            }
+        }
+        lock(&self.devices).values().for_each(|running| running.device.handle.nudge());
+        self.site.prune_meters();
+    }
+
+    fn own_devices<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a DeviceRecord> {
+        let host = self.site.catalog.me.host;
+        state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
+    }
+
+    /// Reconciles, and waits until a device of this process does as the catalog says.
+    fn publish(self: &Arc<Self>, device: Option<&str>) -> Result<()> {
+        self.reconcile();
+        let Some(name) = device else { return Ok(()) };
+        let problem = self.problems().remove(&format!("device {name}"));
+        let settled = match (self.handle(name), problem) {
+            (Some(handle), _) => handle.settle().map(drop),
+            (None, problem) => problem.map_or(Ok(()), |it| Err(anyhow::anyhow!(it))),
+        };
+        settled.with_context(|| {
+            format!(
+                "the change is recorded, but device {name:?} has yet to follow it, and keeps trying"
+            )
+        })
+    }
+
+    /// Remembers how something went, and logs it if that is news.
+    fn note(&self, what: &str, outcome: Result<()>) {
+        let mut problems = lock(&self.problems);
+        match outcome.map_err(|error| format!("{error:#}")) {
+            Ok(()) if problems.remove(what).is_some() => tracing::info!("{what} works again"),
+            Err(problem) if problems.get(what) != Some(&problem) && !self.is_stopping() => {
+                tracing::error!("{what}: {problem}");
+                problems.insert(what.to_owned(), problem);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn problems(&self) -> BTreeMap<String, String> {
+        lock(&self.problems).clone()
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
+    /// Ends the jobs, flushes and stops the devices, and closes the directory.
+    pub fn stop(&self) -> Result<()> {
+        self.stopping.store(true, SeqCst);
+        self.jobs.cancel_all();
+        let _turn = lock(&self.reconciling);
+        let devices = std::mem::take(&mut *lock(&self.devices));
+        devices.values().for_each(|running| running.device.begin_to_stop());
+        self.jobs.wait_a_little();
+        drop(devices);
+        self.site.close()
+    }
+}

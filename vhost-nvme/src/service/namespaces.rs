@@ -1,0 +1,104 @@
+//! Carrying out what guests ask for with Namespace Management.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use uuid::Uuid;
+use vhost_nvme_spec::Status;
+
+use super::Service;
+use crate::catalog::{Attachment, State};
+use crate::controller::Request;
+use crate::daemon::{Handle, Manager, Order};
+use crate::site::{Full, Plan};
+use crate::volume::{Geometry, GuestFormat};
+
+/// The least time that a request takes, so that no guest can keep the catalog busy.
+const PACE: Duration = Duration::from_millis(200);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the device's quota is used up; `vhost-nvme device quota` raises it")]
+struct OverQuota;
+
+/// The attachment of a volume that a device's guest made.
+fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mut Attachment> {
+    let name = state.volumes.values().find(|volume| volume.id == id).map(|it| it.name.clone());
+    let mut attachments = state.device_mut(device)?.namespaces.values_mut();
+    let found = attachments.find(|it| it.guests_own && Some(&it.volume) == name.as_ref());
+    found.context("the volume has been detached")
+}
+
+impl Service {
+    pub(super) fn manager(self: &Arc<Self>, device: &str) -> Manager {
+        let (service, device) = (Arc::downgrade(self), device.to_owned());
+        Box::new(move |request| {
+            let Some(service) = service.upgrade() else { return };
+            let Some(handle) = service.handle(&device) else { return };
+            let (device, theirs) = (device.clone(), handle.clone());
+            let spawned = std::thread::Builder::new().name("manager".into()).spawn(move || {
+                std::thread::sleep(PACE);
+                let outcome = service.manage(&device, &theirs, request).map_err(|error| {
+                    tracing::warn!(device, "a guest's namespace command failed: {error:#}");
+                    match error.is::<OverQuota>() || error.is::<Full>() {
+                        true => Status::NAMESPACE_INSUFFICIENT_CAPACITY,
+                        false => Status::INTERNAL_ERROR,
+                    }
+                });
+                theirs.order(Order::Answer(outcome));
+            });
+            if spawned.is_err() {
+                handle.order(Order::Answer(Err(Status::INTERNAL_ERROR)));
+            }
+        })
+    }
+
+    fn manage(self: &Arc<Self>, device: &str, handle: &Handle, request: Request) -> Result<u32> {
+        let (catalog, mut nsid) = (&self.site.catalog, 0);
+        match request {
+            Request::Create { bytes, format } => {
+                nsid = self.create_for_guest(device, bytes, format)?
+            }
+            Request::Activate(id, active) => {
+                catalog.change(|state| Ok(guests_own(state, device, id)?.active = active))?;
+            }
+            Request::Delete(ids) => {
+                for id in ids {
+                    let name =
+                        catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
+                    let _busy = self.reserve(&name)?;
+                    handle.without(id, || {
+                        catalog.change(|state| {
+                            guests_own(state, device, id)?;
+                            Ok(state.delete_volume(&name, catalog.me))
+                        })
+                    })?;
+                }
+                self.free_leftovers();
+            }
+        }
+        handle.settle().map(|_| nsid)
+    }
+
+    fn create_for_guest(&self, device: &str, bytes: u64, format: GuestFormat) -> Result<u32> {
+        let state = self.site.catalog.refresh()?;
+        // No wider than leaves the namespace with a chunk to spare, which would count as its own.
+        let widest = state.targets.values().filter(|it| !it.draining).count().max(1).ilog2();
+        let shift = bytes.div_ceil(Geometry::MIN_CHUNK).trailing_zeros().min(widest);
+        let plan = Plan {
+            size: Some(bytes),
+            stripe_group: Some(1 << shift),
+            no_protect: state.block_format().is_some_and(|(_, metadata)| metadata == 0),
+            ..Plan::default()
+        };
+        let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
+        self.site.create_volume(&name, plan, |state| {
+            state.volume_mut(&name)?.format = format;
+            let attachment = state.attach(&name, device)?;
+            (attachment.guests_own, attachment.active) = (true, false);
+            let device = state.device(device)?;
+            ensure!(state.quota_used(device) <= device.quota, OverQuota);
+            device.nsid_of(&name).context("it has just been attached")
+        })
+    }
+}

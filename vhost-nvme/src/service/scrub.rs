@@ -1,0 +1,65 @@
+//! Reading and checking every written block of a volume.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
+use super::{DamagedBlocks, Job, Progress, Service};
+use crate::volume::Duty;
+
+/// The most damaged blocks that are listed.
+const MAX_DAMAGED: usize = 1 << 22;
+
+impl Service {
+    pub fn scrub(self: &Arc<Self>, name: &str) -> Result<Job> {
+        let name = self.site.catalog.refresh()?.volume(name)?.name.clone();
+        self.start_job(format!("scrubbing {name}"), move |service, it| {
+            service.find_damage(&name, it)
+        })
+    }
+
+    fn find_damage(
+        self: &Arc<Self>,
+        name: &str,
+        progress: &Progress,
+    ) -> Result<Vec<DamagedBlocks>> {
+        let loan = self.borrow(name)?;
+        let (volume, mut damaged) = (&loan.volume, Vec::new());
+        progress.set_total(volume.allocated());
+        Pipe::new(&loan).run(
+            Duty::Read,
+            Walk::new(self, &loan, &volume.runs, progress),
+            |piece| {
+                if !met_damage(&piece) {
+                    return succeeded(piece).map(drop);
+                }
+                ensure!(
+                    damaged.len() < MAX_DAMAGED,
+                    "over {MAX_DAMAGED} blocks are damaged; see the targets' logs"
+                );
+                Pipe::new(&loan).run(Duty::Read, blocks_of(&piece.0), |block| {
+                    match met_damage(&block) {
+                        true => Ok(damaged.push(block.0.lba)),
+                        false => succeeded(block).map(drop),
+                    }
+                })
+            },
+        )?;
+        damaged.sort_unstable();
+        let (chunks, mut found) = (volume.chunks()?, Vec::<DamagedBlocks>::new());
+        for lba in damaged {
+            let (target, target_lba) = volume.geometry.locate(&chunks, lba);
+            let next = |last: &DamagedBlocks| {
+                (last.lba + last.blocks, last.target, last.target_lba + last.blocks)
+            };
+            match found.last_mut().filter(|last| next(last) == (lba, target, target_lba.0)) {
+                Some(last) => last.blocks += 1,
+                None => {
+                    found.push(DamagedBlocks { lba, blocks: 1, target, target_lba: target_lba.0 })
+                }
+            }
+        }
+        Ok(found)
+    }
+}

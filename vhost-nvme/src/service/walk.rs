@@ -1,0 +1,182 @@
+//! Going through the written parts of a volume, with several commands in flight.
+
+use std::sync::mpsc::{self, Receiver};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use uuid::Uuid;
+use vhost_nvme_remote::initiator::{Control, TargetLba};
+use vhost_nvme_spec::Status;
+
+use super::loan::Loan;
+use super::{Progress, Service};
+use crate::catalog::Run;
+use crate::daemon::Handle;
+use crate::volume::{Duty, Ended, Fault, MAX_TRANSFER, Task};
+
+/// The most tasks in flight. They share a pool of 32 large buffers with the guest.
+const DEPTH: usize = 8;
+/// How many pieces are taken to be written after each that a target finds.
+const STRETCH: u64 = 8;
+
+pub(super) type Outcome = (Task, Result<(), Fault>);
+
+/// Sends tasks to a loan's worker.
+pub(super) struct Pipe<'a> {
+    loan: &'a Loan<'a>,
+    channel: (Ended, Receiver<Outcome>),
+    in_flight: usize,
+}
+
+impl<'a> Pipe<'a> {
+    pub(super) fn new(loan: &'a Loan<'a>) -> Self {
+        Self { loan, channel: mpsc::channel(), in_flight: 0 }
+    }
+
+    /// Starts a task. If that fills the pipe, waits for one to end.
+    pub(super) fn push(
+        &mut self,
+        duty: Duty,
+        (lba, blocks): (u64, u64),
+        data: Vec<u8>,
+    ) -> Result<Option<Outcome>> {
+        let task = Task { volume: self.loan.volume.id, duty, lba, blocks, data };
+        self.loan.handle.submit(task, self.channel.0.clone());
+        self.in_flight += 1;
+        if self.in_flight < DEPTH { Ok(None) } else { self.pop() }
+    }
+
+    /// Waits for a task to end, if any is in flight.
+    pub(super) fn pop(&mut self) -> Result<Option<Outcome>> {
+        let Some(left) = self.in_flight.checked_sub(1) else { return Ok(None) };
+        self.in_flight = left;
+        Handle::wait(&self.channel.1).map(Some)
+    }
+
+    /// Runs a task for each of `extents`, and gives `ended` their outcomes in any order.
+    pub(super) fn run(
+        mut self,
+        duty: Duty,
+        extents: impl Iterator<Item = Result<(u64, u64)>>,
+        mut ended: impl FnMut(Outcome) -> Result<()>,
+    ) -> Result<()> {
+        for extent in extents {
+            self.push(duty, extent?, Vec::new())?.map_or(Ok(()), &mut ended)?;
+        }
+        self.finish(ended)
+    }
+
+    pub(super) fn finish(mut self, mut ended: impl FnMut(Outcome) -> Result<()>) -> Result<()> {
+        while let Some(outcome) = self.pop()? {
+            ended(outcome)?;
+        }
+        Ok(())
+    }
+}
+
+/// Passes a task that succeeded, and explains one that did not.
+pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
+    let Err(Fault { status, lba }) = outcome else { return Ok(task) };
+    let lba = lba.map_or(task.lba, |lba| lba.0);
+    Err(match status {
+        Status::CAPACITY_EXCEEDED => anyhow!("a target's disk is full; make room on it"),
+        Status::ACCESS_DENIED | Status::INVALID_NAMESPACE => {
+            anyhow!("another host has taken the volume")
+        }
+        _ if status.is_path_error() => anyhow!("a target is out of reach; bring it back"),
+        _ if status.is_integrity_error() => anyhow!(
+            "block {lba} is damaged; `vhost-nvme volume scrub` lists all such, and writing them \
+             again repairs them"
+        ),
+        _ => anyhow!("a target failed a command at block {lba} with {status:?}; its log says why"),
+    })
+}
+
+/// The pieces of some runs that may hold data, each as a guest LBA and a count.
+pub(super) struct Walk<'a> {
+    service: &'a Service,
+    loan: &'a Loan<'a>,
+    progress: &'a Progress,
+    runs: Vec<Run>,
+    /// How many blocks of the last run are done, and up to where they need no asking.
+    at: u64,
+    known: u64,
+    control: Option<Box<dyn Control>>,
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(
+        service: &'a Service,
+        loan: &'a Loan<'a>,
+        runs: &[Run],
+        progress: &'a Progress,
+    ) -> Self {
+        Self { service, loan, progress, runs: runs.to_vec(), at: 0, known: 0, control: None }
+    }
+
+    /// How many blocks into the run the next written one may be. Only our own targets can tell.
+    fn seek(&mut self, run: Run) -> Result<Option<u64>> {
+        let (site, start) =
+            (&self.service.site, u64::from(run.first) * self.loan.volume.geometry.chunk_blocks());
+        let state = site.catalog.cached();
+        let target = state.targets.get(&run.target).context("a target has been removed")?;
+        if !target.native {
+            return Ok(Some(self.at));
+        }
+        let from = TargetLba(start + self.at);
+        // The association may have timed out while the last pieces were dealt with.
+        let found = match self.control.as_mut().map(|control| control.seek(run.owner, from)) {
+            Some(Ok(found)) => Ok(found),
+            _ => site
+                .control(target, Uuid::new_v4())
+                .and_then(|new| Ok(self.control.insert(new).seek(run.owner, from)?)),
+        };
+        Ok(found.with_context(|| format!("target {}", target.url))?.map(|lba| lba.0 - start))
+    }
+
+    fn advance(&mut self) -> Result<Option<(u64, u64)>> {
+        let (geometry, blocks) = (self.loan.volume.geometry, self.loan.volume.blocks);
+        let (piece, chunk) =
+            (u64::from(MAX_TRANSFER >> geometry.block_shift), geometry.chunk_blocks());
+        while let Some(&run) = self.runs.last() {
+            ensure!(!self.service.is_stopping(), "the daemon is stopping");
+            let (before, end) = (self.at, u64::from(run.count) * chunk);
+            if (self.known..end).contains(&self.at) {
+                self.at = self.seek(run)?.map_or(end, |found| found.min(end) / piece * piece);
+                self.known = self.at + STRETCH * piece;
+            }
+            let (at, is_over) = (self.at, self.at >= end);
+            self.at = end.min(at + piece);
+            self.progress.advance((self.at - before) << geometry.block_shift)?;
+            if is_over {
+                self.runs.pop();
+                (self.at, self.known, self.control) = (0, 0, None);
+                continue;
+            }
+            let lba = geometry
+                .block_at(u64::from(run.row) + at / chunk * u64::from(run.step), at % chunk)
+                .0;
+            if lba < blocks {
+                return Ok(Some((lba, piece.min(blocks - lba))));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Walk<'_> {
+    type Item = Result<(u64, u64)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.advance().transpose()
+    }
+}
+
+/// Whether a task failed because of what is stored.
+pub(super) fn met_damage((_, outcome): &Outcome) -> bool {
+    outcome.is_err_and(|fault| fault.status.is_integrity_error())
+}
+
+/// Each block of a task, as an extent of its own.
+pub(super) fn blocks_of(task: &Task) -> impl Iterator<Item = Result<(u64, u64)>> + use<> {
+    (task.lba..task.lba + task.blocks).map(|lba| Ok((lba, 1)))
+}

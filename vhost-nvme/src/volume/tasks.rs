@@ -1,0 +1,115 @@
+//! The daemon's own I/O on a volume: importing, exporting, scrubbing and moving. It shares the
+//! worker with the guest's, and so is in order with it, but no limit applies.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::Sender;
+
+use uuid::Uuid;
+use vhost_nvme_remote::initiator::{Op, Tag};
+use vhost_nvme_spec::Status;
+
+use super::icmd::{Waiter, Work};
+use super::{Extent, Fault, Initiator, Nsid, Refusal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// Fills `data` with plaintext.
+    Read,
+    Write,
+    Flush,
+    /// Copies the blocks to the mirror.
+    Copy,
+    /// Gives the mirror a block that fails its checks, in place of one that cannot be read.
+    Poison,
+}
+
+/// One command of at most [`MAX_TRANSFER`](super::MAX_TRANSFER) bytes.
+#[derive(Debug)]
+pub struct Task {
+    pub volume: Uuid,
+    pub duty: Duty,
+    pub lba: u64,
+    pub blocks: u64,
+    pub data: Vec<u8>,
+}
+
+/// Where a task goes when it has ended. A fault has the target's own status.
+pub type Ended = Sender<(Task, Result<(), Fault>)>;
+
+#[derive(Default)]
+pub(super) struct Tasks {
+    waiting: VecDeque<(Task, Ended)>,
+    running: Vec<(Tag, Task, Ended)>,
+    /// The iCMDs that have ended.
+    pub(super) done: Vec<Tag>,
+}
+
+impl Initiator {
+    pub fn add_task(&mut self, task: Task, ended: Ended) {
+        self.tasks.waiting.push_back((task, ended));
+    }
+
+    pub fn has_tasks(&self) -> bool {
+        !(self.tasks.waiting.is_empty() && self.tasks.running.is_empty())
+    }
+
+    /// Starts and ends what tasks it can. Returns whether there were any.
+    pub fn advance_tasks(&mut self) -> bool {
+        let mut progress = false;
+        while let Some((task, ended)) = self.tasks.waiting.pop_front() {
+            match self.start_task(&task) {
+                Ok(tag) => self.tasks.running.push((tag, task, ended)),
+                Err(Refusal::Failed(fault)) => drop(ended.send((task, Err(fault)))),
+                Err(Refusal::Busy) => {
+                    self.tasks.waiting.push_front((task, ended));
+                    break;
+                }
+            }
+            progress = true;
+        }
+        while let Some(tag) = self.tasks.done.pop() {
+            let index = self.tasks.running.iter().position(|running| running.0 == tag);
+            let (_, mut task, ended) =
+                self.tasks.running.swap_remove(index.expect("it was started"));
+            let outcome = self.collect(tag, |_, block| {
+                task.data.extend_from_slice(block.data);
+                Ok(())
+            });
+            // Whoever asked may have given up.
+            let _ = ended.send((task, outcome.expect("a task fits one buffer")));
+            progress = true;
+        }
+        progress
+    }
+
+    fn start_task(&mut self, task: &Task) -> Result<Tag, Refusal> {
+        let nsid = self.find(task.volume).ok_or(Status::INVALID_NAMESPACE)?;
+        self.admit_anyone(nsid)?;
+        let extent = self.volume(nsid).extent(task.lba, task.blocks)?;
+        match task.duty {
+            Duty::Read => self.start_read(nsid, extent, false, Waiter::Task),
+            Duty::Write => {
+                let mut blocks = task.data.chunks_exact(self.volume(nsid).codec.block_size);
+                self.start_write(nsid, extent, false, Waiter::Task, |_, data| {
+                    data.copy_from_slice(blocks.next().ok_or(Status::INVALID_FIELD)?);
+                    Ok(None)
+                })
+            }
+            Duty::Flush => Ok(self.flush_for(Some(nsid), Waiter::Task)),
+            Duty::Copy | Duty::Poison => self.start_copy(nsid, extent, task.duty == Duty::Poison),
+        }
+    }
+
+    fn start_copy(&mut self, nsid: Nsid, extent: Extent, poison: bool) -> Result<Tag, Refusal> {
+        if !self.namespaces[nsid].mirror.as_ref().is_some_and(|mirror| mirror.is_live()) {
+            return Err(Status::WRITE_FAULT.into());
+        }
+        self.admit_to_mirror(nsid, extent.range(), true)?;
+        let length = extent.blocks as u32 * self.volume(nsid).codec.stride() as u32;
+        let buffer = self.pool.take(length).ok_or(Refusal::Busy)?;
+        let tag = self.begin(Work::Copy { nsid, extent, poison }, Waiter::Task, Some(buffer));
+        // Even a block to be poisoned is read again, since the guest may have repaired it.
+        self.send_data(tag, nsid, extent, |data, _| Op::Read { data, protected: false });
+        Ok(tag)
+    }
+}
