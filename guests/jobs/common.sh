@@ -73,3 +73,12 @@ insert_tls_key() {
     keyctl clear %:.nvme
     nvme check-tls-key --hostnqn "$1" --subsysnqn "$2" --keydata "$(<"$3")" --identity=1 --insert
 }
+
+# Makes the FAT file system at /mnt boot the lab's kernel under UEFI.
+install_systemd_boot() {
+    cp /boot/vmlinuz /boot/initrd /mnt
+    mkdir -p /mnt/EFI/BOOT /mnt/loader/entries
+    cp /usr/lib/systemd/boot/efi/systemd-bootx64.efi /mnt/EFI/BOOT/BOOTX64.EFI
+    printf '%s\n' "linux /vmlinuz" "initrd /initrd" "options $KERNEL_ARGS loader=systemd-boot" \
+        >/mnt/loader/entries/lab.conf
+}

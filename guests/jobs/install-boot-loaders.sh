@@ -12,19 +12,12 @@ if (($(blockdev --getss "$disk") == 512)); then
 fi
 
 mount "$disk" /mnt
-cp /boot/vmlinuz /boot/initrd /mnt
+install_systemd_boot
 cat >/mnt/syslinux.cfg <<END
 DEFAULT lab
 LABEL lab
 LINUX /vmlinuz
 INITRD /initrd
 APPEND $KERNEL_ARGS loader=syslinux
-END
-mkdir -p /mnt/EFI/BOOT /mnt/loader/entries
-cp /usr/lib/systemd/boot/efi/systemd-bootx64.efi /mnt/EFI/BOOT/BOOTX64.EFI
-cat >/mnt/loader/entries/lab.conf <<END
-linux /vmlinuz
-initrd /initrd
-options $KERNEL_ARGS loader=systemd-boot
 END
 umount /mnt

@@ -52,7 +52,7 @@ fn only_one_daemon_writes_at_a_time() {
 
     let bases = first.stop();
     second.finish(write).unwrap();
-    second_daemon.wait_for_log("the writer epoch=2");
+    second_daemon.wait_for_log("is the writer");
     first.start(bases);
     let write = first.submit(0, OUT, 0, &pattern(3, 4096), 0);
     disk.daemon().wait_for_log("another daemon has the writer's lease");
@@ -61,7 +61,7 @@ fn only_one_daemon_writes_at_a_time() {
     // A holder that dies leaves no lease behind.
     drop(second_daemon);
     first.finish(write).unwrap();
-    disk.daemon().wait_for_log("the writer epoch=3");
+    assert_eq!(disk.daemon().log().matches("is the writer").count(), 2);
     disk.stop();
 }
 

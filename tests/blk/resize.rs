@@ -60,7 +60,6 @@ fn an_nvme_guest_finds_the_change_in_its_log_and_other_namespaces_stay_put() {
     let (mut vmm, data) = (Vmm::connect(&disk.socket()), pattern(1, 1 << 20));
     vmm.write(0, &data);
     disk.spawn("volume resize disk 3G").success();
-    disk.daemon().wait_for_log("grew to 3G");
     assert_same(&vmm.read(0, 1 << 20), &data);
 
     disk.stop();

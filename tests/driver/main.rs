@@ -35,6 +35,7 @@ mod pci;
 mod protection;
 mod queues;
 mod resets;
+mod service;
 mod targets;
 mod tcp;
 

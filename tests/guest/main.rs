@@ -30,6 +30,7 @@ mod kernel_target;
 mod management;
 mod network;
 mod restarts;
+mod service;
 mod target;
 
 use anyhow::{Result, ensure};

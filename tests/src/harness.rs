@@ -2,6 +2,8 @@
 
 mod central;
 mod disk;
+mod etcd;
+mod host;
 mod keys;
 mod network;
 mod process;
@@ -16,6 +18,8 @@ use std::{env, thread};
 
 pub use central::Central;
 pub use disk::{Disk, Target, Transport};
+pub use etcd::{ETCD_PACKAGES, Etcd};
+pub use host::Host;
 pub use keys::Keys;
 pub use network::Network;
 pub use process::Process;

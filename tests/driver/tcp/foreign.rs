@@ -18,7 +18,7 @@ fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
     Fate::Pass
 }
 
-fn path_to(target: &Target) -> Proxy {
+pub fn path_to(target: &Target) -> Proxy {
     let proxy = Proxy::start(target.address());
     proxy.meddle(|pdu| disguise(pdu, |_| ()));
     proxy

@@ -1,7 +1,7 @@
 //! NVMe/TCP between the daemon and a target in another process.
 
 mod damage;
-mod foreign;
+pub mod foreign;
 mod limits;
 mod paths;
 mod security;

@@ -289,6 +289,12 @@ impl Target {
         format!("--certificates {}", self.fleet.path().display())
     }
 
+    /// The directory of its fleet's certificates.
+    #[must_use]
+    pub fn fleet(&self) -> &Path {
+        self.fleet.path()
+    }
+
     /// Gives two stopped targets each other's address.
     pub fn swap_addresses(&mut self, other: &mut Self) {
         std::mem::swap(&mut self.urls, &mut other.urls);

@@ -60,13 +60,14 @@ impl Process {
     pub fn refusal(mut self) -> String {
         eventually("a refusal", || self.output().starts_with("ready") || self.exited().is_some());
         assert_eq!(self.output(), "", "the command was not refused");
-        assert_eq!(self.wait().code(), Some(1));
+        assert_eq!(self.status().code(), Some(1));
         self.log()
     }
 
     /// Waits for the process to succeed, and returns what it printed.
+    #[track_caller]
     pub fn success(mut self) -> String {
-        let status = self.wait();
+        let status = self.status();
         assert!(status.success(), "{status}");
         self.output()
     }
@@ -99,7 +100,7 @@ impl Process {
     /// Sends SIGTERM, requires a clean exit, and returns the whole log.
     pub fn stop(mut self) -> String {
         self.signal(Signal::TERM);
-        let status = self.wait();
+        let status = self.status();
         assert!(status.success(), "{status}");
         self.log()
     }
@@ -125,7 +126,13 @@ impl Process {
         self.child.try_wait().unwrap()
     }
 
-    fn wait(&mut self) -> ExitStatus {
+    /// Whether it has ended.
+    pub fn has_ended(&mut self) -> bool {
+        self.exited().is_some()
+    }
+
+    /// Waits for it to end, in whatever way.
+    pub fn status(&mut self) -> ExitStatus {
         eventually("the process to exit", || self.exited().is_some());
         self.ended = true;
         self.child.wait().unwrap()

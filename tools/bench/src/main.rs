@@ -2,6 +2,7 @@
 
 mod cipher;
 mod discovery;
+mod limits;
 mod loss;
 mod path;
 mod wire;
@@ -21,6 +22,8 @@ enum Part {
     Loss,
     /// A central discovery controller with 1,000 and with 10,000 entries
     Discovery,
+    /// A limited volume, alone and beside a busy one
+    Limits,
 }
 
 #[derive(Parser)]
@@ -55,6 +58,10 @@ fn main() {
     };
     if wanted(Part::Xts) {
         cipher::run();
+    }
+    // Before the parts that keep this thread to one core.
+    if wanted(Part::Limits) {
+        limits::run(&plan);
     }
     if wanted(Part::Path) {
         for transport in [Transport::Falcon, Transport::Tcp] {

@@ -14,9 +14,9 @@ use crate::spread;
 
 const BLOCK: usize = 4096;
 /// The volume's size. All of it is written first, so that every read decrypts and checks.
-const BYTES: usize = 512 << 20;
+pub const BYTES: usize = 512 << 20;
 /// The volume holds one pattern of this length over and over, and writes keep it so.
-const PERIOD: usize = 128 << 10;
+pub const PERIOD: usize = 128 << 10;
 
 /// The flags of `up`, and the doorbells that suit them.
 const MODES: [(&str, Doorbells); 3] = [
@@ -27,7 +27,7 @@ const MODES: [(&str, Doorbells); 3] = [
 
 pub struct Workload {
     pub name: &'static str,
-    opcode: u8,
+    pub opcode: u8,
     pub bytes: usize,
     pub depth: usize,
 }

@@ -11,7 +11,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_guests::{Lab, apt};
-use vhost_nvme_tests::harness::{build_binary, cargo, workspace};
+use vhost_nvme_tests::harness::{ETCD_PACKAGES, build_binary, cargo, workspace};
 
 use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES};
 
@@ -19,7 +19,7 @@ type Check = fn() -> Result<()>;
 
 const SET_UP: [(&str, Check); 1] = [("packages", || {
     apt::install_missing(
-        &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &["shellcheck", "tshark"]].concat(),
+        &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &ETCD_PACKAGES, &["shellcheck", "tshark", "prometheus", "qemu-utils", "sqlite3"]].concat(),
     )
 })];
 
