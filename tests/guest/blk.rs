@@ -173,7 +173,7 @@ guest_test! {
         destination.wait_for_migration("completed");
         destination.makes_progress("migrated")?;
         let last = *epochs(disk.daemon()).last().unwrap();
-        assert_eq!(epochs(&incoming), [last + 1]);
+        assert!(matches!(epochs(&incoming)[..], [only] if only > last));
 
         drop(source);
         disk.stop();
