@@ -169,6 +169,10 @@ impl Endpoint {
         self.receiver.buffer_level = level.min(31);
     }
 
+    pub fn retransmissions(&self) -> u64 {
+        self.sender.retransmissions
+    }
+
     pub fn next_completion(&mut self) -> Option<Completion> {
         self.sender.completions.pop_front()
     }

@@ -98,6 +98,7 @@ pub(super) struct Sender {
     /// By window.
     spaces: [Space; 2],
     pub swift: Swift,
+    pub retransmissions: u64,
     /// Transmissions, oldest first. One is obsolete once its packet is not out, or has left again.
     history: VecDeque<(Place, Ticks)>,
     lost: VecDeque<Place>,
@@ -120,6 +121,7 @@ impl Sender {
         Self {
             spaces: bases.map(|base| Space { base, ..Space::default() }),
             swift,
+            retransmissions: 0,
             history: VecDeque::new(),
             lost: VecDeque::new(),
             paused: Vec::new(),
@@ -184,6 +186,7 @@ impl Sender {
         (packet.state, packet.flow) = (State::Flying, flow as u8);
         packet.transmissions = packet.transmissions.saturating_add(1);
         let (again, kind) = (packet.transmissions > 1, packet.kind);
+        self.retransmissions += u64::from(again);
         self.swift.sent(now, flow) || again || !self.has_room(kind)
     }
 

@@ -19,7 +19,13 @@ type Check = fn() -> Result<()>;
 
 const SET_UP: [(&str, Check); 1] = [("packages", || {
     apt::install_missing(
-        &[&OPENSSL_PACKAGES[..], &NETWORK_PACKAGES, &ETCD_PACKAGES, &["shellcheck", "tshark", "prometheus", "qemu-utils", "sqlite3"]].concat(),
+        &[
+            &OPENSSL_PACKAGES[..],
+            &NETWORK_PACKAGES,
+            &ETCD_PACKAGES,
+            &["shellcheck", "tshark", "prometheus", "qemu-utils", "sqlite3"],
+        ]
+        .concat(),
     )
 })];
 

@@ -126,6 +126,10 @@ impl Connection for FalconConnection {
         Ok(false)
     }
 
+    fn retransmissions(&self) -> u64 {
+        self.engine.endpoint.retransmissions()
+    }
+
     fn receive(
         &mut self,
         memory: &mut [u8],
