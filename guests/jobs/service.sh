@@ -1,6 +1,7 @@
 #!/bin/bash
 # Keeps a verified load on an NVMe disk and a virtio-blk one while the host grows both and drains a
 # target. Then makes a namespace of its own, and a bootable disk of that.
+unset DEVICE
 source common.sh
 nvme_up
 eventually test -b /dev/vda
@@ -41,7 +42,7 @@ for nsid in 2 3; do
 done
 nvme detach-ns /dev/nvme0 --namespace-id=3 --controllers=0
 eventually test ! -e /dev/nvme0n3
-expect "the namespaces" "$(nvme list-ns /dev/nvme0 --all | wc -l)" 3
+expect "the namespaces" "$(nvme list-ns /dev/nvme0 --all | grep -c 0x)" 3
 nvme delete-ns /dev/nvme0 --namespace-id=3
 expect "what is left" "$(free_space)" $((1024 * mib))
 

@@ -99,13 +99,14 @@ impl<'lab> Job<'lab> {
     }
 
     /// Attaches the vhost-user-blk device that listens on `socket`, as the disk of `common.sh`.
-    pub fn blk(self, socket: impl AsRef<Path>) -> Self {
+    pub fn blk(mut self, socket: impl AsRef<Path>) -> Self {
         let reconnect = match self.qemu {
             Qemu::Current => "reconnect-ms=200",
             Qemu::Debian12 => "reconnect=1",
         };
         let chardev = format!("socket,id=disk,path={},{reconnect}", escape(socket.as_ref()));
-        let device = "vhost-user-blk-pci,chardev=disk,addr=2,bootindex=1";
+        self.disks += 1;
+        let device = &format!("vhost-user-blk-pci,chardev=disk,addr=2,bootindex={}", self.disks);
         self.env("DEVICE", "blk").qemu_args(["-chardev", &chardev, "-device", device])
     }
 

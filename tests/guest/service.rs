@@ -17,7 +17,7 @@ fn disks_grow_and_move_under_load_and_a_guests_own_namespace_boots_as_an_image()
         "volume create disk --size 1G; volume attach disk --to vm; device quota vm 2G;
          volume create other --size 1G; volume attach other --device blk",
     );
-    let job = Lab::get()?.job("service")?.nvme(host.socket("vm")).blk(host.socket("other"));
+    let job = Lab::get()?.job("service")?.blk(host.socket("other")).nvme(host.socket("vm"));
     let mut guest = job.start()?;
     guest.wait_for("loaded")?;
     host.run("volume resize disk 8G; volume resize other 8G");
