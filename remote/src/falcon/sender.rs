@@ -373,6 +373,9 @@ impl Sender {
             self.recall(place);
             self.lost.extend(self.probe.replace(place));
             (self.quiet_since, self.probes) = (now, self.probes + 1);
+            if self.probes > 1 {
+                self.swift.try_next_flow();
+            }
         }
         true
     }

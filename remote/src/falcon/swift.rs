@@ -194,6 +194,11 @@ impl Swift {
         self.current
     }
 
+    /// A probe has gone unanswered, so the current flow's path may be dead.
+    pub fn try_next_flow(&mut self) {
+        self.current = (self.current + 1) % FLOWS;
+    }
+
     /// Whether the windows together have room.
     fn has_room(&self) -> bool {
         self.flows.iter().map(Flow::unused).sum::<f32>() >= 1.0

@@ -225,6 +225,34 @@ fn rack_repairs_a_hole_and_a_probe_repairs_the_tail() {
     assert_eq!(feed(&mut b, probe, &sent(&mut a, probe), Ok(())), [3]);
 }
 
+/// The path of each packet that an endpoint sends now.
+fn paths(endpoint: &mut Endpoint, now: Ticks) -> Vec<u8> {
+    let mut tray = Tray::default();
+    endpoint.expire(now).unwrap();
+    endpoint.transmit(now, &mut tray, |_, _, _| Some(0));
+    tray.packets.into_iter().map(|(path, _)| path).collect()
+}
+
+#[test]
+fn a_burst_keeps_to_one_path_and_to_the_sum_of_the_windows() {
+    let [mut a, _] = pair(Psp::default(), 1000);
+    (0..100).for_each(|token| a.push(token, false));
+    assert_eq!(paths(&mut a, 0), [0; 32]);
+    assert!(paths(&mut a, 1).is_empty());
+}
+
+#[test]
+fn probes_try_the_other_paths_before_a_timeout() {
+    let [mut a, _] = warm();
+    a.push(0, false);
+    let (mut now, mut taken) = (START, Vec::new());
+    while now < START + millis(10) {
+        taken.append(&mut paths(&mut a, now));
+        now = a.deadline().unwrap();
+    }
+    assert_eq!(taken, [0, 0, 1, 2, 3]);
+}
+
 #[test]
 fn a_receiver_that_is_not_ready_gets_the_push_again_later() {
     let [mut a, mut b] = warm();

@@ -91,7 +91,7 @@ impl<C: FnMut(u8, &[u8], usize)> Wire for Trains<'_, C> {
 
 #[cfg(test)]
 mod tests {
-    use std::net::UdpSocket;
+    use std::net::{SocketAddr, UdpSocket};
     use std::os::fd::AsFd;
     use std::time::Duration;
 
@@ -130,11 +130,37 @@ mod tests {
         lengths
     }
 
+    fn address(socket: &Socket) -> SocketAddr {
+        UdpSocket::from(socket.as_fd().try_clone_to_owned().unwrap()).local_addr().unwrap()
+    }
+
+    #[test]
+    fn an_icmp_error_costs_no_packet_and_does_not_linger() {
+        let any = "127.0.0.1:0".parse().unwrap();
+        let target = Socket::listen(any).unwrap();
+        let host = Socket::connect(any, address(&target)).unwrap();
+        // While the target hears only itself, its port is closed to the host.
+        let hear = |peer| rustix::net::connect(&target, &address(peer)).unwrap();
+        let poller = Poller::new().unwrap();
+        poller.add(&host, 0, Interest::READ).unwrap();
+        let provoke = || {
+            host.send(None, &[0], 1);
+            assert_eq!(poller.wait(Duration::from_secs(60)).unwrap().tokens(), [0]);
+        };
+        hear(&target);
+        provoke();
+        receive(&host, |_, _| panic!("nothing was sent to the host"));
+        assert!(poller.wait(Duration::ZERO).unwrap().tokens().is_empty());
+        provoke();
+        hear(&host);
+        host.send(None, &[0; 7], 7);
+        assert_eq!(lengths(&target, 1), [7]);
+    }
+
     #[test]
     fn a_refused_train_goes_packet_by_packet_and_an_empty_datagram_is_a_packet() {
         let target = Socket::listen("127.0.0.1:0".parse().unwrap()).unwrap();
-        let address = UdpSocket::from(target.as_fd().try_clone_to_owned().unwrap()).local_addr();
-        let host = Socket::connect("127.0.0.1:0".parse().unwrap(), address.unwrap()).unwrap();
+        let host = Socket::connect("127.0.0.1:0".parse().unwrap(), address(&target)).unwrap();
         // No kernel takes so many segments at once.
         host.send(None, &[0; 2001], 10);
         host.send(None, &[], 1);
