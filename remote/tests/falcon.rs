@@ -57,8 +57,15 @@ fn connect(
     host: Host,
     falcon: Option<FalconAccess>,
 ) -> Result<Box<dyn Control>, Error> {
-    Route { url: url.clone(), host, namespace: Uuid::nil(), falcon, tcp: Default::default() }
-        .connect()
+    Route {
+        url: url.clone(),
+        host,
+        namespace: Uuid::nil(),
+        falcon,
+        tcp: Default::default(),
+        discovered: None,
+    }
+    .connect()
 }
 
 impl Rig {

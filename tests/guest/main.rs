@@ -25,6 +25,7 @@ macro_rules! guest_test {
 
 mod blk;
 mod data;
+mod discovery;
 mod firmware;
 mod kernel_target;
 mod management;

@@ -9,6 +9,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use crate::catalog::{Etcd, EtcdConfig};
@@ -34,6 +35,8 @@ pub struct Config {
     pub key_file: Option<PathBuf>,
     #[serde(default)]
     pub targets: Vec<Parsed<TargetUrl>>,
+    #[serde(default)]
+    discovery: Vec<Rendezvous>,
     certificates: Option<PathBuf>,
     pub block_size: Option<u32>,
     #[serde(default)]
@@ -130,6 +133,7 @@ impl Config {
 
     pub fn reach(&self) -> Reach {
         let tcp = self.tcp.clone().flags(|path| locate(&self.folder, path));
-        Reach { transport: self.transport, seal: self.psp, fleet: self.certificates.clone(), tcp }
+        let (fleet, discovery) = (self.certificates.clone(), Some(self.discovery.clone()));
+        Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery }
     }
 }

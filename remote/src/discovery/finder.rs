@@ -54,8 +54,9 @@ struct State {
 
 struct Shared {
     caller: Caller,
-    /// Absent if nothing is to be written.
-    file: Mutex<Option<(PathBuf, Memory)>>,
+    path: PathBuf,
+    /// What the file holds, once it is to be kept up to date.
+    saved: Mutex<Option<Memory>>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -63,8 +64,7 @@ struct Shared {
 /// Follows some discovery controllers, for as long as it lasts.
 pub struct Finder {
     shared: Arc<Shared>,
-    /// The file and what it holds, until it is to be kept up to date.
-    unsaved: Option<(PathBuf, Memory)>,
+
     mdns: Option<Mdns>,
 }
 
@@ -209,10 +209,10 @@ impl Shared {
 
     /// Writes the memory if it has changed. Dialers do not wait for that.
     fn save(&self) -> Result<(), Error> {
-        let Some((path, saved)) = &mut *lock(&self.file) else { return Ok(()) };
+        let Some(saved) = &mut *lock(&self.saved) else { return Ok(()) };
         let memory = lock(&self.state).memory.clone();
         if memory != *saved {
-            files::save(path, &memory)?;
+            files::save(&self.path, &memory)?;
             *saved = memory;
         }
         Ok(())
@@ -296,14 +296,15 @@ impl Finder {
     ) -> Result<Self, Error> {
         let path = dir.join(FILE);
         let saved: Memory = files::load(&path)?.unwrap_or_default();
-        let memory = Memory { controllers: controllers.to_vec(), ..saved.clone() };
+        let memory = Memory { controllers: controllers.to_vec(), ..saved };
         let shared = Arc::new(Shared {
             caller: Caller { host, is_controller: false, options },
-            file: Mutex::new(None),
+            path,
+            saved: Mutex::new(None),
             state: Mutex::new(State { memory, ..State::default() }),
             changed: Condvar::new(),
         });
-        let mut finder = Self { shared: shared.clone(), unsaved: Some((path, saved)), mdns: None };
+        let mut finder = Self { shared: shared.clone(), mdns: None };
         shared.update(|_| {});
         if controllers.contains(&Rendezvous::Mdns) {
             finder.mdns.insert(Mdns::start()?).browse(mdns::CENTRAL, move |name, sighting| {
@@ -320,10 +321,9 @@ impl Finder {
     }
 
     /// Keeps the controllers and the targets' addresses in the directory, from now on.
-    pub fn remember(&mut self) -> Result<(), Error> {
-        if let Some(file) = self.unsaved.take() {
-            *lock(&self.shared.file) = Some(file);
-        }
+    pub fn remember(&self) -> Result<(), Error> {
+        let saved = files::load(&self.shared.path)?.unwrap_or_default();
+        lock(&self.shared.saved).get_or_insert(saved);
         self.shared.save()
     }
 
@@ -367,7 +367,11 @@ impl Finder {
         };
         let urls: Vec<_> = targets.iter().filter_map(url).collect();
         match (urls.is_empty(), state.sources.is_empty()) {
-            (false, _) => Ok(urls),
+            (false, _) => {
+                let names: Vec<_> = urls.iter().map(ToString::to_string).collect();
+                tracing::info!("discovery shows {}", names.join(" "));
+                Ok(urls)
+            }
             (_, true) => refuse(
                 "mDNS shows no central controller; start one with --mdns, or give its address"
                     .into(),

@@ -86,7 +86,7 @@ impl Dialer {
             deliver,
             ended,
             unsettled_since: unsettled.then(Instant::now),
-            first_path: 0,
+            last_address: None,
             better: None,
             complaint: None,
         };
@@ -116,8 +116,8 @@ struct Line {
     ended: Receiver<bool>,
     /// When an association ended with writes that may yet land.
     unsettled_since: Option<Instant>,
-    /// The path to try first. One that has just failed comes last.
-    first_path: usize,
+    /// The path used last, which is tried last.
+    last_address: Option<String>,
     /// The association for which the last one was retired.
     better: Option<Path>,
     /// The failure logged last, so that an outage takes one line.
@@ -149,10 +149,9 @@ impl Line {
 
     /// Makes one association, and returns when the worker has let go of its connection.
     fn associate(&mut self) -> Result<(), Error> {
-        let count = self.route.url.addresses().count();
-        let order = (0..count).map(|step| (self.first_path + step) % count);
+        let order = self.route.addresses(self.last_address.as_deref());
         let mut path = self.better.take().map_or_else(|| paths::best(&self.route, order), Ok)?;
-        self.first_path = path.index + 1;
+        self.last_address = Some(path.address.clone());
         path.control.info().check_format(self.format)?;
         if !self.outlast_old_writes(&mut path)? {
             return Ok(());
@@ -160,8 +159,7 @@ impl Line {
         let cache_epoch = path.control.info().cache_epoch.unwrap_or(NO_CACHE);
         self.call(Call::Connect(Dialed { connection: path.control.open()?, cache_epoch }));
         if self.complaint.take().is_some() {
-            let address = self.route.url.addresses().nth(path.index).unwrap_or_default();
-            tracing::info!("target {} is connected at {address}", self.route.url);
+            tracing::info!("target {} is connected at {}", self.route.url, path.address);
         }
         let unsettled = self.tend(path);
         self.unsettled_since = unsettled.then(Instant::now);

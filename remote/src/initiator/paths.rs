@@ -11,19 +11,19 @@ const RAREST_LOOK: Duration = Duration::from_secs(30);
 
 /// An association on one of a route's addresses.
 pub(super) struct Path {
-    pub(super) index: usize,
+    pub(super) address: String,
     pub(super) access: Access,
     pub(super) control: Box<dyn Control>,
 }
 
 /// Tries `candidates` in turn, and returns the first that is optimized or else the first that
 /// works.
-pub(super) fn best(route: &Route, candidates: impl Iterator<Item = usize>) -> Result<Path, Error> {
+pub(super) fn best(route: &Route, candidates: Vec<String>) -> Result<Path, Error> {
     let mut best: Option<Result<Path, Error>> = None;
-    for index in candidates {
-        let path = route.connect_at(index).and_then(|mut control| match control.access()? {
+    for address in candidates {
+        let path = route.connect_at(&address).and_then(|mut control| match control.access()? {
             Access::Unusable => Err(Error::Inaccessible),
-            access => Ok(Path { index, access, control }),
+            access => Ok(Path { address, access, control }),
         });
         match (&path, &best) {
             (Ok(Path { access: Access::Optimized, .. }), _) => return path,
@@ -48,19 +48,19 @@ impl Scout {
     }
 
     pub(super) fn better_than(&mut self, current: &Path, route: &Route) -> Option<Path> {
+        let to_beat = (current.access, route.rank(&current.address));
         if let Some(search) = self.search.take_if(|search| search.is_finished()) {
             self.due = Instant::now() + self.pause;
             self.pause = (self.pause * 2).min(RAREST_LOOK);
             let found = search.join().ok().flatten();
-            return found
-                .filter(|path| (path.access, path.index) < (current.access, current.index));
+            return found.filter(|path| (path.access, route.rank(&path.address)) < to_beat);
         }
-        let optimized = current.access == Access::Optimized;
-        let end = if optimized { current.index } else { route.url.addresses().count() };
-        let candidates: Vec<_> = (0..end).filter(|&index| index != current.index).collect();
+        let mut candidates = route.addresses(None);
+        candidates
+            .retain(|it| *it != current.address && (Access::Optimized, route.rank(it)) < to_beat);
         if self.search.is_none() && !candidates.is_empty() && Instant::now() >= self.due {
             let (route, thread) = (route.clone(), std::thread::Builder::new().name("scout".into()));
-            self.search = thread.spawn(move || best(&route, candidates.into_iter()).ok()).ok();
+            self.search = thread.spawn(move || best(&route, candidates).ok()).ok();
         }
         None
     }

@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::{Control, Error, Host, TargetUrl, paths};
+use crate::discovery::Paths;
 use crate::falcon::{self, HostCertificate, Psp};
 use crate::tcp::{self, HostOptions};
 
@@ -28,17 +29,39 @@ pub struct Route {
     pub falcon: Option<FalconAccess>,
     /// Used if it is NVMe/TCP's.
     pub tcp: HostOptions,
+    /// Where discovery says that the target is, if it is used.
+    pub discovered: Option<Paths>,
 }
 
 impl Route {
     /// Begins an association on the best path that works.
     pub fn connect(&self) -> Result<Box<dyn Control>, Error> {
-        paths::best(self, 0..self.url.addresses().count()).map(|path| path.control)
+        paths::best(self, self.addresses(None)).map(|path| path.control)
     }
 
-    /// Begins an association at one of the URL's addresses.
-    pub(super) fn connect_at(&self, path: usize) -> Result<Box<dyn Control>, Error> {
-        let address = self.url.addresses().nth(path).unwrap_or_default();
+    /// The addresses to try: those that discovery last gave, and then the URL's. Each of the two
+    /// lists starts after the address that was used `last`.
+    pub(super) fn addresses(&self, last: Option<&str>) -> Vec<String> {
+        let found = self.discovered.as_ref().map(Paths::get).unwrap_or_default();
+        let named = self.url.addresses().map(str::to_owned).filter(|it| !found.contains(it));
+        let named = named.collect();
+        let turn = |mut list: Vec<String>| {
+            let place = list.iter().position(|address| Some(address.as_str()) == last);
+            list.rotate_left(place.map_or(0, |place| place + 1));
+            list
+        };
+        [found, named].map(turn).concat()
+    }
+
+    /// How much an address is preferred, least first. With discovery none is, so that nothing
+    /// which a controller says can end a path that works.
+    pub(super) fn rank(&self, address: &str) -> usize {
+        let place = self.url.addresses().position(|known| known == address);
+        place.filter(|_| self.discovered.is_none()).unwrap_or_default()
+    }
+
+    /// Begins an association at one address.
+    pub(super) fn connect_at(&self, address: &str) -> Result<Box<dyn Control>, Error> {
         let control: Box<dyn Control> = match &self.url {
             TargetUrl::Tcp { nqn, nsid, .. } => {
                 let choice = tcp::host::Choice { id: self.namespace, nsid: *nsid };

@@ -1,5 +1,6 @@
 //! Discovery controllers, central and direct, and the daemons that use them.
 
+mod daemon;
 mod logs;
 mod registration;
 mod state;

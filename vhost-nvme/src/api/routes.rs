@@ -188,12 +188,17 @@ fn target_routes() -> Vec<Route> {
             |it, _, new: NewTargets| {
                 let urls =
                     new.urls.iter().map(|url| url.parse().with_context(|| format!("{url:?}")));
-                it.site.add_targets(
-                    &urls.collect::<Result<Vec<_>>>()?,
-                    None,
-                    new.overwrite,
-                    None,
-                )?;
+                let named = urls.collect::<Result<Vec<_>>>()?;
+                ensure!(
+                    !named.is_empty() || !new.overwrite,
+                    "name each target that is to be overwritten"
+                );
+                let urls = it.site.or_discovered(&named)?;
+                ensure!(
+                    !urls.is_empty(),
+                    "name a target's URL, since this directory uses no discovery"
+                );
+                it.site.add_targets(&urls, None, new.overwrite, None)?;
                 it.reconcile();
                 Ok(views::targets(it, &it.site.catalog.cached()))
             },

@@ -92,7 +92,7 @@ impl LimitChanges {
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewTargets {
-    /// Each is falcon://HOST:PORT or tcp://HOST:PORT/NQN.
+    /// Each is falcon://HOST:PORT or tcp://HOST:PORT/NQN. None means all that discovery shows.
     pub urls: Vec<String>,
     /// Whether to use a target that holds data, and destroy that.
     #[serde(default)]

@@ -97,6 +97,7 @@ fn prepare(site: &Site, config: &Config) -> Result<()> {
     }
     site.start_own_targets()?;
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
+    let urls = if state.targets.is_empty() { site.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
         let is_known = |url| state.targets.values().any(|target| target.url == url);
         for url in urls.into_iter().filter(|url| !is_known(url.clone())) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::serve::{run_daemon, timeout};
@@ -54,6 +55,13 @@ pub(super) struct Up {
     /// part one target's addresses. Later, give it only for a new address or transport [default: two targets inside DIR]
     #[arg(long = "target", value_name = "URL")]
     targets: Vec<TargetUrl>,
+    /// Find targets, and follow them when they move, through the discovery controller at HOST:PORT
+    /// or those that `mdns` finds; repeat it for each [default: those of the last run]
+    #[arg(long, value_name = "ADDR", conflicts_with = "memory")]
+    discovery: Vec<Rendezvous>,
+    /// Forget the discovery controllers, and the addresses that they gave
+    #[arg(long, conflicts_with = "discovery")]
+    no_discovery: bool,
     /// Use new targets even if they hold data, and destroy it
     #[arg(long, requires = "targets")]
     overwrite: bool,
@@ -92,7 +100,9 @@ impl Up {
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
         ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
         let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
-        let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp };
+        let discovery =
+            Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
+        let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
         let site = match self.incoming {
             true => Site::open_incoming(&self.dir, reach),
             false => {
@@ -168,12 +178,12 @@ impl Up {
         self.shape.key_file.as_deref().map(|path| site.unlock_with(path)).transpose()?;
         site.start_own_targets()?;
         site.free_leftovers()?;
-        let state = site.catalog.cached();
-        if !self.targets.is_empty() {
+        let (state, targets) = (site.catalog.cached(), site.or_discovered(&self.targets)?);
+        if !targets.is_empty() {
             // Those that an earlier try chose hold nothing.
             site.catalog
                 .change(|it| Ok(state.targets.keys().for_each(|&old| it.remove_target(old))))?;
-            site.add_targets(&self.targets, block_size, self.overwrite, Some(plan))?;
+            site.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
         } else if let Some((stored, _)) = state.block_format() {
             ensure!(
                 block_size.is_none_or(|wanted| wanted == stored),

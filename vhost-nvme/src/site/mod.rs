@@ -3,6 +3,7 @@
 mod allocator;
 pub mod certificates;
 mod claim;
+mod discovery;
 pub mod key_file;
 mod keys;
 mod own_targets;
@@ -18,6 +19,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
+use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 
 pub use key_file::read_text;
@@ -66,6 +68,8 @@ pub struct Site {
     key: Mutex<Option<Unlocked>>,
     reach: Reach,
     credentials: Mutex<Credentials>,
+    /// Absent until it is known whether discovery is used.
+    finder: Mutex<Option<Option<Arc<Finder>>>>,
     /// The intents that a thread of this process is working on.
     active: Mutex<BTreeSet<Uuid>>,
     volume_meters: Mutex<BTreeMap<Uuid, Arc<VolumeMeters>>>,
@@ -120,6 +124,7 @@ impl Site {
             key: Mutex::default(),
             reach,
             credentials: Mutex::default(),
+            finder: Mutex::default(),
             active: Mutex::default(),
             volume_meters: Mutex::default(),
             target_meters: Mutex::default(),

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
+use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::falcon::{HostCertificate, Psp};
 use vhost_nvme_remote::initiator::{self, Control, FalconAccess, Host, Route, TargetUrl};
 use vhost_nvme_remote::tcp::HostOptions;
@@ -53,6 +54,8 @@ pub struct Reach {
     pub fleet: Option<PathBuf>,
     /// What changes of how NVMe/TCP targets are reached.
     pub tcp: HostFlags,
+    /// The discovery controllers, if not those of the last run.
+    pub discovery: Option<Vec<Rendezvous>>,
 }
 
 /// What has been read from files, which may be pipes that can be read only once.
@@ -69,20 +72,33 @@ impl Site {
         HostFlags::from_settings(&self.reach.tcp.merge(self.settings.settings(TCP)?)?)
     }
 
-    fn route_to(&self, url: &TargetUrl, own: bool, namespace: Uuid, host: Host) -> Result<Route> {
+    pub(super) fn tcp_options(&self) -> Result<HostOptions> {
         let mut known = lock(&self.credentials);
+        let options = known.tcp.take().map_or_else(|| self.tcp_flags()?.load(), Ok)?;
+        Ok(known.tcp.insert(options).clone())
+    }
+
+    pub(super) fn fleet_dir(&self) -> Result<Option<PathBuf>> {
+        Ok(self.reach.fleet.clone().or(self.stored_path(FLEET)?))
+    }
+
+    fn route_to(&self, url: &TargetUrl, own: bool, namespace: Uuid, host: Host) -> Result<Route> {
+        // A probe asks who is at one address, so it must not be led to another.
+        let is_fixed = own || namespace.is_nil();
+        let discovered = if is_fixed { None } else { self.discovered_paths(url, namespace)? };
         let (mut falcon, mut tcp) = (None, HostOptions::default());
         match (url, own) {
             (TargetUrl::Tcp { .. }, true) => tcp = self.tcp_flags()?.for_own(),
-            (TargetUrl::Tcp { .. }, false) => {
-                tcp = known.tcp.take().map_or_else(|| self.tcp_flags()?.load(), Ok)?;
-                known.tcp = Some(tcp.clone());
+            (TargetUrl::Tcp { .. }, false) => tcp = self.tcp_options()?,
+            (_, true) => {
+                falcon = Some(
+                    lock(&self.credentials).own.clone().context("its own targets are stopped")?,
+                );
             }
-            (_, true) => falcon = Some(known.own.clone().context("its own targets are stopped")?),
             (_, false) => {
+                let mut known = lock(&self.credentials);
                 let read = || {
-                    let dir = self.reach.fleet.clone().or(self.stored_path(FLEET)?);
-                    certificates::host(&dir.ok_or(initiator::Error::NoCertificate)?)
+                    certificates::host(&self.fleet_dir()?.ok_or(initiator::Error::NoCertificate)?)
                 };
                 falcon = Some(known.fleet.take().map_or_else(read, Ok)?);
                 known.fleet.clone_from(&falcon);
@@ -90,7 +106,7 @@ impl Site {
         }
         let psp = Psp::ALL[self.reach.seal as usize];
         let falcon = falcon.map(|certificate| FalconAccess { certificate, psp });
-        Ok(Route { url: url.clone(), host, namespace, falcon, tcp })
+        Ok(Route { url: url.clone(), host, namespace, falcon, tcp, discovered })
     }
 
     pub fn route(&self, target: &TargetRecord, host: Host) -> Result<Route> {
@@ -207,7 +223,8 @@ impl Site {
         let mut remote = state.targets.values().filter(|it| !it.own).map(|it| &it.url).chain(urls);
         ensure!(
             !self.reach.tcp.security.protect()
-                || remote.any(|it| matches!(it, TargetUrl::Tcp { .. })),
+                || remote.any(|it| matches!(it, TargetUrl::Tcp { .. }))
+                || self.uses_discovery()?,
             "TLS and DH-HMAC-CHAP are for targets at tcp:// URLs; give one with --target, or drop \
              those flags"
         );
@@ -220,6 +237,7 @@ impl Site {
         for target in state.targets.values() {
             self.route(target, self.identity(Uuid::nil()))?;
         }
+        self.remember_discovery()?;
         if let Some(given) = &self.reach.fleet {
             certificates::host(given)?;
             self.settings.set_setting(FLEET, Some(self.lasting_path(given)?.into()))?;

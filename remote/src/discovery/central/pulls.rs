@@ -158,7 +158,8 @@ impl Pulls {
         if !self.sources.contains_key(&address) {
             return Err("it took too long".into());
         } else if !self.configured.contains(&address) && !controller.profile.admits(&id) {
-            return Err(format!("it is not admitted; give --allow-host {id:?}"));
+            let flag = if id.starts_with("nqn.") { "--allow-host" } else { "--pull" };
+            return Err(format!("it is not admitted; give {flag} {id:?}"));
         }
         // A target that has moved is believed, unless its name is in use or was proven by a key.
         let registry = &controller.registry;
