@@ -36,13 +36,24 @@ pub struct WrappingKey(Box<KwAes256>);
 impl WrappingKey {
     /// Stretches the user's `secret`. This takes 64 MiB and is slow on purpose.
     pub fn derive(secret: &[u8], salt: &[u8; 16]) -> Result<Self, DeriveError> {
+        Self::stretch(secret, salt).map(|key| Self::from_stretched(&key))
+    }
+
+    /// The second half of [`derive`](Self::derive), which takes no time.
+    #[must_use]
+    pub fn from_stretched(key: &[u8; 32]) -> Self {
+        Self(Box::new(KwAes256::new(key.into())))
+    }
+
+    /// The first half.
+    pub fn stretch(secret: &[u8], salt: &[u8; 16]) -> Result<Zeroizing<[u8; 32]>, DeriveError> {
         let params = Params::new(MEMORY_KIB, PASSES, LANES, None).map_err(DeriveError)?;
         let mut memory = Zeroizing::new(vec![argon2::Block::new(); params.block_count()]);
         let mut key = Zeroizing::new([0; 32]);
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
             .hash_password_into_with_memory(secret, salt, &mut *key, &mut *memory)
             .map_err(DeriveError)?;
-        Ok(Self(Box::new(KwAes256::new((&*key).into()))))
+        Ok(key)
     }
 
     /// Wraps `key` for storage.

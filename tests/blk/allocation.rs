@@ -27,7 +27,7 @@ fn allocations(flags: &str, rounds: u64, work: fn(&Path, u64)) -> u64 {
     let rows = report.lines().filter_map(|line| line.split_once("alloc|\x1b[0m"));
     let calls: Vec<u64> =
         rows.map(|(_, row)| row.split_whitespace().next().unwrap().parse().unwrap()).collect();
-    assert_eq!(calls.len(), 3, "malloc, realloc and calloc in {report}");
+    assert_eq!(calls.len(), 6, "malloc, realloc and calloc of both processes in {report}");
     calls.iter().sum()
 }
 

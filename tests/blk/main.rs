@@ -1,5 +1,4 @@
-//! Tests of `--device blk` with no guest. `vmm` plays the VMM with the `vhost` crate's front end,
-//! which cloud-hypervisor uses, and `ring` plays the guest's driver.
+//! Tests of `--device blk` with no guest.
 
 mod allocation;
 mod chains;
@@ -9,9 +8,9 @@ mod other_driver;
 mod requests;
 mod resize;
 mod restarts;
-mod ring;
-mod vmm;
+mod supervisor;
 
+use vhost_nvme_tests::blk::{ring, vmm};
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
 
 const TRANSPORT: Transport = Transport::Falcon;

@@ -26,13 +26,13 @@ fn a_bad_message_ends_its_connection_with_a_reason() {
         (words(&[8, 1, 8, 0]), "half sent"),
         (words(&[1, 1, 0]).repeat(2000), "replies unread"),
     ] {
-        let logged = disk.daemon().log().matches("detached").count();
+        let logged = disk.daemon().log().len();
         let mut socket = UnixStream::connect(disk.socket()).unwrap();
         socket.write_all(&bytes).unwrap();
         vhost_nvme_tests::harness::eventually(reason, || {
-            disk.daemon().log().matches("detached").count() > logged
+            let log = disk.daemon().log();
+            log[logged..].lines().any(|line| line.contains("detached") && line.contains(reason))
         });
-        assert!(disk.daemon().log().lines().last().unwrap().contains(reason), "{reason}");
     }
     assert_eq!(Vmm::connect(&disk.socket()).read(0, 4096), [0; 4096]);
 }

@@ -27,6 +27,7 @@ mod dissector;
 mod events;
 mod falcon;
 mod format;
+mod hostile;
 mod io;
 mod load;
 mod logs;
@@ -36,6 +37,8 @@ mod protection;
 mod queues;
 mod resets;
 mod service;
+mod stored;
+mod supervisor;
 mod targets;
 mod tcp;
 

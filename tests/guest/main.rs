@@ -32,6 +32,7 @@ mod management;
 mod network;
 mod restarts;
 mod service;
+mod supervisor;
 mod target;
 
 use anyhow::{Result, ensure};

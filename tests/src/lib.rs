@@ -5,6 +5,7 @@
 //! None uses any of the product's crates, so a wrong constant there cannot agree with itself
 //! here. All panic on anything unexpected, as a test does.
 
+pub mod blk;
 pub mod discovery;
 pub mod driver;
 pub mod harness;

@@ -80,17 +80,22 @@ fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
 }
 
 impl Config {
-    /// Reads a config and the files that it names. Nothing is changed, and nobody is contacted.
-    pub fn load(path: &Path) -> Result<Self> {
-        let load = || {
-            let mut bytes = Vec::new();
-            File::open(path)?.take(MAX_LENGTH + 1).read_to_end(&mut bytes)?;
+    pub fn read(path: &Path) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_LENGTH + 1).read_to_end(&mut bytes));
+        read.map(|_| bytes).with_context(|| format!("cannot read the config {path:?}"))
+    }
+
+    /// Checks what was read from `path`. Nothing is changed, and nobody is contacted.
+    pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let parse = || {
             ensure!(bytes.len() as u64 <= MAX_LENGTH, "it is over 1 MiB; name a TOML file");
-            let text = text::decode(&bytes).context("it is not text; save it as UTF-8")?;
+            let text = text::decode(bytes).context("it is not text; save it as UTF-8")?;
             let config: Self = toml::from_str(&text).map_err(|error| explain(&text, &error))?;
             config.checked(std::path::absolute(path)?.with_file_name(""))
         };
-        load().with_context(|| format!("cannot use the config {path:?}"))
+        parse().with_context(|| format!("cannot use the config {path:?}"))
     }
 
     fn checked(mut self, folder: PathBuf) -> Result<Self> {

@@ -4,6 +4,7 @@
 //! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. For a virtio-blk guest,
 //! `blk` takes the place of the first two. `daemon` turns that loop. `site` and `catalog` hold what
 //! lasts between runs. `service` changes them and runs the devices, for the `api` and the `cli`.
+//! All that runs in a child of the `supervisor`, which holds the VMMs' connections.
 
 mod api;
 mod blk;
@@ -19,6 +20,7 @@ mod service;
 mod shared_memory;
 mod site;
 mod size;
+mod supervisor;
 mod sync;
 mod text;
 mod vfio;
@@ -58,6 +60,7 @@ fn main() -> ExitCode {
         .init();
     match cli.run() {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<supervisor::Reported>() => ExitCode::FAILURE,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "vhost-nvme: {error:#}");
             ExitCode::FAILURE

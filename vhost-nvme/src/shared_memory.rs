@@ -8,7 +8,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 
 use memmap2::MmapRaw;
-use rustix::fs::{FileType, MemfdFlags, SealFlags, fcntl_add_seals, fstat, memfd_create};
+use rustix::fs::{
+    FileType, MemfdFlags, SealFlags, fcntl_add_seals, fcntl_get_seals, fstat, memfd_create,
+};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -30,10 +32,11 @@ pub fn mappable_length(file: &File, offset: u64, size: u64) -> io::Result<usize>
     Ok(size.try_into().map_err(|_| Errno::INVAL)?)
 }
 
-/// Whether a write to `fd` could block, as one to an eventfd does not.
+/// Whether a write to `fd` could block. An eventfd is set not to, even when its count is full.
 pub fn may_block(fd: impl AsFd) -> bool {
-    let kind = fstat(fd).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    let kind = fstat(&fd).map(|stat| FileType::from_raw_mode(stat.st_mode));
     !matches!(kind, Ok(FileType::Unknown | FileType::RegularFile))
+        || rustix::io::ioctl_fionbio(fd, true).is_err()
 }
 
 /// A sealed file, mapped.
@@ -43,8 +46,10 @@ struct Segment {
 }
 
 impl Segment {
-    fn new(name: &str, size: usize) -> io::Result<Self> {
-        let file = sealed_file(name, size)?;
+    fn open(file: File) -> io::Result<Self> {
+        if !fcntl_get_seals(&file)?.contains(SealFlags::SHRINK) {
+            return Err(Errno::INVAL.into());
+        }
         Ok(Self { map: MmapRaw::map_raw(&file)?, file })
     }
 }
@@ -53,9 +58,10 @@ impl Segment {
 pub struct Shared<T>(Segment, PhantomData<T>);
 
 impl<T: FromBytes + IntoBytes> Shared<T> {
-    pub fn new(name: &str) -> io::Result<Self> {
+    pub fn open(file: File) -> io::Result<Self> {
         const { assert!(align_of::<T>() <= 4096) };
-        Ok(Self(Segment::new(name, size_of::<T>())?, PhantomData))
+        mappable_length(&file, 0, size_of::<T>() as u64)?;
+        Ok(Self(Segment::open(file)?, PhantomData))
     }
 }
 
@@ -63,8 +69,8 @@ impl<T> Deref for Shared<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: `new` mapped room for a `T` at a page boundary, and any bytes are a valid `T`.
-        // The descriptor is given to nobody, so only borrows of `self` reach the mapping.
+        // SAFETY: `open` mapped room for a `T` at a page boundary, and any bytes are a valid `T`.
+        // The supervisor lends the file to one user at a time, so only `self` reaches the mapping.
         unsafe { &*self.0.map.as_ptr().cast() }
     }
 }
@@ -80,8 +86,8 @@ impl<T> DerefMut for Shared<T> {
 pub struct SharedDwords(Segment);
 
 impl SharedDwords {
-    pub fn new(name: &str, bytes: usize) -> io::Result<Self> {
-        Segment::new(name, bytes).map(Self)
+    pub fn open(file: File) -> io::Result<Self> {
+        Segment::open(file).map(Self)
     }
 }
 

@@ -1,7 +1,8 @@
-//! Locks between threads, and between processes.
+//! Locks between threads and between processes, and the sockets at which processes meet.
 
 use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
@@ -11,8 +12,15 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// A path for a socket in `dir`, however long that one's is. It lasts as long as the file does.
+pub fn short_path(dir: &Path, name: &str) -> std::io::Result<(File, PathBuf)> {
+    let dir = File::open(dir)?;
+    let path = format!("/proc/self/fd/{}/{name}", dir.as_raw_fd());
+    Ok((dir, path.into()))
+}
+
 /// A lock on a file. It is released when it is dropped or its process dies, so none is ever stale.
-pub struct FileLock(File);
+pub struct FileLock(pub File);
 
 impl FileLock {
     /// Takes a lock, making its file, unless another process has it in a way that conflicts.

@@ -79,7 +79,7 @@ fn a_target_that_is_connected_but_fails_writes_is_unhealthy() {
     eventually("the loss to show", || conditions() == ["unhealthy", "unreachable"]);
     let text = host.run("status");
     assert!(
-        ["\n0       unhealthy ", "\ndisk    64M ", "has run as process"]
+        ["\n0       unhealthy ", "\ndisk    64M ", "the daemon is process"]
             .iter()
             .all(|it| text.contains(it)),
         "{text}"

@@ -13,7 +13,9 @@ use super::{assert_refused, exercise, target};
 use crate::{BLOCK, BLOCKS, disk};
 
 fn peak_mib(process: &Process) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    let status =
+        fs::read_to_string(format!("/proc/{}/status", process.worker().unwrap_or(process.id())))
+            .unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() >> 10
 }

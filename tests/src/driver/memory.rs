@@ -19,6 +19,15 @@ pub struct Memory {
 }
 
 impl Memory {
+    /// Cuts its file to nothing, as a broken VMM might. It must not be touched afterwards.
+    pub fn truncate(&self) {
+        File::options()
+            .write(true)
+            .truncate(true)
+            .open(format!("/proc/self/fd/{}", self.fd()))
+            .unwrap();
+    }
+
     /// Makes `size` bytes of zeros that begin at the address `base`.
     #[must_use]
     pub fn new(base: u64, size: usize) -> Self {

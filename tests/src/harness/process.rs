@@ -1,18 +1,20 @@
 //! One child process and its output.
 
 use std::fs;
+use std::os::fd::OwnedFd;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{
     Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, kill_process, pidfd_open, pidfd_send_signal,
     waitid,
 };
 use tempfile::NamedTempFile;
 
-use super::eventually;
+use super::{PATIENCE, eventually};
 
 /// A vfio-user client waits for a reply for ever. Killing a hung server makes that a failure.
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -105,14 +107,42 @@ impl Process {
         self.log()
     }
 
-    /// Sends SIGSTOP, and waits until every thread has stopped.
+    /// A daemon's worker, if it has one now.
+    #[must_use]
+    pub fn worker(&self) -> Option<u32> {
+        let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id()));
+        children.ok()?.split_whitespace().next()?.parse().ok()
+    }
+
+    /// Sends its worker a signal, and returns a descriptor that becomes readable when that ends.
+    pub fn signal_worker(&self, signal: Signal) -> Option<OwnedFd> {
+        let id = self.worker()?;
+        let pidfd = pidfd_open(Pid::from_raw(id.cast_signed())?, PidfdFlags::empty()).ok()?;
+        // If it is still the child, the descriptor is no stranger's.
+        (self.worker() == Some(id))
+            .then(|| pidfd_send_signal(&pidfd, signal).ok().map(|()| pidfd))?
+    }
+
+    /// Ends a daemon's worker with SIGKILL, once it has one.
+    pub fn kill_worker(&self) {
+        let mut id = None;
+        eventually("a worker to kill", || {
+            id = self.worker();
+            id.is_some() && self.signal_worker(Signal::KILL).is_some()
+        });
+        eventually("the worker to be reaped", || self.worker() != id);
+    }
+
+    /// Sends SIGSTOP, to its worker too, and waits until every thread has stopped.
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
         waitid(WaitId::Pid(Pid::from_child(&self.child)), WaitIdOptions::STOPPED).unwrap();
+        self.signal_worker(Signal::STOP);
     }
 
     /// Undoes [`freeze`](Self::freeze).
     pub fn thaw(&mut self) {
+        self.signal_worker(Signal::CONT);
         self.signal(Signal::CONT);
     }
 
@@ -139,13 +169,21 @@ impl Process {
     }
 }
 
+fn wait_for_end(pidfd: &OwnedFd) {
+    let patience = Timespec::try_from(PATIENCE).unwrap();
+    assert_eq!(poll(&mut [PollFd::new(pidfd, PollFlags::IN)], Some(&patience)), Ok(1));
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         let died = self.exited().filter(|_| !self.ended);
+        let worker = self.exited().is_none().then(|| self.signal_worker(Signal::STOP)).flatten();
         let _ = self.child.kill();
         let _ = self.child.wait();
+        worker.iter().for_each(wait_for_end);
         let log = self.log();
-        let crashed = died.is_some() || log.contains("panicked at");
+        let crashed = died.is_some()
+            || ["panicked at", "SIGSEGV", "SIGBUS", "SIGABRT"].iter().any(|it| log.contains(it));
         if crashed || thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
             let tail = lines[lines.len().saturating_sub(40)..].join("\n");

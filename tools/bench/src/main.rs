@@ -5,6 +5,7 @@ mod discovery;
 mod limits;
 mod loss;
 mod path;
+mod restart;
 mod wire;
 
 use std::time::Duration;
@@ -24,6 +25,8 @@ enum Part {
     Discovery,
     /// A limited volume, alone and beside a busy one
     Limits,
+    /// How long a guest waits when the worker is killed or upgraded
+    Restart,
 }
 
 #[derive(Parser)]
@@ -62,6 +65,9 @@ fn main() {
     // Before the parts that keep this thread to one core.
     if wanted(Part::Limits) {
         limits::run(&plan);
+    }
+    if wanted(Part::Restart) {
+        restart::run();
     }
     if wanted(Part::Path) {
         for transport in [Transport::Falcon, Transport::Tcp] {

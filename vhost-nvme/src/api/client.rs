@@ -12,10 +12,11 @@ use serde::de::DeserializeOwned;
 
 use super::http::{self, Message, Request};
 use super::types::Failure;
-use super::{routes, socket_in};
+use super::{SOCKET, routes};
 use crate::daemon::Options;
 use crate::service::{Role, Service};
 use crate::site::{Home, InUse, Reach, Site};
+use crate::sync::short_path;
 
 /// How long a daemon that is starting or stopping, or another command, may keep the directory.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -26,7 +27,7 @@ pub enum Client {
 }
 
 fn connect(dir: &Path) -> std::io::Result<UnixStream> {
-    socket_in(dir).and_then(|(_dir, path)| UnixStream::connect(path))
+    short_path(dir, SOCKET).and_then(|(_dir, path)| UnixStream::connect(path))
 }
 
 impl Client {

@@ -8,6 +8,7 @@ use super::http::Message;
 use crate::catalog::State;
 use crate::meters::{Condition, Kind, Traffic};
 use crate::service::Service;
+use crate::supervisor::parent;
 
 /// Each family's lines, which must stand together.
 #[derive(Default)]
@@ -167,6 +168,8 @@ pub(super) fn page(service: &Service) -> Message {
         &host,
         service.problems().len(),
     );
+    let restarts = parent().map_or(0, |parent| parent.restarts);
+    page.add("worker_restarts_total", "Workers that took another's place.", &host, restarts);
     page.volumes(service, &state);
     page.targets(service, &state);
     let body = page.0.into_values().collect::<String>().into_bytes();

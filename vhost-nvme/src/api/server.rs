@@ -14,9 +14,9 @@ use anyhow::{Context, Result};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use super::http::{self, Message, Request};
-use super::{SOCKET, metrics, routes, socket_in};
+use super::{SOCKET, metrics, routes};
 use crate::service::Service;
-use crate::sync::FileLock;
+use crate::sync::{FileLock, short_path};
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a client has to send its request, and then to take the answer.
@@ -89,7 +89,7 @@ impl Server {
         let Some(lock) = FileLock::take(&dir.join("api.lock"), false)? else { return Ok(None) };
         let path = dir.join(SOCKET);
         let _ = fs::remove_file(&path);
-        let listener = socket_in(dir).and_then(|(_dir, short)| UnixListener::bind(short));
+        let listener = short_path(dir, SOCKET).and_then(|(_dir, short)| UnixListener::bind(short));
         let listener = listener.with_context(|| format!("cannot listen at {path:?}"))?;
         let service = service.clone();
         listen(

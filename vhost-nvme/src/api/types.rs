@@ -227,6 +227,11 @@ pub struct Status {
     pub catalog: String,
     /// The daemon's process, unless none runs.
     pub pid: Option<u32>,
+    /// Its child, which does the work, and is replaced if it ends.
+    pub worker_pid: Option<u32>,
+    /// How often that has happened, upgrades included.
+    pub worker_restarts: u32,
+    /// The worker's. Its counters start with it.
     pub uptime_seconds: f64,
     /// What the daemon keeps trying, and why it last failed.
     pub problems: BTreeMap<String, String>,

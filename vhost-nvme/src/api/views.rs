@@ -9,6 +9,7 @@ use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volu
 use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
 use crate::meters::Traffic;
 use crate::service::{Role, Service};
+use crate::supervisor::parent;
 
 fn io(traffic: &Traffic) -> Io {
     let [read, write, flush, discard] = traffic.flows.each_ref().map(|flow| Totals {
@@ -110,7 +111,9 @@ pub(super) fn status(service: &Service) -> Status {
         version: env!("CARGO_PKG_VERSION").into(),
         host: state.host_name(service.site.catalog.me.host),
         catalog: if service.site.is_shared { "etcd" } else { "sqlite" }.into(),
-        pid: (service.role != Role::Alone).then(std::process::id),
+        pid: parent().map(|_| std::os::unix::process::parent_id()),
+        worker_pid: parent().map(|_| std::process::id()),
+        worker_restarts: parent().map_or(0, |parent| parent.restarts),
         uptime_seconds: service.started.elapsed().as_secs_f64(),
         problems: service.problems(),
         volumes: volumes(service, &state),

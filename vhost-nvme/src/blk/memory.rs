@@ -11,6 +11,7 @@ use vm_memory::{
     Bytes, FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory,
 };
 
+use crate::guest_memory::has_shrunk;
 use crate::shared_memory::mappable_length;
 
 /// As many as QEMU can have.
@@ -86,13 +87,17 @@ impl Memory {
     }
 
     pub(super) fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), Outside> {
-        self.guest.read_slice(bytes, GuestAddress(address)).map_err(|_| Outside)
+        self.guest
+            .read_slice(bytes, GuestAddress(address))
+            .ok()
+            .filter(|()| !has_shrunk())
+            .ok_or(Outside)
     }
 
     pub(super) fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Outside> {
         let written = self.guest.write_slice(bytes, GuestAddress(address));
         self.mark(address, bytes.len() as u64);
-        written.map_err(|_| Outside)
+        written.ok().filter(|()| !has_shrunk()).ok_or(Outside)
     }
 
     /// Logs that a range has been written. The VMM copies a page once it sees its bit, so this

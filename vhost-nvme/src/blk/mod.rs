@@ -16,7 +16,6 @@ mod requests;
 mod ring;
 mod session;
 
-use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
 use self::config::Disk;
@@ -25,6 +24,7 @@ use self::requests::Requests;
 use self::session::Session;
 use crate::catalog::{State, VolumeRecord};
 use crate::daemon::{FrontEnd, Note, Watcher};
+use crate::supervisor::Visit;
 use crate::volume::{Initiator, Nsid};
 
 /// Requests count in these, whatever the block size.
@@ -58,13 +58,9 @@ impl Blk {
 }
 
 impl FrontEnd for Blk {
-    fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()> {
-        self.session = Some(Session::new(socket, watcher, self.disk)?);
+    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()> {
+        self.session = Some(Session::new(visit.socket, watcher, self.disk)?);
         Ok(())
-    }
-
-    fn has_vmm(&self) -> bool {
-        self.session.as_ref().is_some_and(Session::is_live)
     }
 
     fn detach(&mut self, initiator: &mut Initiator) -> bool {

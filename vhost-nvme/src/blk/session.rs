@@ -1,21 +1,19 @@
 //! One VMM's socket.
 //!
-//! The `vhost` crate reads, handles and answers a message in one blocking call. So each message is
-//! looked at first, and is given to the crate only when that call need not wait.
+//! The `vhost` crate reads, handles and answers a message in one blocking call. That never waits,
+//! since the relay sends whole messages and reads each answer.
 
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
 use rustix::cmsg_space;
-use rustix::event::PollFlags;
 use rustix::io::Errno;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags, recvmsg, send};
 use vhost::vhost_user::BackendReqHandler;
-use vhost::vhost_user::message::{BackendReq, FrontendReq, MAX_MSG_SIZE};
+use vhost::vhost_user::message::{BackendReq, FrontendReq};
 use vhost_nvme_remote::poller::Interest;
 use vhost_nvme_spec::wire_struct;
 use zerocopy::IntoBytes;
@@ -23,10 +21,7 @@ use zerocopy::IntoBytes;
 use super::config::Disk;
 use super::device::Device;
 use super::ring::State;
-use crate::daemon::{Watcher, is_abandoned, readiness};
-
-/// How long a VMM may leave a message half sent, or its replies unread.
-const PATIENCE: Duration = Duration::from_secs(2);
+use crate::daemon::{Watcher, is_abandoned};
 
 const VERSION: u32 = 1;
 const HEADER: usize = 12;
@@ -51,8 +46,6 @@ pub(super) struct Session {
     to_vmm: Option<OwnedFd>,
     /// The ring that a held-back message waits for.
     draining: Option<usize>,
-    /// Since when the next message has been incomplete, or its reply has had no room.
-    stalled: Option<Instant>,
     /// The size that the VMM has been asked to read, so that it is asked once.
     announcing: Option<u64>,
     spoken: bool,
@@ -70,7 +63,6 @@ impl Session {
             device: Device::new(disk, watcher),
             to_vmm: None,
             draining: None,
-            stalled: None,
             announcing: None,
             spoken: false,
         })
@@ -80,19 +72,12 @@ impl Session {
         self.spoken
     }
 
-    pub(super) fn is_live(&self) -> bool {
-        self.spoken && !is_abandoned(&self.socket)
-    }
-
     /// Handles the next message, if it can be handled now.
     pub(super) fn serve(&mut self) -> Result<(), String> {
         let (start, fd) = match self.peek() {
             Ok(Some(message)) => message,
             _ if is_abandoned(&self.socket) => return Err("it closed the connection".into()),
-            Ok(None) if self.stalled.is_none_or(|since| since.elapsed() < PATIENCE) => {
-                return Ok(());
-            }
-            Ok(None) => return Err("it left a message half sent, or its replies unread".into()),
+            Ok(None) => return Ok(()),
             Err(error) => return Err(error.to_string()),
         };
         if start.request == FrontendReq::GET_VRING_BASE as u32
@@ -129,8 +114,7 @@ impl Session {
         std::mem::swap(&mut *loan, &mut self.device);
     }
 
-    /// The start of the next message and a copy of its first descriptor, if all of the message has
-    /// arrived and there is room to answer it.
+    /// The start of the next message and a copy of its first descriptor, if one has come.
     fn peek(&mut self) -> io::Result<Option<(Start, Option<OwnedFd>)>> {
         let mut start = Start::default();
         let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(1))];
@@ -141,22 +125,11 @@ impl Session {
             Err(Errno::AGAIN | Errno::INTR) => return Ok(None),
             other => other?.bytes,
         };
-        if peeked > 0 && !std::mem::replace(&mut self.spoken, true) {
+        if peeked < HEADER {
+            return Ok(None);
+        } else if !std::mem::replace(&mut self.spoken, true) {
             tracing::info!("a VMM is attached");
         }
-        if peeked >= HEADER && (start.flags & 0b11 != VERSION || start.size as usize > MAX_MSG_SIZE)
-        {
-            return Err(io::Error::other(
-                "it does not speak vhost-user; use a vhost-user-blk device",
-            ));
-        }
-        let arrived = rustix::io::ioctl_fionread(&self.socket)?;
-        let whole = peeked >= HEADER && arrived >= HEADER as u64 + u64::from(start.size);
-        if !whole || !readiness(&self.socket, PollFlags::OUT).contains(PollFlags::OUT) {
-            self.stalled.get_or_insert_with(Instant::now);
-            return Ok(None);
-        }
-        self.stalled = None;
         let fd = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
             _ => None,

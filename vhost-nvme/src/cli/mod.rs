@@ -27,6 +27,7 @@ use serde::de::DeserializeOwned;
 
 use crate::api::{self, Client};
 use crate::site::{Site, certificates};
+use crate::supervisor::{compatibility, request_upgrade};
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
 ///
@@ -65,6 +66,17 @@ enum Command {
     Host(fleet::HostCommand),
     /// Change the key that wraps the volumes' keys
     Rekey(fleet::Rekey),
+    /// Have a running daemon use a new binary, under its guests
+    Upgrade {
+        #[command(flatten)]
+        dir: Dir,
+        /// The new binary [default: this one]
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+    },
+    /// Print what a supervisor must have in common with this binary
+    #[command(hide = true)]
+    WorkerVersion,
     /// Show the volumes, devices and targets, and what is wrong
     Status(Listing),
     /// Watch the I/O of each volume and target
@@ -104,6 +116,9 @@ impl Cli {
             Command::Host(host) => host.run(),
             Command::Rekey(rekey) => rekey.run(),
             Command::Status(listing) => listing.show("GET /v1/status", "", status::describe),
+            Command::Upgrade { dir, binary } => request_upgrade(&dir.dir, binary.as_deref())
+                .map(|process| say(&format!("Worker {process} runs the new binary.\n"))),
+            Command::WorkerVersion => Ok(say(&compatibility())),
             Command::Top(top) => top.run(),
             Command::Metrics(dir) => dir.look()?.run(Client::metrics).map(|text| say(&text)),
             Command::Openapi => Ok(say(&api::document())),

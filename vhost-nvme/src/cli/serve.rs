@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::daemon::{Options, stop_signals};
 use crate::service::{Role, Service};
 use crate::site::{Home, Site};
+use crate::supervisor::{Parent, supervise};
 
 /// How often the daemon looks at whether its device runs and whether the API is now its to serve.
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
@@ -31,23 +32,28 @@ pub(super) fn timeout(seconds: u32) -> Option<Duration> {
     (seconds > 0).then(|| Duration::from_secs(seconds.into()))
 }
 
-/// Runs a daemon until it is told to stop. `prepare` starts its devices, and returns the rest of
-/// the `ready` line and what follows that.
+/// Runs a daemon until it is told to stop. Only its first worker runs `prepare`, since what was
+/// checked then may have been changed since. `start` starts the devices, and returns the rest of the
+/// `ready` line and what follows that.
 pub(super) fn run_daemon(
+    parent: &Parent,
     service: &Arc<Service>,
     metrics: Option<SocketAddr>,
-    prepare: impl FnOnce() -> Result<(String, String)>,
+    prepare: impl FnOnce() -> Result<()>,
+    start: impl FnOnce() -> Result<(String, String)>,
 ) -> Result<()> {
     let run = || {
         let metrics = metrics.map(|address| serve_metrics(service, address)).transpose()?;
         service.start_heartbeat()?;
-        let (ready, rest) = prepare()?;
+        if parent.restarts == 0 { prepare() } else { carry_on(service) }?;
+        let (ready, rest) = start()?;
         let (stop, poller) = (stop_signals()?, Poller::new()?);
         poller.add(&stop, 0, Interest::READ)?;
         let mut server = Server::start(service)?;
         service.start_watching()?;
         let metrics = metrics.map(|address| format!(" metrics=http://{address}/metrics"));
-        say(&format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default()));
+        let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
+        parent.ready(greeting, !service.site.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
             service.check_alive()?;
             if server.is_none() {
@@ -59,15 +65,27 @@ pub(super) fn run_daemon(
     run().and(service.stop())
 }
 
+/// Takes an earlier worker's place, with guests waiting.
+fn carry_on(service: &Arc<Service>) -> Result<()> {
+    if service.site.is_shared {
+        service.site.enrol(None)?;
+    }
+    service.site.start_own_targets()
+}
+
 impl ConfigFile {
     pub(super) fn check(self) -> Result<()> {
-        Config::load(&self.config)?.check_files()?;
+        Config::parse(&self.config, &Config::read(&self.config)?)?.check_files()?;
         say(&format!("{:?} is in order. No target and no etcd was contacted.\n", self.config));
         Ok(())
     }
 
     pub(super) fn serve(self) -> Result<()> {
-        let config = Config::load(&self.config)?;
+        let Some(parent) = Parent::find()? else {
+            let bytes = Config::read(&self.config)?;
+            return supervise(&Config::parse(&self.config, &bytes)?.dir, Some(&bytes));
+        };
+        let config = Config::parse(&self.config, &parent.config()?)?;
         let home = config.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd);
         let site = Site::open(&config.dir, home, config.reach())?;
         let io_timeout = timeout(config.io_timeout_seconds);
@@ -76,9 +94,8 @@ impl ConfigFile {
             Role::Serve,
             Options { poll: config.poll, io_timeout, ..Options::default() },
         );
-        run_daemon(&service, config.metrics.as_ref().map(|address| address.0), || {
-            prepare(&service.site, &config)?;
-            service.retire_up()?;
+        let prepare = || prepare(&service.site, &config).and_then(|()| service.retire_up());
+        run_daemon(parent, &service, config.metrics.as_ref().map(|it| it.0), prepare, || {
             service.reconcile();
             Ok((format!("api={}", config.dir.join("api.sock").display()), String::new()))
         })

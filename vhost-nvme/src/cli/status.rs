@@ -86,8 +86,8 @@ pub(super) fn targets(targets: &[Target]) -> String {
 
 pub(super) fn describe(status: Status) -> String {
     let Status { version, catalog, uptime_seconds, .. } = &status;
-    let daemon = status.pid.map_or("no daemon is running".into(), |pid| {
-        format!("vhost-nvme {version} has run as process {pid} for {uptime_seconds:.0} s")
+    let daemon = status.pid.zip(status.worker_pid).map_or("no daemon is running".into(), |(pid, worker)| {
+format!("the daemon is process {pid}, and its worker {worker} has run {version} for {uptime_seconds:.0} s")
     });
     let mut text =
         format!("Host {}: {daemon}. The catalog is in {catalog}.\n", printable(&status.host));

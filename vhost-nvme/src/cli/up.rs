@@ -15,11 +15,12 @@ use super::vmm::vmm_flags;
 use super::{jobs, one_of};
 use crate::api::Client;
 use crate::catalog::DeviceKind;
-use crate::daemon::{Listener, Options};
+use crate::daemon::Options;
 use crate::image::Image;
 use crate::service::{Role, Service, UP, plan_for};
 use crate::site::{Home, HostFlags, Reach, Seal, Site, Transport};
 use crate::size::Size;
+use crate::supervisor::{Listener, Parent, supervise};
 
 const FIRST_VOLUME: &str = "disk";
 
@@ -99,6 +100,7 @@ impl Up {
         ensure!(is_blk || !self.incoming, "only a blk device migrates; add --device blk");
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
         ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
+        let Some(parent) = Parent::find()? else { return supervise(&self.dir, None) };
         let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
@@ -110,7 +112,7 @@ impl Up {
             }
         }?;
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
-        let listener = Listener::bind(self.socket.as_ref().unwrap_or(&socket))?;
+        let socket = self.socket.as_ref().unwrap_or(&socket);
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
         let options = Options {
             poll: self.poll,
@@ -119,13 +121,15 @@ impl Up {
             volume: is_blk.then(|| name.to_owned()),
         };
         let service = Service::new(site, Role::Up, options);
-        run_daemon(&service, self.metrics, || {
+        let prepare = || {
+            Listener::bind(socket)?;
             service.site.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
             service.site.remember_reach()?;
-            service.prepare_up(self.device, self.quota.map(|quota| quota.0))?;
-            let socket = listener.path().to_owned();
-            service.start(UP, listener)?;
+            service.prepare_up(self.device, self.quota.map(|quota| quota.0))
+        };
+        run_daemon(parent, &service, self.metrics, prepare, || {
+            let socket = service.start(UP, socket)?;
             if is_blk {
                 service.site.share()?;
             }

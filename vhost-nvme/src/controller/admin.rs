@@ -6,8 +6,9 @@ use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
 use super::Controller;
 use super::identify::offers_cryptographic_erase;
 use super::queues::Started;
-use super::state::{InFlight, Role};
-use crate::volume::{GuestFormat, Initiator, MAX_ICMDS, Nsid, Refusal};
+use super::resume::Takeover;
+use super::state::Role;
+use crate::volume::{GuestFormat, Initiator, Nsid, Refusal};
 
 /// The namespaces that a command names.
 fn named(command: &Command, initiator: &Initiator) -> impl Iterator<Item = Nsid> + use<> {
@@ -65,12 +66,14 @@ impl Controller {
     /// An aborted write may still land, but before any command that starts later.
     fn abort(&mut self, abort: &Command, initiator: &mut Initiator) -> bool {
         let (sqid, cid) = (abort.cdw10 as u16, (abort.cdw10 >> 16) as u16);
-        let found = (0..MAX_ICMDS).zip(&mut self.state.in_flight).find(|(_, entry)| {
-            entry.role == Role::COMMAND && entry.sqid == sqid && entry.command.cid == cid
+        let mut found = None;
+        self.orphan(|entry| {
+            let is_it =
+                entry.role != Role::SHUTDOWN && (entry.sqid, entry.command.cid) == (sqid, cid);
+            is_it && found.is_none() && found.replace(entry.command).is_none()
         });
-        let Some((tag, entry)) = found else { return false };
-        let InFlight { command, .. } = std::mem::take(entry);
-        initiator.abandon(tag);
+        self.drop_orphans(initiator);
+        let Some(command) = found else { return false };
         self.complete(sqid, &command, Err(Status::ABORT_REQUESTED.into()));
         true
     }
@@ -101,9 +104,25 @@ impl Controller {
         Ok(())
     }
 
+    /// Starts an earlier process's Format NVM again, once the volumes have finished what they
+    /// recorded of it. Returns whether nothing is left to start.
+    pub(super) fn restart_format(&mut self, initiator: &mut Initiator) -> bool {
+        let command = self.state.live.format;
+        if command.opcode != 0 && !initiator.is_formatting() && !self.state.config.is_dma_stopped()
+        {
+            self.state.live.format = Command::default();
+            if let Err(status) = self.start_format(&command, initiator) {
+                self.complete(0, &command, Err(status.into()));
+            }
+            return true;
+        }
+        command.opcode == 0
+    }
+
     /// Completes Format NVM once its work has ended. Returns whether it did.
     pub(super) fn finish_format(&mut self, initiator: &Initiator) -> bool {
-        if self.state.live.format.opcode == 0 || initiator.is_formatting() {
+        let is_running = self.state.live.format.opcode != 0 && self.takeover == Takeover::Done;
+        if !is_running || initiator.is_formatting() {
             return false;
         }
         let command = std::mem::take(&mut self.state.live.format);

@@ -11,6 +11,7 @@ use vhost_nvme_spec::{Command, Status};
 use super::events::Event;
 use super::queues::Ring;
 use super::registers::DOORBELLS;
+use super::resume::Takeover;
 use super::{Controller, PAGE, QUEUES};
 
 impl Controller {
@@ -136,7 +137,10 @@ impl Controller {
     /// Asks a guest with shadow doorbells to trap on its next ring. The caller must poll once more
     /// before it sleeps, for a ring that came first. Returns whether that is needed.
     pub fn arm_doorbells(&mut self) -> bool {
-        if self.shadow(0).is_none() || !self.takes_commands() || self.state.config.is_dma_stopped()
+        if self.takeover == Takeover::Briefing
+            || self.shadow(0).is_none()
+            || !self.takes_commands()
+            || self.state.config.is_dma_stopped()
         {
             return false;
         }

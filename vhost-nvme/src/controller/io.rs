@@ -127,13 +127,13 @@ impl Controller {
         let mut progress = false;
         while let Some(tag) = initiator.next_done() {
             progress = true;
-            let InFlight { command, sqid, role, .. } = self.state.in_flight[usize::from(tag)];
+            let InFlight { command, sqid, role, .. } = self.entry(tag);
             let outcome = match role {
                 Role::COMMAND => self.collect(tag, &command, initiator),
                 _ => initiator.collect(tag, |_, _| Ok(())),
             };
             let Some(outcome) = outcome else { continue };
-            self.state.in_flight[usize::from(tag)].role = Role::FREE;
+            self.remove_entry(tag);
             if role == Role::SHUTDOWN {
                 self.finish_shutdown(outcome.is_ok());
             } else {

@@ -10,14 +10,17 @@ mod events;
 mod features;
 mod health;
 mod identify;
+mod in_flight;
 mod interrupts;
 mod io;
+mod journal;
 mod logs;
 mod management;
 mod pci;
 mod protection;
 mod queues;
 mod registers;
+mod resume;
 mod state;
 mod transfer;
 
@@ -26,16 +29,21 @@ use std::time::Instant;
 use uuid::Uuid;
 use vhost_nvme_remote::throttle::Throttle;
 use vhost_nvme_spec::registers::{Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING};
+use zerocopy::FromZeros;
 
 pub use health::Health;
 pub use management::{Offer, Request};
+pub use state::VERSION as STATE_VERSION;
 
+use self::in_flight::Index;
 use self::interrupts::Interrupts;
+use self::journal::{Dirt, Journal, MAX_POSTS, Post};
 use self::management::Management;
-use self::state::{Chores, InFlight, Role, State};
+use self::resume::Takeover;
+use self::state::{Chores, Role, State};
 use crate::guest_memory::GuestMemory;
-use crate::shared_memory::{Shared, SharedDwords};
-use crate::volume::{Initiator, MAX_ICMDS};
+use crate::shared_memory::SharedDwords;
+use crate::volume::Initiator;
 
 /// The admin queue and 64 I/O queues, each of which can have a vector of its own.
 const QUEUES: usize = 65;
@@ -47,7 +55,14 @@ const PAGE: u64 = 4096;
 pub struct Controller {
     /// Identifies the subsystem, and gives the serial number.
     id: Uuid,
-    state: Shared<State>,
+    state: Box<State>,
+    index: Index,
+    /// While a VMM is attached.
+    journal: Option<Journal>,
+    /// What has changed since the last commit, and the completions that wait for the next.
+    dirt: Dirt,
+    posts: Vec<Post>,
+    takeover: Takeover,
     memory: GuestMemory,
     interrupts: Interrupts,
     /// BAR0 as a file, if the VMM may map the doorbells.
@@ -59,29 +74,33 @@ pub struct Controller {
 }
 
 impl Controller {
-    /// Makes a controller that is powered off. With `map_doorbells`, nothing announces a command,
-    /// so the caller must poll without pause.
-    pub fn new(id: Uuid, health: Health, map_doorbells: bool) -> std::io::Result<Self> {
-        let mut state = Shared::<State>::new("vhost-nvme-state")?;
-        state.version = state::VERSION;
-        state.health = health;
-        let bar = map_doorbells.then(|| SharedDwords::new("vhost-nvme-bar0", registers::BAR_SIZE));
+    /// Makes a controller that is powered off.
+    pub fn new(id: Uuid, health: Health) -> Self {
+        let mut state = State::new_box_zeroed().expect("there is memory for one controller");
+        (state.version, state.health) = (STATE_VERSION, health);
         let mut controller = Self {
             id,
             state,
+            index: Index::default(),
+            journal: None,
+            dirt: Dirt::NONE,
+            posts: Vec::with_capacity(MAX_POSTS),
+            takeover: Takeover::Done,
             memory: GuestMemory::default(),
             interrupts: Interrupts::default(),
-            mapped_bar: bar.transpose()?,
+            mapped_bar: None,
             last_poll: None,
             management: Management::default(),
             throttle: Throttle::default(),
         };
         controller.power_off();
-        Ok(controller)
+        controller
     }
 
-    /// Forgets the VMM, and all that it shared.
+    /// Forgets the VMM, and all that it shared. Its journal stays as it was, for the next process.
     pub fn power_off(&mut self) {
+        (self.journal, self.mapped_bar, self.takeover) = (None, None, Takeover::Done);
+        self.posts.clear();
         self.reset_function();
         self.memory = GuestMemory::default();
         self.interrupts = Interrupts::default();
@@ -101,6 +120,9 @@ impl Controller {
 
     /// Does all that can be done now. Returns whether there was anything.
     pub fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
+        if !self.take_over(initiator) {
+            return false;
+        }
         if let Some((then, busy)) = self.last_poll.filter(|_| self.state.powered != 0) {
             self.state.health.pass(now.saturating_duration_since(then), busy);
         }
@@ -110,7 +132,13 @@ impl Controller {
         }
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
-            progress |= self.finish_io(initiator);
+            let has_finished = self.finish_io(initiator);
+            if has_finished {
+                // A guest that polls can prepare its next commands while these are taken.
+                self.note_unflushed(initiator);
+                self.commit();
+            }
+            progress |= self.restart_waiting(initiator);
             if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
                 progress |= self.continue_shutdown(initiator);
             } else if self.takes_commands() {
@@ -120,6 +148,10 @@ impl Controller {
                 progress |= self.finish_management();
                 progress |= self.report_events();
             }
+            if progress || !self.posts.is_empty() {
+                self.commit();
+            }
+            progress |= has_finished;
             self.raise_interrupts();
         }
         self.last_poll = Some((now, !initiator.is_idle()));
@@ -131,26 +163,6 @@ impl Controller {
         csts.rdy() && !csts.cfs() && csts.shst() == 0
     }
 
-    /// Marks the commands in flight that `chosen` picks as no longer the guest's.
-    fn orphan(&mut self, chosen: impl Fn(&InFlight) -> bool) {
-        for entry in self.state.in_flight.iter_mut().filter(|e| e.role != Role::FREE && chosen(e)) {
-            entry.role = Role::ORPHAN;
-        }
-        self.state.chores.add(Chores::DROP_ORPHANS);
-    }
-
-    /// Gives up the iCMDs of commands that a reset has taken from the guest.
-    pub fn drop_orphans(&mut self, initiator: &mut Initiator) {
-        if self.state.chores.take(Chores::DROP_ORPHANS) {
-            for (tag, entry) in (0..MAX_ICMDS).zip(&mut self.state.in_flight) {
-                if entry.role == Role::ORPHAN {
-                    entry.role = Role::FREE;
-                    initiator.abandon(tag);
-                }
-            }
-        }
-    }
-
     /// Lets the commands in flight end, and then starts the flush that completes a shutdown.
     fn continue_shutdown(&mut self, initiator: &mut Initiator) -> bool {
         let stopped = Csts::from(self.state.live.csts).cfs();
@@ -158,7 +170,7 @@ impl Controller {
             return false;
         }
         let Ok(tag) = initiator.flush(None) else { return false };
-        self.state.in_flight[usize::from(tag)].role = Role::SHUTDOWN;
+        self.add_entry(tag, Role::SHUTDOWN, Default::default());
         true
     }
 

@@ -1,6 +1,6 @@
 //! PCI Express configuration space. Offsets and bits are as in Linux's `pci_regs.h`.
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::QUEUES;
 use super::registers::{BAR_SIZE, MSIX_PBA, MSIX_TABLE};
@@ -52,7 +52,7 @@ const DWORDS: [(usize, u32, u32); 20] = [
     (MSIX + 0x08, MSIX_PBA as u32, 0),
 ];
 
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(super) struct ConfigSpace {
     bytes: [u8; 256],

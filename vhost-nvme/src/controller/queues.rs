@@ -5,10 +5,10 @@
 use vhost_nvme_spec::admin::CreateQueueDword;
 use vhost_nvme_spec::registers::{CQES, Cc, Csts, SQES};
 use vhost_nvme_spec::{Command, Completion, Status, wire_struct};
-use zerocopy::IntoBytes;
 
+use super::journal::Post;
 use super::registers::NOT_SHARED;
-use super::state::{InFlight, Role};
+use super::state::Role;
 use super::{Controller, MAX_QUEUE_ENTRIES, PAGE, QUEUES};
 use crate::guest_memory::{BadAddress, GuestMemory};
 use crate::volume::{Fault, Initiator, Refusal, members};
@@ -156,7 +156,8 @@ impl Controller {
         let SubmissionQueue { ring, cqid, .. } = live.sqs[sqid];
         let cq = &live.cqs[usize::from(cqid)];
         let stopped = ring.is_halted() || cq.ring.is_halted() || Csts::from(live.csts).cfs();
-        if ring.head == ring.tail || stopped || !cq.has_room() {
+        let is_behind = sqid != 0 && self.index.waiting > 0;
+        if ring.head == ring.tail || stopped || is_behind || !cq.has_room() {
             return false;
         }
         let Ok(command) = self.memory.read_value(ring.base + (u64::from(ring.head) << SQES)) else {
@@ -171,8 +172,7 @@ impl Controller {
             self.admin(&command, initiator)
         } else {
             self.start_io(&command, initiator).map(|tag| {
-                self.state.in_flight[usize::from(tag)] =
-                    InFlight { command, sqid: sqid as u16, role: Role::COMMAND, reserved: 0 };
+                self.add_entry(tag, Role::COMMAND, (sqid as u16, command));
                 Started::Running
             })
         };
@@ -195,7 +195,7 @@ impl Controller {
         true
     }
 
-    /// Posts a command's completion, in the entry reserved for it.
+    /// Completes a command, in the entry reserved for it. The guest sees that at the next commit.
     pub(super) fn complete(&mut self, sqid: u16, command: &Command, outcome: Result<u32, Fault>) {
         let sq = self.state.live.sqs[usize::from(sqid)];
         let mut entry = Completion {
@@ -216,12 +216,17 @@ impl Controller {
         cq.phase ^= u16::from(cq.ring.tail == 0);
         cq.reserved -= 1;
         cq.unannounced = 1;
-        // The last dword has the phase tag, which hands the entry to the guest.
-        let [.., last]: [u32; 4] = zerocopy::transmute!(entry);
-        let written = self.memory.write(address, &entry.as_bytes()[..12]);
-        if written.and_then(|()| self.memory.store(address + 12, last)).is_err() {
-            self.fail("a completion queue has left guest memory");
+        match self.memory.check(address, size_of::<Completion>(), true) {
+            Ok(()) => self.posts.push(Post { address, entry }),
+            Err(_) => self.fail("a completion queue has left guest memory"),
         }
+    }
+
+    /// Interrupts for every queue, in case an earlier process was killed just before it would have.
+    pub(super) fn announce_every_queue(&mut self) {
+        let existing = self.state.live.cqs.iter_mut().filter(|cq| cq.ring.exists());
+        existing.for_each(|cq| cq.unannounced = 1);
+        self.raise_interrupts();
     }
 
     /// Raises each vector once for all the entries posted since the last call.
@@ -302,12 +307,10 @@ impl Controller {
         initiator: &mut Initiator,
     ) -> Result<(), Status> {
         let qid = io_queue(command.cdw10, |qid| self.state.live.sqs[qid].ring.exists())?;
-        let its_own = |entry: &InFlight| entry.role == Role::COMMAND && entry.sqid == qid as u16;
-        let count = self.state.in_flight.iter().filter(|entry| its_own(entry)).count();
-        self.orphan(its_own);
+        let count = self.orphan(|entry| entry.role != Role::SHUTDOWN && entry.sqid == qid as u16);
         self.drop_orphans(initiator);
         let sq = std::mem::take(&mut self.state.live.sqs[qid]);
-        self.state.live.cqs[usize::from(sq.cqid)].reserved -= count as u16;
+        self.state.live.cqs[usize::from(sq.cqid)].reserved -= count;
         Ok(())
     }
 

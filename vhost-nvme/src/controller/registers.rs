@@ -85,6 +85,14 @@ impl Function for Controller {
         self.state.health.power_cycles += 1;
     }
 
+    fn resume(&mut self) {
+        self.end_briefing();
+    }
+
+    fn commit(&mut self) {
+        Self::commit(self);
+    }
+
     fn reset(&mut self) {
         self.reset_function();
         self.state.chores.add(Chores::FORGET_LOST_WRITES);

@@ -1,10 +1,10 @@
 //! Everything that the controller remembers, as plain data with no pointers.
 //!
-//! It lives in shared memory, so that a process with the same [`VERSION`] can carry on from it.
+//! The journal keeps it in shared memory, so that a process with the same [`VERSION`] can carry on.
 
 use vhost_nvme_spec::log::ErrorEntry;
 use vhost_nvme_spec::{Command, open_enum, wire_struct};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::QUEUES;
 use super::events::Events;
@@ -12,15 +12,15 @@ use super::features::Features;
 use super::health::Health;
 use super::pci::ConfigSpace;
 use super::queues::{CompletionQueue, SubmissionQueue};
-use crate::volume::{MAX_ICMDS, MAX_NAMESPACES};
+use crate::volume::{MAX_ICMDS, MAX_NAMESPACES, MAX_TARGETS};
 
 /// Goes up with any change to the layout or the meaning of [`State`].
-pub(super) const VERSION: u32 = 1;
-const _: () = assert!(size_of::<State>() == 83_432, "the layout changed: raise VERSION");
+pub const VERSION: u32 = 1;
+const _: () = assert!(size_of::<State>() == 84_968, "the layout changed: raise VERSION");
 
 pub(super) const ERROR_LOG_ENTRIES: usize = 64;
 
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(super) struct State {
     pub(super) version: u32,
@@ -35,7 +35,9 @@ pub(super) struct State {
     /// Newest first.
     pub(super) errors: [ErrorEntry; ERROR_LOG_ENTRIES],
     pub(super) live: Live,
-    /// Indexed by the iCMD's tag.
+    /// By target.
+    pub(super) unflushed: [Unflushed; MAX_TARGETS],
+    /// Last, since the journal looks for changes everywhere before it.
     pub(super) in_flight: [InFlight; MAX_ICMDS as usize],
 }
 
@@ -50,7 +52,7 @@ wire_struct! {
 }
 
 /// What a controller reset clears.
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(super) struct Live {
     pub(super) cc: u32,
@@ -74,12 +76,13 @@ pub(super) struct Live {
 }
 
 open_enum! {
-    /// What an iCMD is for.
+    /// What an entry is for. One that is waiting is a command of an earlier process's, with no iCMD.
     pub(super) Role: u16 {
         FREE = 0,
         COMMAND = 1,
         SHUTDOWN = 2,
         ORPHAN = 3,
+        WAITING = 4,
     }
 }
 
@@ -88,12 +91,31 @@ wire_struct! {
         pub(super) command: Command,
         pub(super) sqid: u16,
         pub(super) role: Role,
-        pub(super) reserved: u32,
+        pub(super) tag: u16,
+        pub(super) reserved: u16,
+    }
+}
+
+wire_struct! {
+    /// Whether a target has acknowledged writes that no flush has covered, and in which cache epoch.
+    pub(super) Unflushed [24] {
+        has_any: u64,
+        cache_epoch: [u8; 16],
+    }
+}
+
+impl Unflushed {
+    pub(super) fn new(cache_epoch: Option<u128>) -> Self {
+        cache_epoch.map_or(Self::default(), |it| Self { has_any: 1, cache_epoch: it.to_le_bytes() })
+    }
+
+    pub(super) fn cache_epoch(self) -> Option<u128> {
+        (self.has_any != 0).then_some(u128::from_le_bytes(self.cache_epoch))
     }
 }
 
 /// A set of things that a register access has left for later.
-#[derive(Clone, Copy, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub(super) struct Chores(u16);
 

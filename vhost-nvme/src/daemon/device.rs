@@ -9,17 +9,18 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
 
+use super::FrontEnd;
 use super::keeper::{Desk, Errand, Job, Keeper};
 use super::nvme::Nvme;
 use super::orders::{News, Order, Pin, Port};
 use super::roster::Roster;
 use super::vmm::Door;
 use super::worker::Worker;
-use super::{FrontEnd, Listener};
 use crate::blk::Blk;
 use crate::catalog::{DeviceKind, DeviceRecord, Run, State, VolumeState};
 use crate::controller::{Controller, Request};
 use crate::site::Site;
+use crate::supervisor::Entrance;
 use crate::volume::{Ended, Nsid, Task};
 
 /// How long a device has to carry out what it is asked.
@@ -62,7 +63,7 @@ fn front_end(
     options: &mut Options,
 ) -> Result<Box<dyn FrontEnd>> {
     if device.kind == DeviceKind::Nvme {
-        return Ok(Box::new(Nvme::new(Controller::new(device.id, device.health, options.poll)?)));
+        return Ok(Box::new(Nvme::new(Controller::new(device.id, device.health))));
     }
     let is_it = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
     let attachment = device.namespaces.values().find(|attachment| is_it(&attachment.volume));
@@ -77,16 +78,16 @@ fn front_end(
 }
 
 impl Device {
-    /// Starts a device of the catalog, for VMMs that come to `listener`.
+    /// Starts a device of the catalog, for VMMs that come to `entrance`.
     pub fn start(
         site: &Arc<Site>,
         name: &str,
-        listener: Option<Listener>,
+        entrance: Option<Entrance>,
         (mut options, manager): (Options, Manager),
     ) -> Result<Self> {
         let state = site.catalog.cached();
-        let (record, socket) = (state.device(name)?, listener.as_ref().map(|it| it.path().into()));
-        let door = listener
+        let (record, socket) = (state.device(name)?, entrance.as_ref().map(|it| it.path.clone()));
+        let door = entrance
             .map(|it| front_end(&state, record, &mut options).map(|end| Door::new(end, it)));
         let (door, id) = (door.transpose()?, record.id);
         let ((port, inbox), (jobs, queue)) = (Port::new()?, mpsc::channel());

@@ -1,7 +1,6 @@
 //! What the worker needs of the device that the guest sees.
 
 use std::os::fd::AsFd;
-use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,6 +11,7 @@ use vhost_nvme_spec::Status;
 
 use crate::catalog::State;
 use crate::controller::{Health, Offer, Request};
+use crate::supervisor::Visit;
 use crate::volume::{Initiator, Nsid};
 
 /// The worker's poller, in which a front end may use every token from `first_token` up.
@@ -31,10 +31,7 @@ pub enum Note {
 /// A device, and its connection to one VMM at a time. No call may block.
 pub trait FrontEnd: Send {
     /// Starts to serve a VMM. There is none.
-    fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()>;
-
-    /// Whether a VMM has introduced itself and is still there.
-    fn has_vmm(&self) -> bool;
+    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()>;
 
     /// Forgets the VMM, if any. Returns whether it had ever said anything.
     fn detach(&mut self, initiator: &mut Initiator) -> bool;
@@ -75,13 +72,7 @@ pub trait FrontEnd: Send {
     fn answer(&mut self, _answer: Result<u32, Status>) {}
 }
 
-/// What `socket` is ready for, among `flags`, a hang-up and an error.
-pub fn readiness(socket: impl AsFd, flags: PollFlags) -> PollFlags {
-    let mut fds = [PollFd::new(&socket, flags)];
-    poll(&mut fds, Some(&Timespec::default())).map_or(PollFlags::empty(), |_| fds[0].revents())
-}
-
 /// Whether the peer has closed its end, even if messages from it are still unread.
 pub fn is_abandoned(socket: impl AsFd) -> bool {
-    !readiness(socket, PollFlags::RDHUP).is_empty()
+    poll(&mut [PollFd::new(&socket, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
 }

@@ -4,7 +4,6 @@ mod device;
 mod front_end;
 mod keeper;
 mod links;
-mod listener;
 mod nvme;
 mod orders;
 mod pace;
@@ -23,8 +22,7 @@ use vhost_nvme_remote::poller::{Interest, Poller};
 use vhost_nvme_remote::target::Target;
 
 pub use device::{Device, Handle, Manager, Options};
-pub use front_end::{FrontEnd, Note, Watcher, is_abandoned, readiness};
-pub use listener::Listener;
+pub use front_end::{FrontEnd, Note, Watcher, is_abandoned};
 pub use orders::{Order, Pin};
 pub use term::Term;
 

@@ -1,13 +1,13 @@
 //! The NVMe front end: the controller, behind a vfio-user session.
 
-use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_remote::poller::Interest;
 use vhost_nvme_spec::Status;
 
-use super::{FrontEnd, Note, Watcher, is_abandoned};
+use super::{FrontEnd, Note, Watcher};
 use crate::controller::{Controller, Offer, Request};
+use crate::supervisor::Visit;
 use crate::vfio::Session;
 use crate::volume::{Initiator, Nsid};
 
@@ -27,23 +27,17 @@ impl Nvme {
 }
 
 impl FrontEnd for Nvme {
-    fn attach(&mut self, socket: UnixStream, watcher: Watcher) -> std::io::Result<()> {
-        watcher.poller.add(&socket, watcher.first_token, Interest::READ)?;
-        self.vmm = Some((Session::new(socket), watcher));
-        Ok(())
-    }
-
-    fn has_vmm(&self) -> bool {
-        self.vmm.as_ref().is_some_and(|(session, _)| session.is_greeted() && !is_abandoned(session))
+    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()> {
+        watcher.poller.add(&visit.socket, watcher.first_token, Interest::READ)?;
+        self.vmm = Some((Session::new(visit.socket, visit.is_resumed), watcher));
+        self.controller.attach(visit.files, visit.is_resumed)
     }
 
     fn detach(&mut self, initiator: &mut Initiator) -> bool {
-        let spoken = self.vmm.take().is_some_and(|(session, _)| session.has_spoken());
-        if spoken {
-            self.controller.power_off();
-            self.controller.drop_orphans(initiator);
-        }
-        spoken
+        let Some((session, _)) = self.vmm.take() else { return false };
+        self.controller.power_off();
+        self.controller.drop_orphans(initiator);
+        session.has_spoken()
     }
 
     fn attend(&mut self, _: u64, _: &mut Initiator) -> Result<(), String> {

@@ -1,88 +1,78 @@
-//! Gives a device to one VMM at a time.
+//! A device's front end, and the VMMs that the supervisor sends to it.
 
-use std::fmt::Display;
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
 
+use rustix::net::SendFlags;
 use vhost_nvme_remote::throttle::Throttle;
 
-use super::{FrontEnd, Listener, Watcher};
+use super::{FrontEnd, Watcher};
+use crate::guest_memory;
+use crate::supervisor::{Entrance, FAREWELL};
 use crate::volume::Initiator;
 
-/// The socket of a killed QEMU outlives its process by some milliseconds.
-const NEWCOMER_PATIENCE: Duration = Duration::from_millis(500);
-const TAKEN: &str = "another VMM has the disk; stop that one first";
-
-/// A front end, and the socket at which VMMs come for it.
 pub(super) struct Door {
     pub(super) front_end: Box<dyn FrontEnd>,
-    pub(super) listener: Listener,
-    pub(super) attached: bool,
-    /// How many VMMs have been.
+    /// Until the device stops.
+    pub(super) entrance: Option<Entrance>,
+    /// The socket of the VMM's relay.
+    pub(super) vmm: Option<UnixStream>,
+    /// How many VMMs have come.
     pub(super) visits: usize,
-    /// A connection that waits for the VMM before it to go, and until when.
-    newcomer: Option<(UnixStream, Instant)>,
     throttle: Throttle,
 }
 
 impl Door {
-    pub(super) fn new(front_end: Box<dyn FrontEnd>, listener: Listener) -> Self {
+    pub(super) fn new(front_end: Box<dyn FrontEnd>, entrance: Entrance) -> Self {
         Self {
             front_end,
-            listener,
-            attached: false,
+            entrance: Some(entrance),
+            vmm: None,
             visits: 0,
-            newcomer: None,
             throttle: Throttle::default(),
         }
     }
 
-    pub(super) fn accept(&mut self) {
-        match self.listener.accept() {
-            Ok(Some(_)) if self.newcomer.is_some() => self.refuse(&TAKEN),
-            Ok(Some(socket)) => self.newcomer = Some((socket, Instant::now() + NEWCOMER_PATIENCE)),
-            Ok(None) => {}
-            Err(error) => self.refuse(&error),
-        }
-    }
-
-    /// Gives the device to the newest connection, once no other VMM has it.
-    pub(super) fn admit_newcomer(
-        &mut self,
-        watcher: &Watcher,
-        initiator: &mut Initiator,
-        now: Instant,
-    ) {
-        let Some((socket, deadline)) = self.newcomer.take() else { return };
-        if !self.front_end.has_vmm() {
-            self.detach("it was replaced", initiator);
-            match self.front_end.attach(socket, watcher.clone()) {
-                Ok(()) => (self.attached, self.visits) = (true, self.visits + 1),
-                Err(error) => self.refuse(&error),
-            }
-        } else if now < deadline {
-            self.newcomer = Some((socket, deadline));
-        } else {
-            self.refuse(&TAKEN);
-        }
-    }
-
-    fn refuse(&mut self, reason: &dyn Display) {
-        if self.throttle.allow() {
-            tracing::warn!("refused a connection: {reason}");
+    pub(super) fn accept(&mut self, watcher: &Watcher, initiator: &mut Initiator) {
+        // An error says that the supervisor has closed the device's socket.
+        let arrival = self.entrance.as_ref().map(Entrance::accept);
+        self.entrance.take_if(|_| matches!(arrival, Some(Err(_))));
+        let Some(Ok(Some(visit))) = arrival else { return };
+        self.dismiss("it closed the connection", initiator);
+        guest_memory::survive_truncation();
+        (self.vmm, self.visits) = (visit.socket.try_clone().ok(), self.visits + 1);
+        if let Err(error) = self.front_end.attach(visit, watcher.clone()) {
+            self.dismiss(&format!("it cannot be served ({error})"), initiator);
         }
     }
 
     pub(super) fn attend(&mut self, token: u64, initiator: &mut Initiator) {
         if let Err(reason) = self.front_end.attend(token, initiator) {
-            self.detach(&reason, initiator);
+            self.dismiss(&reason, initiator);
         }
     }
 
-    pub(super) fn detach(&mut self, reason: &str, initiator: &mut Initiator) {
-        self.attached = false;
+    /// Sends a VMM away whose guest's memory is no longer all there.
+    pub(super) fn check_memory(&mut self, initiator: &mut Initiator) {
+        if self.vmm.is_some() && guest_memory::has_shrunk() {
+            self.dismiss("a file that it shared has been cut short", initiator);
+        }
+    }
+
+    /// Ends the VMM's connection for good.
+    fn dismiss(&mut self, reason: &str, initiator: &mut Initiator) {
         if self.front_end.detach(initiator) && self.throttle.allow() {
             tracing::info!("the VMM is detached: {reason}");
         }
+        if let Some(socket) = self.vmm.take() {
+            // The relay may have gone first.
+            let _ = rustix::net::send(socket, &FAREWELL, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+        }
+    }
+
+    /// Leaves the VMM to the supervisor, and to whichever worker comes next.
+    pub(super) fn leave(&mut self, initiator: &mut Initiator) {
+        self.entrance = None;
+        self.front_end.detach(initiator);
+        self.vmm = None;
     }
 }

@@ -26,7 +26,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 // The poller's tokens, after those of the links.
 const WAKER: u64 = MAX_TARGETS as u64;
-const LISTENER: u64 = WAKER + 1;
+const ENTRANCE: u64 = WAKER + 1;
 const INLINE_TARGETS: u64 = WAKER + 2;
 const FRONT_END: u64 = INLINE_TARGETS + MAX_TARGETS as u64;
 
@@ -74,8 +74,8 @@ impl Worker {
     ) -> Result<Self> {
         let poller = Arc::new(Poller::new()?);
         poller.add(&port.waker, WAKER, Interest::READ)?;
-        if let Some(door) = &door {
-            poller.add(&door.listener, LISTENER, Interest::READ)?;
+        if let Some(entrance) = door.as_ref().and_then(|door| door.entrance.as_ref()) {
+            poller.add(entrance, ENTRANCE, Interest::READ)?;
         }
         for (token, target) in (INLINE_TARGETS..).zip(&inline_targets) {
             poller.add(target, token, Interest::READ)?;
@@ -119,9 +119,9 @@ impl Worker {
             }
             self.handle(ready.tokens())?;
             if let Some(door) = &mut self.door {
-                door.admit_newcomer(&self.watcher, &mut self.initiator, now);
+                door.check_memory(&mut self.initiator);
                 self.flags.vmms.store(door.visits, Relaxed);
-                self.flags.has_vmm.store(door.attached, Relaxed);
+                self.flags.has_vmm.store(door.vmm.is_some(), Relaxed);
             }
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
@@ -213,7 +213,7 @@ impl Worker {
     /// Makes sure that the next command will wake the worker, and that none came first.
     fn may_sleep(&mut self, now: Instant) -> bool {
         let Some(door) = &mut self.door else { return true };
-        let spinning = self.spin && door.attached && self.lease == Lease::Held;
+        let spinning = self.spin && door.vmm.is_some() && self.lease == Lease::Held;
         !(spinning || door.front_end.arm() && self.step(now))
     }
 
@@ -226,9 +226,9 @@ impl Worker {
                     self.links.adopt(&mut self.initiator);
                     self.read_news();
                 }
-                (LISTENER, Some(door)) => door.accept(),
+                (ENTRANCE, Some(door)) => door.accept(&self.watcher, &mut self.initiator),
                 (FRONT_END.., Some(door)) => door.attend(token - FRONT_END, &mut self.initiator),
-                (LISTENER | FRONT_END.., None) => {}
+                (ENTRANCE | FRONT_END.., None) => {}
                 (INLINE_TARGETS.., _) => {
                     self.inline_targets[(token - INLINE_TARGETS) as usize].turn(Duration::ZERO)?;
                 }
@@ -328,8 +328,7 @@ impl Worker {
     /// Flushes what has been acknowledged, gives up the lease, and closes everything.
     fn stop(mut self) -> Result<()> {
         if let Some(door) = &mut self.door {
-            self.watcher.poller.remove(&door.listener)?;
-            door.detach("the device is stopping", &mut self.initiator);
+            door.leave(&mut self.initiator);
         }
         let deadline = Instant::now() + STOP_PATIENCE;
         loop {

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Role, Service, UP};
 use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeState};
-use crate::daemon::Listener;
 use crate::site::check_name;
+use crate::supervisor::Listener;
 
 /// The most devices in one catalog.
 const MAX_DEVICES: usize = 4096;

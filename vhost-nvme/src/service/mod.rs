@@ -14,6 +14,7 @@ mod volumes;
 mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
@@ -27,8 +28,9 @@ pub use jobs::{DamagedBlocks, Job, Progress};
 
 use self::jobs::Jobs;
 use crate::catalog::{DeviceRecord, State};
-use crate::daemon::{Device, Handle, Listener, Options, Pin};
+use crate::daemon::{Device, Handle, Options, Pin};
 use crate::site::Site;
+use crate::supervisor::parent;
 use crate::sync::lock;
 
 /// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
@@ -102,13 +104,17 @@ impl Service {
         running.or(stored.map(|path| path.to_string_lossy().into_owned()))
     }
 
-    /// Starts a device for the VMMs that come to `listener`.
-    pub fn start(self: &Arc<Self>, name: &str, listener: Listener) -> Result<()> {
+    /// Starts a device for the VMMs that come to `socket`, and returns its absolute path.
+    pub fn start(self: &Arc<Self>, name: &str, socket: &Path) -> Result<String> {
+        let parent = parent().context("only a daemon runs devices")?;
+        let entrance =
+            parent.listen(self.site.catalog.cached().device(name)?, socket, self.options.poll)?;
+        let path = entrance.path.clone();
         let settings = (self.options.clone(), self.manager(name));
-        let device = Device::start(&self.site, name, Some(listener), settings)?;
+        let device = Device::start(&self.site, name, Some(entrance), settings)?;
         let pin = (self.role == Role::Serve).then(|| device.handle.pin());
         lock(&self.devices).insert(name.to_owned(), Running { device, _pin: pin });
-        Ok(())
+        Ok(path)
     }
 
     /// Starts and stops devices as the catalog says, and has the others look at it.
@@ -122,13 +128,14 @@ impl Service {
             };
             let over: Vec<_> = lock(&self.devices).extract_if(.., is_over).collect();
             drop(over);
+            let wanted = self.own_devices(&state).map(|device| device.id).collect();
+            self.note("the supervisor", parent().map_or(Ok(()), |parent| parent.retain(wanted)));
             lock(&self.problems).retain(|what, _| {
                 what.strip_prefix("device ").is_none_or(|name| state.devices.contains_key(name))
             });
             for device in self.own_devices(&state).filter(|it| self.handle(&it.name).is_none()) {
                 let socket = device.socket.as_ref().map(|path| self.site.dir().join(path));
-                let started = Listener::bind(&socket.unwrap_or_default())
-                    .and_then(|listener| self.start(&device.name, listener));
+                let started = self.start(&device.name, &socket.unwrap_or_default()).map(drop);
                 self.note(&format!("device {}", device.name), started);
             }
         }

@@ -1,16 +1,17 @@
 //! Finding the user's key, and the volume keys that it wraps.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
 use vhost_nvme_crypto::keywrap::WrappingKey;
 use vhost_nvme_crypto::xts::{Xts, XtsKey};
+use zeroize::Zeroizing;
 
 use super::Site;
 use super::key_file::{self, Secret};
 use crate::catalog::{Keys, State, VolumeRecord};
+use crate::supervisor::parent;
 use crate::sync::lock;
 
 /// The key file that is made when the user brings none.
@@ -18,25 +19,40 @@ const OWN_KEY: &str = "key";
 /// The settings that say where the key is: the one in use, and one that may have replaced it.
 const KEY_FILE: &str = "key-file";
 const NEXT_KEY_FILE: &str = "next-key-file";
+const KEEPSAKE: &str = "wrapping key";
 
 /// The user's key, as derived with one salt.
 #[derive(Clone)]
 pub(super) struct Unlocked {
     salt: [u8; 16],
-    key: Arc<WrappingKey>,
+    stretched: Zeroizing<[u8; 32]>,
 }
 
 impl Unlocked {
     fn derive(secret: &Secret, salt: [u8; 16]) -> Result<Self> {
-        Ok(Self { salt, key: Arc::new(WrappingKey::derive(secret, &salt)?) })
+        Ok(Self { salt, stretched: WrappingKey::stretch(secret, &salt)? })
+    }
+
+    /// The key that an earlier worker had. Deriving it again would make guests wait, and its file
+    /// may have been a pipe.
+    pub(super) fn inherited() -> Option<Self> {
+        let bytes = parent()?.remembered(KEEPSAKE)?;
+        let (&salt, rest) = bytes.split_first_chunk()?;
+        Some(Self { salt, stretched: Zeroizing::new(rest.try_into().ok()?) })
+    }
+
+    /// Leaves it for later workers.
+    fn bequeathed(self) -> Result<Self> {
+        let bytes = Zeroizing::new([&self.salt[..], &*self.stretched].concat());
+        parent().map_or(Ok(()), |parent| parent.remember(KEEPSAKE, &bytes)).map(|()| self)
     }
 
     fn unwrap(&self, wrapped: &str) -> Option<XtsKey> {
-        self.key.unwrap(&hex::decode(wrapped).ok()?).ok()
+        WrappingKey::from_stretched(&self.stretched).unwrap(&hex::decode(wrapped).ok()?).ok()
     }
 
     fn wrap(&self, key: &XtsKey) -> String {
-        hex::encode(self.key.wrap(key))
+        hex::encode(WrappingKey::from_stretched(&self.stretched).wrap(key))
     }
 
     fn opens(&self, keys: &Keys) -> bool {
@@ -60,7 +76,7 @@ impl Site {
     /// Reads the user's key from `path`, checks it, and remembers where it is.
     pub fn unlock_with(&self, path: &Path) -> Result<()> {
         let keys = &self.catalog.cached().keys;
-        *lock(&self.key) = Some(try_key(path, keys)?);
+        *lock(&self.key) = Some(try_key(path, keys)?.bequeathed()?);
         let lasting = self.lasting_key_path(path)?;
         if lasting.is_some() || keys.wrapped.is_empty() {
             self.settings.set_setting(KEY_FILE, lasting.map(Into::into))?;
@@ -101,7 +117,7 @@ impl Site {
                 Unlocked::derive(&self.own_secret()?, keys.salt)?
             }
         };
-        Ok(known.insert(key).clone())
+        Ok(known.insert(key.bequeathed()?).clone())
     }
 
     fn own_secret(&self) -> Result<Secret> {
@@ -161,7 +177,7 @@ impl Site {
                 })
                 .context("cannot change the key")?;
         }
-        *lock(&self.key) = Some(new);
+        *lock(&self.key) = Some(new.bequeathed()?);
         self.settings.set_setting(KEY_FILE, lasting)?;
         self.settings.set_setting(NEXT_KEY_FILE, None)
     }

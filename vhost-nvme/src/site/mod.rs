@@ -34,6 +34,7 @@ use self::targets::Credentials;
 use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, Sqlite};
 use crate::daemon::Term;
 use crate::meters::{TargetMeters, VolumeMeters};
+use crate::supervisor::parent;
 use crate::sync::{FileLock, lock};
 
 const CATALOG: &str = "catalog.sqlite";
@@ -83,7 +84,7 @@ impl Site {
     /// Takes `dir` for this process alone, making it if need be.
     pub fn open(dir: &Path, home: Home<'_>, reach: Reach) -> Result<Self> {
         create_site(dir)?;
-        let lock = FileLock::take(&dir.join(DAEMON_LOCK), false)?.ok_or(InUse(dir.into()))?;
+        let lock = take_lock(dir, false)?.ok_or(InUse(dir.into()))?;
         ensure!(
             !matches!(home, Home::Memory) || !dir.join(CATALOG).exists(),
             "{dir:?} holds stored volumes, which --memory would hide; drop --memory, or choose \
@@ -95,7 +96,7 @@ impl Site {
     /// Opens `dir` beside a daemon that has called [`Site::share`], to take its guest over.
     pub fn open_incoming(dir: &Path, reach: Reach) -> Result<Self> {
         Self::check_exists(dir)?;
-        let lock = FileLock::take(&dir.join(DAEMON_LOCK), true)?.with_context(|| {
+        let lock = take_lock(dir, true)?.with_context(|| {
             format!("{dir:?} is in use by a vhost-nvme whose guest cannot migrate; that takes --device blk")
         })?;
         let site = Self::new(dir, Home::Sqlite, reach, lock)?;
@@ -121,7 +122,7 @@ impl Site {
             catalog,
             is_shared,
             term,
-            key: Mutex::default(),
+            key: Mutex::new(Unlocked::inherited()),
             reach,
             credentials: Mutex::default(),
             finder: Mutex::default(),
@@ -143,6 +144,10 @@ impl Site {
 
     pub fn dir(&self) -> &Path {
         &self.dir
+    }
+
+    pub fn is_in_memory(&self) -> bool {
+        self.memory
     }
 
     /// Lets the destination of a migration open the directory too.
@@ -212,6 +217,23 @@ impl Site {
     fn stored_path(&self, setting: &str) -> Result<Option<PathBuf>> {
         Ok(self.settings.setting(setting)?.map(|path| self.dir.join(path)))
     }
+}
+
+/// Takes the directory's lock. A supervisor keeps it from one worker to the next.
+fn take_lock(dir: &Path, shared: bool) -> Result<Option<FileLock>> {
+    let take = || FileLock::take(&dir.join(DAEMON_LOCK), shared);
+    let Some(parent) = parent() else { return take() };
+    if let Some(file) = parent.kept(DAEMON_LOCK) {
+        return Ok(Some(FileLock(file)));
+    }
+    // The worker of a daemon that was killed outlives it by some milliseconds.
+    for _ in 0..100 {
+        if let Some(lock) = take()? {
+            return parent.keep(DAEMON_LOCK, &lock.0).map(|()| Some(lock));
+        }
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    Ok(None)
 }
 
 /// Opens a directory's catalog, and says whether it is in etcd. It never changes places.

@@ -20,7 +20,7 @@ use super::message::Header;
 pub const MAX_DATA: usize = 64 * 1024;
 const MAX_MESSAGE: usize = MAX_DATA + 64;
 /// More than any message can use: one for each MSI-X vector.
-const MAX_FDS: usize = 128;
+pub const MAX_FDS: usize = 128;
 
 /// Why a connection ends.
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +31,8 @@ pub enum Hangup {
     BadSize(u32),
     #[error("its descriptors did not all arrive; raise the limit on open files (ulimit -n)")]
     TooManyFds,
+    #[error("{0}")]
+    Other(&'static str),
     #[error("its socket failed ({0})")]
     Io(#[from] io::Error),
 }
@@ -49,6 +51,9 @@ pub struct Message<'a> {
     pub body: &'a [u8],
     pub fds: Vec<OwnedFd>,
 }
+
+/// A message's bytes, and its descriptors.
+type Framed<'a> = (&'a [u8], Vec<OwnedFd>);
 
 pub struct Inbox {
     buffer: Vec<u8>,
@@ -97,21 +102,33 @@ impl Inbox {
         if received.bytes == 0 { Err(Hangup::Closed) } else { Ok(()) }
     }
 
-    /// The next message, if all of it has arrived.
-    pub fn take(&mut self) -> Result<Option<Message<'_>>, Hangup> {
-        let Ok((header, rest)) = Header::read_from_prefix(&self.buffer[self.start..self.end])
-        else {
+    /// The next message and its descriptors, if all of it has arrived. `length` reads its header.
+    pub fn take_sized(
+        &mut self,
+        length: impl Fn(&[u8]) -> Result<Option<usize>, Hangup>,
+    ) -> Result<Option<Framed<'_>>, Hangup> {
+        let waiting = &self.buffer[self.start..self.end];
+        let Some(bytes) = length(waiting)?.and_then(|length| waiting.get(..length)) else {
             return Ok(None);
         };
-        let size = header.size as usize;
-        if !(size_of::<Header>()..=MAX_MESSAGE).contains(&size) {
-            return Err(Hangup::BadSize(header.size));
-        }
-        let Some(body) = rest.get(..size - size_of::<Header>()) else { return Ok(None) };
-        self.start += size;
+        self.start += bytes.len();
         let count = self.fds.partition_point(|(end, _)| *end <= self.start);
-        Ok(Some(Message { header, body, fds: self.fds.drain(..count).map(|(_, fd)| fd).collect() }))
+        Ok(Some((bytes, self.fds.drain(..count).map(|(_, fd)| fd).collect())))
     }
+
+    /// The same, for vfio-user.
+    pub fn take(&mut self) -> Result<Option<Message<'_>>, Hangup> {
+        Ok(self.take_sized(message_length)?.and_then(|(bytes, fds)| {
+            Header::read_from_prefix(bytes).ok().map(|(header, body)| Message { header, body, fds })
+        }))
+    }
+}
+
+/// The length of the vfio-user message that `bytes` start, once they tell.
+pub fn message_length(bytes: &[u8]) -> Result<Option<usize>, Hangup> {
+    let Ok((Header { size, .. }, _)) = Header::read_from_prefix(bytes) else { return Ok(None) };
+    let is_possible = (size_of::<Header>()..=MAX_MESSAGE).contains(&(size as usize));
+    is_possible.then_some(Some(size as usize)).ok_or(Hangup::BadSize(size))
 }
 
 /// One reply at a time. While it waits for room, no request is read.
@@ -146,13 +163,8 @@ impl Outbox {
         self.fd = Some(fd);
     }
 
-    /// Ends the reply to `request`, or drops it if none is wanted.
+    /// Ends the reply to `request`. The relay drops it if the VMM wants none.
     pub fn finish(&mut self, request: Header, result: Result<(), Errno>) {
-        if request.flags & Header::NO_REPLY != 0 {
-            self.bytes.clear();
-            self.fd = None;
-            return;
-        }
         let (error, errno) = result.map_or_else(|e| (Header::ERROR, e.raw_os_error()), |()| (0, 0));
         let (size, flags) = (self.bytes.len() as u32, Header::REPLY | error);
         let header = Header { size, flags, errno: errno as u32, ..request };

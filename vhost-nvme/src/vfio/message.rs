@@ -3,6 +3,7 @@
 use vhost_nvme_spec::{open_enum, wire_struct};
 
 open_enum! {
+    /// The last is not the protocol's. With it a relay ends its replay.
     pub Request: u16 {
         VERSION = 1,
         DMA_MAP = 2,
@@ -14,6 +15,7 @@ open_enum! {
         REGION_READ = 9,
         REGION_WRITE = 10,
         DEVICE_RESET = 13,
+        RESUME = 0xfffe,
     }
 }
 
@@ -69,7 +71,15 @@ wire_struct! {
 impl DmaUnmap {
     pub const DIRTY_BITMAP: u32 = 1 << 0;
     /// Linux and QEMU use bit 1, and the `vfio_user` crate bit 2.
-    pub const ALL: u32 = 0b110;
+    const ALL: u32 = 0b110;
+
+    /// Every region that these addresses touch goes.
+    pub fn range(self) -> std::ops::Range<u64> {
+        match self.flags & Self::ALL {
+            0 => self.address..self.address.saturating_add(self.size),
+            _ => 0..u64::MAX,
+        }
+    }
 }
 
 wire_struct! {

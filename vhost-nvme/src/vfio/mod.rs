@@ -1,12 +1,13 @@
 //! A vfio-user server for one PCI function. It knows nothing of NVMe.
 
 mod channel;
-mod message;
+pub mod message;
 mod session;
 
 use std::ops::Range;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
+pub use channel::{Hangup, Inbox, MAX_FDS, message_length};
 pub use session::Session;
 
 use crate::guest_memory::GuestMemory;
@@ -41,6 +42,12 @@ pub trait Function {
 
     /// A VMM has introduced itself.
     fn power_on(&mut self);
+
+    /// All that an earlier process had of the VMM's has been given again.
+    fn resume(&mut self);
+
+    /// Makes what a request has changed outlast this process, before the request is answered.
+    fn commit(&mut self);
 
     /// The whole machine is being reset.
     fn reset(&mut self);

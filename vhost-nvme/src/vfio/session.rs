@@ -13,8 +13,8 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::channel::{Hangup, Inbox, MAX_DATA, Message, Outbox};
 use super::message::{
-    BAR0_REGION, CONFIG_REGION, DeviceInfo, DmaMap, DmaUnmap, ERROR_IRQ, Header, IRQS, IrqInfo,
-    MSIX_IRQ, REGIONS, RegionAccess, RegionInfo, Request, SetIrqs, SparseMmap, Version,
+    BAR0_REGION, CONFIG_REGION, DeviceInfo, DmaMap, DmaUnmap, ERROR_IRQ, IRQS, IrqInfo, MSIX_IRQ,
+    REGIONS, RegionAccess, RegionInfo, Request, SetIrqs, SparseMmap, Version,
 };
 use super::{Function, Space};
 use crate::guest_memory::Region;
@@ -29,6 +29,8 @@ pub struct Session {
     inbox: Inbox,
     outbox: Outbox,
     greeted: bool,
+    /// Whether the relay has yet to end its replay.
+    resuming: bool,
     throttle: Throttle,
 }
 
@@ -39,14 +41,10 @@ impl AsFd for Session {
 }
 
 impl Session {
-    pub fn new(socket: UnixStream) -> Self {
+    /// With `is_resumed`, the VMM has introduced itself to an earlier process.
+    pub fn new(socket: UnixStream, is_resumed: bool) -> Self {
         let (inbox, outbox, throttle) = Default::default();
-        Self { socket, inbox, outbox, greeted: false, throttle }
-    }
-
-    /// Whether the peer has introduced itself as a VMM.
-    pub fn is_greeted(&self) -> bool {
-        self.greeted
+        Self { socket, inbox, outbox, greeted: is_resumed, resuming: is_resumed, throttle }
     }
 
     /// Whether the peer has sent anything, unlike one that only looks for a listener.
@@ -68,10 +66,6 @@ impl Session {
             && let Some(message) = self.inbox.take()?
         {
             let header = message.header;
-            if header.flags & Header::TYPE != 0 {
-                // A reply, although this server asks nothing.
-                continue;
-            }
             self.outbox.begin();
             let result = match (header.request, self.greeted) {
                 (Request::VERSION, false) => greet(message.body, &mut self.outbox).map(|()| {
@@ -80,6 +74,10 @@ impl Session {
                     tracing::info!("a VMM is attached");
                 }),
                 (Request::VERSION, true) | (_, false) => Err(Errno::INVAL),
+                (Request::RESUME, _) if std::mem::take(&mut self.resuming) => {
+                    function.resume();
+                    Ok(())
+                }
                 _ => answer(message, function, &mut self.outbox),
             };
             if let Err(errno) = result
@@ -87,6 +85,7 @@ impl Session {
             {
                 tracing::warn!("refused the VMM's request {:?}: {errno}", header.request);
             }
+            function.commit();
             self.outbox.finish(header, result);
             self.outbox.flush(&self.socket)?;
         }
@@ -120,11 +119,8 @@ fn answer<F: Function>(
         Request::DMA_UNMAP => {
             let unmap: DmaUnmap = parse(body)?;
             reply.push(unmap.as_bytes());
-            if unmap.flags & DmaUnmap::ALL != 0 {
-                function.memory().unmap(0, u64::MAX);
-            } else {
-                function.memory().unmap(unmap.address, unmap.size);
-            }
+            let gone = unmap.range();
+            function.memory().unmap(gone.start, gone.end - gone.start);
             if unmap.flags & DmaUnmap::DIRTY_BITMAP == 0 { Ok(()) } else { Err(Errno::NOTSUP) }
         }
         Request::DEVICE_GET_INFO => {

@@ -3,6 +3,8 @@
 //! The guest can change any byte at any time, so no reference into it ever exists: bytes are
 //! copied out once, and looked at only in our own memory.
 
+mod truncation;
+
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -11,6 +13,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
+
+pub use truncation::{has_shrunk, survive_truncation};
 
 use crate::shared_memory::mappable_length;
 
@@ -95,7 +99,7 @@ impl GuestMemory {
             visit(pointer, done, part);
             done += part;
         }
-        Ok(())
+        if has_shrunk() { Err(BadAddress::Unmapped) } else { Ok(()) }
     }
 
     /// Checks that a range can be read, and also written if `write`.

@@ -13,6 +13,18 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 /// The longest path in a `sockaddr_un`.
 const MAX_PATH: usize = 107;
+const CURE: &str = "choose another with --socket";
+
+/// A socket's path as a VMM is told it.
+pub(super) fn spell(path: &Path) -> Result<String> {
+    let absolute = std::path::absolute(path).context("--socket is empty")?;
+    let path = absolute.to_str().filter(|text| !text.contains(char::is_control));
+    let path = path.with_context(|| {
+        format!("the socket's path {absolute:?} is not text that a VMM takes; {CURE}")
+    })?;
+    ensure!(path.len() <= MAX_PATH, "the socket's path {path:?} is over 107 bytes; {CURE}");
+    Ok(path.to_owned())
+}
 
 /// A listening socket, whose file goes when it does.
 pub struct Listener {
@@ -23,13 +35,7 @@ pub struct Listener {
 impl Listener {
     /// Listens at `path`, replacing a socket that nobody listens on.
     pub fn bind(path: &Path) -> Result<Self> {
-        let absolute = std::path::absolute(path).context("--socket is empty")?;
-        let cure = "choose another with --socket";
-        let path = absolute.to_str().filter(|text| !text.contains(char::is_control));
-        let path = path.with_context(|| {
-            format!("the socket's path {absolute:?} is not text that a VMM takes; {cure}")
-        })?;
-        ensure!(path.len() <= MAX_PATH, "the socket's path {path:?} is over 107 bytes; {cure}");
+        let (path, cure) = (&spell(path)?, CURE);
         if let Ok(metadata) = fs::symlink_metadata(path) {
             ensure!(metadata.file_type().is_socket(), "{path:?} exists, and is no socket; {cure}");
             ensure!(is_stale(path)?, "the socket {path:?} is in use by another process; {cure}");
@@ -39,11 +45,6 @@ impl Listener {
             .with_context(|| format!("cannot listen at {path:?}; {cure}"))?;
         socket.set_nonblocking(true)?;
         Ok(Self { socket, path: path.to_owned() })
-    }
-
-    /// Its absolute path.
-    pub fn path(&self) -> &str {
-        &self.path
     }
 
     pub(super) fn accept(&self) -> std::io::Result<Option<UnixStream>> {

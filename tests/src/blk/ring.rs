@@ -1,6 +1,6 @@
 //! The driver's side of a split ring, and of virtio-blk's requests (virtio 1.2, 2.7 and 5.2).
 
-use vhost_nvme_tests::driver::Memory;
+use crate::driver::Memory;
 use vmm_sys_util::eventfd::{EFD_NONBLOCK, EventFd};
 
 pub const ENTRIES: u16 = 128;

@@ -1,0 +1,113 @@
+//! `vhost-nvme upgrade`, from both ends. It goes to the supervisor's own socket, so it works even
+//! while no worker can start.
+
+use std::fs;
+use std::io::Read;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::net::SendFlags;
+
+use super::channel::send_with;
+use super::child::Binary;
+use crate::controller::STATE_VERSION;
+use crate::sync::{FileLock, short_path};
+use crate::vfio::Inbox;
+
+const SOCKET: &str = "supervisor.sock";
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a worker's binary must have in common with its supervisor's.
+pub fn compatibility() -> String {
+    format!("vhost-nvme worker: messages 1, controller state {STATE_VERSION}\n")
+}
+
+/// Checks that a binary can be a worker, before the one that runs is stopped for it.
+pub(super) fn check(binary: &Binary) -> Result<()> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let mut command = binary.command(None);
+    command.arg("worker-version").stdin(Stdio::null()).stderr(Stdio::null());
+    let mut process = command
+        .stdout(std::os::fd::OwnedFd::from(theirs))
+        .spawn()
+        .context("the daemon's user cannot run it")?;
+    drop(command);
+    let mut said = String::new();
+    // Whatever went wrong, it has not said the right thing.
+    let _ = ours
+        .set_read_timeout(Some(PATIENCE))
+        .and_then(|()| ours.take(200).read_to_string(&mut said));
+    let _ = process.kill().and_then(|()| process.wait());
+    ensure!(
+        said == compatibility(),
+        "it cannot take running guests over, for it says {said:?} and not {:?}; name another \
+         binary, or restart the daemon",
+        compatibility()
+    );
+    Ok(())
+}
+
+/// The supervisor's socket, whose file goes when this does.
+pub(super) struct Desk {
+    listener: UnixListener,
+    path: PathBuf,
+    _lock: FileLock,
+}
+
+impl Desk {
+    /// Listens, unless the other end of a migration still does.
+    pub(super) fn open(dir: &Path) -> Option<Self> {
+        let lock = FileLock::take(&dir.join("supervisor.lock"), false).ok()??;
+        let (path, (_dir, short)) = (dir.join(SOCKET), short_path(dir, SOCKET).ok()?);
+        let _ = fs::remove_file(&path);
+        let listener = UnixListener::bind(short).ok()?;
+        listener.set_nonblocking(true).ok().map(|()| Self { listener, path, _lock: lock })
+    }
+
+    pub(super) fn accept(&self) -> Option<UnixStream> {
+        self.listener.accept().ok().map(|(client, _)| client)
+    }
+}
+
+impl AsFd for Desk {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for Desk {
+    fn drop(&mut self) {
+        // One that is left behind is replaced at the next start.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Takes the binary that a client sends, as a descriptor with one byte, and tells it the outcome.
+pub(super) fn answer(client: UnixStream, upgrade: impl FnOnce(Binary) -> Result<u32>) {
+    let mut inbox = Inbox::default();
+    let _ = client.set_read_timeout(Some(PATIENCE));
+    let _ = rustix::net::recv(&client, &mut [0; 1], rustix::net::RecvFlags::PEEK);
+    let message = inbox.fill(&client).and_then(|()| inbox.take_sized(|_| Ok(Some(1))));
+    let binary = message.ok().flatten().and_then(|(_, mut fds)| fds.pop()).map(Binary);
+    let outcome =
+        binary.context("no binary came").and_then(upgrade).map_err(|error| format!("{error:#}"));
+    // The client may have given up.
+    let _ = serde_json::to_writer(&client, &outcome);
+}
+
+/// Has the daemon of `dir` run `binary`, or this one, and returns the new worker's process.
+pub fn request_upgrade(dir: &Path, binary: Option<&Path>) -> Result<u32> {
+    let binary = binary.map_or_else(Binary::own, Binary::open)?;
+    let socket = short_path(dir, SOCKET).and_then(|(_dir, path)| UnixStream::connect(path));
+    let socket = socket.with_context(|| {
+        format!("no daemon is running in {dir:?}; start the new binary instead")
+    })?;
+    send_with(&socket, &[0], &[binary.0.as_fd()], SendFlags::empty())?;
+    let outcome: Result<u32, String> =
+        serde_json::from_reader(&socket).context("the daemon has gone away")?;
+    outcome.map_err(|error| anyhow!(error)).context("cannot upgrade")
+}

@@ -1,0 +1,149 @@
+//! What a relay keeps of a vfio-user connection: the guest's memory, the interrupts, and the files
+//! that hold the controller's state.
+//!
+//! QEMU allows a reply 5 s. Register accesses only change that state, so while there is no worker
+//! a controller of the relay's own answers them.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::rc::{Rc, Weak};
+
+use uuid::Uuid;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::channel::Wish;
+use super::relay::{Break, Protocol, Sink, StandIn};
+use crate::controller::{Controller, Health};
+use crate::vfio::message::{DmaMap, DmaUnmap, Header, MSIX_IRQ, Request, SetIrqs};
+use crate::vfio::{Hangup, Session, message_length};
+
+/// The most files that a guest's memory can be in.
+const MAX_FILES: usize = 1024;
+
+pub(super) struct VfioUser {
+    files: Vec<File>,
+    is_greeted: bool,
+    /// By address.
+    maps: BTreeMap<u64, (DmaMap, Option<Rc<OwnedFd>>)>,
+    /// One descriptor for each file and way of opening it, however many maps use that.
+    backings: BTreeMap<(u64, u64, u32), Weak<OwnedFd>>,
+    interrupts: BTreeMap<u32, OwnedFd>,
+}
+
+fn message(request: Request, body: &(impl IntoBytes + Immutable)) -> Vec<u8> {
+    let size = (size_of::<Header>() + size_of_val(body)) as u32;
+    [Header { request, size, ..Header::default() }.as_bytes(), body.as_bytes()].concat()
+}
+
+fn parse<T: FromBytes>(bytes: &[u8]) -> Option<T> {
+    T::read_from_prefix(bytes).ok().map(|(value, _)| value)
+}
+
+impl VfioUser {
+    pub(super) fn new(wish: &Wish) -> io::Result<Self> {
+        let (maps, backings, interrupts) = Default::default();
+        Ok(Self {
+            files: Controller::files(wish.poll)?,
+            is_greeted: false,
+            maps,
+            backings,
+            interrupts,
+        })
+    }
+
+    fn backing(&mut self, fd: OwnedFd) -> Result<Rc<OwnedFd>, Break> {
+        let (stat, flags) = (rustix::fs::fstat(&fd)?, rustix::fs::fcntl_getfl(&fd)?);
+        let key = (stat.st_dev, stat.st_ino, flags.bits());
+        if let Some(known) = self.backings.get(&key).and_then(Weak::upgrade) {
+            return Ok(known);
+        }
+        self.backings.retain(|_, backing| backing.strong_count() > 0);
+        if self.backings.len() == MAX_FILES {
+            return Err(Hangup::Other("its guest's memory is in over 1,024 files").into());
+        }
+        let new = Rc::new(fd);
+        self.backings.insert(key, Rc::downgrade(&new));
+        Ok(new)
+    }
+}
+
+impl Protocol for VfioUser {
+    const WORKER_TICKS: Option<u32> = Some(14);
+
+    fn length(bytes: &[u8]) -> Result<Option<usize>, Hangup> {
+        message_length(bytes)
+    }
+
+    fn prepare(request: &mut [u8]) -> Option<bool> {
+        // A reply is dropped, since this server asks nothing.
+        let header = parse::<Header>(request).filter(|header| header.flags & Header::TYPE == 0)?;
+        Header { flags: header.flags & !Header::NO_REPLY, ..header }
+            .write_to_prefix(request)
+            .ok()?;
+        Some(header.flags & Header::NO_REPLY == 0)
+    }
+
+    fn note(&mut self, request: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), Break> {
+        let (body, mut fds) = (&request[size_of::<Header>()..], fds.into_iter());
+        let answer = parse::<Header>(answer).ok_or(Break::Over)?;
+        // Memory is unmapped even if the request asked for more than that.
+        if let Some(unmap) =
+            parse::<DmaUnmap>(body).filter(|_| answer.request == Request::DMA_UNMAP)
+        {
+            let gone = unmap.range();
+            self.maps.retain(|_, (map, _)| {
+                map.address + map.size <= gone.start || gone.end <= map.address
+            });
+        }
+        match (answer.request, parse::<DmaMap>(body), parse::<SetIrqs>(body)) {
+            _ if answer.flags & Header::ERROR != 0 => {}
+            (Request::VERSION, ..) => self.is_greeted = true,
+            (Request::DMA_MAP, Some(map), _) => {
+                let backing = fds.next().map(|fd| self.backing(fd)).transpose()?;
+                self.maps.insert(map.address, (map, backing));
+            }
+            (Request::DEVICE_SET_IRQS, _, Some(set)) if set.index == MSIX_IRQ => {
+                let is_all = set.flags == SetIrqs::TRIGGER_NONE;
+                let vectors = set.start..set.start.saturating_add(set.count);
+                self.interrupts.retain(|vector, _| !is_all && !vectors.contains(vector));
+                self.interrupts.extend(vectors.zip(fds));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn is_greeted(&self) -> bool {
+        self.is_greeted
+    }
+
+    fn files(&self) -> Vec<BorrowedFd<'_>> {
+        self.files.iter().map(AsFd::as_fd).collect()
+    }
+
+    fn replay(&self, sink: &mut Sink<'_>) -> Result<(), Break> {
+        if !self.is_greeted {
+            return Ok(());
+        }
+        for (map, backing) in self.maps.values() {
+            sink(&message(Request::DMA_MAP, map), backing.as_ref().map(AsFd::as_fd).as_slice())?;
+        }
+        for (&start, eventfd) in &self.interrupts {
+            let (argsz, flags) = (size_of::<SetIrqs>() as u32, SetIrqs::TRIGGER_EVENTFD);
+            let set = SetIrqs { argsz, flags, index: MSIX_IRQ, start, count: 1 };
+            sink(&message(Request::DEVICE_SET_IRQS, &set), &[eventfd.as_fd()])?;
+        }
+        sink(&message(Request::RESUME, &()), &[])
+    }
+
+    fn stand_in(&self, socket: UnixStream) -> io::Result<Option<StandIn>> {
+        let mut controller = Controller::new(Uuid::nil(), Health::default());
+        let files = self.files.iter().map(File::try_clone).collect::<Result<_, _>>()?;
+        controller.attach(files, self.is_greeted)?;
+        let mut session = Session::new(socket, self.is_greeted);
+        Ok(Some(Box::new(move || session.serve(&mut controller))))
+    }
+}
