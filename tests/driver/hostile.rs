@@ -100,7 +100,8 @@ fn a_thousand_attachments_leave_no_descriptor_and_no_mapping() {
                 "POST /v1/volumes/it/{verb} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}",
                 body.len()
             );
-            assert_eq!(host.send(request.as_bytes()).0, 200);
+            let (status, answer) = host.send(request.as_bytes());
+            assert_eq!(status, 200, "{verb}: {answer}");
         }
     };
     let before = holdings(host.daemon());

@@ -118,10 +118,16 @@ impl Cli {
             Command::Status(listing) => listing.show("GET /v1/status", "", status::describe),
             Command::Upgrade { dir, binary } => request_upgrade(&dir.dir, binary.as_deref())
                 .map(|process| say(&format!("Worker {process} runs the new binary.\n"))),
-            Command::WorkerVersion => Ok(say(&compatibility())),
+            Command::WorkerVersion => {
+                say(&compatibility());
+                Ok(())
+            }
             Command::Top(top) => top.run(),
             Command::Metrics(dir) => dir.look()?.run(Client::metrics).map(|text| say(&text)),
-            Command::Openapi => Ok(say(&api::document())),
+            Command::Openapi => {
+                say(&api::document());
+                Ok(())
+            }
             Command::Volume(volume) => volume.run(),
             Command::Discovery(discovery) => discovery.run(),
             Command::Zone(zone) => zone.run(),

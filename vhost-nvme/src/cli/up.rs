@@ -185,8 +185,10 @@ impl Up {
         let (state, targets) = (site.catalog.cached(), site.or_discovered(&self.targets)?);
         if !targets.is_empty() {
             // Those that an earlier try chose hold nothing.
-            site.catalog
-                .change(|it| Ok(state.targets.keys().for_each(|&old| it.remove_target(old))))?;
+            site.catalog.change(|it| {
+                state.targets.keys().for_each(|&old| it.remove_target(old));
+                Ok(())
+            })?;
             site.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
         } else if let Some((stored, _)) = state.block_format() {
             ensure!(

@@ -167,15 +167,17 @@ impl Desk {
     fn acquire(&mut self) -> Result<()> {
         let catalog = &self.site.catalog;
         let lease = catalog.change(|state| {
-            let gone = "the device has been deleted";
-            let holder = device_in(state, self.device).context(gone)?.holder;
+            // A device that has been deleted is about to be stopped.
+            let Some(holder) = device_in(state, self.device).map(|it| it.holder) else {
+                return Ok(None);
+            };
             if let Some(holder) = holder.filter(|&holder| holder != catalog.me)
                 && catalog.is_alive(holder)?
             {
                 return Ok(None);
             }
             let (epoch, device) =
-                (state.next_epoch(), device_in(state, self.device).context(gone)?);
+                (state.next_epoch(), device_in(state, self.device).context("the device has gone")?);
             // The unflushed writes stay on record, in case this writer is killed before it flushes.
             let legacy = device.legacy.clone();
             (device.holder, device.epoch, device.legacy.unsettled) =

@@ -91,7 +91,8 @@ impl Service {
         self.site.catalog.change(|state| {
             let device = state.device_mut(name)?;
             ensure!(device.kind == DeviceKind::Nvme, "only an NVMe guest can make namespaces");
-            Ok(device.quota = quota)
+            device.quota = quota;
+            Ok(())
         })?;
         self.publish(Some(name))
     }
@@ -112,7 +113,8 @@ impl Service {
                 );
             }
             self.ensure_stopped(state, device, "delete it there")?;
-            Ok(drop(state.devices.remove(name)))
+            state.devices.remove(name);
+            Ok(())
         })?;
         self.publish(None)
     }
@@ -165,7 +167,8 @@ impl Service {
             handle.without(id, || {
                 catalog.change(|state| {
                     ensure!(state.epoch_in(&device, name) == epoch, "another host has detached it");
-                    Ok(unlink(state, name))
+                    unlink(state, name);
+                    Ok(())
                 })
             })?;
             return self.publish(None);
@@ -218,6 +221,9 @@ impl Service {
         let state = self.site.catalog.cached();
         let Some(device) = state.devices.get(UP) else { return Ok(()) };
         device.namespaces.values().try_for_each(|attachment| self.detach(&attachment.volume))?;
-        self.site.catalog.change(|state| Ok(drop(state.devices.remove(UP))))
+        self.site.catalog.change(|state| {
+            state.devices.remove(UP);
+            Ok(())
+        })
     }
 }

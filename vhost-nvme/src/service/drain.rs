@@ -46,7 +46,7 @@ impl Service {
                     state.targets.values().any(|it| !it.draining) || state.volumes.is_empty(),
                     "its chunks have nowhere to go; `vhost-nvme target add` adds a target"
                 );
-                Ok(progress.set_total(state.allocated_on(index)))
+                progress.set_total(state.allocated_on(index)); Ok(())
             })?;
             loop {
                 service.drain_some(progress, lose_damaged).context(
@@ -99,7 +99,8 @@ impl Service {
             if let Some(volume) = state.volumes.values().find(|volume| volume.uses(index)) {
                 bail!("it holds part of volume {:?}; use `vhost-nvme target drain`", volume.name);
             }
-            Ok(state.remove_target(index))
+            state.remove_target(index);
+            Ok(())
         })
     }
 

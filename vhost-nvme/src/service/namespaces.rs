@@ -60,7 +60,10 @@ impl Service {
                 nsid = self.create_for_guest(device, bytes, format)?
             }
             Request::Activate(id, active) => {
-                catalog.change(|state| Ok(guests_own(state, device, id)?.active = active))?;
+                catalog.change(|state| {
+                    guests_own(state, device, id)?.active = active;
+                    Ok(())
+                })?;
             }
             Request::Delete(ids) => {
                 for id in ids {
@@ -70,7 +73,8 @@ impl Service {
                     handle.without(id, || {
                         catalog.change(|state| {
                             guests_own(state, device, id)?;
-                            Ok(state.delete_volume(&name, catalog.me))
+                            state.delete_volume(&name, catalog.me);
+                            Ok(())
                         })
                     })?;
                 }

@@ -40,7 +40,10 @@ impl Service {
                 );
                 Pipe::new(&loan).run(Duty::Read, blocks_of(&piece.0), |block| {
                     match met_damage(&block) {
-                        true => Ok(damaged.push(block.0.lba)),
+                        true => {
+                            damaged.push(block.0.lba);
+                            Ok(())
+                        }
                         false => succeeded(block).map(drop),
                     }
                 })

@@ -65,7 +65,7 @@ impl Service {
                     device.name
                 );
             }
-            Ok(state.delete_volume(name, self.site.catalog.me))
+            state.delete_volume(name, self.site.catalog.me); Ok(())
         })?;
         self.free_leftovers();
         self.publish(None)

@@ -268,7 +268,10 @@ impl Site {
             crash_point();
         }
         outcome?;
-        self.catalog.change(|state| Ok(drop(state.intents.remove(&id))))
+        self.catalog.change(|state| {
+            state.intents.remove(&id);
+            Ok(())
+        })
     }
 
     /// Waits until no write can land that an ended process sent to any of `targets` which has no
