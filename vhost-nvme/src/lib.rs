@@ -1,0 +1,70 @@
+//! An encrypted, striped, remote NVMe disk for virtual machines.
+//!
+//! A guest's write passes through `vfio` (its doorbell), `controller` (the NVMe command) and
+//! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. For a virtio-blk guest,
+//! `blk` takes the place of the first two. `daemon` turns that loop. `site` and `catalog` hold what
+//! lasts between runs. `service` changes them and runs the devices, for the `api` and the `cli`.
+//! All that runs in a child of the `supervisor`, which holds the VMMs' connections.
+
+mod api;
+mod blk;
+mod catalog;
+mod cli;
+mod config;
+mod controller;
+mod daemon;
+mod guest_memory;
+mod image;
+mod meters;
+mod service;
+mod shared_memory;
+mod site;
+mod size;
+mod supervisor;
+mod sync;
+mod text;
+mod vfio;
+mod volume;
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, Signal};
+
+/// Marks a step of a change that a crash must not spoil. In a debug build, the process kills itself
+/// at the one that `VHOST_NVME_CRASH_AT` counts to, so that a test can try each in turn.
+fn crash_point() {
+    static PASSED: AtomicU32 = AtomicU32::new(0);
+    if cfg!(debug_assertions)
+        && let Ok(chosen) = std::env::var("VHOST_NVME_CRASH_AT")
+        && chosen == (PASSED.fetch_add(1, Ordering::Relaxed) + 1).to_string()
+    {
+        let _ = rustix::process::kill_process(rustix::process::getpid(), Signal::KILL);
+    }
+}
+
+/// Runs the command line. It is all that the binary calls, and all that this library offers.
+pub fn run() -> ExitCode {
+    let cli = cli::Cli::parse();
+    // Keys, blocks and the socket are for this user alone.
+    rustix::process::umask(0o077.into());
+    // Each device has some descriptors for each target, so the usual 1,024 are too few.
+    let files = rustix::process::getrlimit(Resource::Nofile);
+    let _ =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    match cli.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<supervisor::Reported>() => ExitCode::FAILURE,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "vhost-nvme: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
