@@ -82,6 +82,6 @@ pub(super) fn replace(
     attempt().map_err(failed(path))
 }
 
-pub(super) fn parent(path: &Path) -> &Path {
+fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -3,7 +3,7 @@
 //! `registrations` is a journal. Its first line has the version, and each later one a CRC and a
 //! [`Change`]. A crash can tear only the last, which nobody was told had succeeded.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -13,6 +13,7 @@ use uuid::Uuid;
 use super::registry::{Change, Holder, Registry};
 use super::zoning::Database;
 use super::{Error, files};
+use crate::store::create_dir;
 
 pub(super) const IDENTITY: &str = "controller.json";
 const JOURNAL: &str = "registrations";
@@ -67,11 +68,7 @@ fn replay(path: &Path) -> Result<Registry, Error> {
 impl Store {
     /// Takes a directory for this process alone, making it if need be, and reads it.
     pub fn open(dir: &Path) -> Result<(Self, Registry, Database), Error> {
-        if !dir.is_dir() {
-            let made =
-                fs::create_dir_all(dir).and_then(|()| File::open(files::parent(dir))?.sync_all());
-            made.map_err(files::failed(dir))?;
-        }
+        create_dir(dir).map_err(files::failed(dir))?;
         let lock = File::options().create(true).append(true).open(dir.join(LOCK));
         let lock = lock.map_err(files::failed(dir))?;
         lock.try_lock().map_err(|error| match error {
@@ -133,6 +130,8 @@ fn write_all(registry: &Registry, file: &mut impl Write) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
     use crate::discovery::entry::Entry;
     use crate::discovery::registry::Entity;

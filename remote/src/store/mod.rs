@@ -26,6 +26,7 @@ pub(crate) use claims::{
     Caller, Claim, Claims, Grant, Refusal, allocate, grant, permits, release, seek,
 };
 pub use error::Error;
+pub(crate) use files::create_dir;
 pub(crate) use memory::MemoryStore;
 pub(crate) use settings::{Settings, check_nqn};
 

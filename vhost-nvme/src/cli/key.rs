@@ -42,7 +42,8 @@ impl Make {
             let mut file =
                 File::options().write(true).create_new(true).mode(0o600).open(&self.file)?;
             writeln!(file, "{}", *key.to_text(purpose))?;
-            file.sync_all()
+            file.sync_all()?;
+            File::open(self.file.with_file_name("."))?.sync_all()
         };
         write().with_context(|| {
             format!("cannot make {:?}; name a new file in a directory that exists", self.file)
