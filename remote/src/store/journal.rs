@@ -4,7 +4,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::Error;
 use super::disk::{Area, Disk};
-use super::layout::{HEAD, Number, PAGE, Record, Salt, Superblock};
+use super::layout::{HEAD, KEYS, Number, PAGE, Record, Salt, Superblock};
 
 /// The capacity of a new store's journal.
 pub(super) const RECORDS: u64 = 1 << 16;
@@ -59,7 +59,7 @@ impl Journal {
             if index == 0 {
                 disk.read(Area::Data, offset(position), page.as_mut_bytes())?;
             }
-            if self.salt.with(position).verify(&page[index]) {
+            if self.salt.with(position).verify(&page[index]) && page[index].key < KEYS {
                 records.push(page[index]);
             } else if position < synced {
                 let place = disk.place(Area::Data, offset(position));

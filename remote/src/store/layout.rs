@@ -6,7 +6,9 @@ use vhost_nvme_spec::{open_enum, padded, wire_struct};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::disk::{Area, Disk};
-use super::{Error, Geometry, Identity, METADATA};
+use super::journal::RECORDS;
+use super::map::LEAF_KEYS;
+use super::{Error, Geometry, Identity, METADATA, Settings};
 
 /// The unit in which the structures are laid out, and in which space is given back.
 pub(super) const PAGE: u64 = 4096;
@@ -113,6 +115,8 @@ wire_struct! {
 pub(super) const CLAIM_KEYS: u64 = 1 << 48;
 /// So are their grants, beyond every claim.
 pub(super) const GRANT_KEYS: u64 = CLAIM_KEYS + (1 << 32);
+/// No key is as high as this.
+pub(super) const KEYS: u64 = GRANT_KEYS + (1 << 32);
 
 wire_struct! {
     /// A number with a checksum.
@@ -190,13 +194,23 @@ impl Superblock {
             let place = disk.name(Area::Map);
             return Err(Error::NewerFormat { place, found: newer.format, known: FORMAT });
         }
-        let sound = ours().filter(|copy| Salt::NONE.verify(*copy));
+        let sound = ours().filter(|copy| Salt::NONE.verify(*copy) && copy.is_possible());
         match sound.max_by_key(|copy| copy.generation) {
             None if ours().next().is_some() => {
                 Err(Error::Damaged { what: "superblock", place: disk.place(Area::Map, 0) })
             }
             later => Ok(later.copied()),
         }
+    }
+
+    /// Whether a store could have written it. Its numbers go on to size buffers and bound loops.
+    fn is_possible(&self) -> bool {
+        let bytes = self.blocks.saturating_mul(self.block_size.into());
+        let (block_size, metadata) = (Some(self.block_size), Some(self.metadata));
+        Settings { capacity: Some(bytes), block_size, metadata, nqn: None }.check().is_ok()
+            && [State::CREATING, State::OPEN, State::CLOSED].contains(&self.state)
+            && (LEAF_KEYS..=RECORDS).contains(&self.journal_records)
+            && self.generation < 1 << 63
     }
 
     pub fn write(&self, disk: &mut dyn Disk) -> Result<(), Error> {

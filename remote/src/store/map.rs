@@ -10,7 +10,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::Error;
 use super::disk::{Area, Disk};
-use super::layout::{Entry, HEAD, Number, PAGE, Salt};
+use super::layout::{Entry, HEAD, KEYS, Number, PAGE, Salt};
 
 /// The entries in a leaf, which fills a page.
 pub(super) const LEAF_KEYS: u64 = PAGE / size_of::<Entry>() as u64;
@@ -74,7 +74,9 @@ impl Map {
             for (first, second) in copies[0].iter().zip(&copies[1]) {
                 let page = Page(map.directory.len());
                 let salt = map.directory_salt(page);
-                let Some(leaf) = [first, second].into_iter().find(|copy| salt.verify(*copy)) else {
+                let is_possible = |leaf| leaf == UNUSED || leaf < KEYS / LEAF_KEYS;
+                let is_sound = |copy: &&Number| salt.verify(*copy) && is_possible(copy.value);
+                let Some(leaf) = [first, second].into_iter().find(is_sound) else {
                     let place = disk.place(Area::Map, group_offset(group));
                     return Err(Error::Damaged { what: "directory", place });
                 };

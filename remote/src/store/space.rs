@@ -88,8 +88,15 @@ impl Space {
         slot.0 * self.block_size
     }
 
+    /// Whether there is such a slot. An entry that names another gets none, and frees none.
+    pub fn has(&self, slot: Slot) -> bool {
+        self.slots.contains(&slot)
+    }
+
     pub fn mark_live(&mut self, slot: Slot) {
-        self.taken.set(slot.0, true);
+        if self.has(slot) {
+            self.taken.set(slot.0, true);
+        }
     }
 
     /// Takes a slot for a new block, unless the device is full.
@@ -113,7 +120,9 @@ impl Space {
 
     /// Notes that a slot's block was overwritten or else deallocated.
     pub fn retire(&mut self, slot: Slot, overwritten: bool) {
-        if overwritten { &mut self.overwritten } else { &mut self.deallocated }.push(slot);
+        if self.has(slot) {
+            if overwritten { &mut self.overwritten } else { &mut self.deallocated }.push(slot);
+        }
     }
 
     /// How many slots the next sync frees.

@@ -390,16 +390,14 @@ impl<D: Disk> DurableStore<D> {
     /// as far as the lost one might have, so that no chunk gets a second owner.
     fn note_claim(&mut self, start: u64, entry: Option<Entry>) {
         let geometry = self.identity.geometry;
+        let room = (geometry.blocks / geometry.blocks_per_gib()).saturating_sub(start);
         let claim = match entry {
             Some(entry) => entry.value().map(|gibs| Claim {
                 owner: Uuid::from_bytes(entry.metadata),
-                gibs,
+                gibs: gibs.min(room),
                 grant: None,
             }),
-            None => {
-                let gibs = (geometry.blocks / geometry.blocks_per_gib()).saturating_sub(start);
-                Some(Claim { owner: Uuid::nil(), gibs, grant: None })
-            }
+            None => Some(Claim { owner: Uuid::nil(), gibs: room, grant: None }),
         };
         let Some(claim) = claim else {
             self.claims.remove(&start);

@@ -141,6 +141,9 @@ impl<D: Disk> DurableStore<D> {
         let Some(slot) = record.entry.slot().filter(|_| record.key < CLAIM_KEYS) else {
             return Ok(true);
         };
+        if !self.space.has(slot) {
+            return Ok(false);
+        }
         let (offset, data) = (self.space.offset(slot), &mut self.scratch.staging);
         data.resize(self.identity.geometry.block_size, 0);
         self.disk.read(Area::Data, offset, data)?;
