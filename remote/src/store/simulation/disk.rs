@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::store::Error;
 use crate::store::disk::{Area, Disk};
+use crate::store::layout::PAGE;
 
 type Sector = [u8; 512];
 
@@ -48,6 +49,9 @@ pub(super) struct Machine {
     /// Whether pages that are not allocated yet cannot be had.
     pub full: bool,
     pub failed_syncs: u32,
+    /// Whether a sync has failed since the superblock was last written. Only by that, or by a new
+    /// boot, can a later process know of it.
+    pub has_untold_loss: bool,
 }
 
 impl Machine {
@@ -56,6 +60,7 @@ impl Machine {
     }
 
     pub fn cut_power(&mut self) {
+        self.has_untold_loss = false;
         for area in &mut self.areas {
             area.write_back_some(&mut self.rng);
             area.cache.clear();
@@ -132,8 +137,6 @@ impl Disk for SimulatedDisk {
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         let mut machine = self.machine();
         let fails = machine.fails()?;
-        // The superblock is spared: it is how a failed sync is made known to a later process.
-        let fails = fails && !(area == Area::Map && offset < crate::store::layout::HEAD);
         let sectors = if fails { machine.rng.usize(..=bytes.len() / 512 + 1) } else { usize::MAX };
         for (sector, within, part) in pieces(offset, bytes.len()).take(sectors) {
             machine.allocate(area, sector / 8)?;
@@ -142,6 +145,7 @@ impl Disk for SimulatedDisk {
             content[within].copy_from_slice(&bytes[part]);
             space.put(sector, content);
         }
+        machine.has_untold_loss &= fails || (area, offset) != (Area::Map, PAGE);
         outcome(fails)
     }
 
@@ -179,7 +183,7 @@ impl Disk for SimulatedDisk {
             space.cache.clear();
         }
         machine.failed_syncs += 1;
-        machine.calls_left = machine.calls_left.map(|calls| calls.max(2));
+        machine.has_untold_loss = true;
         outcome(true)
     }
 

@@ -156,6 +156,9 @@ impl World {
     }
 
     fn step(&mut self) {
+        if self.rng.u8(..50) == 0 {
+            self.disk.machine().full ^= true;
+        }
         let (failed_syncs, epoch) = (self.disk.machine().failed_syncs, self.epoch);
         let blocks = self.some_blocks();
         let (action, mut may_be_full) = (self.rng.u8(..20), false);
@@ -191,6 +194,7 @@ impl World {
         let machine = self.disk.machine();
         if machine.failed_syncs != failed_syncs {
             assert_ne!(self.epoch, epoch, "seed {}: a failed sync went unnoticed", self.seed);
+            assert!(result.is_err() || action == 15, "seed {}: a failed sync succeeded", self.seed);
         }
         if machine.failure_odds.is_none() && !machine.is_dead() {
             let excused = machine.full && may_be_full && result == Err(Fault::Full);
@@ -211,13 +215,15 @@ impl World {
         let mut closed = false;
         while !self.disk.machine().is_dead() {
             if self.rng.u8(..60) == 0 {
+                let failed_syncs = self.disk.machine().failed_syncs;
                 closed = self.store.close().is_ok();
+                assert!(!closed || self.disk.machine().failed_syncs == failed_syncs);
                 break;
             }
             self.step();
         }
         loop {
-            if self.rng.u8(..3) > 0 {
+            if self.rng.u8(..3) > 0 || self.disk.machine().has_untold_loss {
                 self.disk.machine().cut_power();
                 self.boot += 1;
                 self.power_cuts += 1;
@@ -263,7 +269,7 @@ impl World {
 /// `STORE_SEEDS=from..to` runs other seeds.
 #[test]
 fn blocks_are_old_or_new_and_flushed_ones_survive() {
-    let seeds = std::env::var("STORE_SEEDS").unwrap_or("0..200".into());
+    let seeds = std::env::var("STORE_SEEDS").unwrap_or("0..500".into());
     let (from, to) = seeds.split_once("..").expect("STORE_SEEDS is like 0..1000");
     let mut power_cuts = 0;
     for seed in from.parse::<u64>().unwrap()..to.parse().unwrap() {
