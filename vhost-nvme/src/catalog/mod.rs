@@ -5,6 +5,8 @@
 
 mod etcd;
 mod records;
+#[cfg(test)]
+mod simulation;
 mod sqlite;
 mod state;
 #[cfg(test)]

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
 use rusqlite::TransactionBehavior::{Exclusive, Immediate};
-use rusqlite::{Connection, OpenFlags, params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 use uuid::Uuid;
 
 use super::state::DAMAGED;
@@ -23,15 +24,67 @@ const FORMAT: i32 = 1;
 /// Each living process holds a lock on a file in this folder, beside the catalog.
 const PROCESSES: &str = "processes";
 
+/// Syncs the directory that holds the file.
+pub(super) type SyncFolder = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
+
 pub struct Sqlite {
     db: Mutex<Connection>,
+    sync_folder: SyncFolder,
     /// Absent in memory, where there is no other process.
     processes: Option<PathBuf>,
     presence: Mutex<Option<FileLock>>,
 }
 
-fn revision(db: &Connection) -> Result<u64> {
-    db.query_row("SELECT value FROM revision", [], |row| row.get(0)).context(DAMAGED)
+const DISK_FAILS: &str = "the catalog's disk fails; check that it works, and try again";
+
+/// Adds the cure. A backup is the wrong one for a file that is whole but out of reach.
+pub(super) fn explain(error: rusqlite::Error) -> anyhow::Error {
+    let advice = match error.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => "the catalog's disk is full; free some space there",
+        Some(ErrorCode::SystemIoFailure) => DISK_FAILS,
+        Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+            "the catalog cannot be written; check its permissions, and that its disk works and has \
+             room"
+        }
+        Some(ErrorCode::DatabaseBusy) => "another process keeps the catalog locked; try again",
+        Some(ErrorCode::OutOfMemory) => "there is no memory for the catalog; free some",
+        // SQLite reports a read that fails with EIO as damage.
+        _ => {
+            "the catalog is damaged, or cannot be read; check that its disk works, and if so \
+             restore it from a backup"
+        }
+    };
+    anyhow::Error::new(error).context(advice)
+}
+
+fn revision(db: &Connection) -> rusqlite::Result<u64> {
+    db.query_row("SELECT value FROM revision", [], |row| row.get(0))
+}
+
+/// Whether the file is blank. One that is not for this program is refused.
+fn is_new(db: &Connection) -> Result<bool> {
+    let header = |name| db.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
+    let [application, format, schema_changes] =
+        ["application_id", "user_version", "schema_version"].map(|it| header(it).map_err(explain));
+    let (application, format) = (application?, format?);
+    let is_new = (application, format, schema_changes?) == (0, 0, 0);
+    ensure!(
+        is_new || application == APPLICATION_ID,
+        "it belongs to another program; choose another directory"
+    );
+    ensure!(
+        format <= FORMAT,
+        "it has format {format}, and this vhost-nvme knows only {FORMAT}; use a newer one"
+    );
+    Ok(is_new)
+}
+
+fn create(db: &Connection) -> rusqlite::Result<()> {
+    db.execute_batch(include_str!("schema.sql"))?;
+    db.pragma_update(None, "application_id", APPLICATION_ID)?;
+    db.pragma_update(None, "user_version", FORMAT)?;
+    let host = Uuid::new_v4().to_string();
+    db.execute("INSERT INTO settings VALUES ('host', ?)", [host.as_bytes()]).map(drop)
 }
 
 impl Sqlite {
@@ -40,49 +93,51 @@ impl Sqlite {
         // Without the default flag for URIs, a path is only ever a path.
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
         let open = || {
-            let db = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
-            Self::prepare(db, Some(path.with_file_name(PROCESSES)))
+            let file = std::path::absolute(path)?;
+            let db = Connection::open_with_flags(&file, flags).map_err(explain)?;
+            let sync_folder = move || File::open(file.with_file_name("."))?.sync_all();
+            Self::prepare(db, Box::new(sync_folder), Some(path.with_file_name(PROCESSES)))
         };
         open().with_context(|| format!("cannot open the catalog {path:?}"))
     }
 
     pub fn in_memory() -> Result<Self> {
-        Self::prepare(Connection::open_in_memory()?, None)
+        Self::prepare(Connection::open_in_memory()?, Box::new(|| Ok(())), None)
     }
 
-    fn prepare(mut db: Connection, processes: Option<PathBuf>) -> Result<Self> {
-        let is_new = |db: &Connection| {
-            let header = |name| db.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
-            let application = header("application_id").context(DAMAGED)?;
-            let (format, schema_changes) = (header("user_version")?, header("schema_version")?);
-            let is_new = (application, format, schema_changes) == (0, 0, 0);
-            ensure!(
-                is_new || application == APPLICATION_ID,
-                "it belongs to another program; choose another directory"
-            );
-            ensure!(
-                format <= FORMAT,
-                "it has format {format}, and this vhost-nvme knows only {FORMAT}; use a newer one"
-            );
-            Ok(is_new)
-        };
-        let was_new = is_new(&*db.transaction()?)?;
+    pub(super) fn prepare(
+        mut db: Connection,
+        sync_folder: SyncFolder,
+        processes: Option<PathBuf>,
+    ) -> Result<Self> {
+        let was_new = is_new(&*db.transaction().map_err(explain)?)?;
         // A rollback journal and secure deletion leave no old wrapped key in any file.
         db.execute_batch(
             "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON;",
-        )?;
+        )
+        .map_err(explain)?;
         if was_new {
-            let change = db.transaction_with_behavior(Exclusive)?;
+            let change = db.transaction_with_behavior(Exclusive).map_err(explain)?;
             if is_new(&change)? {
-                change.execute_batch(include_str!("schema.sql"))?;
-                change.pragma_update(None, "application_id", APPLICATION_ID)?;
-                change.pragma_update(None, "user_version", FORMAT)?;
-                let host = Uuid::new_v4().to_string();
-                change.execute("INSERT INTO settings VALUES ('host', ?)", [host.as_bytes()])?;
+                create(&change).map_err(explain)?;
             }
-            change.commit()?;
+            change.commit().map_err(explain)?;
         }
-        Ok(Self { db: Mutex::new(db), processes, presence: Mutex::default() })
+        Ok(Self { db: Mutex::new(db), sync_folder, processes, presence: Mutex::default() })
+    }
+
+    /// Makes what has been read durable, before anything is built on it.
+    ///
+    /// A change can be read once its journal is deleted. If its writer then died, or could not
+    /// sync the directory, a power cut would bring the journal back and undo it.
+    fn settled<T>(&self, read: rusqlite::Result<T>) -> Result<T> {
+        let read = read.map_err(explain)?;
+        (self.sync_folder)().context(DISK_FAILS).and(Ok(read))
+    }
+
+    #[cfg(test)]
+    pub(super) fn execute(&self, sql: &str) -> Result<()> {
+        lock(&self.db).execute_batch(sql).map_err(explain)
     }
 
     /// The UUID by which targets know this directory.
@@ -103,7 +158,7 @@ impl Sqlite {
             let rows = query.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?;
             rows.collect::<Result<Vec<(String, Vec<u8>)>, _>>()
         };
-        let chosen = read().context(DAMAGED)?.into_iter().filter_map(|(name, value)| {
+        let chosen = self.settled(read())?.into_iter().filter_map(|(name, value)| {
             Some((name.strip_prefix(prefix)?.to_owned(), OsString::from_vec(value)))
         });
         Ok(chosen.collect())
@@ -115,13 +170,16 @@ impl Sqlite {
             return Ok(());
         }
         let mut db = lock(&self.db);
-        let change = db.transaction_with_behavior(Immediate)?;
-        change.execute("DELETE FROM settings WHERE instr(name, ?) = 1", [prefix])?;
-        for (name, value) in values {
-            let row = params![format!("{prefix}{name}"), value.as_bytes()];
-            change.execute("INSERT INTO settings VALUES (?, ?)", row)?;
-        }
-        Ok(change.commit()?)
+        let mut write = || {
+            let change = db.transaction_with_behavior(Immediate)?;
+            change.execute("DELETE FROM settings WHERE instr(name, ?) = 1", [prefix])?;
+            for (name, value) in values {
+                let row = params![format!("{prefix}{name}"), value.as_bytes()];
+                change.execute("INSERT INTO settings VALUES (?, ?)", row)?;
+            }
+            change.commit()
+        };
+        write().map_err(explain)
     }
 
     /// Sets or removes one. No other's name starts with its name.
@@ -132,17 +190,18 @@ impl Sqlite {
 
 impl Backend for Sqlite {
     fn revision(&self) -> Result<u64> {
-        revision(&lock(&self.db))
+        revision(&lock(&self.db)).map_err(explain)
     }
 
     fn load(&self) -> Result<(u64, Records)> {
         let mut db = lock(&self.db);
-        let snapshot = db.transaction()?;
-        let read = || {
+        let mut read = || {
+            let snapshot = db.transaction()?;
             let mut query = snapshot.prepare("SELECT key, value FROM records")?;
-            query.query_map([], |row| row.try_into())?.collect::<Result<Records, _>>()
+            let records = query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
+            Ok((revision(&snapshot)?, records))
         };
-        Ok((revision(&snapshot)?, read().context(DAMAGED)?))
+        self.settled(read())
     }
 
     fn commit(&self, expected: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
@@ -162,9 +221,9 @@ impl Backend for Sqlite {
             }
             change.execute("UPDATE revision SET value = value + 1", [])?;
             change.commit()?;
-            anyhow::Ok(Some(expected + 1))
+            Ok(Some(expected + 1))
         };
-        write().context("cannot write the catalog; check that its disk works and has room")
+        write().map_err(explain)
     }
 
     fn announce(&self, me: Holder) -> Result<Presence> {
