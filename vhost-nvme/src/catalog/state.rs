@@ -116,6 +116,7 @@ impl State {
 
     /// Checks all that the daemon relies on without looking again.
     fn check(&self) -> Result<()> {
+        ensure!(self.site.epoch < u64::MAX, "the epoch is impossible");
         for (&index, target) in &self.targets {
             let is_possible = index < MAX_TARGETS
                 && matches!(target.format(), (512 | 4096, 0 | 16))
@@ -146,8 +147,10 @@ impl State {
                 });
             ensure!(is_possible, "device {name:?} is impossible");
         }
-        let mut shares = self.intents.values().flat_map(|intent| &intent.shares);
-        ensure!(shares.all(|share| self.targets.contains_key(&share.target)), "a target is lost");
+        for Share { target, gibs, .. } in self.intents.values().flat_map(|intent| &intent.shares) {
+            ensure!(self.targets.contains_key(target), "a target is lost");
+            ensure!(gibs.start <= gibs.end, "a share is impossible");
+        }
         Ok(())
     }
 
@@ -293,13 +296,15 @@ impl State {
 
     /// The bytes of a target that this catalog has taken.
     pub fn allocated_on(&self, target: usize) -> u64 {
-        self.shares_of(target).map(|share| (share.gibs.end - share.gibs.start) << 30).sum()
+        let gibs = self.shares_of(target).map(|share| share.gibs.end - share.gibs.start);
+        gibs.fold(0, u64::saturating_add).saturating_mul(1 << 30)
     }
 
     /// The bytes of its quota that a device's guest has taken.
     pub fn quota_used(&self, device: &DeviceRecord) -> u64 {
         let own = device.namespaces.values().filter(|attachment| attachment.guests_own);
-        own.map(|attachment| self.volumes[&attachment.volume].allocated()).sum()
+        own.map(|attachment| self.volumes[&attachment.volume].allocated())
+            .fold(0, u64::saturating_add)
     }
 
     /// Forgets a target that no volume uses.
