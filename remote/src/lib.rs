@@ -5,6 +5,9 @@
 pub mod discovery;
 pub mod extension;
 pub mod falcon;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 pub mod initiator;
 pub mod poller;
 mod store;

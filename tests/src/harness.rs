@@ -43,14 +43,18 @@ fn build() -> PathBuf {
 /// Runs `cargo build` with `args`, and returns where that left the binary if it succeeds.
 #[must_use]
 pub fn build_binary(args: &[&str]) -> Option<PathBuf> {
-    let mut cargo = cargo();
-    cargo.args(["build", "--message-format=json-render-diagnostics"]).args(args);
+    executable(cargo().arg("build").args(args), "vhost-nvme")
+}
+
+/// Runs a `cargo build`, and returns where that left the program `name` if it succeeds.
+#[must_use]
+pub fn executable(cargo: &mut Command, name: &str) -> Option<PathBuf> {
+    cargo.arg("--message-format=json-render-diagnostics");
     let output = cargo.stderr(Stdio::inherit()).output().expect("cannot run cargo");
     let mut messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
     let executable = messages.find_map(|message| {
         let message: serde_json::Value = message.ok()?;
-        let wanted =
-            message["target"]["name"] == "vhost-nvme" && message["profile"]["test"] == false;
+        let wanted = message["target"]["name"] == name && message["profile"]["test"] == false;
         message["executable"].as_str().filter(|_| wanted).map(PathBuf::from)
     });
     executable.filter(|_| output.status.success())

@@ -13,6 +13,9 @@ mod cli;
 mod config;
 mod controller;
 mod daemon;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod guest_memory;
 mod image;
 mod meters;

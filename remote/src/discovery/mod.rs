@@ -13,6 +13,8 @@ mod entry;
 mod error;
 mod files;
 mod finder;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod mdns;
 mod page;
 mod registration;

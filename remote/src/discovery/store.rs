@@ -39,7 +39,7 @@ pub(super) struct Store {
     _lock: File,
 }
 
-fn checksum(json: &[u8]) -> String {
+pub(super) fn checksum(json: &[u8]) -> String {
     format!("{:08x} ", crc_fast::crc32_iscsi(json))
 }
 
@@ -48,7 +48,7 @@ fn line(change: &Change) -> io::Result<Vec<u8>> {
     Ok([checksum(&json).as_bytes(), &json, b"\n"].concat())
 }
 
-fn replay(path: &Path) -> Result<Registry, Error> {
+pub(super) fn replay(path: &Path) -> Result<Registry, Error> {
     let mut registry = Registry::default();
     let Some(bytes) = files::read(path)? else { return Ok(registry) };
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n').zip(1..).peekable();

@@ -10,6 +10,8 @@
 //! Layers 2 to 4 do no I/O and read no clock. `udp` and `time` do that for them.
 
 pub(crate) mod endpoint;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 pub(crate) mod host;
 mod jitter;
 pub(crate) mod manager;

@@ -8,6 +8,8 @@ mod disk;
 mod durable;
 mod error;
 mod files;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod journal;
 mod layout;
 mod map;

@@ -15,6 +15,8 @@ mod backend;
 mod controller;
 mod execute;
 mod falcon;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod identify;
 mod listener;
 mod logs;

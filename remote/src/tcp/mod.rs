@@ -1,6 +1,8 @@
 //! NVMe over TCP.
 
 pub(crate) mod digests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 pub(crate) mod host;
 pub(crate) mod kickstart;
 pub mod pdu;

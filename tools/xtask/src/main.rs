@@ -2,6 +2,7 @@
 
 mod checks;
 mod demo;
+mod fuzz;
 
 use std::process::{Command, ExitCode};
 
@@ -22,6 +23,8 @@ enum Task {
     Demo,
     /// Run every check: formatting, lints and tests, guests included
     Test,
+    /// Run the parsers, queues and registers under libFuzzer
+    Fuzz(fuzz::Options),
     /// Measure the cipher, the whole path and the transports under loss (see `bench --help`)
     #[command(disable_help_flag = true)]
     Bench {
@@ -34,6 +37,7 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo => demo::run(),
         Task::Test => checks::run(),
+        Task::Fuzz(options) => fuzz::run(options),
         Task::Bench { args } => bench(&args),
     };
     if let Err(error) = &result {

@@ -3,6 +3,8 @@
 //! `routes` is the one table from which requests are served and the OpenAPI document is made.
 
 mod client;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod http;
 mod metrics;
 mod openapi;

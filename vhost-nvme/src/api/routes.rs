@@ -256,7 +256,7 @@ pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 });
 
 /// What stands in `path` for the pattern's name, if it fits.
-fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
+pub(super) fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
     let Some((before, after)) = pattern.split_once("{name}") else {
         return (pattern == path).then_some("");
     };

@@ -9,6 +9,8 @@
 mod chain;
 mod config;
 mod device;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod inflight;
 mod memory;
 mod protocol;

@@ -4,6 +4,8 @@
 //! change is a function of the whole [`State`], and is tried again if another came first.
 
 mod etcd;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod records;
 #[cfg(test)]
 mod simulation;

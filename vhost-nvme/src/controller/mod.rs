@@ -8,6 +8,8 @@ mod admin;
 mod doorbells;
 mod events;
 mod features;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod health;
 mod identify;
 mod in_flight;

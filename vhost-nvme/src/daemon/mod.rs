@@ -23,6 +23,8 @@ use vhost_nvme_remote::target::Target;
 
 pub use device::{Device, Handle, Manager, Options};
 pub use front_end::{FrontEnd, Note, Watcher, is_abandoned};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use nvme::Nvme;
 pub use orders::{Order, Pin};
 pub use term::Term;
 

@@ -6,6 +6,8 @@
 
 mod channel;
 mod child;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod gate;
 mod listener;
 mod parent;

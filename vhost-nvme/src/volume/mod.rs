@@ -4,6 +4,8 @@
 mod block;
 mod clearing;
 mod format;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod geometry;
 mod icmd;
 mod initiator;

@@ -5,6 +5,8 @@
 
 mod database;
 mod enforced;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(super) mod fuzz;
 mod group;
 mod member;
 mod transfers;

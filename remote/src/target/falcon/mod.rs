@@ -2,6 +2,8 @@
 //! and `server` joins both to their sockets.
 
 mod arena;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(super) mod fuzz;
 mod manager;
 mod server;
 mod session;

@@ -3,6 +3,8 @@
 mod buffer;
 mod connection;
 mod framing;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(super) mod fuzz;
 mod gate;
 mod outbox;
 mod peer;

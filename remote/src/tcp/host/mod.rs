@@ -8,6 +8,8 @@ mod admin_queue;
 mod association;
 mod connect;
 mod exchange;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod io_queue;
 mod limits;
 mod namespace;

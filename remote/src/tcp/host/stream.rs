@@ -88,11 +88,14 @@ impl Stream {
         psk: Option<&TlsPsk>,
     ) -> Result<Self, Error> {
         let (wire, limits) = Self::initialize(address, 0, options, psk)?;
-        let queue = Queue::new(limits, depth);
-        Ok(Self { wire, queue, event: None, staging: vec![0; STAGING], blocks: true })
+        Ok(Self::over(wire, Queue::new(limits, depth)))
     }
 
-    /// The same without a queue, and with `flags` in the ICReq.
+    pub(super) fn over(wire: Wire, queue: Queue) -> Self {
+        Self { wire, queue, event: None, staging: vec![0; STAGING], blocks: true }
+    }
+
+    /// Like [`Self::open`] without a queue, and with `flags` in the ICReq.
     pub(super) fn initialize(
         address: SocketAddr,
         flags: u8,
