@@ -10,6 +10,9 @@ pub mod falcon;
 pub mod fuzz;
 pub mod initiator;
 pub mod poller;
+#[cfg(any(test, feature = "simulation"))]
+#[doc(hidden)]
+pub mod simulation;
 mod store;
 pub mod target;
 pub mod tcp;

@@ -5,35 +5,14 @@ use std::collections::HashSet;
 use vhost_nvme_crypto::psp::{HEADER, Header};
 use vhost_nvme_spec::Status;
 
-use super::endpoint::{Broken, Completion, Delivery, Endpoint, Parameters, Side, Wire};
+use super::endpoint::{Broken, Completion, Delivery, Endpoint, Parameters, Side};
 use super::nvme::Layout;
 use super::nvme::wire::{Nbth, PacketType, Request, parse_response, write_response};
 use super::time::{Ticks, micros, millis};
 use super::wire::*;
-use super::{MAX_PACKET, Psp, Rejected};
+use super::{Psp, Rejected};
 use crate::initiator::Outcome;
-
-/// Keeps what is sent, with its path.
-pub(crate) struct Tray {
-    scratch: Vec<u8>,
-    pub packets: Vec<(u8, Vec<u8>)>,
-}
-
-impl Default for Tray {
-    fn default() -> Self {
-        Self { scratch: vec![0; MAX_PACKET], packets: Vec::new() }
-    }
-}
-
-impl Wire for Tray {
-    fn buffer(&mut self) -> &mut [u8] {
-        &mut self.scratch
-    }
-
-    fn send(&mut self, length: usize, path: u8) {
-        self.packets.push((path, self.scratch[..length].to_vec()));
-    }
-}
+pub(crate) use crate::simulation::port::Tray;
 
 /// The initiator's end and the target's.
 pub(crate) fn pair(psp: Psp, key_packets: u32) -> [Endpoint; 2] {

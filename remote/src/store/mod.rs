@@ -15,6 +15,8 @@ mod layout;
 mod map;
 mod memory;
 mod settings;
+#[cfg(any(test, feature = "simulation"))]
+pub(crate) mod simulated;
 #[cfg(test)]
 mod simulation;
 mod space;

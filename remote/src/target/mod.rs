@@ -22,6 +22,8 @@ mod listener;
 mod logs;
 mod operation;
 mod protection;
+#[cfg(any(test, feature = "simulation"))]
+pub(crate) mod simulation;
 mod subsystem;
 pub(crate) mod tcp;
 

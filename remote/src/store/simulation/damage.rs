@@ -2,10 +2,10 @@
 
 use uuid::Uuid;
 
-use super::disk::SimulatedDisk;
 use super::{JOURNAL_RECORDS, content};
 use crate::store::disk::{Area, Disk};
 use crate::store::durable::DurableStore;
+use crate::store::simulated::disk::SimulatedDisk;
 use crate::store::{
     Error, Extent, Fault, Grant, Lba, Refusal, Settings, Store, allocate, grant, release,
 };

@@ -1,14 +1,13 @@
 //! Runs the durable store on a simulated disk, against a model of what each block may hold.
 
 mod damage;
-mod disk;
 
 use std::ops::Range;
 
 use uuid::Uuid;
 
-use self::disk::SimulatedDisk;
 use super::durable::DurableStore;
+use super::simulated::disk::SimulatedDisk;
 use super::{CacheEpoch, Claim, Extent, Fault, Geometry, Lba, Settings, Store};
 
 /// Small, so that checkpoints are frequent.

@@ -18,7 +18,7 @@ enum Place {
     Inline(MemoryStore),
     Thread(StoreThread),
     /// The thread's batches without the thread: each runs when a simulation asks for it.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "simulation"))]
     Stepped(Box<dyn Store>, Batch),
 }
 
@@ -44,13 +44,13 @@ impl Backend {
         Ok(Self { identity, epoch, place: Place::Thread(StoreThread::spawn(store)?) })
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "simulation"))]
     pub fn stepped(store: Box<dyn Store>) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
         Self { identity, epoch, place: Place::Stepped(store, Batch::default()) }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "simulation"))]
     pub fn is_busy(&self) -> bool {
         matches!(&self.place, Place::Stepped(_, batch) if !batch.is_empty())
     }
@@ -68,7 +68,7 @@ impl Backend {
         match &self.place {
             Place::Inline(_) => true,
             Place::Thread(thread) => thread.has_room(),
-            #[cfg(test)]
+            #[cfg(any(test, feature = "simulation"))]
             Place::Stepped(_, batch) => !batch.is_full(),
         }
     }
@@ -93,7 +93,7 @@ impl Backend {
                 thread.push(ticket, operation, data);
                 None
             }
-            #[cfg(test)]
+            #[cfg(any(test, feature = "simulation"))]
             Place::Stepped(_, batch) => {
                 batch.push(ticket, operation, data);
                 None
@@ -113,7 +113,7 @@ impl Backend {
         match &mut self.place {
             Place::Inline(_) => Ok(None),
             Place::Thread(thread) => thread.finished(),
-            #[cfg(test)]
+            #[cfg(any(test, feature = "simulation"))]
             Place::Stepped(store, batch) => {
                 batch.execute(&mut **store);
                 if batch.needs_sync() && store.sync().is_err() {

@@ -7,7 +7,7 @@ const ROW: u32 = u64::BITS;
 const ROWS: usize = 8;
 
 #[derive(Debug)]
-pub(super) struct Buffer {
+pub(in crate::target) struct Buffer {
     row: usize,
     /// One bit for each of the row's units that it has.
     units: u64,
@@ -15,7 +15,7 @@ pub(super) struct Buffer {
 
 /// Up to 2.1 MiB, taken from the system as it is needed.
 #[derive(Default)]
-pub(super) struct Arena {
+pub(in crate::target) struct Arena {
     bytes: Vec<u8>,
     taken: [u64; ROWS],
     used_lately: bool,

@@ -25,7 +25,7 @@ use crate::target::subsystem::{Binding, Progress, QueueToken, Reply, Submission,
 const MAX_PENDING: u32 = 4;
 
 /// None of the admin commands returns data.
-pub(super) struct NoRoom;
+pub(in crate::target) struct NoRoom;
 
 impl Reply for NoRoom {
     fn buffer(&mut self, _: usize) -> &mut [u8] {
@@ -171,7 +171,7 @@ impl Manager {
     }
 }
 
-pub(super) fn layout(subsystem: &Subsystem) -> Layout {
+pub(in crate::target) fn layout(subsystem: &Subsystem) -> Layout {
     let geometry = subsystem.describe().0.geometry;
     Layout { block_size: geometry.block_size as u32, metadata: geometry.metadata as u32 }
 }

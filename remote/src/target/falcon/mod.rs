@@ -4,9 +4,9 @@
 mod arena;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(super) mod fuzz;
-mod manager;
+pub(super) mod manager;
 mod server;
-mod session;
+pub(super) mod session;
 #[cfg(test)]
 mod simulation;
 mod tcmd;

@@ -19,7 +19,7 @@ use crate::initiator::{self, Slots, Tag};
 use crate::target::operation::Outcome;
 use crate::target::subsystem::{Binding, Finished, Progress, Reply, Submission, Subsystem};
 
-pub(super) struct Session {
+pub(in crate::target) struct Session {
     pub endpoint: Endpoint,
     binding: Binding,
     layout: Layout,
@@ -35,7 +35,7 @@ pub(super) struct Session {
 }
 
 /// What a genuine packet tells the caller.
-pub(super) struct Heard {
+pub(in crate::target) struct Heard {
     pub path: u8,
     /// The size of the probe, if it was one. It is to be echoed.
     pub probe: Option<usize>,

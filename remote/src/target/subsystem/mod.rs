@@ -26,7 +26,7 @@ pub(super) struct QueueToken(pub u64);
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Binding {
     pub token: QueueToken,
-    controller: ControllerId,
+    pub controller: ControllerId,
     pub qid: u16,
     pub entries: u16,
     /// Whether completions must report the submission queue's head.
@@ -120,7 +120,7 @@ impl Subsystem {
     }
 
     /// Whether a stepped store has work to finish.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "simulation"))]
     pub fn is_busy(&self) -> bool {
         self.backend.is_busy()
     }

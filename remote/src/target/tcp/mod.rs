@@ -10,6 +10,8 @@ mod outbox;
 mod peer;
 mod server;
 mod services;
+#[cfg(any(test, feature = "simulation"))]
+pub(super) mod simulation;
 
 pub(crate) use server::Server;
 

@@ -14,6 +14,8 @@ mod io_queue;
 mod limits;
 mod namespace;
 mod queue;
+#[cfg(any(test, feature = "simulation"))]
+pub(crate) mod simulation;
 mod stream;
 #[cfg(test)]
 mod tests;

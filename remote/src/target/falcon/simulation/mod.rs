@@ -4,24 +4,24 @@
 mod disk;
 mod guest;
 mod host;
-mod network;
-mod target;
 mod tests;
 
 use std::time::Instant;
 
 use fastrand::Rng;
+use uuid::Uuid;
 
+use self::disk::Disk;
 use self::guest::{Guest, Load};
-use self::host::{Host, Line};
-use self::network::{Destination, Fabric, Network};
-use self::target::Target;
-use crate::falcon::endpoint::{Endpoint, Parameters, Secret, Side};
-use crate::falcon::nvme::initiator::Initiator;
+use self::host::Host;
 use crate::falcon::nvme::{DEPTH, Layout};
 use crate::falcon::security::KEY_PACKETS;
 use crate::falcon::time::{Ticks, duration, earliest, micros, millis};
 use crate::falcon::{Psp, Rejected};
+use crate::simulation::line::{Line, Terms};
+use crate::simulation::network::{Destination, Fabric, Network};
+use crate::store::{Geometry, Identity};
+use crate::target::simulation::Target;
 
 /// No run needs this long, in simulated time, unless it is stuck.
 const STUCK: Ticks = millis(600_000);
@@ -110,29 +110,33 @@ struct World {
     network: Network,
     target: Target,
     hosts: Vec<Host>,
-    last_cid: u32,
+    disk: Disk,
 }
 
 impl World {
     fn new(scenario: Scenario, mut random: Rng) -> Self {
         // Timestamps wrap after 2^32 ticks, and IVs after 2^47.
         let now = [0, 1 << 32, 1 << 47][random.usize(..3)].max(millis(5)) - random.u64(..millis(5));
-        let Scenario { layout, load, .. } = scenario;
+        let Scenario { layout, load, psp, key_packets, depth, .. } = scenario;
+        let terms = Terms { layout, psp, key_packets, depth, tcp: None, fences: true };
         let blocks = load.blocks(layout);
         let host = |index: usize| {
             let guest = Guest::new(layout, load, index as u64 * blocks, random.fork());
-            Host::new(guest, now + index as u64 * scenario.stagger)
+            Host::new(guest, Line::new(index, terms, now + index as u64 * scenario.stagger))
         };
         let hosts = (0..scenario.hosts).map(host).collect();
+        let (block_size, metadata) = (layout.block_size as usize, layout.metadata as usize);
+        let geometry = Geometry { block_size, metadata, blocks: blocks * scenario.hosts as u64 };
+        let disk = Disk::new(Identity { uuid: Uuid::nil(), nqn: String::new(), geometry });
         Self {
             network: Network::new(scenario.fabric, random.fork()),
-            target: Target::new(layout, blocks * scenario.hosts as u64, scenario.disk_latency),
+            target: Target::new(Box::new(disk.clone()), scenario.disk_latency),
             origin: Instant::now(),
             hosts,
             scenario,
             random,
             now,
-            last_cid: 0,
+            disk,
         }
     }
 
@@ -144,7 +148,7 @@ impl World {
     fn run(&mut self, length: Ticks) -> bool {
         let (end, mut standstill) = (self.now + length, 0);
         while !self.hosts.iter().all(|host| host.guest.is_done()) {
-            let hosts = self.hosts.iter().filter_map(Host::deadline).min();
+            let hosts = self.hosts.iter().filter_map(|host| host.line.deadline()).min();
             let next = earliest([self.network.next_arrival(), self.target.deadline(), hosts]);
             let next = next.expect("commands are outstanding, but nothing will ever happen");
             if next > end {
@@ -163,13 +167,14 @@ impl World {
         while let Some((destination, mut packet)) = self.network.take(now) {
             match destination {
                 Destination::Target => self.target.receive(now, &mut packet),
-                Destination::Host(index) => self.hosts[index].deliver(now, packet),
+                Destination::Host(index) => self.hosts[index].line.deliver(now, packet),
             }
         }
         self.target.run(now, instant, &mut self.network, &mut self.random);
-        for index in 0..self.hosts.len() {
-            self.manage(index);
-            self.hosts[index].run(now, &mut self.network);
+        for host in &mut self.hosts {
+            let far = (&mut self.target, &self.network);
+            host.line.manage((now, instant), &mut host.link, far, &mut self.random);
+            host.run(now, &mut self.network, &mut self.target);
         }
         let ended: u64 = self.hosts.iter().map(|host| host.guest.ended).sum();
         if let Some((_, fault)) = self.scenario.faults.pop_if(|&mut (after, _)| after <= ended) {
@@ -177,74 +182,25 @@ impl World {
         }
     }
 
-    /// Does for one host what the dialer and the two connection managers do.
-    fn manage(&mut self, index: usize) {
-        let (now, instant) = (self.now, self.instant());
-        match self.hosts[index].line {
-            Line::Down { until } if until > now => {}
-            Line::Down { .. } if self.network.is_partitioned(now) => {
-                self.hosts[index].line = Line::Down { until: now + millis(250) };
-            }
-            Line::Down { .. } => {
-                self.last_cid += 1;
-                let (cid, writer_epoch) = (self.last_cid, self.hosts[index].writer_epoch);
-                let cache_epoch = self.target.associate(cid, index, writer_epoch, instant);
-                self.hosts[index].line = Line::Fencing { cid, cache_epoch };
-                self.target.wake(now);
-            }
-            Line::Fencing { cid, cache_epoch } => match self.target.is_fenced(cid) {
-                None => self.hosts[index].line = Line::Down { until: now + millis(25) },
-                Some(false) => {}
-                Some(true) => self.open(index, cid, cache_epoch),
-            },
-            Line::Up { cid, doomed: None } if self.target.is_fenced(cid).is_none() => {
-                // The host learns at once, or only by its keep-alive.
-                let doomed = Some(now + (micros(50) << self.random.u8(..19)));
-                self.hosts[index].line = Line::Up { cid, doomed };
-            }
-            Line::Up { doomed: Some(at), .. } if at <= now => self.hosts[index].disconnect(now),
-            Line::Up { .. } => {}
-        }
-    }
-
-    fn open(&mut self, index: usize, cid: u32, cache_epoch: u128) {
-        let mut secret: Secret = [[0; _]; _];
-        self.random.fill(secret.as_flattened_mut());
-        for direction in &mut secret {
-            // Most PSNs and RSNs start just short of wrapping.
-            for number in direction[32..].chunks_exact_mut(4).filter(|_| self.random.u8(..4) > 0) {
-                number[..3].fill(0xff);
-                number[3] |= 0xc0;
-            }
-        }
-        let Scenario { psp, key_packets, layout, depth, .. } = self.scenario;
-        let [initiator, target] = [Side::Initiator, Side::Target].map(|side| {
-            let parameters = Parameters { side, secret: &secret, cids: [cid; 2], psp, key_packets };
-            Endpoint::new(&parameters, self.now)
-        });
-        self.target.open(cid, target, depth);
-        let engine = Initiator::new(initiator, 1, layout, depth);
-        self.hosts[index].connect(self.now, cid, engine, cache_epoch);
-    }
-
     fn inflict(&mut self, fault: Fault) {
         let index = self.random.usize(..self.hosts.len());
+        let host = &mut self.hosts[index];
         match fault {
             Fault::Partition(length) => self.network.partition(self.now + length),
-            Fault::KillTarget => self.target.restart(),
+            Fault::KillTarget => self.target.restart(Box::new(self.disk.clone())),
             Fault::CutPower => {
-                self.target.disk.cut_power(&mut self.random);
-                self.target.restart();
+                self.disk.cut_power(&mut self.random);
+                self.target.restart(Box::new(self.disk.clone()));
                 self.hosts.iter_mut().for_each(|host| host.guest.note_power_cut());
             }
-            Fault::KillHost => self.hosts[index].restart(self.now),
-            Fault::DropConnection => self.hosts[index].disconnect(self.now),
+            Fault::KillHost => host.restart(self.now),
+            Fault::DropConnection => host.line.disconnect(self.now, &mut host.link),
         }
         self.target.wake(self.now);
     }
 
     /// What the target, and the hosts on their present connections, have rejected.
     fn rejected(&self) -> Vec<Rejected> {
-        self.hosts.iter().map(Host::rejected).chain([self.target.rejected]).collect()
+        self.hosts.iter().map(|host| host.line.rejected()).chain([self.target.rejected]).collect()
     }
 }

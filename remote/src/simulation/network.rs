@@ -10,7 +10,7 @@ use crate::falcon::{MAX_PACKET, PATHS};
 
 /// The chances are per packet.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Fabric {
+pub(crate) struct Fabric {
     pub gigabits: u64,
     /// The bytes that may wait for each link.
     pub buffer: u64,
@@ -31,6 +31,7 @@ pub(super) struct Fabric {
 
 impl Fabric {
     /// 10 Gbit/s, a round trip of 100 µs, and room for 3 ms of queue.
+    #[cfg(test)]
     pub fn clean() -> Self {
         Self { gigabits: 10, buffer: 4 << 20, delay: micros(50), ..Self::default() }
     }
@@ -57,17 +58,17 @@ impl Fabric {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Destination {
+pub(crate) enum Destination {
     Target,
     Host(usize),
 }
 
-pub(super) struct Network {
+pub(crate) struct Network {
     pub fabric: Fabric,
     random: Rng,
     /// By time of arrival, and then in order of sending.
     flying: BTreeMap<(Ticks, u64), (Destination, Vec<u8>)>,
-    partitioned_until: Ticks,
+    pub partitioned_until: Ticks,
     /// When each link will have sent what waits for it, in picoseconds.
     busy_until: [u128; 2],
     /// When the latest packet on each arrives.
@@ -81,7 +82,7 @@ pub(super) struct Network {
 }
 
 /// One node's access to the network, for one moment.
-pub(super) struct Tap<'a> {
+pub(crate) struct Tap<'a> {
     pub network: &'a mut Network,
     pub now: Ticks,
     pub destination: Destination,

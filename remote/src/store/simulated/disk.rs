@@ -39,7 +39,7 @@ impl Space {
 }
 
 #[derive(Default)]
-pub(super) struct Machine {
+pub(in crate::store) struct Machine {
     rng: fastrand::Rng,
     areas: [Space; 2],
     /// After this many more calls the process is dead, and no call has any effect.
@@ -68,6 +68,7 @@ impl Machine {
     }
 
     /// The bytes that the data area takes up.
+    #[cfg(test)]
     pub fn data_bytes(&self) -> usize {
         self.areas[Area::Data as usize].allocated.len() * 4096
     }
@@ -111,7 +112,7 @@ fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>
 }
 
 #[derive(Clone)]
-pub(super) struct SimulatedDisk(Arc<Mutex<Machine>>);
+pub(in crate::store) struct SimulatedDisk(Arc<Mutex<Machine>>);
 
 impl SimulatedDisk {
     pub fn new(seed: u64) -> Self {

@@ -1,0 +1,164 @@
+//! The simulated parts that stand in for sockets, clocks, threads and disks.
+//!
+//! Falcon's simulation is made of them, and so is the daemon's, which has a [`Remote`] for each
+//! target. Nothing here reads a clock or an unseeded number that could change a run.
+
+pub(crate) mod line;
+pub(crate) mod network;
+pub(crate) mod port;
+
+use std::time::Instant;
+
+use fastrand::Rng;
+
+use self::line::{Line, Terms};
+use self::network::{Destination, Fabric, Network};
+use crate::falcon::Psp;
+use crate::falcon::nvme::{DEPTH, Layout};
+use crate::falcon::security::KEY_PACKETS;
+use crate::falcon::time::{self, earliest, micros};
+use crate::initiator::{Link, TargetLba};
+use crate::store::simulated::Storage;
+use crate::target::simulation::Target;
+use crate::tcp::host::simulation::TcpTerms;
+
+/// Simulated time, in Falcon's unit.
+pub type Ticks = time::Ticks;
+/// About that long.
+pub const MICROSECOND: Ticks = micros(1);
+
+/// The instant of `now`, if `origin` is that of time zero.
+pub fn instant(origin: Instant, now: Ticks) -> Instant {
+    origin + time::duration(now)
+}
+
+/// What a [`Remote`] is like, apart from what its seed chooses.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    /// Without this it is reached by Falcon.
+    pub tcp: bool,
+    /// The bytes of data in a block.
+    pub block_size: u32,
+    /// A planted fault: a new connection does not fence the old ones.
+    pub skips_fence: bool,
+    /// A planted fault: the target acknowledges flushes without syncing its store.
+    pub skips_flush: bool,
+}
+
+/// Something that goes wrong with a target, or on the way to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mishap {
+    /// Nothing passes for a while.
+    Partition,
+    /// The host gives its connection up. What it sent may arrive after it has made another.
+    Strand,
+    /// The target's process dies, perhaps in the middle of its store's work.
+    Kill,
+    /// So does its machine.
+    PowerCut,
+    /// The store returns something else for a block, until that is written again.
+    Damage(TargetLba),
+}
+
+/// A real target with a durable store, the network to it, and the dialer of one link.
+pub struct Remote {
+    random: Rng,
+    origin: Instant,
+    network: Network,
+    storage: Storage,
+    target: Target,
+    line: Line,
+}
+
+impl Remote {
+    /// Makes one whose time starts at zero.
+    pub fn new(plan: Plan, origin: Instant, mut random: Rng) -> Self {
+        let fabric = Fabric::random(&mut random);
+        let terms = Terms {
+            layout: Layout { block_size: plan.block_size, metadata: 16 },
+            psp: Psp::ALL[random.usize(..Psp::ALL.len())],
+            key_packets: if random.bool() { KEY_PACKETS } else { random.u32(20..200) },
+            depth: if random.bool() { DEPTH } else { random.u16(1..5) },
+            tcp: plan.tcp.then(|| TcpTerms::random(&mut random)),
+            fences: !plan.skips_fence,
+        };
+        let storage = Storage::new(plan.block_size, plan.skips_flush, random.u64(..));
+        let disk_latency = random.bool().then(|| micros(10) << random.u8(..10));
+        Self {
+            network: Network::new(fabric, random.fork()),
+            target: Target::new(storage.open().expect("a new disk works"), disk_latency),
+            line: Line::new(0, terms, 0),
+            storage,
+            origin,
+            random,
+        }
+    }
+
+    /// When [`Remote::receive`] next has something to do.
+    pub fn deadline(&self) -> Option<Ticks> {
+        earliest([self.network.next_arrival(), self.target.deadline(), self.line.deadline()])
+    }
+
+    /// Does all that is due. Returns whether `link` had attention, and so must transmit.
+    pub fn receive(&mut self, now: Ticks, link: &mut Link, memory: &mut [u8]) -> bool {
+        while let Some((destination, mut packet)) = self.network.take(now) {
+            match destination {
+                Destination::Target => self.target.receive(now, &mut packet),
+                Destination::Host(0) => self.line.deliver(now, packet),
+                Destination::Host(other) => unreachable!("there is no host {other}"),
+            }
+        }
+        let instant = instant(self.origin, now);
+        self.target.run(now, instant, &mut self.network, &mut self.random);
+        self.line.manage((now, instant), link, (&mut self.target, &self.network), &mut self.random);
+        self.line.receive(now, link, memory)
+    }
+
+    /// Sends what `link` has queued.
+    pub fn transmit(&mut self, now: Ticks, link: &mut Link, memory: &[u8]) {
+        self.line.transmit(now, (link, memory), &mut self.network, &mut self.target);
+    }
+
+    /// Starts to dial for the `link` of a new process. The target does not hear that the old died.
+    pub fn change_writer(&mut self, now: Ticks, link: &mut Link) {
+        self.line.writer_epoch += 1;
+        self.line.disconnect(now, link);
+    }
+
+    /// Makes it happen.
+    pub fn suffer(&mut self, now: Ticks, mishap: Mishap) {
+        match mishap {
+            Mishap::Partition => {
+                self.network.partition(now + (micros(100) << self.random.u8(..19)))
+            }
+            Mishap::Strand => {
+                let patience = self.network.fabric.delay << self.random.u8(..4);
+                let until = now + (patience << self.random.u8(..10));
+                self.line.strand(now + patience, until, &mut self.target);
+            }
+            Mishap::Kill | Mishap::PowerCut => {
+                self.storage.die_after(self.random.u32(..12));
+                self.target.work_unheard();
+                let store = self.storage.recover(mishap == Mishap::PowerCut, &mut self.random);
+                self.target.restart(store);
+            }
+            Mishap::Damage(lba) => self.storage.damage(lba.0, self.random.u64(..)),
+        }
+        self.target.wake(now);
+    }
+
+    /// Undoes every [`Mishap::Damage`].
+    pub fn repair(&mut self) {
+        self.storage.repair();
+    }
+
+    /// What has happened so far, by name.
+    pub fn counts(&self) -> [(&'static str, u64); 4] {
+        [
+            ("connections", self.line.connections.into()),
+            ("Falcon packets", self.network.sent),
+            ("Falcon packets rejected by a target", self.target.rejected.total()),
+            ("TCP bytes that came after their fence", self.target.late_bytes),
+        ]
+    }
+}
