@@ -21,6 +21,8 @@ mod image;
 mod meters;
 mod service;
 mod shared_memory;
+#[cfg(test)]
+mod simulation;
 mod site;
 mod size;
 mod supervisor;

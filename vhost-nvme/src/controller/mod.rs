@@ -131,6 +131,7 @@ impl Controller {
         self.drop_orphans(initiator);
         if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
             initiator.targets.forget_writes();
+            self.note_unflushed(initiator);
         }
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
