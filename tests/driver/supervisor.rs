@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
+use vhost_nvme_tests::blk::ring::FLUSH;
+use vhost_nvme_tests::blk::vmm::Vmm;
 use vhost_nvme_tests::driver::spec::{Status, admin, nvm, register, smart};
 use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
-use vhost_nvme_tests::harness::{Disk, binary, eventually};
+use vhost_nvme_tests::harness::{Disk, Host, Target, binary, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::load::Load;
@@ -128,6 +130,34 @@ fn a_new_worker_notices_that_a_target_lost_unflushed_writes() {
 }
 
 #[test]
+fn a_loss_that_a_reboot_has_cleared_does_not_come_back_with_a_new_worker() {
+    let (mut targets, mut disk) = remote_disk(Transport::Tcp);
+    let mut lose_a_write = |driver: &mut Driver| {
+        driver.write(0, &pattern(1, BLOCK));
+        targets[0].cut_power();
+        assert_eq!(driver.io(Command::flush()).status, Status::WRITE_FAULT);
+    };
+    // The journal has recorded this loss.
+    let mut driver = disk.connect();
+    lose_a_write(&mut driver);
+    driver.device.client.reset().unwrap();
+    driver.device.enable_function();
+    driver.bring_up();
+    disk.daemon().kill_worker();
+    driver.io(Command::flush()).ok();
+
+    // The catalog records this one, as the daemon stops.
+    lose_a_write(&mut driver);
+    disk.restart();
+    let mut driver = disk.connect();
+    driver.io(Command::flush()).ok();
+    // That returns once the device's earlier business with the catalog is done.
+    disk.spawn("volume resize disk 128M").success();
+    disk.daemon().kill_worker();
+    driver.io(Command::flush()).ok();
+}
+
+#[test]
 fn while_no_worker_can_start_registers_are_answered_and_even_a_reset_works() {
     let (disk, mut driver) = connected("");
     let (data, target, away) =
@@ -233,4 +263,22 @@ fn with_every_target_frozen_sigterm_still_ends_the_daemon() {
     // It exits with success only if the worker did before the supervisor's nine seconds were up.
     disk.stop();
     assert!(!disk.socket().exists());
+}
+
+#[test]
+fn sigterm_ends_devices_of_both_kinds_together_when_no_target_can_be_reached() {
+    let mut targets = [(); 2].map(|()| Target::start(Transport::Tcp, "--capacity 4G"));
+    let mut host = Host::serve(&targets, "");
+    host.run("volume create a --size 64M; volume attach a; volume create b --size 64M; volume attach b --device blk");
+    let (mut driver, mut vmm) = (host.connect("a"), Vmm::connect(&host.socket("b")));
+    driver.write(0, &pattern(1, 128 * BLOCK));
+    vmm.write(0, &pattern(2, 128 * BLOCK));
+    targets[0].kill();
+    targets[1].process().freeze();
+    driver.submit(1, Command::flush());
+    vmm.submit(0, FLUSH, 0, &[], 0);
+    vmm.sync();
+    // Each device waits five seconds, so one after the other they would overrun the nine.
+    host.stop();
+    assert!(!host.socket("a").exists() && !host.socket("b").exists());
 }

@@ -41,6 +41,8 @@ pub(super) enum Job {
     Acquire,
     /// Gives the lease up.
     Release(Legacy),
+    /// Strikes these targets from the last writer's legacy, or the next worker would inherit it too.
+    Settled(u64),
     Withdraw,
     /// Only wakes the keeper, which then finds a new note or a new state of the catalog.
     Look,
@@ -132,6 +134,7 @@ impl Desk {
                 }
             }
             Job::Release(legacy) => return self.release(&legacy),
+            Job::Settled(targets) => self.strike(targets)?,
             Job::Look => {}
             Job::Manage(request) => (self.manager)(request),
             Job::Run(errand, answer) => {
@@ -178,7 +181,7 @@ impl Desk {
             }
             let (epoch, device) =
                 (state.next_epoch(), device_in(state, self.device).context("the device has gone")?);
-            // The unflushed writes stay on record, in case this writer is killed before it flushes.
+            // The unflushed writes stay on record until they are settled, in case of a kill.
             let legacy = device.legacy.clone();
             (device.holder, device.epoch, device.legacy.unsettled) =
                 (Some(catalog.me), epoch, true);
@@ -210,6 +213,18 @@ impl Desk {
             Ok(())
         });
         released.context("cannot give up the writer's lease")
+    }
+
+    fn strike(&self, targets: u64) -> Result<()> {
+        let catalog = &self.site.catalog;
+        let struck = catalog.change(|state| {
+            let ours = device_in(state, self.device).filter(|it| it.holder == Some(catalog.me));
+            if let Some(device) = ours {
+                device.legacy.unflushed.retain(|target, _| targets >> target & 1 == 0);
+            }
+            Ok(())
+        });
+        struck.context("cannot record that an earlier writer's writes are settled")
     }
 
     fn store_note(&mut self, at_once: bool) -> Result<()> {

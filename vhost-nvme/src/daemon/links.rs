@@ -50,6 +50,8 @@ pub(super) struct Links {
     blocked: u64,
     /// Those without a connection, whose last one may have writes yet to land.
     unsettled: u64,
+    /// Those for which the catalog still lists an earlier writer's unflushed writes.
+    inherited: u64,
     /// Those that have ended a command since the last look at the time.
     answered: u64,
     /// Those to other makers' targets, which cannot refuse a writer whose lease has ended.
@@ -76,6 +78,7 @@ impl Links {
             epoch: None,
             blocked: 0,
             unsettled: 0,
+            inherited: 0,
             answered: 0,
             foreign: 0,
             lapsed: false,
@@ -124,9 +127,19 @@ impl Links {
         let unflushed = |target| legacy.unflushed.get(&target).map(Uuid::as_u128);
         initiator.targets.inherit((0..MAX_TARGETS).map(unflushed));
         self.epoch = Some(epoch);
+        self.inherited = legacy.unflushed.keys().fold(0, |set, target| set | 1 << target);
         self.unsettled = if legacy.unsettled { initiator.targets.in_use() } else { 0 };
         self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
         self.start_dialers(initiator);
+    }
+
+    /// The targets whose inherited writes have been flushed or forgotten since the last call.
+    pub(super) fn take_settled(&mut self, initiator: &mut Initiator) -> u64 {
+        let settled = members(self.inherited & initiator.targets.in_use())
+            .filter(|&target| initiator.targets.link(target).unflushed().is_none())
+            .fold(0, |set, target| set | 1 << target);
+        self.inherited &= !settled;
+        settled
     }
 
     fn start_dialers(&mut self, initiator: &Initiator) {
@@ -152,7 +165,7 @@ impl Links {
             self.line(target).dialer = None;
             self.report(target, Condition::Unused);
         }
-        self.epoch = None;
+        (self.epoch, self.inherited) = (None, 0);
         let unflushed = initiator.targets.hand_over().into_iter().enumerate();
         let unflushed =
             unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));

@@ -165,6 +165,9 @@ impl Worker {
             front_end.next_note(now).into_iter().for_each(|note| self.keeper.note(note));
             front_end.next_request().into_iter().for_each(|it| self.keeper.send(Job::Manage(it)));
         }
+        if let targets @ 1.. = self.links.take_settled(&mut self.initiator) {
+            self.keeper.send(Job::Settled(targets));
+        }
         progress |= self.follow_lease();
         self.links.follow_term(|| self.term.0.holds_for(self.term.1), &mut self.initiator);
         self.links.transmit(&mut self.initiator);
