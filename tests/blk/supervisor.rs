@@ -5,7 +5,7 @@ use std::time::Duration;
 use vhost_nvme_tests::harness::eventually;
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::ring::OUT;
+use crate::ring::{IN, OUT};
 use crate::vmm::Vmm;
 use crate::{STRIPE, up, up_on_targets};
 
@@ -44,7 +44,7 @@ fn memory_that_is_truncated_ends_only_its_vmm() {
     let (mut vmm, worker) = (Vmm::connect(&disk.socket()), disk.daemon().worker());
     vmm.write(0, &pattern(1, 4096));
     targets[0].process().freeze();
-    vmm.submit(0, crate::ring::IN, 0, &[], 4096);
+    vmm.submit(0, IN, 0, &[], 4096);
     vmm.sync();
     vmm.memory.truncate();
     targets[0].process().thaw();
@@ -63,4 +63,18 @@ fn the_write_cache_and_the_size_are_as_they_were() {
     disk.daemon().kill_worker();
     assert_eq!(vmm.config(), config);
     vmm.write((3 << 21) - 8, &pattern(1, 4096));
+}
+
+#[test]
+fn a_kill_as_the_cache_goes_off_leaves_no_earlier_write_unflushed() {
+    let (mut targets, disk) = up_on_targets();
+    let (mut vmm, data) = (Vmm::connect(&disk.socket()), pattern(1, 4096));
+    vmm.write(0, &data);
+    targets[0].process().freeze();
+    vmm.set_write_cache(false);
+    disk.daemon().kill_worker();
+    targets[0].process().thaw();
+    vmm.write(8, &data);
+    targets[0].cut_power();
+    assert_same(&vmm.read(0, 4096), &data);
 }

@@ -80,6 +80,9 @@ impl FrontEnd for Blk {
             Some(ring) => session.device.kicked(ring as usize),
         }
         if let Some(unflushed) = session.device.inherited.take() {
+            if unflushed.iter().any(Option::is_some) {
+                self.requests.inherit_cached_writes();
+            }
             initiator.targets.inherit(unflushed);
         }
         Ok(())

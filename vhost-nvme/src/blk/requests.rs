@@ -114,6 +114,11 @@ impl Requests {
         }
     }
 
+    /// An earlier process left unflushed writes, perhaps of a guest that has turned the cache off.
+    pub(super) fn inherit_cached_writes(&mut self) {
+        self.cache = Cache::Used;
+    }
+
     /// Drops every request. The VMM's in-flight state still lists them, for its next connection.
     pub(super) fn abandon(&mut self, initiator: &mut Initiator) {
         for (tag, _) in (0..).zip(&self.parts).filter(|(_, part)| part.is_some()) {
