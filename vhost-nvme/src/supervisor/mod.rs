@@ -75,6 +75,8 @@ struct Supervisor {
     /// The binary before the last upgrade, and until when a failure brings it back.
     fallback: Option<(Binary, Instant)>,
     child: Option<Child>,
+    /// When the latest worker was started.
+    started: Instant,
     /// How many workers there have been since the first became ready.
     starts: u32,
     /// Whether the first has, and if so whether another can take its place.
@@ -103,6 +105,7 @@ pub fn supervise(dir: &Path, config: Option<&[u8]>) -> Result<()> {
         binary,
         fallback: None,
         child: None,
+        started: Instant::now(),
         starts: 0,
         restartable: None,
         keepsakes: config.into_iter().collect::<Result<_>>()?,
@@ -116,6 +119,7 @@ pub fn supervise(dir: &Path, config: Option<&[u8]>) -> Result<()> {
 
 impl Supervisor {
     fn start(&mut self) -> Result<()> {
+        self.started = Instant::now();
         self.starts += u32::from(self.restartable.is_some());
         let child = self.child.insert(Child::spawn(&self.binary, &self.keepsakes, self.starts)?);
         self.poller.add(&child.channel, REPORT, Interest::READ)?;
@@ -141,8 +145,11 @@ impl Supervisor {
                 Event::Exited(status) => {
                     // Only one that fails by itself is likely to do so again.
                     let was_told = status.success() || matches!(status.signal(), Some(9 | 15));
-                    let doubled = (pause * 2).clamp(Duration::from_millis(20), LONGEST_PAUSE);
-                    pause = if was_told { Duration::ZERO } else { doubled };
+                    pause = if was_told {
+                        Duration::ZERO
+                    } else {
+                        next_pause(pause, self.started.elapsed())
+                    };
                     restart = Some(Instant::now() + pause);
                     tracing::warn!("the worker has ended ({status}); starting another");
                     if let Some((old, _)) =
@@ -288,11 +295,30 @@ impl Supervisor {
     }
 }
 
+/// The wait after a worker that failed by itself. It grows only while each fails young.
+fn next_pause(last: Duration, lifetime: Duration) -> Duration {
+    let last = if lifetime < TRIAL { last } else { Duration::ZERO };
+    (last * 2).clamp(Duration::from_millis(20), LONGEST_PAUSE)
+}
+
 /// How the daemon ends, given how its last worker did.
 fn ending(status: ExitStatus) -> Result<()> {
     match status.code() {
         Some(0) => Ok(()),
         Some(1) => bail!(Reported),
         _ => bail!("the worker has ended ({status}), and no other can carry on from it"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failures_that_are_far_apart_do_not_lengthen_the_pause() {
+        let first = next_pause(Duration::ZERO, Duration::ZERO);
+        assert_eq!(next_pause(first, Duration::ZERO), 2 * first);
+        assert_eq!(next_pause(LONGEST_PAUSE, Duration::ZERO), LONGEST_PAUSE);
+        assert_eq!(next_pause(LONGEST_PAUSE, TRIAL), first);
     }
 }

@@ -96,6 +96,10 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
     let mut rules: BTreeMap<_, _> =
         ALLOWED.iter().chain(OLDER).map(|&call| (call, Vec::new())).collect();
     let thread = libc::CLONE_THREAD as u64;
+    // These two would type into the user's terminal.
+    let harmless = [libc::TIOCSTI, libc::TIOCLINUX].map(|request| {
+        SeccompCondition::new(1, SeccompCmpArgLen::Dword, SeccompCmpOp::Ne, request)
+    });
     rules.extend([
         (libc::SYS_clone, vec![rule(0, SeccompCmpOp::MaskedEq(thread), thread)?]),
         (libc::SYS_tgkill, one_of(&[std::process::id() as libc::c_int])?),
@@ -106,8 +110,7 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
             libc::SYS_socket,
             one_of(&[libc::AF_UNIX, libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK])?,
         ),
-        // That one would type into the user's terminal.
-        (libc::SYS_ioctl, vec![rule(1, SeccompCmpOp::Ne, libc::TIOCSTI)?]),
+        (libc::SYS_ioctl, vec![SeccompRule::new(harmless.into_iter().collect::<Result<_, _>>()?)?]),
     ]);
     // The C library falls back from what the kernel seems to lack, such as `clone3`.
     let otherwise = SeccompAction::Errno(libc::ENOSYS as u32);
@@ -138,5 +141,18 @@ mod tests {
             (std::process::Command::new("true").status().is_err(), signal)
         });
         assert_eq!(confined.join().unwrap(), (true, Err(rustix::io::Errno::NOSYS)));
+    }
+
+    #[test]
+    fn nor_can_it_type_into_a_terminal() {
+        let confined = std::thread::spawn(|| {
+            confine().unwrap();
+            [libc::TIOCSTI, libc::TIOCLINUX, libc::FIONREAD].map(|request| {
+                // SAFETY: there is no such descriptor, so the call reads and writes nothing.
+                unsafe { libc::ioctl(-1, request, 0) };
+                std::io::Error::last_os_error().raw_os_error()
+            })
+        });
+        assert_eq!(confined.join().unwrap(), [libc::ENOSYS, libc::ENOSYS, libc::EBADF].map(Some));
     }
 }
