@@ -2,6 +2,7 @@
 
 mod allocation;
 mod chains;
+mod hostile;
 mod messages;
 mod migration;
 mod other_driver;

@@ -43,6 +43,41 @@ fn targets_killed_and_restarted_under_load_cost_no_error_and_no_data(transport: 
     driver.io(Command::flush()).ok();
 }
 
+/// The daemon dies too, so nothing that the kills cut short is sent again.
+fn after_kills_in_mid_write_each_block_is_old_or_new(transport: Transport) {
+    const WRITES: usize = 32;
+    const LENGTH: usize = 48 * BLOCK;
+    let (mut targets, mut disk) = remote_disk(transport);
+    let (mut rng, mut old) = (fastrand::Rng::with_seed(1), vec![0; WRITES * LENGTH]);
+    for round in 1..=4 {
+        let (mut driver, new) = (disk.connect(), pattern(round, old.len()));
+        let writes: Vec<_> = (0..)
+            .step_by(LENGTH / BLOCK)
+            .zip(new.chunks(LENGTH))
+            .map(|(lba, data)| {
+                let buffer = driver.memory().place(data);
+                let list = driver.memory().prp_list(buffer, LENGTH);
+                driver.push(1, Command::blocks(nvm::WRITE, lba, LENGTH / BLOCK).prp(buffer, list))
+            })
+            .collect();
+        driver.ring(1);
+        let acknowledged = rng.usize(1..WRITES / 2);
+        writes[..acknowledged].iter().for_each(|&cid| _ = driver.wait(1, cid).ok());
+        targets.iter_mut().for_each(Target::kill);
+        disk.kill();
+        targets.iter_mut().for_each(Target::start_again);
+        disk.start("");
+
+        let found = disk.connect().read(0, old.len() / BLOCK);
+        assert_same(&found[..acknowledged * LENGTH], &new[..acknowledged * LENGTH]);
+        let either = old.chunks(BLOCK).zip(new.chunks(BLOCK));
+        for (lba, (block, (old, new))) in found.chunks(BLOCK).zip(either).enumerate() {
+            assert!(block == old || block == new, "round {round}: LBA {lba} is neither");
+        }
+        old = found;
+    }
+}
+
 fn io_is_held_while_its_target_is_away(transport: Transport) {
     let (mut targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
@@ -146,6 +181,7 @@ fn two_daemons_on_one_target_keep_apart(transport: Transport) {
 on_both_transports!(
     a_volume_spreads_over_all_its_targets_and_reopens_from_its_directory,
     targets_killed_and_restarted_under_load_cost_no_error_and_no_data,
+    after_kills_in_mid_write_each_block_is_old_or_new,
     io_is_held_while_its_target_is_away,
     with_the_cache_off_a_deallocation_outlasts_a_power_cut,
     sigterm_stops_a_daemon_whose_targets_are_frozen,

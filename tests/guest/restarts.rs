@@ -30,6 +30,22 @@ fn resets_and_a_reboot_work_under_load_with_poll() -> Result<()> {
     resets_under_load(&disk)
 }
 
+#[test]
+fn with_its_targets_frozen_a_guest_can_abort_and_reset_and_then_carries_on() -> Result<()> {
+    let (mut targets, disk) = on_both_transports(4096, "");
+    let mut guest = job("frozen-targets", &disk)?.start()?;
+    guest.wait_for("loaded")?;
+    targets.iter_mut().for_each(|target| target.process().freeze());
+    guest.signal("frozen")?;
+    guest.wait_for("reset")?;
+    // The daemon gives a connection up too, when its keep-alive goes unanswered.
+    disk.daemon().wait_for_log("did not answer");
+    targets.iter_mut().for_each(|target| target.process().thaw());
+    let log = guest.finish()?.success()?.read("dmesg")?;
+    assert!(!log.contains("I/O error"), "{log}");
+    Ok(())
+}
+
 guest_test! {
     fn a_killed_vmm_is_replaced(transport) {
         let disk = Disk::up(transport, "--size 4G");
