@@ -4,6 +4,7 @@ use vhost_nvme_spec::admin::{FormatDword, Opcode, SecureErase};
 use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
 
 use super::Controller;
+use super::events::inventory;
 use super::identify::offers_cryptographic_erase;
 use super::queues::Started;
 use super::resume::Takeover;
@@ -47,7 +48,10 @@ impl Controller {
             Opcode::CREATE_SQ => self.create_sq(command).map(done),
             Opcode::DELETE_CQ => self.delete_cq(command).map(done),
             Opcode::DELETE_SQ => self.delete_sq(command, initiator).map(done),
-            Opcode::IDENTIFY => self.identify(command, initiator).map(done),
+            Opcode::IDENTIFY => {
+                self.state.live.inventory = inventory(initiator);
+                self.identify(command, initiator).map(done)
+            }
             Opcode::GET_LOG_PAGE => self.get_log_page(command).map(done),
             Opcode::GET_FEATURES => self.get_feature(command, initiator).map(Started::Done),
             Opcode::SET_FEATURES => self.set_feature(command, initiator).map(Started::Done),

@@ -5,7 +5,7 @@ use vhost_nvme_spec::log::Page;
 use vhost_nvme_spec::{Command, Status, wire_struct};
 
 use super::Controller;
-use crate::volume::Nsid;
+use crate::volume::{Initiator, Nsid};
 
 /// The most Asynchronous Event Requests outstanding.
 pub(super) const MAX_REQUESTS: usize = 4;
@@ -70,6 +70,18 @@ impl Events {
     }
 }
 
+/// A digest of the active namespaces and their sizes. It is never zero.
+pub(super) fn inventory(initiator: &Initiator) -> u64 {
+    let mix = |digest: u64, word: u64| {
+        (digest ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
+    };
+    let words = initiator.nsids().flat_map(|nsid| {
+        let volume = initiator.volume(nsid);
+        [nsid.get().into(), volume.id.as_u64_pair().1, volume.blocks]
+    });
+    words.fold(0, mix) | 1
+}
+
 impl Controller {
     /// Tells the guest that a namespace has come, gone or changed its size.
     pub fn namespace_changed(&mut self, nsid: Nsid) {
@@ -77,6 +89,19 @@ impl Controller {
         live.changed_namespaces[nsid.index()] = 1;
         if live.features.namespace_notices() {
             live.events.raise(Event::NAMESPACE_CHANGED);
+        }
+    }
+
+    /// Tells the guest if the namespaces have changed while there was no process to say so. Which
+    /// ones is not known, so it lists them all.
+    pub(super) fn notice_missed_changes(&mut self, initiator: &Initiator) {
+        let (live, present) = (&mut self.state.live, inventory(initiator));
+        if ![0, present].contains(&live.inventory) {
+            live.inventory = present;
+            initiator.nsids().for_each(|nsid| live.changed_namespaces[nsid.index()] = 1);
+            if live.features.namespace_notices() {
+                live.events.raise(Event::NAMESPACE_CHANGED);
+            }
         }
     }
 

@@ -82,6 +82,7 @@ impl Controller {
     pub(super) fn take_over(&mut self, initiator: &mut Initiator) -> bool {
         if self.takeover == Takeover::Inheriting {
             initiator.targets.inherit(self.state.unflushed.map(state::Unflushed::cache_epoch));
+            self.notice_missed_changes(initiator);
             self.takeover = Takeover::Formatting;
         }
         if self.takeover == Takeover::Formatting && self.restart_format(initiator) {

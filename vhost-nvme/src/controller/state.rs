@@ -15,8 +15,8 @@ use super::queues::{CompletionQueue, SubmissionQueue};
 use crate::volume::{MAX_ICMDS, MAX_NAMESPACES, MAX_TARGETS};
 
 /// Goes up with any change to the layout or the meaning of [`State`].
-pub const VERSION: u32 = 1;
-const _: () = assert!(size_of::<State>() == 84_968, "the layout changed: raise VERSION");
+pub const VERSION: u32 = 2;
+const _: () = assert!(size_of::<State>() == 84_976, "the layout changed: raise VERSION");
 
 pub(super) const ERROR_LOG_ENTRIES: usize = 64;
 
@@ -73,6 +73,8 @@ pub(super) struct Live {
     pub(super) queues_used: u32,
     /// The queue that is served first in the next round.
     pub(super) next_sq: u32,
+    /// A digest of the namespaces and their sizes at the guest's last Identify, or zero.
+    pub(super) inventory: u64,
 }
 
 open_enum! {

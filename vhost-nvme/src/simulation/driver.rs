@@ -2,8 +2,9 @@
 
 use std::fs::File;
 
-use vhost_nvme_spec::admin::{CreateQueueDword, Opcode};
+use vhost_nvme_spec::admin::{CreateQueueDword, Feature, Opcode};
 use vhost_nvme_spec::identify::Cns;
+use vhost_nvme_spec::log::Page;
 use vhost_nvme_spec::registers::{CQES, Cc, Register, SQES};
 use vhost_nvme_spec::{Command, Completion, Status};
 use zerocopy::IntoBytes;
@@ -16,6 +17,7 @@ pub(super) const QUEUES: usize = 4;
 /// Few, so that the queues wrap often.
 pub(super) const ENTRIES: u16 = 8;
 const PAGE: u64 = 4096;
+const NAMESPACE_NOTICES: u32 = 1 << 8;
 const DOORBELLS: usize = 0x1000;
 /// Each queue has two pages before this one.
 const IDENTITY: u64 = 2 * QUEUES as u64 * PAGE;
@@ -60,6 +62,8 @@ impl Driver {
         ] {
             worker.write_register(register.0 as usize, value);
         }
+        let (cdw10, cdw11) = (Feature::ASYNC_EVENT_CONFIG.0.into(), NAMESPACE_NOTICES);
+        self.admin(worker, Opcode::SET_FEATURES, Command { cdw10, cdw11, ..Command::default() });
         for qid in 1..QUEUES {
             let cdw11 = CreateQueueDword::new().with_contiguous(true).with_peer(qid as u16).into();
             let (cdw10, [sq, cq]) = (size << 16 | qid as u32, rings(qid));
@@ -71,6 +75,15 @@ impl Driver {
                 );
             }
         }
+    }
+
+    /// Takes the event that says that a namespace has changed, and reads its log to allow the next.
+    pub fn take_notice(&mut self, worker: &mut Worker) {
+        let page = u32::from(Page::CHANGED_NAMESPACES.0);
+        let event = self.admin(worker, Opcode::ASYNC_EVENT_REQUEST, Command::default());
+        assert_eq!(event >> 16, page);
+        let log = Command { dptr: [IDENTITY, 0], cdw10: page, ..Command::default() };
+        self.admin(worker, Opcode::GET_LOG_PAGE, log);
     }
 
     /// The caller keeps fewer than [`ENTRIES`] commands outstanding in a queue.
@@ -100,7 +113,8 @@ impl Driver {
         let cid = self.queues[0].submitted as u16;
         self.submit(worker, 0, &Command { opcode: opcode.0, cid, ..command });
         worker.poll();
-        let entry = self.next_completion(worker, 0).expect("an admin command ends at once");
+        let entry =
+            self.next_completion(worker, 0).unwrap_or_else(|| panic!("{opcode:?} has not ended"));
         assert_eq!((entry.cid, entry.status()), (cid, Status::SUCCESS), "{opcode:?}");
         entry.dw0
     }

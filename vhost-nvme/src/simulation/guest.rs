@@ -92,7 +92,9 @@ impl Guest {
         self.slots.iter().all(Option::is_none)
     }
 
-    pub fn identify(&mut self, worker: &mut Worker) {
+    /// Learns of growth, which the controller must announce.
+    pub fn follow_growth(&mut self, worker: &mut Worker) {
+        self.driver.take_notice(worker);
         self.size = self.driver.size(worker);
     }
 
@@ -128,7 +130,7 @@ impl Guest {
             self.has_seen_loss = false;
         }
         self.driver.enable(worker);
-        self.identify(worker);
+        self.size = self.driver.size(worker);
     }
 
     pub fn abort_one(&mut self, worker: &mut Worker) {

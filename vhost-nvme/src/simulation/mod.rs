@@ -174,7 +174,11 @@ impl World {
             }
             15 if self.worker.grow() => {
                 self.guest.counts.add("growths", 1);
-                self.guest.identify(&mut self.worker);
+                // The crash comes after the catalog has changed, and before the guest is told.
+                if self.random.u8(..4) == 0 {
+                    self.worker.actions_left = Some(0);
+                }
+                self.guest.follow_growth(&mut self.worker);
             }
             _ => {
                 let most = 1 << self.random.u8(..8);
