@@ -54,12 +54,10 @@ pub fn run(Options { target, seconds, replay }: Options) -> Result<()> {
         let corpus = folder.join("corpus");
         fs::create_dir_all(&corpus)?;
         let mut command = Command::new(&fuzzer);
-        // Otherwise glibc comes to clear the whole of a worker's buffer pool for each input.
-        command.env("MALLOC_MMAP_THRESHOLD_", "8000000").env("MALLOC_TRIM_THRESHOLD_", "64000000");
         command.env("FUZZ_TARGET", &name).env("FUZZ_CORPUS", &corpus).stdin(Stdio::null());
         command.env("FUZZ_SECONDS", seconds.to_string());
         command.args(["-max_len=8192", "-timeout=120", "-print_final_stats=1", "-print_funcs=0"]);
-        command.arg("-entropic_scale_per_exec_time=1");
+        command.args(["-len_control=10", "-entropic_scale_per_exec_time=1"]);
         command.arg(format!("-artifact_prefix={}/", folder.display()));
         eprintln!("== {name}");
         if execute(command.arg(replay.as_ref().unwrap_or(&corpus))).is_err() {

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::{Arc, Once};
 use std::time::Instant;
 
 use uuid::Uuid;
@@ -77,6 +77,15 @@ impl Connection for Target {
     }
 }
 
+/// Once glibc has seen a buffer pool freed, it takes the next from its heap and clears all 29 MiB.
+fn keep_pools_out_of_the_heap() {
+    #[cfg(target_env = "gnu")]
+    for (option, bytes) in [(libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 64 << 20)] {
+        // SAFETY: it takes no pointer, and only changes where later allocations come from.
+        unsafe { libc::mallopt(option, bytes) };
+    }
+}
+
 /// Three namespaces: a protected one, a plain one of the guest's own, and one that is read-only.
 pub struct Volumes {
     pub initiator: Initiator,
@@ -85,6 +94,8 @@ pub struct Volumes {
 
 impl Volumes {
     pub fn new() -> Self {
+        static TUNED: Once = Once::new();
+        TUNED.call_once(keep_pools_out_of_the_heap);
         let (mut initiator, status) = (Initiator::new(Instant::now()), Arc::default());
         for target in 0..TARGETS {
             let connection = Box::new(Target {
