@@ -222,7 +222,11 @@ impl Supervisor {
                 (Report::Listen(wish), Some(door)) => {
                     Gate::hand_over(&mut self.gates, wish, Channel::from(door), &self.watchdog);
                 }
-                (Report::Retain(devices), _) => self.gates.retain(|id, _| devices.contains(id)),
+                (Report::Retain(devices), Some(done)) => {
+                    self.gates.retain(|id, _| devices.contains(id));
+                    // If the worker has died, its exit is the next event.
+                    let _ = Channel::from(done).send(&(), &[]);
+                }
                 (Report::Ready { greeting, restartable }, _) => {
                     self.watchdog.watch(restartable.then(|| child.pidfd.clone()));
                     let is_first = self.restartable.replace(restartable).is_none();
@@ -233,7 +237,7 @@ impl Supervisor {
                     }
                     return Ok(true);
                 }
-                (Report::Keep(_) | Report::Listen(_), None) => {
+                (Report::Keep(_) | Report::Listen(_) | Report::Retain(_), None) => {
                     bail!("a descriptor was lost; raise `ulimit -n`")
                 }
             }

@@ -109,9 +109,13 @@ impl Parent {
         answer.0.map(|()| Entrance { channel, path: wish.path }).map_err(|error| anyhow!(error))
     }
 
-    /// Closes the sockets of all other devices, and their VMMs' connections.
+    /// Closes the sockets of all other devices, and their VMMs' connections. Their paths are free
+    /// once this returns.
     pub fn retain(&self, devices: Vec<Uuid>) -> Result<()> {
-        self.report(&Report::Retain(devices), &[])
+        let (channel, theirs) = Channel::pair()?;
+        self.report(&Report::Retain(devices), &[theirs.as_fd()])?;
+        drop(theirs);
+        channel.receive::<()>(true)?.map(drop).context("the supervisor is silent")
     }
 
     /// Says that this worker serves. The first one's `greeting` is printed.
