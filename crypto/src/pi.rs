@@ -1,5 +1,8 @@
 //! Protection information (PI): the eight bytes that guard a block (NVMe 1.4 section 8.3).
 
+#[cfg(target_arch = "x86_64")]
+mod gfni;
+
 use std::fmt;
 
 use crc_fast::CrcAlgorithm;
@@ -7,6 +10,10 @@ use crc_fast::CrcAlgorithm;
 /// Computes the CRC-16 T10-DIF that a guard holds.
 #[must_use]
 pub fn crc16(bytes: &[u8]) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(crc) = gfni::crc16(bytes) {
+        return crc;
+    }
     crc_fast::checksum(CrcAlgorithm::Crc16T10Dif, bytes) as u16
 }
 
