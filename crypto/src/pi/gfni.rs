@@ -129,7 +129,8 @@ fn multiply_add([a, b]: [__m512i; 2], by: [[__m512i; 2]; 2], add: [__m512i; 2]) 
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn sum(words: __m512i) -> u64 {
-    let four = _mm256_xor_si256(_mm512_castsi512_si256(words), _mm512_extracti64x4_epi64::<1>(words));
+    let four =
+        _mm256_xor_si256(_mm512_castsi512_si256(words), _mm512_extracti64x4_epi64::<1>(words));
     let two = _mm_xor_si128(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
     (_mm_cvtsi128_si64(two) ^ _mm_extract_epi64::<1>(two)) as u64
 }

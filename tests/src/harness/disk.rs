@@ -133,6 +133,11 @@ impl Disk {
         self.daemon.as_ref().expect("the daemon is not running")
     }
 
+    /// The same, to freeze or thaw.
+    pub fn daemon_mut(&mut self) -> &mut Process {
+        self.daemon.as_mut().expect("the daemon is not running")
+    }
+
     /// The directory.
     #[must_use]
     pub fn dir(&self) -> &Path {

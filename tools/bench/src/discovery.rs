@@ -36,10 +36,7 @@ fn cost<T>(process: u32, work: impl FnOnce() -> T) -> (f64, T) {
 }
 
 fn peak_memory(central: &mut Central) -> f64 {
-    let status =
-        std::fs::read_to_string(format!("/proc/{}/status", central.process().id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
+    crate::usage::field(central.process().id(), "VmHWM:")
 }
 
 fn path(target: usize, port: usize) -> Vec<u8> {

@@ -10,7 +10,8 @@ use vhost_nvme_tests::harness::{Host, Target, Transport};
 use vhost_nvme_tests::pattern;
 
 use crate::median;
-use crate::path::{BYTES, PERIOD, Plan, WORKLOADS, Workload};
+use crate::path::Plan;
+use crate::workload::{BYTES, PERIOD, WORKLOADS, Workload};
 
 /// Each case's flags, its workload's place in `WORKLOADS`, and the commands a second that it asks.
 const CASES: [(&str, usize, f64); 6] = [

@@ -5,8 +5,9 @@ use std::time::Duration;
 use vhost_nvme_tests::driver::Doorbells;
 use vhost_nvme_tests::harness::{Disk, Network, Transport};
 
-use crate::path::{Plan, Rig, Workload};
+use crate::path::{Plan, Rig};
 use crate::wire::LossyWire;
+use crate::workload::Workload;
 use crate::{median, spread};
 
 const PERCENT: u8 = 1;
@@ -23,7 +24,7 @@ fn measure(rig: &mut Rig, load: &Workload, length: Duration, gap: Option<Duratio
 fn print_pair(rounds: &[[[f64; 2]; 2]], figure: impl Fn([f64; 2]) -> f64) -> [f64; 2] {
     [0, 1].map(|rig| {
         let samples = rounds.iter().map(|round| figure(round[rig]));
-        print!(" {} |", spread(samples.clone()));
+        print!(" {} |", spread(samples.clone(), 0));
         median(samples)
     })
 }

@@ -1,13 +1,24 @@
 //! The benchmark. Contestants take turns within one run, and each figure is a median of rounds.
 
+mod blk;
+mod chart;
 mod cipher;
 mod discovery;
+mod files;
+mod guest;
+mod idle;
 mod limits;
 mod loss;
 mod path;
 mod restart;
+mod scale;
+mod spdk;
+mod table;
+mod usage;
 mod wire;
+mod workload;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
@@ -19,7 +30,15 @@ enum Part {
     Xts,
     /// Commands from a user-space driver through the daemon to its targets
     Path,
-    /// The same over Falcon and NVMe/TCP, while 1% of packets are dropped
+    /// The same with targets in files, beside fio
+    Files,
+    /// vhost-user-blk beside qemu-storage-daemon
+    Blk,
+    /// What an idle daemon costs
+    Idle,
+    /// Larger volumes, more targets and more volumes
+    Scale,
+    /// The whole path over Falcon and NVMe/TCP, while 1% of packets are dropped
     Loss,
     /// A central discovery controller with 1,000 and with 10,000 entries
     Discovery,
@@ -34,6 +53,15 @@ enum Part {
 struct Options {
     /// Run only this part
     part: Option<Part>,
+    /// Run only the comparison with this SPDK tree, built with vfio-user and crypto
+    #[arg(long, value_name = "DIR", value_parser = spdk::Build::at, conflicts_with = "part")]
+    spdk: Option<spdk::Build>,
+    /// Run only fio in a guest, beside QEMU's own NVMe device
+    #[arg(long, conflicts_with_all = ["part", "spdk"])]
+    guest: bool,
+    /// Where those two leave their files
+    #[arg(long, value_name = "DIR", default_value = "target/bench")]
+    out: PathBuf,
     /// Rounds for each figure of the whole path
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
@@ -52,33 +80,41 @@ fn main() {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
     binary();
-    let wanted = |part| options.part.is_none_or(|chosen| chosen == part);
-    let plan = path::Plan {
-        loads: path::WORKLOADS.iter().filter(|load| load.name.contains(&options.only)).collect(),
+    let plan = &path::Plan {
+        loads: workload::WORKLOADS
+            .iter()
+            .filter(|it| it.to_string().contains(&options.only))
+            .collect(),
         rounds: options.rounds,
         length: Duration::from_millis(options.millis),
         cores: path::Cores::split(),
     };
-    if wanted(Part::Xts) {
-        cipher::run();
+    let out = || std::fs::create_dir_all(&options.out).map(|()| &options.out).unwrap();
+    if let Some(build) = &options.spdk {
+        let file = out().join("spdk.svg");
+        std::fs::write(&file, spdk::run(build, plan)).unwrap();
+        return println!("\nThe ratios are drawn in {}.", file.display());
+    } else if options.guest {
+        return guest::run(plan, out());
     }
-    // Before the parts that keep this thread to one core.
-    if wanted(Part::Limits) {
-        limits::run(&plan);
-    }
-    if wanted(Part::Restart) {
-        restart::run();
-    }
-    if wanted(Part::Path) {
-        for transport in [Transport::Falcon, Transport::Tcp] {
-            path::run(transport, &plan);
+    for part in
+        Part::value_variants().iter().filter(|&&it| options.part.is_none_or(|chosen| chosen == it))
+    {
+        match part {
+            Part::Xts => cipher::run(),
+            Part::Path => {
+                [Transport::Tcp, Transport::Falcon].into_iter().for_each(|it| path::run(it, plan))
+            }
+            Part::Files => files::run(plan),
+            Part::Blk => blk::run(plan),
+            Part::Idle => idle::run(plan),
+            Part::Scale => scale::run(plan),
+            Part::Loss => loss::run(plan),
+            Part::Discovery => discovery::run(plan.rounds),
+            Part::Limits => limits::run(plan),
+            Part::Restart => restart::run(),
         }
-    }
-    if wanted(Part::Loss) {
-        loss::run(&plan);
-    }
-    if wanted(Part::Discovery) {
-        discovery::run(options.rounds);
+        plan.cores.reunite();
     }
 }
 
@@ -89,8 +125,8 @@ fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
 }
 
 /// The median, with the lowest and the highest.
-fn spread(samples: impl Iterator<Item = f64> + Clone) -> String {
+fn spread(samples: impl Iterator<Item = f64> + Clone, decimals: usize) -> String {
     let lowest = samples.clone().fold(f64::MAX, f64::min);
     let highest = samples.clone().fold(0.0, f64::max);
-    format!("{:.0} ({lowest:.0} to {highest:.0})", median(samples))
+    format!("{:.decimals$} ({lowest:.decimals$} to {highest:.decimals$})", median(samples))
 }

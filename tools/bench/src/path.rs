@@ -1,45 +1,15 @@
 //! The whole path with no guest: driver, vfio-user, controller, PI, XTS, a transport and two targets.
 //!
-//! The driver has one core, and the daemon with its targets has the others.
+//! The driver has one core, and the daemon with its targets has another.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use vhost_nvme_tests::driver::spec::nvm;
-use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
-use vhost_nvme_tests::harness::{Disk, PATIENCE, Transport};
-use vhost_nvme_tests::{assert_same, pattern};
+use vhost_nvme_tests::driver::{Doorbells, Driver};
+use vhost_nvme_tests::harness::{Disk, Transport};
 
-use crate::spread;
-
-const BLOCK: usize = 4096;
-/// The volume's size. All of it is written first, so that every read decrypts and checks.
-pub const BYTES: usize = 512 << 20;
-/// The volume holds one pattern of this length over and over, and writes keep it so.
-pub const PERIOD: usize = 128 << 10;
-
-/// The flags of `up`, and the doorbells that suit them.
-const MODES: [(&str, Doorbells); 3] = [
-    ("--memory --poll", Doorbells::Mapped),
-    ("--memory", Doorbells::Shadow),
-    ("", Doorbells::Shadow),
-];
-
-pub struct Workload {
-    pub name: &'static str,
-    pub opcode: u8,
-    pub bytes: usize,
-    pub depth: usize,
-}
-
-/// Small commands go to random places, and large ones in sequence.
-pub const WORKLOADS: [Workload; 5] = [
-    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 },
-    Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 },
-    Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 },
-    Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 },
-    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
-];
+use crate::table::Contest;
+use crate::workload::{BYTES, Contents, Workload};
 
 /// What to measure, for how long, and where.
 pub struct Plan {
@@ -49,27 +19,27 @@ pub struct Plan {
     pub cores: Cores,
 }
 
-/// A daemon whose volume has been written in full, and its driver.
+/// A daemon whose volume has been written, and its driver.
 pub struct Rig {
-    disk: Disk,
-    driver: Driver,
-    data: Vec<u8>,
-}
-
-fn places() -> impl Iterator<Item = u64> {
-    (0..(BYTES / BLOCK) as u64).step_by(PERIOD / BLOCK)
+    pub disk: Disk,
+    pub driver: Driver,
+    contents: Contents,
 }
 
 impl Rig {
-    pub fn start(mut disk: Disk, flags: &str, doorbells: Doorbells, cores: &Cores) -> Self {
-        sched_setaffinity(None, &cores.daemon).unwrap();
-        disk.start(&format!("--size {BYTES} {flags}"));
-        sched_setaffinity(None, &cores.driver).unwrap();
-        let (mut driver, data) =
-            (Driver::connect_with(&disk.socket(), doorbells), pattern(1, PERIOD));
-        places().for_each(|lba| driver.write(lba, &data));
-        driver.io(Command::flush()).ok();
-        Self { disk, driver, data }
+    pub fn start(disk: Disk, flags: &str, doorbells: Doorbells, cores: &Cores) -> Self {
+        Self::start_sized(disk, (BYTES as u64, flags), doorbells, cores)
+    }
+
+    pub fn start_sized(
+        mut disk: Disk,
+        (size, flags): (u64, &str),
+        doorbells: Doorbells,
+        cores: &Cores,
+    ) -> Self {
+        cores.serving(|| disk.start(&format!("--size {size} {flags}")));
+        let mut driver = Driver::connect_with(&disk.socket(), doorbells);
+        Self { contents: Contents::write(&mut driver, size), disk, driver }
     }
 
     /// Returns the IOPS, and gives `latency` each command's.
@@ -83,47 +53,32 @@ impl Rig {
         gap: Option<Duration>,
         latency: impl FnMut(Duration),
     ) -> f64 {
-        load.iops(&mut self.driver, &self.data, length, gap, latency)
+        load.iops(&mut self.driver, &self.contents, length, gap, latency)
     }
 
     pub fn verify(mut self) {
-        places().for_each(|lba| assert_same(&self.driver.read(lba, PERIOD / BLOCK), &self.data));
+        self.contents.verify(&mut self.driver);
         self.disk.stop();
     }
 }
 
-pub fn run(transport: Transport, Plan { loads, rounds, length, cores }: &Plan) {
-    // One daemon runs at a time, since one that polls would take its core from the others.
-    let results = MODES.map(|(flags, doorbells)| {
-        let mut rig = Rig::start(Disk::new(transport), flags, doorbells, cores);
-        let round = |_| loads.iter().map(|load| rig.measure(load, *length, None, drop)).collect();
-        let samples: Vec<Vec<_>> = (0..*rounds).map(round).collect();
-        rig.verify();
-        samples
-    });
-
-    println!(
-        "\nThe whole path over {transport:?}: median (lowest to highest) of {rounds} rounds\n"
-    );
-    let title = |(flags, _): (&str, _)| {
-        if flags.is_empty() { "files".to_owned() } else { format!("`{flags}`") }
-    };
-    println!(
-        "| Workload | {} |\n|---|{}",
-        MODES.map(title).join(" | "),
-        "--:|".repeat(MODES.len())
-    );
-    for (index, load) in loads.iter().enumerate() {
-        let (scale, unit) = match load.bytes {
-            BLOCK => (1.0, "IOPS"),
-            bytes => (bytes as f64 / f64::from(1 << 20), "MiB/s"),
-        };
-        print!("| {}, depth {}, {unit} |", load.name, load.depth);
-        for samples in &results {
-            print!(" {} |", spread(samples.iter().map(|round| round[index] * scale)));
+pub fn run(transport: Transport, plan: &Plan) {
+    let modes = [("--memory", Doorbells::Shadow), ("--memory --poll", Doorbells::Mapped)];
+    let mut rigs =
+        modes.map(|(flags, bells)| Rig::start(Disk::new(transport), flags, bells, &plan.cores));
+    let contest = Contest::hold(plan, &["Default", "`--poll`"], |side, load| {
+        let [asleep, polling] = &mut rigs;
+        if side == 1 {
+            return polling.measure(load, plan.length, None, drop);
         }
-        println!();
-    }
+        // One that polls would take the core from the other.
+        polling.disk.daemon_mut().freeze();
+        let rate = asleep.measure(load, plan.length, None, drop);
+        polling.disk.daemon_mut().thaw();
+        rate
+    });
+    contest.print(&format!("The whole path over {transport:?}"));
+    rigs.into_iter().for_each(Rig::verify);
 }
 
 pub struct Cores {
@@ -134,74 +89,38 @@ pub struct Cores {
 impl Cores {
     pub fn split() -> Self {
         let (mut driver, mut daemon) = (CpuSet::new(), sched_getaffinity(None).unwrap());
-        let first = (0..CpuSet::MAX_CPU).find(|core| daemon.is_set(*core)).unwrap();
+        let first = first_of(&daemon);
         driver.set(first);
         if daemon.count() > 1 {
             daemon.unset(first);
+            let second = first_of(&daemon);
+            daemon = CpuSet::new();
+            daemon.set(second);
         }
         Self { driver, daemon }
     }
+
+    /// Starts processes on the daemon's core, and leaves this thread on the driver's.
+    pub fn serving<T>(&self, start: impl FnOnce() -> T) -> T {
+        sched_setaffinity(None, &self.daemon).unwrap();
+        let started = start();
+        sched_setaffinity(None, &self.driver).unwrap();
+        started
+    }
+
+    /// The driver's core, and the daemon's.
+    pub fn numbers(&self) -> [usize; 2] {
+        [&self.driver, &self.daemon].map(first_of)
+    }
+
+    /// Lets this thread use both.
+    pub fn reunite(&self) {
+        let mut all = self.daemon;
+        all.set(first_of(&self.driver));
+        sched_setaffinity(None, &all).unwrap();
+    }
 }
 
-impl Workload {
-    /// Keeps up to `depth` commands in flight for `length`, polling for their completions.
-    fn iops(
-        &self,
-        driver: &mut Driver,
-        data: &[u8],
-        length: Duration,
-        gap: Option<Duration>,
-        mut latency: impl FnMut(Duration),
-    ) -> f64 {
-        let blocks = self.bytes / BLOCK;
-        let source = driver.memory().place(data);
-        let buffers: Vec<_> =
-            (0..self.depth).map(|_| driver.memory().allocate(self.bytes)).collect();
-        let list = |buffer: u64| driver.memory().prp_list(buffer, self.bytes);
-        let reads: Vec<_> = buffers.iter().map(|buffer| (*buffer, list(*buffer))).collect();
-        let source_list = list(source);
-
-        let (mut rng, mut issued) = (fastrand::Rng::with_seed(1), 0);
-        let mut issue = |driver: &mut Driver| {
-            let slots = BYTES / self.bytes;
-            let offset = self.bytes * if blocks == 1 { rng.usize(..slots) } else { issued % slots };
-            let (first, second) = match self.opcode {
-                nvm::READ => reads[issued % self.depth],
-                _ => (source + (offset % PERIOD) as u64, source_list),
-            };
-            let command = Command::blocks(self.opcode, (offset / BLOCK) as u64, blocks);
-            issued += 1;
-            driver.push(1, command.prp(first, second))
-        };
-
-        let mut due_at = vec![Duration::ZERO; 1 << 16];
-        let (start, mut completed, mut in_flight) = (Instant::now(), 0u32, 0);
-        loop {
-            let elapsed = start.elapsed();
-            assert!(elapsed < length + PATIENCE, "{in_flight} commands never completed");
-            let due = |count: u32| gap.map_or(elapsed, |gap| gap * count);
-            let mut next = completed + in_flight;
-            if due(next) >= length && in_flight == 0 {
-                return f64::from(completed) / elapsed.as_secs_f64();
-            }
-            while next - completed < self.depth as u32 && due(next) <= elapsed && due(next) < length
-            {
-                due_at[usize::from(issue(driver))] = due(next);
-                next += 1;
-            }
-            if next > completed + in_flight {
-                in_flight = next - completed;
-                driver.ring(1);
-            }
-            let before = in_flight;
-            while let Some(completion) = driver.pop(1) {
-                completion.ok();
-                latency(start.elapsed() - due_at[usize::from(completion.cid)]);
-                (completed, in_flight) = (completed + 1, in_flight - 1);
-            }
-            if in_flight < before {
-                driver.release(1);
-            }
-        }
-    }
+fn first_of(cores: &CpuSet) -> usize {
+    (0..CpuSet::MAX_CPU).find(|&core| cores.is_set(core)).unwrap()
 }

@@ -69,8 +69,8 @@ pub fn run() {
                 [(); UPGRADES].map(|()| pause(&mut read, || drop(disk.spawn("upgrade").success())));
             println!(
                 "| {device} | {name} | {} | {} |",
-                spread(kills.into_iter()),
-                spread(upgrades.into_iter())
+                spread(kills.into_iter(), 0),
+                spread(upgrades.into_iter(), 0)
             );
         }
     }

@@ -25,7 +25,7 @@ enum Task {
     Test,
     /// Run the parsers, queues and registers under libFuzzer
     Fuzz(fuzz::Options),
-    /// Measure the cipher, the whole path and the transports under loss (see `bench --help`)
+    /// Measure speed and cost, beside SPDK and others (see `bench --help`)
     #[command(disable_help_flag = true)]
     Bench {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -47,7 +47,7 @@ fn main() -> ExitCode {
 }
 
 fn bench(args: &[String]) -> Result<()> {
-    apt::install_missing(&[OPENSSL_PACKAGES, NETWORK_PACKAGES].concat())?;
+    apt::install_missing(&[OPENSSL_PACKAGES, NETWORK_PACKAGES, ["fio", "qemu-utils"]].concat())?;
     execute(cargo().args(["run", "--release", "--package", "vhost-nvme-bench", "--"]).args(args))
 }
 

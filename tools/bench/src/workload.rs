@@ -1,0 +1,156 @@
+//! The workloads, and the user-space driver's way of running them.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use vhost_nvme_tests::driver::spec::nvm;
+use vhost_nvme_tests::driver::{Command, Driver};
+use vhost_nvme_tests::harness::PATIENCE;
+use vhost_nvme_tests::{assert_same, pattern};
+
+const BLOCK: usize = 4096;
+/// How much of a volume is used. All of it is written first, so that every read decrypts and checks.
+pub const BYTES: usize = 512 << 20;
+/// It holds one pattern of this length over and over, and writes keep it so.
+pub const PERIOD: usize = 128 << 10;
+
+pub struct Workload {
+    pub name: &'static str,
+    pub opcode: u8,
+    pub bytes: usize,
+    pub depth: usize,
+}
+
+/// Small commands go to random places, and large ones in sequence.
+pub const WORKLOADS: [Workload; 5] = [
+    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 },
+    Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 },
+    Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 },
+    Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 },
+    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
+];
+
+/// What a volume holds: the periods of [`BYTES`], spread evenly over it.
+pub struct Contents {
+    data: Vec<u8>,
+    /// The blocks from one period's start to the next's.
+    spacing: u64,
+}
+
+impl Contents {
+    /// Writes them to a volume of `size` bytes.
+    pub fn write(driver: &mut Driver, size: u64) -> Self {
+        let spacing = size / (BYTES / PERIOD * BLOCK) as u64;
+        let contents = Self { data: pattern(1, PERIOD), spacing };
+        contents.periods().for_each(|lba| driver.write(lba, &contents.data));
+        driver.io(Command::flush()).ok();
+        contents
+    }
+
+    pub fn verify(&self, driver: &mut Driver) {
+        self.periods().for_each(|lba| assert_same(&driver.read(lba, PERIOD / BLOCK), &self.data));
+    }
+
+    fn periods(&self) -> impl Iterator<Item = u64> {
+        (0..BYTES).step_by(PERIOD).map(|offset| self.lba(offset))
+    }
+
+    fn lba(&self, offset: usize) -> u64 {
+        (offset / PERIOD) as u64 * self.spacing + (offset % PERIOD / BLOCK) as u64
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, depth {}", self.name, self.depth)
+    }
+}
+
+impl Workload {
+    pub fn is_read(&self) -> bool {
+        self.opcode == nvm::READ
+    }
+
+    /// Its name to fio and to SPDK.
+    pub fn pattern(&self) -> &'static str {
+        ["write", "read", "randwrite", "randread"]
+            [2 * usize::from(self.bytes == BLOCK) + usize::from(self.is_read())]
+    }
+
+    /// How its rate is given, and what turns commands a second into that.
+    pub fn unit(&self) -> (f64, &'static str) {
+        match self.bytes {
+            BLOCK => (1.0, "IOPS"),
+            bytes => (bytes as f64 / f64::from(1 << 20), "MiB/s"),
+        }
+    }
+
+    /// Gives the place of each command in turn, within [`BYTES`].
+    pub fn offsets(&self) -> impl FnMut() -> usize {
+        let (mut rng, mut slot, slots) = (fastrand::Rng::with_seed(1), 0, BYTES / self.bytes);
+        move || {
+            slot = if self.bytes == BLOCK { rng.usize(..slots) } else { (slot + 1) % slots };
+            slot * self.bytes
+        }
+    }
+
+    /// Keeps up to `depth` commands in flight for `length`, polling for their completions.
+    pub fn iops(
+        &self,
+        driver: &mut Driver,
+        contents: &Contents,
+        length: Duration,
+        gap: Option<Duration>,
+        mut latency: impl FnMut(Duration),
+    ) -> f64 {
+        let blocks = self.bytes / BLOCK;
+        let source = driver.memory().place(&contents.data);
+        let buffers: Vec<_> =
+            (0..self.depth).map(|_| driver.memory().allocate(self.bytes)).collect();
+        let list = |buffer: u64| driver.memory().prp_list(buffer, self.bytes);
+        let reads: Vec<_> = buffers.iter().map(|buffer| (*buffer, list(*buffer))).collect();
+        let source_list = list(source);
+
+        let (mut offset, mut issued) = (self.offsets(), 0);
+        let mut issue = |driver: &mut Driver| {
+            let offset = offset();
+            let (first, second) = match self.opcode {
+                nvm::READ => reads[issued % self.depth],
+                _ => (source + (offset % PERIOD) as u64, source_list),
+            };
+            let command = Command::blocks(self.opcode, contents.lba(offset), blocks);
+            issued += 1;
+            driver.push(1, command.prp(first, second))
+        };
+
+        let mut due_at = vec![Duration::ZERO; 1 << 16];
+        let (start, mut completed, mut in_flight) = (Instant::now(), 0u32, 0);
+        loop {
+            let elapsed = start.elapsed();
+            assert!(elapsed < length + PATIENCE, "{in_flight} commands never completed");
+            let due = |count: u32| gap.map_or(elapsed, |gap| gap * count);
+            let mut next = completed + in_flight;
+            if due(next) >= length && in_flight == 0 {
+                return f64::from(completed) / elapsed.as_secs_f64();
+            }
+            while next - completed < self.depth as u32 && due(next) <= elapsed && due(next) < length
+            {
+                due_at[usize::from(issue(driver))] = due(next);
+                next += 1;
+            }
+            if next > completed + in_flight {
+                in_flight = next - completed;
+                driver.ring(1);
+            }
+            let before = in_flight;
+            while let Some(completion) = driver.pop(1) {
+                completion.ok();
+                latency(start.elapsed() - due_at[usize::from(completion.cid)]);
+                (completed, in_flight) = (completed + 1, in_flight - 1);
+            }
+            if in_flight < before {
+                driver.release(1);
+            }
+        }
+    }
+}
