@@ -92,7 +92,9 @@ fn run(bytes: &[u8]) -> u16 {
         let [a, b] = unsafe { transmute::<[u8; SECTOR], [[__m512i; HALF]; 2]>(*sector) };
         [[a[0], b[0]], [a[1], b[1]], [a[2], b[2]], [a[3], b[3]]]
     };
-    let advance = ADVANCE.map(|pair| pair.map(|matrix| _mm512_set1_epi64(matrix as i64)));
+    let splat =
+        |[high, low]: [u64; 2]| [_mm512_set1_epi64(high as i64), _mm512_set1_epi64(low as i64)];
+    let advance = [splat(ADVANCE[0]), splat(ADVANCE[1])];
     let mut lanes = load(&sectors[0]);
     for sector in &sectors[1..] {
         for (lanes, input) in lanes.iter_mut().zip(load(sector)) {

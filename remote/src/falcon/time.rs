@@ -33,13 +33,15 @@ pub(crate) struct Alarm {
     armed: Option<Ticks>,
     /// Whether the descriptor is still readable from the last ring.
     ringing: bool,
+    /// Whether the thread watches the deadline itself, so that the descriptor stays quiet.
+    is_watched: bool,
 }
 
 impl Alarm {
     pub fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
         let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
-        Ok(Self { start: Instant::now(), timer, armed: None, ringing: false })
+        Ok(Self { start: Instant::now(), timer, armed: None, ringing: false, is_watched: false })
     }
 
     pub fn now(&self) -> Ticks {
@@ -51,6 +53,9 @@ impl Alarm {
     pub fn ring_by(&mut self, deadline: Option<Ticks>) -> io::Result<()> {
         // Setting the timer clears it too.
         let ringing = std::mem::take(&mut self.ringing);
+        if self.is_watched {
+            self.armed = earliest([self.armed, deadline]);
+        }
         let Some(deadline) = deadline.filter(|&at| self.armed.is_none_or(|armed| at < armed))
         else {
             if ringing {
@@ -65,6 +70,23 @@ impl Alarm {
         rustix::time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &once)?;
         self.armed = Some(deadline);
         Ok(())
+    }
+
+    /// When it would ring. From now on it does not, and the caller sees to that.
+    ///
+    /// A busy thread reads the clock anyway, whereas each ring costs an interrupt and the setting of
+    /// a hardware timer. In a virtual machine, both are exits.
+    pub fn watch(&mut self) -> Option<Instant> {
+        self.is_watched = true;
+        self.armed.map(|at| self.start + duration(at))
+    }
+
+    /// Says whether a watched alarm's time has come. If so, call [`Self::ring_by`] with every
+    /// deadline again.
+    pub fn take_due(&mut self) -> bool {
+        self.is_watched
+            && self.armed.is_some_and(|at| at <= self.now())
+            && self.armed.take().is_some()
     }
 
     /// Call this when it has rung, and then [`Self::ring_by`] with every deadline again.

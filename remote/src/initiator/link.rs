@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
+use std::time::Instant;
 
 use vhost_nvme_spec::Status;
 
@@ -67,6 +68,11 @@ impl Link {
     /// The descriptor to wait on, while there is a connection.
     pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         self.connection.as_ref().map(|connection| connection.as_fd())
+    }
+
+    /// The connection's [`Connection::deadline`].
+    pub fn deadline(&mut self) -> Option<Instant> {
+        self.connection.as_mut()?.deadline()
     }
 
     /// How many commands it holds that have not ended.

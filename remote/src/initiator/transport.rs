@@ -1,7 +1,7 @@
 //! What the initiator needs of a transport.
 
 use std::os::fd::AsFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
@@ -106,6 +106,12 @@ pub trait Connection: AsFd + Send {
 
     /// Sends what is queued. Returns whether some must wait for the descriptor to be writable.
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error>;
+
+    /// When to call `receive` and `transmit`, even if nothing arrives. Once this has been asked, the
+    /// descriptor no longer reports that time, so ask again after each `transmit`.
+    fn deadline(&mut self) -> Option<Instant> {
+        None
+    }
 
     /// How many packets it has sent more than once. It may take a system call.
     fn retransmissions(&self) -> u64 {

@@ -19,6 +19,14 @@ pub(super) trait Disk: Send {
     /// Fills `bytes`, with zeros where nothing was ever written.
     fn read(&mut self, area: Area, offset: u64, bytes: &mut [u8]) -> Result<(), Error>;
 
+    /// Whether a read has had to wait for the medium since the last call.
+    fn take_cold(&mut self) -> bool {
+        false
+    }
+
+    /// Starts to bring part of the data area into the cache.
+    fn prefetch(&mut self, _bytes: Range<u64>) {}
+
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error>;
 
     /// Sets space aside, so that writing to `bytes` never finds the file system full.

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, IoSliceMut, Seek, SeekFrom};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate};
-use rustix::io::Errno;
+use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate};
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::Error;
@@ -53,6 +54,7 @@ pub(super) struct Files {
     open: BTreeMap<Name, Open>,
     /// The bytes of long writes since writeback was last started.
     dirty_bytes: usize,
+    is_cold: bool,
 }
 
 fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -144,6 +146,7 @@ impl Files {
             device: None,
             open: BTreeMap::new(),
             dirty_bytes: 0,
+            is_cold: false,
         };
         if let Some(path) = device {
             let (file, size) = open_device(path)?;
@@ -217,13 +220,34 @@ impl Files {
 impl Disk for Files {
     fn read(&mut self, area: Area, offset: u64, bytes: &mut [u8]) -> Result<(), Error> {
         let span = offset..offset + bytes.len() as u64;
-        self.each_file(("read", false), area, span, |file, offset, part| match file {
-            Some(file) => read_or_zero(file, offset, &mut bytes[part]),
-            None => {
-                bytes[part].fill(0);
-                Ok(())
-            }
-        })
+        let mut is_cold = false;
+        let read = self.each_file(("read", false), area, span, |file, offset, part| {
+            let bytes = &mut bytes[part];
+            let Some(file) = file else {
+                bytes.fill(0);
+                return Ok(());
+            };
+            // Any other failure, such as a file system's not knowing the flag, is left to the rest.
+            let cached =
+                preadv2(file, &mut [IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT);
+            is_cold |=
+                cached.map_or_else(|errno| errno == Errno::AGAIN, |count| count < bytes.len());
+            let cached = cached.unwrap_or(0);
+            read_or_zero(file, offset + cached as u64, &mut bytes[cached..])
+        });
+        self.is_cold |= is_cold;
+        read
+    }
+
+    fn take_cold(&mut self) -> bool {
+        std::mem::take(&mut self.is_cold)
+    }
+
+    fn prefetch(&mut self, bytes: Range<u64>) {
+        let _ = self.each_file(("read", false), Area::Data, bytes, |file, offset, part| {
+            let length = NonZeroU64::new(part.len() as u64);
+            file.map_or(Ok(()), |file| Ok(fadvise(file, offset, length, Advice::WillNeed)?))
+        });
     }
 
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error> {

@@ -10,6 +10,7 @@ mod error;
 mod files;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
+mod heap;
 mod journal;
 mod layout;
 mod map;
@@ -116,6 +117,14 @@ pub(crate) trait Store: Send {
 
     /// Fills `blocks`. An unwritten block has zero data and all-ones metadata.
     fn read(&mut self, first: Lba, blocks: &mut [u8]) -> Result<(), Fault>;
+
+    /// Whether a read has had to wait for the disk since the last call.
+    fn take_cold(&mut self) -> bool {
+        false
+    }
+
+    /// Starts to fetch blocks that are about to be read, so that the disk can work on many at once.
+    fn prefetch(&mut self, _blocks: Range<Lba>) {}
 
     /// Applies the writes in order. Once this returns, they outlive the process.
     fn write(&mut self, buffer: &[u8], writes: &[Extent]) -> Result<(), Fault>;

@@ -212,10 +212,17 @@ impl Target {
         self.subsystem.nqn()
     }
 
+    /// When it needs a turn, even if nothing arrives. Once this has been asked, the descriptor no
+    /// longer reports that time, so ask again after each turn.
+    pub fn deadline(&mut self) -> Option<Instant> {
+        self.falcon.as_mut()?.deadline()
+    }
+
     /// Makes one pass of the event loop, sleeping for at most `timeout` and waiting for no disk.
     pub fn turn(&mut self, timeout: Duration) -> Result<(), Error> {
         let ready = self.poller.wait(timeout)?;
-        if ready.tokens().is_empty() {
+        let is_due = self.falcon.as_mut().is_some_and(falcon::Server::take_due);
+        if ready.tokens().is_empty() && !is_due {
             return Ok(());
         }
         let now = Instant::now();

@@ -201,6 +201,14 @@ impl Operation {
         }
     }
 
+    /// If it is a read, has the store start to fetch its blocks.
+    pub fn prefetch(&self, store: &mut dyn Store) {
+        if let Action::Read(first, _) = self.action {
+            let count = self.length / store.identity().geometry.stride();
+            store.prefetch(first..Lba(first.0 + count as u64));
+        }
+    }
+
     pub fn is_read(&self) -> bool {
         matches!(self.action, Action::Read(..))
     }

@@ -168,8 +168,9 @@ impl Requests {
 
     fn fetch(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {
         let (rings, mut taken) = (device.rings.len(), 0);
+        initiator.begin_batch();
         for _ in 0..rings {
-            if taken >= BATCH || self.blocked.is_some() {
+            if taken >= BATCH || self.blocked.is_some() || initiator.has_full_batch() {
                 break;
             }
             self.next_ring = (self.next_ring + 1) % rings;
@@ -180,7 +181,7 @@ impl Requests {
     }
 
     fn fetch_one(&mut self, ring: usize, device: &mut Device, initiator: &mut Initiator) -> bool {
-        if self.blocked.is_some() || self.requests.is_full() {
+        if self.blocked.is_some() || self.requests.is_full() || initiator.has_full_batch() {
             return false;
         }
         let afresh = device.just_started && !device.rings.iter().any(Ring::has_history);

@@ -13,6 +13,10 @@ use super::transfer::Cursor;
 use crate::guest_memory::GuestMemory;
 use crate::volume::{Fault, Initiator, InnerPi, MAX_TRANSFER, Nsid, Opened, Refusal, Volume};
 
+/// Completions are posted this many at a time, so that a guest which polls can prepare its next
+/// commands while the rest are decrypted.
+const POSTS_AT_ONCE: usize = 8;
+
 fn block_count(command: &Command) -> usize {
     usize::from(IoDword::from(command.cdw12).blocks_z()) + 1
 }
@@ -126,7 +130,9 @@ impl Controller {
     pub(super) fn finish_io(&mut self, initiator: &mut Initiator) -> bool {
         let mut progress = false;
         while let Some(tag) = initiator.next_done() {
-            progress = true;
+            if !std::mem::replace(&mut progress, true) {
+                self.note_unflushed(initiator);
+            }
             let InFlight { command, sqid, role, .. } = self.entry(tag);
             let outcome = match role {
                 Role::COMMAND => self.collect(tag, &command, initiator),
@@ -144,6 +150,12 @@ impl Controller {
             }
             // A completion that cannot be posted stops the controller, and orphans the rest.
             self.drop_orphans(initiator);
+            if self.posts.len() >= POSTS_AT_ONCE {
+                self.commit_commands();
+            }
+        }
+        if progress {
+            self.commit_commands();
         }
         progress
     }

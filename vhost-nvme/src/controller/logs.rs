@@ -1,5 +1,7 @@
 //! Get Log Page (section 5.14).
 
+use std::mem::offset_of;
+
 use vhost_nvme_spec::admin::{self, EventType, LogRequest};
 use vhost_nvme_spec::log::{Effects, ErrorEntry, FirmwareSlots, Page};
 use vhost_nvme_spec::{Command, Completion, NSID_ALL, Status, nvm};
@@ -7,6 +9,7 @@ use zerocopy::IntoBytes;
 
 use super::Controller;
 use super::identify::firmware_revision;
+use super::state::State;
 use super::transfer::Cursor;
 use crate::volume::{Fault, MAX_TRANSFER};
 
@@ -53,6 +56,7 @@ fn effects(manages_namespaces: bool) -> Effects {
 impl Controller {
     /// Adds an entry to the error log, for a command's completion and namespace or for none.
     pub(super) fn log_error(&mut self, command: Option<(&Completion, u32)>, fault: Fault) {
+        self.dirt.add(offset_of!(State, errors)..offset_of!(State, live));
         let state = &mut *self.state;
         state.health.errors += 1;
         state.health.media_errors += u64::from(fault.status.is_integrity_error());

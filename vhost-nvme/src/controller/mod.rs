@@ -136,11 +136,6 @@ impl Controller {
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
             let has_finished = self.finish_io(initiator);
-            if has_finished {
-                // A guest that polls can prepare its next commands while these are taken.
-                self.note_unflushed(initiator);
-                self.commit();
-            }
             progress |= self.restart_waiting(initiator);
             if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
                 progress |= self.continue_shutdown(initiator);
@@ -152,7 +147,7 @@ impl Controller {
                 progress |= self.report_events();
             }
             if progress || !self.posts.is_empty() {
-                self.commit();
+                self.commit_commands();
             }
             progress |= has_finished;
             self.raise_interrupts();

@@ -141,6 +141,7 @@ impl Controller {
         // A full circle without a command ends where it began, so start one further each time.
         live.next_sq = (live.next_sq + 1) % queues as u32;
         let mut sqid = live.next_sq as usize;
+        initiator.begin_batch();
         while idle_turns < queues && taken < BATCH {
             let count =
                 (0..burst.min(BATCH)).take_while(|_| self.fetch_one(sqid, initiator)).count();
@@ -156,7 +157,7 @@ impl Controller {
         let SubmissionQueue { ring, cqid, .. } = live.sqs[sqid];
         let cq = &live.cqs[usize::from(cqid)];
         let stopped = ring.is_halted() || cq.ring.is_halted() || Csts::from(live.csts).cfs();
-        let is_behind = sqid != 0 && self.index.waiting > 0;
+        let is_behind = sqid != 0 && (self.index.waiting > 0 || initiator.has_full_batch());
         if ring.head == ring.tail || stopped || is_behind || !cq.has_room() {
             return false;
         }

@@ -9,6 +9,7 @@ use zerocopy::IntoBytes;
 
 use super::Controller;
 use super::journal::{Dirt, Journal, Post};
+use super::queues::{CompletionQueue, SubmissionQueue};
 use super::registers::BAR_SIZE;
 use super::state::{self, State};
 use crate::guest_memory::GuestMemory;
@@ -95,18 +96,42 @@ impl Controller {
     pub(super) fn note_unflushed(&mut self, initiator: &mut Initiator) {
         for (target, cache_epoch) in initiator.targets.unflushed_changes() {
             self.state.unflushed[target] = state::Unflushed::new(cache_epoch);
+            let start = offset_of!(State, unflushed) + target * size_of::<state::Unflushed>();
+            self.dirt.add(start..start + size_of::<state::Unflushed>());
         }
     }
 
-    /// Makes the state last, and only then tells the guest what has ended.
+    /// Commits after a register access, which may have changed anything.
     pub(super) fn commit(&mut self) {
+        self.dirt.add(0..offset_of!(State, in_flight));
+        self.commit_commands();
+    }
+
+    /// Makes the state last, and only then tells the guest what has ended. It looks for changes where
+    /// every command makes them, and where `dirt` says.
+    pub(super) fn commit_commands(&mut self) {
         if self.takeover == Takeover::Briefing {
             return;
         }
-        self.dirt.add(0..offset_of!(State, in_flight));
+        let used = self.state.live.queues_used as usize;
+        for bytes in [
+            0..offset_of!(State, config),
+            offset_of!(State, health)..offset_of!(State, errors),
+            offset_of!(State, live)
+                ..offset_of!(State, live.sqs) + used * size_of::<SubmissionQueue>(),
+            offset_of!(State, live.cqs)
+                ..offset_of!(State, live.cqs) + used * size_of::<CompletionQueue>(),
+            offset_of!(State, live.features)..offset_of!(State, unflushed),
+        ] {
+            self.dirt.add(bytes);
+        }
         if let Some(journal) = &mut self.journal {
             journal.commit(&self.state, std::mem::replace(&mut self.dirt, Dirt::NONE), &self.posts);
             journal.publish(|entry| post(&self.memory, entry));
+            debug_assert!(
+                journal.state().as_bytes() == self.state.as_bytes(),
+                "a change is unmarked"
+            );
         }
         self.posts.clear();
     }

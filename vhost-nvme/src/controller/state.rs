@@ -37,7 +37,7 @@ pub(super) struct State {
     pub(super) live: Live,
     /// By target.
     pub(super) unflushed: [Unflushed; MAX_TARGETS],
-    /// Last, since the journal looks for changes everywhere before it.
+    /// Last, since a register access may change anything before it.
     pub(super) in_flight: [InFlight; MAX_ICMDS as usize],
 }
 

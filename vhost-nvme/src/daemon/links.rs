@@ -57,6 +57,8 @@ pub(super) struct Links {
     /// Those to other makers' targets, which cannot refuse a writer whose lease has ended.
     foreign: u64,
     lapsed: bool,
+    /// No link has an earlier deadline.
+    due: Option<Instant>,
     /// How long an outage lasts before commands fail.
     timeout: Option<Duration>,
     throttle: Throttle,
@@ -82,6 +84,7 @@ impl Links {
             answered: 0,
             foreign: 0,
             lapsed: false,
+            due: None,
             timeout,
             throttle: Throttle::default(),
         }
@@ -286,6 +289,22 @@ impl Links {
         self.settle(target, received, initiator);
     }
 
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.due
+    }
+
+    /// Attends to the links whose deadlines have passed.
+    pub(super) fn expire(&mut self, initiator: &mut Initiator, now: Instant) {
+        if self.due.take_if(|due| *due <= now).is_some() {
+            for target in members(initiator.targets.in_use()) {
+                match initiator.targets.link(target).deadline() {
+                    Some(due) if due <= now => self.receive(target, initiator),
+                    later => self.due = self.due.into_iter().chain(later).min(),
+                }
+            }
+        }
+    }
+
     /// Sends all that has been submitted, with one system call for each target.
     pub(super) fn transmit(&mut self, initiator: &mut Initiator) {
         for target in members(initiator.targets.take_stirred()) {
@@ -302,6 +321,7 @@ impl Links {
                 }
                 Ok(())
             });
+            self.due = self.due.into_iter().chain(link.deadline()).min();
             if sent.is_err() {
                 self.settle(target, sent, initiator);
             }

@@ -19,10 +19,12 @@ use super::orders::{Flags, News, Order, Port};
 use super::pace::Pace;
 use super::vmm::Door;
 use super::{Options, TURN_INTERVAL, Term, Watcher};
-use crate::volume::{Change, Initiator, MAX_TARGETS};
+use crate::volume::{Change, Initiator, MAX_TARGETS, members};
 
 /// How long stopping waits for the targets to flush.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// More than a write over Falcon takes.
+const EXCHANGE_ROUNDS: usize = 8;
 
 // The poller's tokens, after those of the links.
 const WAKER: u64 = MAX_TARGETS as u64;
@@ -118,6 +120,10 @@ impl Worker {
                 pace.worked(now);
             }
             self.handle(ready.tokens())?;
+            if !self.inline_targets.is_empty() && !ready.tokens().is_empty() {
+                self.finish_exchange()?;
+            }
+            self.expire(now)?;
             if let Some(door) = &mut self.door {
                 door.check_memory(&mut self.initiator);
                 self.flags.vmms.store(door.visits, Relaxed);
@@ -134,10 +140,41 @@ impl Worker {
         self.stop()
     }
 
-    /// Waits for a descriptor, but no longer than a limit holds a command back.
-    fn wait(&self, longest: Duration, now: Instant) -> std::io::Result<Ready> {
+    /// Takes what has been sent to targets in memory to its end, before any new command starts.
+    /// Otherwise the commands spread over the stages, and each system call carries few of them.
+    fn finish_exchange(&mut self) -> Result<()> {
+        for _ in 0..EXCHANGE_ROUNDS {
+            let targets = &mut self.initiator.targets;
+            if members(targets.in_use()).all(|target| targets.link(target).outstanding() == 0) {
+                break;
+            }
+            self.links.transmit(&mut self.initiator);
+            match self.watcher.poller.wait(Duration::ZERO)?.tokens() {
+                [] => break,
+                tokens => self.handle(tokens)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the transports' timers.
+    fn expire(&mut self, now: Instant) -> Result<()> {
+        self.links.expire(&mut self.initiator, now);
+        for target in &mut self.inline_targets {
+            if target.deadline().is_some_and(|due| due <= now) {
+                target.turn(Duration::ZERO)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for a descriptor, but not past a deadline of a transport or of a limit.
+    fn wait(&mut self, longest: Duration, now: Instant) -> std::io::Result<Ready> {
         let poller = &*self.watcher.poller;
-        match self.initiator.deadline().map(|due| due - now).filter(|&left| left < longest) {
+        let deadlines = self.inline_targets.iter_mut().map(Target::deadline);
+        let due =
+            deadlines.chain([self.initiator.deadline(), self.links.deadline()]).flatten().min();
+        match due.map(|due| due - now).filter(|&left| left < longest) {
             None => poller.wait(longest),
             Some(left) => {
                 // epoll counts in milliseconds. Waking early, as for a signal, does no harm.
@@ -345,9 +382,10 @@ impl Worker {
                 }
                 return Ok(());
             };
-            let ready = self.watcher.poller.wait(left)?;
-            self.initiator.tick(Instant::now());
+            let (ready, now) = (self.wait(left, Instant::now())?, Instant::now());
+            self.initiator.tick(now);
             self.handle(ready.tokens())?;
+            self.expire(now)?;
         }
     }
 }

@@ -56,7 +56,7 @@ const ALLOWED: &[libc::c_long] = calls! {
     SYS_sysinfo SYS_getrandom SYS_getcwd SYS_clock_gettime SYS_clock_getres SYS_gettimeofday
     SYS_clock_nanosleep SYS_nanosleep
     // Files.
-    SYS_openat SYS_close SYS_read SYS_readv SYS_pread64 SYS_preadv SYS_write SYS_writev
+    SYS_openat SYS_close SYS_read SYS_readv SYS_pread64 SYS_preadv SYS_preadv2 SYS_write SYS_writev
     SYS_pwrite64 SYS_pwritev SYS_lseek SYS_fcntl SYS_flock SYS_dup SYS_dup3 SYS_fstat
     SYS_newfstatat SYS_statx SYS_fstatfs SYS_statfs SYS_faccessat SYS_faccessat2 SYS_readlinkat
     SYS_getdents64 SYS_mkdirat SYS_unlinkat SYS_renameat2 SYS_ftruncate SYS_fallocate SYS_fsync

@@ -25,6 +25,9 @@ pub const MAX_ICMDS: Tag = 1024;
 /// The most data in one write. It is the smallest stripe, so a write makes at most two tCMDs.
 pub const MAX_TRANSFER: u32 = Geometry::MIN_STRIPE as u32;
 
+/// How much data a front end starts before it lets that be sent, so that it is still in the cache.
+const BATCH_BYTES: u64 = 256 << 10;
+
 /// One worker's volumes, and the commands in flight on them.
 pub struct Initiator {
     pub targets: Targets,
@@ -42,6 +45,8 @@ pub struct Initiator {
     pub(super) formatting: usize,
     pub(super) records: Vec<FormatRecord>,
     pub(super) tasks: Tasks,
+    /// The data of the guest's commands since [`Initiator::begin_batch`].
+    batch_bytes: u64,
     pub(super) throttle: Throttle,
 }
 
@@ -59,12 +64,22 @@ impl Initiator {
             formatting: 0,
             records: Vec::new(),
             tasks: Tasks::default(),
+            batch_bytes: 0,
             throttle: Throttle::default(),
         }
     }
 
     pub fn is_idle(&self) -> bool {
         self.icmds.is_empty()
+    }
+
+    pub fn begin_batch(&mut self) {
+        self.batch_bytes = 0;
+    }
+
+    /// Whether the front end should take no more commands in this poll.
+    pub fn has_full_batch(&self) -> bool {
+        self.batch_bytes >= BATCH_BYTES
     }
 
     /// Whether a guest's command may start on a namespace now. Its format is settled only if so.
@@ -258,6 +273,7 @@ impl Initiator {
             namespace.in_flight += 1;
             if waiter == Waiter::FrontEnd {
                 bytes = work.blocks_moved() * namespace.volume.codec.block_size as u64;
+                self.batch_bytes += bytes;
                 let wait = namespace.governor.charge(started, work.kind(), bytes);
                 if !wait.is_zero() {
                     namespace.volume.meters.throttled_nanoseconds.add(wait.as_nanos() as u64);

@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::falcon::endpoint::{Broken, Delivery};
 use crate::falcon::nvme::initiator::Initiator;
@@ -126,6 +126,10 @@ impl Connection for FalconConnection {
         Ok(false)
     }
 
+    fn deadline(&mut self) -> Option<Instant> {
+        self.alarm.watch()
+    }
+
     fn retransmissions(&self) -> u64 {
         self.engine.endpoint.retransmissions()
     }
@@ -136,6 +140,7 @@ impl Connection for FalconConnection {
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
         let ready = self.poller.wait(Duration::ZERO)?;
+        self.alarm.take_due();
         let (now, mut result) = (self.alarm.now(), Ok(()));
         for &token in ready.tokens() {
             match token {

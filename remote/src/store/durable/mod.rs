@@ -286,6 +286,23 @@ impl<D: Disk> Store for DurableStore<D> {
         Ok(())
     }
 
+    fn take_cold(&mut self) -> bool {
+        self.disk.take_cold()
+    }
+
+    fn prefetch(&mut self, blocks: Range<Lba>) {
+        let Scratch { entries, slots, .. } = &mut self.scratch;
+        entries.clear();
+        slots.clear();
+        // The read itself will report any failure.
+        let _ = self.map.get(&mut self.disk, blocks.start.0..blocks.end.0, entries);
+        slots.extend(entries.iter().filter_map(|entry| (*entry)?.slot()));
+        for run in slots.chunk_by(|a, b| a.0 + 1 == b.0) {
+            let end = Slot(run[0].0 + run.len() as u64);
+            self.disk.prefetch(self.space.offset(run[0])..self.space.offset(end));
+        }
+    }
+
     fn write(&mut self, buffer: &[u8], writes: &[Extent]) -> Result<(), Fault> {
         self.attempt(|store| match store.write_group(buffer, writes) {
             Err(Error::Full(_)) if store.space.garbage() > 0 && !store.broken => {

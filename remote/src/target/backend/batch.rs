@@ -65,10 +65,19 @@ impl Batch {
         self.requests.push(Request { ticket, operation, outcome: Outcome::default(), bytes });
     }
 
-    /// Does everything but the sync. Neighbouring writes share their system calls.
+    /// Does everything but the sync. Neighbouring writes share their system calls, and once
+    /// a read has waited for the disk, the others wait together.
     pub(super) fn execute(&mut self, store: &mut dyn Store) {
         let is_write = |request: &Request| matches!(request.operation.action, Action::Write(..));
-        for group in self.requests.chunk_by_mut(|a, b| is_write(a) && is_write(b)) {
+        let (mut rest, mut has_prefetched) = (&mut self.requests[..], false);
+        while let Some(length) =
+            rest.chunk_by(|a, b| is_write(a) && is_write(b)).next().map(<[_]>::len)
+        {
+            if !has_prefetched && store.take_cold() {
+                has_prefetched = true;
+                rest.iter().for_each(|request| request.operation.prefetch(store));
+            }
+            let group = rest.split_off_mut(..length).expect("the group is at the front");
             self.extents.clear();
             self.extents.extend(group.iter().filter_map(
                 |request| match request.operation.action {

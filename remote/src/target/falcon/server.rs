@@ -177,6 +177,19 @@ impl Server {
         Ok(())
     }
 
+    pub fn deadline(&mut self) -> Option<Instant> {
+        self.alarm.watch()
+    }
+
+    /// Says whether that has passed, and if so gives every session work.
+    pub fn take_due(&mut self) -> bool {
+        let is_due = self.alarm.take_due();
+        if is_due {
+            self.hosts.values_mut().for_each(|host| host.make_due(&mut self.due));
+        }
+        is_due
+    }
+
     fn receive(&mut self) {
         let now = self.alarm.now();
         udp::receive(&self.socket, |packet, from| {

@@ -105,6 +105,8 @@ pub(super) struct Queue {
     header: [u8; HEADER + DIGEST],
     header_length: usize,
     incoming: Option<Incoming>,
+    /// How many of the commands read, and their bytes.
+    reads: (usize, usize),
 }
 
 impl Queue {
@@ -119,6 +121,7 @@ impl Queue {
             header: [0; HEADER + DIGEST],
             header_length: 0,
             incoming: None,
+            reads: (0, 0),
         }
     }
 
@@ -135,6 +138,9 @@ impl Queue {
         let length = data.length();
         let in_capsule =
             !matches!(data, Data::None | Data::FromTarget(_)) && length <= self.limits.in_capsule;
+        if let Data::FromTarget(_) = data {
+            self.reads = (self.reads.0 + 1, self.reads.1 + length as usize);
+        }
         let moved = if in_capsule { length } else { 0 };
         let outstanding =
             Outstanding { tag, data, moved, unsent: 0, finished: false, spoiled: false };
@@ -215,6 +221,11 @@ impl Queue {
             self.commands[pdu.cid].unsent -= 1;
             self.outgoing.pop_front();
         }
+    }
+
+    /// Whether the reads in flight have over `length` bytes on average.
+    pub(super) fn reads_long(&self, length: usize) -> bool {
+        self.reads.1 > self.reads.0 * length
     }
 
     /// Where the next bytes to arrive belong, so that they can be received in place.
@@ -432,6 +443,9 @@ impl Queue {
         }
         if command.spoiled && completion.status() == Status::SUCCESS {
             completion.status_phase = Status::TRANSIENT_TRANSPORT_ERROR.field();
+        }
+        if let Data::FromTarget(span) = command.data {
+            self.reads = (self.reads.0 - 1, self.reads.1 - span.length as usize);
         }
         done(command.tag, completion);
         self.commands.remove(completion.cid);

@@ -28,6 +28,8 @@ const PIECES: usize = 128;
 const STAGING: usize = 256 * 1024;
 /// Data of at least this length is received in place.
 const IN_PLACE: usize = 16 * 1024;
+/// What is staged instead, while such data is expected.
+const PEEK: usize = 2048;
 
 pub(super) struct Stream {
     pub(super) wire: Wire,
@@ -163,7 +165,7 @@ impl Stream {
         Ok(false)
     }
 
-    /// Receives once, and then whatever TLS has read ahead.
+    /// Receives what has arrived or, on a socket that blocks, once.
     pub(super) fn receive(
         &mut self,
         memory: &mut [u8],
@@ -171,13 +173,14 @@ impl Stream {
     ) -> Result<(), Error> {
         loop {
             let awaited = &mut memory[self.queue.awaited().range()];
-            let (awaited, staging) = if awaited.len() >= IN_PLACE {
-                // More large data is likely to follow, so stage little more than its header.
-                (awaited, &mut self.staging[..4096])
+            let (awaited, staging) = if awaited.len() >= IN_PLACE || self.queue.reads_long(IN_PLACE)
+            {
+                // Long data is likely to follow, so stage little more than its header.
+                (awaited, &mut self.staging[..PEEK])
             } else {
                 (&mut awaited[..0], &mut self.staging[..])
             };
-            let in_place = awaited.len();
+            let (in_place, room) = (awaited.len(), awaited.len() + staging.len());
             let mut slices = [IoSliceMut::new(awaited), IoSliceMut::new(staging)];
             let bytes = match self.wire.receive(&mut slices, self.blocks) {
                 Ok(0) => return Err(Error::Closed),
@@ -189,7 +192,8 @@ impl Stream {
             if let Err(fatal) = self.queue.input(bytes.min(in_place), staged, memory, done) {
                 return Err(terminate(&mut self.wire, self.queue.termination(&fatal), fatal));
             }
-            if !self.wire.has_buffered() {
+            // Only answers are valid, so the commands in flight bound this loop.
+            if !self.wire.has_buffered() && (bytes < room || self.blocks) {
                 return Ok(());
             }
         }

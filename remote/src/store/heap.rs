@@ -1,0 +1,83 @@
+//! Room for blocks in RAM. They lie densely, in the order of their first writes.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroU32;
+
+use memmap2::{Advice, MmapMut};
+
+/// Memory is taken and given back in slabs of this size, which the kernel can map with one page.
+const SLAB: usize = 2 << 20;
+/// The bits that number a slab's places, at either block size.
+const PLACE_BITS: u32 = 12;
+
+/// Where a block is: its slab's number plus one, and its index in that.
+#[derive(Clone, Copy)]
+pub(super) struct Place(NonZeroU32);
+
+impl Place {
+    fn slab(self) -> usize {
+        (self.0.get() >> PLACE_BITS) as usize - 1
+    }
+
+    fn index(self) -> u16 {
+        (self.0.get() % (1 << PLACE_BITS)) as u16
+    }
+}
+
+struct Slab {
+    bytes: MmapMut,
+    free: Vec<u16>,
+}
+
+pub(super) struct Heap {
+    stride: usize,
+    slabs: Vec<Option<Slab>>,
+    /// The slabs that have a free place, or have been given back.
+    roomy: BTreeSet<usize>,
+}
+
+impl Heap {
+    pub fn new(stride: usize) -> Self {
+        Self { stride, slabs: Vec::new(), roomy: BTreeSet::new() }
+    }
+
+    pub fn take(&mut self) -> Option<Place> {
+        if self.roomy.is_empty() {
+            self.roomy.insert(self.slabs.len());
+            self.slabs.push(None);
+        }
+        let number = *self.roomy.first()?;
+        let first = u32::try_from((number + 1) << PLACE_BITS).ok().and_then(NonZeroU32::new)?;
+        let slab = match &mut self.slabs[number] {
+            Some(slab) => slab,
+            gone => {
+                let bytes = MmapMut::map_anon(SLAB).ok()?;
+                // Without it, random commands only wait longer for the TLB.
+                let _ = bytes.advise(Advice::HugePage);
+                gone.insert(Slab { bytes, free: (0..(SLAB / self.stride) as u16).rev().collect() })
+            }
+        };
+        let index = slab.free.pop()?;
+        if slab.free.is_empty() {
+            self.roomy.remove(&number);
+        }
+        Some(Place(first | u32::from(index)))
+    }
+
+    pub fn give_back(&mut self, place: Place) {
+        let slab = &mut self.slabs[place.slab()];
+        slab.iter_mut().for_each(|slab| slab.free.push(place.index()));
+        slab.take_if(|slab| slab.free.len() == SLAB / self.stride);
+        self.roomy.insert(place.slab());
+    }
+
+    pub fn block(&mut self, place: Place) -> &mut [u8] {
+        let slab = self.slabs[place.slab()].as_mut().expect("a slab lasts while it has a block");
+        &mut slab.bytes[usize::from(place.index()) * self.stride..][..self.stride]
+    }
+
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.slabs.iter().all(Option::is_none)
+    }
+}
