@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
 
 use vhost_nvme_tests::driver::Driver;
-use vhost_nvme_tests::harness::{Disk, eventually};
+use vhost_nvme_tests::harness::{Disk, PATIENCE, Process, binary, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::{BLOCK, SIZE, TRANSPORT, connected, disk};
@@ -116,4 +117,24 @@ fn the_socket_may_move_but_never_replaces_a_file() {
     assert_eq!(daemon.ready(), format!("socket={}", socket.display()));
     assert_same(&Driver::connect(&socket).read(0, 1), &[0; BLOCK]);
     daemon.stop();
+}
+
+#[test]
+fn a_service_tells_systemd_when_it_is_ready_and_shares_a_socket_only_where_a_group_is_meant_to() {
+    for (folder_mode, socket_mode) in [(0o2750, 0o660), (0o750, 0o700)] {
+        let (dir, run) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        fs::set_permissions(&run, PermissionsExt::from_mode(folder_mode)).unwrap();
+        let (notices, socket) = (run.path().join("notify"), run.path().join("disk.sock"));
+        let systemd = UnixDatagram::bind(&notices).unwrap();
+        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut up = std::process::Command::new(binary());
+        up.args(["up", "--memory", "--dir"]).arg(dir.path()).arg("--socket").arg(&socket);
+        let _daemon = Process::spawn(up.env("NOTIFY_SOCKET", notices));
+        let mut notice = [0; 7];
+        systemd.recv(&mut notice).unwrap();
+        assert_eq!(
+            (&notice, socket.metadata().unwrap().permissions().mode() & 0o777),
+            (b"READY=1", socket_mode)
+        );
+    }
 }

@@ -31,6 +31,7 @@ mod hostile;
 mod io;
 mod load;
 mod logs;
+mod manual;
 mod messages;
 mod pci;
 mod protection;

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use vhost_nvme_guests::{Lab, apt};
 use vhost_nvme_tests::harness::{ETCD_PACKAGES, build_binary, cargo, workspace};
 
-use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES};
+use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES, package};
 
 type Check = fn() -> Result<()>;
 
@@ -23,6 +23,7 @@ const SET_UP: [(&str, Check); 1] = [("packages", || {
             &OPENSSL_PACKAGES[..],
             &NETWORK_PACKAGES,
             &ETCD_PACKAGES,
+            &package::PACKAGES,
             &["shellcheck", "tshark", "prometheus", "qemu-utils", "sqlite3"],
         ]
         .concat(),
@@ -55,7 +56,9 @@ pub fn run() -> Result<()> {
         results.push(lab.join().expect("the lab does not panic"));
         let mut started = None;
         let start_lints = || started = Some(scope.spawn(lints));
-        results.push(timed("tests", || tests(&binary.context("the build failed")?, start_lints)));
+        let binary = || binary.as_deref().context("the build failed");
+        results.push(timed("tests", || tests(binary()?, start_lints)));
+        results.push(timed("package", || package::check(binary()?)));
         results.extend(started.map_or_else(lints, |it| it.join().expect("no lint panics")));
     });
     eprintln!();

@@ -3,6 +3,7 @@
 mod checks;
 mod demo;
 mod fuzz;
+mod package;
 
 use std::process::{Command, ExitCode};
 
@@ -25,6 +26,8 @@ enum Task {
     Test,
     /// Run the parsers, queues and registers under libFuzzer
     Fuzz(fuzz::Options),
+    /// Build a Debian package, and print its path
+    Package,
     /// Measure speed and cost, beside SPDK and others (see `bench --help`)
     #[command(disable_help_flag = true)]
     Bench {
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test => checks::run(),
         Task::Fuzz(options) => fuzz::run(options),
+        Task::Package => package::run(),
         Task::Bench { args } => bench(&args),
     };
     if let Err(error) = &result {

@@ -16,6 +16,7 @@ use super::{SOCKET, routes};
 use crate::daemon::Options;
 use crate::service::{Role, Service};
 use crate::site::{Home, InUse, Reach, Site};
+use crate::supervisor::drop_privileges;
 use crate::sync::short_path;
 
 /// How long a daemon that is starting or stopping, or another command, may keep the directory.
@@ -39,6 +40,8 @@ impl Client {
                 return Ok(Self::Daemon(dir.into()));
             }
             Site::check_exists(dir)?;
+            // Root would leave files there that the daemon could not open.
+            drop_privileges(dir)?;
             match Site::open(dir, Home::AsBefore, Reach::default()) {
                 Err(error) if error.is::<InUse>() && start.elapsed() < PATIENCE => {}
                 site => break site?,

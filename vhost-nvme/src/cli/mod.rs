@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -96,6 +96,16 @@ enum Command {
     },
     /// Make a key for NVMe/TCP's TLS or authentication
     Key(key::Make),
+    /// Print a shell's completions
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write a manual page for each command
+    Manual {
+        /// Where to put them, such as ~/.local/share/man/man1
+        dir: PathBuf,
+    },
     /// Print the name by which targets know a directory's daemon, for their --allow-host
     HostNqn {
         /// The directory that `up` or `serve` uses, or will
@@ -132,6 +142,15 @@ impl Cli {
             Command::Discovery(discovery) => discovery.run(),
             Command::Zone(zone) => zone.run(),
             Command::Key(key) => key.run(),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "vhost-nvme", &mut script);
+                say(&String::from_utf8_lossy(&script));
+                Ok(())
+            }
+            Command::Manual { dir } => std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(Self::command(), &dir))
+                .with_context(|| format!("cannot write to {dir:?}; name another directory")),
             Command::HostNqn { dir } => Site::host_nqn(&dir).map(|nqn| say(&format!("{nqn}\n"))),
             Command::Certificates { dir } => certificates::create(&dir).map(|()| {
                 say(&format!(

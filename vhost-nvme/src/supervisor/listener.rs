@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
@@ -44,6 +44,11 @@ impl Listener {
         let socket = UnixListener::bind(path)
             .with_context(|| format!("cannot listen at {path:?}; {cure}"))?;
         socket.set_nonblocking(true)?;
+        // Its owner has set such a directory up for a group, which the VMMs' users can be in.
+        let folder = Path::new(path).parent().and_then(|folder| folder.metadata().ok());
+        if folder.is_some_and(|folder| folder.mode() & libc::S_ISGID != 0) {
+            fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
+        }
         Ok(Self { socket, path: path.to_owned() })
     }
 

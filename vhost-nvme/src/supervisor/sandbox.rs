@@ -14,7 +14,7 @@ use seccompiler::{
 
 /// Leaves this process no capability, and no way to gain one. Root also becomes the owner of `dir`,
 /// or of the directory that it will be made in. Call it before any thread starts.
-pub(super) fn drop_privileges(dir: &Path) -> Result<()> {
+pub fn drop_privileges(dir: &Path) -> Result<()> {
     let owner = std::path::absolute(dir)
         .ok()
         .and_then(|dir| dir.ancestors().find_map(|it| it.metadata().ok()));
