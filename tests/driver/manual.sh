@@ -52,4 +52,6 @@ registered_target() {
     until [[ -n ${ID:-} ]]; do
         ID=$(vhost-nvme discovery list --dir /srv/discovery --json | sed -n 's/.*"id": "\?\([^",]*\).*/\1/p')
     done
+    kill $!
+    wait $!
 }

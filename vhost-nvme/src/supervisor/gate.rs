@@ -120,6 +120,7 @@ impl Gate {
         const STOP: u64 = 1;
         let (listener, poller, stop) =
             (Listener::bind(wish.path.as_ref())?, Poller::new()?, Waker::new()?);
+        listener.share()?;
         poller.add(&listener, 0, Interest::READ)?;
         poller.add(&stop, STOP, Interest::READ)?;
         let (door, is_taken, throttle) = Default::default();

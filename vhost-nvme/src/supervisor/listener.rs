@@ -44,12 +44,16 @@ impl Listener {
         let socket = UnixListener::bind(path)
             .with_context(|| format!("cannot listen at {path:?}; {cure}"))?;
         socket.set_nonblocking(true)?;
-        // Its owner has set such a directory up for a group, which the VMMs' users can be in.
-        let folder = Path::new(path).parent().and_then(|folder| folder.metadata().ok());
-        if folder.is_some_and(|folder| folder.mode() & libc::S_ISGID != 0) {
-            fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
-        }
         Ok(Self { socket, path: path.to_owned() })
+    }
+
+    /// Opens it to its directory's group, if that is set-group-ID. The VMMs' users can be in that.
+    pub(super) fn share(&self) -> std::io::Result<()> {
+        let folder = Path::new(&self.path).with_file_name("").metadata()?;
+        match folder.mode() & libc::S_ISGID {
+            0 => Ok(()),
+            _ => fs::set_permissions(&self.path, fs::Permissions::from_mode(0o660)),
+        }
     }
 
     pub(super) fn accept(&self) -> std::io::Result<Option<UnixStream>> {

@@ -94,7 +94,7 @@ struct Supervisor {
 /// the config file for, whatever happens to that.
 pub fn supervise(dir: &Path, config: Option<&[u8]>) -> Result<()> {
     let binary = Binary::own()?;
-    sandbox::drop_privileges(dir)?;
+    drop_privileges(dir)?;
     let (stop, poller) = (stop_signals()?, Poller::new()?);
     poller.add(&stop, STOP, Interest::READ)?;
     let config =
