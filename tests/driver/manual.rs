@@ -6,7 +6,7 @@ use std::process::Command;
 use vhost_nvme_tests::harness::{Process, binary, workspace};
 
 /// What the text around a block assumes, by something that the block holds.
-const GIVEN: [(&str, &str); 8] = [
+const GIVEN: [(&str, &str); 7] = [
     ("--incoming", "remote_disk --device blk"),
     ("volume create logs", "vhost-nvme up --dir ~/disk"),
     ("--dir DIR", "DIR=~/disk; vhost-nvme up --dir $DIR"),
@@ -14,7 +14,6 @@ const GIVEN: [(&str, &str); 8] = [
     ("--allow-host HOST", "HOST=$(vhost-nvme host-nqn --dir ~/disk)"),
     ("discovery forget ID", "registered_target"),
     ("$zone", "vhost-nvme discovery --dir /srv/discovery --listen 192.0.2.1:8009"),
-    ("vhost-nvme upgrade", "vhost-nvme up --dir ~/disk"),
 ];
 
 fn run(block: &str) {

@@ -55,7 +55,7 @@ impl MemoryStore {
                 self.leaves.entry(number).or_insert_with(|| vec![None; LEAF as usize].into());
             for (entry, block) in leaf[part(number, &blocks)].iter_mut().zip(&mut given) {
                 *entry = entry.or_else(|| self.heap.take());
-                self.heap.block((*entry)?).copy_from_slice(block);
+                self.heap.write((*entry)?, block);
             }
         }
         Some(())
@@ -78,7 +78,7 @@ impl Store for MemoryStore {
             let leaf = self.leaves.get(&number);
             for (index, block) in part(number, &blocks).zip(&mut wanted) {
                 match leaf.and_then(|leaf| leaf[index]) {
-                    Some(place) => block.copy_from_slice(self.heap.block(place)),
+                    Some(place) => self.heap.read(place, block),
                     None => self.identity.geometry.fill_unwritten(block),
                 }
             }
