@@ -2,7 +2,7 @@
 # Makes new namespaces look like the machines of the manual's examples.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
-exec {binary}<"$BINARY"
+exec {program}<"$BINARY"
 for folder in /srv /mnt /var/lib; do mount -t tmpfs empty "$folder"; done
 ip link set lo up
 for address in 192.0.2.{1,7,8} 198.51.100.7; do ip address add "$address/32" dev lo; done
@@ -18,7 +18,7 @@ nvme() { :; }
 start() {
     local output
     output=$(mktemp -p .)
-    "/proc/self/fd/$binary" "$@" >"$output" &
+    "/proc/self/fd/$program" "$@" >"$output" &
     until grep -q ^ready "$output"; do
         kill -0 $!
         sleep 0.02
@@ -37,7 +37,7 @@ vhost-nvme() {
         done
         ;;
     'up '* | 'serve '* | 'target --'* | 'discovery --'*) start "$@" ;;
-    *) "/proc/self/fd/$binary" "$@" ;;
+    *) "/proc/self/fd/$program" "$@" ;;
     esac
 }
 
