@@ -1,5 +1,7 @@
 //! Adding targets, and moving chunks off them.
 
+use std::sync::mpsc;
+
 use vhost_nvme_tests::driver::spec::Status;
 use vhost_nvme_tests::driver::{Command, Driver};
 use vhost_nvme_tests::harness::{Damage, Fate, Host, Proxy, Target, Transport, eventually};
@@ -16,6 +18,12 @@ fn holders(host: &Host, volume: &str) -> Vec<u64> {
     let mut targets: Vec<_> = runs.map(|run| run["target"].as_u64().unwrap()).collect();
     targets.sort_unstable();
     targets
+}
+
+fn add_behind_proxy(host: &Host, target: &Target) -> Proxy {
+    let path = Proxy::start(target.address());
+    host.run(&format!("target add {}", target.urls()[0].replace(target.address(), path.address())));
+    path
 }
 
 /// Runs a command, with a verified load and some deallocations until it has ended.
@@ -120,11 +128,7 @@ fn a_daemon_killed_in_a_move_takes_it_up_again_unaided() {
     let targets = targets::<2>(Transport::Tcp);
     let (mut host, data) = (Host::serve(&targets[..1], ""), pattern(1, 8 << 20));
     attached(&host, "disk").write_durably(0, &data);
-    let path = Proxy::start(targets[1].address());
-    host.run(&format!(
-        "target add {}",
-        targets[1].urls()[0].replace(targets[1].address(), path.address())
-    ));
+    let path = add_behind_proxy(&host, &targets[1]);
     let mut writes = 0;
     let seen = path.record(move |pdu| {
         writes += u32::from(pdu.is_io(1));
@@ -142,4 +146,47 @@ fn a_daemon_killed_in_a_move_takes_it_up_again_unaided() {
     host.daemon().wait_for_log("target 0 is drained");
     assert_same(&host.connect("disk").read(0, data.len() / BLOCK), &data);
     assert_eq!(host.json("target list")[0]["allocated"], 1 << 30);
+}
+
+#[test]
+fn what_is_written_where_a_volume_grew_as_its_move_began_moves_too() {
+    let targets = targets::<2>(Transport::Tcp);
+    let (host, data) = (Host::serve(&targets[..1], ""), pattern(1, BLOCK));
+    let mut driver = attached(&host, "disk");
+    let path = add_behind_proxy(&host, &targets[1]);
+    let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel::<()>());
+    path.meddle(move |_| {
+        let _ = (arrive.send(()), released.recv());
+        Fate::Pass
+    });
+    let drain = host.spawn("target drain 0");
+    eventually("the move to look for space", || arrived.try_recv().is_ok());
+    host.run("volume resize disk 128M");
+    driver.write_durably(30_000, &data);
+    drop(release);
+    drain.success();
+    assert_eq!(holders(&host, "disk"), [1]);
+    assert_same(&driver.read(30_000, 1), &data);
+}
+
+#[test]
+fn a_target_that_gets_the_number_of_a_removed_destination_gets_none_of_its_writes() {
+    let targets = targets::<3>(Transport::Tcp);
+    let (mut host, data) = (Host::serve(&targets[..1], ""), pattern(1, 1 << 20));
+    let mut driver = attached(&host, "disk");
+    driver.write_durably(0, &data);
+    let dead = add_behind_proxy(&host, &targets[1]);
+    let seen = dead.record(|pdu| if pdu.is_io(1) { Fate::Strand } else { Fate::Pass });
+    let drain = host.spawn("target drain 0");
+    eventually("the copy to begin", || seen.lock().unwrap().iter().any(|it| it.is_io(1)));
+    host.run("target drain 0 --cancel; target remove 1");
+    let path = Proxy::start(targets[2].address());
+    let seen = path.record(|_| Fate::Pass);
+    let url = targets[2].urls()[0].replace(targets[2].address(), path.address());
+    host.run(&format!("target add {url}"));
+    assert!(drain.refusal().contains("the drain has stalled"));
+    driver.write_durably(0, &data);
+    assert!(!seen.lock().unwrap().iter().any(|it| it.is_io(1)));
+    assert_same(&driver.read(0, 256), &data);
+    host.daemon().wait_for_log("a move has lost its new chunks");
 }

@@ -94,6 +94,7 @@ impl Roster {
             stays
         });
         self.port.tell(News::Confirmed(generation));
+        self.end_lost_mirrors(state);
         let mut outcome = Ok(());
         for (nsid, (attachment, volume)) in wanted {
             if !self.leaving.contains(&volume.id) {
@@ -111,6 +112,22 @@ impl Roster {
         self.list_grants();
         let known: Vec<_> = self.targets.keys().copied().collect();
         outcome.and(known.into_iter().try_for_each(|target| self.connect(state, target)))
+    }
+
+    /// Ends the mirrors whose chunks are to be freed, as when their target has been removed. Its
+    /// number may be another target's by now, which must get none of their writes.
+    fn end_lost_mirrors(&mut self, state: &State) {
+        for Served { volume, mirror, .. } in self.served.values_mut() {
+            let Some(run) = mirror.first() else { continue };
+            let is_held = state.intents.get(&run.owner).is_some_and(|intent| !intent.doomed);
+            let is_adopted =
+                state.volumes.get(&volume.name).is_some_and(|it| it.runs.contains(run));
+            if !is_held && !is_adopted {
+                tracing::warn!(volume = volume.name, "a move has lost its new chunks");
+                mirror.clear();
+                self.port.order(Order::Change(volume.id, Change::EndMirror));
+            }
+        }
     }
 
     fn follow_volume(

@@ -128,7 +128,7 @@ impl Service {
             progress.say(format!("moving {name}"));
             let moved = match self.borrow(name) {
                 Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
-                loan => loan.and_then(|loan| self.move_volume(&loan, progress, lose_damaged)),
+                loan => loan.and_then(|loan| self.move_volume(loan, progress, lose_damaged)),
             };
             outcome = outcome.and(moved.with_context(|| format!("volume {name:?}")));
         }
@@ -147,23 +147,28 @@ impl Service {
         outcome.and(freed)
     }
 
-    fn move_volume(&self, loan: &Loan<'_>, progress: &Progress, lose_damaged: bool) -> Result<()> {
-        let Loan { volume, handle, .. } = loan;
-        let old = doomed_runs(&self.site.catalog.cached(), volume);
+    fn move_volume(
+        &self,
+        mut loan: Loan<'_>,
+        progress: &Progress,
+        lose_damaged: bool,
+    ) -> Result<()> {
+        let (id, handle) = (loan.volume.id, loan.handle.clone());
+        let old = doomed_runs(&self.site.catalog.cached(), &loan.volume);
         if old.is_empty() {
             return Ok(());
         }
-        let space = self.site.space_instead_of(volume, &old)?;
+        let space = self.site.space_instead_of(&loan.volume, &old)?;
         let copied = handle
-            .mirror(volume.id, space.runs.clone())
-            .and_then(|()| self.copy(loan, &old, progress, lose_damaged));
+            .mirror(id, space.runs.clone())
+            .and_then(|()| self.copy(&mut loan, &old, progress, lose_damaged));
         let moved = match copied {
-            Ok(()) => self.persist(|| self.switch(loan, &space, &old))?,
-            failed => failed,
+            Ok(lease) => self.persist(|| self.switch(&loan, lease, &space, &old))?,
+            Err(error) => Err(error),
         };
         // Whichever chunks are now spare, the worker must be done with them before they are freed.
-        self.persist(|| match handle.serves(volume.id) {
-            Ok(true) => handle.mirror(volume.id, Vec::new()),
+        self.persist(|| match handle.serves(id) {
+            Ok(true) => handle.mirror(id, Vec::new()),
             Ok(false) => handle.settle().map(drop),
             Err(_) if handle.has_stopped() => Ok(()),
             Err(error) => Err(error),
@@ -183,13 +188,19 @@ impl Service {
         }
     }
 
+    /// Fills and seals the mirror. Returns the epoch of the lease under which it has missed nothing.
     fn copy(
         &self,
-        loan: &Loan<'_>,
+        loan: &mut Loan<'_>,
         old: &[Run],
         progress: &Progress,
         lose_damaged: bool,
-    ) -> Result<()> {
+    ) -> Result<u64> {
+        // The volume may have grown within these chunks, and been written there, before they had a
+        // mirror.
+        loan.volume.blocks = self.site.catalog.cached().volume(&loan.volume.name)?.blocks;
+        loan.handle.settle()?;
+        let loan = &*loan;
         let check = |outcome| succeeded(outcome).map(drop);
         Pipe::new(loan).run(Duty::Copy, Walk::new(self, loan, old, progress), |piece| {
             let state = self.site.catalog.cached();
@@ -204,26 +215,37 @@ impl Service {
             }
         })?;
         crash_point();
+        let lease = self.site.catalog.cached().device(&loan.device)?.epoch;
         let (answer, answered) = mpsc::channel();
         loan.handle.order(Order::Change(loan.volume.id, Change::Seal(answer)));
         ensure!(Handle::wait(&answered)?, "a new chunk missed a write; the daemon's log says why");
-        Ok(())
+        Ok(lease)
     }
 
     /// Gives the volume its new chunks. Only the inner result is certain.
-    fn switch(&self, loan: &Loan<'_>, space: &Space<'_>, old: &[Run]) -> Result<Result<()>> {
+    fn switch(
+        &self,
+        loan: &Loan<'_>,
+        lease: u64,
+        space: &Space<'_>,
+        old: &[Run],
+    ) -> Result<Result<()>> {
         let name = &loan.volume.name;
         self.site.catalog.change(|state| {
             let volume = state.volumes.get(name).filter(|volume| volume.id == loan.volume.id);
             if volume.is_some_and(|volume| volume.runs.contains(&space.runs[0])) {
                 return Ok(Ok(()));
             }
-            let is_as_it_was = volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
+            // A later writer, such as the other end of a migration, has no mirror.
+            let is_last_writer =
+                state.devices.get(&loan.device).is_some_and(|it| it.epoch == lease);
+            let is_as_it_was = is_last_writer
+                && volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
                 && state.epoch_in(&loan.device, name) == loan.epoch;
             let mut changed = state.clone();
             let settled = match is_as_it_was {
                 true => space.settle(&mut changed, name, old),
-                false => Err(anyhow::anyhow!("another host has taken the volume")),
+                false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
             Ok(settled.map(|()| *state = changed))
         })
