@@ -165,6 +165,17 @@ fn one_host_grows_drains_and_rekeys_what_another_serves_and_then_forgets_it() {
 }
 
 #[test]
+fn a_host_is_forgotten_with_more_devices_than_etcd_takes_in_one_change() {
+    let etcd = Etcd::start(1);
+    let [mut a, b] = ["a", "b"].map(|name| join(&etcd, &[], name, 60));
+    (0..16).for_each(|nth| drop(a.run(&format!("device create vm{nth}"))));
+    a.stop();
+    b.run("device create kept; host forget a");
+    let count = |what| b.json(what).as_array().unwrap().len();
+    assert_eq!([count("device list"), count("host list")], [1, 1]);
+}
+
+#[test]
 fn a_catalog_restored_from_a_backup_serves_its_volumes() {
     let (mut etcd, targets, data) =
         (Etcd::start(1), targets::<2>(Transport::Tcp), pattern(1, BLOCK));

@@ -88,7 +88,8 @@ impl Etcd {
             let ([client, peer], mut command) = (&self.urls[index], Command::new("etcd"));
             command.current_dir(&self.dir).args(self.membership(index)).args(&self.tls[0]);
             command.args(["--listen-client-urls", client, "--advertise-client-urls", client]);
-            command.args(["--listen-peer-urls", peer]);
+            // Few operations, so that a change which grows with the catalog fails in a small one.
+            command.args(["--listen-peer-urls", peer, "--max-txn-ops=16"]);
             self.members[index].get_or_insert_with(|| Process::spawn(&mut command));
         }
         eventually("etcd to serve", || self.control(&["endpoint", "health"]).status().success());

@@ -27,21 +27,24 @@ impl Service {
             let _busy = self.reserve(&volume)?;
             self.seize(&volume)?;
         }
-        catalog.change(|state| {
+        // One record goes at a time, since etcd takes only 128 in a change.
+        let forget_one = |state: &mut State| {
             ensure_gone(state)?;
             ensure!(
                 first_volume(state).is_none(),
                 "it has been given a volume meanwhile; try again"
             );
-            state.devices.retain(|_, device| device.host != host);
-            state.hosts.remove(&host);
-            for intent in state.intents.values_mut().filter(|intent| intent.holder.host == host) {
+            if let Some(intent) = state.intents.values_mut().find(|it| it.holder.host == host) {
                 // As if an earlier process of this host had left it.
                 (intent.holder, intent.doomed) =
                     (Holder { process: Uuid::nil(), ..catalog.me }, true);
+            } else if state.devices.extract_if(.., |_, it| it.host == host).next().is_none() {
+                state.hosts.remove(&host);
+                return Ok(false);
             }
-            Ok(())
-        })?;
+            Ok(true)
+        };
+        while catalog.change(forget_one)? {}
         self.free_leftovers();
         Ok(())
     }
