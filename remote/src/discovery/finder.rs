@@ -328,12 +328,13 @@ impl Finder {
     }
 
     /// Waits until every controller has been heard from, but for no longer than `patience`.
-    pub fn settle(&self, patience: Duration) {
+    /// Returns whether each has.
+    pub fn settle(&self, patience: Duration) -> bool {
         let waited =
             self.shared
                 .changed
                 .wait_timeout_while(lock(&self.shared.state), patience, |it| !it.is_settled());
-        drop(waited.unwrap_or_else(PoisonError::into_inner));
+        waited.unwrap_or_else(PoisonError::into_inner).0.is_settled()
     }
 
     /// A URL for each target that is listed and in touch. A target that has both transports is

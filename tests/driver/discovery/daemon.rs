@@ -80,6 +80,26 @@ fn a_lost_controller_costs_no_path_and_no_restart(transport: Transport) {
 }
 
 #[test]
+fn a_restarted_worker_waits_for_no_controller_and_remembers_what_it_learns() {
+    let (mut central, mut target, mut disk) = discovered(Transport::Tcp);
+    central.process().freeze();
+    disk.restart();
+    let waits = || disk.daemon().log().matches("has not answered within").count();
+    let mut driver = disk.connect();
+    assert_eq!(waits(), 1);
+    disk.daemon().kill_worker();
+    driver.write_durably(0, &pattern(1, BLOCK));
+    assert_eq!(waits(), 1);
+
+    central.process().thaw();
+    move_to(&mut target, "127.0.0.2", &central, "");
+    assert_same(&driver.read(0, 1), &pattern(1, BLOCK));
+    eventually("the new address to be kept", || {
+        fs::read_to_string(disk.dir().join("discovery.json")).unwrap().contains(target.address())
+    });
+}
+
+#[test]
 fn a_path_that_is_learned_later_takes_over() {
     let (central, target) =
         (Central::start("--open"), Target::start(Transport::Tcp, "--capacity 4G --nqn nqn.a"));

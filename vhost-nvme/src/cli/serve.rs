@@ -70,6 +70,9 @@ fn carry_on(service: &Arc<Service>) -> Result<()> {
     if service.site.is_shared {
         service.site.enrol(None)?;
     }
+    if let Err(error) = service.site.remember_discovery() {
+        tracing::warn!("what discovery says will not be remembered: {error:#}");
+    }
     service.site.start_own_targets()
 }
 

@@ -8,6 +8,7 @@ use vhost_nvme_remote::discovery::{Finder, Paths};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::Site;
+use crate::supervisor::parent;
 use crate::sync::lock;
 use crate::volume::MAX_TARGETS;
 
@@ -26,7 +27,10 @@ impl Site {
             let start = || {
                 let host = self.identity(self.catalog.me.host);
                 let finder = Finder::start(&self.dir, &controllers, host, self.tcp_options()?)?;
-                finder.settle(GRACE);
+                // A later worker has guests waiting, and the addresses that the last one knew.
+                if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
+                    tracing::info!("a discovery controller has not answered within {GRACE:?}");
+                }
                 anyhow::Ok(finder.into())
             };
             *slot = Some((!controllers.is_empty()).then(start).transpose()?);
@@ -67,7 +71,7 @@ impl Site {
     }
 
     /// Has later runs use the same controllers, and start from the addresses that this one learns.
-    pub(super) fn remember_discovery(&self) -> Result<()> {
+    pub fn remember_discovery(&self) -> Result<()> {
         Ok(self.with_finder(Finder::remember)?.unwrap_or_else(|| Finder::forget(&self.dir))?)
     }
 }
