@@ -36,6 +36,16 @@ fn all_64_queue_pairs_carry_verified_load() {
 }
 
 #[test]
+fn a_guest_with_shadow_doorbells_does_not_trap_while_the_daemon_is_awake() {
+    let disk = disk("--memory --poll");
+    let mut driver = Driver::connect_with(&disk.socket(), Doorbells::Shadow);
+    driver.read(0, 1);
+    let before = driver.traps;
+    (0..1000).for_each(|_| drop(driver.read(0, 1)));
+    assert_eq!(driver.traps, before);
+}
+
+#[test]
 fn no_wake_up_is_lost_at_depth_one() {
     let disk = disk("--memory");
     let mut driver = Driver::connect_with(&disk.socket(), Doorbells::Shadow);

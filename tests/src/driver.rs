@@ -60,6 +60,8 @@ struct CompletionQueue {
 pub struct Driver {
     /// The PCI function.
     pub device: Device,
+    /// How many doorbell writes have been messages.
+    pub traps: usize,
     doorbells: Doorbells,
     /// The shadow doorbells; the event indexes are in the page after them.
     shadow: Option<u64>,
@@ -91,7 +93,7 @@ impl Driver {
         let device = Device::attach(socket);
         let scratch = requests::scratch(&device.memory);
         let (sqs, cqs) = Default::default();
-        Self { device, doorbells, shadow: None, sqs, cqs, scratch, block_size: 0 }
+        Self { device, traps: 0, doorbells, shadow: None, sqs, cqs, scratch, block_size: 0 }
     }
 
     /// The guest's memory.
@@ -227,6 +229,7 @@ impl Driver {
             let page = self.device.mapped.as_ref().expect("the doorbells cannot be mapped");
             page.store(doorbell, value.into());
         } else {
+            self.traps += 1;
             self.device.write32(doorbell, value.into());
         }
     }

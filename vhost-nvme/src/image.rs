@@ -53,6 +53,14 @@ impl Image {
             let (size, mut head) = (file.seek(SeekFrom::End(0))?, [0; 8192]);
             ensure!(size > 0, "it is empty");
             file.read_exact_at(&mut head[..size.min(8192) as usize], 0)?;
+            // A VHD of fixed size has its header only at its end.
+            let mut footer = [0; 512];
+            if let Some(start) = size.checked_sub(512) {
+                file.read_exact_at(&mut footer, start)?;
+            }
+            if footer.starts_with(b"conectix") {
+                head[..512].copy_from_slice(&footer);
+            }
             Ok((Self { file, size, block_size: block_size(&head) }, head))
         };
         let (image, head) = open().with_context(|| format!("cannot read the image {path:?}"))?;
@@ -93,6 +101,18 @@ impl Image {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_fixed_vhd_is_known_by_its_footer() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut create = std::process::Command::new("qemu-img");
+        create
+            .args(["create", "-q", "-f", "vpc", "-o", "subformat=fixed"])
+            .arg(file.path())
+            .arg("1M");
+        assert!(create.status().unwrap().success());
+        assert!(Image::open(file.path()).err().unwrap().to_string().contains("convert -f vpc"));
+    }
 
     #[test]
     fn the_partition_table_says_which_blocks_it_needs() {

@@ -129,6 +129,20 @@ impl Controller {
         }
     }
 
+    /// Puts a busy queue's event indices just behind its doorbells. Left where they were, they would
+    /// make the guest trap each time round. [`Controller::arm_doorbells`] comes before any sleep.
+    pub(super) fn disarm(&mut self, sqid: usize, cqid: usize) {
+        // The admin queue may have deleted it since, which leaves the admin's own identifier.
+        for doorbell in [2 * sqid, 2 * cqid + 1].into_iter().filter(|&doorbell| doorbell >= 2) {
+            let entries = self.ring(doorbell).map_or(0, |ring| u32::from(ring.entries));
+            if let (Some([_, event_index]), Some(value)) =
+                (self.shadow(doorbell), self.rung(doorbell))
+            {
+                let _ = self.memory.store(event_index, value.checked_sub(1).unwrap_or(entries - 1));
+            }
+        }
+    }
+
     /// Keeps a driver that does shadow the admin queue ringing it for every command.
     pub(super) fn arm_admin_doorbells(&mut self) {
         (0..2).for_each(|doorbell| self.arm(doorbell));

@@ -136,7 +136,7 @@ impl Controller {
     pub(super) fn fetch(&mut self, initiator: &mut Initiator) -> bool {
         let live = &mut self.state.live;
         let (queues, burst) = (live.queues_used as usize, live.features.burst());
-        let mut taken = 0;
+        let (mut taken, mut busy) = (0, 0u128);
         let mut idle_turns = 0;
         // A full circle without a command ends where it began, so start one further each time.
         live.next_sq = (live.next_sq + 1) % queues as u32;
@@ -146,9 +146,11 @@ impl Controller {
             let count =
                 (0..burst.min(BATCH)).take_while(|_| self.fetch_one(sqid, initiator)).count();
             taken += count;
+            busy |= u128::from(count > 0 && sqid != 0) << sqid;
             idle_turns = if count == 0 { idle_turns + 1 } else { 0 };
             sqid = if sqid + 1 == queues { 0 } else { sqid + 1 };
         }
+        members(busy).for_each(|sqid| self.disarm(sqid, self.state.live.sqs[sqid].cqid.into()));
         taken > 0
     }
 
