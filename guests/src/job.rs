@@ -172,7 +172,12 @@ impl<'lab> Job<'lab> {
         let mut qemu = self.lab.qemu(self.qemu);
         qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-smp", "2"]);
         qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
-        qemu.args(["-accel", &self.lab.accelerator().to_string()]);
+        qemu.arg("-accel").arg(match (self.lab.accelerator(), self.qemu) {
+            // With a thread for each processor, this QEMU can keep translated code that the other
+            // is patching, and Linux then dies on a stale breakpoint.
+            (Accelerator::Tcg, Qemu::Debian12) => "tcg,thread=single".to_owned(),
+            (accelerator, _) => accelerator.to_string(),
+        });
         qemu.arg("-cpu").arg(match self.lab.accelerator() {
             Accelerator::Kvm => "host",
             // The oldest level that current software assumes; wider vectors only emulate slower.
