@@ -6,6 +6,7 @@ mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::sync::Arc;
 use std::{fmt, io};
 
 use zeroize::ZeroizeOnDrop;
@@ -85,14 +86,16 @@ impl Kernel {
     }
 }
 
-/// The expanded keys of one volume. They are wiped on drop.
+/// The expanded keys of one volume. Clones share them, and the last to be dropped wipes them.
+#[derive(Clone)]
 pub struct Xts(Cipher);
 
-// Boxed, so that moving an `Xts` leaves no copy of the round keys behind.
+// On the heap, so that moving an `Xts` leaves no copy of the round keys behind.
+#[derive(Clone)]
 enum Cipher {
     #[cfg(target_arch = "x86_64")]
-    X86(Box<x86::Cipher>),
-    Portable(Box<portable::Cipher>),
+    X86(Arc<x86::Cipher>),
+    Portable(Arc<portable::Cipher>),
 }
 
 impl Xts {
@@ -108,7 +111,7 @@ impl Xts {
         Self(match kernel.0 {
             #[cfg(target_arch = "x86_64")]
             Isa::X86(width) => Cipher::X86(x86::Cipher::new(key, width)),
-            Isa::Portable => Cipher::Portable(Box::new(portable::Cipher::new(key))),
+            Isa::Portable => Cipher::Portable(Arc::new(portable::Cipher::new(key))),
         })
     }
 

@@ -42,6 +42,7 @@ mod stored;
 mod supervisor;
 mod targets;
 mod tcp;
+mod workers;
 
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};

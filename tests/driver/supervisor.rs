@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::process::Signal;
-use serde_json::Value;
 use vhost_nvme_tests::blk::ring::FLUSH;
 use vhost_nvme_tests::blk::vmm::Vmm;
 use vhost_nvme_tests::driver::spec::{Status, admin, nvm, register, smart};
@@ -17,10 +16,6 @@ use vhost_nvme_tests::{assert_same, pattern};
 use crate::load::Load;
 use crate::queues::wait_until_fetched;
 use crate::{BLOCK, Transport, connected, disk, remote_disk};
-
-fn status(disk: &Disk) -> Value {
-    serde_json::from_str(&disk.spawn("status --json").success()).unwrap()
-}
 
 /// The driver fails the test if a completion is lost, repeated or left without its interrupt.
 fn fifty_kills(disk: &Disk, doorbells: Doorbells) {
@@ -50,7 +45,7 @@ fn fifty_kills(disk: &Disk, doorbells: Doorbells) {
         [smart::POWER_CYCLES, smart::UNSAFE_SHUTDOWNS, smart::ERROR_ENTRIES].map(|it| it.of(&log)),
         [1, 0, 0]
     );
-    let status = status(disk);
+    let status = disk.status();
     assert_eq!(
         (&status["pid"], &status["worker_pid"]),
         (&disk.daemon().id().into(), &disk.daemon().worker().into())

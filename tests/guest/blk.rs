@@ -36,6 +36,9 @@ fn fio_and_file_systems(mut disk: Disk, qemu: Qemu, block_size: u32) -> Result<(
     ];
     let job = lab.script(&both.concat()).env("BLOCK_SIZE", block_size);
     let mut guest = job.qemu(qemu).blk(disk.socket()).start()?;
+    if qemu == Qemu::Current {
+        crate::wait_for_two_workers(&mut guest, &disk)?;
+    }
     guest.wait_for("written")?;
     let first = guest.kill();
     no_errors(&first)?;
@@ -48,7 +51,8 @@ fn fio_and_file_systems(mut disk: Disk, qemu: Qemu, block_size: u32) -> Result<(
 
 guest_test! {
     fn fio_ext4_and_xfs_pass(transport) {
-        fio_and_file_systems(Disk::up(transport, &format!("{BLK} --size 4G")), Qemu::Current, 4096)
+        let disk = Disk::up(transport, &format!("{BLK} --size 4G --workers 2"));
+        fio_and_file_systems(disk, Qemu::Current, 4096)
     }
 }
 

@@ -6,10 +6,16 @@ use anyhow::Result;
 use vhost_nvme_tests::harness::{Damage, Disk, Target};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::{job, no_complaints, on_both_transports};
+use crate::{job, no_complaints, on_both_transports, wait_for_two_workers};
 
 fn fio_verifies(disk: &Disk, block_size: u32) -> Result<()> {
     no_complaints(&job("fio-verify", disk)?.env("BLOCK_SIZE", block_size).run()?)
+}
+
+fn fio_verifies_on_two_workers(disk: &Disk) -> Result<()> {
+    let mut guest = job("fio-verify", disk)?.env("BLOCK_SIZE", 512).start()?;
+    wait_for_two_workers(&mut guest, disk)?;
+    no_complaints(&guest.finish()?.success()?)
 }
 
 guest_test! {
@@ -20,7 +26,7 @@ guest_test! {
 
 guest_test! {
     fn fio_verifies_512_byte_blocks(transport) {
-        fio_verifies(&Disk::up(transport, "--size 4G --block-size 512"), 512)
+        fio_verifies_on_two_workers(&Disk::up(transport, "--size 4G --block-size 512 --workers 2"))
     }
 }
 

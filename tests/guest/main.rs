@@ -36,7 +36,7 @@ mod supervisor;
 mod target;
 
 use anyhow::{Result, ensure};
-use vhost_nvme_guests::{Job, Lab, Outcome};
+use vhost_nvme_guests::{Guest, Job, Lab, Outcome};
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
 
 /// A disk whose stripes take turns on Falcon and NVMe/TCP, and its targets. One guest then tries
@@ -52,6 +52,14 @@ fn on_both_transports(block_size: u32, flags: &str) -> ([Target; 2], Disk) {
 /// A job of `guests/jobs`, in a guest that has `disk`.
 fn job(name: &str, disk: &Disk) -> Result<Job<'static>> {
     Ok(Lab::get()?.job(name)?.nvme(disk.socket()))
+}
+
+/// Waits until each of the guest's two processors has a worker for its queue.
+fn wait_for_two_workers(guest: &mut Guest, disk: &Disk) -> Result<()> {
+    guest.wait_until(|| {
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        disk.workers() == 2
+    })
 }
 
 /// The lines of a kernel's log, from warnings up, that mention one of `subjects`.

@@ -20,7 +20,7 @@ fn resets_under_load(disk: &Disk) -> Result<()> {
 
 guest_test! {
     fn resets_and_a_reboot_work_under_load(transport) {
-        resets_under_load(&Disk::up(transport, "--size 4G"))
+        resets_under_load(&Disk::up(transport, "--size 4G --workers 2"))
     }
 }
 

@@ -13,6 +13,7 @@ use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use crate::catalog::{Etcd, EtcdConfig};
+use crate::crew::Workers;
 use crate::site::{Reach, Seal, TcpConfig, Transport, certificates, check_name, key_file};
 use crate::text;
 
@@ -47,6 +48,8 @@ pub struct Config {
     pub io_timeout_seconds: u32,
     #[serde(default)]
     pub poll: bool,
+    #[serde(default)]
+    pub workers: Workers,
     pub metrics: Option<Parsed<SocketAddr>>,
     #[serde(default)]
     tcp: TcpConfig,

@@ -12,6 +12,7 @@ mod catalog;
 mod cli;
 mod config;
 mod controller;
+mod crew;
 mod daemon;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]

@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 
-use memmap2::MmapRaw;
+use memmap2::{MmapOptions, MmapRaw};
 use rustix::fs::{
     FileType, MemfdFlags, SealFlags, fcntl_add_seals, fcntl_get_seals, fstat, memfd_create,
 };
@@ -39,29 +39,38 @@ pub fn may_block(fd: impl AsFd) -> bool {
         || rustix::io::ioctl_fionbio(fd, true).is_err()
 }
 
-/// A sealed file, mapped.
+/// A sealed file, mapped from some offset to its end.
 struct Segment {
     file: File,
     map: MmapRaw,
 }
 
 impl Segment {
-    fn open(file: File) -> io::Result<Self> {
+    fn open(file: File, offset: u64) -> io::Result<Self> {
         if !fcntl_get_seals(&file)?.contains(SealFlags::SHRINK) {
             return Err(Errno::INVAL.into());
         }
-        Ok(Self { map: MmapRaw::map_raw(&file)?, file })
+        Ok(Self { map: MmapOptions::new().offset(offset).map_raw(&file)?, file })
     }
 }
 
-/// Plain data in shared memory, used by one process at a time. It starts as zeros.
+/// One of a file's rows of plain data, used by one thread at a time. It starts as zeros.
 pub struct Shared<T>(Segment, PhantomData<T>);
 
 impl<T: FromBytes + IntoBytes> Shared<T> {
-    pub fn open(file: File) -> io::Result<Self> {
+    /// How much of the file each row takes. No machine has larger pages.
+    pub const ROW: usize = size_of::<T>().next_multiple_of(64 << 10);
+
+    pub fn open(file: File, row: usize) -> io::Result<Self> {
         const { assert!(align_of::<T>() <= 4096) };
-        mappable_length(&file, 0, size_of::<T>() as u64)?;
-        Ok(Self(Segment::open(file)?, PhantomData))
+        let offset = (row * Self::ROW) as u64;
+        mappable_length(&file, offset, size_of::<T>() as u64)?;
+        Ok(Self(Segment::open(file, offset)?, PhantomData))
+    }
+
+    /// Opens another row of the same file.
+    pub fn row(&self, row: usize) -> io::Result<Self> {
+        Self::open(self.0.file.try_clone()?, row)
     }
 }
 
@@ -70,7 +79,8 @@ impl<T> Deref for Shared<T> {
 
     fn deref(&self) -> &T {
         // SAFETY: `open` mapped room for a `T` at a page boundary, and any bytes are a valid `T`.
-        // The supervisor lends the file to one user at a time, so only `self` reaches the mapping.
+        // The supervisor lends the file to one process at a time, and that lets one worker at a
+        // time use a row, so only `self` reaches it while this borrow lasts.
         unsafe { &*self.0.map.as_ptr().cast() }
     }
 }
@@ -87,7 +97,7 @@ pub struct SharedDwords(Segment);
 
 impl SharedDwords {
     pub fn open(file: File) -> io::Result<Self> {
-        Segment::open(file).map(Self)
+        Segment::open(file, 0).map(Self)
     }
 }
 

@@ -4,6 +4,7 @@ mod schedule;
 mod vector;
 
 use std::arch::x86_64::{__m128i, __m256i, __m512i};
+use std::sync::Arc;
 
 use self::schedule::{ROUNDS, RoundKeys};
 use self::vector::{Vector, from_register, to_register};
@@ -55,16 +56,18 @@ pub(super) struct Cipher {
 }
 
 impl Cipher {
-    pub(super) fn new(key: &XtsKey, width: Width) -> Box<Self> {
+    pub(super) fn new(key: &XtsKey, width: Width) -> Arc<Self> {
         let empty = RoundKeys::empty;
-        let mut new = Box::new(Self { encrypt: empty(), decrypt: empty(), tweak: empty(), width });
+        let mut cipher =
+            Arc::new(Self { encrypt: empty(), decrypt: empty(), tweak: empty(), width });
+        let new = Arc::get_mut(&mut cipher).expect("it has no clone yet");
         // SAFETY: every `Width` implies AES-NI.
         unsafe {
             new.encrypt.expand(key.data_key());
             new.decrypt.invert(&new.encrypt);
             new.tweak.expand(key.tweak_key());
         }
-        new
+        cipher
     }
 
     pub(super) fn width(&self) -> Width {

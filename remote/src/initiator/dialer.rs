@@ -68,10 +68,13 @@ pub struct Dialer {
 impl Dialer {
     /// Starts to connect. Each call wakes `waker`. `unsettled` says that an earlier writer may have
     /// left writes unanswered. A block must have the bytes of data and of metadata in `format`.
+    ///
+    /// `writer` is an epoch to fence with, and the chunks to take. Without it, the associations
+    /// join those that this host has, and its next fence ends them too.
     pub fn start(
         route: Route,
         format: (u32, u32),
-        (writer_epoch, grants): (u64, Grants),
+        writer: Option<(u64, Grants)>,
         unsettled: bool,
         waker: Waker,
     ) -> io::Result<Self> {
@@ -80,8 +83,7 @@ impl Dialer {
         let line = Line {
             route,
             format,
-            writer_epoch,
-            grants,
+            writer,
             waker,
             deliver,
             ended,
@@ -109,8 +111,7 @@ impl Dialer {
 struct Line {
     route: Route,
     format: (u32, u32),
-    writer_epoch: u64,
-    grants: Grants,
+    writer: Option<(u64, Grants)>,
     waker: Waker,
     deliver: Sender<Call>,
     ended: Receiver<bool>,
@@ -170,8 +171,9 @@ impl Line {
     /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
     fn outlast_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
         if path.control.info().is_native() {
-            path.control.fence(self.writer_epoch)?;
-            return self.grants.take(&mut *path.control).map(|()| true);
+            let (epoch, grants) = self.writer.clone().unzip();
+            epoch.map_or(Ok(()), |epoch| path.control.fence(epoch))?;
+            return grants.unwrap_or_default().take(&mut *path.control).map(|()| true);
         }
         // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
         let Some(safe_at) = self.unsettled_since.map(|since| since + path.control.linger()) else {

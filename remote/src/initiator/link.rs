@@ -2,6 +2,9 @@
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use vhost_nvme_spec::Status;
@@ -24,11 +27,18 @@ struct Entry {
 /// How often a command is sent again after such an error.
 const MAX_SETBACKS: u8 = 16;
 
-/// Counts changes, to tell what a flush must cover and what a restarted target may have lost.
+/// How many changes have completed, and how many of the first of them a flush has covered.
 #[derive(Debug, Default)]
+struct Counts {
+    changes: AtomicU64,
+    flushed: AtomicU64,
+}
+
+/// Tells what a flush must cover, and what a restarted target may have lost.
+#[derive(Clone, Debug, Default)]
 struct Ledger {
-    changes: u64,
-    flushed: u64,
+    /// Shared with the links [beside](Link::beside) this one.
+    counts: Arc<Counts>,
     /// Whether a flush has covered whatever an earlier process left in the target's cache.
     flushed_once: bool,
     cache_epoch: Option<u128>,
@@ -65,6 +75,18 @@ impl Link {
         }
     }
 
+    /// Makes a link to the same target for another thread. A flush on either covers what has
+    /// completed on both, so both must stay in this one's cache epoch.
+    #[must_use]
+    pub fn beside(&self, capacity: Tag) -> Self {
+        Self { ledger: self.ledger.clone(), ..Self::new(capacity) }
+    }
+
+    /// Whether `dialed` is in the same cache epoch as the last connection.
+    pub fn continues_with(&self, dialed: &Dialed) -> bool {
+        self.ledger.cache_epoch == Some(dialed.cache_epoch)
+    }
+
     /// The descriptor to wait on, while there is a connection.
     pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         self.connection.as_ref().map(|connection| connection.as_fd())
@@ -92,15 +114,15 @@ impl Link {
 
     /// The cache epoch in which the target acknowledged changes that no flush has covered.
     pub fn unflushed(&self) -> Option<u128> {
-        let ledger = &self.ledger;
-        ledger.lost.or(ledger.cache_epoch.filter(|_| ledger.changes > ledger.flushed))
+        let Ledger { counts, cache_epoch, lost, .. } = &self.ledger;
+        lost.or(cache_epoch.filter(|_| counts.changes.load(SeqCst) > counts.flushed.load(SeqCst)))
     }
 
     /// Takes over what another process's [`Link::unflushed`] last said for the same guest.
     pub fn inherit(&mut self, unflushed: u128) {
         let ledger = &mut self.ledger;
         if *ledger.cache_epoch.get_or_insert(unflushed) == unflushed {
-            ledger.changes += 1;
+            ledger.counts.changes.fetch_add(1, SeqCst);
         } else {
             ledger.lost = Some(unflushed);
         }
@@ -115,13 +137,13 @@ impl Link {
     /// Stops answering for unflushed writes, once nobody remembers making them. Reads and flushes
     /// work again if some were lost.
     pub fn forget_writes(&mut self) {
-        let ledger = &mut self.ledger;
-        (ledger.lost, ledger.flushed, ledger.flushed_once) = (None, ledger.changes, false);
+        self.ledger.write_off();
+        (self.ledger.lost, self.ledger.flushed_once) = (None, false);
     }
 
     /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
-        let changes = self.ledger.changes;
+        let changes = self.ledger.counts.changes.load(SeqCst);
         let tag = self.entries.insert(Entry { owner, tcmd, changes, sent: false, setbacks: 0 });
         self.waiting.push_back(tag);
     }
@@ -133,9 +155,9 @@ impl Link {
 
     /// Starts to use a new connection.
     pub fn connect(&mut self, dialed: Dialed) {
-        if self.ledger.cache_epoch != Some(dialed.cache_epoch) {
+        if !self.continues_with(&dialed) {
             self.ledger.lost = self.unflushed();
-            self.ledger.flushed = self.ledger.changes;
+            self.ledger.write_off();
             self.ledger.cache_epoch = Some(dialed.cache_epoch);
         }
         (self.connection, self.retiring) = (Some(dialed.connection), false);
@@ -240,6 +262,11 @@ impl Link {
 }
 
 impl Ledger {
+    /// Leaves nothing for a flush to cover.
+    fn write_off(&self) {
+        self.counts.flushed.store(self.counts.changes.load(SeqCst), SeqCst);
+    }
+
     /// Records a command's end, and returns what its submitter is to be told.
     fn settle(&mut self, entry: &Entry, outcome: Outcome) -> Outcome {
         match entry.tcmd.op {
@@ -247,10 +274,11 @@ impl Ledger {
             Op::Flush if self.lost.is_some() => return Status::WRITE_FAULT.into(),
             Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
             Op::Flush => {
-                self.flushed = self.flushed.max(entry.changes);
+                self.counts.flushed.fetch_max(entry.changes, SeqCst);
                 self.flushed_once = true;
             }
-            op => self.changes += u64::from(op.needs_flush()),
+            op if op.needs_flush() => drop(self.counts.changes.fetch_add(1, SeqCst)),
+            _ => {}
         }
         outcome
     }
@@ -406,6 +434,21 @@ mod tests {
             assert_eq!(run(&mut next, Tcmd::FLUSH), status);
             assert_eq!(next.hand_over(), (cache_epoch == 2).then_some(1));
         }
+    }
+
+    #[test]
+    fn links_side_by_side_answer_for_each_others_writes() {
+        let mut first = connected();
+        run(&mut first, Tcmd::FLUSH);
+        let mut second = first.beside(8);
+        reconnect(&mut second, 1);
+        run(&mut second, write(false));
+        assert!(first.needs_flush());
+        run(&mut first, Tcmd::FLUSH);
+        assert!(!second.needs_flush());
+        run(&mut second, write(false));
+        reconnect(&mut first, 2);
+        assert!(first.lost_writes());
     }
 
     #[test]

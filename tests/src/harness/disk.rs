@@ -127,6 +127,18 @@ impl Disk {
         self.daemon = Some(daemon);
     }
 
+    /// What `status --json` says.
+    #[must_use]
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.spawn("status --json").success()).unwrap()
+    }
+
+    /// How many workers have queues.
+    #[must_use]
+    pub fn workers(&self) -> u64 {
+        self.status()["devices"][0]["workers"].as_u64().unwrap()
+    }
+
     /// The running daemon.
     #[must_use]
     pub fn daemon(&self) -> &Process {

@@ -53,6 +53,8 @@ pub enum Fate {
     Trickle,
     /// The path is cut, and it stays in the network until [`Proxy::deliver_late`].
     Strand,
+    /// Likewise, but only its queue and the one made before it fall silent, and nobody is told.
+    StrandQuietly,
 }
 
 type Meddler = Box<dyn FnMut(&mut Pdu) -> Fate + Send>;
@@ -112,6 +114,13 @@ fn pump(
             Fate::Strand => {
                 state.stranded.push(pdu);
                 state.cut();
+                return Ok(());
+            }
+            Fate::StrandQuietly => {
+                state.stranded.push(pdu);
+                state.connections[connection - 1..=connection]
+                    .iter_mut()
+                    .for_each(|it| it.1 = true);
                 return Ok(());
             }
         };

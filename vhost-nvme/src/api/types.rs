@@ -181,6 +181,8 @@ pub struct Device {
     pub running: bool,
     /// Whether a VMM is connected to it there.
     pub has_vmm: bool,
+    /// How many workers its queues are spread over at the moment, or 0 if it is not running.
+    pub workers: usize,
     /// The bytes that the guest may take for namespaces of its own.
     pub quota: u64,
     pub quota_used: u64,

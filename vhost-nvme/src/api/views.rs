@@ -61,6 +61,7 @@ pub(super) fn device(service: &Service, state: &State, device: &DeviceRecord) ->
         host: state.host_name(device.host),
         socket: service.socket_of(device),
         running: handle.is_some(),
+        workers: handle.as_ref().map_or(0, |handle| handle.workers().max(1)),
         has_vmm: handle.is_some_and(|handle| handle.has_vmm()),
         quota: device.quota,
         quota_used: state.quota_used(device),

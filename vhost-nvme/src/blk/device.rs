@@ -6,7 +6,7 @@ use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use super::config::Disk;
 use super::inflight::Inflight;
 use super::memory::Memory;
-use super::ring::Ring;
+use super::ring::{Ring, State};
 use crate::daemon::Watcher;
 
 pub(super) struct Device {
@@ -43,6 +43,23 @@ impl Device {
         }
     }
 
+    /// A copy for another worker, whose rings are all stopped.
+    pub(super) fn with_no_rings(&self) -> Self {
+        Self {
+            features: self.features,
+            memory: self.memory.share(),
+            inflight: self.inflight.clone(),
+            rings: (0..self.rings.len()).map(Ring::new).collect(),
+            ..Self::new(self.disk, self.watcher.clone())
+        }
+    }
+
+    /// Whether the VMM is in the middle of nothing, such as a start, a stop or a migration.
+    pub(super) fn is_steady(&self) -> bool {
+        !(self.just_started || self.memory.logging || self.memory.is_remapping())
+            && self.rings.iter().all(|ring| ring.is_taking() || !ring.is_busy())
+    }
+
     pub(super) fn has(&self, feature: u32) -> bool {
         self.features & 1 << feature != 0
     }
@@ -55,7 +72,7 @@ impl Device {
 
     /// Whether the guest can make a request, or has one in flight.
     pub(super) fn is_active(&self) -> bool {
-        self.rings.iter().any(|ring| ring.is_taking() || ring.is_busy())
+        self.rings.iter().any(|ring| ring.is_taking() || ring.is_busy() || ring.is_lent())
     }
 
     /// Keeps what the VMM will not tell a restarted daemon again.
@@ -65,10 +82,12 @@ impl Device {
         }
     }
 
-    pub(super) fn kicked(&mut self, ring: usize) {
-        if let Some(kick) = self.rings.get_mut(ring).and_then(|ring| ring.kick.as_mut()) {
-            kick.clear();
-        }
+    /// Takes a kick. Returns the worker that it is for, if that is another.
+    pub(super) fn kicked(&mut self, ring: usize) -> Option<usize> {
+        let ring = self.rings.get_mut(ring)?;
+        ring.kick.as_mut()?.clear();
+        let State::Lent(worker) = ring.state else { return None };
+        Some(worker)
     }
 
     /// Asks the guest to kick every ring. Returns whether one has a request already.

@@ -32,7 +32,15 @@ pub fn device() -> Blk {
     let (id, nsid) = (Uuid::from_u128(1), Nsid::FIRST);
     let disk = Disk { id, blocks: BLOCKS, geometry: GEOMETRY, read_only: false, write_cache: true };
     let requests = Requests::new(nsid);
-    Blk { nsid, disk, noted_write_cache: true, session: None, left_behind: None, requests }
+    Blk {
+        nsid,
+        disk,
+        noted_write_cache: true,
+        session: None,
+        left_behind: None,
+        loan: None,
+        requests,
+    }
 }
 
 /// Checks that filling a chain's writable part changes only bytes of writable descriptors.

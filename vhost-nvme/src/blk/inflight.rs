@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 
 use vhost::vhost_user::message::VhostUserInflight;
 use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
@@ -14,6 +15,7 @@ use super::config::MAX_RINGS;
 use super::memory::map;
 use super::ring::MAX_ENTRIES;
 use crate::shared_memory::sealed_file;
+use crate::sync::lock;
 use crate::volume::{MAX_TARGETS, Targets};
 
 /// "vNVMblk" and the layout's version.
@@ -38,8 +40,12 @@ const DESCRIPTORS_AT: usize = 16;
 const DESCRIPTOR_SIZE: usize = 16;
 const COUNTER_AT: usize = 8;
 
+/// Each of a device's workers has a clone.
+#[derive(Clone)]
 pub(super) struct Inflight {
-    region: MmapRegion,
+    region: Arc<MmapRegion>,
+    /// Held by one of several workers while it updates the targets, which are common to all.
+    targets_lock: Arc<Mutex<()>>,
     rings: usize,
     entries: u16,
     /// Orders the requests in flight.
@@ -71,9 +77,13 @@ impl Inflight {
         if shape.mmap_size != file_size(shape)? as u64 {
             return Err(foreign());
         }
-        let region = map(file, shape.mmap_offset, shape.mmap_size)?;
-        let inflight =
-            Self { region, rings: shape.num_queues.into(), entries: shape.queue_size, counter: 0 };
+        let inflight = Self {
+            region: Arc::new(map(file, shape.mmap_offset, shape.mmap_size)?),
+            targets_lock: Arc::default(),
+            rings: shape.num_queues.into(),
+            entries: shape.queue_size,
+            counter: 0,
+        };
         if !matches!(inflight.get(MAGIC_AT), 0 | MAGIC) {
             return Err(foreign());
         }
@@ -114,6 +124,9 @@ impl Inflight {
 
     /// Keeps what a restarted daemon needs to notice that a target has lost writes.
     pub(super) fn remember_unflushed(&self, targets: &mut Targets) {
+        let is_shared = Arc::strong_count(&self.targets_lock) > 1;
+        let _held =
+            (is_shared && targets.has_unflushed_changes()).then(|| lock(&self.targets_lock));
         targets.unflushed_changes().for_each(|(target, epoch)| self.set_unflushed(target, epoch));
     }
 

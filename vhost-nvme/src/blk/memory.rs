@@ -43,6 +43,11 @@ pub(super) struct Memory {
 }
 
 impl Memory {
+    /// The same mappings, for another worker.
+    pub(super) fn share(&self) -> Self {
+        Self { guest: self.guest.clone(), ..Self::default() }
+    }
+
     pub(super) fn clear(&mut self) {
         self.guest = GuestMemoryMmap::new();
         self.regions.clear();

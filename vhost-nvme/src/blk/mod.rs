@@ -17,14 +17,18 @@ mod protocol;
 mod requests;
 mod ring;
 mod session;
+mod sharing;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use self::config::Disk;
 use self::inflight::Inflight;
 use self::requests::Requests;
 use self::session::Session;
+use self::sharing::Loan;
 use crate::catalog::{State, VolumeRecord};
+use crate::crew::Crew;
 use crate::daemon::{FrontEnd, Note, Watcher};
 use crate::supervisor::Visit;
 use crate::volume::{Initiator, Nsid};
@@ -43,6 +47,8 @@ pub struct Blk {
     /// later daemon, which must not take writes that were flushed since for unflushed ones.
     left_behind: Option<Inflight>,
     requests: Requests,
+    /// While there is a crew.
+    loan: Option<Loan>,
 }
 
 impl Blk {
@@ -51,7 +57,15 @@ impl Blk {
         let &VolumeRecord { id, blocks, geometry, write_cache, .. } = volume;
         let disk = Disk { id, blocks, geometry, read_only, write_cache };
         let (noted_write_cache, requests) = (disk.write_cache, Requests::new(nsid));
-        Self { nsid, disk, noted_write_cache, session: None, left_behind: None, requests }
+        Self {
+            nsid,
+            disk,
+            noted_write_cache,
+            session: None,
+            left_behind: None,
+            requests,
+            loan: None,
+        }
     }
 
     fn disk(&mut self) -> &mut Disk {
@@ -66,6 +80,7 @@ impl FrontEnd for Blk {
     }
 
     fn detach(&mut self, initiator: &mut Initiator) -> bool {
+        self.recall();
         self.disk = *self.disk();
         self.requests.abandon(initiator);
         let Some(mut session) = self.session.take() else { return false };
@@ -74,10 +89,16 @@ impl FrontEnd for Blk {
     }
 
     fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String> {
+        if token == 0 {
+            self.recall();
+        }
         let Some(session) = &mut self.session else { return Ok(()) };
         match token.checked_sub(1) {
             None => session.serve()?,
-            Some(ring) => session.device.kicked(ring as usize),
+            Some(ring) => {
+                let holder = session.device.kicked(ring as usize).zip(self.loan.as_ref());
+                holder.inspect(|(worker, loan)| loan.crew.waker(*worker).wake());
+            }
         }
         if let Some(unflushed) = session.device.inherited.take() {
             if unflushed.iter().any(Option::is_some) {
@@ -108,6 +129,9 @@ impl FrontEnd for Blk {
     }
 
     fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
+        if self.loan.as_ref().is_some_and(|loan| loan.crew.is_over()) {
+            self.recall();
+        }
         // Its volume closes first when another host takes it.
         let is_open = initiator.nsid(self.nsid.get()).is_ok();
         let Some(session) = self.session.as_mut().filter(|_| is_open) else { return false };
@@ -119,6 +143,18 @@ impl FrontEnd for Blk {
 
     fn arm(&mut self) -> bool {
         self.session.as_mut().is_some_and(|session| session.device.arm())
+    }
+
+    fn steady_queues(&self) -> usize {
+        self.steady_rings()
+    }
+
+    fn enlist(&mut self, crew: Arc<Crew>) {
+        self.begin_loan(crew);
+    }
+
+    fn lend(&mut self, _: &Initiator) -> std::io::Result<bool> {
+        Ok(self.lend_rings())
     }
 
     fn changed(&mut self, _: Nsid, initiator: &Initiator) {

@@ -99,6 +99,8 @@ pub(super) struct Requests {
     spare: Vec<Chain>,
     next_ring: usize,
     cache: Cache,
+    /// Whether it takes no request, so that the rings can be lent.
+    pub(super) is_paused: bool,
 }
 
 impl Requests {
@@ -111,12 +113,23 @@ impl Requests {
             spare: Vec::with_capacity(usize::from(MAX_ICMDS) + 1),
             next_ring: 0,
             cache: Cache::Clean,
+            is_paused: false,
         }
     }
 
-    /// An earlier process left unflushed writes, perhaps of a guest that has turned the cache off.
+    /// Another worker or process left unflushed writes, perhaps of a guest that has turned the cache off.
     pub(super) fn inherit_cached_writes(&mut self) {
         self.cache = Cache::Used;
+    }
+
+    /// Whether no change of the write cache is under way.
+    pub(super) fn is_steady(&self, device: &Device) -> bool {
+        self.cache == Cache::Clean || !device.writes_through()
+    }
+
+    /// Leaves every request for the worker that has its ring next.
+    pub(super) fn put_back(&self, device: &mut Device) {
+        self.requests.iter().for_each(|(_, it)| device.rings[it.ring].put_back(it.head));
     }
 
     /// Drops every request. The VMM's in-flight state still lists them, for its next connection.
@@ -144,8 +157,8 @@ impl Requests {
         if let Some(request) = self.blocked.take() {
             progress |= self.advance(request, device, initiator);
         }
-        if self.cache == Cache::Clean || !device.writes_through() {
-            progress |= self.fetch(device, initiator);
+        if self.is_steady(device) {
+            progress |= !self.is_paused && self.fetch(device, initiator);
         } else if initiator.is_idle() {
             // A guest that turns the cache off sends no more flushes, even for its earlier writes.
             self.cache = if self.cache == Cache::Used {

@@ -60,6 +60,8 @@ pub(super) enum State {
     Draining,
     /// The guest broke its rules, so it takes no more requests until it is set up again.
     Broken,
+    /// This other worker has all of it but the kick.
+    Lent(usize),
 }
 
 #[derive(Default)]
@@ -140,6 +142,30 @@ impl Ring {
         }
         (self.state, self.kick, self.queue, self.armed) = Default::default();
         self.base
+    }
+
+    /// Gives the ring to another worker.
+    pub(super) fn lend(&mut self, worker: usize) -> Self {
+        let kick = self.kick.take();
+        std::mem::replace(self, Self { state: State::Lent(worker), kick, ..Self::new(self.index) })
+    }
+
+    pub(super) fn take_back(&mut self, ring: Self) {
+        *self = Self { kick: self.kick.take(), ..ring };
+    }
+
+    /// Has a request that was taken be taken again.
+    pub(super) fn put_back(&mut self, head: u16) {
+        self.in_flight -= 1;
+        self.recovered.push_back(head);
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.state != State::Stopped
+    }
+
+    pub(super) fn is_lent(&self) -> bool {
+        matches!(self.state, State::Lent(_))
     }
 
     pub(super) fn is_busy(&self) -> bool {

@@ -95,7 +95,12 @@ impl ConfigFile {
         let service = Service::new(
             site,
             Role::Serve,
-            Options { poll: config.poll, io_timeout, ..Options::default() },
+            Options {
+                poll: config.poll,
+                workers: config.workers,
+                io_timeout,
+                ..Options::default()
+            },
         );
         let prepare = || prepare(&service.site, &config).and_then(|()| service.retire_up());
         run_daemon(parent, &service, config.metrics.as_ref().map(|it| it.0), prepare, || {

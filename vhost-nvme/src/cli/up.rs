@@ -15,6 +15,7 @@ use super::vmm::vmm_flags;
 use super::{jobs, one_of};
 use crate::api::Client;
 use crate::catalog::DeviceKind;
+use crate::crew::Workers;
 use crate::daemon::Options;
 use crate::image::Image;
 use crate::service::{Role, Service, UP, plan_for};
@@ -69,9 +70,12 @@ pub(super) struct Up {
     /// How long I/O waits for a target that is out of reach before it fails; 0 is for ever
     #[arg(long, value_name = "SECONDS", default_value = "600")]
     io_timeout: u32,
-    /// Keep a core busy watching the queues, for the lowest latency
+    /// Keep a core for each worker busy watching the queues, for the lowest latency
     #[arg(long)]
     poll: bool,
+    /// Spread the guest's queues over up to this many threads
+    #[arg(long, value_name = "COUNT", default_value = "1")]
+    workers: Workers,
     /// Keep the volume in RAM, and lose it on exit
     #[arg(long, conflicts_with = "targets")]
     memory: bool,
@@ -116,6 +120,7 @@ impl Up {
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
         let options = Options {
             poll: self.poll,
+            workers: self.workers,
             io_timeout: timeout(self.io_timeout),
             read_only: self.read_only,
             volume: is_blk.then(|| name.to_owned()),

@@ -8,6 +8,7 @@ use super::events::inventory;
 use super::identify::offers_cryptographic_erase;
 use super::queues::Started;
 use super::resume::Takeover;
+use super::sharing::Place;
 use super::state::Role;
 use crate::volume::{GuestFormat, Initiator, Nsid, Refusal};
 
@@ -23,6 +24,16 @@ impl Controller {
         command: &Command,
         initiator: &mut Initiator,
     ) -> Result<Started, Refusal> {
+        let only_asks = matches!(
+            Opcode(command.opcode),
+            Opcode::IDENTIFY
+                | Opcode::GET_FEATURES
+                | Opcode::GET_LOG_PAGE
+                | Opcode::ASYNC_EVENT_REQUEST
+        );
+        if !only_asks || self.place.as_ref().is_some_and(Place::is_over) {
+            self.recall();
+        }
         if command.is_fused() || command.data_pointer() != DataPointer::PRP {
             return Err(Status::INVALID_FIELD.into());
         }

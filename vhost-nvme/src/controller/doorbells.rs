@@ -26,9 +26,20 @@ impl Controller {
     }
 
     /// The value that a doorbell was last seen to have.
-    fn rung(&mut self, doorbell: usize) -> Option<u32> {
+    pub(super) fn rung(&mut self, doorbell: usize) -> Option<u32> {
         let ring = self.ring(doorbell)?;
         Some(if doorbell.is_multiple_of(2) { ring.tail } else { ring.head }.into())
+    }
+
+    /// The worker that has a doorbell's queue.
+    pub(super) fn holder(&mut self, doorbell: usize) -> usize {
+        self.ring(doorbell).map_or(0, |ring| ring.holder())
+    }
+
+    /// The last value written to a lent queue's doorbell, if it is to be had nowhere else.
+    pub(super) fn rung_while_lent(&mut self, doorbell: usize) -> Option<u32> {
+        let traps = self.shadow_in_use(doorbell).is_none() && self.mapped(doorbell).is_none();
+        self.rung(doorbell).filter(|_| traps)
     }
 
     fn mapped(&self, doorbell: usize) -> Option<&AtomicU32> {
@@ -53,6 +64,9 @@ impl Controller {
 
     /// Takes a trapped write.
     pub(super) fn doorbell_written(&mut self, doorbell: usize, value: u32) {
+        if self.holder(doorbell) != 0 && self.pass_on(doorbell, value) {
+            return;
+        }
         if self.ring(doorbell).is_none() {
             if Csts::from(self.state.live.csts).rdy() {
                 self.bad_doorbell(doorbell, Event::INVALID_DOORBELL, "for no queue");
@@ -64,20 +78,38 @@ impl Controller {
         }
     }
 
+    /// Tells the worker that has a queue of a trapped write, unless the value is outside the queue.
+    /// Returns whether it did. If not, the queue is back.
+    fn pass_on(&mut self, doorbell: usize, value: u32) -> bool {
+        let Some(ring) = self.ring(doorbell).filter(|ring| value < ring.entries.into()) else {
+            self.recall();
+            return false;
+        };
+        *(if doorbell.is_multiple_of(2) { &mut ring.tail } else { &mut ring.head }) = value as u16;
+        let worker = ring.holder();
+        self.mapped(doorbell).inspect(|mapped| mapped.store(value, Ordering::Relaxed));
+        self.place.iter().for_each(|place| place.ring(worker, doorbell, value));
+        true
+    }
+
     /// Looks at the doorbells that ring without a trap.
     pub(super) fn read_doorbells(&mut self) {
         for doorbell in self.doorbells_used() {
+            if self.ring(doorbell).is_none_or(|ring| ring.holder() != 0) {
+                continue;
+            }
             let value = match self.shadow_in_use(doorbell) {
                 Some(address) => self.memory.load(address).ok(),
                 None => self.mapped(doorbell).map(|mapped| mapped.load(Ordering::Acquire)),
             };
-            if let Some(value) = value {
+            let passed_on = || self.place.as_ref()?.doorbell(doorbell);
+            if let Some(value) = value.or_else(passed_on) {
                 self.take_doorbell(doorbell, value);
             }
         }
     }
 
-    fn take_doorbell(&mut self, doorbell: usize, value: u32) {
+    pub(super) fn take_doorbell(&mut self, doorbell: usize, value: u32) {
         let Some(ring) = self.ring(doorbell).filter(|ring| !ring.is_halted()) else { return };
         let valid =
             if doorbell.is_multiple_of(2) { ring.move_tail(value) } else { ring.move_head(value) };
@@ -160,7 +192,9 @@ impl Controller {
         }
         for doorbell in self.doorbells_used() {
             // A completion queue's head matters only while that queue is full.
-            if doorbell.is_multiple_of(2) || !self.state.live.cqs[doorbell / 2].has_room() {
+            let matters =
+                doorbell.is_multiple_of(2) || !self.state.live.cqs[doorbell / 2].has_room();
+            if matters && self.holder(doorbell) == 0 {
                 self.arm(doorbell);
             }
         }

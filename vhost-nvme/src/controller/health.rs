@@ -34,6 +34,18 @@ impl Health {
         self.busy_nanoseconds += if busy { nanoseconds } else { 0 };
     }
 
+    /// What it has counted of commands that succeeded.
+    pub(super) fn tally(&self) -> [u64; 4] {
+        [self.sectors_read, self.sectors_written, self.reads, self.writes]
+    }
+
+    pub(super) fn add_tally(&mut self, [sectors_read, sectors_written, reads, writes]: [u64; 4]) {
+        self.sectors_read += sectors_read;
+        self.sectors_written += sectors_written;
+        self.reads += reads;
+        self.writes += writes;
+    }
+
     pub(super) fn power_lost(&mut self) {
         self.unsafe_shutdowns += std::mem::take(&mut self.needs_shutdown);
     }

@@ -16,11 +16,20 @@ pub(super) struct Index {
     free: Vec<u16>,
     /// How many entries are [`Role::WAITING`]. No new command is taken before them.
     pub(super) waiting: usize,
+    /// With this many entries, no new command is taken either.
+    pub(super) most: usize,
+}
+
+impl Index {
+    pub(super) fn takes_commands(&self) -> bool {
+        self.waiting == 0 && usize::from(MAX_ICMDS) - self.free.len() < self.most
+    }
 }
 
 impl Default for Index {
     fn default() -> Self {
-        Self { places: vec![0; MAX_ICMDS.into()], free: (0..MAX_ICMDS).rev().collect(), waiting: 0 }
+        let (most, free) = (MAX_ICMDS.into(), (0..MAX_ICMDS).rev().collect());
+        Self { places: vec![0; most], free, waiting: 0, most }
     }
 }
 
@@ -56,6 +65,7 @@ impl Controller {
 
     /// Takes the commands in flight that `chosen` picks from the guest, and returns how many.
     pub(super) fn orphan(&mut self, mut chosen: impl FnMut(&InFlight) -> bool) -> u16 {
+        self.recall();
         let mut count = 0;
         for place in 0..MAX_ICMDS {
             let entry = self.state.in_flight[usize::from(place)];

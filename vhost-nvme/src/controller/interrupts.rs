@@ -1,11 +1,12 @@
 //! MSI-X. The VMM does the masking; a vector is pending here only until it has an eventfd.
 
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 
 use super::QUEUES;
 
 pub(super) struct Interrupts {
-    eventfds: [Option<OwnedFd>; QUEUES],
+    eventfds: [Option<Arc<OwnedFd>>; QUEUES],
     pending: u128,
 }
 
@@ -16,6 +17,11 @@ impl Default for Interrupts {
 }
 
 impl Interrupts {
+    /// The same eventfds, for another worker.
+    pub(super) fn share(&self) -> Self {
+        Self { eventfds: self.eventfds.clone(), pending: 0 }
+    }
+
     pub(super) fn raise(&mut self, vector: usize) {
         match &self.eventfds[vector] {
             // This fails only when the counter is full, and then the interrupt is due already.
@@ -25,7 +31,7 @@ impl Interrupts {
     }
 
     pub(super) fn set(&mut self, vector: usize, eventfd: Option<OwnedFd>) {
-        self.eventfds[vector] = eventfd;
+        self.eventfds[vector] = eventfd.map(Arc::new);
         if self.pending & 1 << vector != 0 {
             self.pending &= !(1 << vector);
             self.raise(vector);

@@ -15,6 +15,7 @@ use vhost_nvme_spec::{Completion, wire_struct};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::state::State;
+use crate::crew::MAX_WORKERS;
 use crate::shared_memory::{Shared, sealed_file};
 use crate::volume::{MAX_ICMDS, members};
 
@@ -68,20 +69,30 @@ fn bytes_of(line: usize) -> Range<usize> {
     line * LINE..size_of::<State>().min((line + 1) * LINE)
 }
 
+/// One worker's part of the file.
 pub(super) struct Journal(Shared<Pages>);
 
 impl Journal {
     pub(super) fn create() -> io::Result<File> {
-        sealed_file("vhost-nvme-state", size_of::<Pages>())
+        sealed_file("vhost-nvme-state", MAX_WORKERS * Shared::<Pages>::ROW)
     }
 
-    /// Takes a file over. No other process may use it from now on.
+    /// Takes a file over, and opens the first worker's part. No other process may use it from now on.
     pub(super) fn open(file: File) -> io::Result<Self> {
-        let mut journal = Self(Shared::open(file)?);
+        Shared::open(file, 0).map(Self::recovered)
+    }
+
+    /// Opens the part of a worker that is not running.
+    pub(super) fn part(&self, worker: usize) -> io::Result<Self> {
+        self.0.row(worker).map(Self::recovered)
+    }
+
+    fn recovered(pages: Shared<Pages>) -> Self {
+        let mut journal = Self(pages);
         if journal.0.is_marked != 0 {
             journal.store();
         }
-        Ok(journal)
+        journal
     }
 
     pub(super) fn state(&self) -> &State {

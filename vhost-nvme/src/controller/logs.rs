@@ -9,6 +9,7 @@ use zerocopy::IntoBytes;
 
 use super::Controller;
 use super::identify::firmware_revision;
+use super::sharing::Place;
 use super::state::State;
 use super::transfer::Cursor;
 use crate::volume::{Fault, MAX_TRANSFER};
@@ -54,8 +55,21 @@ fn effects(manages_namespaces: bool) -> Effects {
 }
 
 impl Controller {
+    /// Adds what another worker has logged, oldest first.
+    pub(super) fn adopt_errors(&mut self, member: &State) {
+        let state = &mut *self.state;
+        for entry in member.errors.iter().rev().filter(|entry| entry.error_count != 0) {
+            state.errors.rotate_right(1);
+            state.errors[0] =
+                ErrorEntry { error_count: state.health.errors + entry.error_count, ..*entry };
+        }
+        state.health.errors += member.health.errors;
+        state.health.media_errors += member.health.media_errors;
+    }
+
     /// Adds an entry to the error log, for a command's completion and namespace or for none.
     pub(super) fn log_error(&mut self, command: Option<(&Completion, u32)>, fault: Fault) {
+        self.place.iter().for_each(Place::note_error);
         self.dirt.add(offset_of!(State, errors)..offset_of!(State, live));
         let state = &mut *self.state;
         state.health.errors += 1;
@@ -85,7 +99,7 @@ impl Controller {
             // The counters are the controller's, not one namespace's.
             Page::SMART if !matches!(command.nsid, 0 | NSID_ALL) => Err(Status::INVALID_FIELD),
             Page::SMART => {
-                let log = self.state.health.log(self.state.live.features.critical_warning());
+                let log = self.health().log(self.state.live.features.critical_warning());
                 send(log.as_bytes()).map(|()| Some(EventType::SMART))
             }
             Page::FIRMWARE_SLOT => {

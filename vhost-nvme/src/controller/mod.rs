@@ -23,9 +23,11 @@ mod protection;
 mod queues;
 mod registers;
 mod resume;
+mod sharing;
 mod state;
 mod transfer;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use uuid::Uuid;
@@ -42,6 +44,7 @@ use self::interrupts::Interrupts;
 use self::journal::{Dirt, Journal, MAX_POSTS, Post};
 use self::management::Management;
 use self::resume::Takeover;
+use self::sharing::Place;
 use self::state::{Chores, Role, State};
 use crate::guest_memory::GuestMemory;
 use crate::shared_memory::SharedDwords;
@@ -68,10 +71,14 @@ pub struct Controller {
     memory: GuestMemory,
     interrupts: Interrupts,
     /// BAR0 as a file, if the VMM may map the doorbells.
-    mapped_bar: Option<SharedDwords>,
+    mapped_bar: Option<Arc<SharedDwords>>,
     /// When `poll` last ran, and whether commands were in flight then.
     last_poll: Option<(Instant, bool)>,
     management: Management,
+    /// While there is a crew.
+    place: Option<Place>,
+    /// The other workers that have queues, and their parts of the journal.
+    lent: Vec<(usize, Journal)>,
     throttle: Throttle,
 }
 
@@ -93,6 +100,8 @@ impl Controller {
             mapped_bar: None,
             last_poll: None,
             management: Management::default(),
+            place: None,
+            lent: Vec::new(),
             throttle: Throttle::default(),
         };
         controller.power_off();
@@ -101,6 +110,8 @@ impl Controller {
 
     /// Forgets the VMM, and all that it shared. Its journal stays as it was, for the next process.
     pub fn power_off(&mut self) {
+        self.recall();
+        self.lent.clear();
         (self.journal, self.mapped_bar, self.takeover) = (None, None, Takeover::Done);
         self.posts.clear();
         self.reset_function();
@@ -112,7 +123,9 @@ impl Controller {
     }
 
     pub fn health(&self) -> Health {
-        self.state.health
+        let mut health = self.state.health;
+        self.place.iter().for_each(|place| place.add_tallies(&mut health));
+        health
     }
 
     /// Whether the counters have reached a point at which they should be stored.
@@ -127,6 +140,9 @@ impl Controller {
         }
         if let Some((then, busy)) = self.last_poll.filter(|_| self.state.powered != 0) {
             self.state.health.pass(now.saturating_duration_since(then), busy);
+        }
+        if self.place.as_ref().is_some_and(Place::is_over) {
+            self.recall();
         }
         self.drop_orphans(initiator);
         if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
@@ -146,7 +162,7 @@ impl Controller {
                 progress |= self.finish_management();
                 progress |= self.report_events();
             }
-            if progress || !self.posts.is_empty() {
+            if self.note_unflushed(initiator) || progress || !self.posts.is_empty() {
                 self.commit_commands();
             }
             progress |= has_finished;
@@ -185,6 +201,7 @@ impl Controller {
 
     /// Stops the controller until the guest resets it.
     fn fail(&mut self, reason: &str) {
+        self.recall();
         if self.throttle.allow() {
             tracing::error!("the controller has stopped: {reason}");
         }

@@ -24,7 +24,9 @@ wire_struct! {
         pub(super) head: u16,
         pub(super) tail: u16,
         /// Set by a bad doorbell, until the queue is deleted.
-        halted: u16,
+        halted: u8,
+        /// The worker that has it. While that is another, only the doorbell's value is kept here.
+        holder: u8,
     }
 }
 
@@ -43,6 +45,14 @@ impl Ring {
 
     pub(super) fn halt(&mut self) {
         self.halted = 1;
+    }
+
+    pub(super) fn holder(&self) -> usize {
+        self.holder.into()
+    }
+
+    pub(super) fn lend(&mut self, worker: usize) {
+        self.holder = worker as u8;
     }
 
     fn distance(&self, from: u16, to: u16) -> u16 {
@@ -87,6 +97,10 @@ impl SubmissionQueue {
         Self { ring, cqid, ..Self::default() }
     }
 
+    pub(super) fn posts_to(&self, cqid: usize) -> bool {
+        self.ring.exists() && usize::from(self.cqid) == cqid
+    }
+
     pub(super) fn check(&self, memory: &GuestMemory) -> Result<(), BadAddress> {
         memory.check(self.ring.base, usize::from(self.ring.entries) << SQES, false)
     }
@@ -101,7 +115,7 @@ wire_struct! {
         /// How many entries are promised to commands in flight.
         pub(super) reserved: u16,
         /// Whether it has entries that no interrupt has announced.
-        unannounced: u16,
+        pub(super) unannounced: u16,
     }
 }
 
@@ -159,8 +173,8 @@ impl Controller {
         let SubmissionQueue { ring, cqid, .. } = live.sqs[sqid];
         let cq = &live.cqs[usize::from(cqid)];
         let stopped = ring.is_halted() || cq.ring.is_halted() || Csts::from(live.csts).cfs();
-        let is_behind = sqid != 0 && (self.index.waiting > 0 || initiator.has_full_batch());
-        if ring.head == ring.tail || stopped || is_behind || !cq.has_room() {
+        let is_behind = sqid != 0 && (!self.index.takes_commands() || initiator.has_full_batch());
+        if ring.head == ring.tail || ring.holder() != 0 || stopped || is_behind || !cq.has_room() {
             return false;
         }
         let Ok(command) = self.memory.read_value(ring.base + (u64::from(ring.head) << SQES)) else {
@@ -320,7 +334,7 @@ impl Controller {
     pub(super) fn delete_cq(&mut self, command: &Command) -> Result<(), Status> {
         let live = &mut self.state.live;
         let qid = io_queue(command.cdw10, |qid| live.cqs[qid].ring.exists())?;
-        if live.sqs.iter().any(|sq| sq.ring.exists() && usize::from(sq.cqid) == qid) {
+        if live.sqs.iter().any(|sq| sq.posts_to(qid)) {
             return Err(Status::INVALID_QUEUE_DELETION);
         }
         live.cqs[qid] = CompletionQueue::default();

@@ -55,6 +55,9 @@ impl Function for Controller {
     }
 
     fn write(&mut self, space: Space, offset: usize, bytes: &[u8]) {
+        if space == Space::Config || offset < DOORBELLS {
+            self.recall();
+        }
         match space {
             Space::Config => {
                 if self.state.config.write(offset, bytes) {
@@ -72,10 +75,12 @@ impl Function for Controller {
     }
 
     fn memory(&mut self) -> &mut GuestMemory {
+        self.recall();
         &mut self.memory
     }
 
     fn set_interrupt(&mut self, vector: usize, eventfd: Option<OwnedFd>) {
+        self.recall();
         self.interrupts.set(vector, eventfd);
     }
 

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::mem::offset_of;
+use std::sync::Arc;
 
 use vhost_nvme_spec::Status;
 use zerocopy::IntoBytes;
@@ -28,7 +29,7 @@ pub(super) enum Takeover {
     Done,
 }
 
-fn post(memory: &GuestMemory, &Post { address, entry }: &Post) {
+pub(super) fn post(memory: &GuestMemory, &Post { address, entry }: &Post) {
     // The last dword has the phase tag, which hands the entry to the guest. The address has been
     // checked, and a VMM that has taken the memory away since wants nothing there.
     let [.., last]: [u32; 4] = zerocopy::transmute!(entry);
@@ -49,7 +50,7 @@ impl Controller {
     pub fn attach(&mut self, files: Vec<File>, is_resumed: bool) -> io::Result<()> {
         let mut files = files.into_iter();
         let journal = Journal::open(files.next().ok_or(io::ErrorKind::InvalidInput)?)?;
-        self.mapped_bar = files.next().map(SharedDwords::open).transpose()?;
+        self.mapped_bar = files.next().map(SharedDwords::open).transpose()?.map(Arc::new);
         self.dirt.add(0..size_of::<State>());
         if is_resumed {
             if journal.state().version != state::VERSION {
@@ -63,6 +64,7 @@ impl Controller {
             }
             self.adopt_entries();
             self.takeover = Takeover::Briefing;
+            self.open_lent(&journal)?;
         }
         self.journal = Some(journal);
         Ok(())
@@ -72,6 +74,7 @@ impl Controller {
     pub(super) fn end_briefing(&mut self) {
         self.takeover = Takeover::Inheriting;
         self.journal.iter_mut().for_each(|it| it.publish(|entry| post(&self.memory, entry)));
+        self.recall();
         self.announce_every_queue();
         if self.state.live.management.opcode != 0 {
             // Doing it twice could make two namespaces, so the guest must look at what happened.
@@ -92,13 +95,17 @@ impl Controller {
         self.takeover != Takeover::Briefing
     }
 
-    /// Before a write is acknowledged, the next process must know that it needs flushing.
-    pub(super) fn note_unflushed(&mut self, initiator: &mut Initiator) {
+    /// Before a write is acknowledged, the next process must know that it needs flushing. Returns
+    /// whether there is anything to commit.
+    pub(super) fn note_unflushed(&mut self, initiator: &mut Initiator) -> bool {
+        let mut has_changed = false;
         for (target, cache_epoch) in initiator.targets.unflushed_changes() {
+            has_changed |= self.state.unflushed[target].cache_epoch() != cache_epoch;
             self.state.unflushed[target] = state::Unflushed::new(cache_epoch);
             let start = offset_of!(State, unflushed) + target * size_of::<state::Unflushed>();
             self.dirt.add(start..start + size_of::<state::Unflushed>());
         }
+        has_changed
     }
 
     /// Commits after a register access, which may have changed anything.
@@ -125,6 +132,7 @@ impl Controller {
         ] {
             self.dirt.add(bytes);
         }
+        self.place.iter().for_each(|place| place.post_tally(&self.state.health));
         if let Some(journal) = &mut self.journal {
             journal.commit(&self.state, std::mem::replace(&mut self.dirt, Dirt::NONE), &self.posts);
             journal.publish(|entry| post(&self.memory, entry));

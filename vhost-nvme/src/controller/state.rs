@@ -15,7 +15,7 @@ use super::queues::{CompletionQueue, SubmissionQueue};
 use crate::volume::{MAX_ICMDS, MAX_NAMESPACES, MAX_TARGETS};
 
 /// Goes up with any change to the layout or the meaning of [`State`].
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 const _: () = assert!(size_of::<State>() == 84_976, "the layout changed: raise VERSION");
 
 pub(super) const ERROR_LOG_ENTRIES: usize = 64;

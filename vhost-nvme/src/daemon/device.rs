@@ -19,6 +19,7 @@ use super::worker::Worker;
 use crate::blk::Blk;
 use crate::catalog::{DeviceKind, DeviceRecord, Run, State, VolumeState};
 use crate::controller::{Controller, Request};
+use crate::crew::Workers;
 use crate::site::Site;
 use crate::supervisor::Entrance;
 use crate::volume::{Ended, Nsid, Task};
@@ -33,6 +34,7 @@ pub type Manager = Box<dyn Fn(Request) + Send>;
 #[derive(Clone, Default)]
 pub struct Options {
     pub poll: bool,
+    pub workers: Workers,
     /// How long I/O waits for a target that is out of reach, unless that is for ever.
     pub io_timeout: Option<Duration>,
     pub read_only: bool,
@@ -210,6 +212,11 @@ impl Handle {
     /// How many VMMs have had the device.
     pub fn vmms(&self) -> usize {
         self.port.flags.vmms.load(Relaxed)
+    }
+
+    /// How many workers have queues.
+    pub fn workers(&self) -> usize {
+        self.port.flags.workers.load(Relaxed)
     }
 
     pub fn has_stopped(&self) -> bool {

@@ -11,6 +11,7 @@ use vhost_nvme_spec::Status;
 
 use crate::catalog::State;
 use crate::controller::{Health, Offer, Request};
+use crate::crew::Crew;
 use crate::supervisor::Visit;
 use crate::volume::{Initiator, Nsid};
 
@@ -55,6 +56,17 @@ pub trait FrontEnd: Send {
     /// Asks the guest to announce its next command. Returns whether one that came first could
     /// have gone unannounced, so that it takes one more poll.
     fn arm(&mut self) -> bool;
+
+    /// How many queues it could spread over workers. That is none while anything but I/O goes on.
+    fn steady_queues(&self) -> usize;
+
+    /// From now on, it ends `crew` before it lets anything but I/O happen. Whoever ends that, it
+    /// takes its queues back.
+    fn enlist(&mut self, crew: Arc<Crew>);
+
+    /// Stops taking commands and, once it has none, gives each member of the crew its share and
+    /// goes on. Returns whether it has.
+    fn lend(&mut self, initiator: &Initiator) -> std::io::Result<bool>;
 
     /// Tells the guest that a namespace has come, gone or grown.
     fn changed(&mut self, nsid: Nsid, initiator: &Initiator);

@@ -9,13 +9,18 @@ use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::throttle::Throttle;
 
 use crate::catalog::Legacy;
+use crate::crew::Crew;
 use crate::meters::{Condition, TargetMeters};
 use crate::volume::{Initiator, MAX_TARGETS, members};
 
 /// How long a connected target may answer nothing before it counts as unhealthy.
 const STALL: Duration = Duration::from_secs(5);
 
+/// The poller's first token after those of the links.
+pub(super) const WAKER: u64 = MAX_TARGETS as u64;
+
 /// How a worker reaches a target.
+#[derive(Clone)]
 pub struct Endpoint {
     pub name: String,
     pub route: Route,
@@ -38,9 +43,19 @@ struct Line {
     retransmissions: u64,
 }
 
+impl Line {
+    fn new(endpoint: Endpoint) -> Self {
+        let (outage, lively) = (Instant::now(), Instant::now());
+        Self { endpoint, dialer: None, outage, lively, retransmissions: 0 }
+    }
+}
+
 /// A link's token in the poller is its index in the connection table.
 pub(super) struct Links {
-    device: Uuid,
+    /// Absent for a member of a crew, which neither fences nor reports on the targets.
+    device: Option<Uuid>,
+    /// Any trouble with a link ends it.
+    crew: Option<Arc<Crew>>,
     lines: Vec<Option<Line>>,
     poller: Arc<Poller>,
     waker: Waker,
@@ -67,13 +82,14 @@ pub(super) struct Links {
 impl Links {
     /// Each connection will wake `waker`.
     pub(super) fn new(
-        device: Uuid,
+        device: Option<Uuid>,
         poller: Arc<Poller>,
         waker: Waker,
         timeout: Option<Duration>,
     ) -> Self {
         Self {
             device,
+            crew: None,
             lines: (0..MAX_TARGETS).map(|_| None).collect(),
             poller,
             waker,
@@ -90,6 +106,50 @@ impl Links {
         }
     }
 
+    /// Whether a new connection to any target ends those that a crew has.
+    pub(super) fn can_fence(&self) -> bool {
+        self.foreign == 0
+    }
+
+    pub(super) fn enlist(&mut self, crew: Arc<Crew>) {
+        self.crew = Some(crew);
+    }
+
+    /// The same targets, for a member of `crew`. Its first look at the time dials them.
+    pub(super) fn beside(&self, crew: Arc<Crew>, poller: Arc<Poller>, waker: Waker) -> Self {
+        let copy = |line: &Option<Line>| line.as_ref().map(|it| Line::new(it.endpoint.clone()));
+        let lines = self.lines.iter().map(copy).collect();
+        Self { crew: Some(crew), lines, epoch: self.epoch, ..Self::new(None, poller, waker, None) }
+    }
+
+    /// Ends a member's connections. Returns the targets on which its writes may yet land.
+    pub(super) fn abandon(&mut self, initiator: &mut Initiator) -> u64 {
+        members(initiator.targets.in_use()).for_each(|target| self.disconnect(target, initiator));
+        self.unsettled
+    }
+
+    fn end_crew(&self) {
+        self.crew.iter().for_each(|crew| crew.end());
+    }
+
+    /// Once a crew is over, makes sure that no command is sent before its writes are fenced.
+    fn outlast_crew(&mut self, initiator: &mut Initiator) {
+        let Some(crew) = self.crew.take_if(|it| self.device.is_some() && it.is_over()) else {
+            return;
+        };
+        crew.end();
+        initiator.targets.touch_all();
+        for target in members(crew.unsettled() & initiator.targets.in_use()) {
+            // A dialer that is at work began after the crew's end, so it will fence.
+            if initiator.targets.link(target).descriptor().is_some() {
+                self.disconnect(target, initiator);
+                let line = self.line(target);
+                line.dialer.iter().for_each(|dialer| dialer.redial(true));
+                line.outage = Instant::now();
+            }
+        }
+    }
+
     fn line(&mut self, target: usize) -> &mut Line {
         self.lines[target].as_mut().expect("each link has a line")
     }
@@ -101,9 +161,7 @@ impl Links {
         }
         initiator.targets.add(target, endpoint.name.clone(), endpoint.meters.clone());
         self.foreign |= u64::from(!endpoint.native) << target;
-        let (outage, lively) = (Instant::now(), Instant::now());
-        self.lines[target] =
-            Some(Line { endpoint, dialer: None, outage, lively, retransmissions: 0 });
+        self.lines[target] = Some(Line::new(endpoint));
         self.start_dialers(initiator);
     }
 
@@ -150,8 +208,9 @@ impl Links {
         let forbidden = if self.lapsed { self.foreign } else { 0 };
         for target in members(initiator.targets.in_use() & !forbidden) {
             let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
+            let fences = self.device.is_some();
             let Line { endpoint, dialer: dialer @ None, .. } = self.line(target) else { continue };
-            let writer = (epoch, endpoint.grants.clone());
+            let writer = fences.then(|| (epoch, endpoint.grants.clone()));
             match Dialer::start(endpoint.route.clone(), endpoint.format, writer, unsettled, waker) {
                 Ok(started) => *dialer = Some(started),
                 // The next look at the time tries again.
@@ -194,8 +253,11 @@ impl Links {
     }
 
     fn report(&mut self, target: usize, condition: Condition) {
-        let device = self.device;
-        self.line(target).endpoint.meters.report(device, condition);
+        if let Some(device) = self.device {
+            self.line(target).endpoint.meters.report(device, condition);
+        } else if condition == Condition::Unhealthy {
+            self.end_crew();
+        }
     }
 
     fn count_retransmissions(&mut self, target: usize, initiator: &mut Initiator) {
@@ -207,6 +269,9 @@ impl Links {
     /// Does what is due about once a second.
     pub(super) fn look_at_the_time(&mut self, initiator: &mut Initiator, now: Instant) {
         self.start_dialers(initiator);
+        if self.crew.is_some() {
+            initiator.targets.touch_all();
+        }
         let answered = std::mem::take(&mut self.answered);
         for target in members(initiator.targets.in_use()) {
             self.time_out(target, initiator, now);
@@ -258,7 +323,14 @@ impl Links {
         dialed: Dialed,
         initiator: &mut Initiator,
     ) -> Result<(), Error> {
-        self.unsettled &= !(1 << target);
+        if self.device.is_none() && !initiator.targets.link(target).continues_with(&dialed) {
+            // The target has restarted, and only the first worker can tell what that has cost.
+            self.end_crew();
+            return Ok(());
+        }
+        if self.device.is_some() {
+            self.unsettled &= !(1 << target);
+        }
         let watched = self.poller.add(&*dialed.connection, target as u64, Interest::READ);
         self.line(target).lively = Instant::now();
         self.report(target, Condition::Healthy);
@@ -307,6 +379,7 @@ impl Links {
 
     /// Sends all that has been submitted, with one system call for each target.
     pub(super) fn transmit(&mut self, initiator: &mut Initiator) {
+        self.outlast_crew(initiator);
         for target in members(initiator.targets.take_stirred()) {
             let link = initiator.targets.link(target);
             let sent = link.transmit(initiator.pool.memory()).and_then(|blocked| {
@@ -351,6 +424,7 @@ impl Links {
     }
 
     fn disconnect(&mut self, target: usize, initiator: &mut Initiator) {
+        self.end_crew();
         self.count_retransmissions(target, initiator);
         self.line(target).retransmissions = 0;
         self.report(target, Condition::Unreachable);

@@ -1,5 +1,6 @@
 //! The NVMe front end: the controller, behind a vfio-user session.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_remote::poller::Interest;
@@ -7,6 +8,7 @@ use vhost_nvme_spec::Status;
 
 use super::{FrontEnd, Note, Watcher};
 use crate::controller::{Controller, Offer, Request};
+use crate::crew::Crew;
 use crate::supervisor::Visit;
 use crate::vfio::Session;
 use crate::volume::{Initiator, Nsid};
@@ -61,6 +63,18 @@ impl FrontEnd for Nvme {
 
     fn arm(&mut self) -> bool {
         self.controller.arm_doorbells()
+    }
+
+    fn steady_queues(&self) -> usize {
+        self.controller.steady_queues()
+    }
+
+    fn enlist(&mut self, crew: Arc<Crew>) {
+        self.controller.enlist(crew);
+    }
+
+    fn lend(&mut self, initiator: &Initiator) -> std::io::Result<bool> {
+        self.controller.lend(initiator)
     }
 
     fn changed(&mut self, nsid: Nsid, _: &Initiator) {

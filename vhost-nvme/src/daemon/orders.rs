@@ -55,6 +55,8 @@ pub(super) struct Flags {
     pub(super) has_vmm: AtomicBool,
     /// How many VMMs have had the device.
     pub(super) vmms: AtomicUsize,
+    /// How many workers have queues.
+    pub(super) workers: AtomicUsize,
     pub(super) has_stopped: AtomicBool,
     pins: AtomicUsize,
 }

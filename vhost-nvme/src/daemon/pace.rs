@@ -5,8 +5,29 @@
 
 use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use vhost_nvme_remote::poller::{Poller, Ready};
+
 const SHORTEST: Duration = Duration::from_micros(10);
 const LONGEST: Duration = Duration::from_micros(100);
+
+/// Waits for a descriptor, but no longer than `longest` and not past `due`.
+pub(super) fn wait(
+    poller: &Poller,
+    longest: Duration,
+    due: Option<Instant>,
+    now: Instant,
+) -> std::io::Result<Ready> {
+    match due.map(|due| due - now).filter(|&left| left < longest) {
+        None => poller.wait(longest),
+        Some(left) => {
+            // epoll counts in milliseconds. Waking early, as for a signal, does no harm.
+            let left = Timespec::try_from(left).unwrap_or_default();
+            let _ = poll(&mut [PollFd::new(poller, PollFlags::IN)], Some(&left));
+            poller.wait(Duration::ZERO)
+        }
+    }
+}
 
 pub(super) struct Pace {
     last_work: Instant,
@@ -18,7 +39,17 @@ impl Pace {
         Self { last_work: now, look: Duration::ZERO }
     }
 
-    pub(super) fn worked(&mut self, now: Instant) {
+    /// Takes note of a pass of the loop, which has just ended.
+    pub(super) fn note(&mut self, now: Instant, has_slept: bool, has_worked: bool) {
+        if has_slept {
+            self.woke(now);
+        }
+        if has_worked {
+            self.worked(now);
+        }
+    }
+
+    fn worked(&mut self, now: Instant) {
         self.last_work = now;
     }
 
@@ -26,7 +57,7 @@ impl Pace {
         now.saturating_duration_since(self.last_work) >= self.look
     }
 
-    pub(super) fn woke(&mut self, now: Instant) {
+    fn woke(&mut self, now: Instant) {
         self.look = if now.saturating_duration_since(self.last_work) <= LONGEST {
             (self.look * 2).clamp(SHORTEST, LONGEST)
         } else {

@@ -7,16 +7,16 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use uuid::Uuid;
 use vhost_nvme_remote::poller::{Interest, Poller, Ready, Waker};
 use vhost_nvme_remote::target::Target;
 use vhost_nvme_remote::throttle::Throttle;
 
 use super::keeper::{Job, Keeper};
-use super::links::Links;
+use super::links::{Links, WAKER};
 use super::orders::{Flags, News, Order, Port};
-use super::pace::Pace;
+use super::pace::{Pace, wait};
+use super::spread::Spread;
 use super::vmm::Door;
 use super::{Options, TURN_INTERVAL, Term, Watcher};
 use crate::volume::{Change, Initiator, MAX_TARGETS, members};
@@ -26,8 +26,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 /// More than a write over Falcon takes.
 const EXCHANGE_ROUNDS: usize = 8;
 
-// The poller's tokens, after those of the links.
-const WAKER: u64 = MAX_TARGETS as u64;
+// The poller's tokens, after those of the links and the waker.
 const ENTRANCE: u64 = WAKER + 1;
 const INLINE_TARGETS: u64 = WAKER + 2;
 const FRONT_END: u64 = INLINE_TARGETS + MAX_TARGETS as u64;
@@ -54,6 +53,7 @@ pub(super) struct Worker {
     door: Option<Door>,
     initiator: Initiator,
     links: Links,
+    spread: Spread,
     keeper: Keeper,
     lease: Lease,
     /// With the generation for which the open volumes are known to be this host's.
@@ -83,7 +83,8 @@ impl Worker {
             poller.add(target, token, Interest::READ)?;
         }
         let mut worker = Self {
-            links: Links::new(device, poller.clone(), port.waker.clone(), options.io_timeout),
+            links: Links::new(Some(device), poller.clone(), port.waker.clone(), options.io_timeout),
+            spread: Spread::new(options.workers.0, options.poll, port.waker.clone()),
             watcher: Watcher { poller, first_token: FRONT_END },
             waker: port.waker,
             flags: port.flags,
@@ -113,12 +114,7 @@ impl Worker {
             let ready = self.wait(if sleep { TURN_INTERVAL } else { Duration::ZERO }, now)?;
             now = Instant::now();
             self.initiator.tick(now);
-            if sleep {
-                pace.woke(now);
-            }
-            if progress || !ready.tokens().is_empty() {
-                pace.worked(now);
-            }
+            pace.note(now, sleep, progress || !ready.tokens().is_empty());
             self.handle(ready.tokens())?;
             if !self.inline_targets.is_empty() && !ready.tokens().is_empty() {
                 self.finish_exchange()?;
@@ -126,6 +122,7 @@ impl Worker {
             self.expire(now)?;
             if let Some(door) = &mut self.door {
                 door.check_memory(&mut self.initiator);
+                self.flags.workers.store(self.spread.workers(), Relaxed);
                 self.flags.vmms.store(door.visits, Relaxed);
                 self.flags.has_vmm.store(door.vmm.is_some(), Relaxed);
             }
@@ -170,19 +167,9 @@ impl Worker {
 
     /// Waits for a descriptor, but not past a deadline of a transport or of a limit.
     fn wait(&mut self, longest: Duration, now: Instant) -> std::io::Result<Ready> {
-        let poller = &*self.watcher.poller;
         let deadlines = self.inline_targets.iter_mut().map(Target::deadline);
-        let due =
-            deadlines.chain([self.initiator.deadline(), self.links.deadline()]).flatten().min();
-        match due.map(|due| due - now).filter(|&left| left < longest) {
-            None => poller.wait(longest),
-            Some(left) => {
-                // epoll counts in milliseconds. Waking early, as for a signal, does no harm.
-                let left = Timespec::try_from(left).unwrap_or_default();
-                let _ = poll(&mut [PollFd::new(poller, PollFlags::IN)], Some(&left));
-                poller.wait(Duration::ZERO)
-            }
-        }
+        let ours = [self.initiator.deadline(), self.links.deadline(), self.spread.deadline()];
+        wait(&self.watcher.poller, longest, deadlines.chain(ours).flatten().min(), now)
     }
 
     /// Moves every command on as far as it can go. Returns whether any moved.
@@ -192,6 +179,8 @@ impl Worker {
             progress = self.initiator.advance_tasks() | self.initiator.advance_formats();
             if let Some(door) = &mut self.door {
                 progress |= door.front_end.poll(&mut self.initiator, now);
+                let ours = (&self.initiator, &mut self.links);
+                progress |= self.spread.advance(&mut *door.front_end, ours, now);
             }
         }
         progress |= self.carry_out_orders();
@@ -280,6 +269,9 @@ impl Worker {
 
     fn read_news(&mut self) {
         while let Ok(news) = self.inbox.try_recv() {
+            if !matches!(news, News::Order(_) | News::Confirmed(_)) {
+                self.spread.end();
+            }
             match news {
                 News::Order(order) => {
                     self.orders.push_back(order);
@@ -325,6 +317,9 @@ impl Worker {
     }
 
     fn carry_out(&mut self, order: Order) -> Option<Order> {
+        if !matches!(order, Order::Offer(_) | Order::Report(_)) {
+            self.spread.end();
+        }
         let (initiator, front_end) =
             (&mut self.initiator, self.door.as_mut().map(|it| &mut it.front_end));
         match (order, front_end) {

@@ -8,13 +8,14 @@ mod truncation;
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
-pub use truncation::{has_shrunk, survive_truncation};
+pub use truncation::{Guard, has_shrunk, survive_truncation};
 
 use crate::shared_memory::mappable_length;
 
@@ -39,15 +40,16 @@ pub struct Region {
     pub backing: Option<(OwnedFd, u64)>,
 }
 
+#[derive(Clone)]
 struct Mapped {
     start: u64,
     end: u64,
     writable: bool,
-    map: Option<MmapRaw>,
+    map: Option<Arc<MmapRaw>>,
 }
 
 /// Regions that do not overlap, in order of address.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct GuestMemory(Vec<Mapped>);
 
 impl GuestMemory {
@@ -62,7 +64,7 @@ impl GuestMemory {
             return Err(Errno::NOSPC.into());
         }
         let map = backing.map(|(fd, offset)| map_file(&fd.into(), offset, size, writable));
-        self.0.insert(index, Mapped { start, end, writable, map: map.transpose()? });
+        self.0.insert(index, Mapped { start, end, writable, map: map.transpose()?.map(Arc::new) });
         Ok(())
     }
 

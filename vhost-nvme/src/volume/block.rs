@@ -11,6 +11,7 @@ use super::GuestLba;
 pub type InnerPi = [u8; Pi::SIZE];
 
 /// Seals and opens one volume's blocks, in place.
+#[derive(Clone)]
 pub struct Codec {
     pub block_size: usize,
     /// The targets' metadata size: 16, or perhaps 0 if the volume is not protected.

@@ -69,6 +69,10 @@ impl Governor {
         Self { limits, origin: now, spent: [f64::MIN; 2], random: fastrand::Rng::new() }
     }
 
+    pub(super) fn is_lenient(&self) -> bool {
+        self.limits == Limits { burst_seconds: self.limits.burst_seconds, ..Limits::default() }
+    }
+
     fn has_rates(&self) -> bool {
         self.limits.iops | self.limits.bandwidth != 0
     }

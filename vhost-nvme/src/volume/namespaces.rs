@@ -18,6 +18,7 @@ use super::{
 use crate::meters::VolumeMeters;
 
 /// An open volume.
+#[derive(Clone)]
 pub struct Volume {
     pub name: String,
     pub id: Uuid,
@@ -57,6 +58,28 @@ pub(super) struct Namespace {
     flushed: bool,
     pub(super) governor: Governor,
     pub(super) mirror: Option<Mirror>,
+}
+
+impl Namespace {
+    fn new(volume: Volume, targets: u64, governor: Governor) -> Self {
+        Self {
+            volume,
+            phase: Phase::Serving,
+            targets,
+            in_flight: 0,
+            strays: 0,
+            held: false,
+            flushed: false,
+            governor,
+            mirror: None,
+        }
+    }
+
+    /// Whether its commands need know nothing of each other.
+    fn is_steady(&self) -> bool {
+        let is_changing = self.phase != Phase::Serving || self.held || self.mirror.is_some();
+        !is_changing && self.strays == 0 && self.governor.is_lenient()
+    }
 }
 
 /// By namespace identifier.
@@ -128,22 +151,34 @@ impl Initiator {
         let Opening { nsid, volume, geometry, chunks, limits, erasing } = opening;
         let (nsid, slots) = (Nsid(nsid), &mut self.namespaces.0);
         slots.resize_with(slots.len().max(nsid.index() + 1), || None);
-        slots[nsid.index()] = Some(Namespace {
-            volume,
-            phase: Phase::Serving,
-            targets: targets_of(&chunks),
-            in_flight: 0,
-            strays: 0,
-            held: false,
-            flushed: false,
-            governor: Governor::new(limits, self.now),
-            mirror: None,
-        });
+        let governor = Governor::new(limits, self.now);
+        slots[nsid.index()] = Some(Namespace::new(volume, targets_of(&chunks), governor));
         self.tables.set(nsid, geometry, &chunks);
         if erasing {
             self.resume_format(nsid);
         }
         nsid
+    }
+
+    /// Whether another worker could serve the same volumes from a copy.
+    pub fn is_steady(&self) -> bool {
+        let all_are = self.namespaces.iter().all(|(_, namespace)| namespace.is_steady());
+        all_are && !self.has_tasks() && self.targets.are_sound()
+    }
+
+    /// That copy. It has no command, and no connection yet.
+    pub fn beside(&self) -> Self {
+        let copy = |it: &Namespace| {
+            Namespace::new(
+                it.volume.clone(),
+                it.targets,
+                Governor::new(Limits::default(), self.now),
+            )
+        };
+        let mut other = Self::new(self.now);
+        other.namespaces.0 = self.namespaces.0.iter().map(|it| it.as_ref().map(copy)).collect();
+        (other.tables, other.targets) = (self.tables.clone(), self.targets.beside());
+        other
     }
 
     /// Works towards a change, and returns whether it is made. Until then, call it again.

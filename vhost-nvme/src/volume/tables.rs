@@ -22,7 +22,7 @@ struct NsidRow {
     geometry: Geometry,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Tables {
     nsids: Vec<NsidRow>,
     chunks: Vec<Chunk>,

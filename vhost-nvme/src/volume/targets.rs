@@ -13,6 +13,8 @@ pub const MAX_TARGETS: usize = 64;
 /// The most tCMDs that one iCMD has on one link at a time: two stripes and a flush.
 pub(super) const MAX_TCMDS: u32 = 3;
 
+const LINK_CAPACITY: Tag = MAX_ICMDS * MAX_TCMDS as Tag;
+
 /// The indices in a set that has one bit for each.
 pub fn members(set: impl Into<u128>) -> impl Iterator<Item = usize> {
     let mut set = set.into();
@@ -51,7 +53,7 @@ impl Targets {
     /// Fills a row, or renames it.
     pub fn add(&mut self, target: usize, name: String, meters: Arc<TargetMeters>) {
         let link = self.rows[target].take().map(|row| row.link);
-        let link = link.unwrap_or_else(|| Link::new(MAX_ICMDS * MAX_TCMDS as Tag));
+        let link = link.unwrap_or_else(|| Link::new(LINK_CAPACITY));
         self.rows[target] = Some(Box::new(Row { name, link, meters }));
         self.in_use |= 1 << target;
     }
@@ -61,6 +63,22 @@ impl Targets {
         self.rows[target] = None;
         self.in_use &= !(1 << target);
         self.touch(target);
+    }
+
+    /// The same rows, with links [beside](Link::beside) these.
+    pub(super) fn beside(&self) -> Self {
+        let copy = |Row { name, link, meters }: &Row| {
+            let link = link.beside(LINK_CAPACITY);
+            Box::new(Row { name: name.clone(), link, meters: meters.clone() })
+        };
+        let rows = self.rows.each_ref().map(|row| row.as_deref().map(copy));
+        Self { rows, in_use: self.in_use, ..Self::default() }
+    }
+
+    /// Whether every target is connected, and has lost nothing.
+    pub fn are_sound(&self) -> bool {
+        let mut links = self.rows.iter().flatten().map(|row| &row.link);
+        links.all(|link| link.descriptor().is_some() && !link.lost_writes())
     }
 
     pub fn in_use(&self) -> u64 {
@@ -122,8 +140,13 @@ impl Targets {
         self.touched |= 1 << target;
     }
 
-    fn touch_all(&mut self) {
+    /// Has every target count as changed, for another worker may have written to it or flushed it.
+    pub fn touch_all(&mut self) {
         self.touched = u64::MAX;
+    }
+
+    pub fn has_unflushed_changes(&self) -> bool {
+        self.touched != 0
     }
 
     /// Each target whose unflushed writes may have changed since the last call, and what they are.
