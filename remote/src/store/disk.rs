@@ -24,8 +24,8 @@ pub(super) trait Disk: Send {
         false
     }
 
-    /// Starts to bring part of the data area into the cache.
-    fn prefetch(&mut self, _bytes: Range<u64>) {}
+    /// Starts to bring part of an area into the cache.
+    fn prefetch(&mut self, _area: Area, _bytes: Range<u64>) {}
 
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error>;
 

@@ -243,8 +243,8 @@ impl Disk for Files {
         std::mem::take(&mut self.is_cold)
     }
 
-    fn prefetch(&mut self, bytes: Range<u64>) {
-        let _ = self.each_file(("read", false), Area::Data, bytes, |file, offset, part| {
+    fn prefetch(&mut self, area: Area, bytes: Range<u64>) {
+        let _ = self.each_file(("read", false), area, bytes, |file, offset, part| {
             let length = NonZeroU64::new(part.len() as u64);
             file.map_or(Ok(()), |file| Ok(fadvise(file, offset, length, Advice::WillNeed)?))
         });

@@ -113,6 +113,13 @@ impl Map {
         page + key % LEAF_KEYS * size_of::<Entry>() as u64
     }
 
+    /// Has the disk start to fetch the leaves of `keys`.
+    pub fn prefetch(&self, disk: &mut dyn Disk, keys: Range<u64>) {
+        for (_, page) in self.pages.range(keys.start / LEAF_KEYS..keys.end.div_ceil(LEAF_KEYS)) {
+            disk.prefetch(Area::Map, page.offset()..page.offset() + PAGE);
+        }
+    }
+
     /// Appends the entries of `keys` to `entries`. A damaged one is `None`.
     pub fn get(
         &self,

@@ -123,6 +123,9 @@ pub(crate) trait Store: Send {
         false
     }
 
+    /// Starts to fetch what says where blocks are, which a write needs too.
+    fn prefetch_entries(&mut self, _blocks: Range<Lba>) {}
+
     /// Starts to fetch blocks that are about to be read, so that the disk can work on many at once.
     fn prefetch(&mut self, _blocks: Range<Lba>) {}
 

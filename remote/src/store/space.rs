@@ -9,6 +9,13 @@ use super::layout::{PAGE, Slot};
 /// more, before a sync is forced to free them.
 const GARBAGE_BYTES: u64 = 8 << 20;
 
+/// A write of this much is given adjacent slots where it can be, since a disk takes far longer over
+/// scattered ones.
+pub(super) const LONG_BYTES: usize = 64 << 10;
+
+/// Long writes pass over at most this many scattered spare slots, or half of all that are taken.
+const MAX_PASSED_OVER: u64 = 1 << 16;
+
 /// A set of numbers that finds its lowest absentee quickly.
 #[derive(Default)]
 struct Bitmap {
@@ -17,6 +24,8 @@ struct Bitmap {
     full: Vec<u64>,
     /// Every word of `full` before this one is all ones.
     hint: usize,
+    /// No word before this one is all zeros.
+    empty_hint: usize,
     count: u64,
 }
 
@@ -41,6 +50,9 @@ impl Bitmap {
         } else {
             self.full[word / 64] &= !(1 << (word % 64));
             self.hint = self.hint.min(word / 64);
+            if self.words[word] == 0 {
+                self.empty_hint = self.empty_hint.min(word);
+            }
             self.count -= 1;
         }
     }
@@ -53,6 +65,14 @@ impl Bitmap {
         let word = self.hint * 64 + ones(&self.full, self.hint) as usize;
         word as u64 * 64 + u64::from(ones(&self.words, word))
     }
+
+    /// The first of the lowest 64 absentees that share a word.
+    fn lowest_gap(&mut self) -> u64 {
+        while self.words.get(self.empty_hint).is_some_and(|&word| word != 0) {
+            self.empty_hint += 1;
+        }
+        self.empty_hint as u64 * 64
+    }
 }
 
 /// A slot goes from free to live to `overwritten` or `deallocated`. It stays there until a sync,
@@ -64,8 +84,16 @@ pub(super) struct Space {
     taken: Bitmap,
     overwritten: Vec<Slot>,
     deallocated: Vec<Slot>,
-    /// Unused slots that still take up room in the file system, the lowest last.
-    spare: Vec<Slot>,
+    /// Unused slots that still take up room in the file system, the lowest mostly last: those that
+    /// lie in long runs, and the rest.
+    runs: Vec<Slot>,
+    scattered: Vec<Slot>,
+    /// Where the last long write that took free slots ended.
+    frontier: Option<u64>,
+    /// Whether the disk has been full since the store was last idle. No slot is then passed over.
+    is_tight: bool,
+    /// The slots of the write under way, and whether each had been spare.
+    pending: Vec<(Slot, bool)>,
 }
 
 impl Space {
@@ -80,7 +108,11 @@ impl Space {
             taken,
             overwritten: Vec::new(),
             deallocated: Vec::new(),
-            spare: Vec::new(),
+            runs: Vec::new(),
+            scattered: Vec::new(),
+            frontier: None,
+            is_tight: false,
+            pending: Vec::new(),
         }
     }
 
@@ -99,23 +131,74 @@ impl Space {
         }
     }
 
-    /// Takes a slot for a new block, unless the device is full.
-    pub fn take(&mut self) -> Option<Slot> {
-        self.spare.pop().or_else(|| {
-            let slot = Slot(self.taken.lowest_absent());
-            (slot < self.slots.end).then(|| self.mark_live(slot)).map(|()| slot)
-        })
+    pub fn begin_write(&mut self) {
+        self.pending.clear();
     }
 
-    /// Takes back the slots of a write that failed. The first `spare` of them had been spare.
-    pub fn put_back(&mut self, disk: &mut dyn Disk, slots: &[Slot], spare: usize) {
-        let (spare, new) = slots.split_at(spare.min(slots.len()));
-        self.spare.extend(spare.iter().rev());
-        self.free(disk, new);
+    /// Takes a slot for a new block, which may be of a long write, unless the device is full.
+    pub fn take(&mut self, is_long: bool) -> Option<Slot> {
+        let slot = if is_long { self.runs.pop().or_else(|| self.free_in_a_run()) } else { None };
+        let slot = slot.or_else(|| self.scattered.pop()).or_else(|| self.runs.pop());
+        let slot =
+            slot.or_else(|| Some(Slot(self.taken.lowest_absent())).filter(|&it| self.has(it)))?;
+        self.pending.push((slot, self.taken.contains(slot.0)));
+        self.mark_live(slot);
+        Some(slot)
     }
 
-    pub fn spare(&self) -> usize {
-        self.spare.len()
+    /// A free slot that follows the last such, or that many more follow, if there is room to spare.
+    fn free_in_a_run(&mut self) -> Option<Slot> {
+        if self.is_tight || self.scattered.len() as u64 >= MAX_PASSED_OVER.min(self.taken.count / 2)
+        {
+            return None;
+        }
+        let next = self.frontier.filter(|&slot| !self.taken.contains(slot));
+        let slot = Some(Slot(next.unwrap_or_else(|| self.taken.lowest_gap())));
+        slot.filter(|&it| self.has(it)).inspect(|slot| self.frontier = Some(slot.0 + 1))
+    }
+
+    /// Takes back the slots of a write that failed.
+    pub fn put_back(&mut self, disk: &mut dyn Disk) {
+        let mut new = Vec::new();
+        for (slot, was_spare) in self.pending.drain(..).rev() {
+            if was_spare { &mut self.scattered } else { &mut new }.push(slot);
+        }
+        new.sort_unstable();
+        self.free(disk, &new);
+    }
+
+    /// Notes that the disk is full. Returns whether there are slots that need no more of it.
+    pub fn tighten(&mut self) -> bool {
+        self.is_tight = true;
+        self.garbage() > 0 || self.spare() > 0
+    }
+
+    fn spare(&self) -> usize {
+        self.runs.len() + self.scattered.len()
+    }
+
+    /// Takes up to `count` spare slots, the scattered ones first, in ascending order.
+    fn take_spare(&mut self, count: usize) -> Vec<Slot> {
+        let spare = std::iter::from_fn(|| self.scattered.pop().or_else(|| self.runs.pop()));
+        let mut slots: Vec<_> = spare.take(count).collect();
+        slots.sort_unstable();
+        slots
+    }
+
+    /// Makes the overwritten slots spare. Only a good many are worth a search for runs.
+    fn sort_spare(&mut self) {
+        let (long, count) = (LONG_BYTES / self.block_size as usize, self.overwritten.len());
+        self.scattered.append(&mut self.overwritten);
+        if count < long {
+            return;
+        }
+        // A stable sort takes little time over what is in order already.
+        self.scattered.sort_by(|a, b| b.cmp(a));
+        for run in self.scattered.chunk_by(|a, b| a.0 == b.0 + 1) {
+            if run.len() >= long { &mut self.runs } else { &mut self.overwritten }.extend(run);
+        }
+        self.scattered.clear();
+        std::mem::swap(&mut self.scattered, &mut self.overwritten);
     }
 
     /// Notes that a slot's block was overwritten or else deallocated.
@@ -126,7 +209,7 @@ impl Space {
     }
 
     /// How many slots the next sync frees.
-    pub fn garbage(&self) -> u64 {
+    fn garbage(&self) -> u64 {
         (self.overwritten.len() + self.deallocated.len()) as u64
     }
 
@@ -136,16 +219,13 @@ impl Space {
 
     /// Notes that every retirement is durable.
     pub fn synced(&mut self, disk: &mut dyn Disk) {
-        if !self.overwritten.is_empty() {
-            self.spare.append(&mut self.overwritten);
-            self.spare.sort_unstable_by(|a, b| b.cmp(a));
-        }
+        self.sort_spare();
         if !self.deallocated.is_empty() {
             let mut slots = std::mem::take(&mut self.deallocated);
             // Spare slots are kept only in proportion to the blocks that remain.
-            let unused = self.slots.start.0 + (slots.len() + self.spare.len()) as u64;
+            let unused = self.slots.start.0 + (slots.len() + self.spare()) as u64;
             let live = self.taken.count.saturating_sub(unused);
-            slots.extend(self.spare.drain(..self.spare.len().saturating_sub(live as usize / 4)));
+            slots.extend(self.take_spare(self.spare().saturating_sub(live as usize / 4)));
             slots.sort_unstable();
             self.free(disk, &slots);
             slots.clear();
@@ -155,10 +235,10 @@ impl Space {
 
     /// Gives up to `count` spare slots back to the file system, and says whether more remain.
     pub fn trim(&mut self, disk: &mut dyn Disk, count: usize) -> bool {
-        let mut slots = self.spare.split_off(self.spare.len().saturating_sub(count));
-        slots.reverse();
+        let slots = self.take_spare(count);
         self.free(disk, &slots);
-        !self.spare.is_empty()
+        (self.is_tight, self.frontier) = (false, None);
+        self.spare() > 0
     }
 
     /// Frees slots, which are in ascending order.
@@ -191,5 +271,43 @@ impl Space {
             }
             start = slot + 1;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// 1,024 live slots, of which every second one below 512 has since become spare.
+    fn riddled() -> Space {
+        let mut space = Space::new(4096, 0..4096 * 4096);
+        (0..1024).for_each(|slot| space.mark_live(Slot(slot)));
+        (0..512).step_by(2).for_each(|slot| space.retire(Slot(slot), true));
+        space.sort_spare();
+        space
+    }
+
+    fn take(space: &mut Space, count: usize, is_long: bool) -> Vec<u64> {
+        (0..count).map(|_| space.take(is_long).unwrap().0).collect()
+    }
+
+    #[test]
+    fn a_long_write_takes_a_spare_run_or_else_a_free_one_and_a_short_write_fills_a_gap() {
+        let mut space = riddled();
+        (600..616).for_each(|slot| space.retire(Slot(slot), true));
+        space.sort_spare();
+        assert_eq!(take(&mut space, 2, false), [0, 2]);
+        assert_eq!(take(&mut space, 116, true), Vec::from_iter((600..616).chain(1024..1124)));
+    }
+
+    #[test]
+    fn it_fills_gaps_too_once_they_are_half_of_all_or_the_disk_is_full() {
+        let mut space = riddled();
+        assert!(space.tighten());
+        assert_eq!(take(&mut space, 2, true), [0, 2]);
+        let mut space = riddled();
+        (512..1024).step_by(2).for_each(|slot| space.retire(Slot(slot), true));
+        space.sort_spare();
+        assert_eq!(take(&mut space, 1, true), [0]);
     }
 }

@@ -201,12 +201,10 @@ impl Operation {
         }
     }
 
-    /// If it is a read, has the store start to fetch its blocks.
-    pub fn prefetch(&self, store: &mut dyn Store) {
-        if let Action::Read(first, _) = self.action {
-            let count = self.length / store.identity().geometry.stride();
-            store.prefetch(first..Lba(first.0 + count as u64));
-        }
+    /// The blocks that it reads or writes.
+    pub fn blocks(&self, geometry: Geometry) -> Option<Range<Lba>> {
+        let (Action::Read(first, _) | Action::Write(first, _)) = self.action else { return None };
+        Some(first..Lba(first.0 + (self.length / geometry.stride()) as u64))
     }
 
     pub fn is_read(&self) -> bool {

@@ -1,6 +1,7 @@
 //! The whole path to targets in files, beside fio on the same file system.
 //!
-//! Both sides start each turn with nothing cached, and a turn of writes ends with its flush.
+//! Both sides start each turn with no data cached, and a turn of writes ends with its flush. Each
+//! keeps what says where its blocks are: the file system's extents, and the store's map.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -19,7 +20,7 @@ use crate::workload::{BYTES, Workload};
 fn evict(path: &Path) {
     if path.is_dir() {
         fs::read_dir(path).unwrap().for_each(|entry| evict(&entry.unwrap().path()));
-    } else {
+    } else if !path.ends_with("map") {
         let file = File::open(path).unwrap();
         file.sync_data().unwrap();
         fadvise(&file, 0, None, Advice::DontNeed).unwrap();

@@ -14,7 +14,7 @@ use super::disk::{Area, Disk};
 use super::journal::Journal;
 use super::layout::{CLAIM_KEYS, Entry, GRANT_KEYS, Record, Salt, Slot, State, Superblock};
 use super::map::Map;
-use super::space::Space;
+use super::space::{LONG_BYTES, Space};
 use super::{
     CacheEpoch, Claim, Claims, Error, Extent, Fault, Grant, Identity, Lba, METADATA, Store,
 };
@@ -150,10 +150,10 @@ impl<D: Disk> DurableStore<D> {
             self.map.prepare(&mut self.disk, keys.clone())?;
             self.map.get(&mut self.disk, keys, &mut self.scratch.entries)?;
         }
-        let spare = self.space.spare();
+        self.space.begin_write();
         let result = self.write_blocks(buffer, writes).and_then(|()| self.commit_change());
         if result.is_err() {
-            self.space.put_back(&mut self.disk, &self.scratch.slots, spare);
+            self.space.put_back(&mut self.disk);
         }
         result
     }
@@ -161,8 +161,7 @@ impl<D: Disk> DurableStore<D> {
     /// Writes the blocks' data to new slots, and makes their records.
     fn write_blocks(&mut self, buffer: &[u8], writes: &[Extent]) -> Result<(), Error> {
         let geometry = self.identity.geometry;
-        let Scratch { records, slots, staging, .. } = &mut self.scratch;
-        slots.clear();
+        let Scratch { records, staging, .. } = &mut self.scratch;
         staging.clear();
         // Where the staged data goes.
         let mut offset = 0;
@@ -170,8 +169,7 @@ impl<D: Disk> DurableStore<D> {
             let blocks = buffer[write.bytes.clone()].chunks_exact(geometry.stride());
             for (key, block) in (write.first.0..).zip(blocks) {
                 let full = || Error::Full(self.disk.name(Area::Data));
-                let slot = self.space.take().ok_or_else(full)?;
-                slots.push(slot);
+                let slot = self.space.take(write.bytes.len() >= LONG_BYTES).ok_or_else(full)?;
                 let follows = self.space.offset(slot) == offset + staging.len() as u64;
                 if !follows || staging.len() >= STAGING_BYTES {
                     self.disk.write(Area::Data, offset, staging)?;
@@ -290,6 +288,10 @@ impl<D: Disk> Store for DurableStore<D> {
         self.disk.take_cold()
     }
 
+    fn prefetch_entries(&mut self, blocks: Range<Lba>) {
+        self.map.prefetch(&mut self.disk, blocks.start.0..blocks.end.0);
+    }
+
     fn prefetch(&mut self, blocks: Range<Lba>) {
         let Scratch { entries, slots, .. } = &mut self.scratch;
         entries.clear();
@@ -299,13 +301,13 @@ impl<D: Disk> Store for DurableStore<D> {
         slots.extend(entries.iter().filter_map(|entry| (*entry)?.slot()));
         for run in slots.chunk_by(|a, b| a.0 + 1 == b.0) {
             let end = Slot(run[0].0 + run.len() as u64);
-            self.disk.prefetch(self.space.offset(run[0])..self.space.offset(end));
+            self.disk.prefetch(Area::Data, self.space.offset(run[0])..self.space.offset(end));
         }
     }
 
     fn write(&mut self, buffer: &[u8], writes: &[Extent]) -> Result<(), Fault> {
         self.attempt(|store| match store.write_group(buffer, writes) {
-            Err(Error::Full(_)) if store.space.garbage() > 0 && !store.broken => {
+            Err(Error::Full(_)) if store.space.tighten() && !store.broken => {
                 store.flush()?;
                 store.write_group(buffer, writes)
             }

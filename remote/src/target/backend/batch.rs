@@ -37,6 +37,19 @@ pub(in crate::target) struct Batch {
     pub epoch: Option<CacheEpoch>,
 }
 
+/// Has the disk fetch all the entries at once, and then all the blocks that are to be read.
+fn prefetch(requests: &[Request], store: &mut dyn Store) {
+    let geometry = store.identity().geometry;
+    let operations =
+        requests.iter().map(|request| &request.operation).filter(|_| requests.len() > 1);
+    operations
+        .clone()
+        .filter_map(|it| it.blocks(geometry))
+        .for_each(|it| store.prefetch_entries(it));
+    let reads = operations.filter(|operation| operation.is_read());
+    reads.filter_map(|it| it.blocks(geometry)).for_each(|it| store.prefetch(it));
+}
+
 impl Batch {
     fn used(&self) -> usize {
         self.requests.last().map_or(0, |request| request.bytes.end)
@@ -75,7 +88,7 @@ impl Batch {
         {
             if !has_prefetched && store.take_cold() {
                 has_prefetched = true;
-                rest.iter().for_each(|request| request.operation.prefetch(store));
+                prefetch(rest, store);
             }
             let group = rest.split_off_mut(..length).expect("the group is at the front");
             self.extents.clear();
