@@ -3,9 +3,10 @@
 //! Its leaves stay on disk, with the operating system as their only cache. RAM holds which page
 //! each leaf is on, and the entries that have changed since the last checkpoint.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use foldhash::HashMap;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Error;
@@ -61,7 +62,7 @@ impl Map {
             unused: Vec::new(),
             fresh: BTreeSet::new(),
             stale: BTreeSet::new(),
-            recent: HashMap::new(),
+            recent: HashMap::default(),
         }
     }
 

@@ -306,6 +306,12 @@ impl Target {
         format!("--certificates {}", self.fleet.path().display())
     }
 
+    /// Where its store is.
+    #[must_use]
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
     /// The directory of its fleet's certificates.
     #[must_use]
     pub fn fleet(&self) -> &Path {

@@ -1,6 +1,6 @@
-//! The whole path to targets in files, beside fio on the same file system.
+//! A target in files, and the whole path to two of them, beside fio on the same file system.
 //!
-//! Both sides start each turn with no data cached, and a turn of writes ends with its flush. Each
+//! All sides start each turn with no data cached, and a turn of writes ends with its flush. Each
 //! keeps what says where its blocks are: the file system's extents, and the store's map.
 
 use std::fs::{self, File};
@@ -11,11 +11,12 @@ use std::time::Instant;
 use rustix::fs::{Advice, fadvise};
 use serde_json::Value;
 use vhost_nvme_tests::driver::{self, Doorbells};
-use vhost_nvme_tests::harness::{Disk, Process, Transport};
+use vhost_nvme_tests::harness::{Disk, PATIENCE, Process, Target, Transport};
 
 use crate::path::{Plan, Rig};
 use crate::table::Contest;
-use crate::workload::{BYTES, Workload};
+use crate::target::Client;
+use crate::workload::{BYTES, PERIOD, WORKLOADS, Workload};
 
 fn evict(path: &Path) {
     if path.is_dir() {
@@ -38,8 +39,14 @@ pub fn run(plan: &Plan) {
     let (length, dir) = (plan.length / 5, tempfile::tempdir().unwrap());
     let mut rig = Rig::start(Disk::new(Transport::Tcp), "", Doorbells::Shadow, &plan.cores);
     fio(dir.path(), "--rw=write --bs=1m");
-    let contest = Contest::hold(plan, &["Ours, NVMe/TCP", "fio"], |side, load| {
+    let target = plan.cores.serving(|| Target::start(Transport::Tcp, "--capacity 1G"));
+    let fill = WORKLOADS.iter().find(|load| load.bytes == PERIOD && !load.is_read()).unwrap();
+    Client::connect(&target.urls()[0]).iops(fill, BYTES / PERIOD, PATIENCE);
+    let contest = Contest::hold(plan, &["One target", "The whole path", "fio"], |side, load| {
         if side == 0 {
+            evict(target.dir());
+            return Client::connect(&target.urls()[0]).iops(load, usize::MAX, length);
+        } else if side == 1 {
             evict(&rig.disk.dir().join("targets"));
             let (start, mut count) = (Instant::now(), 0u32);
             rig.measure(load, length, None, |_| count += 1);

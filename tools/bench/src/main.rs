@@ -14,6 +14,7 @@ mod restart;
 mod scale;
 mod spdk;
 mod table;
+mod target;
 mod usage;
 mod wire;
 mod workload;
@@ -30,7 +31,7 @@ enum Part {
     Xts,
     /// Commands from a user-space driver through the daemon to its targets
     Path,
-    /// The same with targets in files, beside fio
+    /// A target in files, alone and at the end of that path, beside fio
     Files,
     /// vhost-user-blk beside qemu-storage-daemon
     Blk,

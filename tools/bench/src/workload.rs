@@ -8,7 +8,7 @@ use vhost_nvme_tests::driver::{Command, Driver};
 use vhost_nvme_tests::harness::PATIENCE;
 use vhost_nvme_tests::{assert_same, pattern};
 
-const BLOCK: usize = 4096;
+pub const BLOCK: usize = 4096;
 /// How much of a volume is used. All of it is written first, so that every read decrypts and checks.
 pub const BYTES: usize = 512 << 20;
 /// It holds one pattern of this length over and over, and writes keep it so.
