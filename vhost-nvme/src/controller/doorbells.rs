@@ -87,6 +87,8 @@ impl Controller {
         };
         *(if doorbell.is_multiple_of(2) { &mut ring.tail } else { &mut ring.head }) = value as u16;
         let worker = ring.holder();
+        // The next process applies the stored value, so no member may have got ahead of that.
+        self.commit_commands();
         self.mapped(doorbell).inspect(|mapped| mapped.store(value, Ordering::Relaxed));
         self.place.iter().for_each(|place| place.ring(worker, doorbell, value));
         true

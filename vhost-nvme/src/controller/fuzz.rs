@@ -23,7 +23,7 @@ pub const GUEST: Harness = Harness { name: "NVMe registers and queues", seeds, r
 pub const POINTERS: Harness = Harness { name: "PRPs and SGLs", seeds: lists, run: follow_list };
 
 /// The guest has this much memory from address 0, in two regions.
-const MEMORY: u64 = 16 * PAGE;
+pub(super) const MEMORY: u64 = 16 * PAGE;
 
 // The steps of an input.
 const REGISTER: u8 = 0;
@@ -49,7 +49,7 @@ struct Machine {
 }
 
 /// A controller as a worker starts it.
-fn start(memory: &File, files: &[File], is_resumed: bool) -> Controller {
+pub(super) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controller {
     let mut controller = Controller::new(Uuid::nil(), Health::default());
     controller.set_offer(Offer { quota: 8 << 30, block_size: 512, protected: true });
     let files = files.iter().map(|file| file.try_clone().unwrap());

@@ -243,3 +243,47 @@ impl Controller {
         self.dirt.add(0..offset_of!(State, in_flight));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use vhost_nvme_remote::poller::Waker;
+    use vhost_nvme_spec::{Command, nvm};
+
+    use super::*;
+    use crate::controller::PAGE;
+    use crate::controller::fuzz::{MEMORY, start};
+    use crate::controller::queues::{CompletionQueue, Ring, SubmissionQueue};
+    use crate::controller::registers::DOORBELLS;
+    use crate::shared_memory::sealed_file;
+    use crate::vfio::{Function, Space};
+    use crate::volume::fuzz::Volumes;
+
+    #[test]
+    fn a_kill_before_a_passed_on_doorbell_is_answered_repeats_no_command() {
+        let memory = sealed_file("guest", MEMORY as usize).unwrap();
+        let files = Controller::files(false).unwrap();
+        let (mut first, mut volumes) = (start(&memory, &files, false), Volumes::new());
+        first.state.live.csts = Csts::new().with_rdy(true).into();
+        for qid in 1..=2 {
+            let ring = |page: usize| Ring::new((2 * qid + page) as u64 * PAGE, 8);
+            first.add_cq(qid, CompletionQueue::new(ring(0), None));
+            first.add_sq(qid, SubmissionQueue::new(ring(1), qid as u16));
+        }
+        let flush = Command { opcode: nvm::Opcode::FLUSH.0, nsid: 1, ..Command::default() };
+        first.memory.write(5 * PAGE, [flush; 8].as_bytes()).unwrap();
+        let ring = |it: &mut Controller| it.write(Space::Bar0, DOORBELLS + 16, 1u32.as_bytes());
+
+        let crew = Arc::new(Crew::new(Waker::new().unwrap(), 2).unwrap());
+        first.enlist(crew.clone());
+        assert!(first.lend(&volumes.initiator).unwrap());
+        ring(&mut first);
+        assert!(crew.take(1).unwrap().poll(&mut Volumes::new().initiator, Instant::now()));
+        drop(first);
+
+        let mut next = start(&memory, &files, true);
+        while volumes.answer(0) | next.poll(&mut volumes.initiator, Instant::now()) {}
+        ring(&mut next);
+        let (sq, cq) = (next.state.live.sqs[2].ring, next.state.live.cqs[2].ring);
+        assert_eq!((sq.head, sq.tail, sq.is_halted(), cq.tail), (1, 1, false, 1));
+    }
+}
