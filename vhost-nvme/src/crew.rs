@@ -119,20 +119,60 @@ impl Crew {
         if !self.is_over.swap(true, SeqCst) {
             self.seats.iter().for_each(|seat| seat.waker.wake());
         }
-        if thread::current().id() != self.first || thread::panicking() {
+        if thread::current().id() != self.first {
             return;
         }
+        // Whoever has panicked, all must have stopped before the queues pass to a successor.
         let threads = std::mem::take(&mut *lock(&self.threads));
-        for thread in threads {
-            // A member's panic is the device's, which a new process then takes over.
-            let unsettled = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            self.unsettled.fetch_or(unsettled, SeqCst);
-        }
+        let ends: Vec<_> = threads.into_iter().map(JoinHandle::join).collect();
         (1..self.workers()).for_each(|worker| drop(self.take(worker)));
+        self.unsettled.fetch_or(ends.iter().flatten().fold(0, |all, set| all | set), SeqCst);
+        // A member's panic is the device's.
+        if let Some(panic) = ends.into_iter().find_map(Result::err).filter(|_| !thread::panicking())
+        {
+            std::panic::resume_unwind(panic);
+        }
     }
 
     /// Once it has ended, the targets on which a member's writes may yet land.
     pub fn unsettled(&self) -> u64 {
         self.unsettled.load(SeqCst)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    use std::sync::Arc;
+
+    use super::*;
+
+    struct EndOnDrop(Arc<Crew>);
+
+    impl Drop for EndOnDrop {
+        fn drop(&mut self) {
+            self.0.end();
+        }
+    }
+
+    #[test]
+    fn no_member_outlasts_the_first_worker_whoever_panics() {
+        for first_panics in [false, true] {
+            let crew = Arc::new(Crew::new(Waker::new().unwrap(), 3).unwrap());
+            let theirs = crew.clone();
+            crew.add(thread::spawn(|| panic!("a planted fault")));
+            crew.add(thread::spawn(move || {
+                while !theirs.is_over() {
+                    thread::yield_now();
+                }
+                0b10
+            }));
+            let ended = catch_unwind(AssertUnwindSafe(|| {
+                let _first = EndOnDrop(crew.clone());
+                assert!(!first_panics, "a planted fault");
+            }));
+            assert!(ended.is_err());
+            assert_eq!((Arc::strong_count(&crew), crew.unsettled()), (1, 0b10));
+        }
     }
 }

@@ -49,11 +49,12 @@ pub(super) struct Worker {
     flags: Arc<Flags>,
     inbox: Receiver<News>,
     orders: VecDeque<Order>,
+    /// Dropped before `door`, since the supervisor takes the queues once the VMM's socket closes.
+    spread: Spread,
     /// Absent if there is no guest, only tasks.
     door: Option<Door>,
     initiator: Initiator,
     links: Links,
-    spread: Spread,
     keeper: Keeper,
     lease: Lease,
     /// With the generation for which the open volumes are known to be this host's.
