@@ -1,9 +1,10 @@
 //! The rings, spread over two workers. The second has ring 1.
 
+use vhost::vhost_user::VhostUserFrontend;
 use vhost_nvme_tests::harness::{Disk, Target, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use crate::ring::{FLUSH, OUT};
+use crate::ring::{ENTRIES, FLUSH, OUT};
 use crate::vmm::Vmm;
 use crate::{STRIPE, TRANSPORT, up};
 
@@ -75,4 +76,21 @@ fn a_flush_on_one_ring_answers_for_a_write_on_the_other_even_after_a_kill() {
     disk.daemon().kill_worker();
     targets[0].cut_power();
     assert!(vmm.flush().is_err());
+}
+
+#[test]
+fn a_ring_that_breaks_under_another_worker_finishes_what_it_took_and_can_be_reset() {
+    let (mut targets, disk, mut vmm) = start();
+    let data = pattern(1, 4096);
+    spread(&disk, &mut vmm);
+    targets[0].process().freeze();
+    let write = vmm.submit(1, OUT, 0, &data, 0);
+    vmm.rings[1].offer(&vmm.memory, ENTRIES);
+    vmm.rings[1].kick.write(1).unwrap();
+    disk.daemon().wait_for_log("index is out of range");
+    vmm.front.set_vring_enable(1, false).unwrap();
+    targets[0].process().thaw();
+    vmm.finish(write).unwrap();
+    vmm.reboot();
+    assert_same(&vmm.read(0, 4096), &data);
 }

@@ -201,8 +201,9 @@ impl Ring {
     ) -> Result<Option<u16>, &'static str> {
         let table = (self.queue.desc_table(), self.queue.size());
         let recovered = self.recovered.front().copied();
-        // QEMU shares the dirty log after it starts a ring, and before it enables it.
-        let may_resume = self.enabled || self.state == State::Draining;
+        // QEMU shares the dirty log after it starts a ring, and before it enables it. One that is
+        // draining or broken will not be enabled again, and cannot stop until it is idle.
+        let may_resume = self.enabled || self.state != State::Running;
         let head = if let Some(head) = recovered.filter(|_| may_resume) {
             head
         } else if self.is_taking() {
