@@ -56,7 +56,8 @@ impl Spread {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        matches!(self.crew, Some((_, Stage::Lull))).then_some(self.due)
+        // One that is over stays until the next step, and there is none without the lease.
+        matches!(&self.crew, Some((crew, Stage::Lull)) if !crew.is_over()).then_some(self.due)
     }
 
     /// Ends the crew, if there is one. The front end and the links see to the rest.
