@@ -2,6 +2,9 @@
 
 use bitfield_struct::bitfield;
 
+/// Abort's result when the command runs on.
+pub const NOT_ABORTED: u32 = 1;
+
 open_enum! {
     /// An admin command's opcode.
     pub Opcode: u8 {
@@ -42,6 +45,13 @@ open_enum! {
         ASYNC_EVENT_CONFIG = 0x0b,
         KEEP_ALIVE_TIMER = 0x0f,
     }
+}
+
+impl Feature {
+    /// In its capabilities: each namespace has its own value.
+    pub const PER_NAMESPACE: u32 = 1 << 1;
+    /// In its capabilities: Set Features can change it.
+    pub const CHANGEABLE: u32 = 1 << 2;
 }
 
 open_enum! {

@@ -10,6 +10,8 @@ pub const OPCODE: u8 = 0x7f;
 /// The longest NVMe Qualified Name, in bytes.
 pub const NQN_MAX: usize = 223;
 
+/// The controller identifiers above this one are reserved.
+pub const LAST_CONTROLLER: u16 = 0xffef;
 /// In an admin queue's Connect: any controller will do.
 pub const ANY_CONTROLLER: u16 = 0xffff;
 

@@ -39,7 +39,8 @@ pub const GRANT: Opcode = Opcode(0xd0);
 /// owner's run there. Dwords 0 and 1 of the completion are its LBA, or all ones.
 pub const SEEK: Opcode = Opcode(0xd4);
 
-const SIGNATURE: [u8; 16] = *b"vhost-nvme ext 1";
+/// Starts what Identify Controller and discovery entries say of the extension.
+pub(crate) const SIGNATURE: [u8; 16] = *b"vhost-nvme ext 1";
 
 wire_struct! {
     /// The start of Identify Controller's vendor-specific area.

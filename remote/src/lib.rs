@@ -17,3 +17,8 @@ mod store;
 pub mod target;
 pub mod tcp;
 pub mod throttle;
+
+/// Locks what no panic can leave half changed.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -9,10 +9,10 @@ use vhost_nvme_spec::fabrics::{ANY_CONTROLLER, NQN_MAX};
 use vhost_nvme_spec::{Status, padded};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::extension::SIGNATURE;
+
 /// The transport type of a Falcon endpoint. NVMe assigns it no meaning.
 pub(super) const FALCON: u8 = 0xfa;
-/// Our attribute holds these bytes, and then the UUID of the target's namespace.
-const MARK: &[u8; 16] = b"vhost-nvme ext 1";
 /// The most bytes of attributes in one entry.
 pub(super) const MAX_ATTRIBUTES: usize = 1024;
 pub(super) const BASIC: usize = size_of::<Wire>();
@@ -107,12 +107,15 @@ impl Entry {
 
     /// Says that it leads to a vhost-nvme target with this namespace.
     pub fn mark(&mut self, namespace: Uuid) {
-        let value = [&MARK[..], namespace.as_bytes()].concat();
+        let value = [&SIGNATURE[..], namespace.as_bytes()].concat();
         self.attributes.push((Attribute::FIRST_VENDOR_SPECIFIC, value));
     }
 
     pub fn namespace(&self) -> Option<Uuid> {
-        Uuid::from_slice(self.attribute(Attribute::FIRST_VENDOR_SPECIFIC)?.strip_prefix(MARK)?).ok()
+        Uuid::from_slice(
+            self.attribute(Attribute::FIRST_VENDOR_SPECIFIC)?.strip_prefix(&SIGNATURE)?,
+        )
+        .ok()
     }
 
     pub fn length(&self, extended: bool) -> usize {

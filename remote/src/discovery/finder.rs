@@ -15,8 +15,9 @@ use super::client::{Caller, Client};
 use super::entry::{Entry, FALCON};
 use super::mdns::{self, Mdns};
 use super::task::{Duty, Task, explain};
-use super::{Error, Rendezvous, files, lock};
+use super::{Error, Rendezvous, files};
 use crate::initiator::{self, Host, TargetUrl};
+use crate::lock;
 use crate::tcp::HostOptions;
 
 const FILE: &str = "discovery.json";

@@ -33,8 +33,3 @@ pub use error::Error;
 pub use finder::{Finder, Paths};
 pub use rendezvous::Rendezvous;
 pub use zoning::{Edit, Member, Role};
-
-/// Locks what no panic can leave half changed.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

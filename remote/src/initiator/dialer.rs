@@ -2,13 +2,14 @@
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
 use super::paths::{self, Path, Scout};
 use super::{Access, Connection, Control, Error, Route};
+use crate::lock;
 use crate::poller::Waker;
 
 pub(super) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -41,12 +42,12 @@ pub struct Grants(Arc<Mutex<Vec<(Uuid, u64)>>>);
 impl Grants {
     /// Replaces the list. An association that has begun is not told.
     pub fn set(&self, grants: Vec<(Uuid, u64)>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = grants;
+        *lock(&self.0) = grants;
     }
 
     /// Asks for each. One that a later writer has costs only the I/O on those chunks.
     fn take(&self, control: &mut dyn Control) -> Result<(), Error> {
-        let mut grants = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let mut grants = lock(&self.0).clone();
         if grants.is_empty() {
             grants.push((Uuid::nil(), 0));
         }

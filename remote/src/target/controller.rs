@@ -23,9 +23,6 @@ pub(super) const EVENT_REQUESTS: u8 = 4;
 /// How often timeouts are checked.
 pub(super) const KEEP_ALIVE_STEP: Duration = Duration::from_millis(500);
 
-/// In a feature's capabilities: Set Features can change it.
-const CHANGEABLE: u32 = 1 << 2;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ControllerId(pub u16);
 
@@ -208,7 +205,7 @@ impl Controller {
         let (value, _) = features.field(Feature(dword.fid()), command.cdw11)?;
         match select {
             Select::CURRENT | Select::DEFAULT | Select::SAVED => Ok(*value),
-            Select::CAPABILITIES => Ok(CHANGEABLE),
+            Select::CAPABILITIES => Ok(Feature::CHANGEABLE),
             _ => Err(Status::INVALID_FIELD),
         }
     }

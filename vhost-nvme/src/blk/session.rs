@@ -7,7 +7,7 @@ use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustix::cmsg_space;
 use rustix::io::Errno;
@@ -22,6 +22,7 @@ use super::config::Disk;
 use super::device::Device;
 use super::ring::State;
 use crate::daemon::{Watcher, is_abandoned};
+use crate::sync::lock;
 
 const VERSION: u32 = 1;
 const HEADER: usize = 12;
@@ -110,8 +111,7 @@ impl Session {
     }
 
     fn swap_device(&mut self) {
-        let mut loan = self.loan.lock().unwrap_or_else(PoisonError::into_inner);
-        std::mem::swap(&mut *loan, &mut self.device);
+        std::mem::swap(&mut *lock(&self.loan), &mut self.device);
     }
 
     /// The start of the next message and a copy of its first descriptor, if one has come.

@@ -107,17 +107,15 @@ impl Controller {
         command: &Command,
         initiator: &Initiator,
     ) -> Result<u32, Status> {
-        const PER_NAMESPACE: u32 = 1 << 1;
-        const CHANGEABLE: u32 = 1 << 2;
         let dword = FeatureDword::from(command.cdw10);
         let current = self.state.live.features.get(command, initiator);
         match Select(dword.select()) {
             Select::CURRENT => current,
             Select::DEFAULT | Select::SAVED => Features::new().get(command, initiator),
             Select::CAPABILITIES if Feature(dword.fid()) == Feature::ERROR_RECOVERY => {
-                Ok(CHANGEABLE | PER_NAMESPACE)
+                Ok(Feature::CHANGEABLE | Feature::PER_NAMESPACE)
             }
-            Select::CAPABILITIES => current.map(|_| CHANGEABLE),
+            Select::CAPABILITIES => current.map(|_| Feature::CHANGEABLE),
             _ => Err(Status::INVALID_FIELD),
         }
     }

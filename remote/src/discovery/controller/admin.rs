@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use vhost_nvme_spec::admin::Opcode;
+use vhost_nvme_spec::admin::{NOT_ABORTED, Opcode};
 use vhost_nvme_spec::discovery::{self, Registration as Header, Task};
 use vhost_nvme_spec::identify::{self, Cns, Controller as Identity};
 use vhost_nvme_spec::{Command, Status, fabrics, padded};
@@ -12,9 +12,6 @@ use super::association::{Association, EVENT_REQUESTS, NOTICES, QUEUE_ENTRIES, VE
 use super::{Answer, Controller, LOGS, MAX_TRANSFER};
 use crate::discovery::registration::Registration;
 use crate::discovery::zoning::Sender;
-
-/// Abort's result when the command runs on.
-const NOT_ABORTED: u32 = 1;
 
 impl Controller {
     /// Takes a command with its `data`, or `room` for some. One that is held has no answer yet.

@@ -117,7 +117,6 @@ impl Association {
 
     /// Get Features, or Set Features if `sets`.
     pub fn feature(&mut self, command: &Command, sets: bool) -> Result<u32, Status> {
-        const CHANGEABLE: u32 = 1 << 2;
         let dword = FeatureDword::from_bits(command.cdw10);
         let (value, mask) = match Feature(dword.fid()) {
             Feature::ASYNC_EVENT_CONFIG => (&mut self.notices, NOTICES[0] | NOTICES[1]),
@@ -132,7 +131,7 @@ impl Association {
             }
             (_, Select::CURRENT) => Ok(*value),
             (_, Select::DEFAULT | Select::SAVED) => Ok(0),
-            (_, Select::CAPABILITIES) => Ok(CHANGEABLE),
+            (_, Select::CAPABILITIES) => Ok(Feature::CHANGEABLE),
             _ => Err(Status::INVALID_FIELD),
         }
     }

@@ -21,15 +21,15 @@ use vhost_nvme_spec::{Command, Status, discovery};
 use zerocopy::FromBytes;
 
 use self::association::{Association, QUEUE_ENTRIES};
+use super::entry;
 use super::registry::{Holder, Registry};
 use super::store::Store;
 use super::zoning::{Database, Enforced, Transfers};
-use super::{entry, lock};
+use crate::lock;
 use crate::throttle::Throttle;
 
 /// The most data of one command.
 pub(crate) const MAX_TRANSFER: usize = 256 << 10;
-const LAST_CONTROLLER: u16 = 0xffef;
 
 /// Where a connection comes from, and where it arrived.
 #[derive(Clone, Copy, Debug)]
@@ -184,7 +184,7 @@ impl Controller {
             Ok(host) => host.to_owned(),
             Err(refusal) => return refusal,
         };
-        let mut ids = (self.last_id + 1..=LAST_CONTROLLER).chain(1..=self.last_id);
+        let mut ids = (self.last_id + 1..=fabrics::LAST_CONTROLLER).chain(1..=self.last_id);
         let Some(id) = ids.find(|id| !self.ids.contains(id)) else {
             return fabrics::CONTROLLER_BUSY.into();
         };

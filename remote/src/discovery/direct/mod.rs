@@ -19,8 +19,9 @@ use super::controller::{Controller, Profile};
 use super::entry::Entry;
 use super::mdns::{self, Mdns, Sighting};
 use super::task::Task;
-use super::{Error, Rendezvous, lock};
+use super::{Error, Rendezvous};
 use crate::initiator::Host;
+use crate::lock;
 use crate::tcp::{HostOptions, Security};
 
 /// How often the machine's addresses are looked at, if the target listens on all of them.

@@ -10,10 +10,10 @@ use vhost_nvme_spec::discovery::Task as Action;
 use super::Shared;
 use crate::discovery::client::{Caller, Client};
 use crate::discovery::entry::{Entry, FALCON};
-use crate::discovery::lock;
 use crate::discovery::registry::Key;
 use crate::discovery::task::{Duty, Task};
 use crate::initiator::Error;
+use crate::lock;
 use crate::tcp::host::kickstart;
 use crate::tcp::kickstart::Reason;
 

@@ -1,6 +1,6 @@
 //! The commands of a connected admin queue.
 
-use vhost_nvme_spec::admin::{LogRequest, Opcode};
+use vhost_nvme_spec::admin::{LogRequest, NOT_ABORTED, Opcode};
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::{Command, Status, identify};
 
@@ -10,9 +10,6 @@ use crate::target::backend::Ticket;
 use crate::target::controller::{Controller, Transition};
 use crate::target::identify::identify;
 use crate::target::operation::{MAX_TRANSFER, Operation, Outcome};
-
-/// Abort's result when the command runs on.
-const NOT_ABORTED: u32 = 1;
 
 impl Subsystem {
     pub(super) fn admin(

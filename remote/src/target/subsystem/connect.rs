@@ -11,9 +11,6 @@ use super::{Binding, Progress, QueueToken, Submission, Subsystem};
 use crate::target::controller::{Controller, ControllerId, Host, QUEUE_ENTRIES};
 use crate::target::operation::Outcome;
 
-/// The identifiers above this one are reserved.
-const LAST_CONTROLLER: u16 = 0xffef;
-
 fn bad_field(offset: usize) -> Outcome {
     Outcome { status: fabrics::INVALID_PARAMETERS, result: offset as u64 }
 }
@@ -130,7 +127,7 @@ impl Subsystem {
     /// Identifiers are given out in turn, so that a late Connect finds no newer controller.
     fn associate(&mut self, controller: Controller) -> Result<ControllerId, Status> {
         let last = self.last_controller.0;
-        let mut ids = (last + 1..=LAST_CONTROLLER).chain(1..=last).map(ControllerId);
+        let mut ids = (last + 1..=fabrics::LAST_CONTROLLER).chain(1..=last).map(ControllerId);
         let id =
             ids.find(|id| !self.controllers.contains_key(id)).ok_or(fabrics::CONTROLLER_BUSY)?;
         tracing::debug!("host {:?} has controller {}", controller.host.nqn, id.0);

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::mem::offset_of;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use openssl::ssl::SslContext;
 use vhost_nvme_crypto::chap::{Concatenation, Parties, Responder};
@@ -11,6 +11,7 @@ use vhost_nvme_spec::fabrics::{self, Authentication, Connect, ConnectData, Kind}
 use vhost_nvme_spec::{Status, discovery};
 use zerocopy::FromBytes;
 
+use crate::lock;
 use crate::target::operation::Outcome;
 use crate::target::subsystem::{Reply, Submission};
 use crate::tcp::{Security, TlsMode, tls};
@@ -26,7 +27,7 @@ struct Generated(Arc<Mutex<VecDeque<TlsPsk>>>);
 
 impl Generated {
     fn with<T>(&self, act: impl FnOnce(&mut VecDeque<TlsPsk>) -> T) -> T {
-        act(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        act(&mut lock(&self.0))
     }
 }
 
@@ -60,7 +61,7 @@ impl Policy {
     }
 
     fn refuse(&self, host: &str, why: &dyn std::fmt::Display) {
-        if self.throttle.lock().unwrap_or_else(PoisonError::into_inner).allow() {
+        if lock(&self.throttle).allow() {
             tracing::warn!("host {host:?} was refused: {why}");
         }
     }
