@@ -1,6 +1,8 @@
-//! Runs the manual's commands: each block in a machine of its own, which `manual.sh` makes.
+//! Follows the manual's links, and runs its commands: each block in a machine of its own, which
+//! `manual.sh` makes.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use vhost_nvme_tests::harness::{Process, binary, workspace};
@@ -35,12 +37,47 @@ fn run(block: &str) {
             .success();
 }
 
+fn pages() -> impl Iterator<Item = PathBuf> {
+    let files = fs::read_dir(workspace().join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages = files.filter(|path| path.extension().is_some_and(|it| it == "md"));
+    pages.chain([workspace().join("README.md")])
+}
+
+/// A page without its blocks of code.
+fn prose(page: &Path) -> String {
+    fs::read_to_string(page).unwrap().split("```").step_by(2).collect()
+}
+
+/// The name by which a link finds a line, if that is a heading.
+fn anchor(line: &str) -> Option<String> {
+    let title = line.strip_prefix('#')?.trim_start_matches('#').trim().to_lowercase();
+    Some(title.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), ""))
+}
+
+#[test]
+fn every_link_in_the_manual_leads_somewhere_and_the_readme_names_every_page() {
+    let (readme, mut count, mut broken) = (prose(&workspace().join("README.md")), 0, Vec::new());
+    for page in pages() {
+        let (text, name) = (prose(&page), page.file_name().unwrap().to_str().unwrap());
+        assert!(name == "README.md" || readme.contains(&format!("(docs/{name})")), "{name}");
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let file = page.with_file_name(if file.is_empty() { name } else { file });
+            let has_heading = || prose(&file).lines().filter_map(anchor).any(|it| it == heading);
+            if !(file.exists() && (heading.is_empty() || has_heading())) {
+                broken.push(format!("{name}: {link}"));
+            }
+            count += 1;
+        }
+    }
+    assert!(broken.is_empty() && count >= 80, "of {count} links, these are broken: {broken:#?}");
+}
+
 #[test]
 fn every_command_of_ours_in_the_manual_works() {
-    let pages = fs::read_dir(workspace().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages = pages.filter(|path| path.extension().is_some_and(|it| it == "md"));
     let mut count = 0;
-    for page in pages.chain([workspace().join("README.md")]) {
+    for page in pages() {
         let text = fs::read_to_string(page).unwrap();
         let blocks = text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
         let is_ours = |line: &str| line.starts_with("vhost-nvme ") || line.starts_with("$zone ");
