@@ -25,7 +25,7 @@ impl Hash {
 
     /// The bytes in its output.
     #[must_use]
-    pub fn length(self) -> usize {
+    pub(crate) fn length(self) -> usize {
         16 + 16 * self as usize
     }
 

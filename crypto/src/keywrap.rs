@@ -18,7 +18,7 @@ const PASSES: u32 = 3;
 const LANES: u32 = 4;
 
 /// The size of a wrapped key in bytes.
-pub const WRAPPED_SIZE: usize = XtsKey::SIZE + 8;
+const WRAPPED_SIZE: usize = XtsKey::SIZE + 8;
 
 /// Argon2 refused the secret, which happens only if it is 4 GiB or longer.
 #[derive(Debug, thiserror::Error)]

@@ -20,7 +20,7 @@ pub struct XtsKey(pub(crate) [u8; Self::SIZE]);
 
 impl XtsKey {
     /// The size of a key in bytes.
-    pub const SIZE: usize = 64;
+    pub(crate) const SIZE: usize = 64;
 
     /// Draws a key from the operating system's random source.
     pub fn generate() -> io::Result<Self> {
@@ -116,8 +116,7 @@ impl Xts {
     }
 
     /// The kernel in use.
-    #[must_use]
-    pub fn kernel(&self) -> Kernel {
+    fn kernel(&self) -> Kernel {
         match &self.0 {
             #[cfg(target_arch = "x86_64")]
             Cipher::X86(cipher) => Kernel(Isa::X86(cipher.width())),

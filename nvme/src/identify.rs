@@ -171,7 +171,6 @@ wire_struct! {
 
 #[allow(missing_docs, reason = "each names a field and one of its bits")]
 impl Namespace {
-    pub const NSFEAT_THIN: u8 = 1 << 0;
     pub const NSFEAT_UNIQUE_ID: u8 = 1 << 3;
     pub const FLBAS_INDEX: u8 = 0xf;
     pub const FLBAS_EXTENDED: u8 = 1 << 4;

@@ -52,7 +52,7 @@ wire_struct! {
 
 /// Announces the extension. `cache_epoch` must change whenever the target may have lost a write
 /// that it acknowledged but had not flushed.
-pub fn announce(controller: &mut identify::Controller, cache_epoch: u128) {
+pub(crate) fn announce(controller: &mut identify::Controller, cache_epoch: u128) {
     let data = VendorData { signature: SIGNATURE, cache_epoch: cache_epoch.to_le_bytes() };
     controller.vendor[..size_of::<VendorData>()].copy_from_slice(data.as_bytes());
 }
@@ -70,7 +70,7 @@ pub fn command(opcode: Opcode, owner: Uuid) -> Command {
 }
 
 /// The owner that a command names.
-pub fn owner(command: &Command) -> Uuid {
+pub(crate) fn owner(command: &Command) -> Uuid {
     let dwords = [command.cdw12, command.cdw13, command.cdw14, command.cdw15];
     Uuid::from_bytes(zerocopy::transmute!(dwords))
 }

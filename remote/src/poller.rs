@@ -66,7 +66,7 @@ impl Poller {
     }
 
     /// Starts to watch a stream for its end, whatever it has to read.
-    pub fn add_for_hang_up(&self, source: impl AsFd, token: u64) -> io::Result<()> {
+    pub(crate) fn add_for_hang_up(&self, source: impl AsFd, token: u64) -> io::Result<()> {
         Ok(epoll::add(&self.0, source, EventData::new_u64(token), EventFlags::RDHUP)?)
     }
 

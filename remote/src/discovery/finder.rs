@@ -78,7 +78,7 @@ pub struct Paths {
 
 impl Paths {
     /// Each host and port, the likeliest first.
-    pub fn get(&self) -> Vec<String> {
+    pub(crate) fn get(&self) -> Vec<String> {
         lock(&self.shared.state).memory.paths.get(&self.key).cloned().unwrap_or_default()
     }
 }

@@ -72,7 +72,7 @@ impl Default for Pool {
 
 impl Pool {
     /// The largest buffer: 256 KiB of data with its metadata.
-    pub const MAX_BUFFER: u32 = 64 * UNIT;
+    pub(crate) const MAX_BUFFER: u32 = 64 * UNIT;
 
     /// Lends a buffer of `length` bytes, unless all of that size are in use.
     pub fn take(&mut self, length: u32) -> Option<Buffer> {

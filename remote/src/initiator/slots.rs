@@ -21,7 +21,7 @@ impl<T> Slots<T> {
     }
 
     /// How many values it holds.
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.values.len() - self.free.len()
     }
 
@@ -57,12 +57,12 @@ impl<T> Slots<T> {
     }
 
     /// The value under `tag`, which may have come from a peer.
-    pub fn get(&self, tag: Tag) -> Option<&T> {
+    pub(crate) fn get(&self, tag: Tag) -> Option<&T> {
         self.values.get(usize::from(tag))?.as_ref()
     }
 
     /// The same, to be changed.
-    pub fn get_mut(&mut self, tag: Tag) -> Option<&mut T> {
+    pub(crate) fn get_mut(&mut self, tag: Tag) -> Option<&mut T> {
         self.values.get_mut(usize::from(tag))?.as_mut()
     }
 

@@ -54,7 +54,7 @@ impl TargetUrl {
     pub const MAX_PATHS: usize = 8;
 
     /// The host and port of each path, most preferred first.
-    pub fn addresses(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = &str> {
         let (Self::Falcon { authority } | Self::Tcp { authority, .. }) = self;
         authority.split(',')
     }

@@ -42,7 +42,6 @@ use crate::discovery::Direct;
 use crate::falcon::{Rejected, TargetCertificate};
 use crate::initiator::TargetUrl;
 use crate::poller::{Interest, Poller, Waker};
-pub use crate::store::Error as StoreError;
 use crate::store::{self, MemoryStore, Settings};
 use crate::tcp::Security;
 
@@ -99,7 +98,7 @@ pub struct Config {
 pub enum Error {
     /// The store cannot be opened or closed.
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Store(#[from] store::Error),
     /// The address cannot be had.
     #[error("cannot listen on {address}; give a free port on one of this machine's addresses")]
     Listen {

@@ -55,7 +55,7 @@ impl Header {
     /// The command succeeded, and no response capsule follows.
     pub const SUCCESS: u8 = 1 << 3;
     /// In ICReq: the connection is for a kickstart, and carries no command.
-    pub const KICKSTART: u8 = 1 << 7;
+    pub(crate) const KICKSTART: u8 = 1 << 7;
 
     /// The header of a PDU of type `T` that has no data and no digest.
     pub fn bare<T>(kind: Kind) -> Self {
