@@ -47,19 +47,25 @@ fn a_second_up_on_one_directory_is_refused_and_disturbs_nothing() {
 fn a_wrong_key_is_refused_before_any_io() {
     let mut disk = Disk::new(TRANSPORT);
     let keys = tempfile::tempdir().unwrap();
-    let [right, wrong] =
-        ["correct horse battery staple", "incorrect horse battery staple"].map(|key| {
-            let path = keys.path().join(key.replace(' ', "-"));
-            fs::write(&path, key).unwrap();
-            format!("--key-file {}", path.display())
-        });
+    let [right, wrong, pasted] = [
+        "correct horse battery staple",
+        "incorrect horse battery staple",
+        "correct\u{a0}horse battery staple",
+    ]
+    .map(|key| {
+        let path = keys.path().join(key.replace(' ', "-").replace('\u{a0}', "_"));
+        fs::write(&path, key).unwrap();
+        format!("--key-file {}", path.display())
+    });
     disk.start(&format!("{SIZE} {right}"));
     let data = pattern(1, BLOCK);
     disk.connect().write(0, &data);
     disk.stop();
 
     let message = disk.spawn_up(&wrong).refusal();
-    assert!(message.contains("wrong key"), "{message}");
+    assert!(message.contains("wrong key") && !message.contains("ASCII"), "{message}");
+    let message = disk.spawn_up(&pasted).refusal();
+    assert!(message.contains("wrong key") && message.contains("no-break space"), "{message}");
     assert!(!disk.socket().exists());
     disk.start(&right);
     assert_same(&disk.connect().read(0, 1), &data);

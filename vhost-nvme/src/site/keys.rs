@@ -63,11 +63,18 @@ impl Unlocked {
 }
 
 fn try_key(path: &Path, keys: &Keys) -> Result<Unlocked> {
-    let key = Unlocked::derive(&key_file::read(path)?, keys.salt)?;
+    let secret = key_file::read(path)?;
+    let key = Unlocked::derive(&secret, keys.salt)?;
+    let hint = if secret.is_ascii() {
+        ""
+    } else {
+        ". If it is a passphrase, the cause may be a character beyond ASCII: a code page, a \
+         separate accent or a no-break space makes another key"
+    };
     ensure!(
         key.opens(keys),
         "{path:?} holds the wrong key: it does not open the volumes; give the right one with \
-         --key-file or, if another host has changed it, to `vhost-nvme rekey`"
+         --key-file or, if another host has changed it, to `vhost-nvme rekey`{hint}"
     );
     Ok(key)
 }
