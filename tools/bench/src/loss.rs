@@ -12,44 +12,58 @@ use crate::{median, spread};
 
 const PERCENT: u8 = 1;
 
-/// One round's IOPS, and its 99th percentile of latency in microseconds.
-fn measure(rig: &mut Rig, load: &Workload, length: Duration, gap: Option<Duration>) -> [f64; 2] {
-    let mut latencies = Vec::with_capacity(1 << 20);
-    let iops = rig.measure(load, length, gap, |latency| latencies.push(latency));
-    latencies.sort_unstable();
-    [iops, latencies[latencies.len() * 99 / 100].as_secs_f64() * 1e6]
+/// One transport's rounds of a workload.
+#[derive(Default)]
+struct Rounds {
+    iops: Vec<f64>,
+    /// Of every command in all of them. One round has too few of TCP's stalls for a percentile.
+    latencies: Vec<Duration>,
 }
 
-/// Prints a figure of each transport, and returns their medians.
-fn print_pair(rounds: &[[[f64; 2]; 2]], figure: impl Fn([f64; 2]) -> f64) -> [f64; 2] {
-    [0, 1].map(|rig| {
-        let samples = rounds.iter().map(|round| figure(round[rig]));
-        print!(" {} |", spread(samples.clone(), 0));
-        median(samples)
-    })
+impl Rounds {
+    fn p99_microseconds(mut self) -> f64 {
+        let rank = self.latencies.len() * 99 / 100;
+        self.latencies.select_nth_unstable(rank).1.as_secs_f64() * 1e6
+    }
 }
 
-fn compare(rigs: &mut [Rig; 2], Plan { loads, rounds, length, .. }: &Plan) {
+fn take_turns(
+    rigs: &mut [Rig; 2],
+    plan: &Plan,
+    load: &Workload,
+    gap: Option<Duration>,
+) -> [Rounds; 2] {
+    let mut both: [Rounds; 2] = Default::default();
+    for _ in 0..plan.rounds {
+        for (rig, Rounds { iops, latencies }) in rigs.iter_mut().zip(&mut both) {
+            latencies.reserve(1 << 20);
+            iops.push(rig.measure(load, plan.length, gap, |latency| latencies.push(latency)));
+        }
+    }
+    both
+}
+
+fn compare(rigs: &mut [Rig; 2], plan: &Plan) {
     print!("\n| Workload |");
     for figure in ["MiB/s", "p99 µs", "paced p99 µs"] {
         print!(" Falcon, {figure} | TCP, {figure} | Ratio |");
     }
     println!("\n|---|{}", "--:|".repeat(9));
-    for load in loads {
-        let mut take_turns = |gap| -> Vec<_> {
-            let round = |_| rigs.each_mut().map(|rig| measure(rig, load, *length, gap));
-            (0..*rounds).map(round).collect()
-        };
-        let (full, mib) = (take_turns(None), load.bytes as f64 / f64::from(1 << 20));
-        print!("| {}, depth {} |", load.name, load.depth);
-        let [falcon, tcp] = print_pair(&full, |[iops, _]| iops * mib);
+    for load in &plan.loads {
+        let (full, mib) = (take_turns(rigs, plan, load, None), load.bytes as f64 / 1_048_576.0);
+        print!("| {load} |");
+        let [falcon, tcp] = full.each_ref().map(|Rounds { iops, .. }| {
+            let rates = iops.iter().map(|iops| iops * mib);
+            print!(" {} |", spread(rates.clone(), 0));
+            median(rates)
+        });
         print!(" {:.1}x |", falcon / tcp);
         // A full queue offers nothing new while it is stalled, so a stall counts only once for each
         // of its slots. Paced, both get the same commands at the same times: half the slower's rate.
-        let paced = take_turns(Some(Duration::from_secs_f64(2.0 * mib / falcon.min(tcp))));
-        for rounds in [full, paced] {
-            let [falcon, tcp] = print_pair(&rounds, |[_, p99]| p99);
-            print!(" {:.1}x |", tcp / falcon);
+        let gap = Duration::from_secs_f64(2.0 * mib / falcon.min(tcp));
+        for rounds in [full, take_turns(rigs, plan, load, Some(gap))] {
+            let [falcon, tcp] = rounds.map(Rounds::p99_microseconds);
+            print!(" {falcon:.0} | {tcp:.0} | {:.1}x |", tcp / falcon);
         }
         println!();
     }
@@ -63,7 +77,7 @@ fn start(network: &Network, plan: &Plan) -> [Rig; 2] {
 
 pub fn run(plan: &Plan) {
     println!(
-        "\nAt {PERCENT}% loss each way: median (lowest to highest) of {} rounds.",
+        "\nAt {PERCENT}% loss each way: rates are the median (lowest to highest) of {} rounds.",
         plan.rounds
     );
     println!("A ratio over 1 favours Falcon.\n\nWith GSO and GRO:");

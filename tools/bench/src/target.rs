@@ -80,7 +80,7 @@ impl Client {
         while !has_flushed || free.len() < load.depth {
             assert!(start.elapsed() < length + PATIENCE, "commands never completed");
             if count < most && start.elapsed() < length {
-                for tag in free.drain(..).collect::<Vec<_>>() {
+                for tag in std::mem::take(&mut free) {
                     self.submit(tag, load, offset());
                     count += 1;
                 }
