@@ -142,13 +142,14 @@ fn a_new_process_answers_for_every_workers_unflushed_writes() {
     assert_eq!(driver.io(Command::flush()).status, Status::WRITE_FAULT);
 }
 
-#[test]
-fn a_workers_late_write_cannot_overtake_one_made_after_a_reset() {
+/// Has the second worker's write of block 0 stay in the network, until the proxy delivers it.
+fn strand_a_write() -> (Target, Proxy, Disk, Driver) {
     let target = Target::start(Transport::Tcp, "--capacity 4G");
     let path = Proxy::start(target.address());
-    let disk =
-        disk(&format!("--workers 2 {}", target.flag().replace(target.address(), path.address())));
+    let flag = target.flag().replace(target.address(), path.address());
+    let disk = disk(&format!("--workers 2 {flag}"));
     let mut driver = connect(&disk, Doorbells::Shadow);
+    driver.io(Command::flush()).ok();
     spread(&disk, &mut driver, 2);
     let (stranded, is_stranded) = std::sync::mpsc::channel();
     path.meddle(move |pdu| match pdu.is_io(nvm::WRITE) {
@@ -160,11 +161,27 @@ fn a_workers_late_write_cannot_overtake_one_made_after_a_reset() {
     driver.submit(2, Command::blocks(nvm::WRITE, 0, 1).prp(buffer, 0));
     is_stranded.recv().unwrap();
     path.meddle(|_| Fate::Pass);
+    (target, path, disk, driver)
+}
+
+#[test]
+fn a_workers_late_write_cannot_overtake_one_made_after_a_reset() {
+    let (_target, path, _disk, mut driver) = strand_a_write();
     driver.disable();
     driver.bring_up();
     driver.write_durably(0, &pattern(2, BLOCK));
     path.deliver_late();
     assert_same(&driver.read(0, 1), &pattern(2, BLOCK));
+}
+
+#[test]
+fn nor_can_it_land_once_its_volume_is_detached() {
+    let (_target, path, disk, mut driver) = strand_a_write();
+    disk.spawn("volume detach disk").success();
+    assert_ne!(driver.next(2).status, Status::SUCCESS);
+    path.deliver_late();
+    disk.spawn("volume attach disk --to up").success();
+    assert_same(&driver.read(0, 1), &[0; BLOCK]);
 }
 
 #[test]

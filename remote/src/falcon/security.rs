@@ -42,7 +42,7 @@ pub struct Rejected {
 
 impl Rejected {
     /// All of them.
-    pub fn total(&self) -> u64 {
+    pub(crate) fn total(&self) -> u64 {
         self.forged + self.replayed + self.truncated + self.stale + self.malformed
     }
 }

@@ -11,6 +11,7 @@ use super::paths::{self, Path, Scout};
 use super::{Access, Connection, Control, Error, Route};
 use crate::lock;
 use crate::poller::Waker;
+use crate::throttle::Throttle;
 
 pub(super) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -92,6 +93,7 @@ impl Dialer {
             last_address: None,
             better: None,
             complaint: None,
+            throttle: Throttle::default(),
         };
         std::thread::Builder::new().name("dialer".into()).spawn(move || line.run())?;
         Ok(Self { calls, redial })
@@ -124,6 +126,8 @@ struct Line {
     better: Option<Path>,
     /// The failure logged last, so that an outage takes one line.
     complaint: Option<String>,
+    /// For connections that follow no failure, which a guest can bring about.
+    throttle: Throttle,
 }
 
 impl Line {
@@ -160,7 +164,7 @@ impl Line {
         }
         let cache_epoch = path.control.info().cache_epoch.unwrap_or(NO_CACHE);
         self.call(Call::Connect(Dialed { connection: path.control.open()?, cache_epoch }));
-        if self.complaint.take().is_some() {
+        if self.complaint.take().is_some_and(|it| !it.is_empty() || self.throttle.allow()) {
             tracing::info!("target {} is connected at {}", self.route.url, path.address);
         }
         let unsettled = self.tend(path);

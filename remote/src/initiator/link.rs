@@ -141,6 +141,11 @@ impl Link {
         (self.ledger.lost, self.ledger.flushed_once) = (None, false);
     }
 
+    /// Has the next flush go to the target, whatever has been written.
+    pub fn require_flush(&mut self) {
+        self.ledger.flushed_once = false;
+    }
+
     /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
         let changes = self.ledger.counts.changes.load(SeqCst);

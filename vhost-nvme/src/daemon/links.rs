@@ -133,13 +133,15 @@ impl Links {
     }
 
     /// Once a crew is over, makes sure that no command is sent before its writes are fenced.
-    fn outlast_crew(&mut self, initiator: &mut Initiator) {
+    pub(super) fn outlast_crew(&mut self, initiator: &mut Initiator) {
         let Some(crew) = self.crew.take_if(|it| self.device.is_some() && it.is_over()) else {
             return;
         };
         crew.end();
         initiator.targets.touch_all();
         for target in members(crew.unsettled() & initiator.targets.in_use()) {
+            // A volume's last flush then waits for the fence, so none closes ahead of that.
+            initiator.targets.link(target).require_flush();
             // A dialer that is at work began after the crew's end, so it will fence.
             if initiator.targets.link(target).descriptor().is_some() {
                 self.disconnect(target, initiator);

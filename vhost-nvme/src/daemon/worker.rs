@@ -320,6 +320,7 @@ impl Worker {
     fn carry_out(&mut self, order: Order) -> Option<Order> {
         if !matches!(order, Order::Offer(_) | Order::Report(_)) {
             self.spread.end();
+            self.links.outlast_crew(&mut self.initiator);
         }
         let (initiator, front_end) =
             (&mut self.initiator, self.door.as_mut().map(|it| &mut it.front_end));
