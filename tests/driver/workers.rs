@@ -1,6 +1,7 @@
 //! A controller's queues, spread over several workers.
 
 use std::fs;
+use std::time::Duration;
 
 use vhost_nvme_tests::driver::spec::{Status, error_entry, nvm, smart};
 use vhost_nvme_tests::driver::{Command, Doorbells, Driver};
@@ -112,7 +113,36 @@ fn the_queues_come_back_under_load_whatever_happens(transport: Transport) {
     assert_eq!(smart::ERROR_ENTRIES.of(&driver.smart()), 0);
 }
 
-on_both_transports!(the_queues_come_back_under_load_whatever_happens);
+/// The driver fails the test if a completion is lost, repeated or left without its interrupt.
+fn kills_at_any_moment_cost_no_error(transport: Transport) {
+    let (_targets, disk) = start(transport, "");
+    let doorbells =
+        if transport == Transport::Tcp { Doorbells::Trapped } else { Doorbells::Shadow };
+    let mut driver = connect(&disk, doorbells);
+    let (mut load, mut rng) = (Load::new(&driver, WORKERS, 24), fastrand::Rng::with_seed(1));
+    std::thread::scope(|scope| {
+        let killer = scope.spawn(|| {
+            for round in 0..20 {
+                // The others fall while the process starts, dials or lends its queues.
+                if round % 2 == 0 {
+                    eventually("the queues to be spread", || disk.workers() > 1);
+                }
+                std::thread::sleep(Duration::from_micros(rng.u64(..100_000)));
+                disk.daemon().kill_worker();
+            }
+        });
+        while !killer.is_finished() {
+            load.run(&mut driver, 50);
+        }
+    });
+    load.verify(&mut driver);
+    assert_eq!(smart::ERROR_ENTRIES.of(&driver.smart()), 0);
+}
+
+on_both_transports!(
+    the_queues_come_back_under_load_whatever_happens,
+    kills_at_any_moment_cost_no_error
+);
 
 #[test]
 fn a_flush_on_one_queue_answers_for_a_write_on_another() {
