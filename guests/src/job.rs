@@ -172,11 +172,11 @@ impl<'lab> Job<'lab> {
         let mut qemu = self.lab.qemu(self.qemu);
         qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-smp", "2"]);
         qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
-        qemu.arg("-accel").arg(match (self.lab.accelerator(), self.qemu) {
-            // With a thread for each processor, this QEMU can keep translated code that the other
-            // is patching, and Linux then dies on a stale breakpoint.
-            (Accelerator::Tcg, Qemu::Debian12) => "tcg,thread=single".to_owned(),
-            (accelerator, _) => accelerator.to_string(),
+        qemu.arg("-accel").arg(match self.lab.accelerator() {
+            Accelerator::Kvm => "kvm",
+            // With a thread for each processor, QEMU now and then keeps translated code that the
+            // other is patching, and Linux dies on a breakpoint that is no longer there.
+            Accelerator::Tcg => "tcg,thread=single",
         });
         qemu.arg("-cpu").arg(match self.lab.accelerator() {
             Accelerator::Kvm => "host",
