@@ -1,5 +1,6 @@
 //! The seam through which a durable store reaches its files, and where tests inject faults.
 
+use std::io::IoSlice;
 use std::ops::Range;
 
 use super::Error;
@@ -28,6 +29,12 @@ pub(super) trait Disk: Send {
     fn prefetch(&mut self, _area: Area, _bytes: Range<u64>) {}
 
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error>;
+
+    /// Writes `pieces` end to end, as one write.
+    fn gather(&mut self, area: Area, offset: u64, pieces: &mut [IoSlice<'_>]) -> Result<(), Error> {
+        let pieces: Vec<&[u8]> = pieces.iter().map(|piece| &**piece).collect();
+        self.write(area, offset, &pieces.concat())
+    }
 
     /// Sets space aside, so that writing to `bytes` never finds the file system full.
     fn reserve(&mut self, area: Area, bytes: Range<u64>) -> Result<(), Error>;

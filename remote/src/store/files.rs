@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io::{self, IoSliceMut, Seek, SeekFrom};
+use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -10,7 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate};
-use rustix::io::{Errno, ReadWriteFlags, preadv2};
+use rustix::io::{Errno, ReadWriteFlags, preadv2, pwrite, pwritev};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::Error;
@@ -97,6 +97,33 @@ fn read_or_zero(file: &File, mut offset: u64, mut bytes: &mut [u8]) -> io::Resul
     }
     bytes.fill(0);
     Ok(())
+}
+
+/// Writes the first `length` bytes of `pieces`, and takes them off.
+fn write_front(
+    file: &File,
+    mut offset: u64,
+    pieces: &mut &mut [IoSlice<'_>],
+    mut length: usize,
+) -> io::Result<()> {
+    let mut written = 0;
+    loop {
+        IoSlice::advance_slices(pieces, written);
+        (offset, length) = (offset + written as u64, length - written);
+        if length == 0 {
+            return Ok(());
+        }
+        let fitting =
+            pieces.iter().scan(length, |room, it| room.checked_sub(it.len()).map(|it| *room = it));
+        let count = fitting.count();
+        written = rustix::io::retry_on_intr(|| match count {
+            0 | 1 => pwrite(file, &pieces[0][..length.min(pieces[0].len())], offset),
+            _ => pwritev(file, &pieces[..count], offset),
+        })?;
+        if written == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+    }
 }
 
 fn reserve(file: &File, offset: u64, length: usize) -> io::Result<()> {
@@ -251,9 +278,19 @@ impl Disk for Files {
     }
 
     fn write(&mut self, area: Area, offset: u64, bytes: &[u8]) -> Result<(), Error> {
-        let span = offset..offset + bytes.len() as u64;
-        if bytes.len() >= LONG_WRITE {
-            self.dirty_bytes += bytes.len();
+        self.gather(area, offset, &mut [IoSlice::new(bytes)])
+    }
+
+    fn gather(
+        &mut self,
+        area: Area,
+        offset: u64,
+        mut pieces: &mut [IoSlice<'_>],
+    ) -> Result<(), Error> {
+        let length: usize = pieces.iter().map(|piece| piece.len()).sum();
+        let span = offset..offset + length as u64;
+        if length >= LONG_WRITE {
+            self.dirty_bytes += length;
         }
         let hurry = self.dirty_bytes >= WRITEBACK_BYTES;
         if hurry {
@@ -261,7 +298,7 @@ impl Disk for Files {
         }
         self.each_file(("write", true), area, span, |file, offset, part| {
             let file = file.ok_or(io::ErrorKind::NotFound)?;
-            file.write_all_at(&bytes[part], offset)?;
+            write_front(file, offset, &mut pieces, part.len())?;
             if hurry {
                 start_writeback(file);
             }
@@ -349,5 +386,21 @@ mod tests {
         let mut bytes = [9; 6];
         files.read(Area::Data, FILE_SPAN - 3, &mut bytes).unwrap();
         assert_eq!(bytes, [0, 1, 2, 3, 4, 0]);
+    }
+
+    #[test]
+    fn gathered_pieces_lie_end_to_end_wherever_a_file_ends() {
+        let pieces: [&[u8]; 6] = [&[], &[1, 2], &[3], &[], &[4, 5, 6], &[7]];
+        for before_the_end in 0..=8 {
+            let dir = tempfile::tempdir().unwrap();
+            let mut files = Files::open(dir.path(), None).unwrap();
+            let offset = FILE_SPAN - before_the_end;
+            files.gather(Area::Data, offset, &mut pieces.map(IoSlice::new)).unwrap();
+            let mut bytes = [9; 9];
+            files.read(Area::Data, offset - 1, &mut bytes).unwrap();
+            assert_eq!(bytes, [0, 1, 2, 3, 4, 5, 6, 7, 0], "{before_the_end}");
+            let first = dir.path().join("data.000").metadata().map_or(0, |it| it.len());
+            assert!(first <= FILE_SPAN);
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! The changes to the map since the last checkpoint, in order.
 
+use std::io::IoSlice;
+
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Error;
@@ -13,6 +15,8 @@ pub(super) const RECORDS: u64 = 1 << 16;
 /// behind the truth but never runs ahead.
 const MARK: u64 = HEAD;
 const FIRST_RECORD: u64 = MARK + PAGE;
+
+static ZEROS: [u8; PAGE as usize] = [0; _];
 
 /// The records that a crash left.
 pub(super) struct Replay {
@@ -96,8 +100,12 @@ impl Journal {
         for (position, record) in (self.length..).zip(records.iter_mut()) {
             *record = self.salt.with(position).seal(*record);
         }
-        disk.write(Area::Data, offset(self.length), records.as_bytes())
-            .inspect_err(|_| self.seal())?;
+        let (start, end) = (offset(self.length), offset(self.length + records.len() as u64));
+        // A page is first written whole. If it is not cached, a part would wait for it to be read.
+        let begins_page = end > start.next_multiple_of(PAGE);
+        let padding = if begins_page { end.next_multiple_of(PAGE) - end } else { 0 };
+        let mut pieces = [records.as_bytes(), &ZEROS[..padding as usize]].map(IoSlice::new);
+        disk.gather(Area::Data, start, &mut pieces).inspect_err(|_| self.seal())?;
         self.length += records.len() as u64;
         Ok(())
     }

@@ -6,6 +6,7 @@
 
 mod open;
 
+use std::io::IoSlice;
 use std::ops::Range;
 
 use uuid::Uuid;
@@ -20,8 +21,8 @@ use super::{
 };
 use crate::throttle::Throttle;
 
-/// Writes are gathered into system calls of up to this size.
-const STAGING_BYTES: usize = 256 << 10;
+/// The most blocks that one system call writes.
+const GATHERED: usize = 128;
 
 /// How many spare slots one step of housekeeping gives back.
 const TRIM_STEP: usize = 256;
@@ -33,7 +34,8 @@ struct Scratch {
     /// For a change, the entries that `records` replace.
     entries: Vec<Option<Entry>>,
     slots: Vec<Slot>,
-    staging: Vec<u8>,
+    /// A block that recovery is checking.
+    block: Vec<u8>,
 }
 
 pub(super) struct DurableStore<D> {
@@ -161,29 +163,27 @@ impl<D: Disk> DurableStore<D> {
     /// Writes the blocks' data to new slots, and makes their records.
     fn write_blocks(&mut self, buffer: &[u8], writes: &[Extent]) -> Result<(), Error> {
         let geometry = self.identity.geometry;
-        let Scratch { records, staging, .. } = &mut self.scratch;
-        staging.clear();
-        // Where the staged data goes.
-        let mut offset = 0;
+        // The first `count` blocks of `run` go to `offset`.
+        let (mut run, mut count, mut offset) = ([IoSlice::new(&[]); GATHERED], 0, 0);
         for write in writes {
             let blocks = buffer[write.bytes.clone()].chunks_exact(geometry.stride());
             for (key, block) in (write.first.0..).zip(blocks) {
                 let full = || Error::Full(self.disk.name(Area::Data));
                 let slot = self.space.take(write.bytes.len() >= LONG_BYTES).ok_or_else(full)?;
-                let follows = self.space.offset(slot) == offset + staging.len() as u64;
-                if !follows || staging.len() >= STAGING_BYTES {
-                    self.disk.write(Area::Data, offset, staging)?;
-                    staging.clear();
-                    offset = self.space.offset(slot);
+                let next = offset + (count * geometry.block_size) as u64;
+                if self.space.offset(slot) != next || count == GATHERED {
+                    self.disk.gather(Area::Data, offset, &mut run[..count])?;
+                    (count, offset) = (0, self.space.offset(slot));
                 }
                 let (data, given) = block.split_at(geometry.block_size);
-                staging.extend_from_slice(data);
+                run[count] = IoSlice::new(data);
+                count += 1;
                 let metadata = given.try_into().unwrap_or([0; METADATA]);
                 let entry = Entry::new(slot.0, self.salt.with(key).sum(data), metadata);
-                records.push(Record { key, entry });
+                self.scratch.records.push(Record { key, entry });
             }
         }
-        self.disk.write(Area::Data, offset, staging)
+        self.disk.gather(Area::Data, offset, &mut run[..count])
     }
 
     /// Deallocates keys that lie in one leaf.

@@ -144,7 +144,7 @@ impl<D: Disk> DurableStore<D> {
         if !self.space.has(slot) {
             return Ok(false);
         }
-        let (offset, data) = (self.space.offset(slot), &mut self.scratch.staging);
+        let (offset, data) = (self.space.offset(slot), &mut self.scratch.block);
         data.resize(self.identity.geometry.block_size, 0);
         self.disk.read(Area::Data, offset, data)?;
         let whole = self.salt.with(record.key).sum(data) == record.entry.sum;

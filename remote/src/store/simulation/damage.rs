@@ -97,6 +97,18 @@ fn a_damaged_record_that_was_flushed_is_refused() {
 }
 
 #[test]
+fn the_first_record_in_a_page_of_the_journal_fills_that_page_and_no_other() {
+    let mut disk = written();
+    let mut store = open(&disk).unwrap();
+    disk.write(Area::Data, JOURNAL, &[0xff; 4097]).unwrap();
+    write(&mut store, 0, 2);
+    let mut page = [0; 4097];
+    disk.read(Area::Data, JOURNAL, &mut page).unwrap();
+    assert!(page[40..4096] == [0; 4056] && page[4096] == 0xff);
+    assert_eq!(holds(&mut open(&disk).unwrap(), 0, 2), Ok(true));
+}
+
+#[test]
 fn a_grant_outlasts_the_process_and_goes_with_its_claim() {
     let (disk, owner) = (SimulatedDisk::new(0), Uuid::from_u128(1));
     let at = |epoch| Grant { holder: Uuid::from_u128(epoch as u128), epoch };
