@@ -5,11 +5,12 @@ use std::num::NonZeroU32;
 
 use memmap2::{Advice, MmapMut};
 
+use super::streaming::{Fence, LINE, copy_past_cache};
+
 /// Memory is taken and given back in slabs of this size, which the kernel can map with one page.
 const SLAB: usize = 2 << 20;
 /// The bits that number a slab's places, at either block size.
 const PLACE_BITS: u32 = 12;
-const LINE: usize = 64;
 
 /// Where a block is: its slab's number plus one, and its index in that.
 #[derive(Clone, Copy)]
@@ -43,7 +44,7 @@ impl Heap {
         Self { stride: length.next_multiple_of(LINE), slabs: Vec::new(), roomy: BTreeSet::new() }
     }
 
-    pub fn take(&mut self) -> Option<Place> {
+    fn take(&mut self) -> Option<Place> {
         if self.roomy.is_empty() {
             self.roomy.insert(self.slabs.len());
             self.slabs.push(None);
@@ -77,8 +78,17 @@ impl Heap {
         block.copy_from_slice(&self.room(place)[..block.len()]);
     }
 
-    pub fn write(&mut self, place: Place, block: &[u8]) {
-        copy_past_cache(block, self.room(place));
+    /// Stores each block, and gives a place to those without one. Returns `None` once there is none.
+    pub fn write<'a, 'b>(
+        &mut self,
+        mut blocks: impl Iterator<Item = (&'a mut Option<Place>, &'b [u8])>,
+    ) -> Option<()> {
+        let _fence = Fence;
+        blocks.try_for_each(|(place, block)| {
+            *place = place.or_else(|| self.take());
+            // SAFETY: no two blocks share a place, and `self` is borrowed until the fence drops.
+            place.map(|place| unsafe { copy_past_cache(block, self.room(place)) })
+        })
     }
 
     fn room(&mut self, place: Place) -> &mut [u8] {
@@ -90,31 +100,4 @@ impl Heap {
     pub fn is_empty(&self) -> bool {
         self.slabs.iter().all(Option::is_none)
     }
-}
-
-/// Fills `room`, which is whole aligned lines, without first fetching what it held. That halves the
-/// time, and keeps the blocks that are in flight in the cache.
-#[cfg(target_arch = "x86_64")]
-fn copy_past_cache(block: &[u8], room: &mut [u8]) {
-    use std::arch::x86_64::{__m128i, _mm_sfence, _mm_stream_si128};
-    use std::mem::transmute;
-
-    assert!(room.as_ptr().cast::<__m128i>().is_aligned() && block.len().is_multiple_of(16));
-    let (pieces, places) = (block.as_chunks::<16>().0, room.as_chunks_mut::<16>().0);
-    let (body, padding) = places.split_at_mut(pieces.len());
-    let stream = |place: &mut [u8; 16], piece: [u8; 16]| {
-        // SAFETY: every x86-64 has SSE2, `place` is aligned, and any 16 bytes are a register.
-        unsafe {
-            _mm_stream_si128(place.as_mut_ptr().cast(), transmute::<[u8; 16], __m128i>(piece))
-        }
-    };
-    body.iter_mut().zip(pieces).for_each(|(place, piece)| stream(place, *piece));
-    padding.iter_mut().for_each(|place| stream(place, [0; 16]));
-    // SAFETY: every x86-64 has SSE. It orders those stores before any other use of `room`.
-    unsafe { _mm_sfence() }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-fn copy_past_cache(block: &[u8], room: &mut [u8]) {
-    room[..block.len()].copy_from_slice(block);
 }

@@ -53,10 +53,7 @@ impl MemoryStore {
         for number in leaves(&blocks) {
             let leaf =
                 self.leaves.entry(number).or_insert_with(|| vec![None; LEAF as usize].into());
-            for (entry, block) in leaf[part(number, &blocks)].iter_mut().zip(&mut given) {
-                *entry = entry.or_else(|| self.heap.take());
-                self.heap.write((*entry)?, block);
-            }
+            self.heap.write(leaf[part(number, &blocks)].iter_mut().zip(&mut given))?;
         }
         Some(())
     }

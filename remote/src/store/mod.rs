@@ -21,6 +21,7 @@ pub(crate) mod simulated;
 #[cfg(test)]
 mod simulation;
 mod space;
+mod streaming;
 
 use std::ops::Range;
 use std::path::Path;

@@ -25,8 +25,9 @@ pub const MAX_ICMDS: Tag = 1024;
 /// The most data in one write. It is the smallest stripe, so a write makes at most two tCMDs.
 pub const MAX_TRANSFER: u32 = Geometry::MIN_STRIPE as u32;
 
-/// How much data a front end starts before it lets that be sent, so that it is still in the cache.
-const BATCH_BYTES: u64 = 256 << 10;
+/// How much data a front end starts before it lets that be sent. Less takes more packets and system
+/// calls. More keeps the targets waiting longer while it is sealed.
+const BATCH_BYTES: u64 = 1 << 20;
 
 /// One worker's volumes, and the commands in flight on them.
 pub struct Initiator {

@@ -1,0 +1,67 @@
+//! Copies that do not first fetch what they overwrite. That halves their time, and keeps the blocks
+//! that are in flight in the cache.
+
+#[cfg(target_arch = "x86_64")]
+use std::{arch::x86_64::*, mem::transmute};
+
+pub(super) const LINE: usize = 64;
+
+/// Dropping it waits for this thread's copies to reach memory, so many should share one.
+pub(super) struct Fence;
+
+impl Drop for Fence {
+    fn drop(&mut self) {
+        // SAFETY: every x86-64 has SSE.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            _mm_sfence();
+        }
+    }
+}
+
+/// Copies `block`, a multiple of 16 bytes, to the start of `room`, which is whole aligned lines.
+///
+/// # Safety
+///
+/// This thread drops a [`Fence`] before anything else uses `room`.
+#[cfg(target_arch = "x86_64")]
+pub(super) unsafe fn copy_past_cache(block: &[u8], room: &mut [u8]) {
+    assert!(room.as_ptr().cast::<__m512i>().is_aligned() && block.len().is_multiple_of(16));
+    let wide = if is_x86_feature_detected!("avx512f") { block.len() / LINE * LINE } else { 0 };
+    let (lines, rest) = room.split_at_mut(wide);
+    if wide > 0 {
+        // SAFETY: the processor has AVX-512, `lines` is aligned, and the caller fences.
+        unsafe { copy_lines(block, lines) };
+    }
+    // A line that is written in part would have to be fetched.
+    let pieces = block[wide..].as_chunks::<16>().0.iter().chain(std::iter::repeat(&[0; 16]));
+    for (place, piece) in rest.as_chunks_mut::<16>().0.iter_mut().zip(pieces) {
+        // SAFETY: every x86-64 has SSE2, `place` is aligned, any 16 bytes are a register, and the
+        // caller fences.
+        unsafe {
+            _mm_stream_si128(place.as_mut_ptr().cast(), transmute::<[u8; 16], __m128i>(*piece));
+        }
+    }
+}
+
+/// # Safety
+///
+/// As for [`copy_past_cache`], and `room` is aligned to a line.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f")]
+unsafe fn copy_lines(block: &[u8], room: &mut [u8]) {
+    for (place, line) in room.as_chunks_mut::<LINE>().0.iter_mut().zip(block.as_chunks().0) {
+        // SAFETY: any 64 bytes are a register, and the caller vouches for the rest.
+        unsafe {
+            _mm512_stream_si512(place.as_mut_ptr().cast(), transmute::<[u8; LINE], __m512i>(*line));
+        }
+    }
+}
+
+/// # Safety
+///
+/// It asks nothing here, and is unsafe only to match its twin.
+#[cfg(not(target_arch = "x86_64"))]
+pub(super) unsafe fn copy_past_cache(block: &[u8], room: &mut [u8]) {
+    room[..block.len()].copy_from_slice(block);
+}
