@@ -23,7 +23,7 @@ use crate::tcp::{Digests, kickstart};
 /// How much an I/O queue reads ahead: two stripes of blocks, with their metadata and headers.
 const READ_AHEAD: usize = 576 << 10;
 /// No command is taken while this much waits to be sent, or is being read from the store.
-const UNSENT_LIMIT: usize = READ_AHEAD;
+pub(super) const UNSENT_LIMIT: usize = READ_AHEAD;
 const READING_LIMIT: usize = 1 << 20;
 /// How long a host has to connect and authenticate, and to hang up on a connection that has ended.
 const PATIENCE: Duration = Duration::from_secs(10);

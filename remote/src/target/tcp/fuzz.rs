@@ -10,12 +10,13 @@ use vhost_nvme_spec::registers::Register;
 use vhost_nvme_spec::{Command, SglKind, Status, admin, discovery, nvm, padded};
 use zerocopy::{FromBytes, IntoBytes, transmute};
 
-use super::connection::{Connection, Wait};
+use super::connection::{Connection, UNSENT_LIMIT, Wait};
 use super::gate::{Gate, Policy};
 use super::services::Services;
 use crate::discovery::{Controller, Origin, Signal};
 use crate::extension::{self, ALLOCATE, FENCE, GRANT, RELEASE, SEEK};
 use crate::target::fuzz::{NQN, subsystem};
+use crate::target::operation::MAX_TRANSFER;
 use crate::target::subsystem::{QueueToken, Subsystem};
 use crate::tcp::digests::digest;
 use crate::tcp::fuzz::{NEGOTIATE, chap_keys};
@@ -24,8 +25,8 @@ use crate::tcp::{Digests, Security, kickstart};
 
 pub(crate) const CONNECTIONS: Harness = Harness { name: "NVMe/TCP at the target", seeds, run };
 
-/// The most that a connection may hold to send: its limit, and one more read.
-const MAX_OUTPUT: usize = 1 << 20;
+/// The most that a connection may hold to send: its limit, and one more read with its headers.
+const MAX_OUTPUT: usize = UNSENT_LIMIT + MAX_TRANSFER + 4096;
 
 // The steps of an input. Their top two bits choose the connection.
 const BYTES: u8 = 0;
