@@ -91,6 +91,10 @@ impl Journal {
         self.synced == self.length
     }
 
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
     pub fn seal(&mut self) {
         self.sealed = true;
     }

@@ -22,7 +22,7 @@ use super::{
 use crate::throttle::Throttle;
 
 /// The most blocks that one system call writes.
-const GATHERED: usize = 128;
+const GATHERED: usize = 512;
 
 /// How many spare slots one step of housekeeping gives back.
 const TRIM_STEP: usize = 256;
@@ -117,6 +117,12 @@ impl<D: Disk> DurableStore<D> {
         self.sync_area(Area::Map)?;
         self.journal = Journal::new(&self.superblock, self.salt);
         Ok(())
+    }
+
+    /// An append that failed may have left its records on the disk, for recovery to find. Whatever
+    /// vouches for the present state without appending must first put them out of date.
+    fn disown_failed_changes(&mut self) -> Result<(), Error> {
+        if self.journal.is_sealed() { self.checkpoint() } else { Ok(()) }
     }
 
     /// Readies the journal and the scratch buffers for a change of up to `records` entries.
@@ -317,6 +323,7 @@ impl<D: Disk> Store for DurableStore<D> {
 
     fn deallocate(&mut self, blocks: Range<Lba>) -> Result<(), Fault> {
         self.attempt(|store| {
+            store.disown_failed_changes()?;
             let mut next = blocks.start.0;
             while let Some(keys) = store.map.next_mapped(next..blocks.end.0) {
                 next = keys.end;
@@ -327,7 +334,8 @@ impl<D: Disk> Store for DurableStore<D> {
     }
 
     fn sync(&mut self) -> Result<(), Fault> {
-        self.attempt(Self::flush).map_err(|_| Fault::Io)
+        self.attempt(|store| store.disown_failed_changes().and_then(|()| store.flush()))
+            .map_err(|_| Fault::Io)
     }
 
     fn first_written(&mut self, blocks: Range<Lba>) -> Result<Option<Lba>, Fault> {

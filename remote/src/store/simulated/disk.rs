@@ -46,6 +46,8 @@ pub(in crate::store) struct Machine {
     pub calls_left: Option<u32>,
     /// One call in this many fails.
     pub failure_odds: Option<u32>,
+    /// The next write to this offset of the data area takes effect, and reports a failure.
+    pub false_alarm: Option<u64>,
     /// Whether pages that are not allocated yet cannot be had.
     pub full: bool,
     pub failed_syncs: u32,
@@ -147,7 +149,8 @@ impl Disk for SimulatedDisk {
             space.put(sector, content);
         }
         machine.has_untold_loss &= fails || (area, offset) != (Area::Map, PAGE);
-        outcome(fails)
+        let alarm = machine.false_alarm.take_if(|at| (area, offset) == (Area::Data, *at));
+        outcome(fails || alarm.is_some())
     }
 
     fn reserve(&mut self, area: Area, bytes: Range<u64>) -> Result<(), Error> {

@@ -12,26 +12,26 @@ use crate::store::{
 
 const DIRECTORY: u64 = 2 * 4096;
 const FIRST_LEAF: u64 = 4 * 4096;
-const JOURNAL: u64 = 3 * 4096;
+pub(super) const JOURNAL: u64 = 3 * 4096;
 
-fn open(disk: &SimulatedDisk) -> Result<DurableStore<SimulatedDisk>, Error> {
+pub(super) fn open(disk: &SimulatedDisk) -> Result<DurableStore<SimulatedDisk>, Error> {
     let settings = Settings { capacity: Some(8 << 30), ..Settings::default() };
     DurableStore::open(disk.clone(), &settings, Uuid::nil(), JOURNAL_RECORDS)
 }
 
-fn write(store: &mut dyn Store, lba: u64, version: u64) {
+pub(super) fn write(store: &mut dyn Store, lba: u64, version: u64) {
     let block = content(store.identity().geometry, lba, version);
     store.write(&block, &[Extent { first: Lba(lba), bytes: 0..block.len() }]).unwrap();
 }
 
-fn holds(store: &mut dyn Store, lba: u64, version: u64) -> Result<bool, Fault> {
+pub(super) fn holds(store: &mut dyn Store, lba: u64, version: u64) -> Result<bool, Fault> {
     let mut block = [0; 4112];
     store.read(Lba(lba), &mut block)?;
     Ok(block[..] == content(store.identity().geometry, lba, version))
 }
 
 /// A closed store with version 1 of LBAs 0 to 3.
-fn written() -> SimulatedDisk {
+pub(super) fn written() -> SimulatedDisk {
     let disk = SimulatedDisk::new(0);
     let mut store = open(&disk).unwrap();
     (0..4).for_each(|lba| write(&mut store, lba, 1));
@@ -94,18 +94,6 @@ fn a_damaged_record_that_was_flushed_is_refused() {
     store.sync().unwrap();
     flip(&mut disk, Area::Data, JOURNAL + 9);
     assert!(matches!(open(&disk), Err(Error::Damaged { what: "journal", .. })));
-}
-
-#[test]
-fn the_first_record_in_a_page_of_the_journal_fills_that_page_and_no_other() {
-    let mut disk = written();
-    let mut store = open(&disk).unwrap();
-    disk.write(Area::Data, JOURNAL, &[0xff; 4097]).unwrap();
-    write(&mut store, 0, 2);
-    let mut page = [0; 4097];
-    disk.read(Area::Data, JOURNAL, &mut page).unwrap();
-    assert!(page[40..4096] == [0; 4056] && page[4096] == 0xff);
-    assert_eq!(holds(&mut open(&disk).unwrap(), 0, 2), Ok(true));
 }
 
 #[test]

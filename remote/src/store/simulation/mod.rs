@@ -1,5 +1,6 @@
 //! Runs the durable store on a simulated disk, against a model of what each block may hold.
 
+mod appends;
 mod damage;
 
 use std::ops::Range;
