@@ -5,7 +5,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use rustix::process::Signal;
 use vhost_nvme_tests::blk::ring::FLUSH;
 use vhost_nvme_tests::blk::vmm::Vmm;
 use vhost_nvme_tests::driver::spec::{Status, admin, nvm, register, smart};
@@ -175,7 +174,7 @@ fn while_no_worker_can_start_registers_are_answered_and_even_a_reset_works() {
 fn a_worker_that_hangs_is_replaced() {
     let (disk, mut driver) = connected("");
     driver.write(0, &pattern(1, BLOCK));
-    disk.daemon().signal_worker(Signal::STOP).unwrap();
+    disk.daemon().freeze_worker();
     assert_eq!(driver.device.read32(register::CSTS), register::CSTS_READY);
     assert_same(&driver.read(0, 1), &pattern(1, BLOCK));
     disk.daemon().wait_for_log("does not answer");

@@ -115,7 +115,7 @@ impl Process {
     }
 
     /// Sends its worker a signal, and returns a descriptor that becomes readable when that ends.
-    pub fn signal_worker(&self, signal: Signal) -> Option<OwnedFd> {
+    fn signal_worker(&self, signal: Signal) -> Option<OwnedFd> {
         let id = self.worker()?;
         let pidfd = pidfd_open(Pid::from_raw(id.cast_signed())?, PidfdFlags::empty()).ok()?;
         // If it is still the child, the descriptor is no stranger's.
@@ -137,7 +137,19 @@ impl Process {
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
         waitid(WaitId::Pid(Pid::from_child(&self.child)), WaitIdOptions::STOPPED).unwrap();
-        self.signal_worker(Signal::STOP);
+        self.freeze_worker();
+    }
+
+    /// Sends its worker SIGSTOP, if it has one, and waits until every thread of that has stopped.
+    /// They run on until the one that takes the signal gets a processor.
+    pub fn freeze_worker(&self) {
+        let Some(id) = self.signal_worker(Signal::STOP).and(self.worker()) else { return };
+        eventually("the worker to stop", || {
+            let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
+            threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok()).all(
+                |status| ["T", "Z", "X"].iter().any(|it| status.contains(&format!("State:\t{it}"))),
+            )
+        });
     }
 
     /// Undoes [`freeze`](Self::freeze).
