@@ -14,6 +14,9 @@ pub const BYTES: usize = 512 << 20;
 /// It holds one pattern of this length over and over, and writes keep it so.
 pub const PERIOD: usize = 128 << 10;
 
+/// A volume's default.
+const STRIPE: u64 = 256 << 10;
+
 pub struct Workload {
     pub name: &'static str,
     pub opcode: u8,
@@ -37,11 +40,17 @@ pub struct Contents {
     spacing: u64,
 }
 
+/// It is an odd number of stripes if it is more than one, or all periods would be on one target.
+fn spacing(size: u64) -> u64 {
+    let most = size / (BYTES / PERIOD) as u64;
+    let bytes = if most > STRIPE { ((most / STRIPE - 1) | 1) * STRIPE } else { most };
+    bytes / BLOCK as u64
+}
+
 impl Contents {
     /// Writes them to a volume of `size` bytes.
     pub fn write(driver: &mut Driver, size: u64) -> Self {
-        let spacing = size / (BYTES / PERIOD * BLOCK) as u64;
-        let contents = Self { data: pattern(1, PERIOD), spacing };
+        let contents = Self { data: pattern(1, PERIOD), spacing: spacing(size) };
         contents.periods().for_each(|lba| driver.write(lba, &contents.data));
         driver.io(Command::flush()).ok();
         contents
@@ -151,6 +160,24 @@ impl Workload {
             if in_flight < before {
                 driver.release(1);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_contents_fit_a_volume_and_use_every_target_of_a_group() {
+        for size in [BYTES as u64, 1 << 30, 64 << 30, 64 << 40] {
+            let contents = Contents { data: Vec::new(), spacing: spacing(size) };
+            let starts = Vec::from_iter(contents.periods().map(|lba| lba * BLOCK as u64));
+            assert!(starts.is_sorted_by(|a, b| a + PERIOD as u64 <= *b));
+            assert!((size / 10 * 9..=size - PERIOD as u64).contains(starts.last().unwrap()));
+            assert_eq!(BTreeSet::from_iter(starts.iter().map(|at| at / STRIPE % 64)).len(), 64);
         }
     }
 }
