@@ -6,6 +6,7 @@ mod etcd;
 mod host;
 mod keys;
 mod network;
+mod port;
 mod process;
 mod proxy;
 mod stored;

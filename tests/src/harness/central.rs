@@ -6,6 +6,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::port::Port;
 use super::{Network, Process, binary, eventually};
 
 /// A `vhost-nvme discovery`.
@@ -14,6 +15,8 @@ pub struct Central {
     process: Option<Process>,
     dir: TempDir,
     network: Option<Network>,
+    /// A network of its own has no other test to take its port.
+    _port: Option<Port>,
     /// Its host and port.
     pub address: String,
     /// Its unique name.
@@ -30,9 +33,11 @@ impl Central {
     /// Starts one on a free port of `host`.
     #[must_use]
     pub fn start_in(network: Option<&Network>, host: &str, flags: &str) -> Self {
-        let (dir, network, address) =
-            (tempfile::tempdir().unwrap(), network.cloned(), format!("{host}:0"));
-        let mut central = Self { process: None, dir, network, address, nqn: String::new() };
+        let (dir, network) = (tempfile::tempdir().unwrap(), network.cloned());
+        let port = network.is_none().then(Port::reserve);
+        let address = format!("{host}:{}", port.as_ref().map_or(0, |port| port.number));
+        let mut central =
+            Self { process: None, dir, network, _port: port, address, nqn: String::new() };
         central.restart(flags);
         central
     }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tempfile::TempDir;
 
+use super::port::Port;
 use super::{Network, Process, Stored, binary};
 use crate::driver::Driver;
 
@@ -195,6 +196,7 @@ pub struct Target {
     /// Falcon's comes first.
     urls: Vec<String>,
     fleet: Arc<TempDir>,
+    port: Option<Port>,
 }
 
 impl Target {
@@ -221,12 +223,13 @@ impl Target {
 
     fn new(transport: Transport, flags: &str) -> Self {
         let (dir, flags) = (temporary("target-"), flags.to_owned());
-        Self { process: None, dir, transport, flags, urls: Vec::new(), fleet: fleet() }
+        Self { process: None, dir, transport, flags, urls: Vec::new(), fleet: fleet(), port: None }
     }
 
     fn start_through(command: Command, transport: Transport, flags: &str) -> Self {
         let mut target = Self::new(transport, flags);
-        target.listen(command, "127.0.0.1:0");
+        let port = target.port.insert(Port::reserve()).number;
+        target.listen(command, &format!("127.0.0.1:{port}"));
         target
     }
 

@@ -1,12 +1,12 @@
 //! A cluster of Debian's etcd, on loopback.
 
-use std::net::TcpListener;
 use std::process::Command;
 use std::sync::Once;
 
 use tempfile::TempDir;
 use vhost_nvme_guests::apt;
 
+use super::port::Port;
 use super::{Process, eventually};
 
 /// The packages that [`Etcd`] runs.
@@ -21,6 +21,7 @@ pub struct Etcd {
     urls: Vec<[String; 2]>,
     /// For both `etcd` and `etcdctl`.
     tls: [Vec<String>; 2],
+    _ports: Vec<Port>,
 }
 
 impl Etcd {
@@ -56,16 +57,20 @@ impl Etcd {
     ) -> Self {
         static INSTALL: Once = Once::new();
         INSTALL.call_once(|| apt::install_missing(&ETCD_PACKAGES).unwrap());
-        let mut taken = Vec::new();
+        let mut ports = Vec::new();
         let mut url = |scheme| {
-            taken.push(TcpListener::bind("127.0.0.1:0").unwrap());
-            format!("{scheme}://{}", taken[taken.len() - 1].local_addr().unwrap())
+            ports.push(Port::reserve());
+            format!("{scheme}://127.0.0.1:{}", ports[ports.len() - 1].number)
         };
         let urls = (0..count).map(|_| [url(scheme), url("http")]).collect();
         let dir = tempfile::tempdir().unwrap();
-        let mut etcd =
-            Self { members: (0..count).map(|_| None).collect(), tls: tls(&dir), dir, urls };
-        drop(taken);
+        let mut etcd = Self {
+            members: (0..count).map(|_| None).collect(),
+            tls: tls(&dir),
+            dir,
+            urls,
+            _ports: ports,
+        };
         etcd.revive();
         etcd
     }
