@@ -62,6 +62,7 @@ fn memory_beyond_its_file_is_refused() {
     };
     assert!(vmm.front.add_mem_region(&beyond).is_err());
     disk.daemon().wait_for_log("ADD_MEM_REG is refused");
+    vmm.wait_until_dismissed();
     vmm.reconnect(&disk.socket());
     assert_eq!(vmm.read(0, 4096), [0; 4096]);
 }

@@ -49,6 +49,7 @@ fn memory_that_is_truncated_ends_only_its_vmm() {
     vmm.memory.truncate();
     targets[0].process().thaw();
     eventually("the VMM to be sent away", || disk.daemon().log().contains("cut short"));
+    vmm.wait_until_dismissed();
     assert_same(&Vmm::connect(&disk.socket()).read(0, 4096), &pattern(1, 4096));
     assert_eq!(disk.daemon().worker(), worker);
 }

@@ -33,6 +33,7 @@ fn memory_that_is_truncated_ends_only_its_vmm_and_writes_nothing() {
         eventually("the VMM to be sent away", || {
             disk.daemon().log().matches("cut short").count() == round
         });
+        driver.device.wait_until_dismissed();
         assert_same(&disk.connect().read(0, 1), &data);
     }
     assert_eq!(disk.daemon().worker(), worker);

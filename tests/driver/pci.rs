@@ -47,7 +47,8 @@ fn configuration_space_describes_an_nvme_controller() {
 
 #[test]
 fn only_poll_offers_the_doorbells_for_mapping() {
-    let area = |flags| Device::attach(&disk(flags).socket()).mapped.map(|m| m.base()..m.end());
+    let area =
+        |flags| Device::attach(&disk(flags).socket()).mapped.as_ref().map(|m| m.base()..m.end());
     assert_eq!(area(""), None);
     assert_eq!(area("--poll"), Some(0x1000..0x2000));
 }

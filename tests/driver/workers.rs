@@ -245,6 +245,7 @@ fn memory_that_is_cut_short_under_another_worker_ends_only_its_vmm() {
     driver.memory().truncate();
     targets[0].process().thaw();
     disk.daemon().wait_for_log("cut short");
+    driver.device.wait_until_dismissed();
     assert_same(&disk.connect().read(0, 1), &[0; BLOCK]);
     assert_eq!(disk.daemon().worker(), process);
 }

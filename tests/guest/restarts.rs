@@ -52,6 +52,7 @@ guest_test! {
         let mut guest = job("write-until-killed", &disk)?.start()?;
         guest.wait_for("busy")?;
         guest.kill();
+        disk.wait_for_no_vmm();
         let check = "source common.sh; nvme_up; keepsake check; start_load; stop_load";
         no_complaints(&Lab::get()?.script(check).nvme(disk.socket()).run()?)
     }
@@ -64,6 +65,7 @@ guest_test! {
         let mut guest = job.unshared_memory().start()?;
         guest.wait_until(|| disk.daemon().log().contains("not shared"))?;
         guest.kill();
+        disk.wait_for_no_vmm();
         assert_eq!(disk.connect().read(0, 1), [0; 4096]);
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 use vhost_nvme_tests::driver::Command;
 use vhost_nvme_tests::driver::spec::{Status, admin, feature};
-use vhost_nvme_tests::harness::{Disk, Host, Transport};
+use vhost_nvme_tests::harness::{Disk, Host, Transport, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{active, attached, read_block, targets, write_block};
@@ -57,6 +57,7 @@ fn deleting_asks_first_and_is_refused_while_attached() {
     host.run("volume detach data");
     host.refuses("device delete data", "a VMM has device");
     drop(driver);
+    eventually("the VMM to be gone", || host.json("status")["devices"][0]["has_vmm"] == false);
     host.refuses("volume delete data", "nothing was deleted");
     for (answer, left) in [("n\n", 1), ("\n", 1), ("Y\r\n", 0)] {
         let mut command = host.command("volume delete data");

@@ -256,6 +256,12 @@ impl Vmm {
         self.request(FLUSH, 0, &[], 0).map(drop)
     }
 
+    /// Waits until the daemon has hung up, and so would take another VMM.
+    #[track_caller]
+    pub fn wait_until_dismissed(&self) {
+        eventually("a hang-up", || self.front.get_features().is_err());
+    }
+
     /// Returns once the daemon has been round its loop since this was called.
     pub fn sync(&mut self) {
         for _ in 0..3 {

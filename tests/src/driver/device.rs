@@ -15,6 +15,7 @@ use vfio_user::Client;
 use vm_memory::FileOffset;
 
 use super::Memory;
+use crate::harness::eventually;
 
 const COMMAND: u64 = 0x04;
 const MEMORY_AND_BUS_MASTER: u16 = 0b110;
@@ -179,6 +180,19 @@ impl Device {
         let timeout = timeout.try_into().unwrap();
         rustix::io::retry_on_intr(|| poll(&mut fds, Some(&timeout))).unwrap();
         rustix::io::read(eventfd, &mut [0; 8]).is_ok()
+    }
+
+    /// Waits until the daemon has hung up, and so would take another VMM.
+    #[track_caller]
+    pub fn wait_until_dismissed(&mut self) {
+        eventually("a hang-up", || self.client.region_read(CONFIG, 0, &mut [0; 4]).is_err());
+    }
+}
+
+impl Drop for Device {
+    /// Closing is not enough while another test's child, not yet at its exec, holds a copy.
+    fn drop(&mut self) {
+        let _ = self.client.shutdown();
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use tempfile::TempDir;
 
 use super::port::Port;
-use super::{Network, Process, Stored, binary};
+use super::{Network, Process, Stored, binary, eventually};
 use crate::driver::Driver;
 
 /// How a daemon reaches its targets.
@@ -138,6 +138,12 @@ impl Disk {
     #[must_use]
     pub fn workers(&self) -> u64 {
         self.status()["devices"][0]["workers"].as_u64().unwrap()
+    }
+
+    /// Waits until the daemon has noticed that its VMM is gone.
+    #[track_caller]
+    pub fn wait_for_no_vmm(&self) {
+        eventually("the VMM to be gone", || self.status()["devices"][0]["has_vmm"] == false);
     }
 
     /// The running daemon.
