@@ -41,8 +41,11 @@ fn a_guest_with_shadow_doorbells_does_not_trap_while_the_daemon_is_awake() {
     let mut driver = Driver::connect_with(&disk.socket(), Doorbells::Shadow);
     driver.read(0, 1);
     let before = driver.traps;
-    (0..1000).for_each(|_| drop(driver.read(0, 1)));
-    assert_eq!(driver.traps, before);
+    (0..1024).for_each(|_| drop(driver.read(0, 1)));
+    // An event index that was left alone would trap in each of these four rounds of the queue. A
+    // right one traps too if the daemon takes a command between the guest's ring and its look.
+    let traps = driver.traps - before;
+    assert!(traps <= 2, "{traps} traps");
 }
 
 #[test]
