@@ -1,6 +1,7 @@
 //! Daemons that are given a discovery address in place of targets.
 
 use std::fs;
+use std::path::Path;
 
 use vhost_nvme_tests::discovery::{Host, subsystem};
 use vhost_nvme_tests::harness::{
@@ -32,6 +33,13 @@ fn move_to(target: &mut Target, host: &str, central: &Central, way: &str) {
     target.start_at(host, &format!("--register {} {way}", central.address));
 }
 
+/// Waits until a daemon has stored a target's address. It uses the address before that.
+fn wait_until_kept(dir: &Path, target: &Target) {
+    eventually("the new address to be kept", || {
+        fs::read_to_string(dir.join("discovery.json")).unwrap().contains(target.address())
+    });
+}
+
 fn a_target_moves_under_load(transport: Transport) {
     let (central, mut target, disk) = discovered(transport);
     let mut driver = disk.connect();
@@ -53,10 +61,13 @@ fn a_target_moves_under_load(transport: Transport) {
 
 fn a_lost_controller_costs_no_path_and_no_restart(transport: Transport) {
     let (mut central, mut target, mut disk) = discovered(transport);
-    move_to(&mut target, "127.0.0.2", &central, "");
     let mut driver = disk.connect();
+    // A first connection is not logged, so that must be to the old address.
+    driver.read(0, 1);
+    move_to(&mut target, "127.0.0.2", &central, "");
     driver.write_durably(0, &pattern(1, BLOCK));
     disk.daemon().wait_for_log(&format!("is connected at {}", target.address()));
+    wait_until_kept(disk.dir(), &target);
     let earlier = disk.daemon().log().len();
 
     // First it is gone, and then it is back but shows nothing.
@@ -94,9 +105,7 @@ fn a_restarted_worker_waits_for_no_controller_and_remembers_what_it_learns() {
     central.process().thaw();
     move_to(&mut target, "127.0.0.2", &central, "");
     assert_same(&driver.read(0, 1), &pattern(1, BLOCK));
-    eventually("the new address to be kept", || {
-        fs::read_to_string(disk.dir().join("discovery.json")).unwrap().contains(target.address())
-    });
+    wait_until_kept(disk.dir(), &target);
 }
 
 #[test]
@@ -236,6 +245,7 @@ fn a_served_directory_takes_its_targets_from_discovery() {
 
     move_to(&mut first, "127.0.0.2", &central, "");
     host.connect("a").write_durably(0, &pattern(1, BLOCK));
+    wait_until_kept(&host.path("dir"), &first);
     host.stop();
     central.kill();
     // With no daemon and no controller, a command needs the address that the daemon learned.
