@@ -116,11 +116,13 @@ fn losing_etcd_stops_only_changes_and_other_makers_targets() {
     host.run("volume create theirs --size 64M --no-protect --stripe-group 1; volume attach theirs");
     let [mut ours, mut theirs] = ["ours", "theirs"].map(|name| host.connect(name));
     theirs.write(0, &pattern(1, BLOCK));
-    let (mut load, logged) = (Load::new(&ours, 1, 8), host.daemon().log().len());
+    let mut load = Load::new(&ours, 1, 8);
     (0..3).for_each(|member| etcd.kill(member));
     eventually("the lease to near its end", || {
         load.run(&mut ours, 20);
-        host.daemon().log()[logged..].contains("the lease is about to end")
+        // A lease this short may have neared its end before, or have done so already.
+        let log = host.daemon().log();
+        log.rfind("the lease is about to end") > log.rfind("the lease is renewed")
     });
     let buffer = theirs.memory().place(&pattern(2, BLOCK));
     let write = theirs.submit(1, Command::blocks(nvm::WRITE, 0, 1).prp(buffer, 0));
@@ -131,7 +133,9 @@ fn losing_etcd_stops_only_changes_and_other_makers_targets() {
     drop(ours);
     load.verify(&mut host.connect("ours"));
     host.refuses("volume resize ours 1G", "cannot use etcd");
-    assert_ne!(host.json("status")["problems"]["the catalog"], Value::Null);
+    eventually("the problem to show", || {
+        host.json("status")["problems"]["the catalog"] != Value::Null
+    });
     assert!(theirs.pop(1).is_none());
 
     etcd.revive();
@@ -185,7 +189,8 @@ fn a_catalog_restored_from_a_backup_serves_its_volumes() {
         attached(host, "deleted").write_durably(0, &data);
     }
     etcd.back_up();
-    let backup = "sqlite3 dir/catalog.sqlite '.backup backup'";
+    // The daemon may have the file locked, to store the counters of a VMM that has left.
+    let backup = "sqlite3 dir/catalog.sqlite '.timeout 60000' '.backup backup'";
     assert!(
         std::process::Command::new("sh")
             .args(["-c", backup])
