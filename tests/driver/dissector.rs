@@ -49,7 +49,8 @@ fn tshark_decodes_every_layer() {
         driver.read(128, 64);
         network.stop_losing();
     }
-    eventually("the capture", || !capture.rows("psp.version == 1", &["psp.spi"]).is_empty());
+    // What dumpcap has yet to write is lost when it stops. The second daemon sends both kinds.
+    eventually("the capture", || capture.rows("psp.version == 1", &["psp.next_header"]).len() >= 2);
     dumpcap.stop();
 
     let rows = |filter, fields: &str| capture.rows(filter, &fields.split(' ').collect::<Vec<_>>());

@@ -95,10 +95,17 @@ fn top_shows_the_rates_of_a_busy_volume() {
         write_block(&mut driver, 1, &[1; BLOCK]);
     }
     let output = top.success();
-    let rows = output.lines().filter(|line| line.starts_with("disk "));
-    let rows: Vec<Vec<_>> = rows.map(|line| line.split_whitespace().collect()).collect();
-    assert!(rows.len() == 3 && rows.iter().all(|row| row[1] == "0"), "{output}");
-    assert!(rows.iter().any(|row| row[2] != "0"), "{output}");
+    let column = |output: &str, index: usize| -> Vec<String> {
+        let rows = output.lines().filter(|line| line.starts_with("disk "));
+        rows.filter_map(|row| row.split_whitespace().nth(index)).map(String::from).collect()
+    };
+    assert_eq!(column(&output, 1), ["0"; 3], "{output}");
+    // On a busy machine, all three screens may pass without a write.
+    let top = host.spawn("top --interval 0.2");
+    eventually("a rate of writes", || {
+        write_block(&mut driver, 1, &[1; BLOCK]);
+        column(&top.output(), 2).iter().any(|rate| rate != "0")
+    });
 }
 
 fn retransmissions_are_counted(transport: Transport) {

@@ -2,7 +2,7 @@
 
 use vhost_nvme_tests::driver::Command;
 use vhost_nvme_tests::driver::spec::{Status, nvm};
-use vhost_nvme_tests::harness::{Fate, Proxy, Target};
+use vhost_nvme_tests::harness::{Fate, Proxy, Target, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{assert_refused, target, through};
@@ -18,7 +18,7 @@ fn a_load_fails_over_and_back_without_an_error() {
     let mut load = Load::new(&driver, 1, 32);
     let mut run_until_used = |path: &Proxy| {
         let seen = path.record(|_| Fate::Pass);
-        vhost_nvme_tests::harness::eventually("writes on the path", || {
+        eventually("writes on the path", || {
             load.run(&mut driver, 50);
             seen.lock().unwrap().drain(..).any(|pdu| pdu.is_io(nvm::WRITE))
         });
@@ -60,6 +60,8 @@ fn io_fails_after_its_timeout_and_works_when_the_target_is_back() {
     let disk = disk(&format!("--io-timeout 1 {}", target.flag()));
     let mut driver = disk.connect();
     let data = pattern(1, BLOCK);
+    // The timeout runs for the first connection too.
+    eventually("a connection", || disk.status()["targets"][0]["condition"] == "healthy");
     driver.write_durably(0, &data);
     target.kill();
     assert_eq!(driver.try_read(0, 1), Err(Status::UNRECOVERED_READ_ERROR));
