@@ -150,7 +150,7 @@ impl Controller {
     pub(super) fn fetch(&mut self, initiator: &mut Initiator) -> bool {
         let live = &mut self.state.live;
         let (queues, burst) = (live.queues_used as usize, live.features.burst());
-        let (mut taken, mut busy) = (0, 0u128);
+        let (mut taken, mut taken_at_last_look, mut busy) = (0, 0, 0u128);
         let mut idle_turns = 0;
         // A full circle without a command ends where it began, so start one further each time.
         live.next_sq = (live.next_sq + 1) % queues as u32;
@@ -163,6 +163,11 @@ impl Controller {
             busy |= u128::from(count > 0 && sqid != 0) << sqid;
             idle_turns = if count == 0 { idle_turns + 1 } else { 0 };
             sqid = if sqid + 1 == queues { 0 } else { sqid + 1 };
+            // What the guest has rung meanwhile can share these commands' packets.
+            if idle_turns == queues && taken > taken_at_last_look && self.takes_commands() {
+                (idle_turns, taken_at_last_look) = (0, taken);
+                self.read_doorbells();
+            }
         }
         members(busy).for_each(|sqid| self.disarm(sqid, self.state.live.sqs[sqid].cqid.into()));
         taken > 0
