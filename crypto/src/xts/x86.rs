@@ -3,7 +3,7 @@
 mod schedule;
 mod vector;
 
-use std::arch::x86_64::{__m128i, __m256i, __m512i};
+use std::arch::x86_64::{__m128i, __m256i, __m512i, _MM_HINT_T0, _mm_prefetch};
 use std::sync::Arc;
 
 use self::schedule::{ROUNDS, RoundKeys};
@@ -12,6 +12,8 @@ use super::{Block, XtsKey, advance};
 
 /// Registers in flight. Eight hide the latency of a round, and at 512 bits they hold one sector.
 const BATCH: usize = 8;
+/// The cipher leaves the memory bus idle, so it fetches what lies this far on: the caller's next unit.
+const AHEAD: usize = 4096;
 
 /// A register width whose instructions this processor has. Only `available` makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,6 +147,9 @@ unsafe fn run<V: Vector, const DECRYPT: bool>(keys: &RoundKeys, mask: u128, bloc
         }
         let mut batches = blocks.chunks_exact_mut(BATCH * V::LANES);
         for batch in &mut batches {
+            for line in (0..size_of::<[V; BATCH]>()).step_by(64) {
+                _mm_prefetch::<_MM_HINT_T0>(batch.as_ptr().wrapping_byte_add(AHEAD + line).cast());
+            }
             registers::<V, BATCH, DECRYPT>(keys, masks, batch);
             // Written out, because as a loop the compiler keeps the masks in memory.
             let [a, b, c, d, e, f, g, h] = masks;
