@@ -5,12 +5,13 @@ use std::num::NonZeroU32;
 
 use memmap2::{Advice, MmapMut};
 
-use super::streaming::{Fence, LINE, copy_past_cache};
+use super::streaming::{Fence, LINE, copy_past_cache, prefetch};
 
 /// Memory is taken and given back in slabs of this size, which the kernel can map with one page.
 const SLAB: usize = 2 << 20;
 /// The bits that number a slab's places, at either block size.
 const PLACE_BITS: u32 = 12;
+const SLAB_LASTS: &str = "a slab lasts while it has a block";
 
 /// Where a block is: its slab's number plus one, and its index in that.
 #[derive(Clone, Copy)]
@@ -74,8 +75,14 @@ impl Heap {
         self.roomy.insert(place.slab());
     }
 
-    pub fn read(&mut self, place: Place, block: &mut [u8]) {
+    pub fn read(&self, place: Place, block: &mut [u8]) {
         block.copy_from_slice(&self.room(place)[..block.len()]);
+    }
+
+    /// Has the processor find the pages that a block lies on.
+    pub fn prefetch(&self, place: Place) {
+        let room = self.room(place);
+        room.first().into_iter().chain(room.last()).for_each(prefetch);
     }
 
     /// Stores each block, and gives a place to those without one. Returns `None` once there is none.
@@ -87,12 +94,17 @@ impl Heap {
         blocks.try_for_each(|(place, block)| {
             *place = place.or_else(|| self.take());
             // SAFETY: no two blocks share a place, and `self` is borrowed until the fence drops.
-            place.map(|place| unsafe { copy_past_cache(block, self.room(place)) })
+            place.map(|place| unsafe { copy_past_cache(block, self.room_mut(place)) })
         })
     }
 
-    fn room(&mut self, place: Place) -> &mut [u8] {
-        let slab = self.slabs[place.slab()].as_mut().expect("a slab lasts while it has a block");
+    fn room(&self, place: Place) -> &[u8] {
+        let slab = self.slabs[place.slab()].as_ref().expect(SLAB_LASTS);
+        &slab.bytes[usize::from(place.index()) * self.stride..][..self.stride]
+    }
+
+    fn room_mut(&mut self, place: Place) -> &mut [u8] {
+        let slab = self.slabs[place.slab()].as_mut().expect(SLAB_LASTS);
         &mut slab.bytes[usize::from(place.index()) * self.stride..][..self.stride]
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::heap::{Heap, Place};
+use super::streaming::prefetch;
 use super::{
     CacheEpoch, Claim, Claims, Error, Extent, Fault, Grant, Identity, Lba, Settings, Store,
 };
@@ -11,6 +12,8 @@ use crate::throttle::Throttle;
 
 /// The blocks of one page of the index.
 const LEAF: u64 = 1024;
+/// The most blocks that are fetched ahead at once.
+const FORESIGHT: usize = 64;
 
 pub(crate) struct MemoryStore {
     identity: Identity,
@@ -45,6 +48,19 @@ impl MemoryStore {
             claims: Claims::new(),
             throttle: Throttle::default(),
         })
+    }
+
+    /// Prepares for commands that start at `firsts`, which may be any addresses. Finding a block
+    /// misses the cache twice, and this way the commands' misses overlap.
+    pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
+        let mut entries = [&None; FORESIGHT];
+        for (entry, Lba(first)) in entries.iter_mut().zip(firsts) {
+            if let Some(leaf) = self.leaves.get(&(first / LEAF)) {
+                *entry = &leaf[(first % LEAF) as usize];
+                prefetch(*entry);
+            }
+        }
+        entries.into_iter().flatten().for_each(|&place| self.heap.prefetch(place));
     }
 
     fn write_one(&mut self, first: Lba, bytes: &[u8]) -> Option<()> {
@@ -157,6 +173,7 @@ mod tests {
                 model[bytes].copy_from_slice(&unwritten.repeat(end - start));
                 store.deallocate(first..Lba(end as u64)).unwrap();
             }
+            store.foresee((0..100).map(|_| Lba(rng.u64(..) >> rng.u32(..64))));
             let from = rng.usize(..BLOCKS);
             let written = (from..BLOCKS).find(|at| model[at * 528..][..528] != unwritten);
             let found = store.first_written(Lba(from as u64)..Lba(BLOCKS as u64));

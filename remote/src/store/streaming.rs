@@ -1,10 +1,19 @@
-//! Copies that do not first fetch what they overwrite. That halves their time, and keeps the blocks
-//! that are in flight in the cache.
+//! Steers the processor's cache. A copy that does not first fetch what it overwrites takes half the
+//! time, and keeps the blocks that are in flight in the cache.
 
 #[cfg(target_arch = "x86_64")]
 use std::{arch::x86_64::*, mem::transmute};
 
 pub(super) const LINE: usize = 64;
+
+/// Starts to bring `value` into the cache, where the processor can be asked to.
+pub(super) fn prefetch<T>(_value: &T) {
+    // SAFETY: every x86-64 has SSE, and the instruction changes nothing.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(_value).cast());
+    }
+}
 
 /// Dropping it waits for this thread's copies to reach memory, so many should share one.
 pub(super) struct Fence;

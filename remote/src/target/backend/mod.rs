@@ -12,7 +12,7 @@ use super::execute::execute;
 use super::operation::{Operation, Outcome};
 use super::subsystem::Reply;
 use crate::poller::Waker;
-use crate::store::{CacheEpoch, Identity, MemoryStore, Store};
+use crate::store::{CacheEpoch, Identity, Lba, MemoryStore, Store};
 
 enum Place {
     Inline(MemoryStore),
@@ -70,6 +70,13 @@ impl Backend {
             Place::Thread(thread) => thread.has_room(),
             #[cfg(any(test, feature = "simulation"))]
             Place::Stepped(_, batch) => !batch.is_full(),
+        }
+    }
+
+    /// Takes a hint of where the next operations start. A batch needs none.
+    pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
+        if let Place::Inline(store) = &self.place {
+            store.foresee(firsts);
         }
     }
 

@@ -192,6 +192,8 @@ impl Session {
 
     /// Hands out buffers, and gives the subsystem the tCMDs that are whole.
     pub fn work(&mut self, subsystem: &mut Subsystem, now: Instant) {
+        let waiting = self.ready.iter().chain(&self.unbuffered);
+        subsystem.foresee(waiting.map(|&tag| self.tcmds[tag].description.request.slba));
         loop {
             self.lend_buffers();
             let Some(tag) = subsystem.has_room().then(|| self.ready.pop_front()).flatten() else {

@@ -15,7 +15,7 @@ use super::backend::{Backend, Ticket};
 use super::controller::{Controller, ControllerId, Host};
 use super::logs::Logs;
 use super::operation::{Action, Operation, Outcome};
-use crate::store::{CacheEpoch, Caller, Identity};
+use crate::store::{CacheEpoch, Caller, Identity, Lba};
 use crate::throttle::Throttle;
 
 /// A transport's name for one of its queues. It is never used twice.
@@ -229,6 +229,11 @@ impl Subsystem {
             let opcode = nvm::Opcode(command.opcode);
             tracing::error!("{opcode:?} of LBA {lba} failed its PI check: {status:?}");
         }
+    }
+
+    /// Takes a hint of the next commands' first LBAs, which need not have been checked.
+    pub fn foresee(&self, firsts: impl Iterator<Item = u64>) {
+        self.backend.foresee(firsts.map(Lba));
     }
 
     /// Starts the commands that are waiting for a batch to fill. Call it before sleeping.

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::ADMIN_DATA;
 use super::buffer::Buffer;
-use super::framing::{Fatal, Frame, MAX_DATA, frame};
+use super::framing::{Fatal, Frame, MAX_DATA, frame, glimpse};
 use super::gate::Gate;
 use super::outbox::Outbox;
 use super::services::{Bound, Services};
@@ -270,6 +270,7 @@ impl Connection {
         services: &mut Services<'_>,
         now: Instant,
     ) -> Result<Wait, Complaint> {
+        services.foresee(glimpse(self.inbox.filled()).map(|command| command.slba()));
         loop {
             if self.ended {
                 return Ok(Wait::Ended);

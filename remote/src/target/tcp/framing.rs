@@ -3,6 +3,7 @@
 use std::mem::offset_of;
 use std::ops::Range;
 
+use vhost_nvme_spec::Command;
 use zerocopy::FromBytes;
 
 use crate::tcp::digests::{DIGEST, Digests, digest};
@@ -43,6 +44,15 @@ impl Frame {
         let given = &pdu[self.data.end..self.length];
         given.is_empty() || given == digest(&pdu[self.data.clone()])
     }
+}
+
+/// The commands of the whole capsules at the start of `bytes`. Unchecked, they are only a hint.
+pub(super) fn glimpse(mut bytes: &[u8]) -> impl Iterator<Item = Command> {
+    std::iter::from_fn(move || {
+        let (CommandCapsule { header, command }, _) = FromBytes::read_from_prefix(bytes).ok()?;
+        bytes = bytes.get(size_of::<CommandCapsule>().max(header.plen as usize)..)?;
+        (header.kind == Kind::CAPSULE_CMD).then_some(command)
+    })
 }
 
 /// Checks the header at the start of `bytes`, as far as it has arrived. Returns its frame once

@@ -36,6 +36,12 @@ impl<'a> Services<'a> {
         self.subsystem.as_ref().is_none_or(|subsystem| subsystem.has_room())
     }
 
+    pub fn foresee(&self, firsts: impl Iterator<Item = u64>) {
+        if let Some(subsystem) = &self.subsystem {
+            subsystem.foresee(firsts);
+        }
+    }
+
     /// Takes a queue's command. A Connect that succeeds is [`Progress::Done`], and sets `bound`.
     pub fn submit(
         &mut self,
