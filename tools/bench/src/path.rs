@@ -28,18 +28,24 @@ pub struct Rig {
 
 impl Rig {
     pub fn start(disk: Disk, flags: &str, doorbells: Doorbells, cores: &Cores) -> Self {
-        Self::start_sized(disk, (BYTES as u64, flags), doorbells, cores)
+        Self::start_spread(
+            disk,
+            (BYTES as u64, &format!("--size {BYTES} {flags}")),
+            doorbells,
+            cores,
+        )
     }
 
-    pub fn start_sized(
+    /// Spreads the data over the volume's first `span` bytes.
+    pub fn start_spread(
         mut disk: Disk,
-        (size, flags): (u64, &str),
+        (span, flags): (u64, &str),
         doorbells: Doorbells,
         cores: &Cores,
     ) -> Self {
-        cores.serving(|| disk.start(&format!("--size {size} {flags}")));
+        cores.serving(|| disk.start(flags));
         let mut driver = Driver::connect_with(&disk.socket(), doorbells);
-        Self { contents: Contents::write(&mut driver, size), disk, driver }
+        Self { contents: Contents::write(&mut driver, span), disk, driver }
     }
 
     /// Returns the IOPS, and gives `latency` each command's.

@@ -11,34 +11,29 @@ use crate::workload::PERIOD;
 
 const GIB: u64 = 1 << 30;
 
+fn start(plan: &Plan, span: u64, flags: &str) -> Rig {
+    Rig::start_spread(Disk::new(Transport::Tcp), (span, flags), Doorbells::Shadow, &plan.cores)
+}
+
 fn sizes(plan: &Plan) {
-    let mut rigs = [GIB << 16, GIB].map(|size| {
-        Rig::start_sized(
-            Disk::new(Transport::Tcp),
-            (size, "--memory"),
-            Doorbells::Shadow,
-            &plan.cores,
-        )
-    });
+    let mut rigs =
+        [GIB << 16, GIB].map(|size| start(plan, size, &format!("--size {size} --memory")));
     let rate = |side: usize, load: &_| rigs[side].measure(load, plan.length, None, drop);
     Contest::hold(plan, &["64 TiB", "1 GiB"], rate).print("The same data, spread over a volume");
     rigs.into_iter().for_each(Rig::verify);
 }
 
+/// Commands for one target share packets, and those for different ones cannot. The side with two
+/// busy targets tells that cost from the cost of having many.
 fn targets(plan: &Plan) {
-    let start =
-        |count| Vec::from_iter((0..count).map(|_| Target::start(Transport::Tcp, "--capacity 64G")));
-    let targets = plan.cores.serving(|| [64, 2].map(start));
-    let mut rigs = targets.each_ref().map(|targets| {
+    let target = |_| Target::start(Transport::Tcp, "--capacity 64G");
+    let [many, few] = plan.cores.serving(|| [64, 2].map(|it| Vec::from_iter((0..it).map(target))));
+    let mut rigs = [(&many, 2), (&many, 64), (&few, 2)].map(|(targets, group)| {
         let flags = Vec::from_iter(targets.iter().map(Target::flag)).join(" ");
-        Rig::start_sized(
-            Disk::new(Transport::Tcp),
-            (64 * GIB, &flags),
-            Doorbells::Shadow,
-            &plan.cores,
-        )
+        start(plan, GIB, &format!("--size 64G --stripe-group {group} {flags}"))
     });
-    let contest = Contest::hold(plan, &["64 targets", "2 targets"], |side, load| {
+    let sides = ["64 targets, 2 busy", "64 targets, all busy", "2 targets"];
+    let contest = Contest::hold(plan, &sides, |side, load| {
         let (before, mut count) = (usage::processor_time(rigs[side].disk.daemon()), 0u32);
         rigs[side].measure(load, plan.length, None, |_| count += 1);
         f64::from(count) / (usage::processor_time(rigs[side].disk.daemon()) - before)

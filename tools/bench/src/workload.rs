@@ -48,7 +48,7 @@ fn spacing(size: u64) -> u64 {
 }
 
 impl Contents {
-    /// Writes them to a volume of `size` bytes.
+    /// Writes them to a volume's first `size` bytes.
     pub fn write(driver: &mut Driver, size: u64) -> Self {
         let contents = Self { data: pattern(1, PERIOD), spacing: spacing(size) };
         contents.periods().for_each(|lba| driver.write(lba, &contents.data));
