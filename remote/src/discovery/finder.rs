@@ -404,5 +404,10 @@ impl Drop for Finder {
         let mut state = lock(&self.shared.state);
         state.stopped = true;
         state.sources.clear();
+        drop(state);
+        // The process may end before the thread that has just learned something has saved it.
+        if let Err(error) = self.shared.save() {
+            tracing::warn!("{error}");
+        }
     }
 }
