@@ -231,6 +231,22 @@ fn zoning_is_off_in_an_open_controller() {
 }
 
 #[test]
+fn scripts_get_the_members_in_the_form_that_commands_take() {
+    let central = Central::start("");
+    central.zone("alias hosts --host nqn.a; add g z --alias hosts; activate g");
+    let listed: serde_json::Value = serde_json::from_str(&central.zone("list --json")).unwrap();
+    let zones = |member| serde_json::json!([{ "name": "z", "members": [member] }]);
+    let expected = serde_json::json!({
+        "aliases": [{ "name": "hosts", "members": ["host nqn.a"] }],
+        "configured": [{ "name": "g", "zones": zones("alias hosts") }],
+        "active": [
+            { "name": "g", "originator": central.nqn, "generation": 1, "zones": zones("host nqn.a") }
+        ],
+    });
+    assert_eq!(listed, expected);
+}
+
+#[test]
 fn the_command_line_names_each_mistake() {
     let central = Central::start("");
     central.zone(

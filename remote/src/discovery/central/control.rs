@@ -133,7 +133,7 @@ fn carry_out(controller: &mut Controller, request: Request) -> Result<String, Er
     };
     match request {
         Request::Edit(edit) => controller.edit(edit).and(Ok(note.into())),
-        Request::Zones { json: true } => Ok(format!("{:#}\n", json!(controller.zones))),
+        Request::Zones { json: true } => Ok(format!("{:#}\n", controller.zones.to_json())),
         Request::Zones { json: false } => Ok(format!("{}{note}", controller.zones)),
         Request::Registrations { json } => Ok(list(&controller.registry, json)),
         Request::Forget(id) => {

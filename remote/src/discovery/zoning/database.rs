@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::group::{Group, GroupName, MAX_GROUP, Zone};
 use super::member::{self, Kind, Member};
@@ -220,6 +221,34 @@ impl Database {
 
     pub(super) fn deactivate(&mut self, id: &GroupName) {
         self.active.retain(|active| active.group.id != *id);
+    }
+}
+
+impl Database {
+    /// What scripts are given. It stays as it is if the stored form changes.
+    pub(in crate::discovery) fn to_json(&self) -> Value {
+        let named = |name: &str, members: &[Member]| json!({ "name": name, "members": Vec::from_iter(members.iter().map(Member::to_string)) });
+        let list =
+            |zones: &[Zone]| Vec::from_iter(zones.iter().map(|it| named(&it.name, &it.members)));
+        let aliases = self.aliases.iter().map(|(name, members)| named(name, members));
+        let configured = self
+            .configured
+            .iter()
+            .map(|(name, zones)| json!({ "name": name, "zones": list(zones) }));
+        let active =
+            self.active.iter().map(|Active { generation, group: Group { id, zones }, .. }| {
+                json!({
+                    "name": id.name,
+                    "originator": id.originator,
+                    "generation": generation,
+                    "zones": list(zones),
+                })
+            });
+        json!({
+            "aliases": Value::from_iter(aliases),
+            "configured": Value::from_iter(configured),
+            "active": Value::from_iter(active),
+        })
     }
 }
 
