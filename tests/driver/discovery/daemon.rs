@@ -44,7 +44,7 @@ fn a_target_moves_under_load(transport: Transport) {
     let (central, mut target, disk) = discovered(transport);
     let mut driver = disk.connect();
     let mut load = Load::new(&driver, 1, 8);
-    for (host, way) in [("127.0.0.2", ""), ("127.0.0.3", "--pull --discovery 127.0.0.3:0")] {
+    for (host, way) in [("127.0.0.2", ""), ("127.0.0.3", "--pull --discovery-listen 127.0.0.3:0")] {
         load.run(&mut driver, 300);
         move_to(&mut target, host, &central, way);
     }

@@ -15,8 +15,7 @@ use super::{
 
 #[test]
 fn a_target_lists_its_ports_and_shows_falcon_only_in_extended_entries() {
-    let flags =
-        "--capacity 1G --nqn nqn.a --tcp 127.0.0.1:0 --tcp 127.0.0.2:0 --discovery 127.0.0.1:0";
+    let flags = "--capacity 1G --nqn nqn.a --tcp 127.0.0.1:0 --tcp 127.0.0.2:0 --discovery-listen 127.0.0.1:0";
     let target = Target::start(Transport::Falcon, &format!("{flags} --allow-host nqn.host"));
     let ports: Vec<_> = target.urls()[1].split('/').nth(2).unwrap().split(',').collect();
     let own = target.urls()[2].strip_prefix("discovery=").unwrap();

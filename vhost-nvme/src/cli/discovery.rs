@@ -27,7 +27,7 @@ pub(super) struct AnnounceFlags {
     pull: bool,
     /// Answer discovery here too, besides on each --tcp
     #[arg(long, value_name = "ADDR", value_parser = address)]
-    discovery: Option<SocketAddr>,
+    discovery_listen: Option<SocketAddr>,
     /// The address by which hosts reach this target [default: those that it listens on]
     #[arg(long, value_name = "IP")]
     advertise: Option<IpAddr>,
@@ -38,8 +38,8 @@ pub(super) struct AnnounceFlags {
 
 impl AnnounceFlags {
     pub(super) fn into_announcement(self) -> Announcement {
-        let Self { register, pull, discovery, advertise, mdns } = self;
-        Announcement { listen: discovery, advertise, register, pull, mdns }
+        let Self { register, pull, discovery_listen, advertise, mdns } = self;
+        Announcement { listen: discovery_listen, advertise, register, pull, mdns }
     }
 }
 

@@ -164,7 +164,9 @@ impl Direct {
     ) -> Result<(), String> {
         let &Announcement { advertise, ref register, pull, mdns, .. } = announcement;
         if listeners.is_empty() && (pull || mdns) {
-            return Err("--pull and --mdns need an NVMe/TCP port; add --discovery ADDR".into());
+            return Err(
+                "--pull and --mdns need an NVMe/TCP port; add --discovery-listen ADDR".into()
+            );
         }
         let first = listeners.first().copied();
         listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
