@@ -39,7 +39,7 @@ pub(super) struct Up {
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
     /// What the guest sees
-    #[arg(long, default_value = "nvme")]
+    #[arg(long, value_name = "KIND", default_value = "nvme")]
     device: DeviceKind,
     /// Where the VMM connects [default: DIR/nvme.sock, or DIR/blk.sock]
     #[arg(long, value_name = "PATH")]

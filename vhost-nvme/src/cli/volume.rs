@@ -49,7 +49,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "NAME")]
         to: Option<String>,
         /// What the guest sees, if the device is new [default: nvme]
-        #[arg(long)]
+        #[arg(long, value_name = "KIND")]
         device: Option<DeviceKind>,
         /// Where the VMM connects, if the device is new [default: DIR/NAME.sock]
         #[arg(long, value_name = "PATH")]
