@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use vhost_nvme_tests::discovery::{HOSTS, Host, SUBSYSTEMS, host_entry, subsystem};
-use vhost_nvme_tests::harness::Central;
+use vhost_nvme_tests::harness::{Central, workspace};
 
 use super::array;
 
@@ -35,6 +35,24 @@ fn registrations_and_zones_outlast_a_kill_and_can_be_changed_meanwhile() {
     central.spawn("discovery forget nqn.array-a").success();
     central.restart("");
     assert_eq!(Host::connect(&central.address, "nqn.host").log(SUBSYSTEMS, 0).names(), ["nqn.b"]);
+}
+
+/// The fixture is what users have stored. It must never be made again.
+#[test]
+fn a_directory_of_version_1_opens() {
+    let mut central = Central::start("");
+    central.kill();
+    for file in fs::read_dir(workspace().join("tests/fixtures/discovery-1")).unwrap().flatten() {
+        fs::copy(file.path(), central.dir().join(file.file_name())).unwrap();
+    }
+    central.restart("");
+    assert_eq!(central.nqn, "nqn.2014-08.org.nvmexpress:uuid:fe168f8d-759b-4927-830c-6fad1e5a3c14");
+    let seen_by = |host| Host::connect(&central.address, host).log(SUBSYSTEMS, 0);
+    assert_eq!(seen_by("nqn.a").names(), ["nqn.2026-12.org.example:one"]);
+    assert!(seen_by("nqn.b").entries.is_empty());
+    let listed = central.zone("activate g; list");
+    assert!(listed.contains("generation 2"), "{listed}");
+    assert_eq!(listed.matches("host ip=192.0.2.9,protocol=udp\n").count(), 2, "{listed}");
 }
 
 #[test]
