@@ -1,7 +1,7 @@
 //! Protection information (PI): the eight bytes that guard a block (NVMe 1.4 section 8.3).
 
 #[cfg(target_arch = "x86_64")]
-mod gfni;
+mod x86;
 
 use std::fmt;
 
@@ -11,7 +11,7 @@ use crc_fast::CrcAlgorithm;
 #[must_use]
 pub fn crc16(bytes: &[u8]) -> u16 {
     #[cfg(target_arch = "x86_64")]
-    if let Some(crc) = gfni::crc16(bytes) {
+    if let Some(crc) = x86::crc16(bytes) {
         return crc;
     }
     crc_fast::checksum(CrcAlgorithm::Crc16T10Dif, bytes) as u16

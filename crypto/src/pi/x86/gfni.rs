@@ -9,19 +9,10 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-/// T10-DIF's polynomial, less its `x^16`.
-const POLYNOMIAL: u16 = 0x8bb7;
-const SECTOR: usize = 512;
+use super::{SECTOR, Sector, reduce, times_x_to};
+
 /// The registers in half a sector.
 const HALF: usize = 4;
-
-const fn times_x_to(mut value: u16, power: usize) -> u16 {
-    let mut done = 0;
-    while done < power {
-        (value, done) = ((value << 1) ^ ((value >> 15) * POLYNOMIAL), done + 1);
-    }
-    value
-}
 
 /// A remainder as `a·x^2048 + b`, with `a` in the high byte.
 const fn in_lane_form(value: u16) -> u16 {
@@ -64,32 +55,20 @@ static GATHER: [[[[u64; 8]; 2]; 2]; HALF] = {
     all
 };
 
-/// `x^80` over the polynomial, less its `x^64`.
-const RECIPROCAL: u64 = {
-    let (mut quotient, mut power) = (0, 16);
-    while power < 80 {
-        (quotient, power) = (quotient << 1 | (times_x_to(1, power) >> 15) as u64, power + 1);
-    }
-    quotient
-};
-
-/// The CRC, if this processor has the instructions and `bytes` is sectors and at most one word.
 #[inline]
-pub(super) fn crc16(bytes: &[u8]) -> Option<u16> {
-    let suits = bytes.len() >= SECTOR && matches!(bytes.len() % SECTOR, 0 | 8);
+pub(super) fn crc16(sectors: &[Sector]) -> Option<u16> {
     let is_there = is_x86_feature_detected!("gfni")
         && is_x86_feature_detected!("avx512f")
         && is_x86_feature_detected!("pclmulqdq");
     // SAFETY: the processor has what the function enables.
-    (suits && is_there).then(|| unsafe { run(bytes) })
+    is_there.then(|| unsafe { run(sectors) })
 }
 
 #[target_feature(enable = "gfni,avx512f,pclmulqdq")]
-fn run(bytes: &[u8]) -> u16 {
-    let (sectors, words) = bytes.as_chunks::<SECTOR>();
-    let load = |sector: &[u8; SECTOR]| {
+fn run(sectors: &[Sector]) -> u16 {
+    let load = |sector: &Sector| {
         // SAFETY: both have 512 bytes, of which any value is valid.
-        let [a, b] = unsafe { transmute::<[u8; SECTOR], [[__m512i; HALF]; 2]>(*sector) };
+        let [a, b] = unsafe { transmute::<Sector, [[__m512i; HALF]; 2]>(*sector) };
         [[a[0], b[0]], [a[1], b[1]], [a[2], b[2]], [a[3], b[3]]]
     };
     let splat =
@@ -109,11 +88,7 @@ fn run(bytes: &[u8]) -> u16 {
     }
     let [high, low] = total;
     let (high, low) = (sum(high).swap_bytes(), sum(low).swap_bytes());
-    let mut crc = reduce(high >> 8 ^ low >> 16) ^ (high << 8 ^ low) as u16;
-    for word in words.as_chunks().0 {
-        crc = reduce(u64::from(crc) << 48 ^ u64::from_be_bytes(*word));
-    }
-    crc
+    reduce(high >> 8 ^ low >> 16) ^ (high << 8 ^ low) as u16
 }
 
 #[inline]
@@ -135,14 +110,4 @@ fn sum(words: __m512i) -> u64 {
         _mm256_xor_si256(_mm512_castsi512_si256(words), _mm512_extracti64x4_epi64::<1>(words));
     let two = _mm_xor_si128(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
     (_mm_cvtsi128_si64(two) ^ _mm_extract_epi64::<1>(two)) as u64
-}
-
-/// The remainder of `word·x^16`, by Barrett's method.
-#[inline]
-#[target_feature(enable = "pclmulqdq")]
-fn reduce(word: u64) -> u16 {
-    let (word, constants) =
-        (_mm_set1_epi64x(word as i64), _mm_set_epi64x(POLYNOMIAL.into(), RECIPROCAL as i64));
-    let quotient = _mm_xor_si128(_mm_clmulepi64_si128::<0x00>(word, constants), word);
-    _mm_cvtsi128_si32(_mm_clmulepi64_si128::<0x11>(quotient, constants)) as u16
 }
