@@ -28,27 +28,41 @@ impl Drop for Fence {
     }
 }
 
-/// Copies `block`, a multiple of 16 bytes, to the start of `room`, which is whole aligned lines.
+/// Copies `block` to the start of `room`, which is whole aligned lines.
 ///
 /// # Safety
 ///
 /// This thread drops a [`Fence`] before anything else uses `room`.
 #[cfg(target_arch = "x86_64")]
 pub(super) unsafe fn copy_past_cache(block: &[u8], room: &mut [u8]) {
-    assert!(room.as_ptr().cast::<__m512i>().is_aligned() && block.len().is_multiple_of(16));
-    let wide = if is_x86_feature_detected!("avx512f") { block.len() / LINE * LINE } else { 0 };
-    let (lines, rest) = room.split_at_mut(wide);
-    if wide > 0 {
-        // SAFETY: the processor has AVX-512, `lines` is aligned, and the caller fences.
-        unsafe { copy_lines(block, lines) };
-    }
+    assert!(room.as_ptr().cast::<__m512i>().is_aligned());
+    let ((lines, rest), room) = (block.as_chunks::<LINE>(), room.as_chunks_mut::<LINE>().0);
     // A line that is written in part would have to be fetched.
-    let pieces = block[wide..].as_chunks::<16>().0.iter().chain(std::iter::repeat(&[0; 16]));
-    for (place, piece) in rest.as_chunks_mut::<16>().0.iter_mut().zip(pieces) {
-        // SAFETY: every x86-64 has SSE2, `place` is aligned, any 16 bytes are a register, and the
-        // caller fences.
-        unsafe {
-            _mm_stream_si128(place.as_mut_ptr().cast(), transmute::<[u8; 16], __m128i>(*piece));
+    let mut last = [0; LINE];
+    last[..rest.len()].copy_from_slice(rest);
+    let (whole, after) = room.split_at_mut(lines.len());
+    // SAFETY: `room` is aligned, the caller fences, and AVX-512 is used only where it is present.
+    unsafe {
+        match is_x86_feature_detected!("avx512f") {
+            true => copy_lines_512(lines, whole),
+            false => copy_lines_128(lines, whole),
+        }
+        copy_lines_128(&[last], after);
+    }
+}
+
+/// # Safety
+///
+/// As for [`copy_past_cache`], and `room` is aligned to a line.
+#[cfg(target_arch = "x86_64")]
+unsafe fn copy_lines_128(lines: &[[u8; LINE]], room: &mut [[u8; LINE]]) {
+    for (place, line) in room.iter_mut().zip(lines) {
+        for (place, piece) in place.as_chunks_mut::<16>().0.iter_mut().zip(line.as_chunks().0) {
+            // SAFETY: every x86-64 has SSE2, any 16 bytes are a register, and the caller vouches
+            // for the rest.
+            unsafe {
+                _mm_stream_si128(place.as_mut_ptr().cast(), transmute::<[u8; 16], __m128i>(*piece));
+            }
         }
     }
 }
@@ -58,8 +72,8 @@ pub(super) unsafe fn copy_past_cache(block: &[u8], room: &mut [u8]) {
 /// As for [`copy_past_cache`], and `room` is aligned to a line.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f")]
-unsafe fn copy_lines(block: &[u8], room: &mut [u8]) {
-    for (place, line) in room.as_chunks_mut::<LINE>().0.iter_mut().zip(block.as_chunks().0) {
+unsafe fn copy_lines_512(lines: &[[u8; LINE]], room: &mut [[u8; LINE]]) {
+    for (place, line) in room.iter_mut().zip(lines) {
         // SAFETY: any 64 bytes are a register, and the caller vouches for the rest.
         unsafe {
             _mm512_stream_si512(place.as_mut_ptr().cast(), transmute::<[u8; LINE], __m512i>(*line));
