@@ -1,34 +1,36 @@
 //! Neither device allocates for each command. glibc's `libmemusage` does the counting.
 
+use std::fs::File;
 use std::path::Path;
 use std::process::Command;
+use std::{io, thread};
 
+use rustix::fs::{CWD, Mode, mkfifoat};
 use vhost_nvme_tests::harness::{Process, binary};
 
 use crate::vmm::Vmm;
 
-/// How often a daemon calls the allocator in all, if it is given `rounds` of `work`.
+/// The bytes that the library traces for each call of `malloc`, `free` and their kin.
+const RECORD: u64 = 24;
+
+/// How often a daemon's two processes call the allocator, if it is given `rounds` of `work`.
 fn allocations(flags: &str, rounds: u64, work: fn(&Path, u64)) -> u64 {
     let dir = tempfile::tempdir().unwrap();
-    let socket = dir.path().join("socket");
+    let [home, socket, trace] = ["home", "socket", "trace"].map(|name| dir.path().join(name));
+    mkfifoat(CWD, &trace, Mode::RWXU).unwrap();
     let mut command = Command::new(binary());
-    command.env("LD_PRELOAD", "libmemusage.so").args(["up", "--size", "64M"]);
-    command
-        .args(flags.split_whitespace())
-        .arg("--dir")
-        .arg(dir.path())
-        .arg("--socket")
-        .arg(&socket);
+    command.env("LD_PRELOAD", "libmemusage.so").env("MEMUSAGE_OUTPUT", &trace);
+    command.env("MEMUSAGE_BUFFER_SIZE", "16").env("MEMUSAGE_NO_TIMER", "1");
+    command.args(["up", "--size", "64M"]).args(flags.split_whitespace());
+    command.arg("--dir").arg(home).arg("--socket").arg(&socket);
+    let traced = thread::spawn(|| io::copy(&mut File::open(trace)?, &mut io::sink()));
     let mut daemon = Process::spawn(&mut command);
     daemon.ready();
+    assert!(!daemon.log().contains("LD_PRELOAD"), "{}", daemon.log());
     work(&socket, rounds);
-    // Each row of the report is a coloured name, a bar, and the number of calls.
-    let report = daemon.stop();
-    let rows = report.lines().filter_map(|line| line.split_once("alloc|\x1b[0m"));
-    let calls: Vec<u64> =
-        rows.map(|(_, row)| row.split_whitespace().next().unwrap().parse().unwrap()).collect();
-    assert_eq!(calls.len(), 6, "malloc, realloc and calloc of both processes in {report}");
-    calls.iter().sum()
+    // It is killed, since the library aborts if a thread frees anything during its report at exit.
+    drop(daemon);
+    traced.join().unwrap().unwrap() / RECORD
 }
 
 fn nvme(socket: &Path, rounds: u64) {
@@ -53,8 +55,9 @@ fn two_thousand_more_commands_allocate_almost_nothing_more() {
         for flags in ["--transport falcon", "--transport tcp", "--memory"] {
             let flags = format!("--device {device} {flags}");
             let [few, many] = [200, 1200].map(|rounds| allocations(&flags, rounds, work));
-            // Timers, such as the keep-alives, account for some.
-            assert!(many < few + 400, "{flags}: {few} allocations, then {many}");
+            assert!(few > 5000, "{flags}: starting the worker takes more than {few} calls");
+            // Timers, such as the keep-alives, account for some. An allocation is two calls.
+            assert!(many < few + 800, "{flags}: {few} calls, then {many}");
         }
     }
 }

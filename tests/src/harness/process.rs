@@ -102,9 +102,9 @@ impl Process {
     /// Sends SIGTERM, requires a clean exit, and returns the whole log.
     pub fn stop(mut self) -> String {
         self.signal(Signal::TERM);
-        let status = self.status();
-        assert!(status.success(), "{status}");
-        self.log()
+        let (status, log) = (self.status(), self.log());
+        assert!(status.success(), "{status} after {log}");
+        log
     }
 
     /// A daemon's worker, if it has one now.
