@@ -2,7 +2,7 @@
 
 use vhost_nvme_fuzz_kit::Harness;
 
-use crate::{discovery, falcon, store, target, tcp};
+use crate::{discovery, falcon, target, tcp};
 
 /// Each harness, with the target that it belongs to.
 pub const HARNESSES: &[(&str, Harness)] = &[
@@ -16,7 +16,7 @@ pub const HARNESSES: &[(&str, Harness)] = &[
     ("falcon", target::fuzz::ENGINES),
     ("falcon", target::fuzz::MANAGER),
     ("falcon", falcon::fuzz::HEADERS),
-    ("files", store::fuzz::FILES),
+    ("files", vhost_nvme_store::testing::fuzz::FILES),
     ("files", discovery::fuzz::STATE),
     ("files", discovery::fuzz::MEMBERS),
     ("files", tcp::fuzz::KEYS),

@@ -1,4 +1,4 @@
-//! Remote storage: the initiator's links to targets, and the target with its store.
+//! Remote storage: the initiator's links to targets, and the target.
 //!
 //! Nothing here knows of a guest.
 
@@ -9,14 +9,13 @@ pub mod falcon;
 #[doc(hidden)]
 pub mod fuzz;
 pub mod initiator;
-pub mod poller;
 #[cfg(any(test, feature = "simulation"))]
 #[doc(hidden)]
 pub mod simulation;
-mod store;
 pub mod target;
 pub mod tcp;
-pub mod throttle;
+
+pub use vhost_nvme_sys::{poller, throttle};
 
 /// Locks what no panic can leave half changed.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

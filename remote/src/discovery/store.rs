@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::registry::{Change, Holder, Registry};
 use super::zoning::Database;
 use super::{Error, files};
-use crate::store::create_dir;
+use vhost_nvme_store::create_dir;
 
 pub(super) const IDENTITY: &str = "controller.json";
 const JOURNAL: &str = "registrations";

@@ -10,6 +10,9 @@ pub(crate) mod port;
 use std::time::Instant;
 
 use fastrand::Rng;
+use vhost_nvme_crypto::pi::{Pi, crc16};
+use vhost_nvme_store::Settings;
+use vhost_nvme_store::testing::{Damage, Spoiler, Storage};
 
 use self::line::{Line, Terms};
 use self::network::{Destination, Fabric, Network};
@@ -18,7 +21,6 @@ use crate::falcon::nvme::{DEPTH, Layout};
 use crate::falcon::security::KEY_PACKETS;
 use crate::falcon::time::{self, earliest, micros};
 use crate::initiator::{Link, TargetLba};
-use crate::store::simulated::Storage;
 use crate::target::simulation::Target;
 use crate::tcp::host::simulation::TcpTerms;
 
@@ -66,8 +68,17 @@ pub struct Remote {
     origin: Instant,
     network: Network,
     storage: Storage,
+    damage: Damage,
+    skips_flush: bool,
     target: Target,
     line: Line,
+}
+
+/// Gives a block the outer PI that is right for its content at `lba`.
+fn reseal(block: &mut [u8], lba: u64) {
+    if let Some((covered, pi)) = block.split_last_chunk_mut() {
+        *pi = Pi { guard: crc16(covered), app_tag: lba as u16, ref_tag: lba as u32 }.to_bytes();
+    }
 }
 
 impl Remote {
@@ -82,13 +93,22 @@ impl Remote {
             tcp: plan.tcp.then(|| TcpTerms::random(&mut random)),
             fences: !plan.skips_fence,
         };
-        let storage = Storage::new(plan.block_size, plan.skips_flush, random.u64(..));
+        let settings = Settings {
+            capacity: Some(64 << 30),
+            block_size: Some(plan.block_size),
+            ..Settings::default()
+        };
+        let (storage, damage) = (Storage::new(settings, random.u64(..)), Damage::default());
+        let store = storage.open().expect("a new disk works");
+        let store = Box::new(Spoiler::new(store, damage.clone(), reseal, plan.skips_flush));
         let disk_latency = random.bool().then(|| micros(10) << random.u8(..10));
         Self {
             network: Network::new(fabric, random.fork()),
-            target: Target::new(storage.open().expect("a new disk works"), disk_latency),
+            target: Target::new(store, disk_latency),
             line: Line::new(0, terms, 0),
             storage,
+            damage,
+            skips_flush: plan.skips_flush,
             origin,
             random,
         }
@@ -137,19 +157,21 @@ impl Remote {
                 self.line.strand(now + patience, until, &mut self.target);
             }
             Mishap::Kill | Mishap::PowerCut => {
-                self.storage.die_after(self.random.u32(..12));
+                self.storage.die_after(self.random.u32(..24));
                 self.target.work_unheard();
-                let store = self.storage.recover(mishap == Mishap::PowerCut, &mut self.random);
-                self.target.restart(store);
+                self.target.restart(|| {
+                    let store = self.storage.recover(mishap == Mishap::PowerCut, &mut self.random);
+                    Box::new(Spoiler::new(store, self.damage.clone(), reseal, self.skips_flush))
+                });
             }
-            Mishap::Damage(lba) => self.storage.damage(lba.0, self.random.u64(..)),
+            Mishap::Damage(lba) => self.damage.add(lba.0, self.random.u64(..)),
         }
         self.target.wake(now);
     }
 
     /// Undoes every [`Mishap::Damage`].
     pub fn repair(&mut self) {
-        self.storage.repair();
+        self.damage.repair();
     }
 
     /// What has happened so far, by name.

@@ -12,7 +12,7 @@ use vhost_nvme_spec::registers::{
 use vhost_nvme_spec::{Command, Status};
 
 use super::subsystem::QueueToken;
-use crate::store::Caller;
+use vhost_nvme_store::Caller;
 
 /// The most entries in a queue.
 pub(super) const QUEUE_ENTRIES: u16 = 1024;

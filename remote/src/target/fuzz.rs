@@ -4,7 +4,7 @@ use super::backend::Backend;
 pub(crate) use super::falcon::fuzz::{ENGINES, MANAGER};
 use super::subsystem::Subsystem;
 pub(crate) use super::tcp::fuzz::CONNECTIONS;
-use crate::store::{MemoryStore, Settings};
+use vhost_nvme_store::{MemoryStore, Settings};
 
 pub(super) const NQN: &str = "nqn.disk";
 
@@ -12,5 +12,5 @@ pub(super) const NQN: &str = "nqn.disk";
 pub(super) fn subsystem() -> Subsystem {
     let (capacity, nqn) = (Some(4 << 30), Some(NQN.into()));
     let settings = Settings { capacity, block_size: Some(512), metadata: None, nqn };
-    Subsystem::new(Backend::inline(MemoryStore::new(&settings).unwrap()), Vec::new())
+    Subsystem::new(Backend::in_memory(MemoryStore::new(&settings).unwrap()), Vec::new())
 }

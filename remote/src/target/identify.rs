@@ -9,7 +9,7 @@ use super::controller::{ControllerId, EVENT_REQUESTS, KEEP_ALIVE_STEP, QUEUE_ENT
 use super::logs::{ERROR_ENTRIES, FIRMWARE};
 use super::operation::{MAX_TRANSFER, NSID};
 use crate::extension;
-use crate::store::{CacheEpoch, Geometry, Identity};
+use vhost_nvme_store::{CacheEpoch, Geometry, Identity};
 
 /// The most data in an I/O command's capsule: 256 KiB of 512-byte blocks, with their metadata.
 pub(super) const IN_CAPSULE: usize = 512 * 528;

@@ -6,14 +6,12 @@
 //!    commands. `falcon::server` and `falcon::session` do the same for packets.
 //! 2. `subsystem` knows hosts and their associations, but no transport. It leaves admin commands
 //!    to a `controller`.
-//! 3. `operation` parses and checks an I/O command, and `execute` carries it out on the store.
-//! 4. `backend` decides where that happens: in the event loop for RAM, and otherwise on a thread,
-//!    so that a slow disk delays no keep-alive.
+//! 3. `operation` parses and checks an I/O command, and `backend` gives it to the store. That runs in
+//!    the same event loop and never waits for the disk, so a slow disk delays no keep-alive.
 
 mod announce;
 mod backend;
 mod controller;
-mod execute;
 mod falcon;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
@@ -30,19 +28,20 @@ pub(crate) mod tcp;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
+use vhost_nvme_store::{self as store, DiskStore, MemoryStore, Settings};
+pub use vhost_nvme_store::{Loss, Report, Tuning, prepare_migration, reserve_rings};
 
 use self::backend::Backend;
 use self::subsystem::Subsystem;
 use crate::discovery::Direct;
 use crate::falcon::{Rejected, TargetCertificate};
 use crate::initiator::TargetUrl;
-use crate::poller::{Interest, Poller, Waker};
-use crate::store::{self, MemoryStore, Settings};
+use crate::poller::{Interest, Poller};
 use crate::tcp::Security;
 
 // The poller's tokens. Falcon's have the top bit set.
@@ -64,6 +63,18 @@ pub enum Storage {
     },
     /// In RAM, until the target closes.
     Memory,
+}
+
+impl Storage {
+    /// Reads all of a store that no target has open, blocks included. Without `repair` it changes
+    /// nothing. With it, the store can be opened afterwards, and only the report's losses remain.
+    pub fn check(&self, repair: bool) -> Result<Report, Error> {
+        Ok(match self {
+            Self::Files(dir) => store::check(dir, None, repair)?,
+            Self::Device { dir, device } => store::check(dir, Some(device), repair)?,
+            Self::Memory => Report::default(),
+        })
+    }
 }
 
 /// How to run a target. `None` means what is stored or, for a new store, the default.
@@ -113,7 +124,7 @@ pub enum Error {
     /// It cannot make itself known.
     #[error("{0}")]
     Announce(String),
-    /// The thread that runs the store has panicked.
+    /// It is never returned. It remains for the programs that name it.
     #[error("the target's store stopped unexpectedly; start the target again to recover it")]
     StoreStopped,
 }
@@ -124,8 +135,6 @@ pub enum Error {
 pub struct Target {
     poller: Arc<Poller>,
     timer: OwnedFd,
-    /// Readable when the store has finished something.
-    store: Option<Waker>,
     tcp: Option<tcp::Server>,
     falcon: Option<falcon::Server>,
     /// The transports take turns at the room that the store makes.
@@ -146,6 +155,11 @@ fn periodic_timer(period: Duration) -> io::Result<OwnedFd> {
 impl Target {
     /// Opens or creates the store, and starts to listen.
     pub fn open(config: Config) -> Result<Self, Error> {
+        Self::open_tuned(config, Tuning::default())
+    }
+
+    /// The same, with a choice of how a store on a disk runs.
+    pub fn open_tuned(config: Config, tuning: Tuning) -> Result<Self, Error> {
         let Config {
             storage,
             capacity,
@@ -160,17 +174,18 @@ impl Target {
         } = config;
         allowed_hosts.iter().try_for_each(|host| store::check_nqn(host))?;
         let settings = Settings { capacity, block_size, metadata, nqn };
-        let backend = match storage {
-            Storage::Files(dir) => Backend::threaded(store::open(&dir, None, &settings)?)?,
-            Storage::Device { dir, device } => {
-                Backend::threaded(store::open(&dir, Some(&device), &settings)?)?
-            }
-            Storage::Memory => Backend::inline(MemoryStore::new(&settings)?),
+        let on_disk = |dir: &Path, device: Option<&Path>| {
+            DiskStore::open(dir, device, &settings, tuning)
+                .map(|store| Backend::on_disk(Box::new(store)))
         };
-        let (poller, store) = (Arc::new(Poller::new()?), backend.waker());
+        let backend = match storage {
+            Storage::Files(dir) => on_disk(&dir, None)?,
+            Storage::Device { dir, device } => on_disk(&dir, Some(&device))?,
+            Storage::Memory => Backend::in_memory(MemoryStore::new(&settings)?),
+        };
+        let poller = Arc::new(Poller::new()?);
         let timer = periodic_timer(controller::KEEP_ALIVE_STEP)?;
         poller.add(&timer, TIMER, Interest::READ)?;
-        store.iter().try_for_each(|store| poller.add(store, STORE, Interest::READ))?;
         let closed = allowed_hosts.is_empty() && !open;
         let (nqn, uuid) = (&backend.identity.nqn, backend.identity.uuid);
         let direct = Direct::new(nqn, uuid, security, &allowed_hosts, closed);
@@ -179,8 +194,11 @@ impl Target {
         let listen = |(address, fleet)| falcon::Server::listen(address, fleet, poller.clone());
         let falcon = falcon.map(listen).transpose()?;
         let subsystem = Subsystem::new(backend, allowed_hosts);
+        for descriptor in subsystem.descriptors() {
+            poller.add(descriptor, STORE, Interest::READ)?;
+        }
         let mut target =
-            Self { poller, timer, store, tcp, falcon, falcon_first: false, subsystem, direct };
+            Self { poller, timer, tcp, falcon, falcon_first: false, subsystem, direct };
         target.list_ports(None)?;
         Ok(target)
     }
@@ -219,10 +237,15 @@ impl Target {
 
     /// Makes one pass of the event loop, sleeping for at most `timeout` and waiting for no disk.
     pub fn turn(&mut self, timeout: Duration) -> Result<(), Error> {
+        self.step(timeout).map(drop)
+    }
+
+    /// The same, and says whether it found anything to do.
+    pub fn step(&mut self, timeout: Duration) -> Result<bool, Error> {
         let ready = self.poller.wait(timeout)?;
         let is_due = self.falcon.as_mut().is_some_and(falcon::Server::take_due);
         if ready.tokens().is_empty() && !is_due {
-            return Ok(());
+            return Ok(false);
         }
         let now = Instant::now();
         // Sockets go first, so that a keep-alive that waited out a pause of ours still counts.
@@ -243,13 +266,17 @@ impl Target {
         if ready.tokens().contains(&STORE) {
             self.collect(now)?;
         }
-        self.falcon.iter_mut().try_for_each(|falcon| falcon.run(&mut self.subsystem, now))?;
-        while let Some(queue) = self.subsystem.take_ended() {
-            self.falcon.iter_mut().for_each(|falcon| falcon.end(queue, &mut self.subsystem));
-            self.tcp.iter_mut().for_each(|tcp| tcp.end(queue, &mut self.subsystem, now));
+        // What the store finishes lets the transports give it more.
+        loop {
+            self.falcon.iter_mut().try_for_each(|falcon| falcon.run(&mut self.subsystem, now))?;
+            while let Some(queue) = self.subsystem.take_ended() {
+                self.falcon.iter_mut().for_each(|falcon| falcon.end(queue, &mut self.subsystem));
+                self.tcp.iter_mut().for_each(|tcp| tcp.end(queue, &mut self.subsystem, now));
+            }
+            if !self.collect(now)? {
+                return Ok(true);
+            }
         }
-        self.subsystem.dispatch();
-        Ok(())
     }
 
     fn tick(&mut self, now: Instant) -> io::Result<()> {
@@ -261,18 +288,21 @@ impl Target {
         self.tcp.iter_mut().try_for_each(|tcp| tcp.tick(&mut self.subsystem, now))
     }
 
-    fn collect(&mut self, now: Instant) -> Result<(), Error> {
-        self.store.iter().for_each(Waker::clear);
-        self.subsystem.collect(|finished| {
+    /// Lets the store work. Says whether it has finished anything.
+    fn collect(&mut self, now: Instant) -> Result<bool, Error> {
+        let has_progressed = self.subsystem.collect(|finished| {
             self.falcon.iter_mut().for_each(|falcon| falcon.finish(&finished));
             self.tcp.iter_mut().for_each(|tcp| tcp.finish(&finished));
-        })?;
+        });
+        if !has_progressed {
+            return Ok(false);
+        }
         self.falcon_first ^= true;
         if let (Some(falcon), Some(_), true) = (&mut self.falcon, &self.tcp, self.falcon_first) {
             falcon.run(&mut self.subsystem, now)?;
         }
         self.tcp.iter_mut().for_each(|tcp| tcp.resume(&mut self.subsystem, now));
-        Ok(())
+        Ok(true)
     }
 
     /// Drops every connection, syncs the store and marks it clean.

@@ -4,7 +4,7 @@ use vhost_nvme_crypto::pi::{Expected, Mismatch, Pi, crc16};
 use vhost_nvme_spec::nvm::IoDword;
 use vhost_nvme_spec::{Command, Status};
 
-use crate::store::{Geometry, Lba};
+use vhost_nvme_store::{Blocks, Geometry, Lba, ZeroTags};
 
 /// The application tag that turns a block's checks off.
 const ESCAPE: u16 = 0xffff;
@@ -62,11 +62,15 @@ impl Protection {
         self.expected.app_tag.wrapping_add(if self.app_tag_counts { index as u16 } else { 0 })
     }
 
-    /// Fills in the PI of `blocks`, which start `skipped` blocks into the command, if PRACT asks
-    /// for that. Says whether it did.
-    pub fn generate(&self, geometry: Geometry, skipped: u64, blocks: &mut [u8]) -> bool {
+    /// The PI of the blocks that Write Zeroes writes, if PRACT asks for any.
+    pub fn zero_tags(&self) -> Option<ZeroTags> {
+        self.generate_from.map(|ref_tag| ZeroTags { app_tag: self.expected.app_tag, ref_tag })
+    }
+
+    /// Fills in the PI of `blocks`, if PRACT asks for that. Says whether it did.
+    pub fn generate(&self, geometry: Geometry, blocks: &mut [u8]) -> bool {
         let Some(first_tag) = self.generate_from else { return false };
-        for (index, block) in (skipped..).zip(blocks.chunks_exact_mut(geometry.stride())) {
+        for (index, block) in (0..).zip(blocks.chunks_exact_mut(geometry.stride())) {
             let (covered, pi) = block.split_at_mut(geometry.stride() - Pi::SIZE);
             let (app_tag, ref_tag) = (self.app_tag(index), first_tag.wrapping_add(index as u32));
             pi.copy_from_slice(&Pi { guard: crc16(covered), app_tag, ref_tag }.to_bytes());
@@ -80,22 +84,49 @@ impl Protection {
             return Ok(());
         }
         for (index, block) in (0..).zip(blocks.chunks_exact(geometry.stride())) {
-            let (covered, pi) = block.split_last_chunk().expect("a block is longer than its PI");
-            let pi = Pi::from_bytes(*pi);
-            // Our hosts tag each block with its LBA, so one block in 65,536 has the escape by chance.
-            let by_chance = self.app_tag_counts || (first.0 + index) as u16 == ESCAPE;
-            if pi.app_tag == ESCAPE && (!by_chance || is_unwritten(geometry, block)) {
-                continue;
+            let (data, metadata) = block.split_at(geometry.block_size);
+            if let Some((pi, expected)) = self.expectation(first, index, data, metadata) {
+                let covered = &block[..block.len() - Pi::SIZE];
+                pi.check(covered, &expected).map_err(|field| Failure { index, field })?;
             }
-            let ref_tag = self.expected.ref_tag.map(|tag| tag.wrapping_add(index as u32));
-            let expected = Expected { ref_tag, app_tag: self.app_tag(index), ..self.expected };
-            pi.check(covered, &expected).map_err(|field| Failure { index, field })?;
         }
         Ok(())
     }
-}
 
-fn is_unwritten(geometry: Geometry, block: &[u8]) -> bool {
-    let (data, metadata) = block.split_at(geometry.block_size);
-    metadata.iter().all(|&byte| byte == 0xff) && data.iter().all(|&byte| byte == 0)
+    /// The same for blocks whose metadata lies apart from their data.
+    pub fn check_apart(&self, first: Lba, blocks: Blocks<'_>) -> Result<(), Failure> {
+        if self.expected == Expected::default() {
+            return Ok(());
+        }
+        for (index, (data, metadata)) in (0..).zip(blocks.iter()) {
+            if let Some((pi, expected)) = self.expectation(first, index, data, metadata) {
+                // This CRC goes on from earlier bytes if theirs is XORed into the first two.
+                let so_far = if expected.guard { u64::from(crc16(data)) << 48 } else { 0 };
+                let rest = metadata.first_chunk().expect("only blocks with metadata are checked");
+                let covered = (u64::from_be_bytes(*rest) ^ so_far).to_be_bytes();
+                pi.check(&covered, &expected).map_err(|field| Failure { index, field })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A block's PI and what that must be, unless the block escapes its checks.
+    fn expectation(
+        &self,
+        first: Lba,
+        index: u64,
+        data: &[u8],
+        metadata: &[u8],
+    ) -> Option<(Pi, Expected)> {
+        let pi = Pi::from_bytes(*metadata.last_chunk()?);
+        // Our hosts tag each block with its LBA, so one block in 65,536 has the escape by chance.
+        let by_chance = self.app_tag_counts || (first.0 + index) as u16 == ESCAPE;
+        let is_unwritten =
+            || metadata.iter().all(|&byte| byte == 0xff) && data.iter().all(|&byte| byte == 0);
+        if pi.app_tag == ESCAPE && (!by_chance || is_unwritten()) {
+            return None;
+        }
+        let ref_tag = self.expected.ref_tag.map(|tag| tag.wrapping_add(index as u32));
+        Some((pi, Expected { ref_tag, app_tag: self.app_tag(index), ..self.expected }))
+    }
 }

@@ -21,8 +21,8 @@ use crate::falcon::{Rejected, security};
 use crate::initiator::{Connection, TargetInfo};
 use crate::simulation::network::{Destination, Network, Tap};
 use crate::simulation::port::assert_is_the_networks_fault;
-use crate::store::Store;
 use crate::tcp::host::simulation::{self as host, TcpTerms};
+use vhost_nvme_store::{MemoryStore, Settings, Store};
 
 const HOST_NQN: &str = "nqn.host\0";
 
@@ -36,7 +36,7 @@ struct Association {
 
 pub(crate) struct Target {
     disk_latency: Option<Ticks>,
-    /// When the store next finishes what it has been given.
+    /// When the disk next finishes some of what it has been given.
     disk_deadline: Option<Ticks>,
     subsystem: Subsystem,
     /// By CID.
@@ -58,7 +58,7 @@ impl Target {
         Self {
             disk_latency,
             disk_deadline: None,
-            subsystem: Subsystem::new(Backend::stepped(store), Vec::new()),
+            subsystem: Subsystem::new(Backend::on_disk(store), Vec::new()),
             associations: BTreeMap::new(),
             streams: BTreeMap::new(),
             last_cid: 0,
@@ -69,11 +69,17 @@ impl Target {
 
     /// Lets the store work on what it has, as in a process that dies before it answers.
     pub fn work_unheard(&mut self) {
-        self.subsystem.collect(|_| {}).unwrap();
+        while self.subsystem.is_busy() {
+            self.subsystem.collect(|_| {});
+        }
     }
 
-    pub fn restart(&mut self, store: Box<dyn Store>) {
-        self.subsystem = Subsystem::new(Backend::stepped(store), Vec::new());
+    /// Drops the store, and then has `open` give another.
+    pub fn restart(&mut self, open: impl FnOnce() -> Box<dyn Store>) {
+        let settings = Settings { capacity: Some(4096), ..Settings::default() };
+        self.subsystem =
+            Subsystem::new(Backend::in_memory(MemoryStore::new(&settings).unwrap()), Vec::new());
+        self.subsystem = Subsystem::new(Backend::on_disk(open()), Vec::new());
         self.associations.clear();
         self.streams.clear();
     }
@@ -191,8 +197,10 @@ impl Target {
 
     pub fn run(&mut self, now: Ticks, instant: Instant, network: &mut Network, random: &mut Rng) {
         let disk_is_done = self.disk_deadline.take_if(|at| *at <= now).is_some();
-        if disk_is_done {
-            let collected = self.subsystem.collect(|finished| {
+        // A disk without latency finishes all that it has. Any other finishes some of it.
+        let mut is_working = disk_is_done;
+        while is_working {
+            self.subsystem.collect(|finished| {
                 let association = self.associations.get_mut(&cid(finished.queue)).unwrap();
                 association.deadline = Some(now);
                 match (&mut association.session, self.streams.get_mut(&cid(finished.queue))) {
@@ -201,7 +209,7 @@ impl Target {
                     _ => association.fenced = finished.outcome.is_success(),
                 }
             });
-            collected.unwrap();
+            is_working = self.disk_latency.is_none() && self.subsystem.is_busy();
         }
         while let Some(queue) = self.subsystem.take_ended() {
             self.associations.remove(&cid(queue));

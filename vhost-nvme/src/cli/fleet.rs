@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::table::{table, yes};
-use super::{Dir, KeyedDir, Listing, absolute, jobs, say, status};
+use super::{Dir, KeyedDir, Listing, absolute, jobs, say, status, target_check};
 use crate::api::types::{Done, Drain, FileName, Host, NewTargets};
 
 #[derive(Subcommand)]
@@ -36,6 +36,8 @@ pub(super) enum TargetCommand {
         #[command(flatten)]
         dir: KeyedDir,
     },
+    /// Read all of a stopped target's store, and report what is damaged
+    Check(target_check::Check),
     /// Forget a target that holds no volume, even if it is gone
     Remove {
         /// Its number or URL
@@ -67,6 +69,7 @@ impl TargetCommand {
                 )?;
                 jobs::follow(client, job).map(|_| say("The target is empty, and can be stopped.\n"))
             }),
+            Self::Check(check) => check.run(),
             Self::Remove { target, dir } => {
                 dir.call("DELETE /v1/targets/{name}", &target, &()).map(|Done {}| ())
             }

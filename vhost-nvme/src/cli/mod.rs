@@ -10,6 +10,7 @@ mod shape;
 mod status;
 mod table;
 mod target;
+mod target_check;
 mod top;
 mod up;
 mod vmm;
@@ -47,7 +48,7 @@ enum Command {
     Serve(serve::ConfigFile),
     /// Check a config file, and the keys and certificates that it names
     Check(serve::ConfigFile),
-    /// Store blocks for daemons on other machines; or add, list and drain a daemon's targets
+    /// Store blocks for daemons on other machines; check a store; or add, list and drain a daemon's targets
     #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
     Target {
         #[command(subcommand)]

@@ -42,6 +42,13 @@ pub(super) fn run_daemon(
     prepare: impl FnOnce() -> Result<()>,
     start: impl FnOnce() -> Result<(String, String)>,
 ) -> Result<()> {
+    if parent.may_fall_back() && service.site.prepare_own_migrations()? {
+        let (stop, poller) = (stop_signals()?, Poller::new()?);
+        poller.add(&stop, 0, Interest::READ)?;
+        parent.hand_over_to_self(service.site.dir())?;
+        while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {}
+        return Ok(());
+    }
     let run = || {
         let metrics = metrics.map(|address| serve_metrics(service, address)).transpose()?;
         service.start_heartbeat()?;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 use vhost_nvme_remote::initiator::TargetUrl;
-use vhost_nvme_remote::target::{Config, Storage, Target};
+use vhost_nvme_remote::target::{Config, Storage, Target, Tuning};
 use vhost_nvme_remote::tcp::TlsMode;
 
 use super::discovery::AnnounceFlags;
@@ -26,6 +26,15 @@ pub(super) struct Serve {
     /// Keep the blocks on this blank block device instead
     #[arg(long, value_name = "PATH")]
     block_device: Option<PathBuf>,
+    /// Memory for the map of blocks. Each MiB spares 96 MiB of data a second read [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<Size>,
+    /// Have threads do the disk's I/O, as they do where io_uring is forbidden
+    #[arg(long)]
+    no_io_uring: bool,
+    /// Go through the page cache, as on a file system that has no direct I/O
+    #[arg(long)]
+    no_direct_io: bool,
     /// Where to listen for Falcon, on both UDP and TCP; port 0 picks a free one
     #[arg(long, value_name = "ADDR", value_parser = address)]
     falcon: Option<SocketAddr>,
@@ -99,7 +108,10 @@ impl Serve {
             }
             _ => {}
         }
-        let mut target = Target::open(Config {
+        let mut tuning = Tuning::default();
+        tuning.cache = self.cache.map_or(tuning.cache, |size| size.0);
+        (tuning.io_uring, tuning.direct) = (!self.no_io_uring, !self.no_direct_io);
+        let config = Config {
             storage: match self.block_device {
                 Some(device) => Storage::Device { dir, device },
                 None => Storage::Files(dir),
@@ -113,7 +125,8 @@ impl Serve {
             open: self.open,
             security,
             falcon,
-        })?;
+        };
+        let mut target = Target::open_tuned(config, tuning)?;
         let stop = stop_signals()?;
         let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
         urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));

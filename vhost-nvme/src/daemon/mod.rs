@@ -16,13 +16,14 @@ mod worker;
 
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use vhost_nvme_remote::poller::{Interest, Poller};
 use vhost_nvme_remote::target::Target;
 
+use self::pace::Pace;
 pub use device::{Device, Handle, Manager, Options};
 pub use front_end::{FrontEnd, Note, Watcher, is_abandoned};
 #[cfg(any(test, feature = "fuzzing"))]
@@ -32,6 +33,9 @@ pub use term::Term;
 
 /// The longest that a target may go without a turn, and so the longest sleep.
 const TURN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How often a target that never sleeps looks whether it is to stop.
+const STOP_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A descriptor that SIGTERM and SIGINT make readable, instead of ending the process.
 pub fn stop_signals() -> Result<UnixStream> {
@@ -48,8 +52,20 @@ pub fn serve_target(target: &mut Target, stop: impl AsFd) -> Result<()> {
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;
     poller.add(&stop, STOP, Interest::READ)?;
-    while !poller.wait(TURN_INTERVAL)?.tokens().contains(&STOP) {
-        target.turn(Duration::ZERO)?;
+    let (mut pace, mut last_wait) = (Pace::new(Instant::now()), Instant::now());
+    loop {
+        let now = Instant::now();
+        let sleeps = pace.should_sleep(now);
+        if sleeps || now - last_wait >= STOP_INTERVAL {
+            let timeout = if sleeps { TURN_INTERVAL } else { Duration::ZERO };
+            if poller.wait(timeout)?.tokens().contains(&STOP) {
+                return Ok(());
+            }
+            last_wait = Instant::now();
+        }
+        let woke = if sleeps { last_wait } else { now };
+        let has_worked = target.step(Duration::ZERO)?;
+        pace.note(woke, sleeps, false);
+        pace.note(Instant::now(), false, has_worked);
     }
-    Ok(())
 }

@@ -23,6 +23,7 @@ use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 
 pub use key_file::read_text;
+pub use own_targets::OWN_TARGETS;
 pub use space::{Full, Space};
 pub use targets::{Reach, Seal, Transport};
 pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};

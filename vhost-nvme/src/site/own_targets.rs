@@ -1,4 +1,4 @@
-//! The targets that a daemon runs itself, each on a thread so that its disk never stalls the worker.
+//! The targets that a daemon runs itself, each on a thread of its own.
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow, ensure};
 use vhost_nvme_remote::falcon::{Fleet, HostCertificate, TargetCertificate};
 use vhost_nvme_remote::poller::Waker;
-use vhost_nvme_remote::target::{Config, Storage, Target};
+use vhost_nvme_remote::target::{Config, Storage, Target, prepare_migration};
 use vhost_nvme_remote::tcp::Security;
 
 use super::targets::record;
@@ -16,7 +16,8 @@ use crate::catalog::TargetRecord;
 use crate::daemon::serve_target;
 use crate::sync::lock;
 
-const COUNT: usize = 2;
+/// How many a directory has.
+pub const OWN_TARGETS: usize = 2;
 /// They are thin, so this costs nothing.
 const CAPACITY: u64 = 256 << 40;
 /// Where their certificates are.
@@ -31,7 +32,7 @@ impl Site {
     pub fn make_own_targets(&self, block_size: Option<u32>) -> Result<()> {
         let certificate = self.own_certificate()?;
         let start = |index| self.start_own(index, Some(CAPACITY), block_size, certificate.clone());
-        let targets = (0..COUNT).map(start).collect::<Result<Vec<_>>>()?;
+        let targets = (0..OWN_TARGETS).map(start).collect::<Result<Vec<_>>>()?;
         self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
     }
 
@@ -48,6 +49,16 @@ impl Site {
             started.push(target);
         }
         self.catalog.change(|state| started.iter().try_for_each(|target| record(state, target)))
+    }
+
+    /// Does all but the last step of migrating those that are of an earlier format, and says whether
+    /// there are any.
+    pub fn prepare_own_migrations(&self) -> Result<bool> {
+        let (state, mut has_old) = (self.catalog.cached(), false);
+        for (&index, _) in state.targets.iter().filter(|(_, target)| target.own && !self.memory) {
+            has_old |= prepare_migration(&self.own_dir(index))?;
+        }
+        Ok(has_old)
     }
 
     /// Hands over the targets that are in memory. The caller must give them their turns.

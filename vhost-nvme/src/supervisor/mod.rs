@@ -2,13 +2,15 @@
 //! daemon as a child, the worker, which can therefore die or be replaced under running guests.
 //!
 //! A `gate` takes a device's VMMs one at a time. A `relay` passes one VMM's messages to the worker,
-//! and keeps what a new worker must be told. Only `parent` and `sandbox::confine` run in the worker.
+//! and keeps what a new worker must be told. Only `parent`, `handover` and `sandbox::confine` run
+//! in the worker.
 
 mod channel;
 mod child;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod gate;
+mod handover;
 mod listener;
 mod parent;
 mod relay;

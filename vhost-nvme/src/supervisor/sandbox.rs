@@ -11,6 +11,9 @@ use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
     SeccompRule, TargetArch,
 };
+use vhost_nvme_remote::target::reserve_rings;
+
+use crate::site::OWN_TARGETS;
 
 /// Leaves this process no capability, and no way to gain one. Root also becomes the owner of `dir`,
 /// or of the directory that it will be made in. Call it before any thread starts.
@@ -61,6 +64,8 @@ const ALLOWED: &[libc::c_long] = calls! {
     SYS_newfstatat SYS_statx SYS_fstatfs SYS_statfs SYS_faccessat SYS_faccessat2 SYS_readlinkat
     SYS_getdents64 SYS_mkdirat SYS_unlinkat SYS_renameat2 SYS_ftruncate SYS_fallocate SYS_fsync
     SYS_fdatasync SYS_fchmod SYS_fchown
+    // The only rings are those that `confine` has made, which can only read and write.
+    SYS_io_uring_enter
     // Sockets and waiting.
     SYS_socketpair SYS_bind SYS_listen SYS_accept4 SYS_connect SYS_shutdown SYS_getsockname
     SYS_getpeername SYS_getsockopt SYS_setsockopt SYS_sendto SYS_sendmsg SYS_sendmmsg SYS_recvfrom
@@ -72,11 +77,11 @@ const ALLOWED: &[libc::c_long] = calls! {
 #[cfg(target_arch = "x86_64")]
 const OLDER: &[libc::c_long] = calls! {
     SYS_open SYS_stat SYS_lstat SYS_access SYS_readlink SYS_mkdir SYS_rmdir SYS_unlink SYS_rename
-    SYS_renameat SYS_poll SYS_epoll_wait SYS_time SYS_sync_file_range SYS_fadvise64
+    SYS_renameat SYS_poll SYS_epoll_wait SYS_time
 };
-/// `renameat`, `sync_file_range` and `fadvise64`, in Linux's generic table.
+/// `renameat`, in Linux's generic table.
 #[cfg(not(target_arch = "x86_64"))]
-const OLDER: &[libc::c_long] = &[38, 84, 223];
+const OLDER: &[libc::c_long] = &[38];
 
 fn filter(arch: TargetArch) -> Result<BpfProgram> {
     let rule = |argument, test, value: u64| {
@@ -120,6 +125,7 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
 /// From now on, this thread and those that it starts can run no program, start no process, and
 /// signal or trace no other.
 pub(super) fn confine() -> Result<()> {
+    reserve_rings(OWN_TARGETS);
     let Ok(arch) = TargetArch::try_from(std::env::consts::ARCH) else {
         tracing::warn!("there is no seccomp filter for this architecture");
         return Ok(());
@@ -141,6 +147,19 @@ mod tests {
             (std::process::Command::new("true").status().is_err(), signal)
         });
         assert_eq!(confined.join().unwrap(), (true, Err(rustix::io::Errno::NOSYS)));
+    }
+
+    #[test]
+    fn nor_can_it_make_a_ring_or_lift_the_restrictions_of_one() {
+        let confined = std::thread::spawn(|| {
+            confine().unwrap();
+            [libc::SYS_io_uring_setup, libc::SYS_io_uring_register].map(|call| {
+                // SAFETY: with these arguments, either call fails before it reads or writes.
+                unsafe { libc::syscall(call, -1, 0, 0, 0) };
+                std::io::Error::last_os_error().raw_os_error()
+            })
+        });
+        assert_eq!(confined.join().unwrap(), [Some(libc::ENOSYS); 2]);
     }
 
     #[test]

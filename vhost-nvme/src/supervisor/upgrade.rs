@@ -99,14 +99,20 @@ pub(super) fn answer(client: UnixStream, upgrade: impl FnOnce(Binary) -> Result<
     let _ = serde_json::to_writer(&client, &outcome);
 }
 
-/// Has the daemon of `dir` run `binary`, or this one, and returns the new worker's process.
-pub fn request_upgrade(dir: &Path, binary: Option<&Path>) -> Result<u32> {
+/// Sends `binary`, or this one, to the supervisor of `dir`. Its answer comes on the socket.
+pub(super) fn send_binary(dir: &Path, binary: Option<&Path>) -> Result<UnixStream> {
     let binary = binary.map_or_else(Binary::own, Binary::open)?;
     let socket = short_path(dir, SOCKET).and_then(|(_dir, path)| UnixStream::connect(path));
     let socket = socket.with_context(|| {
         format!("no daemon is running in {dir:?}; start the new binary instead")
     })?;
     send_with(&socket, &[0], &[binary.0.as_fd()], SendFlags::empty())?;
+    Ok(socket)
+}
+
+/// Has the daemon of `dir` run `binary`, or this one, and returns the new worker's process.
+pub fn request_upgrade(dir: &Path, binary: Option<&Path>) -> Result<u32> {
+    let socket = send_binary(dir, binary)?;
     let outcome: Result<u32, String> =
         serde_json::from_reader(&socket).context("the daemon has gone away")?;
     outcome.map_err(|error| anyhow!(error)).context("cannot upgrade")

@@ -114,7 +114,7 @@ impl Central {
     pub fn open(config: Config) -> Result<Self, Error> {
         let mut names = config.allowed_hosts.iter().chain(&config.admin_hosts);
         names
-            .try_for_each(|name| crate::store::check_nqn(name))
+            .try_for_each(|name| vhost_nvme_store::check_nqn(name))
             .map_err(crate::target::Error::from)?;
         let start = Instant::now();
         let mut stored = loop {

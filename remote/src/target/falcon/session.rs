@@ -243,7 +243,7 @@ impl Session {
     /// Takes a tCMD back from the store.
     pub fn finish(&mut self, finished: &Finished<'_>) {
         if let Some(buffer) = &self.tcmds[finished.cid].buffer {
-            self.arena.bytes_mut(buffer)[..finished.data.len()].copy_from_slice(finished.data);
+            finished.blocks.copy_to(self.arena.bytes_mut(buffer));
         }
         self.complete(finished.cid, finished.outcome);
     }

@@ -15,9 +15,9 @@ use crate::falcon::time::{Ticks, millis};
 use crate::falcon::wire::ResyncCode;
 use crate::falcon::{Psp, Rejected};
 use crate::initiator::{Op, Outcome, Span, TargetLba, Tcmd};
-use crate::store::{MemoryStore, Settings};
 use crate::target::backend::Backend;
 use crate::target::subsystem::{QueueToken, Subsystem};
+use vhost_nvme_store::{MemoryStore, Settings};
 
 const LAYOUT: Layout = Layout { block_size: 512, metadata: 16 };
 
@@ -31,7 +31,7 @@ fn rig() -> (Endpoint, Rig) {
     let settings =
         Settings { capacity: Some(1 << 30), block_size: Some(512), ..Settings::default() };
     let mut subsystem =
-        Subsystem::new(Backend::inline(MemoryStore::new(&settings).unwrap()), vec![]);
+        Subsystem::new(Backend::in_memory(MemoryStore::new(&settings).unwrap()), vec![]);
     let [_, io] =
         subsystem.attach([0, 1].map(QueueToken), b"nqn.a\0", [0; 16], 1, Instant::now()).unwrap();
     let [initiator, target] = pair(Psp::default(), 1000);

@@ -3,6 +3,7 @@
 use vhost_nvme_spec::admin::{LogRequest, NOT_ABORTED, Opcode};
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::{Command, Status, identify};
+use vhost_nvme_store::Action;
 
 use super::{Binding, Progress, Reply, Subsystem};
 use crate::extension;
@@ -24,6 +25,7 @@ impl Subsystem {
         }
         let controller = self.controller(binding).filter(|controller| controller.is_ready());
         let controller = controller.ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+        let caller = controller.caller;
         let check_room = |length: u64| match length {
             _ if length > MAX_TRANSFER as u64 => Err(Status::INVALID_FIELD),
             _ if length != room as u64 => Err(Status::DATA_SGL_LENGTH_INVALID),
@@ -58,11 +60,15 @@ impl Subsystem {
                 }
                 self.uninformed.retain(|uninformed| *uninformed != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
-                Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))
+                Ok(self.start(
+                    ticket,
+                    Operation::new(Action::Drain, false).by(caller),
+                    &mut [],
+                    reply,
+                ))
             }
             extension::ALLOCATE | extension::RELEASE | extension::GRANT | extension::SEEK => {
-                let operation =
-                    Operation { caller: controller.caller, ..Operation::chunks(&command)? };
+                let operation = Operation::chunks(&command)?.by(caller);
                 controller.caller.confined |= command.opcode == extension::GRANT.0;
                 Ok(self.start(ticket, operation, &mut [], reply))
             }
@@ -73,6 +79,8 @@ impl Subsystem {
     fn fabrics(&mut self, ticket: Ticket, reply: &mut impl Reply) -> Result<Progress, Status> {
         let controller = self.controller(ticket.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
         let property: Property = zerocopy::transmute!(ticket.command);
+        let caller = controller.caller;
+        let drain = |sync| Operation::new(Action::Drain, sync).by(caller);
         match property.kind {
             Kind::PROPERTY_GET => controller.property(&property).map(Progress::result),
             Kind::PROPERTY_SET => match controller.set_property(&property)? {
@@ -82,9 +90,9 @@ impl Subsystem {
                     let io_queues: Vec<_> = io_queues.collect();
                     self.ended.extend(io_queues);
                     // No write from before the reset lands after it.
-                    Ok(self.start(ticket, Operation::BARRIER, &mut [], reply))
+                    Ok(self.start(ticket, drain(false), &mut [], reply))
                 }
-                Transition::Shutdown => Ok(self.start(ticket, Operation::FLUSH, &mut [], reply)),
+                Transition::Shutdown => Ok(self.start(ticket, drain(true), &mut [], reply)),
             },
             Kind::CONNECT => Err(Status::COMMAND_SEQUENCE_ERROR),
             _ => Err(Status::INVALID_OPCODE),

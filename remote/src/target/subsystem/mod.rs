@@ -6,17 +6,18 @@ mod connect;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
 use vhost_nvme_spec::{Command, Status, fabrics, nvm};
 
 use super::Error;
-use super::backend::{Backend, Ticket};
+use super::backend::{Backend, Pending, Ticket};
 use super::controller::{Controller, ControllerId, Host};
 use super::logs::Logs;
-use super::operation::{Action, Operation, Outcome};
-use crate::store::{CacheEpoch, Caller, Identity, Lba};
+use super::operation::{Operation, Outcome};
 use crate::throttle::Throttle;
+use vhost_nvme_store::{Action, Blocks, CacheEpoch, Caller, Identity, Lba};
 
 /// A transport's name for one of its queues. It is never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +34,13 @@ pub(super) struct Binding {
     pub flow_control: bool,
     /// Whether a command's application tag is its first block's, and counts up from there.
     app_tag_counts: bool,
+}
+
+impl Binding {
+    /// Whether its queue is still one of the controller's.
+    fn is_of(&self, controller: &Controller) -> bool {
+        controller.queues[usize::from(self.qid)] == Some(self.token)
+    }
 }
 
 /// A command, with its data.
@@ -56,7 +64,7 @@ pub(super) enum Progress {
     Done(Outcome, usize),
     /// It is a Connect that succeeded.
     Connected(Binding, Outcome),
-    /// [`Subsystem::collect`] will complete it, with up to this many bytes.
+    /// [`Subsystem::collect`] will complete it. Until then the store holds this many bytes for it.
     Pending(usize),
     /// It never completes.
     Held,
@@ -73,7 +81,8 @@ pub(super) struct Finished<'a> {
     pub queue: QueueToken,
     pub cid: u16,
     pub outcome: Outcome,
-    pub data: &'a [u8],
+    /// What it has read.
+    pub blocks: Blocks<'a>,
     /// The length that `Pending` gave.
     pub reserved: usize,
 }
@@ -87,6 +96,8 @@ pub(super) struct Subsystem {
     ended: Vec<QueueToken>,
     /// Hosts that cannot see that the cache epoch changed. The next flush of each fails.
     uninformed: Vec<Host>,
+    /// Empty between calls of [`Self::collect`], and kept for its memory.
+    collected: Vec<(Ticket, Outcome)>,
     logs: Logs,
     throttle: Throttle,
 }
@@ -100,6 +111,7 @@ impl Subsystem {
             last_controller: ControllerId(0),
             ended: Vec::new(),
             uninformed: Vec::new(),
+            collected: Vec::new(),
             logs: Logs::default(),
             throttle: Throttle::default(),
         }
@@ -119,7 +131,7 @@ impl Subsystem {
         self.backend.has_room()
     }
 
-    /// Whether a stepped store has work to finish.
+    /// Whether the disk has work that [`Self::collect`] has yet to take in.
     #[cfg(any(test, feature = "simulation"))]
     pub fn is_busy(&self) -> bool {
         self.backend.is_busy()
@@ -127,8 +139,7 @@ impl Subsystem {
 
     /// The controller of a queue that has not been ended.
     fn controller(&mut self, binding: Binding) -> Option<&mut Controller> {
-        let controller = self.controllers.get_mut(&binding.controller)?;
-        (controller.queues[usize::from(binding.qid)] == Some(binding.token)).then_some(controller)
+        self.controllers.get_mut(&binding.controller).filter(|controller| binding.is_of(controller))
     }
 
     /// Takes a command from the queue `token`, which has a binding once it is connected.
@@ -174,15 +185,12 @@ impl Subsystem {
             return Err(Status::COMMAND_SEQUENCE_ERROR);
         }
         let geometry = self.backend.identity.geometry;
-        let mut operation = Operation::io(&command, geometry, data, room)?;
-        operation.caller = caller;
-        operation.sync |= write_through && !operation.is_read();
-        if let Action::Read(_, protection) | Action::Write(_, protection) = &mut operation.action {
-            protection.app_tag_counts = ticket.binding.app_tag_counts;
-        }
-        if let Action::Write(first, protection) = operation.action
-            && !protection.generate(geometry, 0, data)
-            && let Err(failure) = protection.check(geometry, first, data)
+        let mut operation = Operation::io(&command, geometry, data, room)?.by(caller);
+        operation.request.sync |= write_through && !operation.is_read();
+        operation.protection.app_tag_counts = ticket.binding.app_tag_counts;
+        if let Action::Write(blocks) = &operation.request.action
+            && !operation.protection.generate(geometry, data)
+            && let Err(failure) = operation.protection.check(geometry, blocks.start, data)
         {
             return Ok(Progress::Done(Outcome::at_block(failure.status(), failure.index), 0));
         }
@@ -202,9 +210,10 @@ impl Subsystem {
         data: &mut [u8],
         reply: &mut impl Reply,
     ) -> Progress {
-        let length = operation.answer_length();
+        let (length, is_read) = (operation.length, operation.is_read());
         match self.backend.submit(ticket, operation, data, reply) {
-            Some(outcome) => Progress::Done(outcome, if outcome.is_success() { length } else { 0 }),
+            Some(outcome) if is_read && outcome.is_success() => Progress::Done(outcome, length),
+            Some(outcome) => Progress::Done(outcome, 0),
             None => Progress::Pending(length),
         }
     }
@@ -236,43 +245,44 @@ impl Subsystem {
         self.backend.foresee(firsts.map(Lba));
     }
 
-    /// Starts the commands that are waiting for a batch to fill. Call it before sleeping.
-    pub fn dispatch(&mut self) {
-        self.backend.dispatch();
+    /// Call [`Self::collect`] whenever one of these is readable.
+    pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        self.backend.descriptors()
     }
 
-    /// Hands over the commands that the store has finished.
-    pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> Result<(), Error> {
-        while let Some(batch) = self.backend.finished()? {
-            let new_epoch = batch.epoch.filter(|&epoch| epoch != self.backend.epoch);
-            for (request, data) in batch.results() {
-                let Ticket { binding, command } = request.ticket;
-                // After a loss a flush must fail, and a read may have seen an old block. The
-                // rest go unanswered, to be sent again by hosts that know what happened.
-                let (outcome, data) = match new_epoch {
-                    None => (request.outcome, data),
-                    Some(_) if request.operation.sync => (Status::WRITE_FAULT.into(), &[][..]),
-                    Some(_) => continue,
-                };
-                if self.controller(binding).is_some() {
-                    self.note(request.ticket, outcome);
-                    let reserved = request.operation.answer_length();
-                    deliver(Finished {
-                        queue: binding.token,
-                        cid: command.cid,
-                        outcome,
-                        data,
-                        reserved,
-                    });
-                }
+    /// Lets the store work, and hands over the commands that it has finished. Says whether anything
+    /// has happened. Call it after submitting, before sleeping.
+    pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> bool {
+        let (new_epoch, mut ended) = (self.backend.advance(), std::mem::take(&mut self.collected));
+        let mut has_progressed = new_epoch.is_some();
+        self.backend.collect(|Pending { ticket, length, sync, .. }, outcome, blocks| {
+            has_progressed = true;
+            // After a loss a flush must fail, and a read may have seen an old block. The rest go
+            // unanswered, to be sent again by hosts that know what happened.
+            let (outcome, blocks) = match new_epoch {
+                None => (outcome, blocks),
+                Some(_) if sync => (Status::WRITE_FAULT.into(), Blocks::NONE),
+                Some(_) => return,
+            };
+            let Ticket { binding, command } = ticket;
+            if self.controllers.get(&binding.controller).is_some_and(|it| binding.is_of(it)) {
+                ended.push((ticket, outcome));
+                deliver(Finished {
+                    queue: binding.token,
+                    cid: command.cid,
+                    outcome,
+                    blocks,
+                    reserved: length,
+                });
             }
-            if let Some(epoch) = new_epoch {
-                self.backend.epoch = epoch;
-                self.announce_loss();
-            }
-            self.backend.recycle(batch);
+        });
+        ended.drain(..).for_each(|(ticket, outcome)| self.note(ticket, outcome));
+        self.collected = ended;
+        if let Some(epoch) = new_epoch {
+            self.backend.epoch = epoch;
+            self.announce_loss();
         }
-        Ok(())
+        has_progressed
     }
 
     fn announce_loss(&mut self) {
@@ -317,7 +327,7 @@ impl Subsystem {
             }
         }
         self.end_associations(|_, controller| controller.has_expired(now));
-        self.backend.shrink_if_idle();
+        self.backend.tick();
     }
 
     pub fn close(self) -> Result<(), Error> {

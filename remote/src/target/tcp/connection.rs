@@ -22,9 +22,12 @@ use crate::tcp::{Digests, kickstart};
 
 /// How much an I/O queue reads ahead: two stripes of blocks, with their metadata and headers.
 const READ_AHEAD: usize = 576 << 10;
-/// No command is taken while this much waits to be sent, or is being read from the store.
+/// No command is taken while this much waits to be sent.
 pub(super) const UNSENT_LIMIT: usize = READ_AHEAD;
-const READING_LIMIT: usize = 1 << 20;
+/// Nor while the store has this many of the connection's commands, or bytes. So a host whose
+/// commands must wait leaves the store room for the others.
+const STORE_COMMANDS: usize = 256;
+const STORE_BYTES: usize = 4 << 20;
 /// How long a host has to connect and authenticate, and to hang up on a connection that has ended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -70,9 +73,9 @@ struct Queue {
     outbox: Outbox,
     /// How many commands have arrived.
     received: u64,
-    /// The commands that the store has, and the bytes that they will return.
+    /// The commands that the store has, and the bytes that they read or write.
     pending: usize,
-    reading: usize,
+    pending_bytes: usize,
 }
 
 pub(super) struct Connection {
@@ -146,7 +149,7 @@ impl Queue {
             Progress::Done(outcome, length) => self.complete(cid, outcome, length),
             Progress::Pending(length) => {
                 self.pending += 1;
-                self.reading += length;
+                self.pending_bytes += length;
             }
             Progress::Held | Progress::Connected(..) => {}
         }
@@ -227,7 +230,7 @@ impl Connection {
                 outbox,
                 received: 0,
                 pending: 0,
-                reading: 0,
+                pending_bytes: 0,
             },
             solicited: Solicited::default(),
         }
@@ -308,7 +311,9 @@ impl Connection {
         if self.output().len() >= UNSENT_LIMIT {
             return Ok(Some(Wait::Output));
         }
-        if self.queue.is_io() && (self.queue.reading >= READING_LIMIT || !services.has_room()) {
+        let has_its_share =
+            self.queue.pending >= STORE_COMMANDS || self.queue.pending_bytes >= STORE_BYTES;
+        if self.queue.is_io() && (has_its_share || !services.has_room()) {
             return Ok(Some(Wait::Store));
         }
         match frame.header.kind {
@@ -419,11 +424,11 @@ impl Connection {
     /// Answers a command that the store has finished.
     pub fn finish(&mut self, finished: &Finished<'_>) {
         self.queue.pending -= 1;
-        self.queue.reading -= finished.reserved;
-        if !finished.data.is_empty() {
-            self.queue.outbox.buffer(finished.data.len()).copy_from_slice(finished.data);
+        self.queue.pending_bytes -= finished.reserved;
+        if !finished.blocks.is_empty() {
+            finished.blocks.copy_to(self.queue.outbox.buffer(finished.blocks.len()));
         }
-        self.queue.complete(finished.cid, finished.outcome, finished.data.len());
+        self.queue.complete(finished.cid, finished.outcome, finished.blocks.len());
     }
 
     /// Answers an Asynchronous Event Request.

@@ -280,16 +280,18 @@ mod tests {
     use std::io::Write;
 
     use super::*;
-    use crate::store::{MemoryStore, Settings};
     use crate::target::backend::Backend;
     use crate::tcp::wire::tests::{assert_reset, fill};
+    use vhost_nvme_store::{MemoryStore, Settings};
 
     #[test]
     fn a_connection_is_reset_if_its_termination_request_cannot_be_sent() {
         let settings =
             Settings { capacity: Some(1 << 30), block_size: None, metadata: None, nqn: None };
-        let subsystem =
-            &mut Subsystem::new(Backend::inline(MemoryStore::new(&settings).unwrap()), Vec::new());
+        let subsystem = &mut Subsystem::new(
+            Backend::in_memory(MemoryStore::new(&settings).unwrap()),
+            Vec::new(),
+        );
         let (poller, now) = (Arc::new(Poller::new().unwrap()), Instant::now());
         let discovery = discovery::Controller::new(Default::default());
         let mut server =

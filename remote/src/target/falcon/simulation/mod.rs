@@ -1,7 +1,6 @@
 //! A deterministic simulation: real links, engines and subsystem, on a simulated network, clock
 //! and disk. Only the connection manager's TLS is stood in for. One seed replays a run.
 
-mod disk;
 mod guest;
 mod host;
 mod tests;
@@ -9,9 +8,9 @@ mod tests;
 use std::time::Instant;
 
 use fastrand::Rng;
-use uuid::Uuid;
+use vhost_nvme_store::Settings;
+use vhost_nvme_store::testing::Storage;
 
-use self::disk::Disk;
 use self::guest::{Guest, Load};
 use self::host::Host;
 use crate::falcon::nvme::{DEPTH, Layout};
@@ -20,7 +19,6 @@ use crate::falcon::time::{Ticks, duration, earliest, micros, millis};
 use crate::falcon::{Psp, Rejected};
 use crate::simulation::line::{Line, Terms};
 use crate::simulation::network::{Destination, Fabric, Network};
-use crate::store::{Geometry, Identity};
 use crate::target::simulation::Target;
 
 /// No run needs this long, in simulated time, unless it is stuck.
@@ -110,7 +108,7 @@ struct World {
     network: Network,
     target: Target,
     hosts: Vec<Host>,
-    disk: Disk,
+    storage: Storage,
 }
 
 impl World {
@@ -125,18 +123,22 @@ impl World {
             Host::new(guest, Line::new(index, terms, now + index as u64 * scenario.stagger))
         };
         let hosts = (0..scenario.hosts).map(host).collect();
-        let (block_size, metadata) = (layout.block_size as usize, layout.metadata as usize);
-        let geometry = Geometry { block_size, metadata, blocks: blocks * scenario.hosts as u64 };
-        let disk = Disk::new(Identity { uuid: Uuid::nil(), nqn: String::new(), geometry });
+        let settings = Settings {
+            capacity: Some(blocks * scenario.hosts as u64 * u64::from(layout.block_size)),
+            block_size: Some(layout.block_size),
+            metadata: Some(layout.metadata),
+            nqn: None,
+        };
+        let storage = Storage::new(settings, random.u64(..)).with_default_limits();
         Self {
             network: Network::new(scenario.fabric, random.fork()),
-            target: Target::new(Box::new(disk.clone()), scenario.disk_latency),
+            target: Target::new(Box::new(storage.open().unwrap()), scenario.disk_latency),
             origin: Instant::now(),
             hosts,
             scenario,
             random,
             now,
-            disk,
+            storage,
         }
     }
 
@@ -187,10 +189,13 @@ impl World {
         let host = &mut self.hosts[index];
         match fault {
             Fault::Partition(length) => self.network.partition(self.now + length),
-            Fault::KillTarget => self.target.restart(Box::new(self.disk.clone())),
+            Fault::KillTarget => {
+                self.storage.die_after(self.random.u32(..24));
+                self.target.restart(|| Box::new(self.storage.recover(false, &mut self.random)));
+            }
             Fault::CutPower => {
-                self.disk.cut_power(&mut self.random);
-                self.target.restart(Box::new(self.disk.clone()));
+                self.storage.die_after(self.random.u32(..24));
+                self.target.restart(|| Box::new(self.storage.recover(true, &mut self.random)));
                 self.hosts.iter_mut().for_each(|host| host.guest.note_power_cut());
             }
             Fault::KillHost => host.restart(self.now),

@@ -1,0 +1,95 @@
+//! The requests that work on long ranges: deallocation, and the commands for owners' chunks.
+
+use std::ops::Range;
+
+use uuid::Uuid;
+
+use super::core::{Core, Purpose};
+use super::order::Order;
+use super::worker::Failure;
+use crate::claims::{ChunkSearch, Claim, Grant};
+use crate::format::{Key, Span};
+use crate::{Error, Lba};
+
+/// Appends a record for each leaf that has any of `blocks`. Checkpoints free the slots, and since a
+/// generation admits only so many such records, they also set the pace.
+pub(super) async fn deallocate(core: &Core, blocks: &Range<Lba>) -> Result<(), Error> {
+    let mut next = blocks.start;
+    while next < blocks.end {
+        let span = Span::in_tree(&core.claims(), next..blocks.end);
+        let mut keys = span.keys();
+        while let Some(part) = core.map.first_mapped(keys.clone()).await? {
+            let count = (part.end.0 - part.start.0) as usize;
+            if !core.map.current().has_cleared(part.start, count) {
+                core.admit(Purpose::Deallocate).await?;
+                core.clear(part.start, count);
+            }
+            keys.start = part.end;
+        }
+        next = span.end();
+    }
+    Ok(())
+}
+
+/// The first of `blocks`, which lie in one tree, that is not known to be unwritten.
+pub(super) async fn first_written(core: &Core, blocks: Range<Lba>) -> Result<Option<Lba>, Error> {
+    let span = Span::in_tree(&core.claims(), blocks);
+    let found = core.map.first_occupied(span.keys()).await?;
+    Ok(found.map(|Key(key)| Lba(span.lba.0 + (key - span.key.0))))
+}
+
+pub(super) async fn allocate(
+    core: &Core,
+    owner: Uuid,
+    chunk_gibs: u64,
+    count: u64,
+) -> Result<u64, Failure> {
+    let mut search = ChunkSearch::new(core.geometry, chunk_gibs, count);
+    loop {
+        let candidate = search.candidate(&core.claims())?;
+        if let Some(first) = search.examine(first_written(core, candidate).await?) {
+            core.admit(Purpose::Add(2)).await?;
+            let claim = Claim { owner, gibs: count * chunk_gibs, grant: None };
+            core.set_claim(first * chunk_gibs, Some(claim));
+            return Ok(first);
+        }
+    }
+}
+
+/// The journal keeps its records' order, so no crash frees chunks that still have blocks.
+pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(), Error> {
+    let owned = core.claims().owned_by(owner);
+    for (start, claim) in owned {
+        let blocks = core.claims().blocks(start, claim);
+        // Nobody may write behind the deallocation.
+        core.override_claim(start, Claim { grant: None, ..claim });
+        order.wait_for_running(&blocks, |_| true).await;
+        let emptied = async {
+            deallocate(core, &blocks).await?;
+            core.admit(Purpose::Reclaim).await
+        };
+        emptied.await.inspect_err(|_| core.override_claim(start, claim))?;
+        core.set_claim(start, None);
+    }
+    Ok(())
+}
+
+/// It ends only when no request of an earlier holder's is left that could touch the chunks.
+pub(super) async fn grant(
+    core: &Core,
+    order: &Order,
+    owner: Uuid,
+    grant: Grant,
+) -> Result<(), Failure> {
+    let changing = core.claims().granted(owner, grant)?;
+    for (start, claim) in changing {
+        core.admit(Purpose::Reclaim).await?;
+        core.set_claim(start, Some(claim));
+    }
+    let owned = core.claims().owned_by(owner);
+    for (start, claim) in owned {
+        let blocks = core.claims().blocks(start, claim);
+        order.wait_for_running(&blocks, |holder| holder != grant.holder).await;
+    }
+    Ok(())
+}

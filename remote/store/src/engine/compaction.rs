@@ -1,0 +1,81 @@
+//! Putting scattered blocks back in order, so that a long read is one operation again.
+
+use super::core::{Core, Purpose};
+use super::read::Reader;
+use super::write::Writer;
+use crate::format::{Entry, Key, LEAF_ENTRIES};
+use crate::space::Stream;
+use crate::{Error, Lba};
+
+/// A leaf is worth compacting once this many of its blocks do not follow their neighbours on the
+/// disk. That is four overwrites, so compaction writes at most 32 blocks for each that a host has.
+const BREAKS: usize = 8;
+
+pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
+    let is_break = |pair: &&[Entry]| match (pair[0].slot(), pair[1].slot()) {
+        (Some(first), Some(second)) => first.0 + 1 != second.0,
+        _ => false,
+    };
+    entries.windows(2).filter(is_break).count() >= BREAKS
+}
+
+#[derive(Default)]
+pub(super) struct Compactor {
+    reader: Reader,
+    writer: Writer,
+}
+
+impl Compactor {
+    /// Reads a leaf's blocks. Says whether they are scattered, and can all be read.
+    async fn read(&mut self, core: &Core, first: Key) -> Result<bool, Error> {
+        let (_pin, runtime) = (core.pins.pin(), &core.context.runtime);
+        core.map.get(first, self.reader.add(first, LEAF_ENTRIES)).await?;
+        // The metadata stays in the entries, so the address that it would be given for is no matter.
+        Ok(is_fragmented(self.reader.entries())
+            && self
+                .reader
+                .fetch(runtime, core.salt, core.geometry.block_size, Lba(0))
+                .await
+                .is_empty())
+    }
+
+    async fn try_compact(&mut self, core: &Core, leaf: u64) -> Result<(), Error> {
+        let (first, size) = (Key::of_leaf(leaf), core.geometry.block_size);
+        core.map.watch(leaf);
+        if !self.read(core, first).await? {
+            return Ok(());
+        }
+        let mut entries = self.reader.entries().to_vec();
+        let blocks = self.reader.blocks(core.geometry).iter().zip(&entries);
+        let written: Vec<_> =
+            blocks.filter(|(_, it)| !it.is_vacant()).map(|((data, _), _)| data).collect();
+        let room = self.writer.prepare(&core.context.runtime, written.len() * size);
+        room.chunks_exact_mut(size)
+            .zip(written)
+            .for_each(|(room, data)| room.copy_from_slice(data));
+        self.writer.store(core, Stream::Compaction).await?;
+        // One record for each run of written blocks. An entry keeps its birth and its checksum.
+        let mut key = first;
+        for run in entries.chunk_by_mut(|a, b| a.is_vacant() == b.is_vacant()) {
+            if !run[0].is_vacant() {
+                core.admit(Purpose::Add(run.len())).await?;
+                if !core.map.is_unchanged(leaf) {
+                    break;
+                }
+                self.writer.record(core, key, run);
+                core.map.watch(leaf);
+            }
+            key = key.plus(run.len());
+        }
+        Ok(())
+    }
+
+    /// Moves a leaf's blocks to adjacent slots, unless a request changes it meanwhile.
+    pub async fn compact(&mut self, core: &Core, leaf: u64) -> Result<(), Error> {
+        let result = self.try_compact(core, leaf).await;
+        self.writer.abandon(core);
+        self.writer.clear(&core.context.runtime);
+        self.reader.clear(&core.context.runtime);
+        result
+    }
+}

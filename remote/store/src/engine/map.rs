@@ -1,0 +1,193 @@
+//! The map as requests see it: the stored tree, under the changes of up to two generations.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::ops::Range;
+use std::rc::Rc;
+
+use crate::Error;
+use crate::Geometry;
+use crate::changes::{Changes, indices, mask};
+use crate::claims::Claims;
+use crate::format::{Entry, Key, LEAF_ENTRIES, Leaf, Pointer, entries};
+use crate::tree::{Pages, Pins, Tree};
+
+pub(crate) struct Map {
+    pages: Rc<Pages>,
+    pins: Rc<Pins>,
+    root: Cell<Pointer>,
+    /// The generation that a checkpoint is folding into the tree.
+    frozen: RefCell<Option<Rc<Changes>>>,
+    current: RefCell<Changes>,
+    /// Empty, and kept for its memory.
+    spare: RefCell<Changes>,
+    /// A leaf that has not changed since [`Self::watch`].
+    unchanged: Cell<Option<u64>>,
+}
+
+/// The leaves that `keys` touches.
+fn leaves_of(keys: &Range<Key>) -> Range<u64> {
+    keys.start.leaf()..keys.end.0.div_ceil(LEAF_ENTRIES as u64)
+}
+
+impl Map {
+    /// `generations` are what the journal holds beyond `root`: one, or two.
+    pub fn new(
+        pages: Rc<Pages>,
+        pins: Rc<Pins>,
+        root: Pointer,
+        mut generations: Vec<Changes>,
+    ) -> Self {
+        Self {
+            pages,
+            pins,
+            root: Cell::new(root),
+            current: RefCell::new(generations.pop().unwrap_or_default()),
+            frozen: RefCell::new(generations.pop().map(Rc::new)),
+            spare: RefCell::default(),
+            unchanged: Cell::new(None),
+        }
+    }
+
+    fn tree(&self) -> Tree {
+        Tree::of_blocks(self.root.get())
+    }
+
+    pub fn current(&self) -> Ref<'_, Changes> {
+        self.current.borrow()
+    }
+
+    /// Takes the current generation away, for a repair to fold in.
+    pub fn take_current(&self) -> Changes {
+        self.current.take()
+    }
+
+    pub fn frozen(&self) -> Option<Rc<Changes>> {
+        self.frozen.borrow().clone()
+    }
+
+    /// Whether a checkpoint would change anything.
+    pub fn has_changes(&self) -> bool {
+        self.frozen.borrow().is_some() || !self.current().is_empty()
+    }
+
+    /// The most pages of the tree that checkpoints of both generations write.
+    pub fn changed_pages(&self) -> u64 {
+        self.current().pages() + self.frozen.borrow().as_ref().map_or(0, |frozen| frozen.pages())
+    }
+
+    /// Ends the current generation. There must be no frozen one.
+    pub fn freeze(&self) -> Rc<Changes> {
+        let frozen = Rc::new(self.current.replace(self.spare.take()));
+        self.frozen.replace(Some(frozen.clone()));
+        frozen
+    }
+
+    /// Takes the tree that has the frozen generation in it.
+    pub fn install(&self, root: Pointer) {
+        self.root.set(root);
+        if let Some(frozen) = self.frozen.take().and_then(Rc::into_inner) {
+            self.spare.replace(frozen.recycled());
+        }
+    }
+
+    /// Frees the memory that is kept for changes to come.
+    pub fn shrink(&self) {
+        self.spare.take();
+        if self.current().is_empty() {
+            self.current.take();
+        }
+    }
+
+    pub fn set(&self, first: Key, entries: &[Entry]) {
+        self.unchanged.set(self.unchanged.get().filter(|&leaf| leaf != first.leaf()));
+        self.current.borrow_mut().set(first, entries);
+    }
+
+    pub fn clear(&self, first: Key, count: usize) {
+        self.unchanged.set(self.unchanged.get().filter(|&leaf| leaf != first.leaf()));
+        self.current.borrow_mut().clear(first, count);
+    }
+
+    /// Starts to note whether a leaf changes. Only one is watched at a time.
+    pub fn watch(&self, leaf: u64) {
+        self.unchanged.set(Some(leaf));
+    }
+
+    pub fn is_unchanged(&self, leaf: u64) -> bool {
+        self.unchanged.get() == Some(leaf)
+    }
+
+    /// Fills `found` with the entries from `first` on, which lie in one leaf. Their slots keep their
+    /// data only under a pin that the caller took earlier.
+    pub async fn get(&self, first: Key, found: &mut [Entry]) -> Result<(), Error> {
+        let (leaf, mut missing) = (first.leaf(), mask(first, found.len()));
+        let mut fill = |index: usize, entry| found[index - first.index()] = entry;
+        missing = self.current().get(leaf, missing, &mut fill);
+        if let Some(frozen) = &*self.frozen.borrow() {
+            missing = frozen.get(leaf, missing, &mut fill);
+        }
+        if missing == 0 {
+            return Ok(());
+        }
+        let _pin = self.pins.pin();
+        let pointer = self.tree().leaf(&self.pages, leaf).await?;
+        let copy = |page: &_| indices(missing).for_each(|index| fill(index, entries(page)[index]));
+        self.pages.read(pointer, copy).await
+    }
+
+    /// The first stretch of `keys` that lies in one leaf and may have an entry that is not vacant.
+    pub async fn first_mapped(&self, keys: Range<Key>) -> Result<Option<Range<Key>>, Error> {
+        if keys.is_empty() {
+            return Ok(None);
+        }
+        let leaves = leaves_of(&keys);
+        let frozen = self.frozen.borrow().as_ref().and_then(|it| it.first_set(leaves.clone()));
+        let changed = self.current().first_set(leaves.clone()).into_iter().chain(frozen).min();
+        let (_pin, before) = (self.pins.pin(), leaves.start..changed.unwrap_or(leaves.end));
+        let stored = self.tree().first_leaf(&self.pages, before, |it| !it.is_null()).await?;
+        let part = |leaf| keys.start.max(Key::of_leaf(leaf))..keys.end.min(Key::of_leaf(leaf + 1));
+        Ok(stored.or(changed).map(part))
+    }
+
+    /// The first of `keys` that is not known to be vacant.
+    pub async fn first_occupied(&self, mut keys: Range<Key>) -> Result<Option<Key>, Error> {
+        let mut leaf = vec![Entry::VACANT; LEAF_ENTRIES];
+        while let Some(part) = self.first_mapped(keys.clone()).await? {
+            let found = &mut leaf[..(part.end.0 - part.start.0) as usize];
+            self.get(part.start, found).await?;
+            if let Some(index) = found.iter().position(|entry| !entry.is_vacant()) {
+                return Ok(Some(part.start.plus(index)));
+            }
+            keys.start = part.end;
+        }
+        Ok(None)
+    }
+
+    /// The first leaf from `from` on whose blocks were scattered when it was stored.
+    pub async fn first_fragmented(&self, from: u64) -> Result<Option<u64>, Error> {
+        let _pin = self.pins.pin();
+        self.tree().first_leaf(&self.pages, from..u64::MAX, Pointer::is_fragmented).await
+    }
+
+    /// Reads the claims. Returns also whether any was lost, or is impossible and so left out.
+    pub async fn read_claims(&self, geometry: Geometry) -> Result<(Claims, bool), Error> {
+        let (mut claims, mut is_damaged, mut free_from) = (Claims::new(geometry), false, 0);
+        let (mut keys, mut leaf) = (Key::CLAIMS, Box::<Leaf>::new([Entry::VACANT; _]));
+        while let Some(part) = self.first_mapped(keys.clone()).await? {
+            self.get(part.start, &mut *leaf).await?;
+            for (start, pair) in (part.start.offset() / 2..).zip(leaf.as_chunks().0) {
+                let is_lost = pair.iter().any(Entry::is_lost);
+                let is_possible = |gibs| start >= free_from && start + gibs <= geometry.gibs();
+                match Entry::to_claim(pair) {
+                    Some(claim) if !is_lost && is_possible(claim.gibs) => {
+                        claims.set(start, Some(claim));
+                        free_from = start + claim.gibs;
+                    }
+                    claim => is_damaged |= is_lost || claim.is_some(),
+                }
+            }
+            keys.start = part.end;
+        }
+        Ok((claims, is_damaged))
+    }
+}

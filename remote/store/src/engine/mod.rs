@@ -1,0 +1,216 @@
+//! The crash-safe store.
+//!
+//! A block is never overwritten. Its new data goes to a free slot, and then one journal record
+//! switches the block to that slot and to its new metadata. A checkpoint folds the journal into
+//! the map. To follow a write, read `worker`, `write`, `core` and `checkpoint`.
+
+mod checkpoint;
+mod chunks;
+mod compaction;
+mod core;
+mod housekeeping;
+mod limits;
+mod map;
+mod open;
+mod order;
+mod read;
+mod recovery;
+mod worker;
+mod write;
+
+use std::os::fd::BorrowedFd;
+use std::path::Path;
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+pub(crate) use self::checkpoint::fold;
+pub(crate) use self::compaction::is_fragmented;
+use self::core::Context;
+pub(crate) use self::limits::Limits;
+pub(crate) use self::map::Map;
+use self::open::open_head;
+pub(crate) use self::open::{boot_id, check_label, without_superblock};
+use self::order::Order;
+pub(crate) use self::read::{BadBlock, Reader};
+use self::recovery::Recovery;
+use self::worker::{Job, Mailbox, Shared};
+use crate::disk::{Disk, RealDisk};
+use crate::runtime::Executor;
+use crate::{
+    Action, Blocks, CacheEpoch, Completion, Error, Identity, Request, RequestId, Settings, Store,
+    Tuning,
+};
+
+/// The store has no room while it has this many requests, or reads and writes of this many bytes.
+/// A transport gives each host far less, so that one whose writes must wait holds up no other.
+const MAX_REQUESTS: usize = 4096;
+const MAX_BYTES: usize = 64 << 20;
+
+/// A store in files, or on a block device. Dropping it is like killing its process.
+pub struct DiskStore {
+    identity: Identity,
+    executor: Executor,
+    shared: Rc<Shared>,
+    /// One for each worker, by the identifier that its requests have.
+    mailboxes: Vec<Rc<Mailbox>>,
+    idle: Vec<RequestId>,
+    /// The data of the reads and writes that have not been collected.
+    bytes: usize,
+    was_used: bool,
+}
+
+// SAFETY: every `Rc` and `Cell` here is reachable only through this value, which hands none out, so
+// they all move to another thread together. The disk shares only `Send` values with its threads.
+unsafe impl Send for DiskStore {}
+
+impl DiskStore {
+    /// Opens or creates the store in `dir`, with its blocks on `device` if there is one. This blocks.
+    pub fn open(
+        dir: &Path,
+        device: Option<&Path>,
+        settings: &Settings,
+        tuning: Tuning,
+    ) -> Result<Self, Error> {
+        settings.check()?;
+        tuning.check()?;
+        let disk = Box::new(RealDisk::open(dir, device, tuning)?);
+        Self::open_on(disk, settings, Limits::new(tuning), boot_id())
+    }
+
+    pub(crate) fn open_on(
+        disk: Box<dyn Disk>,
+        settings: &Settings,
+        limits: Limits,
+        boot: Uuid,
+    ) -> Result<Self, Error> {
+        let mut executor = Executor::new(disk);
+        let (runtime, settings) = (executor.runtime().clone(), settings.clone());
+        let shared = executor.block_on(async move {
+            let head = Rc::new(open_head(&runtime, &settings, boot).await?);
+            let order = Order::new(&runtime);
+            let recovery = Recovery::new(Rc::new(Context::new(runtime, head, limits, boot)));
+            match recovery.core().await?.resume().await {
+                // It can still be read, and each change tries again.
+                Err(error @ Error::Full(_)) if recovery.context().head.superblock().opening > 0 => {
+                    recovery.context().log_error(&error);
+                }
+                result => result?,
+            }
+            Ok::<_, Error>(Rc::new(Shared { recovery, order, finished: Default::default() }))
+        })?;
+        let identity = shared.recovery.context().head.superblock().identity();
+        Ok(Self {
+            identity,
+            executor,
+            shared,
+            mailboxes: Vec::new(),
+            idle: Vec::new(),
+            bytes: 0,
+            was_used: false,
+        })
+    }
+
+    fn idle_worker(&mut self) -> RequestId {
+        self.idle.pop().unwrap_or_else(|| {
+            let (id, runtime) = (RequestId(self.mailboxes.len()), self.executor.runtime());
+            let mailbox = Rc::new(Mailbox::new(runtime));
+            runtime.spawn(worker::work(self.shared.clone(), mailbox.clone(), id));
+            self.mailboxes.push(mailbox);
+            id
+        })
+    }
+
+    /// The bytes of the blocks that an action reads or writes.
+    fn length_of(&self, action: &Action) -> usize {
+        let (Action::Read(blocks) | Action::Write(blocks)) = action else { return 0 };
+        (blocks.end.0 - blocks.start.0) as usize * self.identity.geometry.stride()
+    }
+}
+
+impl Store for DiskStore {
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn epoch(&self) -> CacheEpoch {
+        self.shared.recovery.context().head.epoch()
+    }
+
+    fn has_room(&self) -> bool {
+        self.mailboxes.len() - self.idle.len() < MAX_REQUESTS && self.bytes < MAX_BYTES
+    }
+
+    fn submit(&mut self, request: Request, data: &[u8]) -> RequestId {
+        let (id, length) = (self.idle_worker(), self.length_of(&request.action));
+        self.shared.order.add(id, &request);
+        let mut job = match self.mailboxes[id.0].job.take() {
+            Some(mut job) => {
+                job.request = request;
+                job
+            }
+            None => Box::new(Job {
+                request,
+                reader: Default::default(),
+                writer: Default::default(),
+                result: Ok(0),
+            }),
+        };
+        if let Action::Write(_) = job.request.action {
+            job.writer.fill(self.executor.runtime(), self.identity.geometry, &data[..length]);
+        }
+        self.mailboxes[id.0].submit(job);
+        self.bytes += length;
+        self.was_used = true;
+        id
+    }
+
+    fn advance(&mut self) {
+        self.executor.advance();
+    }
+
+    fn collect(&mut self, deliver: &mut dyn FnMut(Completion<'_>)) {
+        for id in self.shared.finished.borrow_mut().drain(..) {
+            let mut job = self.mailboxes[id.0].job.take().expect("its worker has handed it back");
+            let blocks = if job.result.is_ok() {
+                job.reader.blocks(self.identity.geometry)
+            } else {
+                Blocks::NONE
+            };
+            deliver(Completion { id, result: job.result, blocks });
+            job.reader.clear(self.executor.runtime());
+            job.writer.clear(self.executor.runtime());
+            self.bytes -= self.length_of(&job.request.action);
+            self.mailboxes[id.0].job.set(Some(job));
+            self.idle.push(id);
+        }
+    }
+
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        self.executor.runtime().disk().descriptors()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.executor.is_busy()
+    }
+
+    fn tick(&mut self) {
+        if let Some(core) = self.shared.recovery.running() {
+            core.housekeeping.tick();
+        }
+        if !std::mem::take(&mut self.was_used) {
+            self.executor.runtime().buffers.shrink();
+            for id in &self.idle {
+                self.mailboxes[id.0].job.take();
+            }
+        }
+    }
+
+    fn close(mut self: Box<Self>) -> Result<(), Error> {
+        let shared = self.shared.clone();
+        self.executor.block_on(async move {
+            shared.order.wait_for_all().await;
+            shared.recovery.close().await
+        })
+    }
+}

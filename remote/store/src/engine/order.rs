@@ -1,0 +1,127 @@
+//! Which requests must wait for which. All others run at once, and end in any order.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use uuid::Uuid;
+
+use crate::runtime::{Runtime, Signal};
+use crate::{Action, Caller, Lba, Request, RequestId};
+
+/// What a request touches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    Nothing,
+    /// Every earlier change of its caller's.
+    Drain,
+    Reading,
+    Changing,
+    /// The chunks of an owner.
+    Owner(Uuid),
+    /// Those too, and whatever has no owner.
+    Allocating(Uuid),
+}
+
+struct Unfinished {
+    id: RequestId,
+    caller: Caller,
+    scope: Scope,
+    /// From its first block to its last.
+    hull: Range<Lba>,
+    /// Its ranges, if it has several.
+    ranges: Vec<Range<Lba>>,
+    is_running: bool,
+}
+
+fn overlap(a: &Range<Lba>, b: &Range<Lba>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+impl Unfinished {
+    fn touches(&self, blocks: &Range<Lba>) -> bool {
+        overlap(&self.hull, blocks)
+            && (self.ranges.is_empty() || self.ranges.iter().any(|range| overlap(range, blocks)))
+    }
+
+    fn must_follow(&self, earlier: &Self) -> bool {
+        use Scope::{Allocating, Changing, Drain, Owner, Reading};
+        match (earlier.scope, self.scope) {
+            (Changing, Reading | Changing) | (Reading, Changing) => {
+                earlier.touches(&self.hull) && self.touches(&earlier.hull)
+            }
+            (Changing | Owner(_) | Allocating(_), Drain) => {
+                earlier.caller.holder == self.caller.holder
+            }
+            (Allocating(_), Allocating(_)) => true,
+            (Owner(one) | Allocating(one), Owner(other) | Allocating(other)) => one == other,
+            // Chunks that are found empty must stay so until they are claimed.
+            (Changing, Allocating(_)) => !earlier.caller.confined,
+            (Allocating(_), Changing) => !self.caller.confined,
+            _ => false,
+        }
+    }
+}
+
+/// The requests that may still read or change something, oldest first.
+pub(super) struct Order {
+    unfinished: RefCell<Vec<Unfinished>>,
+    finished: Signal,
+}
+
+impl Order {
+    pub fn new(runtime: &Runtime) -> Self {
+        Self { unfinished: RefCell::default(), finished: runtime.signal() }
+    }
+
+    pub fn add(&self, id: RequestId, Request { action, caller, .. }: &Request) {
+        let scope = match *action {
+            Action::Nothing => Scope::Nothing,
+            Action::Drain => Scope::Drain,
+            Action::Read(_) => Scope::Reading,
+            Action::Write(_) | Action::WriteZeroes(..) => Scope::Changing,
+            Action::Deallocate(_) | Action::DeallocateListed(_) => Scope::Changing,
+            Action::Allocate { owner, .. } => Scope::Allocating(owner),
+            Action::Release { owner }
+            | Action::Grant { owner, .. }
+            | Action::Seek { owner, .. } => Scope::Owner(owner),
+        };
+        let ranges = action.ranges();
+        let (start, end) =
+            (ranges.iter().map(|it| it.start).min(), ranges.iter().map(|it| it.end).max());
+        let hull = start.unwrap_or(Lba(0))..end.unwrap_or(Lba(0));
+        let ranges = if ranges.len() > 1 { ranges.to_vec() } else { Vec::new() };
+        let request = Unfinished { id, caller: *caller, scope, hull, ranges, is_running: false };
+        self.unfinished.borrow_mut().push(request);
+    }
+
+    /// Waits until no earlier request is left that this one must follow.
+    pub async fn wait_for_turn(&self, id: RequestId) {
+        let start = || {
+            let mut all = self.unfinished.borrow_mut();
+            let index = all.iter().rposition(|it| it.id == id).expect("it was added");
+            let (earlier, rest) = all.split_at_mut(index);
+            rest[0].is_running = !earlier.iter().any(|earlier| rest[0].must_follow(earlier));
+            rest[0].is_running
+        };
+        self.finished.until(start).await;
+    }
+
+    /// Waits until no request of a `chosen` holder is at work on `blocks`. One that has yet to
+    /// start has also yet to be permitted.
+    pub async fn wait_for_running(&self, blocks: &Range<Lba>, chosen: impl Fn(Uuid) -> bool) {
+        let is_at_work =
+            |it: &Unfinished| it.is_running && it.touches(blocks) && chosen(it.caller.holder);
+        self.finished.until(|| !self.unfinished.borrow().iter().any(is_at_work)).await;
+    }
+
+    pub fn remove(&self, id: RequestId) {
+        let mut all = self.unfinished.borrow_mut();
+        let index = all.iter().position(|it| it.id == id).expect("it was added");
+        all.remove(index);
+        self.finished.notify();
+    }
+
+    pub async fn wait_for_all(&self) {
+        self.finished.until(|| self.unfinished.borrow().is_empty()).await;
+    }
+}

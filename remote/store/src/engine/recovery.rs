@@ -1,0 +1,73 @@
+//! Keeps a [`Core`] loaded, and loads another when one has stopped.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::core::{Context, Core};
+use crate::Error;
+use crate::disk::Area;
+use crate::format::State;
+use crate::runtime::Lock;
+use crate::space::Trim;
+
+/// Closing gives back at most so many runs of free space, and leaves the rest to the next start.
+const CLOSING_TRIMS: usize = 64;
+
+pub(super) struct Recovery {
+    context: Rc<Context>,
+    core: RefCell<Option<Rc<Core>>>,
+    loading: Lock,
+}
+
+impl Recovery {
+    pub fn new(context: Rc<Context>) -> Self {
+        Self { loading: Lock::new(&context.runtime), core: RefCell::new(None), context }
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+
+    /// The core, unless it has stopped.
+    pub fn running(&self) -> Option<Rc<Core>> {
+        self.core.borrow().clone().filter(|_| !self.context.head.is_stopped())
+    }
+
+    /// A core that is running. The next request tries again if none can be loaded.
+    pub async fn core(&self) -> Result<Rc<Core>, Error> {
+        match self.running() {
+            Some(core) => Ok(core),
+            None => Box::pin(self.reload()).await,
+        }
+    }
+
+    async fn reload(&self) -> Result<Rc<Core>, Error> {
+        let _loading = self.loading.acquire().await;
+        if let Some(core) = self.running() {
+            return Ok(core);
+        }
+        // None of the old one's writes may land once the new one has read the disk.
+        let old = self.core.take().as_ref().map(Rc::downgrade).unwrap_or_default();
+        self.context.core_dropped.until(|| old.strong_count() == 0).await;
+        self.context.head.restart();
+        let core = Core::load(self.context.clone()).await?;
+        self.core.replace(Some(core.clone()));
+        Ok(core)
+    }
+
+    /// Makes everything durable, and records that nothing can have been lost.
+    pub async fn close(&self) -> Result<(), Error> {
+        let core = self.core().await?;
+        let _idle = core.housekeeping.end().await;
+        core.resume().await?;
+        core.journal.flush().await?;
+        core.checkpoints.fold_all(&core.journal).await?;
+        let mut trims = 0;
+        while trims < CLOSING_TRIMS && core.space.trim_step(Trim::Everything).await? {
+            trims += 1;
+        }
+        let (head, is_trimmed) = (&self.context.head, (trims < CLOSING_TRIMS).into());
+        head.commit(|it| (it.state, it.is_trimmed) = (State::CLOSED, is_trimmed)).await?;
+        head.sync(&[Area::Journal]).await
+    }
+}

@@ -1,0 +1,144 @@
+//! The task that carries one request after another out. A store has as many as it has had requests
+//! at once, so a request allocates nothing.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::chunks;
+use super::core::Core;
+use super::order::Order;
+use super::read::{Reader, read};
+use super::recovery::Recovery;
+use super::write::Writer;
+use crate::claims::Grant;
+use crate::runtime::{Runtime, Signal};
+use crate::{Action, Error, Fault, Request, RequestId};
+
+/// Why a request failed: for a reason that its answer gives, or for one that belongs in the log.
+pub(super) enum Failure {
+    Fault(Fault),
+    Error(Error),
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// What the workers share.
+pub(super) struct Shared {
+    pub recovery: Recovery,
+    pub order: Order,
+    /// The requests that have ended, but have not been collected.
+    pub finished: RefCell<Vec<RequestId>>,
+}
+
+/// A request, with its data and its result.
+pub(super) struct Job {
+    pub request: Request,
+    pub reader: Reader,
+    pub writer: Writer,
+    pub result: Result<u64, Fault>,
+}
+
+/// Where the store and a worker hand a job to each other.
+pub(super) struct Mailbox {
+    pub job: Cell<Option<Box<Job>>>,
+    is_submitted: Cell<bool>,
+    submitted: Signal,
+}
+
+impl Mailbox {
+    pub fn new(runtime: &Runtime) -> Self {
+        Self { job: Cell::new(None), is_submitted: Cell::new(false), submitted: runtime.signal() }
+    }
+
+    pub fn submit(&self, job: Box<Job>) {
+        self.job.set(Some(job));
+        self.is_submitted.set(true);
+        self.submitted.notify();
+    }
+}
+
+pub(super) async fn work(shared: Rc<Shared>, mailbox: Rc<Mailbox>, id: RequestId) {
+    loop {
+        mailbox.submitted.until(|| mailbox.is_submitted.take()).await;
+        let mut job = mailbox.job.take().expect("a job was submitted");
+        job.result = serve(&shared, id, &mut job).await.map_err(|failure| match failure {
+            Failure::Fault(fault) => fault,
+            Failure::Error(error) => {
+                shared.recovery.context().log_error(&error);
+                if matches!(error, Error::Full(_)) { Fault::Full } else { Fault::Io }
+            }
+        });
+        mailbox.job.set(Some(job));
+        shared.finished.borrow_mut().push(id);
+    }
+}
+
+async fn serve(shared: &Shared, id: RequestId, job: &mut Job) -> Result<u64, Failure> {
+    shared.order.wait_for_turn(id).await;
+    let applied = async {
+        let core = shared.recovery.core().await?;
+        let result = apply(&core, &shared.order, job).await;
+        // Even a change that failed may have records, and a later request must see them stand.
+        if is_change(&job.request.action) {
+            core.journal.wait_written().await?;
+        }
+        Ok::<_, Failure>((result?, core))
+    };
+    let applied = applied.await;
+    shared.order.remove(id);
+    let (result, core) = applied?;
+    if job.request.sync {
+        // A flush has no blocks for which there could be no room.
+        core.resume()
+            .await
+            .inspect_err(|error| core.context.log_error(error))
+            .or(Err(Fault::Io))?;
+        core.journal.flush().await?;
+    }
+    Ok(result)
+}
+
+fn is_change(action: &Action) -> bool {
+    !matches!(action, Action::Nothing | Action::Drain | Action::Read(_) | Action::Seek { .. })
+}
+
+async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure> {
+    let Request { action, caller, .. } = &job.request;
+    core.housekeeping.note_request(is_change(action));
+    core.claims().permit(*caller, action.ranges())?;
+    match *action {
+        Action::Nothing | Action::Drain => {}
+        Action::Read(ref blocks) => read(core, blocks, &mut job.reader).await?,
+        Action::Write(ref blocks) => job.writer.write(core, blocks).await?,
+        Action::WriteZeroes(ref blocks, tags) => {
+            job.writer.write_zeroes(core, blocks, tags).await?
+        }
+        Action::Deallocate(_) | Action::DeallocateListed(_) => {
+            for blocks in action.ranges() {
+                chunks::deallocate(core, blocks).await?;
+            }
+        }
+        Action::Allocate { owner, chunk_gibs, count } => {
+            return chunks::allocate(core, owner, chunk_gibs, count).await;
+        }
+        Action::Release { owner } => chunks::release(core, order, owner).await?,
+        Action::Grant { owner, epoch } => {
+            chunks::grant(core, order, owner, Grant { holder: caller.holder, epoch }).await?;
+        }
+        Action::Seek { owner, from } => {
+            let blocks = core.claims().rest_of_run(owner, from)?;
+            return Ok(chunks::first_written(core, blocks).await?.map_or(u64::MAX, |lba| lba.0));
+        }
+    }
+    Ok(0)
+}

@@ -1,0 +1,226 @@
+//! The superblock and the label on the disk, and what a failed sync does to them.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use uuid::Uuid;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::disk::Area;
+use crate::format::{FORMAT, Label, PAGE, Salt, State, Superblock};
+use crate::journal::SPARE_SUPERBLOCK;
+use crate::runtime::{Buffer, Lock, Runtime, Transfer};
+use crate::{CacheEpoch, Error};
+
+/// The head and the data area each start with two pages, which hold a copy each of the superblock
+/// or of the label.
+pub(crate) const HEAD_BYTES: u64 = 2 * PAGE as u64;
+
+const SUPERBLOCKS: [(Area, u64); 3] =
+    [(Area::Head, 0), (Area::Head, PAGE as u64), (Area::Journal, SPARE_SUPERBLOCK)];
+const LABELS: [(Area, u64); 2] = [(Area::Data, 0), (Area::Data, PAGE as u64)];
+
+/// Reads what starts the page at each of `places`.
+pub(crate) async fn read_copies<T: FromBytes, const N: usize>(
+    runtime: &Runtime,
+    places: [(Area, u64); N],
+) -> [Result<T, Error>; N] {
+    let mut buffer = Buffer::new(N * PAGE);
+    let mut transfers: [_; N] = std::array::from_fn(|index| {
+        Transfer::new(places[index].0, places[index].1, index * PAGE..(index + 1) * PAGE)
+    });
+    runtime.io.read_all(&mut buffer, &mut transfers).await;
+    transfers.map(|transfer| match transfer.error {
+        Some(error) => Err(error),
+        None => Ok(T::read_from_prefix(&buffer[transfer.bytes]).expect("it fits a page").0),
+    })
+}
+
+/// Writes `bytes` at each of `places`. Whole pages are written, because the kernel would first
+/// read the rest of one, and that may be what has gone bad.
+pub(crate) async fn write_copies<const N: usize>(
+    runtime: &Runtime,
+    places: [(Area, u64); N],
+    bytes: &[u8],
+) -> Result<(), Error> {
+    let mut page = runtime.buffers.take(PAGE);
+    page.fill(0);
+    page[..bytes.len()].copy_from_slice(bytes);
+    let mut transfers = places.map(|(area, offset)| Transfer::new(area, offset, 0..PAGE));
+    runtime.io.write_all(&page, &mut transfers).await;
+    runtime.buffers.give_back(page);
+    Transfer::outcome(&mut transfers)
+}
+
+/// What the copies of the superblock say.
+pub(crate) struct Superblocks {
+    /// The one in force, which may be of format 1, unless there is no store.
+    pub current: Option<Superblock>,
+    /// The one that a migration of `current` has prepared, but not put in force.
+    pub staged: Option<Superblock>,
+    /// Where copies are damaged.
+    pub damaged: Vec<String>,
+}
+
+impl Superblocks {
+    pub async fn read(runtime: &Runtime) -> Result<Self, Error> {
+        let disk = runtime.disk();
+        let copies: [Result<Superblock, _>; 3] = read_copies(runtime, SUPERBLOCKS).await;
+        let ours = || copies.iter().flatten().filter(|copy| copy.has_magic());
+        // What else a later format keeps as it is cannot be known, so its checksum is not asked for.
+        if let Some(newer) = ours().find(|copy| copy.format > FORMAT) {
+            let (place, found) = (disk.name(Area::Head), newer.format);
+            return Err(Error::NewerFormat { place, found, known: FORMAT });
+        }
+        let has_magic = ours().next().is_some();
+        let sound =
+            copies.each_ref().map(|copy| copy.as_ref().ok().copied().filter(Superblock::is_sound));
+        let rank = |copy: &Superblock| (copy.format, copy.sequence, copy.generation);
+        let (main, spare) = (sound[..2].iter().flatten().copied().max_by_key(rank), sound[2]);
+        let is_old = main.is_some_and(|main| main.format < FORMAT);
+        let staged = spare.zip(main).filter(|(spare, main)| {
+            is_old && spare.migrated_from == main.generation && spare.identity() == main.identity()
+        });
+        let spare = spare.filter(|spare| {
+            let is_foreign = main.is_some_and(|main| main.identity().uuid != spare.identity().uuid);
+            !is_old && !is_foreign && spare.state != State::CREATING
+        });
+        let current = main.into_iter().chain(spare).max_by_key(rank);
+        if current.is_none() {
+            copies.into_iter().try_for_each(|copy| copy.map(drop))?;
+            if has_magic {
+                return Err(Error::Destroyed {
+                    what: "superblock",
+                    place: disk.place(Area::Head, 0),
+                });
+            }
+        } else if current.is_some_and(|current| current.format == FORMAT && current.features != 0) {
+            return Err(Error::NewerFeatures(disk.name(Area::Head)));
+        }
+        let places = SUPERBLOCKS.into_iter().zip(sound).take(if is_old { 2 } else { 3 });
+        let damaged = places.filter(|(_, copy)| copy.is_none());
+        let damaged = damaged.map(|((area, offset), _)| disk.place(area, offset)).collect();
+        Ok(Self { current, staged: staged.map(|(spare, _)| spare), damaged })
+    }
+}
+
+/// What the copies of the label say.
+pub(crate) struct Labels {
+    /// The store that the data area belongs to, if any.
+    pub store: Option<Uuid>,
+    /// Where copies are missing or damaged.
+    pub damaged: Vec<String>,
+    /// Why a copy could not be read, if none names a store.
+    pub error: Option<Error>,
+}
+
+impl Labels {
+    pub async fn read(runtime: &Runtime) -> Self {
+        let copies: [Result<Label, _>; 2] = read_copies(runtime, LABELS).await;
+        let stores = copies.each_ref().map(|copy| copy.as_ref().ok().and_then(Label::store));
+        let damaged = LABELS.into_iter().zip(stores).filter(|(_, store)| store.is_none());
+        let damaged = damaged.map(|((area, at), _)| runtime.disk().place(area, at)).collect();
+        let store = stores[0].or(stores[1]);
+        let error = copies.into_iter().find_map(Result::err).filter(|_| store.is_none());
+        Self { store, damaged, error }
+    }
+
+    pub async fn write(runtime: &Runtime, store: Uuid) -> Result<(), Error> {
+        write_copies(runtime, LABELS, Label::new(store).as_bytes()).await
+    }
+}
+
+/// The superblock in force, and whether what is in memory can still be trusted. It outlasts each
+/// recovery.
+pub(crate) struct Head {
+    runtime: Rc<Runtime>,
+    /// The last that was written, or was to be. Any of those is safe to go on from.
+    superblock: Cell<Superblock>,
+    writing: Lock,
+    is_stopped: Cell<bool>,
+}
+
+impl Head {
+    pub fn new(runtime: Rc<Runtime>, superblock: Superblock) -> Self {
+        let (superblock, writing) = (Cell::new(superblock), Lock::new(&runtime));
+        Self { runtime, superblock, writing, is_stopped: Cell::new(false) }
+    }
+
+    pub fn superblock(&self) -> Superblock {
+        self.superblock.get()
+    }
+
+    pub fn epoch(&self) -> CacheEpoch {
+        self.superblock().epoch()
+    }
+
+    /// Ends every change and every wait, until the store has been loaded from the disk again.
+    pub fn stop(&self) {
+        self.is_stopped.set(true);
+        self.runtime.wake_all();
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped.get()
+    }
+
+    pub fn ensure_running(&self) -> Result<(), Error> {
+        if self.is_stopped() { Err(Error::Recovering) } else { Ok(()) }
+    }
+
+    pub fn restart(&self) {
+        self.is_stopped.set(false);
+    }
+
+    /// Changes the superblock in memory. The next commit stores that.
+    pub fn change(&self, change: impl FnOnce(&mut Superblock)) {
+        let mut superblock = self.superblock.get();
+        change(&mut superblock);
+        self.superblock.set(superblock);
+    }
+
+    async fn write<const N: usize>(&self, places: [(Area, u64); N]) -> Result<(), Error> {
+        let _writing = self.writing.acquire().await;
+        self.change(|superblock| superblock.sequence += 1);
+        write_copies(&self.runtime, places, Salt::NONE.seal(self.superblock()).as_bytes()).await
+    }
+
+    /// Durably changes the superblock. The spare copy becomes durable with the journal.
+    pub async fn commit(&self, change: impl FnOnce(&mut Superblock)) -> Result<(), Error> {
+        self.ensure_running()?;
+        self.change(change);
+        self.write(SUPERBLOCKS).await?;
+        self.sync(&[Area::Head]).await
+    }
+
+    /// Writes the copies in the head alone, durably. A new store has no journal yet.
+    pub async fn create(&self) -> Result<(), Error> {
+        self.write([SUPERBLOCKS[0], SUPERBLOCKS[1]]).await?;
+        self.runtime.io.sync(&[Area::Head]).await
+    }
+
+    /// Writes the spare copy alone, durably, which leaves a store of format 1 as it is.
+    pub async fn stage(&self) -> Result<(), Error> {
+        self.write([SUPERBLOCKS[2]]).await?;
+        self.runtime.io.sync(&[Area::Journal]).await
+    }
+
+    /// Every sync of a store in use goes through here, and no two of one area overlap. The kernel
+    /// reports lost writes once and then forgets them, so a failure is treated as a power cut.
+    pub async fn sync(&self, areas: &[Area]) -> Result<(), Error> {
+        let Err(error) = self.runtime.io.sync(areas).await else { return Ok(()) };
+        self.stop();
+        self.change(|superblock| {
+            superblock.set_epoch(CacheEpoch::fresh());
+            superblock.boot = Uuid::nil().into_bytes();
+            if superblock.state == State::CLOSED {
+                superblock.state = State::OPEN;
+            }
+        });
+        // Tell a successor at once, in case this process does not live to recover.
+        if let Err(error) = self.write(SUPERBLOCKS).await {
+            tracing::debug!("{}", error.with_cause());
+        }
+        Err(error)
+    }
+}

@@ -1,0 +1,205 @@
+//! What a store is asked, and how it answers.
+
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+
+use uuid::Uuid;
+
+use crate::{CacheEpoch, Caller, Error, Geometry, Identity, Lba, METADATA};
+
+/// The protection information of blocks of zeros, whose guard is zero.
+#[derive(Clone, Copy, Debug)]
+pub struct ZeroTags {
+    /// Every block's application tag.
+    pub app_tag: u16,
+    /// The first block's reference tag. It counts up from there.
+    pub ref_tag: u32,
+}
+
+/// The metadata of the block of zeros that is `index` blocks into its request.
+pub(crate) fn zero_metadata(tags: Option<ZeroTags>, index: u64) -> [u8; METADATA] {
+    let mut metadata = [0; METADATA];
+    if let Some(ZeroTags { app_tag, ref_tag }) = tags {
+        metadata[10..12].copy_from_slice(&app_tag.to_be_bytes());
+        metadata[12..].copy_from_slice(&ref_tag.wrapping_add(index as u32).to_be_bytes());
+    }
+    metadata
+}
+
+/// What a request does. The caller keeps addresses within the capacity. A change that fails may
+/// still take effect, block by block.
+#[derive(Clone, Debug)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Action {
+    /// Nothing, which with [`Request::sync`] is a flush.
+    Nothing,
+    /// Waits until no earlier request of the caller's can still change anything.
+    Drain,
+    /// An unwritten block reads as zero data with all-ones metadata.
+    Read(Range<Lba>),
+    /// Once it completes, it outlives the process.
+    Write(Range<Lba>),
+    /// Writes blocks of zeros, whose metadata is zeros but for the tags.
+    WriteZeroes(Range<Lba>, Option<ZeroTags>),
+    /// Makes blocks unwritten.
+    Deallocate(Range<Lba>),
+    /// The same for several ranges, if the caller may touch them all.
+    DeallocateListed(Vec<Range<Lba>>),
+    /// Gives `owner` the first run of `count` aligned chunks, each of `chunk_gibs`, that have no
+    /// owner and no written block. The result is the number of its first chunk.
+    Allocate { owner: Uuid, chunk_gibs: u64, count: u64 },
+    /// Deallocates the chunks of `owner`, and only then frees them.
+    Release { owner: Uuid },
+    /// Gives the chunks of `owner` to the caller. It is denied if their epoch is later, or is the
+    /// same and another holder's.
+    Grant { owner: Uuid, epoch: u64 },
+    /// The result is the first block from `from` on that may be written, in the run of `owner`
+    /// that holds `from`, or all ones. It is denied if there is no such run.
+    Seek { owner: Uuid, from: Lba },
+}
+
+impl Action {
+    /// The blocks that it reads or changes.
+    pub(crate) fn ranges(&self) -> &[Range<Lba>] {
+        match self {
+            Self::Read(blocks)
+            | Self::Write(blocks)
+            | Self::WriteZeroes(blocks, _)
+            | Self::Deallocate(blocks) => std::slice::from_ref(blocks),
+            Self::DeallocateListed(ranges) => ranges,
+            _ => &[],
+        }
+    }
+}
+
+/// One command for a store.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// What it does.
+    pub action: Action,
+    /// Whose it is.
+    pub caller: Caller,
+    /// Whether it, and every change that completed before it, must outlive a power cut.
+    pub sync: bool,
+}
+
+/// Why a store did not do as asked. It has logged the details of any failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// There is no room.
+    Full,
+    /// This block, the first such, is damaged or cannot be read.
+    Unreadable(Lba),
+    /// The operating system reported an error.
+    Io,
+    /// The blocks or chunks are not the caller's.
+    Denied,
+    /// No run of free chunks is long enough. The longest has this many.
+    LongestRun(u64),
+}
+
+/// The blocks that a read found, in the buffer that the disk filled.
+#[derive(Clone, Copy, Debug)]
+pub struct Blocks<'a> {
+    pub(crate) geometry: Geometry,
+    pub(crate) buffer: &'a [u8],
+    pub(crate) blocks: &'a [ReadBlock],
+}
+
+/// One block of a read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReadBlock {
+    /// Where in the buffer its data is, unless it is unwritten.
+    pub offset: Option<usize>,
+    pub metadata: [u8; METADATA],
+}
+
+static ZEROS: [u8; 4096] = [0; _];
+
+impl<'a> Blocks<'a> {
+    /// What everything but a read that succeeded returns.
+    pub const NONE: Self = Self {
+        geometry: Geometry { block_size: 0, metadata: 0, blocks: 0 },
+        buffer: &[],
+        blocks: &[],
+    };
+
+    /// Their bytes, metadata included.
+    pub fn len(&self) -> usize {
+        self.blocks.len() * self.geometry.stride()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.blocks.is_empty()
+    }
+
+    /// Each block's data and metadata.
+    pub fn iter(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+        let Geometry { block_size, metadata, .. } = self.geometry;
+        self.blocks.iter().map(move |block| {
+            let data = block.offset.map_or(&ZEROS[..], |offset| &self.buffer[offset..]);
+            (&data[..block_size], &block.metadata[..metadata])
+        })
+    }
+
+    /// Fills the start of `bytes`, with each block's metadata after its data.
+    pub fn copy_to(self, mut bytes: &mut [u8]) {
+        for part in self.iter().flat_map(|(data, metadata)| [data, metadata]) {
+            let (room, rest) = bytes.split_at_mut(part.len());
+            room.copy_from_slice(part);
+            bytes = rest;
+        }
+    }
+}
+
+/// Names a request until it completes. The numbers are small, and are used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RequestId(pub usize);
+
+/// The end of a request.
+#[derive(Clone, Copy, Debug)]
+pub struct Completion<'a> {
+    /// Which one.
+    pub id: RequestId,
+    /// Zero, unless its [`Action`] names a result.
+    pub result: Result<u64, Fault>,
+    /// What it read.
+    pub blocks: Blocks<'a>,
+}
+
+/// A store that completes requests some time after it takes them, and never blocks.
+///
+/// Requests that share a block, of which either is a change, take effect in the order of their
+/// submission. Others may complete in any order.
+pub trait Store: Send {
+    /// What hosts know it by.
+    fn identity(&self) -> &Identity;
+
+    /// It changes only in [`Self::advance`].
+    fn epoch(&self) -> CacheEpoch;
+
+    /// Whether to submit another read or write. Completions make room.
+    fn has_room(&self) -> bool;
+
+    /// Takes a request. A write's `data` has each block's metadata after its data.
+    fn submit(&mut self, request: Request, data: &[u8]) -> RequestId;
+
+    /// Takes in what the disk has finished, and starts what can be started.
+    fn advance(&mut self);
+
+    /// Hands over the requests that have ended.
+    fn collect(&mut self, deliver: &mut dyn FnMut(Completion<'_>));
+
+    /// Call [`Self::advance`] whenever one of these is readable.
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
+
+    /// Whether the disk has operations that [`Self::advance`] has yet to take in.
+    fn is_busy(&self) -> bool;
+
+    /// Call it twice a second. Housekeeping is timed by it.
+    fn tick(&mut self);
+
+    /// Finishes its requests, syncs, and records that nothing can have been lost. This blocks.
+    fn close(self: Box<Self>) -> Result<(), Error>;
+}

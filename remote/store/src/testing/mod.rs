@@ -1,0 +1,15 @@
+//! What tests need: a simulated disk for this crate's and for its users', and this crate's tests.
+
+mod disk;
+#[cfg(any(test, feature = "fuzzing"))]
+mod driver;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
+#[cfg(test)]
+mod simulation;
+mod spoiler;
+mod storage;
+
+pub use self::disk::{Machine, SimulatedDisk};
+pub use self::spoiler::{Damage, Reseal, Spoiler};
+pub use self::storage::Storage;
