@@ -1,26 +1,15 @@
-//! Builds the lab once, caches it, and finds out whether KVM works.
+//! Keeps the built lab in a cache, and finds out whether KVM works.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::OnceLock;
 use std::time::Duration;
 use std::{env, fmt};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use sha2::{Digest, Sha256};
 
-use crate::{Job, apt};
-
-/// Everything that decides what a built lab holds.
-const RECIPE: [(&str, &str); 3] = [
-    ("build.sh", include_str!("../lab/build.sh")),
-    ("customize.sh", include_str!("../lab/customize.sh")),
-    ("init.sh", include_str!("../lab/init.sh")),
-];
-
-const HOST_PACKAGES: [&str; 5] =
-    ["mmdebstrap", "debian-archive-keyring", "erofs-utils", "uidmap", "zstd"];
+use crate::{Job, recipe};
 
 /// How a guest's processors run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,13 +95,12 @@ impl Lab {
         ensure!(cfg!(target_arch = "x86_64"), "the guest lab needs an x86-64 host");
         let cache = cache_dir()?;
         fs::create_dir_all(&cache).with_context(|| format!("cannot make {}", cache.display()))?;
-        let digest = Sha256::digest(RECIPE.map(|(_, text)| text).concat());
-        let dir = cache.join(format!("lab-{}", hex::encode(&digest[..8])));
+        let dir = cache.join(format!("lab-{}", recipe::digest()));
 
         let lock = File::create(dir.with_extension("lock"))?;
         lock.lock()?;
         if !dir.exists() {
-            build(&dir).context("cannot build the guest lab")?;
+            recipe::build(&dir).context("cannot build the guest lab")?;
         }
         let mut lab = Self { dir, accelerator: Accelerator::Kvm };
         lab.accelerator = match env::var("VHOST_NVME_ACCEL").as_deref() {
@@ -147,56 +135,4 @@ fn cache_dir() -> Result<PathBuf> {
     let absolute = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let base = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
     Ok(base.context("neither XDG_CACHE_HOME nor HOME is set")?.join("vhost-nvme"))
-}
-
-/// Builds beside `dir` and renames, so that a lab is either whole or absent.
-fn build(dir: &Path) -> Result<()> {
-    eprintln!("building the guest lab in {} (once; a few minutes)", dir.display());
-    if apt::is_root() {
-        // An older keyring than the current one may not know the guest's release.
-        apt::install(&HOST_PACKAGES)?;
-    } else {
-        apt::install_missing(&HOST_PACKAGES)?;
-    }
-    let mirror = env::var("VHOST_NVME_MIRROR").or_else(|_| apt::mirror())?;
-
-    let staging = dir.with_extension("partial");
-    if staging.exists() {
-        fs::remove_dir_all(&staging)?;
-    }
-    fs::create_dir(&staging)?;
-    for (name, text) in RECIPE {
-        fs::write(staging.join(name), text)?;
-    }
-    let log_path = staging.join("build.log");
-    let log = File::create(&log_path)?;
-    let status = Command::new("bash")
-        .args(["build.sh", &mirror])
-        .args(mmdebstrap())
-        .current_dir(&staging)
-        .stdin(Stdio::null())
-        .stdout(log.try_clone()?)
-        .stderr(log)
-        .status()?;
-    if !status.success() {
-        let log = fs::read_to_string(&log_path).unwrap_or_default();
-        bail!("{} ends:\n{}", log_path.display(), crate::guest::tail(&log, 20));
-    }
-    rustix::fs::syncfs(File::open(&staging)?)?;
-    Ok(fs::rename(staging, dir)?)
-}
-
-/// Installing packages takes root: the real one, or that of a user namespace.
-fn mmdebstrap() -> &'static [&'static str] {
-    let can_unshare = || {
-        let probe = Command::new("mmdebstrap").args(["--unshare-helper", "true"]).output();
-        probe.is_ok_and(|output| output.status.success())
-    };
-    if apt::is_root() {
-        &["mmdebstrap", "--mode=root"]
-    } else if can_unshare() {
-        &["mmdebstrap", "--mode=unshare"]
-    } else {
-        &["sudo", "mmdebstrap", "--mode=root"]
-    }
 }

@@ -16,6 +16,7 @@ mod guest;
 mod job;
 mod lab;
 mod monitor;
+mod recipe;
 
 pub use guest::{Guest, Outcome};
 pub use job::{Firmware, Job};
