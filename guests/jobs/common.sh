@@ -61,11 +61,18 @@ stop_load() {
     rm /tmp/stop
 }
 
-# Starts the daemon that does the kernel's TLS handshakes.
+# The kernel fails a handshake with ESRCH unless tlshd has joined its group of generic netlink,
+# which is protocol 16. Nothing else in the guest joins one.
+tlshd_listens() {
+    awk '$2 == 16 && $4 !~ /^0+$/ { found = 1 } END { exit !found }' /proc/net/netlink
+}
+
+# Starts the daemon that does the kernel's TLS handshakes, and waits until it takes them.
 tls_up() {
     modprobe --all nvme-tcp tls
     printf '[authenticate]\nkeyrings=.nvme\n' >/tmp/tlshd.conf
     tlshd --config /tmp/tlshd.conf --stderr &
+    eventually tlshd_listens
 }
 
 # insert_tls_key HOST SUBSYSTEM FILE, in place of any other.
