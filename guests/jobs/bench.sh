@@ -2,7 +2,7 @@
 # Runs `jobs.fio` on /tmp/ours and /tmp/theirs, the NVMe disk whose serial number is `theirs`.
 modprobe nvme
 for index in 0 1; do
-    eventually test -b "/dev/nvme${index}n1"
+    eventually disk_opens "/dev/nvme${index}n1"
     read -r serial <"/sys/block/nvme${index}n1/device/serial"
     name=ours
     if [[ $serial == theirs ]]; then name=theirs; fi

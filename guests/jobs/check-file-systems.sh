@@ -2,7 +2,7 @@
 # Checks what make-file-systems left against its `sums`.
 source common.sh
 disk_up
-eventually test -b "${partition}2"
+eventually disk_opens "${partition}2"
 mkdir /mnt/ext4 /mnt/xfs
 mount "${partition}1" /mnt/ext4
 mount "${partition}2" /mnt/xfs

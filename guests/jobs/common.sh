@@ -10,7 +10,7 @@ fi
 export mib=$((1 << 20))
 
 disk_up() {
-    if [[ $disk == /dev/nvme* ]]; then nvme_up; else eventually test -b "$disk"; fi
+    if [[ $disk == /dev/nvme* ]]; then nvme_up; else eventually disk_opens "$disk"; fi
 }
 
 # Runs fio with direct I/O and a checksum in every block. Any mismatch or I/O error fails it.

@@ -13,7 +13,7 @@ attempt() {
 # works SUFFIX [FLAG]...
 works() {
     attempt "$@"
-    eventually test -b "$disk"
+    eventually disk_opens "$disk"
     checked_fio --name=verify --rw=randwrite --bsrange=4k-1m --size=8m --randseed="$RANDOM" \
         --allow_file_create=0
     nvme disconnect-all

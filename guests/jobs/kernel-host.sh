@@ -26,7 +26,7 @@ verify() {
 }
 
 connect "$PLAIN_PORT" plain
-eventually test -b /dev/nvme0n1
+eventually disk_opens /dev/nvme0n1
 verify --randseed=1
 signal written
 wait_for restarted
@@ -39,7 +39,7 @@ cmp --bytes=4M /dev/nvme0n1 /dev/zero
 disconnect
 
 connect "$PLAIN_PORT" plain --hdr-digest --data-digest --disable-sqflow
-eventually test -b /dev/nvme0n1
+eventually disk_opens /dev/nvme0n1
 verify --randseed=2
 disconnect
 

@@ -3,7 +3,7 @@
 source common.sh
 disk_up
 sfdisk --quiet "$disk" <<<$'size=1536MiB\nsize=2GiB'
-eventually test -b "${partition}2"
+eventually disk_opens "${partition}2"
 mkfs.ext4 -q "${partition}1"
 mkfs.xfs -q "${partition}2"
 mkdir /mnt/ext4 /mnt/xfs

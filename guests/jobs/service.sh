@@ -4,7 +4,7 @@
 unset DEVICE
 source common.sh
 nvme_up
-eventually test -b /dev/vda
+eventually disk_opens /dev/vda
 has_size() {
     (($(blockdev --getsize64 "$1") == $2 * mib))
 }
@@ -38,7 +38,7 @@ grep -i "insufficient capacity" /tmp/refusal
 if nvme delete-ns /dev/nvme0 --namespace-id=1; then fail "the host's volume was deleted"; fi
 for nsid in 2 3; do
     nvme attach-ns /dev/nvme0 --namespace-id="$nsid" --controllers=0
-    eventually test -b "/dev/nvme0n$nsid"
+    eventually disk_opens "/dev/nvme0n$nsid"
 done
 nvme detach-ns /dev/nvme0 --namespace-id=3 --controllers=0
 eventually test ! -e /dev/nvme0n3
@@ -47,7 +47,7 @@ nvme delete-ns /dev/nvme0 --namespace-id=3
 expect "what is left" "$(free_space)" $((1024 * mib))
 
 echo type=uefi | sfdisk --quiet --label gpt /dev/nvme0n2
-eventually test -b /dev/nvme0n2p1
+eventually disk_opens /dev/nvme0n2p1
 mkfs.fat -F 16 /dev/nvme0n2p1
 mount /dev/nvme0n2p1 /mnt
 install_systemd_boot

@@ -28,7 +28,7 @@ connect() {
     nvme connect --transport tcp --traddr 127.0.0.1 --trsvcid 4420 --nqn "$nqn" \
         --hostnqn nqn.2026-01.test:guest --hostid 3b8f2c1e-6a4d-4e0b-9c57-1d2e3f405162 \
         --reconnect-delay 1
-    eventually test -b /dev/nvme0n1
+    eventually disk_opens /dev/nvme0n1
 }
 
 # put MIB writes the 8 MiB of `data` there; holds MIB finds them.

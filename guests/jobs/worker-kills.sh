@@ -4,7 +4,7 @@
 unset DEVICE
 source common.sh
 nvme_up
-eventually test -b /dev/vda
+eventually disk_opens /dev/vda
 loads=()
 for disk in /dev/vda /dev/nvme0n1; do
     keepsake write

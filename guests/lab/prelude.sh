@@ -35,10 +35,15 @@ wait_for() {
     until [[ -e /job/$1 ]]; do sleep 0.1; done
 }
 
+# Linux makes a disk's node before the disk can be opened, so the node alone is not enough.
+disk_opens() {
+    [[ -b $1 ]] && true <"$1"
+}
+
 # Binds the kernel's NVMe driver and waits for the first namespace.
 nvme_up() {
     modprobe nvme
-    eventually test -b /dev/nvme0n1
+    eventually disk_opens /dev/nvme0n1
 }
 
 # Brings up the interface of `Job::host_network`. The host's loopback is then 10.0.2.2.
