@@ -15,9 +15,22 @@ mkdir -p /dev/shm
 cd /job || exit
 
 # The shared folder takes its time over each write, so one process does all the writing.
-BASH_ENV=/job/prelude.sh bash job.sh </dev/null > >(cat >>output) 2>&1
+exec 3> >(cat >>output)
+BASH_ENV=/job/prelude.sh bash job.sh </dev/null >&3 2>&1 3>&-
 status=$?
-sleep 0.1
+
+# What the job left running keeps the pipe open, so a last line shows when the rest is written.
+last_line="the job has ended with status $status"
+echo "$last_line" >&3
+deadline=$((SECONDS + 60))
+until grep -qsF "$last_line" output; do
+    if ((SECONDS >= deadline)); then
+        echo "gave up waiting for the job's output to be written"
+        break
+    fi
+    sleep 0.02
+done
+
 dmesg --decode >>/job/dmesg
 echo "$status" >status
 if [[ $0 == /away/run.sh ]]; then

@@ -12,6 +12,8 @@ fn a_job_talks_to_the_host_reboots_and_reports_its_failure() -> Result<()> {
             reboot_now
         fi
         echo "$GREETING $(cat name)" >answer
+        sleep infinity &
+        seq 300000
         false | cat
         echo unreachable
     "#;
@@ -26,6 +28,6 @@ fn a_job_talks_to_the_host_reboots_and_reports_its_failure() -> Result<()> {
     assert!(outcome.read("dmesg")?.contains("Linux version"));
     assert!(!outcome.output().contains("unreachable"));
     let error = outcome.success().unwrap_err().to_string();
-    assert!(error.contains("failed with status 1 at job.sh:8"), "{error}");
+    assert!(error.contains("failed with status 1 at job.sh:10"), "{error}");
     Ok(())
 }
