@@ -42,22 +42,28 @@ wait_for_progress() {
     eventually has_written $(($(completed_writes) + 300))
 }
 
-# Writes and verifies in the background, clear of the keepsake, until `stop_load`.
+loads=()
+
+# Writes and verifies in the background, clear of the keepsake, until `stop_load`. Each disk may
+# have a load.
 start_load() {
+    local report=/tmp/load-${disk##*/}
     (
         until [[ -e /tmp/stop ]]; do
             checked_fio --name=load --rw=randwrite --bsrange=4k-64k --offset=16m --size=16m \
                 --numjobs=2 --offset_increment=16m --loops=3 --verify_backlog=64 \
-                --randseed="$RANDOM" --output=/tmp/load || fail "$(cat /tmp/load)"
+                --randseed="$RANDOM" --output="$report" || fail "$(cat "$report")"
         done
     ) &
-    load=$!
+    loads+=($!)
     wait_for_progress
 }
 
 stop_load() {
+    local load
     touch /tmp/stop
-    wait "$load"
+    for load in "${loads[@]}"; do wait "$load"; done
+    loads=()
     rm /tmp/stop
 }
 

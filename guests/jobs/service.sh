@@ -9,16 +9,12 @@ has_size() {
     (($(blockdev --getsize64 "$1") == $2 * mib))
 }
 for disk in /dev/vda /dev/nvme0n1; do keepsake write; done
-checked_fio --name=other --filename=/dev/vda --rw=randwrite --bsrange=4k-64k --offset=16m --size=8m \
-    --verify_backlog=64 --time_based --runtime=8 --output=/tmp/other &
-other=$!
-start_load
+for disk in /dev/vda /dev/nvme0n1; do start_load; done
 signal loaded
 for disk in /dev/vda /dev/nvme0n1; do eventually has_size "$disk" 8192; done
 wait_for drained
-wait_for_progress
+for disk in /dev/vda /dev/nvme0n1; do wait_for_progress; done
 stop_load
-wait "$other" || fail "$(cat /tmp/other)"
 for disk in /dev/vda /dev/nvme0n1; do
     keepsake check
     checked_fio --name=grown --rw=write --bs=1m --offset=8188m --size=4m

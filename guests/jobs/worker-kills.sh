@@ -5,17 +5,14 @@ unset DEVICE
 source common.sh
 nvme_up
 eventually disk_opens /dev/vda
-loads=()
 for disk in /dev/vda /dev/nvme0n1; do
     keepsake write
     start_load
-    loads+=("$load")
 done
 for round in $(seq "$ROUNDS"); do
     signal "progress-$round"
     wait_for "go-$round"
     for disk in /dev/vda /dev/nvme0n1; do eventually has_written $(($(completed_writes) + 20)); done
 done
-touch /tmp/stop
-for load in "${loads[@]}"; do wait "$load"; done
+stop_load
 for disk in /dev/vda /dev/nvme0n1; do keepsake check; done
