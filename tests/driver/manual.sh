@@ -14,15 +14,31 @@ cargo() { :; }
 sudo() { :; }
 nvme() { :; }
 
+# eventually WHAT COMMAND... gives up before the harness does, which could not say what was missing.
+eventually() {
+    local deadline=$((SECONDS + 45))
+    until "${@:2}"; do
+        if ((SECONDS >= deadline)); then
+            echo "gave up waiting for $1" >&2
+            exit 1
+        fi
+        sleep 0.02
+    done
+}
+
+# is_ready PID OUTPUT
+is_ready() {
+    grep -q ^ready "$2" && return
+    kill -0 "$1" || exit
+    return 1
+}
+
 # Leaves a long-running command running, once it is ready.
 start() {
     local output
     output=$(mktemp -p .)
     "/proc/self/fd/$program" "$@" >"$output" &
-    until grep -q ^ready "$output"; do
-        kill -0 $!
-        sleep 0.02
-    done
+    eventually "the ready line of $1" is_ready $! "$output"
     NQN=$(sed -n '1s|.*/||p' "$output")
 }
 
@@ -46,12 +62,23 @@ remote_disk() {
     vhost-nvme up --dir ~/disk --target "tcp://127.0.0.1:4420/$NQN" "$@"
 }
 
+registrations() {
+    vhost-nvme discovery list --dir /srv/discovery --json
+}
+
+# is_connected true|false
+is_connected() {
+    [[ $(registrations) == *"\"connected\": $1"* ]]
+}
+
+# Sets ID to that of a target which has registered and gone.
 registered_target() {
     vhost-nvme discovery --dir /srv/discovery --listen 192.0.2.1:8009 --open
     vhost-nvme target --dir /srv/blocks --capacity 64G --register 192.0.2.1
-    until [[ -n ${ID:-} ]]; do
-        ID=$(vhost-nvme discovery list --dir /srv/discovery --json | sed -n 's/.*"id": "\?\([^",]*\).*/\1/p')
-    done
+    eventually "the target to register" is_connected true
+    ID=$(registrations | sed -n 's/.*"id": "\?\([^",]*\).*/\1/p')
+    export ID
     kill $!
     wait $!
+    eventually "the controller to see the target go" is_connected false
 }
