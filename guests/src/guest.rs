@@ -44,7 +44,7 @@ impl Guest {
     /// Connects to QEMU's monitor.
     pub fn monitor(&mut self) -> Result<Monitor> {
         let (path, mut socket) = (self.path("monitor"), None);
-        self.wait_until(|| {
+        self.wait_until("QEMU's monitor", || {
             socket = UnixStream::connect(&path).ok();
             socket.is_some()
         })?;
@@ -59,14 +59,15 @@ impl Guest {
     /// Waits for the job's `signal NAME`.
     pub fn wait_for(&mut self, name: &str) -> Result<()> {
         let marker = self.path(name);
-        self.wait_until(|| marker.exists()).with_context(|| format!("no signal {name}"))
+        self.wait_until(&format!("the signal {name}"), || marker.exists())
     }
 
-    /// Waits until `condition` holds. It is an error if the guest ends first.
-    pub fn wait_until(&mut self, mut condition: impl FnMut() -> bool) -> Result<()> {
+    /// Waits until `condition` holds. If the guest ends first, the error names `what`.
+    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut() -> bool) -> Result<()> {
+        let gave_up = || format!("gave up waiting for {what}");
         while !condition() {
-            if !self.still_running()? {
-                ensure!(condition(), "the guest ended\n{}", report(self.dir.path()));
+            if !self.still_running().with_context(gave_up)? {
+                ensure!(condition(), "{}: the guest ended\n{}", gave_up(), report(self.dir.path()));
                 break;
             }
         }

@@ -189,7 +189,7 @@ fn strand_a_write() -> (Target, Proxy, Disk, Driver) {
     let buffer = driver.memory().allocate(BLOCK);
     driver.memory().write(buffer, &pattern(1, BLOCK));
     driver.submit(2, Command::blocks(nvm::WRITE, 0, 1).prp(buffer, 0));
-    is_stranded.recv().unwrap();
+    eventually("the write to be stranded", || is_stranded.try_recv().is_ok());
     path.meddle(|_| Fate::Pass);
     (target, path, disk, driver)
 }

@@ -114,8 +114,9 @@ impl End {
 
     fn wait_for_progress(&mut self, step: &str) -> Result<()> {
         let (console, line) = (self.guest.path("console"), format!("progress {step}"));
-        self.guest
-            .wait_until(|| fs::read_to_string(&console).is_ok_and(|text| text.contains(&line)))
+        self.guest.wait_until(&line, || {
+            fs::read_to_string(&console).is_ok_and(|text| text.contains(&line))
+        })
     }
 
     /// Checks that the load is running on this end.

@@ -56,7 +56,7 @@ fn job(name: &str, disk: &Disk) -> Result<Job<'static>> {
 
 /// Waits until each of the guest's two processors has a worker for its queue.
 fn wait_for_two_workers(guest: &mut Guest, disk: &Disk) -> Result<()> {
-    guest.wait_until(|| {
+    guest.wait_until("two workers", || {
         std::thread::sleep(std::time::Duration::from_millis(500));
         disk.workers() == 2
     })

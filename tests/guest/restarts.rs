@@ -63,7 +63,7 @@ guest_test! {
         let disk = Disk::up(transport, "--size 64M --memory");
         let job = Lab::get()?.script("nvme_up").nvme(disk.socket());
         let mut guest = job.unshared_memory().start()?;
-        guest.wait_until(|| disk.daemon().log().contains("not shared"))?;
+        guest.wait_until("the daemon's complaint", || disk.daemon().log().contains("not shared"))?;
         guest.kill();
         disk.wait_for_no_vmm();
         assert_eq!(disk.connect().read(0, 1), [0; 4096]);
