@@ -1,5 +1,6 @@
 //! The benchmark. Contestants take turns within one run, and each figure is a median of rounds.
 
+mod background;
 mod blk;
 mod chart;
 mod cipher;
@@ -12,6 +13,9 @@ mod loss;
 mod path;
 mod restart;
 mod scale;
+mod scratch;
+mod server;
+mod size;
 mod spdk;
 mod table;
 mod target;
@@ -24,6 +28,9 @@ use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 use vhost_nvme_tests::harness::{Transport, binary};
+
+use crate::size::Size;
+use crate::spdk::Medium;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
@@ -54,13 +61,19 @@ enum Part {
 struct Options {
     /// Run only this part
     part: Option<Part>,
-    /// Run only the comparison with this SPDK tree, built with vfio-user and crypto
-    #[arg(long, value_name = "DIR", value_parser = spdk::Build::at, conflicts_with = "part")]
-    spdk: Option<spdk::Build>,
+    /// An SPDK tree, built with vfio-user and crypto. Run only the whole path beside it
+    #[arg(long, value_name = "DIR", value_parser = spdk::Tree::at, conflicts_with = "part")]
+    spdk: Option<spdk::Tree>,
+    /// Keep that whole path's data in files, not in RAM
+    #[arg(long, requires = "spdk", conflicts_with = "part")]
+    on_disk: bool,
+    /// The size of that whole path's volume
+    #[arg(long, value_name = "SIZE", default_value = "2G")]
+    volume: Size,
     /// Run only fio in a guest, beside QEMU's own NVMe device
     #[arg(long, conflicts_with_all = ["part", "spdk"])]
     guest: bool,
-    /// Where those two leave their files
+    /// Where --spdk and --guest leave their charts and reports
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     out: PathBuf,
     /// Rounds for each figure of the whole path
@@ -69,9 +82,9 @@ struct Options {
     /// Length of one such round, in milliseconds
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
     millis: u64,
-    /// Run only the workloads whose names contain this, such as "4 KiB random write"
-    #[arg(long, default_value = "", hide_default_value = true)]
-    only: String,
+    /// Run only the rows whose names contain this, such as "4 KiB random write"; it may be repeated
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
 }
 
 fn main() {
@@ -81,19 +94,17 @@ fn main() {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
     binary();
-    let plan = &path::Plan {
-        loads: workload::WORKLOADS
-            .iter()
-            .filter(|it| it.to_string().contains(&options.only))
-            .collect(),
-        rounds: options.rounds,
-        length: Duration::from_millis(options.millis),
-        cores: path::Cores::split(),
-    };
+    let plan =
+        &path::Plan::new(options.only, options.rounds, Duration::from_millis(options.millis));
     let out = || std::fs::create_dir_all(&options.out).map(|()| &options.out).unwrap();
-    if let Some(build) = &options.spdk {
-        let file = out().join("spdk.svg");
-        std::fs::write(&file, spdk::run(build, plan)).unwrap();
+    if let (Some(tree), None) = (&options.spdk, options.part) {
+        let (medium, name) = if options.on_disk {
+            (Medium::Disk, "spdk-disk.svg")
+        } else {
+            (Medium::Memory, "spdk.svg")
+        };
+        let file = out().join(name);
+        std::fs::write(&file, spdk::run(tree, plan, options.volume, medium)).unwrap();
         return println!("\nThe ratios are drawn in {}.", file.display());
     } else if options.guest {
         return guest::run(plan, out());

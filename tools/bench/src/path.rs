@@ -2,6 +2,7 @@
 //!
 //! The driver has one core, and the daemon with its targets has another.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -9,14 +10,29 @@ use vhost_nvme_tests::driver::{Doorbells, Driver};
 use vhost_nvme_tests::harness::{Disk, Transport};
 
 use crate::table::Contest;
-use crate::workload::{BYTES, Contents, Workload};
+use crate::workload::{BYTES, Contents, WORKLOADS, Workload};
 
 /// What to measure, for how long, and where.
 pub struct Plan {
     pub loads: Vec<&'static Workload>,
+    /// Parts of the names of the rows to measure. If there are none, all rows are measured.
+    only: Vec<String>,
     pub rounds: u32,
     pub length: Duration,
     pub cores: Cores,
+}
+
+impl Plan {
+    pub fn new(only: Vec<String>, rounds: u32, length: Duration) -> Self {
+        let mut plan = Self { loads: Vec::new(), only, rounds, length, cores: Cores::split() };
+        plan.loads = WORKLOADS.iter().filter(|load| plan.wants(load)).collect();
+        plan
+    }
+
+    pub fn wants(&self, row: &impl Display) -> bool {
+        let name = row.to_string();
+        self.only.is_empty() || self.only.iter().any(|part| name.contains(part))
+    }
 }
 
 /// A daemon whose volume has been written, and its driver.

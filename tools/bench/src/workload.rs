@@ -24,14 +24,24 @@ pub struct Workload {
     pub depth: usize,
 }
 
-/// Small commands go to random places, and large ones in sequence.
-pub const WORKLOADS: [Workload; 5] = [
-    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 },
-    Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 },
-    Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 },
-    Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 },
-    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 1 },
-];
+pub const RANDOM_READ: Workload =
+    Workload { name: "4 KiB random read", opcode: nvm::READ, bytes: BLOCK, depth: 32 };
+pub const RANDOM_WRITE: Workload =
+    Workload { name: "4 KiB random write", opcode: nvm::WRITE, bytes: BLOCK, depth: 32 };
+pub const LONG_READ: Workload =
+    Workload { name: "128 KiB read", opcode: nvm::READ, bytes: PERIOD, depth: 8 };
+pub const LONG_WRITE: Workload =
+    Workload { name: "128 KiB write", opcode: nvm::WRITE, bytes: PERIOD, depth: 8 };
+
+pub const WORKLOADS: [Workload; 5] =
+    [RANDOM_READ, RANDOM_WRITE, LONG_READ, LONG_WRITE, Workload { depth: 1, ..RANDOM_READ }];
+
+/// When a run of a workload ends.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Time(Duration),
+    Commands(u64),
+}
 
 /// What a volume holds: the periods of [`BYTES`], spread evenly over it.
 pub struct Contents {
@@ -80,10 +90,15 @@ impl Workload {
         self.opcode == nvm::READ
     }
 
+    /// Small commands go to random places, and large ones in sequence.
+    pub fn is_random(&self) -> bool {
+        self.bytes == BLOCK
+    }
+
     /// Its name to fio and to SPDK.
     pub fn pattern(&self) -> &'static str {
         ["write", "read", "randwrite", "randread"]
-            [2 * usize::from(self.bytes == BLOCK) + usize::from(self.is_read())]
+            [2 * usize::from(self.is_random()) + usize::from(self.is_read())]
     }
 
     /// How its rate is given, and what turns commands a second into that.
@@ -98,9 +113,18 @@ impl Workload {
     pub fn offsets(&self) -> impl FnMut() -> usize {
         let (mut rng, mut slot, slots) = (fastrand::Rng::with_seed(1), 0, BYTES / self.bytes);
         move || {
-            slot = if self.bytes == BLOCK { rng.usize(..slots) } else { (slot + 1) % slots };
+            slot = if self.is_random() { rng.usize(..slots) } else { (slot + 1) % slots };
             slot * self.bytes
         }
+    }
+
+    /// Each command's first block, among a target's first `blocks`, without end. Random places
+    /// differ from call to call.
+    pub fn lbas(&self, blocks: u64) -> impl Iterator<Item = u64> {
+        let step = (self.bytes / BLOCK) as u64;
+        (0..).map(
+            move |nth| if self.is_random() { fastrand::u64(..blocks) } else { nth * step % blocks },
+        )
     }
 
     /// Keeps up to `depth` commands in flight for `length`, polling for their completions.
