@@ -4,8 +4,10 @@ mod background;
 mod blk;
 mod chart;
 mod cipher;
+mod client;
 mod discovery;
-mod files;
+mod disk;
+mod fio;
 mod guest;
 mod idle;
 mod limits;
@@ -26,7 +28,8 @@ mod workload;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, ValueEnum};
 use vhost_nvme_tests::harness::{Transport, binary};
 
 use crate::size::Size;
@@ -38,8 +41,8 @@ enum Part {
     Xts,
     /// Commands from a user-space driver through the daemon to its targets
     Path,
-    /// A target in files, alone and at the end of that path, beside fio
-    Files,
+    /// A target with its data on disk, beside fio and, with --spdk, SPDK's target
+    Disk,
     /// vhost-user-blk beside qemu-storage-daemon
     Blk,
     /// What an idle daemon costs
@@ -61,8 +64,8 @@ enum Part {
 struct Options {
     /// Run only this part
     part: Option<Part>,
-    /// An SPDK tree, built with vfio-user and crypto. Run only the whole path beside it
-    #[arg(long, value_name = "DIR", value_parser = spdk::Tree::at, conflicts_with = "part")]
+    /// An SPDK tree, built with vfio-user and crypto. Without `disk`, run only the whole path beside it
+    #[arg(long, value_name = "DIR", value_parser = spdk::Tree::at)]
     spdk: Option<spdk::Tree>,
     /// Keep that whole path's data in files, not in RAM
     #[arg(long, requires = "spdk", conflicts_with = "part")]
@@ -85,10 +88,16 @@ struct Options {
     /// Run only the rows whose names contain this, such as "4 KiB random write"; it may be repeated
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
+    #[command(flatten)]
+    disk: disk::Options,
 }
 
 fn main() {
     let options = Options::parse();
+    if options.spdk.is_some() && options.part.is_some_and(|part| part != Part::Disk) {
+        let message = "--spdk goes with the part `disk`, or with no part";
+        Options::command().error(ErrorKind::ArgumentConflict, message).exit();
+    }
     let cpuinfo = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name\t: "));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -117,7 +126,7 @@ fn main() {
             Part::Path => {
                 [Transport::Tcp, Transport::Falcon].into_iter().for_each(|it| path::run(it, plan))
             }
-            Part::Files => files::run(plan),
+            Part::Disk => disk::run(plan, options.spdk.as_ref(), &options.disk),
             Part::Blk => blk::run(plan),
             Part::Idle => idle::run(plan),
             Part::Scale => scale::run(plan),
