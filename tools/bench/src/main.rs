@@ -19,6 +19,7 @@ mod scratch;
 mod server;
 mod size;
 mod spdk;
+mod stalls;
 mod table;
 mod target;
 mod usage;
@@ -43,6 +44,8 @@ enum Part {
     Path,
     /// A target with its data on disk, beside fio and, with --spdk, SPDK's target
     Disk,
+    /// How long a target's reads wait while another owner deletes, writes or flushes
+    Stalls,
     /// vhost-user-blk beside qemu-storage-daemon
     Blk,
     /// What an idle daemon costs
@@ -90,6 +93,8 @@ struct Options {
     only: Vec<String>,
     #[command(flatten)]
     disk: disk::Options,
+    #[command(flatten)]
+    stalls: stalls::Options,
 }
 
 fn main() {
@@ -127,6 +132,7 @@ fn main() {
                 [Transport::Tcp, Transport::Falcon].into_iter().for_each(|it| path::run(it, plan))
             }
             Part::Disk => disk::run(plan, options.spdk.as_ref(), &options.disk),
+            Part::Stalls => stalls::run(plan, &options.stalls),
             Part::Blk => blk::run(plan),
             Part::Idle => idle::run(plan),
             Part::Scale => scale::run(plan),
