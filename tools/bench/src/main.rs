@@ -20,6 +20,7 @@ mod server;
 mod size;
 mod spdk;
 mod stalls;
+mod startup;
 mod table;
 mod target;
 mod usage;
@@ -46,6 +47,8 @@ enum Part {
     Disk,
     /// How long a target's reads wait while another owner deletes, writes or flushes
     Stalls,
+    /// A target's start-up time and memory, with a small map and a large one
+    Startup,
     /// vhost-user-blk beside qemu-storage-daemon
     Blk,
     /// What an idle daemon costs
@@ -95,6 +98,8 @@ struct Options {
     disk: disk::Options,
     #[command(flatten)]
     stalls: stalls::Options,
+    #[command(flatten)]
+    startup: startup::Options,
 }
 
 fn main() {
@@ -133,6 +138,7 @@ fn main() {
             }
             Part::Disk => disk::run(plan, options.spdk.as_ref(), &options.disk),
             Part::Stalls => stalls::run(plan, &options.stalls),
+            Part::Startup => startup::run(plan, &options.startup),
             Part::Blk => blk::run(plan),
             Part::Idle => idle::run(plan),
             Part::Scale => scale::run(plan),
