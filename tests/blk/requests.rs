@@ -214,22 +214,28 @@ fn requests_outlast_their_memory_being_removed_and_added_again() {
     let (data, more) = (pattern(1, 4096), Memory::new(1 << 32, 1 << 20));
     vmm.write(0, &data);
     vmm.front.add_mem_region(&region(&more)).unwrap();
+    let answered_reads = || {
+        let (metrics, name) = (disk.spawn("metrics").success(), "vhost_nvme_target_commands_total");
+        let count = format!("{name}{{target=\"0\",op=\"read\"}} ");
+        metrics.lines().find_map(|line| line.strip_prefix(&count)).unwrap().parse::<u64>().unwrap()
+    };
     for in_flight in [false, true] {
         let (request, status) = (vmm.memory.place(&header(IN, 0)), vmm.memory.place(&[UNANSWERED]));
         let buffer = more.allocate(4096);
         let buffers = [(request, 16, 0), (buffer, 4096, WRITE), (status, 1, WRITE)];
         if in_flight {
+            let before = answered_reads();
             targets[0].process().freeze();
             vmm.offer(0, |first| chain(first, &buffers));
             vmm.sync();
             vmm.front.remove_mem_region(&region(&more)).unwrap();
             targets[0].process().thaw();
+            eventually("the target's answer", || answered_reads() > before);
         } else {
             vmm.front.remove_mem_region(&region(&more)).unwrap();
             vmm.offer(0, |first| chain(first, &buffers));
         }
-        // Nothing shows when the target has answered.
-        std::thread::sleep(std::time::Duration::from_millis(100));
+        vmm.sync();
         vmm.front.add_mem_region(&region(&more)).unwrap();
         vmm.next_completion(0);
         assert_eq!(vmm.memory.read(status, 1), [OK], "in flight: {in_flight}");

@@ -125,7 +125,7 @@ fn a_shutdown_makes_writes_durable() {
 
 #[test]
 fn a_controller_that_is_shut_down_leaves_the_shadow_doorbells_alone() {
-    let (_disk, mut driver) = connected("--memory");
+    let (disk, mut driver) = connected("--memory");
     let pages = driver.memory().allocate(2 * BLOCK);
     driver.admin(Command::new(admin::DOORBELL_BUFFER).prp(pages, pages + BLOCK as u64)).ok();
     driver.shut_down();
@@ -134,7 +134,7 @@ fn a_controller_that_is_shut_down_leaves_the_shadow_doorbells_alone() {
     // Event indices are written as the daemon falls asleep, which it does after each of these.
     for _ in 0..10 {
         driver.device.read32(CSTS);
-        std::thread::sleep(std::time::Duration::from_millis(5));
+        disk.daemon().wait_until_worker_sleeps();
     }
     assert_same(&driver.memory().read(pages, 2 * BLOCK), &reused);
 }

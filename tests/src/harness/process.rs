@@ -144,12 +144,13 @@ impl Process {
     /// They run on until the one that takes the signal gets a processor.
     pub fn freeze_worker(&self) {
         let Some(id) = self.signal_worker(Signal::STOP).and(self.worker()) else { return };
-        eventually("the worker to stop", || {
-            let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
-            threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok()).all(
-                |status| ["T", "Z", "X"].iter().any(|it| status.contains(&format!("State:\t{it}"))),
-            )
-        });
+        eventually("the worker to stop", || every_thread_is_in(id, &["T", "Z", "X"]));
+    }
+
+    /// Waits until no thread of a daemon's worker is working or polling.
+    pub fn wait_until_worker_sleeps(&self) {
+        let id = self.worker().expect("the daemon has no worker");
+        eventually("the worker to sleep", || every_thread_is_in(id, &["S"]));
     }
 
     /// Undoes [`freeze`](Self::freeze).
@@ -179,6 +180,14 @@ impl Process {
         self.ended = true;
         self.child.wait().unwrap()
     }
+}
+
+/// `states` are the letters that `/proc` uses.
+fn every_thread_is_in(process: u32, states: &[&str]) -> bool {
+    let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+    threads
+        .filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok())
+        .all(|status| states.iter().any(|state| status.contains(&format!("State:\t{state}"))))
 }
 
 fn wait_for_end(pidfd: &OwnedFd) {
