@@ -149,6 +149,12 @@ impl Backend {
         }
     }
 
+    /// Starts what has been submitted. Says whether any operation has ended already.
+    pub fn dispatch(&mut self) -> bool {
+        let Place::Disk(store, _) = &mut self.place else { return false };
+        store.dispatch()
+    }
+
     /// Lets the store work. Returns its epoch, if that is no longer the one that hosts are told.
     pub fn advance(&mut self) -> Option<CacheEpoch> {
         let Place::Disk(store, _) = &mut self.place else { return None };

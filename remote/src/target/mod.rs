@@ -273,9 +273,10 @@ impl Target {
                 self.falcon.iter_mut().for_each(|falcon| falcon.end(queue, &mut self.subsystem));
                 self.tcp.iter_mut().for_each(|tcp| tcp.end(queue, &mut self.subsystem, now));
             }
-            if !self.collect(now)? {
+            if !self.subsystem.dispatch() {
                 return Ok(true);
             }
+            self.collect(now)?;
         }
     }
 
@@ -288,21 +289,23 @@ impl Target {
         self.tcp.iter_mut().try_for_each(|tcp| tcp.tick(&mut self.subsystem, now))
     }
 
-    /// Lets the store work. Says whether it has finished anything.
-    fn collect(&mut self, now: Instant) -> Result<bool, Error> {
+    /// Lets the store work, and answers what it has finished.
+    fn collect(&mut self, now: Instant) -> Result<(), Error> {
+        // The disk gets new commands before this thread spends time on old ones.
+        self.subsystem.dispatch();
         let has_progressed = self.subsystem.collect(|finished| {
             self.falcon.iter_mut().for_each(|falcon| falcon.finish(&finished));
             self.tcp.iter_mut().for_each(|tcp| tcp.finish(&finished));
         });
         if !has_progressed {
-            return Ok(false);
+            return Ok(());
         }
         self.falcon_first ^= true;
         if let (Some(falcon), Some(_), true) = (&mut self.falcon, &self.tcp, self.falcon_first) {
             falcon.run(&mut self.subsystem, now)?;
         }
         self.tcp.iter_mut().for_each(|tcp| tcp.resume(&mut self.subsystem, now));
-        Ok(true)
+        Ok(())
     }
 
     /// Drops every connection, syncs the store and marks it clean.

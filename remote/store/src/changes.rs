@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use crate::format::{Entry, FANOUT, Key, LEAF_ENTRIES, Leaf, Slot};
 use crate::tree::Tree;
@@ -28,17 +28,36 @@ pub(crate) fn indices(mut mask: Mask) -> impl Iterator<Item = usize> {
     })
 }
 
+/// A leaf's entries are found in groups of this many, so that one changed entry takes little room.
+const GROUP: usize = 16;
+
+/// An index into a vector, plus one. Zero means that there is none.
+type Link = u32;
+
 /// What has happened to a leaf's entries. None is in both masks.
 #[derive(Clone, Copy, Default)]
 struct LeafChanges {
     set: Mask,
     cleared: Mask,
+    /// Into [`Changes::groups`].
+    groups: [Link; LEAF_ENTRIES / GROUP],
+}
+
+/// Follows `link`, having first made it lead to a new item if it led nowhere.
+fn follow<'a, T: Default>(link: &mut Link, items: &'a mut Vec<T>) -> &'a mut T {
+    if *link == 0 {
+        items.push(T::default());
+        *link = items.len() as Link;
+    }
+    &mut items[*link as usize - 1]
 }
 
 #[derive(Default)]
 pub(crate) struct Changes {
     leaves: BTreeMap<u64, LeafChanges>,
-    entries: HashMap<Key, Entry>,
+    /// Into `entries`. Both grow only at their ends, so a long write touches little memory.
+    groups: Vec<[Link; GROUP]>,
+    entries: Vec<Entry>,
     /// The pages above `leaves`, each as its level and its index in that level.
     ancestors: HashSet<(u32, u64)>,
     /// The slots of versions that were written and replaced within this generation.
@@ -51,42 +70,47 @@ pub(crate) struct Changes {
 }
 
 impl Changes {
-    fn touch(&mut self, leaf: u64) -> &mut LeafChanges {
-        self.leaves.entry(leaf).or_insert_with(|| {
-            for level in 1..=Tree::BLOCKS_HEIGHT {
-                if !self.ancestors.insert((level, leaf >> (level * FANOUT.ilog2()))) {
-                    break;
-                }
+    /// Notes the pages above a leaf that is about to change.
+    fn touch(&mut self, leaf: u64) {
+        for level in 1..=Tree::BLOCKS_HEIGHT {
+            if !self.ancestors.insert((level, leaf >> (level * FANOUT.ilog2()))) {
+                break;
             }
-            LeafChanges::default()
-        })
+        }
     }
 
-    fn supersede(&mut self, key: Key, old: Option<Entry>) {
-        self.superseded.extend(old.and_then(|old| old.slot()).filter(|_| key.is_block()));
+    /// An entry that is set.
+    fn entry(&self, leaf: &LeafChanges, index: usize) -> Entry {
+        let group = &self.groups[leaf.groups[index / GROUP] as usize - 1];
+        self.entries[group[index % GROUP] as usize - 1]
     }
 
     /// Sets entries that lie in one leaf.
     pub fn set(&mut self, first: Key, entries: &[Entry]) {
-        let (bits, leaf) = (mask(first, entries.len()), self.touch(first.leaf()));
-        leaf.set |= bits;
-        leaf.cleared &= !bits;
-        for (index, &entry) in entries.iter().enumerate() {
-            let old = self.entries.insert(first.plus(index), entry);
-            self.supersede(first, old);
+        self.touch(first.leaf());
+        let leaf = self.leaves.entry(first.leaf()).or_default();
+        for (index, &entry) in (first.index()..).zip(entries) {
+            let group = follow(&mut leaf.groups[index / GROUP], &mut self.groups);
+            let old =
+                std::mem::replace(follow(&mut group[index % GROUP], &mut self.entries), entry);
+            if first.is_block() && leaf.set >> index & 1 != 0 {
+                self.superseded.extend(old.slot());
+            }
         }
+        leaf.set |= mask(first, entries.len());
+        leaf.cleared &= !leaf.set;
         self.weight += entries.len() as u64;
     }
 
     /// Makes entries vacant that lie in one leaf.
     pub fn clear(&mut self, first: Key, count: usize) {
-        let (bits, leaf) = (mask(first, count), self.touch(first.leaf()));
+        self.touch(first.leaf());
+        let (bits, leaf) = (mask(first, count), self.leaves.entry(first.leaf()).or_default());
         let before = *leaf;
         leaf.set &= !bits;
         leaf.cleared |= bits;
-        for index in indices(before.set & bits) {
-            let old = self.entries.remove(&Key::of_leaf(first.leaf()).plus(index));
-            self.supersede(first, old);
+        for index in indices(before.set & bits).filter(|_| first.is_block()) {
+            self.superseded.extend(self.entry(&before, index).slot());
         }
         self.weight += 1;
         self.cleared_keys += count as u64;
@@ -97,9 +121,7 @@ impl Changes {
     /// others.
     pub fn get(&self, leaf: u64, wanted: Mask, mut found: impl FnMut(usize, Entry)) -> Mask {
         let Some(changes) = self.leaves.get(&leaf) else { return wanted };
-        for index in indices(changes.set & wanted) {
-            found(index, self.entries[&Key::of_leaf(leaf).plus(index)]);
-        }
+        indices(changes.set & wanted).for_each(|index| found(index, self.entry(changes, index)));
         indices(changes.cleared & wanted).for_each(|index| found(index, Entry::VACANT));
         wanted & !(changes.set | changes.cleared)
     }
@@ -138,8 +160,10 @@ impl Changes {
 
     /// Every slot that was written in this generation, in no order.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
-        let blocks = self.entries.iter().filter(|(key, _)| key.is_block());
-        blocks.filter_map(|(_, entry)| entry.slot()).chain(self.superseded.iter().copied())
+        let blocks = self.leaves.range(..Key::CLAIMS.start.leaf()).map(|(_, leaf)| leaf);
+        let entries =
+            blocks.flat_map(|leaf| indices(leaf.set).map(|index| self.entry(leaf, index)));
+        entries.filter_map(|entry| entry.slot()).chain(self.superseded.iter().copied())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -160,8 +184,14 @@ impl Changes {
 
     /// Empty changes that keep the memory of these.
     pub fn recycled(mut self) -> Self {
+        self.groups.clear();
         self.entries.clear();
         self.ancestors.clear();
-        Self { entries: self.entries, ancestors: self.ancestors, ..Self::default() }
+        Self {
+            groups: self.groups,
+            entries: self.entries,
+            ancestors: self.ancestors,
+            ..Self::default()
+        }
     }
 }

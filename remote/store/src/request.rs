@@ -185,7 +185,10 @@ pub trait Store: Send {
     /// Takes a request. A write's `data` has each block's metadata after its data.
     fn submit(&mut self, request: Request, data: &[u8]) -> RequestId;
 
-    /// Takes in what the disk has finished, and starts what can be started.
+    /// Starts what has been submitted. Says whether any request has ended that is not collected.
+    fn dispatch(&mut self) -> bool;
+
+    /// Takes in some of what the disk has finished, and starts what can be started.
     fn advance(&mut self);
 
     /// Hands over the requests that have ended.

@@ -52,7 +52,7 @@ pub fn serve_target(target: &mut Target, stop: impl AsFd) -> Result<()> {
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;
     poller.add(&stop, STOP, Interest::READ)?;
-    let (mut pace, mut last_wait) = (Pace::new(Instant::now()), Instant::now());
+    let (mut pace, mut last_wait) = (Pace::for_target(Instant::now()), Instant::now());
     loop {
         let now = Instant::now();
         let sleeps = pace.should_sleep(now);
@@ -65,6 +65,10 @@ pub fn serve_target(target: &mut Target, stop: impl AsFd) -> Result<()> {
         }
         let woke = if sleeps { last_wait } else { now };
         let has_worked = target.step(Duration::ZERO)?;
+        if !has_worked {
+            // The kernel's threads that finish the store's writes may need this core.
+            std::thread::yield_now();
+        }
         pace.note(woke, sleeps, false);
         pace.note(Instant::now(), false, has_worked);
     }

@@ -9,7 +9,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use vhost_nvme_remote::poller::{Poller, Ready};
 
 const SHORTEST: Duration = Duration::from_micros(10);
+/// The longest look of a worker, and of a target, whose gaps are as long as its disk takes.
 const LONGEST: Duration = Duration::from_micros(100);
+const TARGET_LONGEST: Duration = Duration::from_micros(500);
 
 /// Waits for a descriptor, but no longer than `longest` and not past `due`.
 pub(super) fn wait(
@@ -32,11 +34,16 @@ pub(super) fn wait(
 pub(super) struct Pace {
     last_work: Instant,
     look: Duration,
+    longest: Duration,
 }
 
 impl Pace {
     pub(super) fn new(now: Instant) -> Self {
-        Self { last_work: now, look: Duration::ZERO }
+        Self { last_work: now, look: Duration::ZERO, longest: LONGEST }
+    }
+
+    pub(super) fn for_target(now: Instant) -> Self {
+        Self { longest: TARGET_LONGEST, ..Self::new(now) }
     }
 
     /// Takes note of a pass of the loop, which has just ended.
@@ -58,8 +65,8 @@ impl Pace {
     }
 
     fn woke(&mut self, now: Instant) {
-        self.look = if now.saturating_duration_since(self.last_work) <= LONGEST {
-            (self.look * 2).clamp(SHORTEST, LONGEST)
+        self.look = if now.saturating_duration_since(self.last_work) <= self.longest {
+            (self.look * 2).clamp(SHORTEST, self.longest)
         } else {
             self.look / 2
         };

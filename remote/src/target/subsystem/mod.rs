@@ -250,8 +250,13 @@ impl Subsystem {
         self.backend.descriptors()
     }
 
+    /// Starts what has been submitted. Call it before sleeping, and collect if it says so.
+    pub fn dispatch(&mut self) -> bool {
+        self.backend.dispatch()
+    }
+
     /// Lets the store work, and hands over the commands that it has finished. Says whether anything
-    /// has happened. Call it after submitting, before sleeping.
+    /// has happened.
     pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> bool {
         let (new_epoch, mut ended) = (self.backend.advance(), std::mem::take(&mut self.collected));
         let mut has_progressed = new_epoch.is_some();

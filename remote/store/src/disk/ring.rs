@@ -14,6 +14,9 @@ const SUBMISSIONS: u32 = 256;
 /// No more operations than this are in flight, so the completion queue never overflows.
 const COMPLETIONS: u32 = 1024;
 
+/// One call takes in about this much, so that its answers leave while the disk works on the rest.
+const REAP_BYTES: usize = 128 << 10;
+
 /// The rings that were made before the process gave up the right to make any.
 static RESERVED: Mutex<Vec<IoUring>> = Mutex::new(Vec::new());
 
@@ -113,18 +116,23 @@ impl Ring {
         }
     }
 
-    /// Calls `finish` with each operation that has ended, and the bytes that it moved.
+    /// Calls `finish` with operations that have ended, and the bytes that each moved.
     pub fn reap(&mut self, mut finish: impl FnMut(Operation, io::Result<usize>)) {
         let Some(ring) = &mut self.ring else { return };
+        let mut bytes = 0;
         for completion in ring.completion() {
             let number = completion.user_data() as usize;
             let operation = self.in_flight[number].take().expect("each completes once");
             self.unused.push(number);
+            bytes += operation.length();
             let result = usize::try_from(completion.result());
             finish(
                 operation,
                 result.map_err(|_| io::Error::from_raw_os_error(-completion.result())),
             );
+            if bytes >= crate::engine::knob("KR", REAP_BYTES) {
+                break;
+            }
         }
     }
 }

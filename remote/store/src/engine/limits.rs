@@ -7,8 +7,7 @@ use crate::format::PAGE;
 /// ends once it has written a quarter as much as the store holds, or this much if that is more.
 const LEAST_GENERATION_BYTES: u64 = 8 << 20;
 
-/// What a changed entry takes in memory at worst, with its share of its leaf's and of the hash
-/// table's spare room.
+/// What a changed entry takes in memory at worst, with its share of its leaf's.
 const BYTES_PER_CHANGE: u64 = 128;
 
 #[derive(Clone, Copy, Debug)]

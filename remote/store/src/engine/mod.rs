@@ -47,6 +47,17 @@ use crate::{
 const MAX_REQUESTS: usize = 4096;
 const MAX_BYTES: usize = 64 << 20;
 
+/// Requests go to the disk once they come to this much. If a host's whole queue went at once, the
+/// disk, this thread and the host would take turns, and not work at the same time.
+const DISPATCH_BYTES: usize = 32 << 10;
+
+pub(crate) fn knob(name: &'static str, default: usize) -> usize {
+    static K: [std::sync::OnceLock<usize>; 2] = [const { std::sync::OnceLock::new() }; 2];
+    *K[usize::from(name == "KD")].get_or_init(|| {
+        std::env::var(name).map_or(default, |it| it.parse::<usize>().unwrap() << 10)
+    })
+}
+
 /// A store in files, or on a block device. Dropping it is like killing its process.
 pub struct DiskStore {
     identity: Identity,
@@ -57,6 +68,8 @@ pub struct DiskStore {
     idle: Vec<RequestId>,
     /// The data of the reads and writes that have not been collected.
     bytes: usize,
+    /// How much of that has been submitted since the tasks last ran.
+    undispatched: usize,
     was_used: bool,
 }
 
@@ -107,6 +120,7 @@ impl DiskStore {
             mailboxes: Vec::new(),
             idle: Vec::new(),
             bytes: 0,
+            undispatched: 0,
             was_used: false,
         })
     }
@@ -162,10 +176,21 @@ impl Store for DiskStore {
         self.mailboxes[id.0].submit(job);
         self.bytes += length;
         self.was_used = true;
+        self.undispatched += length;
+        if self.undispatched >= knob("KD", DISPATCH_BYTES) {
+            self.dispatch();
+        }
         id
     }
 
+    fn dispatch(&mut self) -> bool {
+        self.undispatched = 0;
+        self.executor.run_ready();
+        !self.shared.finished.borrow().is_empty()
+    }
+
     fn advance(&mut self) {
+        self.undispatched = 0;
         self.executor.advance();
     }
 

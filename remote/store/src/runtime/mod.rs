@@ -97,7 +97,8 @@ impl Executor {
         self.run_ready();
     }
 
-    fn run_ready(&mut self) {
+    /// Runs tasks until all wait, and starts their I/O.
+    pub fn run_ready(&mut self) {
         let scheduler = self.runtime.scheduler.clone();
         loop {
             for task in scheduler.spawned.take() {

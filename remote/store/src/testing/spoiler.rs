@@ -111,6 +111,10 @@ impl Store for Spoiler {
         id
     }
 
+    fn dispatch(&mut self) -> bool {
+        self.store.dispatch()
+    }
+
     fn advance(&mut self) {
         self.store.advance();
     }
