@@ -11,6 +11,7 @@ use vhost_nvme_spec::registers::{
 };
 use vhost_nvme_spec::{Command, Status};
 
+use super::share::Share;
 use super::subsystem::QueueToken;
 use vhost_nvme_store::Caller;
 
@@ -99,6 +100,7 @@ pub(super) struct Controller {
     /// What its host gave in Fence. A host that fences also looks at the cache epoch.
     pub writer_epoch: Option<u64>,
     pub caller: Caller,
+    pub share: Share,
     configuration: Cc,
     status: Csts,
     features: Features,
@@ -110,6 +112,7 @@ impl Controller {
         let digest = openssl::sha::sha256(&[&host.id, host.nqn.as_bytes()].concat());
         let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
         Self {
+            share: Share::default(),
             caller: Caller { holder, confined: false },
             host,
             queues: [None; _],

@@ -20,6 +20,7 @@ mod listener;
 mod logs;
 mod operation;
 mod protection;
+mod share;
 #[cfg(any(test, feature = "simulation"))]
 pub(crate) mod simulation;
 mod subsystem;

@@ -3,7 +3,7 @@
 //! A write only adds to these. It reads nothing of the map, and the slot of the version that it
 //! replaces is found and freed by the checkpoint.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use foldhash::HashSet;
@@ -55,6 +55,8 @@ fn follow<'a, T: Default>(link: &mut Link, items: &'a mut Vec<T>) -> &'a mut T {
 #[derive(Default)]
 pub(crate) struct Changes {
     leaves: BTreeMap<u64, LeafChanges>,
+    /// The leaves in which an entry is set.
+    set_leaves: BTreeSet<u64>,
     /// Into `entries`. Both grow only at their ends, so a long write touches little memory.
     groups: Vec<[Link; GROUP]>,
     entries: Vec<Entry>,
@@ -97,6 +99,9 @@ impl Changes {
                 self.superseded.extend(old.slot());
             }
         }
+        if leaf.set == 0 {
+            self.set_leaves.insert(first.leaf());
+        }
         leaf.set |= mask(first, entries.len());
         leaf.cleared &= !leaf.set;
         self.weight += entries.len() as u64;
@@ -109,6 +114,9 @@ impl Changes {
         let before = *leaf;
         leaf.set &= !bits;
         leaf.cleared |= bits;
+        if leaf.set == 0 {
+            self.set_leaves.remove(&first.leaf());
+        }
         for index in indices(before.set & bits).filter(|_| first.is_block()) {
             self.superseded.extend(self.entry(&before, index).slot());
         }
@@ -141,7 +149,7 @@ impl Changes {
 
     /// The first of `leaves` in which an entry is set.
     pub fn first_set(&self, leaves: Range<u64>) -> Option<u64> {
-        self.leaves.range(leaves).find(|(_, changes)| changes.set != 0).map(|(&leaf, _)| leaf)
+        self.set_leaves.range(leaves).next().copied()
     }
 
     /// The leaves that have changed, in order.

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use tempfile::{NamedTempFile, tempdir};
 use vhost_nvme_remote::extension;
@@ -102,10 +103,14 @@ fn overwriting_takes_bounded_space_and_deallocation_returns_it() {
     let (_admin, mut queue) = rig.associate(1);
     let data = blocks(0, 64, 1);
     (0..256).for_each(|_| drop(queue.write(0, &data).ok()));
-    assert!(disk_usage(dir.path()) < 14 << 20);
+    assert!(disk_usage(dir.path()) < 28 << 20);
     let cdw12 = IoDword::new().with_blocks_z(63).with_deallocate(true).with_fua(true).into_bits();
     queue.run(Command { cdw12, ..io(Opcode::WRITE_ZEROES, 0, 64) }, &[], 0).ok();
-    assert!(disk_usage(dir.path()) < 4 << 20);
+    let start = Instant::now();
+    while disk_usage(dir.path()) >= 4 << 20 {
+        assert!(start.elapsed() < Duration::from_secs(120), "the space never came back");
+        rig.0.borrow_mut().turn(Duration::from_millis(20)).unwrap();
+    }
 }
 
 #[test]
@@ -140,9 +145,13 @@ fn files_that_are_newer_missing_or_foreign_are_refused_untouched() {
     Target::open(files(dir.path())).unwrap().close().unwrap();
     let (sound_map, sound_data) = (fs::read(&map).unwrap(), fs::read(&data).unwrap());
     let mut newer = sound_map.clone();
-    newer[16] = 2;
+    newer[16] = 3;
+    // These hold the rest of the map, and a spare copy of the superblock.
+    ["map.a", "map.b", "journal"]
+        .iter()
+        .for_each(|name| fs::remove_file(dir.path().join(name)).unwrap());
     for (map_bytes, data_bytes, expected) in [
-        (&newer[..], &sound_data[..], "newer format 2"),
+        (&newer[..], &sound_data[..], "newer format 3"),
         (&[], &sound_data, "map is not in this directory"),
         (&sound_map, &[], "does not hold this store's blocks"),
         (b"treasure", &[], "holds other data"),

@@ -62,10 +62,11 @@ impl Stored {
         new.remove(0).0
     }
 
-    /// The target's own records are mostly zeros, which sets them apart from blocks.
+    /// Blocks are in the data files, whose other pages are mostly zeros.
     fn random_pages(&self) -> Vec<(Place, Vec<u8>)> {
         let mut pages = Vec::new();
-        for (start, bytes) in self.extents() {
+        let is_data = |file: &Path| file.file_stem().is_some_and(|stem| stem == "data");
+        for (start, bytes) in self.extents().filter(|(start, _)| is_data(&start.file)) {
             for (offset, page) in (start.offset..).step_by(PAGE).zip(bytes.chunks_exact(PAGE)) {
                 if page.iter().filter(|byte| **byte == 0).count() < PAGE / 64 {
                     pages.push((Place { offset, ..start.clone() }, page.to_vec()));

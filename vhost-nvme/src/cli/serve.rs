@@ -42,11 +42,7 @@ pub(super) fn run_daemon(
     prepare: impl FnOnce() -> Result<()>,
     start: impl FnOnce() -> Result<(String, String)>,
 ) -> Result<()> {
-    if parent.may_fall_back() && service.site.prepare_own_migrations()? {
-        let (stop, poller) = (stop_signals()?, Poller::new()?);
-        poller.add(&stop, 0, Interest::READ)?;
-        parent.hand_over_to_self(service.site.dir())?;
-        while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {}
+    if !parent.secure_migration(service.site.dir(), || service.site.prepare_own_migrations())? {
         return Ok(());
     }
     let run = || {

@@ -48,6 +48,11 @@ fn describe(report: &Report) -> String {
     let (format, sound, lost) = (report.format, report.sound_blocks, report.lost_blocks());
     let _ =
         writeln!(text, "The store, of format {format}, has {sound} sound blocks and {lost} lost.");
+    if report.was_repaired && format == 1 {
+        text.push_str(
+            "The repair has brought it to format 2, which the previous release cannot open.\n",
+        );
+    }
     text
 }
 

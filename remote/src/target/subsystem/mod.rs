@@ -64,8 +64,8 @@ pub(super) enum Progress {
     Done(Outcome, usize),
     /// It is a Connect that succeeded.
     Connected(Binding, Outcome),
-    /// [`Subsystem::collect`] will complete it. Until then the store holds this many bytes for it.
-    Pending(usize),
+    /// [`Subsystem::collect`] will complete it.
+    Pending,
     /// It never completes.
     Held,
 }
@@ -83,8 +83,6 @@ pub(super) struct Finished<'a> {
     pub outcome: Outcome,
     /// What it has read.
     pub blocks: Blocks<'a>,
-    /// The length that `Pending` gave.
-    pub reserved: usize,
 }
 
 pub(super) struct Subsystem {
@@ -129,6 +127,12 @@ impl Subsystem {
     /// Whether an I/O queue may submit now. If not, [`Self::collect`] will make room.
     pub fn has_room(&self) -> bool {
         self.backend.has_room()
+    }
+
+    /// The same, for a queue whose association must also keep within its share of the store.
+    pub fn has_room_for(&self, binding: Binding) -> bool {
+        self.has_room()
+            && self.controllers.get(&binding.controller).is_none_or(|it| it.share.has_room())
     }
 
     /// Whether the disk has work that [`Self::collect`] has yet to take in.
@@ -214,7 +218,12 @@ impl Subsystem {
         match self.backend.submit(ticket, operation, data, reply) {
             Some(outcome) if is_read && outcome.is_success() => Progress::Done(outcome, length),
             Some(outcome) => Progress::Done(outcome, 0),
-            None => Progress::Pending(length),
+            None => {
+                if let Some(controller) = self.controllers.get_mut(&ticket.binding.controller) {
+                    controller.share.add(length);
+                }
+                Progress::Pending
+            }
         }
     }
 
@@ -262,6 +271,9 @@ impl Subsystem {
         let mut has_progressed = new_epoch.is_some();
         self.backend.collect(|Pending { ticket, length, sync, .. }, outcome, blocks| {
             has_progressed = true;
+            let Ticket { binding, command } = ticket;
+            let Some(controller) = self.controllers.get_mut(&binding.controller) else { return };
+            controller.share.remove(length);
             // After a loss a flush must fail, and a read may have seen an old block. The rest go
             // unanswered, to be sent again by hosts that know what happened.
             let (outcome, blocks) = match new_epoch {
@@ -269,16 +281,9 @@ impl Subsystem {
                 Some(_) if sync => (Status::WRITE_FAULT.into(), Blocks::NONE),
                 Some(_) => return,
             };
-            let Ticket { binding, command } = ticket;
-            if self.controllers.get(&binding.controller).is_some_and(|it| binding.is_of(it)) {
+            if binding.is_of(controller) {
                 ended.push((ticket, outcome));
-                deliver(Finished {
-                    queue: binding.token,
-                    cid: command.cid,
-                    outcome,
-                    blocks,
-                    reserved: length,
-                });
+                deliver(Finished { queue: binding.token, cid: command.cid, outcome, blocks });
             }
         });
         ended.drain(..).for_each(|(ticket, outcome)| self.note(ticket, outcome));

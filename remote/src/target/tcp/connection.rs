@@ -24,10 +24,6 @@ use crate::tcp::{Digests, kickstart};
 const READ_AHEAD: usize = 576 << 10;
 /// No command is taken while this much waits to be sent.
 pub(super) const UNSENT_LIMIT: usize = READ_AHEAD;
-/// Nor while the store has this many of the connection's commands, or bytes. So a host whose
-/// commands must wait leaves the store room for the others.
-const STORE_COMMANDS: usize = 256;
-const STORE_BYTES: usize = 4 << 20;
 /// How long a host has to connect and authenticate, and to hang up on a connection that has ended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -73,9 +69,8 @@ struct Queue {
     outbox: Outbox,
     /// How many commands have arrived.
     received: u64,
-    /// The commands that the store has, and the bytes that they read or write.
+    /// The commands that the store has.
     pending: usize,
-    pending_bytes: usize,
 }
 
 pub(super) struct Connection {
@@ -147,10 +142,7 @@ impl Queue {
                 self.complete(cid, outcome, 0);
             }
             Progress::Done(outcome, length) => self.complete(cid, outcome, length),
-            Progress::Pending(length) => {
-                self.pending += 1;
-                self.pending_bytes += length;
-            }
+            Progress::Pending => self.pending += 1,
             Progress::Held | Progress::Connected(..) => {}
         }
     }
@@ -222,16 +214,7 @@ impl Connection {
             ended: false,
             since: now,
             used_lately: false,
-            queue: Queue {
-                token,
-                origin,
-                binding: None,
-                gate,
-                outbox,
-                received: 0,
-                pending: 0,
-                pending_bytes: 0,
-            },
+            queue: Queue { token, origin, binding: None, gate, outbox, received: 0, pending: 0 },
             solicited: Solicited::default(),
         }
     }
@@ -311,9 +294,7 @@ impl Connection {
         if self.output().len() >= UNSENT_LIMIT {
             return Ok(Some(Wait::Output));
         }
-        let has_its_share =
-            self.queue.pending >= STORE_COMMANDS || self.queue.pending_bytes >= STORE_BYTES;
-        if self.queue.is_io() && (has_its_share || !services.has_room()) {
+        if self.queue.is_io() && !services.has_room(self.queue.binding) {
             return Ok(Some(Wait::Store));
         }
         match frame.header.kind {
@@ -424,7 +405,6 @@ impl Connection {
     /// Answers a command that the store has finished.
     pub fn finish(&mut self, finished: &Finished<'_>) {
         self.queue.pending -= 1;
-        self.queue.pending_bytes -= finished.reserved;
         if !finished.blocks.is_empty() {
             finished.blocks.copy_to(self.queue.outbox.buffer(finished.blocks.len()));
         }

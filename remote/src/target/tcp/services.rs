@@ -32,8 +32,12 @@ impl<'a> Services<'a> {
         Self { subsystem: subsystem.as_deref_mut(), discovery }
     }
 
-    pub fn has_room(&self) -> bool {
-        self.subsystem.as_ref().is_none_or(|subsystem| subsystem.has_room())
+    /// Whether an I/O queue may submit now.
+    pub fn has_room(&self, bound: Option<Bound>) -> bool {
+        match (&self.subsystem, bound.and_then(|bound| bound.subsystem)) {
+            (Some(subsystem), Some(binding)) => subsystem.has_room_for(binding),
+            _ => true,
+        }
     }
 
     pub fn foresee(&self, firsts: impl Iterator<Item = u64>) {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl};
+use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl, fstatvfs};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
@@ -47,8 +47,8 @@ pub(super) struct Files {
     files: Vec<OnceLock<File>>,
     creating: Mutex<()>,
     direct: bool,
-    /// The data area's block size, once that is known.
-    block_size: OnceLock<usize>,
+    /// Whether the data area bypasses the page cache, once that is known.
+    is_data_direct: OnceLock<bool>,
 }
 
 fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -96,18 +96,23 @@ fn open_device(path: &Path) -> Result<(File, u64), Error> {
     }
 }
 
-/// Bypasses the page cache, if the file allows that for I/O in units of `size`.
+/// Turns direct I/O on or off, and says whether the file system allows that.
+fn set_direct(file: &File, direct: bool) -> bool {
+    let change =
+        |flags: OFlags| if direct { flags | OFlags::DIRECT } else { flags - OFlags::DIRECT };
+    fcntl_getfl(file).and_then(|flags| fcntl_setfl(file, change(flags))).is_ok()
+}
+
+/// Bypasses the page cache, if the file allows that for I/O in units of `size`. The alignment of a
+/// read is checked only where there is data, so this reads from the label.
 fn try_direct(file: &File, size: usize) -> bool {
-    let Ok(flags) = fcntl_getfl(file) else { return false };
-    if fcntl_setfl(file, flags | OFlags::DIRECT).is_err() {
-        return false;
+    let probe = || file.read_at(&mut Buffer::new(2 * PAGE)[size..2 * size], size as u64);
+    let works =
+        set_direct(file, true) && !probe().is_err_and(|it| it.kind() == ErrorKind::InvalidInput);
+    if !works {
+        set_direct(file, false);
     }
-    // A read past the end of a file is not checked, and every disk takes whole pages.
-    let is_testable =
-        size == PAGE || !file.metadata().is_ok_and(|it| it.is_file() && it.len() < 1024);
-    let probe = file.read_at(&mut Buffer::new(2 * PAGE)[size..2 * size], size as u64);
-    let works = is_testable && !probe.is_err_and(|error| error.kind() == ErrorKind::InvalidInput);
-    works || fcntl_setfl(file, flags).is_err()
+    works
 }
 
 fn read_or_zero(file: &File, mut offset: u64, mut bytes: &mut [u8]) -> io::Result<()> {
@@ -160,7 +165,7 @@ impl Files {
             files: (0..FIRST_DATA + DATA_FILES).map(|_| OnceLock::new()).collect(),
             creating: Mutex::new(()),
             direct,
-            block_size: OnceLock::new(),
+            is_data_direct: OnceLock::new(),
         };
         if let Some(path) = device {
             let (file, size) = open_device(path)?;
@@ -216,13 +221,13 @@ impl Files {
             options.read(true).write(true).create(create).mode(0o600).open(self.path(index))?;
         retry(FILE_PATIENCE, || Ok(file.try_lock()?))?;
         self.is_dir_unsynced.store(true, Ordering::SeqCst);
-        let unit = match METADATA_FILES.get(index) {
-            Some((Area::MapA | Area::MapB, _)) => Some(PAGE),
-            Some(_) => None,
-            None => self.block_size.get().copied(),
+        let is_direct = match METADATA_FILES.get(index) {
+            Some((area, _)) => self.direct && Area::MAPS.contains(area),
+            None => self.is_data_direct.get() == Some(&true),
         };
-        if let Some(unit) = unit.filter(|_| self.direct) {
-            try_direct(&file, unit);
+        if is_direct {
+            // Every disk takes whole pages.
+            set_direct(&file, true);
         }
         Ok(cell.get_or_init(|| file))
     }
@@ -233,12 +238,14 @@ impl Files {
 
     /// Turns direct I/O on for the data area, where that works for blocks of this size.
     pub fn set_block_size(&self, bytes: usize) {
-        if self.block_size.set(bytes).is_ok() && self.direct {
-            let refusing = self.data_files().filter(|file| !try_direct(file, bytes)).count();
-            if refusing > 0 {
-                let path = self.path(FIRST_DATA);
-                tracing::info!("{path:?} does not allow direct I/O, so the page cache is used");
+        let Some(first) = self.data_files().next().filter(|_| self.direct) else { return };
+        if *self.is_data_direct.get_or_init(|| try_direct(first, bytes)) {
+            for file in self.data_files() {
+                set_direct(file, true);
             }
+        } else {
+            let path = self.path(FIRST_DATA);
+            tracing::info!("{path:?} does not allow direct I/O, so the page cache is used");
         }
     }
 
@@ -257,6 +264,16 @@ impl Files {
 
     pub fn device_size(&self) -> Option<u64> {
         self.device.as_ref().map(|device| device.size)
+    }
+
+    /// What the file system has free beyond a tenth of its size. A device is the store's alone.
+    pub fn spare_bytes(&self) -> u64 {
+        match (&self.device, fstatvfs(&self.dir_handle)) {
+            (None, Ok(it)) => {
+                it.f_bavail.saturating_sub(it.f_blocks / 10).saturating_mul(it.f_frsize)
+            }
+            _ => u64::MAX,
+        }
     }
 
     pub fn locate(&self, area: Area, offset: u64) -> (String, u64) {

@@ -101,6 +101,9 @@ pub(crate) trait Disk {
     /// The size of the block device that is the data area, if it is one.
     fn device_size(&self) -> Option<u64>;
 
+    /// How many bytes the data area may take for work that is optional.
+    fn spare_bytes(&self) -> u64;
+
     /// Says how small the data area's reads and writes will be, before the first such.
     fn set_block_size(&self, _bytes: usize) {}
 

@@ -102,6 +102,10 @@ impl Disk for RealDisk {
         self.files.device_size()
     }
 
+    fn spare_bytes(&self) -> u64 {
+        self.files.spare_bytes()
+    }
+
     fn set_block_size(&self, bytes: usize) {
         self.files.set_block_size(bytes);
     }

@@ -14,7 +14,7 @@ const SUBMISSIONS: u32 = 256;
 /// No more operations than this are in flight, so the completion queue never overflows.
 const COMPLETIONS: u32 = 1024;
 
-/// One call takes in about this much, so that its answers leave while the disk works on the rest.
+/// One call takes in reads of about this much, so that their answers leave while the disk works on the rest.
 const REAP_BYTES: usize = 128 << 10;
 
 /// The rings that were made before the process gave up the right to make any.
@@ -124,13 +124,13 @@ impl Ring {
             let number = completion.user_data() as usize;
             let operation = self.in_flight[number].take().expect("each completes once");
             self.unused.push(number);
-            bytes += operation.length();
+            bytes += if operation.kind == Kind::Read { operation.length() } else { 0 };
             let result = usize::try_from(completion.result());
             finish(
                 operation,
                 result.map_err(|_| io::Error::from_raw_os_error(-completion.result())),
             );
-            if bytes >= crate::engine::knob("KR", REAP_BYTES) {
+            if bytes >= REAP_BYTES {
                 break;
             }
         }

@@ -63,8 +63,8 @@ pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(
         let blocks = core.claims().blocks(start, claim);
         // Nobody may write behind the deallocation.
         core.override_claim(start, Claim { grant: None, ..claim });
-        order.wait_for_running(&blocks, |_| true).await;
         let emptied = async {
+            order.wait_for_running(&core.context.head, &blocks, |_| true).await?;
             deallocate(core, &blocks).await?;
             core.admit(Purpose::Reclaim).await
         };
@@ -89,7 +89,9 @@ pub(super) async fn grant(
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        order.wait_for_running(&blocks, |holder| holder != grant.holder).await;
+        order
+            .wait_for_running(&core.context.head, &blocks, |holder| holder != grant.holder)
+            .await?;
     }
     Ok(())
 }

@@ -157,8 +157,10 @@ impl Core {
         }
         let superblock = head.superblock();
         self.pages.restore_length().await?;
-        if !Labels::read(runtime).await.damaged.is_empty() {
-            Labels::write(runtime, superblock.identity().uuid).await?;
+        if !Labels::read(runtime).await.damaged.is_empty()
+            && let Err(error) = Labels::write(runtime, superblock.identity().uuid).await
+        {
+            self.context.log(|| format!("{}; the label has only one copy", error.with_cause()));
         }
         let opening = superblock.opening.wrapping_add(1);
         self.journal.resume(opening).await?;

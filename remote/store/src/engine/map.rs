@@ -8,13 +8,19 @@ use crate::Error;
 use crate::Geometry;
 use crate::changes::{Changes, indices, mask};
 use crate::claims::Claims;
-use crate::format::{Entry, Key, LEAF_ENTRIES, Leaf, Pointer, entries};
+use crate::format::{Entry, FANOUT, Key, LEAF_ENTRIES, Leaf, Pointer, entries, pointers};
 use crate::tree::{Pages, Pins, Tree};
+
+/// So many pages just above the leaves are remembered: those of 128 GiB.
+const PARENTS: usize = 1024;
 
 pub(crate) struct Map {
     pages: Rc<Pages>,
     pins: Rc<Pins>,
     root: Cell<Pointer>,
+    /// Pages just above the leaves that were found from this root, each with its index. They spare
+    /// most reads six of the tree's eight levels.
+    parents: Vec<Cell<Option<(u64, Pointer)>>>,
     /// The generation that a checkpoint is folding into the tree.
     frozen: RefCell<Option<Rc<Changes>>>,
     current: RefCell<Changes>,
@@ -41,6 +47,7 @@ impl Map {
             pages,
             pins,
             root: Cell::new(root),
+            parents: vec![Cell::new(None); PARENTS],
             current: RefCell::new(generations.pop().unwrap_or_default()),
             frozen: RefCell::new(generations.pop().map(Rc::new)),
             spare: RefCell::default(),
@@ -85,6 +92,7 @@ impl Map {
     /// Takes the tree that has the frozen generation in it.
     pub fn install(&self, root: Pointer) {
         self.root.set(root);
+        self.parents.iter().for_each(|place| place.set(None));
         if let Some(frozen) = self.frozen.take().and_then(Rc::into_inner) {
             self.spare.replace(frozen.recycled());
         }
@@ -117,6 +125,22 @@ impl Map {
         self.unchanged.get() == Some(leaf)
     }
 
+    /// The pointer to the page above a leaf. The caller holds a pin.
+    async fn parent_of(&self, leaf: u64) -> Result<Pointer, Error> {
+        let (index, root) = (leaf / FANOUT as u64, self.root.get());
+        // Owners' trees differ only in their keys' high bits.
+        let place = &self.parents[(index ^ (index >> 24).wrapping_mul(0x9e37)) as usize % PARENTS];
+        if let Some((_, pointer)) = place.get().filter(|(known, _)| *known == index) {
+            return Ok(pointer);
+        }
+        let upper = Tree { root, height: Tree::BLOCKS_HEIGHT - 1 };
+        let pointer = upper.leaf(&self.pages, index).await?;
+        if root == self.root.get() {
+            place.set(Some((index, pointer)));
+        }
+        Ok(pointer)
+    }
+
     /// Fills `found` with the entries from `first` on, which lie in one leaf. Their slots keep their
     /// data only under a pin that the caller took earlier.
     pub async fn get(&self, first: Key, found: &mut [Entry]) -> Result<(), Error> {
@@ -130,7 +154,9 @@ impl Map {
             return Ok(());
         }
         let _pin = self.pins.pin();
-        let pointer = self.tree().leaf(&self.pages, leaf).await?;
+        let parent = self.parent_of(leaf).await?;
+        let pointer =
+            self.pages.read(parent, |page| pointers(page)[leaf as usize % FANOUT]).await?;
         let copy = |page: &_| indices(missing).for_each(|index| fill(index, entries(page)[index]));
         self.pages.read(pointer, copy).await
     }

@@ -43,20 +43,13 @@ use crate::{
 };
 
 /// The store has no room while it has this many requests, or reads and writes of this many bytes.
-/// A transport gives each host far less, so that one whose writes must wait holds up no other.
+/// The target gives each association far less, so that one whose writes must wait holds up no other.
 const MAX_REQUESTS: usize = 4096;
-const MAX_BYTES: usize = 64 << 20;
+const MAX_BYTES: usize = 128 << 20;
 
 /// Requests go to the disk once they come to this much. If a host's whole queue went at once, the
 /// disk, this thread and the host would take turns, and not work at the same time.
 const DISPATCH_BYTES: usize = 32 << 10;
-
-pub(crate) fn knob(name: &'static str, default: usize) -> usize {
-    static K: [std::sync::OnceLock<usize>; 2] = [const { std::sync::OnceLock::new() }; 2];
-    *K[usize::from(name == "KD")].get_or_init(|| {
-        std::env::var(name).map_or(default, |it| it.parse::<usize>().unwrap() << 10)
-    })
-}
 
 /// A store in files, or on a block device. Dropping it is like killing its process.
 pub struct DiskStore {
@@ -177,7 +170,7 @@ impl Store for DiskStore {
         self.bytes += length;
         self.was_used = true;
         self.undispatched += length;
-        if self.undispatched >= knob("KD", DISPATCH_BYTES) {
+        if self.undispatched >= DISPATCH_BYTES {
             self.dispatch();
         }
         id

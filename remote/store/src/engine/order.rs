@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use uuid::Uuid;
 
+use crate::head::Head;
 use crate::runtime::{Runtime, Signal};
-use crate::{Action, Caller, Lba, Request, RequestId};
+use crate::{Action, Caller, Error, Lba, Request, RequestId};
 
 /// What a request touches.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -108,10 +109,21 @@ impl Order {
 
     /// Waits until no request of a `chosen` holder is at work on `blocks`. One that has yet to
     /// start has also yet to be permitted.
-    pub async fn wait_for_running(&self, blocks: &Range<Lba>, chosen: impl Fn(Uuid) -> bool) {
+    ///
+    /// It gives up if the store stops, since a request may then be waiting for the recovery, and
+    /// that for this one to end.
+    pub async fn wait_for_running(
+        &self,
+        head: &Head,
+        blocks: &Range<Lba>,
+        chosen: impl Fn(Uuid) -> bool,
+    ) -> Result<(), Error> {
         let is_at_work =
             |it: &Unfinished| it.is_running && it.touches(blocks) && chosen(it.caller.holder);
-        self.finished.until(|| !self.unfinished.borrow().iter().any(is_at_work)).await;
+        self.finished
+            .until(|| head.is_stopped() || !self.unfinished.borrow().iter().any(is_at_work))
+            .await;
+        head.ensure_running()
     }
 
     pub fn remove(&self, id: RequestId) {

@@ -3,7 +3,8 @@
 //! Its head has the superblock twice, and then groups of two copies of a directory page and the 256
 //! leaves that it describes. Its data area has the label twice, a mark, a journal and the slots.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
 use vhost_nvme_spec::wire_struct;
@@ -12,7 +13,7 @@ use zerocopy::{FromBytes, transmute};
 use crate::claims::{Claim, Claims, Grant};
 use crate::disk::Area;
 use crate::format::{
-    Entry, Key, LEAF_ENTRIES, Leaf, PAGE, Page, Salt, Slot, Superblock, data_crc, widen,
+    Entry, Key, LEAF_ENTRIES, Leaf, PAGE, Page, Salt, Slot, State, Superblock, data_crc, widen,
 };
 use crate::head::{HEAD_BYTES, read_copies};
 use crate::journal::Strictness;
@@ -68,8 +69,8 @@ wire_struct! {
 /// A leaf's entries. A damaged one is `None`.
 type OldLeaf = [Option<OldEntry>; LEAF_ENTRIES];
 
-/// Reads whole pages, with zeros for those that cannot be read. Returns why the first could not.
-async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, Option<Error>) {
+/// Reads whole pages, with zeros for those that cannot be read. Returns the offsets of those.
+async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, Vec<u64>) {
     let mut buffer = Buffer::new(offsets.len() * PAGE);
     let transfer = |(index, &offset)| Transfer::new(area, offset, index * PAGE..(index + 1) * PAGE);
     let mut transfers: Vec<_> = offsets.iter().enumerate().map(transfer).collect();
@@ -82,7 +83,7 @@ async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, 
             page.fill(0);
         }
     }
-    (buffer, Transfer::outcome(&mut transfers).err())
+    (buffer, transfers.iter().filter(|it| it.error.is_some()).map(|it| it.offset).collect())
 }
 
 pub(super) struct OldStore<'a> {
@@ -94,6 +95,8 @@ pub(super) struct OldStore<'a> {
     leaves: BTreeMap<u64, Option<u64>>,
     /// What the journal holds.
     recent: BTreeMap<u64, OldEntry>,
+    /// The leaves that could not be read.
+    unreadable: RefCell<BTreeSet<u64>>,
     /// Whether the journal had records whose blocks never reached the disk.
     pub has_dropped_records: bool,
     /// What salvage has gone on without, although it cannot name the blocks concerned.
@@ -113,6 +116,7 @@ impl<'a> OldStore<'a> {
             strictness,
             leaves: BTreeMap::new(),
             recent: BTreeMap::new(),
+            unreadable: RefCell::default(),
             has_dropped_records: false,
             unnamed_losses: Vec::new(),
         };
@@ -164,21 +168,23 @@ impl<'a> OldStore<'a> {
         let count = superblock.old_journal_records.min(MOST_RECORDS);
         let end = FIRST_RECORD + count * size_of::<OldRecord>() as u64;
         let offsets: Vec<_> = (MARK..end).step_by(PAGE).collect();
-        let (bytes, _) = read_pages(self.runtime, Area::Data, &offsets).await;
+        let (bytes, unreadable) = read_pages(self.runtime, Area::Data, &offsets).await;
         let salt = self.salt.with(u64::MAX).with(superblock.generation);
         let mark = Number::read_from_prefix(&bytes).ok().filter(|(mark, _)| salt.verify(mark));
         let synced = mark.map_or(0, |(mark, _)| mark.value);
         let records = bytes[PAGE..].chunks_exact(size_of::<OldRecord>());
         for (position, record) in (0..count).zip(records.flat_map(OldRecord::read_from_bytes)) {
             if !salt.with(position).verify(&record) || record.key >= KEYS {
-                if position >= synced {
+                let start = FIRST_RECORD + position * size_of::<OldRecord>() as u64;
+                let page_of = |offset: u64| offset / PAGE as u64 * PAGE as u64;
+                let ends = [start, start + size_of::<OldRecord>() as u64 - 1];
+                // A store that was closed has no record to lose.
+                let may_be_record = superblock.state != State::CLOSED
+                    && ends.iter().any(|&offset| unreadable.contains(&page_of(offset)));
+                if position >= synced && !may_be_record {
                     break;
                 }
-                self.lose(
-                    "journal",
-                    Area::Data,
-                    FIRST_RECORD + position * size_of::<OldRecord>() as u64,
-                )?;
+                self.lose("journal", Area::Data, start)?;
             } else if position < synced || self.is_whole(&record).await? {
                 self.leaves.entry(record.key / LEAF_ENTRIES as u64).or_insert(None);
                 self.recent.insert(record.key, record.entry);
@@ -210,7 +216,10 @@ impl<'a> OldStore<'a> {
 
     async fn read_leaves(&self, numbers: &[u64]) -> Vec<OldLeaf> {
         let offsets: Vec<_> = numbers.iter().filter_map(|number| self.leaves[number]).collect();
-        let (bytes, _) = read_pages(self.runtime, Area::Head, &offsets).await;
+        let (bytes, unreadable) = read_pages(self.runtime, Area::Head, &offsets).await;
+        let is_unreadable =
+            |number: &&u64| self.leaves[number].is_some_and(|it| unreadable.contains(&it));
+        self.unreadable.borrow_mut().extend(numbers.iter().filter(is_unreadable));
         let mut pages = bytes.as_chunks().0.iter();
         let leaf = |&number: &u64| {
             let (first, mut leaf) =
@@ -227,6 +236,23 @@ impl<'a> OldStore<'a> {
             leaf
         };
         numbers.iter().map(leaf).collect()
+    }
+
+    /// Fails if more has been unreadable so far than one leaf of blocks. That may be a disk which is
+    /// only away, and a migration would make the loss permanent.
+    pub fn ensure_readable(&self) -> Result<(), Error> {
+        let unreadable = self.unreadable.borrow();
+        match unreadable.last() {
+            Some(&leaf) if unreadable.len() > 1 || leaf >= CLAIM_KEYS / LEAF_ENTRIES as u64 => {
+                let place = self.runtime.disk().place(Area::Head, self.leaves[&leaf].unwrap_or(0));
+                Err(Error::Damaged { what: "map", place })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn strictness(&self) -> Strictness {
+        self.strictness
     }
 
     /// The numbers of the leaves that have blocks, in order.

@@ -68,7 +68,7 @@ impl Inspection {
             pages,
         };
         inspection.survey(report).await?;
-        inspection.read_claims(report).await?;
+        inspection.read_claims(replay.has_gap, report).await?;
         let possible = inspection.possible_leaves();
         for link in &inspection.blocks.lost {
             if !link.pointer.is_lost() || coverage(&possible, link.leaves()) != Some(true) {
@@ -113,14 +113,20 @@ impl Inspection {
 
     /// Blocks whose claim is lost get a claim of nobody's, which reaches as far as the lost one
     /// might have. Their owner can then still read them, and no chunk gets a second owner.
-    async fn read_claims(&mut self, report: &mut Report) -> Result<(), Error> {
+    async fn read_claims(
+        &mut self,
+        has_lost_records: bool,
+        report: &mut Report,
+    ) -> Result<(), Error> {
         let geometry = self.superblock.identity().geometry;
         let (claims, is_damaged) = self.map.read_claims(geometry).await?;
         self.claims = claims;
         let (mut keys, mut orphans) =
             (Key::tree_of_claim(0).start..Key::tree_of_claim(geometry.gibs()).start, Vec::new());
-        while is_damaged && let Some(part) = self.map.first_mapped(keys.clone()).await? {
-            let start = part.start.claim_start().unwrap_or(0);
+        while (is_damaged || has_lost_records)
+            && let Some(key) = self.map.first_occupied(keys.clone()).await?
+        {
+            let start = key.claim_start().unwrap_or(0);
             if self.claims.holding(Lba(start * geometry.blocks_per_gib())).is_none() {
                 orphans.push(start);
             }

@@ -88,6 +88,9 @@ async fn write_new_files(
     let (mut superblock, mut slots) = (Superblock::new(&old.identity()), Bitmap::default());
     let claims = store.claims().await;
     let root = convert_blocks(&pages, store, &claims, &mut slots).await?;
+    if store.strictness() == Strictness::Refuse {
+        store.ensure_readable()?;
+    }
     superblock.roots.blocks = set_claims(&pages, root, &claims, 0).await?;
     write_free_maps(&pages, &mut superblock.roots, &slots, 0).await?;
     // Blocks that were never flushed become durable too, so the new store has nothing to replay.

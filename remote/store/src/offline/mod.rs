@@ -47,6 +47,7 @@ pub(crate) fn prepare_migration_on(disk: Box<dyn Disk>, boot: Uuid) -> Result<bo
         let found = Superblocks::read(&runtime).await?;
         let Some(old) = found.current.filter(|it| it.format < FORMAT) else { return Ok(false) };
         check_label(&runtime, &old).await?;
+        runtime.disk().set_block_size(old.identity().geometry.block_size);
         migrate(&runtime, &old, found.staged, boot).await.map(|_| true)
     })
 }
@@ -129,6 +130,9 @@ async fn check_format_1(
             reader.add(key_of(&claims, first), LEAF_ENTRIES).copy_from_slice(&leaf);
             verify(runtime, superblock, &claims, &mut reader, first, report).await;
         }
+    }
+    if old.ensure_readable().is_err() {
+        report.repairable.push("parts of the map cannot be read".into());
     }
 }
 

@@ -157,11 +157,24 @@ impl Space {
             } else if let Some(error) = full {
                 return Err(error);
             }
+            if stream == Stream::Compaction && !self.may_grow_to_compact() {
+                return Err(Error::Full(self.runtime.disk().name(Area::Data)));
+            }
             match self.grow().await {
                 Err(error @ Error::Full(_)) => full = Some(error),
                 result => result?,
             }
         }
+    }
+
+    /// Compacting data that is scattered throughout empties no segment until near its end, and
+    /// leaves holes meanwhile. So it makes more holes than writes may only if it has room to finish.
+    fn may_grow_to_compact(&self) -> bool {
+        let map = self.map.borrow();
+        let to_finish =
+            if map.holes() > map.used() / 2 { map.used().saturating_sub(map.holes()) } else { 0 };
+        let wanted = to_finish + self.policy.borrow().growth_step(&map);
+        self.runtime.disk().spare_bytes() >= wanted * self.block_size
     }
 
     /// Makes some segments spare, unless another task has just done so.

@@ -384,6 +384,10 @@ impl Disk for SimulatedDisk {
         self.machine().device_size
     }
 
+    fn spare_bytes(&self) -> u64 {
+        if self.machine().is_full { 0 } else { u64::MAX }
+    }
+
     fn locate(&self, area: Area, offset: u64) -> (String, u64) {
         (format!("{area:?}"), offset)
     }

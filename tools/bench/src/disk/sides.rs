@@ -1,8 +1,6 @@
 //! The sides of the contest on disk, and how each takes a turn. A server is frozen between turns.
 
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
 use std::time::Duration;
 
 use uuid::Uuid;
@@ -16,9 +14,6 @@ use crate::size::Size;
 use crate::spdk::{Controller, Setup, Tree};
 use crate::target::Target;
 use crate::workload::{Limit, Workload};
-
-/// How often our target is sent a read during its turn, so that it never counts as idle.
-const HEARTBEAT: Duration = Duration::from_millis(250);
 
 pub trait Side {
     fn name(&self) -> &'static str;
@@ -80,21 +75,9 @@ impl Side for Ours<'_> {
         "Ours"
     }
 
-    /// SPDK's host may take seconds to start, in which the target would begin to defragment.
-    /// Freezing it meanwhile would not stop its clock, so a second host keeps it from being idle.
     fn turn(&self, loads: &[(&Workload, Limit)]) -> f64 {
         self.target.server().thaw();
-        let mut second_host = Client::connect(&self.target.url, Uuid::from_u128(1));
-        second_host.read_unchecked(0);
-        let rate = thread::scope(|scope| {
-            let (_until_turn_ends, ended) = mpsc::channel::<()>();
-            scope.spawn(move || {
-                while ended.recv_timeout(HEARTBEAT) == Err(RecvTimeoutError::Timeout) {
-                    second_host.read_unchecked(0);
-                }
-            });
-            run_each(loads, &self.target.dir, |load, limit| self.iops(load, limit))
-        });
+        let rate = run_each(loads, &self.target.dir, |load, limit| self.iops(load, limit));
         self.target.server().freeze();
         rate
     }
