@@ -15,6 +15,7 @@ use vhost_nvme_remote::initiator::TargetUrl;
 use crate::catalog::{Etcd, EtcdConfig};
 use crate::crew::Workers;
 use crate::site::{Reach, Seal, TcpConfig, Transport, certificates, check_name, key_file};
+use crate::size::Size;
 use crate::text;
 
 const MAX_LENGTH: u64 = 1 << 20;
@@ -40,6 +41,7 @@ pub struct Config {
     discovery: Vec<Rendezvous>,
     certificates: Option<PathBuf>,
     pub block_size: Option<u32>,
+    pub target_cache: Option<Parsed<Size>>,
     #[serde(default)]
     transport: Transport,
     #[serde(default)]

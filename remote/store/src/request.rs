@@ -197,7 +197,7 @@ pub trait Store: Send {
     /// Call [`Self::advance`] whenever one of these is readable.
     fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
 
-    /// Whether the disk has operations that [`Self::advance`] has yet to take in.
+    /// Whether [`Self::advance`] or [`Self::collect`] has anything to do, or will have.
     fn is_busy(&self) -> bool;
 
     /// Call it twice a second. Housekeeping is timed by it.

@@ -146,10 +146,8 @@ fn files_that_are_newer_missing_or_foreign_are_refused_untouched() {
     let (sound_map, sound_data) = (fs::read(&map).unwrap(), fs::read(&data).unwrap());
     let mut newer = sound_map.clone();
     newer[16] = 3;
-    // These hold the rest of the map, and a spare copy of the superblock.
-    ["map.a", "map.b", "journal"]
-        .iter()
-        .for_each(|name| fs::remove_file(dir.path().join(name)).unwrap());
+    // It holds a spare copy of the superblock.
+    fs::remove_file(dir.path().join("journal")).unwrap();
     for (map_bytes, data_bytes, expected) in [
         (&newer[..], &sound_data[..], "newer format 3"),
         (&[], &sound_data, "map is not in this directory"),

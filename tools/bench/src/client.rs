@@ -121,11 +121,6 @@ impl Client {
         assert_same(&self.memory[data.range()][..BLOCK], &self.memory[..BLOCK]);
     }
 
-    /// Reads a block whatever it holds. SPDK's host writes no valid PI.
-    pub fn read_unchecked(&mut self, lba: u64) {
-        self.run_alone(Op::Read { data: buffer(READS, 0, 1), protected: false }, lba, 1);
-    }
-
     pub fn discard(&mut self, lba: u64, blocks: u64) {
         self.run_alone(Op::Deallocate, lba, blocks.try_into().expect("the range is under 16 TiB"));
     }

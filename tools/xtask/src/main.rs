@@ -4,6 +4,7 @@ mod checks;
 mod demo;
 mod fuzz;
 mod package;
+mod soak;
 
 use std::process::{Command, ExitCode};
 
@@ -26,6 +27,8 @@ enum Task {
     Test,
     /// Run the parsers, queues and registers under libFuzzer
     Fuzz(fuzz::Options),
+    /// Run the simulations with many seeds, on every core
+    Soak(soak::Options),
     /// Build a Debian package, and print its path
     Package,
     /// Measure speed and cost, beside SPDK and others (see `bench --help`)
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test => checks::run(),
         Task::Fuzz(options) => fuzz::run(options),
+        Task::Soak(options) => soak::run(&options),
         Task::Package => package::run(),
         Task::Bench { args } => bench(&args),
     };

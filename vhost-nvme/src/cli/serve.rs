@@ -94,6 +94,7 @@ impl ConfigFile {
         let config = Config::parse(&self.config, &parent.config()?)?;
         let home = config.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd);
         let site = Site::open(&config.dir, home, config.reach())?;
+        site.set_own_cache(config.target_cache.as_ref().map(|size| size.0));
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
             site,

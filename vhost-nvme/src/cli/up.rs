@@ -79,6 +79,9 @@ pub(super) struct Up {
     /// Keep the volume in RAM, and lose it on exit
     #[arg(long, conflicts_with = "targets")]
     memory: bool,
+    /// Memory for each of the directory's own targets to keep its map in [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    target_cache: Option<Size>,
     /// Refuse the guest's writes
     #[arg(long)]
     read_only: bool,
@@ -115,6 +118,7 @@ impl Up {
                 Site::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
             }
         }?;
+        site.set_own_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
         let socket = self.socket.as_ref().unwrap_or(&socket);
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);

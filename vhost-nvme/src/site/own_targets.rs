@@ -7,13 +7,14 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow, ensure};
 use vhost_nvme_remote::falcon::{Fleet, HostCertificate, TargetCertificate};
 use vhost_nvme_remote::poller::Waker;
-use vhost_nvme_remote::target::{Config, Storage, Target, prepare_migration};
+use vhost_nvme_remote::target::{Config, Storage, Target, Tuning, prepare_migration};
 use vhost_nvme_remote::tcp::Security;
 
 use super::targets::record;
 use super::{Site, Transport, certificates, create_durably};
 use crate::catalog::TargetRecord;
 use crate::daemon::serve_target;
+use crate::size::Size;
 use crate::sync::lock;
 
 /// How many a directory has.
@@ -26,6 +27,13 @@ const CERTIFICATES: &str = "certificates";
 impl Site {
     pub(super) fn own_dir(&self, index: usize) -> PathBuf {
         self.dir.join("targets").join(index.to_string())
+    }
+
+    /// Sets the memory that each has for its map, before they are started.
+    pub fn set_own_cache(&self, size: Option<Size>) {
+        if let Some(Size(bytes)) = size {
+            lock(&self.own_targets).tuning.cache = bytes;
+        }
     }
 
     /// Gives a catalog that has no targets two inside the directory.
@@ -56,7 +64,9 @@ impl Site {
     pub fn prepare_own_migrations(&self) -> Result<bool> {
         let (state, mut has_old) = (self.catalog.cached(), false);
         for (&index, _) in state.targets.iter().filter(|(_, target)| target.own && !self.memory) {
-            has_old |= prepare_migration(&self.own_dir(index))?;
+            // One that is gone is reported when it is started.
+            let dir = self.own_dir(index);
+            has_old |= dir.exists() && prepare_migration(&dir)?;
         }
         Ok(has_old)
     }
@@ -99,20 +109,24 @@ impl Site {
             create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
             Storage::Files(dir)
         };
+        let tuning = lock(&self.own_targets).tuning;
         let address = (Ipv4Addr::LOCALHOST, 0).into();
-        let target = Target::open(Config {
-            storage,
-            capacity,
-            block_size,
-            metadata: None,
-            nqn: None,
-            // Other users can reach loopback, but cannot read this name from the catalog.
-            allowed_hosts: vec![self.identity(self.catalog.me.host).nqn()],
-            tcp: Vec::from_iter(certificate.is_none().then_some(address)),
-            open: false,
-            security: Security::default(),
-            falcon: certificate.map(|certificate| (address, certificate)),
-        })?;
+        let target = Target::open_tuned(
+            Config {
+                storage,
+                capacity,
+                block_size,
+                metadata: None,
+                nqn: None,
+                // Other users can reach loopback, but cannot read this name from the catalog.
+                allowed_hosts: vec![self.identity(self.catalog.me.host).nqn()],
+                tcp: Vec::from_iter(certificate.is_none().then_some(address)),
+                open: false,
+                security: Security::default(),
+                falcon: certificate.map(|certificate| (address, certificate)),
+            },
+            tuning,
+        )?;
         let url = target.urls().remove(0);
         lock(&self.own_targets).start(target)?;
         self.probe(&url, true)
@@ -125,7 +139,10 @@ struct Running {
 }
 
 #[derive(Default)]
-pub(super) struct OwnTargets(Vec<Running>);
+pub(super) struct OwnTargets {
+    running: Vec<Running>,
+    tuning: Tuning,
+}
 
 impl OwnTargets {
     fn start(&mut self, mut target: Target) -> Result<()> {
@@ -136,14 +153,14 @@ impl OwnTargets {
                 .inspect_err(|error| tracing::error!("a target has stopped: {error:#}"))
                 .map(|()| target)
         })?;
-        self.0.push(Running { stop, thread });
+        self.running.push(Running { stop, thread });
         Ok(())
     }
 
     /// Ends the threads, and hands over the targets with their connections intact.
     fn stop(&mut self) -> impl Iterator<Item = Result<Target>> {
-        self.0.iter().for_each(|running| running.stop.wake());
-        let joined = self.0.drain(..).map(|running| running.thread.join());
+        self.running.iter().for_each(|running| running.stop.wake());
+        let joined = self.running.drain(..).map(|running| running.thread.join());
         joined.map(|result| result.map_err(|_| anyhow!("a target's thread panicked"))?)
     }
 

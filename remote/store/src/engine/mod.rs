@@ -209,7 +209,7 @@ impl Store for DiskStore {
     }
 
     fn is_busy(&self) -> bool {
-        self.executor.is_busy()
+        self.executor.is_busy() || !self.shared.finished.borrow().is_empty()
     }
 
     fn tick(&mut self) {

@@ -114,6 +114,7 @@ impl Driver {
             self.store.tick();
             while self.store.is_busy() {
                 self.step();
+                self.store.collect(&mut |_| {});
             }
         }
     }

@@ -1,10 +1,14 @@
 //! What tests need: a simulated disk for this crate's and for its users', and this crate's tests.
 
+#[cfg(test)]
+mod concurrency;
 mod disk;
 #[cfg(any(test, feature = "fuzzing"))]
 mod driver;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
+#[cfg(test)]
+mod ownership;
 #[cfg(test)]
 mod simulation;
 mod spoiler;
