@@ -66,7 +66,7 @@ impl Driver {
         self.store.advance();
     }
 
-    fn exchange(
+    pub fn exchange(
         &mut self,
         action: Action,
         sync: bool,
@@ -75,7 +75,7 @@ impl Driver {
         let (id, mut answer) =
             (self.store.submit(Request { action, caller: self.caller, sync }, data), None);
         loop {
-            assert!(self.store.is_busy(), "the request will never end");
+            assert!(self.store.is_busy() || self.store.dispatch(), "the request will never end");
             self.step();
             self.store.collect(&mut |completion| {
                 let mut bytes = vec![0; completion.blocks.len()];
