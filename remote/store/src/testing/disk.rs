@@ -125,6 +125,8 @@ pub struct Machine {
     pub failure_odds: Option<u32>,
     /// Whether pages that are not allocated yet cannot be had.
     pub is_full: bool,
+    /// How many more of them can be had, if there is a limit.
+    pub pages_left: Option<u64>,
     /// Whether syncs stay pending.
     pub holds_syncs: bool,
     /// Whether the next sync fails.
@@ -138,6 +140,8 @@ pub struct Machine {
     pub operations: u64,
     /// See `operations`.
     pub data_reads: u64,
+    /// How many of the operations were not reads of any area.
+    pub changes: u64,
 }
 
 impl Machine {
@@ -159,12 +163,11 @@ impl Machine {
         let is_device = area == Area::Data && self.device_size.is_some();
         let space = &mut self.areas[area as usize];
         // A discard that was lost left its page allocated.
-        if self.is_full
-            && !is_device
-            && !space.allocated.contains(&page)
-            && space.get(page) == ZEROS
-        {
-            return Err(ErrorKind::StorageFull.into());
+        if !is_device && !space.allocated.contains(&page) && space.get(page) == ZEROS {
+            if self.is_full || self.pages_left == Some(0) {
+                return Err(ErrorKind::StorageFull.into());
+            }
+            self.pages_left = self.pages_left.map(|count| count - 1);
         }
         space.allocated.insert(page);
         space.length = space.length.max((page + 1) * PAGE as u64);
@@ -222,6 +225,7 @@ impl Machine {
         }
         self.operations_left = self.operations_left.map(|count| count - 1);
         self.operations += 1;
+        self.changes += u64::from(operation.kind != Kind::Read);
         let (area, bytes, memory) =
             (operation.area, operation.bytes.clone(), operation.memory.as_ptr());
         let fails = self.failure_odds.is_some_and(|odds| self.rng.u32(..odds) == 0)
@@ -314,6 +318,24 @@ impl Machine {
     /// Makes a sector unreadable until it is written.
     pub(crate) fn spoil(&mut self, area: Area, offset: u64) {
         self.areas[area as usize].bad.insert(offset / SECTOR as u64);
+    }
+
+    /// Changes bytes in the cache alone, as a write does that no sync has covered.
+    pub(crate) fn poke_unsynced(&mut self, area: Area, offset: u64, bytes: &[u8]) {
+        self.write(area, offset, bytes).expect("the disk has room");
+        self.serial += 1;
+    }
+
+    /// Deletes an area's file.
+    pub(crate) fn remove(&mut self, area: Area) {
+        self.areas[area as usize] = Space::default();
+    }
+
+    /// What reads see of each page that takes up room, by its number.
+    pub(crate) fn pages(&self, area: Area) -> BTreeMap<u64, Arc<Page>> {
+        let space = &self.areas[area as usize];
+        let (zeros, stored) = (Arc::new(*ZEROS), |it| space.cache.get(it).or(space.medium.get(it)));
+        space.allocated.iter().map(|it| (*it, stored(it).unwrap_or(&zeros).clone())).collect()
     }
 
     /// The bytes that an area takes up.

@@ -5,10 +5,18 @@ mod concurrency;
 mod disk;
 #[cfg(any(test, feature = "fuzzing"))]
 mod driver;
+#[cfg(test)]
+mod fixture;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 #[cfg(test)]
+mod migration;
+#[cfg(test)]
 mod ownership;
+#[cfg(test)]
+mod sample;
+#[cfg(test)]
+mod sectors;
 #[cfg(test)]
 mod simulation;
 mod spoiler;
