@@ -2,6 +2,8 @@
 
 #[cfg(test)]
 mod concurrency;
+#[cfg(test)]
+mod damage;
 mod disk;
 #[cfg(any(test, feature = "fuzzing"))]
 mod driver;
