@@ -16,6 +16,8 @@ mod migration;
 #[cfg(test)]
 mod ownership;
 #[cfg(test)]
+mod repair;
+#[cfg(test)]
 mod sample;
 #[cfg(test)]
 mod sectors;
