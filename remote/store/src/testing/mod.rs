@@ -8,6 +8,8 @@ mod disk;
 #[cfg(any(test, feature = "fuzzing"))]
 mod driver;
 #[cfg(test)]
+mod fallbacks;
+#[cfg(test)]
 mod fixture;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
