@@ -38,6 +38,7 @@ mod protection;
 mod queues;
 mod resets;
 mod service;
+mod store;
 mod stored;
 mod supervisor;
 mod targets;

@@ -1,0 +1,4 @@
+//! The target's store as an operator meets it: on unusual machines, under `target check`, and in an
+//! upgrade.
+
+mod fallbacks;
