@@ -3,3 +3,4 @@
 
 mod check;
 mod fallbacks;
+mod handover;
