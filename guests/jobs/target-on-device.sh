@@ -9,7 +9,7 @@ truncate --size=32M backing
 device=$(busybox losetup -f)
 busybox losetup "$device" backing
 nqn=nqn.2026-01.test:device
-target=(./vhost-nvme target --block-device "$device" --capacity 1G --metadata 0 --nqn "$nqn")
+target=(./vhost-nvme target --block-device "$device" --capacity 64G --metadata 0 --nqn "$nqn")
 
 # refused DIR MESSAGE
 refused() {
@@ -17,9 +17,10 @@ refused() {
     grep "$2" refusal || fail "not '$2' but: $(cat refusal)"
 }
 
+# start DIR
 start() {
     : >ready
-    "${target[@]}" --dir store >ready 2>>log &
+    "${target[@]}" --dir "$1" >ready 2>>log &
     pid=$!
     eventually grep -q ^ready ready
 }
@@ -40,21 +41,48 @@ holds() {
     dd if=/dev/nvme0n1 bs=1M skip="$1" count=8 iflag=direct status=none | cmp - data
 }
 
+# Discarded space goes back to the device once the target has been quiet for a while. Beside its
+# 8 MiB of blocks, it may keep 1 MiB for its label and 8 MiB ready for the next writes.
+space_is_back() {
+    (($(du --block-size=1M backing | cut -f1) <= 17))
+}
+
+# checks_as DIR REPORT
+checks_as() {
+    ./vhost-nvme target check --dir "$1" --block-device "$device" >report
+    expect "the report" "$(<report)" "The store, of $2."
+}
+
+# check_refused DIR MESSAGE
+check_refused() {
+    if ./vhost-nvme target check --dir "$1" --block-device "$device" 2>refusal; then
+        fail "the check of $1 passed"
+    fi
+    grep "$2" refusal || fail "not '$2' but: $(cat refusal)"
+}
+
+stop() {
+    nvme disconnect-all
+    kill "$pid"
+    wait "$pid"
+}
+
 echo "someone else's" | dd of="$device" bs=1M seek=13 conv=fsync status=none
 before=$(cksum <backing)
 refused store "holds other data"
 expect "the device" "$(cksum <backing)" "$before"
 blkdiscard --zeroout "$device"
 
-start
+start store
 refused second "in use"
+check_refused store "in use"
 connect
 head --bytes=8M /dev/urandom >data
 for mib in 0 0 0 0 0 100 1000; do put $mib; done
 kill -KILL "$pid"
 wait "$pid" || true
 refused second "map is not in this directory"
-start
+start store
 for mib in 0 100 1000; do holds $mib; done
 
 if put 500; then fail "32 MiB of blocks fitted beside the journal"; fi
@@ -62,11 +90,32 @@ grep "$device is full" log
 holds 100
 blkdiscard --force --offset 100M /dev/nvme0n1
 nvme flush /dev/nvme0n1
-(($(du --block-size=1M backing | cut -f1) <= 14)) || fail "discarded space was not returned"
+eventually space_is_back
 put 500
 holds 0
 holds 500
+stop
+checks_as store "format 2, has 4096 sound blocks and 0 lost"
 
-nvme disconnect-all
-kill "$pid"
-wait "$pid"
+# A store of format 1 that was killed. Only its blocks from GiB 5 on have no owner, and so are ours.
+mkdir old
+tar --extract --file=/job/format-1.tar.gz --directory=old --no-same-owner
+blkdiscard --force --zeroout "$device"
+dd if=old/data.000 of="$device" bs=1M conv=fsync status=none
+rm old/{data.000,flushed,identity}
+check_refused store "does not hold this store's blocks"
+checks_as old "format 1, has 33 sound blocks and 0 lost"
+start old
+connect
+# Each is a block's offset and its version. Version 0 was deallocated.
+for block in 122:1 125:4 126:4 127:2 128:2 129:0 130:0 131:0 132:5 133:1 256:3 257:3; do
+    lba=$(((5 << 21) + ${block%:*})) version=${block#*:}
+    for _ in {1..32}; do echo "LBA $lba version $version"; done >expected
+    if ((version == 0)); then : >expected; fi
+    truncate --size=512 expected
+    dd if=/dev/nvme0n1 bs=512 skip="$lba" count=1 iflag=direct status=none | cmp - expected
+done
+put 8192
+holds 8192
+stop
+checks_as old "format 2, has $((33 + 16384)) sound blocks and 0 lost"

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use vhost_nvme_crypto::pi::{Pi, crc16};
 use vhost_nvme_guests::Lab;
-use vhost_nvme_tests::harness::{Keys, Target, Transport, binary};
+use vhost_nvme_tests::harness::{Keys, Target, Transport, binary, workspace};
 
 const NQN: &str = "nqn.2026-01.test:";
 
@@ -70,8 +70,9 @@ fn the_kernels_host_needs_the_right_keys() -> Result<()> {
 
 /// It runs in a guest because a loop device takes root.
 #[test]
-fn a_block_device_is_guarded_filled_and_discarded() -> Result<()> {
-    let job = Lab::get()?.job("target-on-device")?;
+fn a_block_device_is_guarded_filled_discarded_checked_and_migrated() -> Result<()> {
+    let old = std::fs::read(workspace().join("tests/fixtures/store-1/killed-512.tar.gz"))?;
+    let job = Lab::get()?.job("target-on-device")?.file("format-1.tar.gz", old);
     job.file("vhost-nvme", std::fs::read(binary())?).run()?;
     Ok(())
 }
