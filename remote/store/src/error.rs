@@ -65,9 +65,17 @@ pub enum Error {
          restore the store from a backup"
     )]
     Destroyed { what: &'static str, place: String },
+    #[error(
+        "no copy of the map can be read at {place} ({cause}); if the disk is otherwise in order, \
+         run `vhost-nvme target check --repair` on the store's directory"
+    )]
+    Unreadable { place: String, cause: String },
     #[error("{0} uses a feature that this program lacks; upgrade vhost-nvme")]
     NewerFeatures(String),
-    #[error("{0} holds no store; give the --dir of a target")]
+    #[error(
+        "{0} holds no store; give the --dir of a target, which under a daemon's directory is \
+         `targets/0` or `targets/1`"
+    )]
     NoStore(String),
     #[error("a cache of {0} bytes is too small; give at least 4M")]
     Cache(u64),

@@ -159,11 +159,11 @@ fn a_damaged_block_is_named() {
 }
 
 #[test]
-fn a_loss_names_no_volume_but_the_one_that_it_is_in() {
+fn a_loss_names_the_chunks_owner_which_is_not_the_volumes_identifier() {
     let stopped = Stopped::new();
     stopped.last_block.damage(Damage::Zero);
     let (loss, volume) = (&stopped.failing_check("", "volume scrub")[0], stopped.volume());
-    assert_eq!(loss.contains("of volume"), loss.contains(&volume), "{volume}: {loss}");
+    assert!(loss.contains("of owner") && !loss.contains(&volume), "{volume}: {loss}");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use vhost_nvme_remote::tcp::TlsMode;
 
 use super::discovery::AnnounceFlags;
 use super::{one_of, say};
-use crate::daemon::{serve_target, stop_signals};
+use crate::daemon::{Waiting, serve_target, stop_signals};
 use crate::site::{SecurityFlags, certificates};
 use crate::size::Size;
 
@@ -131,7 +131,7 @@ impl Serve {
         let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
         urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
-        serve_target(&mut target, stop)?;
+        serve_target(&mut target, stop, Waiting::Poll)?;
         Ok(target.close()?)
     }
 }

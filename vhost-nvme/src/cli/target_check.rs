@@ -42,7 +42,7 @@ fn describe(report: &Report) -> String {
         let (first, last) = (loss.blocks.start.0, loss.blocks.end.0 - 1);
         let blocks =
             if first == last { format!("LBA {first}") } else { format!("LBAs {first} to {last}") };
-        let owner = loss.owner.map(|owner| format!(", of volume {owner}")).unwrap_or_default();
+        let owner = loss.owner.map(|owner| format!(", of owner {owner}")).unwrap_or_default();
         let _ = writeln!(text, "Lost: {blocks}{owner}: {}.", loss.cause);
     }
     let (format, sound, lost) = (report.format, report.sound_blocks, report.lost_blocks());

@@ -35,11 +35,13 @@ pub(super) struct Pace {
     last_work: Instant,
     look: Duration,
     longest: Duration,
+    /// Until then it does not look at all.
+    contended_until: Instant,
 }
 
 impl Pace {
     pub(super) fn new(now: Instant) -> Self {
-        Self { last_work: now, look: Duration::ZERO, longest: LONGEST }
+        Self { last_work: now, look: Duration::ZERO, longest: LONGEST, contended_until: now }
     }
 
     pub(super) fn for_target(now: Instant) -> Self {
@@ -56,12 +58,20 @@ impl Pace {
         }
     }
 
+    /// Takes note of how long other threads kept the core when it was offered to them. A thread
+    /// that sleeps gets a busy core back at once, but one that looks must wait for its turn.
+    pub(super) fn note_yield(&mut self, before: Instant, after: Instant) {
+        if after - before > self.longest {
+            self.contended_until = after + ((after - before) * 50).min(Duration::from_secs(1));
+        }
+    }
+
     fn worked(&mut self, now: Instant) {
         self.last_work = now;
     }
 
     pub(super) fn should_sleep(&self, now: Instant) -> bool {
-        now.saturating_duration_since(self.last_work) >= self.look
+        now.saturating_duration_since(self.last_work) >= self.look || now < self.contended_until
     }
 
     fn woke(&mut self, now: Instant) {
@@ -76,6 +86,19 @@ impl Pace {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_target_does_not_look_while_its_core_is_contended() {
+        let (mut now, micros) = (Instant::now(), Duration::from_micros);
+        let mut pace = Pace { look: TARGET_LONGEST, ..Pace::for_target(now) };
+        // How long the yield took, how much later work comes, and whether it then sleeps.
+        for (away, later, sleeps) in [(30, 0, false), (3000, 100_000, true), (0, 60_000, false)] {
+            pace.note_yield(now, now + micros(away));
+            now += micros(away + later);
+            pace.worked(now);
+            assert_eq!(pace.should_sleep(now), sleeps, "{away}");
+        }
+    }
 
     #[test]
     fn the_look_follows_the_gaps_between_work() {

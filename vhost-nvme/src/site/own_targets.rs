@@ -13,7 +13,7 @@ use vhost_nvme_remote::tcp::Security;
 use super::targets::record;
 use super::{Site, Transport, certificates, create_durably};
 use crate::catalog::TargetRecord;
-use crate::daemon::serve_target;
+use crate::daemon::{Waiting, serve_target};
 use crate::size::Size;
 use crate::sync::lock;
 
@@ -149,7 +149,7 @@ impl OwnTargets {
         let stop = Waker::new()?;
         let stopped = stop.clone();
         let thread = std::thread::Builder::new().name("target".into()).spawn(move || {
-            serve_target(&mut target, &stopped)
+            serve_target(&mut target, &stopped, Waiting::Sleep)
                 .inspect_err(|error| tracing::error!("a target has stopped: {error:#}"))
                 .map(|()| target)
         })?;

@@ -159,7 +159,9 @@ impl Supervisor {
                     if let Some((old, _)) =
                         self.fallback.take_if(|it| !was_told && Instant::now() < it.1)
                     {
-                        tracing::error!("the new binary has failed, so the old one runs again");
+                        tracing::error!(
+                            "the new binary has failed, so the one before it runs again"
+                        );
                         self.binary = old;
                     }
                 }

@@ -76,9 +76,8 @@ impl Disk for RealDisk {
         self.threads.reap(finished);
         let Some(ring) = &self.ring else { return };
         ring.borrow_mut().reap(|operation, result| match result {
-            Ok(count) if count == operation.length() => finished.push((operation.token, Ok(()))),
-            Err(error) if !is_the_rings_failure(&error) => {
-                finished.push((operation.token, Err(error)));
+            Some(result) if !result.as_ref().is_err_and(is_the_rings_failure) => {
+                finished.push((operation.token, result));
             }
             // A thread does it again, and finds the end of the file or the error that cut it short.
             // SAFETY: its token has not been returned, so its memory is still lent.

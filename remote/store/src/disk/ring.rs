@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::{Mutex, PoisonError};
 
 use io_uring::register::Restriction;
-use io_uring::{IoUring, opcode, types};
+use io_uring::{IoUring, opcode, squeue, types};
 
 use super::{Kind, Operation};
 
@@ -16,6 +16,9 @@ const COMPLETIONS: u32 = 1024;
 
 /// One call takes in reads of about this much, so that their answers leave while the disk works on the rest.
 const REAP_BYTES: usize = 128 << 10;
+
+/// Adjacent writes become one of up to this much, since the file system's work is for each write.
+const JOINED_BYTES: usize = 128 << 10;
 
 /// The rings that were made before the process gave up the right to make any.
 static RESERVED: Mutex<Vec<IoUring>> = Mutex::new(Vec::new());
@@ -36,7 +39,8 @@ fn restricted_ring() -> io::Result<IoUring> {
     // From Linux 5.19, a completion need not interrupt a thread that is running.
     let ring = builder.clone().setup_coop_taskrun().build(SUBMISSIONS);
     let ring = ring.or_else(|_| builder.build(SUBMISSIONS))?;
-    let mut allowed = [opcode::Read::CODE, opcode::Write::CODE].map(Restriction::sqe_op);
+    let mut allowed =
+        [opcode::Read::CODE, opcode::Write::CODE, opcode::Writev::CODE].map(Restriction::sqe_op);
     ring.submitter().register_restrictions(&mut allowed)?;
     ring.submitter().register_enable_rings()?;
     Ok(ring)
@@ -49,12 +53,61 @@ pub(super) struct Located {
     pub offset: u64,
 }
 
+/// Laid out as the kernel's `iovec`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Vector {
+    memory: *mut u8,
+    length: usize,
+}
+
+/// What one entry of the ring does: one operation, or several writes that lie end to end.
+#[derive(Clone, Default)]
+struct Submission {
+    operations: Vec<Operation>,
+    vectors: Vec<Vector>,
+}
+
+impl Submission {
+    /// Takes operations from the front of `waiting`, and returns the entry for them.
+    fn fill(&mut self, waiting: &mut VecDeque<Located>) -> Option<squeue::Entry> {
+        let Located { operation, file, offset } = waiting.pop_front()?;
+        let (kind, memory, mut length) =
+            (operation.kind, operation.memory.as_ptr(), operation.length());
+        self.operations.push(operation);
+        while let Some(next) = waiting.pop_front_if(|next| {
+            [kind, next.operation.kind] == [Kind::Write; 2]
+                && (next.file, next.offset) == (file, offset + length as u64)
+                && length + next.operation.length() <= JOINED_BYTES
+        }) {
+            length += next.operation.length();
+            self.operations.push(next.operation);
+        }
+        let file = types::Fd(file);
+        Some(match (kind, self.operations.len()) {
+            (Kind::Read, _) => {
+                opcode::Read::new(file, memory, length as u32).offset(offset).build()
+            }
+            (_, 1) => opcode::Write::new(file, memory, length as u32).offset(offset).build(),
+            (_, count) => {
+                let vector =
+                    |it: &Operation| Vector { memory: it.memory.as_ptr(), length: it.length() };
+                self.vectors.clear();
+                self.vectors.extend(self.operations.iter().map(vector));
+                opcode::Writev::new(file, self.vectors.as_ptr().cast(), count as u32)
+                    .offset(offset)
+                    .build()
+            }
+        })
+    }
+}
+
 pub(super) struct Ring {
     /// Absent only while this is dropped.
     ring: Option<IoUring>,
     was_reserved: bool,
     /// What the kernel has, by the number that it returns.
-    in_flight: Vec<Option<Operation>>,
+    in_flight: Vec<Submission>,
     unused: Vec<usize>,
     /// What the kernel has no room for yet.
     waiting: VecDeque<Located>,
@@ -66,7 +119,7 @@ impl Ring {
         Ok(Self {
             was_reserved: reserved.is_some(),
             ring: Some(reserved.map_or_else(restricted_ring, Ok)?),
-            in_flight: vec![None; COMPLETIONS as usize],
+            in_flight: vec![Submission::default(); COMPLETIONS as usize],
             unused: (0..COMPLETIONS as usize).rev().collect(),
             waiting: VecDeque::new(),
         })
@@ -92,17 +145,11 @@ impl Ring {
             let mut queue = ring.submission();
             while !queue.is_full()
                 && let Some(&number) = self.unused.last()
-                && let Some(Located { operation, file, offset }) = self.waiting.pop_front()
+                && let Some(entry) = self.in_flight[number].fill(&mut self.waiting)
             {
-                let (file, memory) = (types::Fd(file), operation.memory.as_ptr());
-                let length = operation.length() as u32;
-                let entry = match operation.kind {
-                    Kind::Read => opcode::Read::new(file, memory, length).offset(offset).build(),
-                    _ => opcode::Write::new(file, memory, length).offset(offset).build(),
-                };
-                // SAFETY: the caller of `start` keeps the memory and the file until this is reaped.
+                // SAFETY: the caller of `start` keeps the memory and the file until this is reaped,
+                // and the vectors do not change until then.
                 unsafe { queue.push(&entry.user_data(number as u64)) }.expect("it is not full");
-                self.in_flight[number] = Some(operation);
                 self.unused.pop();
             }
             if queue.is_empty() {
@@ -116,21 +163,26 @@ impl Ring {
         }
     }
 
-    /// Calls `finish` with operations that have ended, and the bytes that each moved.
-    pub fn reap(&mut self, mut finish: impl FnMut(Operation, io::Result<usize>)) {
+    /// Calls `finish` with operations that have ended. Each has `None` if it is not known to have
+    /// succeeded or failed, and must be done again.
+    pub fn reap(&mut self, mut finish: impl FnMut(Operation, Option<io::Result<()>>)) {
         let Some(ring) = &mut self.ring else { return };
-        let mut bytes = 0;
+        let mut bytes_read = 0;
         for completion in ring.completion() {
-            let number = completion.user_data() as usize;
-            let operation = self.in_flight[number].take().expect("each completes once");
+            let (number, result) = (completion.user_data() as usize, completion.result());
+            let operations = &mut self.in_flight[number].operations;
+            let length: usize = operations.iter().map(Operation::length).sum();
+            let is_alone = operations.len() == 1;
+            for operation in operations.drain(..) {
+                bytes_read += if operation.kind == Kind::Read { length } else { 0 };
+                let outcome = match usize::try_from(result) {
+                    Ok(count) => (count == length).then_some(Ok(())),
+                    Err(_) => is_alone.then(|| Err(io::Error::from_raw_os_error(-result))),
+                };
+                finish(operation, outcome);
+            }
             self.unused.push(number);
-            bytes += if operation.kind == Kind::Read { operation.length() } else { 0 };
-            let result = usize::try_from(completion.result());
-            finish(
-                operation,
-                result.map_err(|_| io::Error::from_raw_os_error(-completion.result())),
-            );
-            if bytes >= REAP_BYTES {
+            if bytes_read >= REAP_BYTES {
                 break;
             }
         }

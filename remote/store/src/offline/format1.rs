@@ -97,7 +97,7 @@ pub(super) struct OldStore<'a> {
     recent: BTreeMap<u64, OldEntry>,
     /// The leaves that could not be read.
     unreadable: RefCell<BTreeSet<u64>>,
-    /// Whether the journal had records whose blocks never reached the disk.
+    /// Whether the journal had records that were not flushed and cannot be used.
     pub has_dropped_records: bool,
     /// What salvage has gone on without, although it cannot name the blocks concerned.
     pub unnamed_losses: Vec<&'static str>,
@@ -173,7 +173,8 @@ impl<'a> OldStore<'a> {
         let mark = Number::read_from_prefix(&bytes).ok().filter(|(mark, _)| salt.verify(mark));
         let synced = mark.map_or(0, |(mark, _)| mark.value);
         let records = bytes[PAGE..].chunks_exact(size_of::<OldRecord>());
-        for (position, record) in (0..count).zip(records.flat_map(OldRecord::read_from_bytes)) {
+        let mut records = (0..count).zip(records.flat_map(OldRecord::read_from_bytes));
+        for (position, record) in records.by_ref() {
             if !salt.with(position).verify(&record) || record.key >= KEYS {
                 let start = FIRST_RECORD + position * size_of::<OldRecord>() as u64;
                 let page_of = |offset: u64| offset / PAGE as u64 * PAGE as u64;
@@ -192,6 +193,8 @@ impl<'a> OldStore<'a> {
                 self.has_dropped_records = true;
             }
         }
+        // Records beyond a gap may have been acknowledged.
+        self.has_dropped_records |= records.any(|(at, record)| salt.with(at).verify(&record));
         Ok(())
     }
 

@@ -133,8 +133,12 @@ impl Inspection {
             keys.start = Key::tree_of_claim(start).end;
         }
         for &start in orphans.iter().rev() {
-            let next = self.claims.next_start(Lba(start * geometry.blocks_per_gib()));
-            let end = next.map_or(geometry.gibs(), |lba| lba.0 / geometry.blocks_per_gib());
+            let per_gib = geometry.blocks_per_gib();
+            let next = self.claims.next_start(Lba(start * per_gib));
+            let next = next.map_or(geometry.gibs() * per_gib, |lba| lba.0);
+            // No claim can have covered a block that has no owner.
+            let unowned = self.map.first_occupied(Key((start + 1) * per_gib)..Key(next)).await?;
+            let end = unowned.map_or(next, |Key(lba)| lba) / per_gib;
             self.claims
                 .set(start, Some(Claim { owner: Uuid::nil(), gibs: end - start, grant: None }));
         }

@@ -28,8 +28,13 @@ use crate::tree::CHUNK;
 use crate::{Error, Lba, Tuning};
 
 fn open_existing(dir: &Path, device: Option<&Path>) -> Result<Box<dyn Disk>, Error> {
-    if !dir.is_dir() {
-        return Err(Error::NoStore(dir.display().to_string()));
+    let name = dir.display().to_string();
+    match dir.metadata() {
+        Ok(metadata) if metadata.is_dir() => {}
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            return Err(Error::from_io("open", name, error));
+        }
+        _ => return Err(Error::NoStore(name)),
     }
     Ok(Box::new(RealDisk::open(dir, device, Tuning::default())?))
 }

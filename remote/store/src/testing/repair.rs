@@ -218,7 +218,7 @@ fn lose_the_owners(victim: &Victim) {
     match victim.harm {
         Harm::Zeroed => victim.assert_needs_repair(),
         // An error may pass, so it is not called damage.
-        Harm::Unreadable => assert!(matches!(victim.storage.open(), Err(Error::Io { .. }))),
+        Harm::Unreadable => assert!(matches!(victim.storage.open(), Err(Error::Unreadable { .. }))),
     }
 }
 

@@ -28,10 +28,12 @@ impl PageAllocator {
     /// `unrecorded` are in use too, and are not to be in the stored bitmap.
     pub fn new(capacity: u64, recorded: Bitmap, unrecorded: impl Iterator<Item = u64>) -> Self {
         let mut taken = recorded.clone();
+        unrecorded.for_each(|number| taken.set(number, true));
+        // One file may have been cut short.
+        let capacity = capacity.max(taken.end());
         // No pointer can name page 0.
-        unrecorded.chain([0]).for_each(|number| taken.set(number, true));
-        let (capacity, count) =
-            (capacity.max(taken.end() * u64::from(taken.end() > 1)), taken.count());
+        taken.set(0, true);
+        let count = taken.count();
         Self {
             capacity,
             taken,

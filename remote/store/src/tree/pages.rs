@@ -166,7 +166,10 @@ impl Pages {
             return Ok(true);
         }
         if let Some(error) = failure.filter(|_| self.on_damage == OnDamage::Heal) {
-            return Err(error);
+            return Err(Error::Unreadable {
+                place: self.place(pointer),
+                cause: error.with_cause(),
+            });
         }
         let place = || self.place(pointer);
         self.log(|| Error::Damaged { what: "map", place: place() }.to_string());
