@@ -18,6 +18,8 @@ struct Entry {
     tcmd: Tcmd,
     /// How many changes had completed when it was submitted. A flush covers that many.
     changes: u64,
+    /// The ledger's count of demands then. A flush meets no later demand.
+    demands: u64,
     /// Whether the connection has it.
     sent: bool,
     /// How often it has met an error that another try may escape.
@@ -41,6 +43,8 @@ struct Ledger {
     counts: Arc<Counts>,
     /// Whether a flush has covered whatever an earlier process left in the target's cache.
     flushed_once: bool,
+    /// How often that has been demanded anew.
+    demands: u64,
     cache_epoch: Option<u128>,
     /// The cache epoch that took unflushed changes with it.
     lost: Option<u128>,
@@ -138,18 +142,21 @@ impl Link {
     /// work again if some were lost.
     pub fn forget_writes(&mut self) {
         self.ledger.write_off();
-        (self.ledger.lost, self.ledger.flushed_once) = (None, false);
+        self.ledger.lost = None;
+        self.require_flush();
     }
 
     /// Has the next flush go to the target, whatever has been written.
     pub fn require_flush(&mut self) {
         self.ledger.flushed_once = false;
+        self.ledger.demands += 1;
     }
 
     /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
-        let changes = self.ledger.counts.changes.load(SeqCst);
-        let tag = self.entries.insert(Entry { owner, tcmd, changes, sent: false, setbacks: 0 });
+        let (changes, demands) = (self.ledger.counts.changes.load(SeqCst), self.ledger.demands);
+        let tag =
+            self.entries.insert(Entry { owner, tcmd, changes, demands, sent: false, setbacks: 0 });
         self.waiting.push_back(tag);
     }
 
@@ -280,7 +287,7 @@ impl Ledger {
             Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
             Op::Flush => {
                 self.counts.flushed.fetch_max(entry.changes, SeqCst);
-                self.flushed_once = true;
+                self.flushed_once |= entry.demands == self.demands;
             }
             op if op.needs_flush() => drop(self.counts.changes.fetch_add(1, SeqCst)),
             _ => {}
@@ -411,6 +418,17 @@ mod tests {
         assert!(link.needs_flush());
         run(&mut link, Tcmd::FLUSH);
         run(&mut link, write(true));
+        assert!(!link.needs_flush());
+    }
+
+    #[test]
+    fn a_flush_from_before_a_reboot_does_not_stand_in_for_the_next() {
+        let mut link = connected();
+        link.submit(0, Tcmd::FLUSH);
+        link.forget_writes();
+        exchange(&mut link);
+        assert!(link.needs_flush());
+        run(&mut link, Tcmd::FLUSH);
         assert!(!link.needs_flush());
     }
 
