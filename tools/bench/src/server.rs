@@ -39,10 +39,7 @@ impl Server {
     fn spawn_with(command: &mut Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         command.stdin(Stdio::null()).stderr(log.reopen().unwrap());
-        // Without this, an interrupted benchmark would leave its frozen servers behind.
-        let die_with_parent = || Ok(set_parent_process_death_signal(Some(Signal::KILL))?);
-        // SAFETY: the closure makes one system call, and neither allocates nor locks.
-        unsafe { command.pre_exec(die_with_parent) };
+        die_with_benchmark(command);
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         Self { child, log }
     }
@@ -94,6 +91,13 @@ impl Drop for Server {
             eprintln!("--- the log of process {} ends:\n{tail}", self.id());
         }
     }
+}
+
+/// Keeps an interrupted benchmark from leaving a frozen or spinning process behind.
+pub fn die_with_benchmark(command: &mut Command) {
+    let ask = || Ok(set_parent_process_death_signal(Some(Signal::KILL))?);
+    // SAFETY: the closure makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(ask) };
 }
 
 fn signal(id: u32, signal: Signal) {

@@ -1,7 +1,8 @@
 //! Whether a target's start-up time and memory grow with its data.
 //!
 //! One written block makes a whole leaf of the map. So a store with a block in every leaf has the
-//! map of a full one, and a 128th of its data.
+//! map of a full one, and a 128th of its data. A store with little data keeps a shorter journal than
+//! a full one would, so each also has its first [`DENSE`] blocks written.
 
 use std::iter::repeat_with;
 use std::time::Instant;
@@ -12,11 +13,13 @@ use crate::client::Client;
 use crate::path::{Cores, Plan};
 use crate::size::Size;
 use crate::target::Target;
-use crate::workload::{RANDOM_READ, RANDOM_WRITE};
+use crate::workload::{BLOCK, LONG_WRITE, RANDOM_READ, RANDOM_WRITE};
 use crate::{median, spread, usage};
 
 /// The blocks that one leaf of the map covers.
 const LEAF: u64 = 128;
+/// A store with so many blocks lets its journal grow to the longest that there is.
+const DENSE: u64 = 1 << 20;
 const SMALL_CACHE: [&str; 2] = ["--cache", "32M"];
 
 #[derive(clap::Args)]
@@ -94,6 +97,8 @@ fn measure(size: Size, cache_flags: &[&str], plan: &Plan, options: &Options) -> 
     let leaves = size.blocks() / LEAF;
     let written_block = || fastrand::u64(..leaves) * LEAF;
     let mut target = Target::create(size.bytes(), &plan.cores);
+    let dense = (0..DENSE.min(size.blocks())).step_by(LONG_WRITE.bytes / BLOCK);
+    connect(&target).run(&LONG_WRITE, dense);
     connect(&target).run(&RANDOM_WRITE, (0..leaves).map(|leaf| leaf * LEAF));
 
     let (mut after_stop, mut after_kill) = (Vec::new(), Vec::new());

@@ -10,6 +10,8 @@ use vhost_nvme_remote::target::Target;
 use super::TURN_INTERVAL;
 use super::pace::Pace;
 
+/// The poller's token for the descriptor that says to stop.
+const STOP: u64 = 1;
 /// How often a target that never sleeps looks whether it is to stop.
 const STOP_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -24,14 +26,27 @@ pub enum Waiting {
 
 /// Gives a target its turns until `stop` is readable.
 pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: Waiting) -> Result<()> {
-    const STOP: u64 = 1;
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;
     poller.add(&stop, STOP, Interest::READ)?;
+    match waiting {
+        Waiting::Sleep => serve_sleeping(target, &poller),
+        Waiting::Poll => serve_polling(target, &poller),
+    }
+}
+
+fn serve_sleeping(target: &mut Target, poller: &Poller) -> Result<()> {
+    while !poller.wait(TURN_INTERVAL)?.tokens().contains(&STOP) {
+        target.turn(Duration::ZERO)?;
+    }
+    Ok(())
+}
+
+fn serve_polling(target: &mut Target, poller: &Poller) -> Result<()> {
     let (mut pace, mut last_wait) = (Pace::for_target(Instant::now()), Instant::now());
     loop {
         let now = Instant::now();
-        let sleeps = waiting == Waiting::Sleep || pace.should_sleep(now);
+        let sleeps = pace.should_sleep(now);
         if sleeps || now - last_wait >= STOP_INTERVAL {
             let timeout = if sleeps { TURN_INTERVAL } else { Duration::ZERO };
             if poller.wait(timeout)?.tokens().contains(&STOP) {

@@ -10,7 +10,7 @@ use vhost_nvme_tests::harness::eventually;
 
 use super::setup::Setup;
 use crate::path::Cores;
-use crate::server::Server;
+use crate::server::{Server, die_with_benchmark};
 use crate::workload::{BLOCK, Limit, Workload};
 
 const PROGRAMS: [&str; 3] = ["spdk_tgt", "nvmf_tgt", "spdk_nvme_perf"];
@@ -81,6 +81,7 @@ impl Tree {
         let flags =
             format!("-s 512 -c [{core}] -w {} -o {bytes} -q {depth} {limit}", load.pattern());
         let mut perf = self.command("spdk_nvme_perf");
+        die_with_benchmark(&mut perf);
         let output = perf.args(["-r", &at.address]).args(flags.split(' ')).output().unwrap();
         let report = String::from_utf8_lossy(&output.stdout);
         let total = report.lines().find_map(|line| line.strip_prefix("Total"));
