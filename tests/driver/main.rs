@@ -37,6 +37,7 @@ mod pci;
 mod protection;
 mod queues;
 mod resets;
+mod runbook;
 mod service;
 mod store;
 mod stored;

@@ -26,6 +26,11 @@ fn run(block: &str) {
         let (before, name) = blank.split_at(blank.rfind([' ', '/']).unwrap() + 1);
         script = script.replace(blank, &format!("{before}${name}"));
     }
+    run_in_machine(&script);
+}
+
+/// Runs a script after `manual.sh`, in namespaces and a home directory of its own.
+pub fn run_in_machine(script: &str) {
     let (home, mut unshare) = (tempfile::tempdir().unwrap(), Command::new("unshare"));
     if !rustix::process::geteuid().is_root() {
         unshare.arg("--map-root-user");
@@ -49,7 +54,7 @@ fn prose(page: &Path) -> String {
 }
 
 /// The name by which a link finds a line, if that is a heading.
-fn anchor(line: &str) -> Option<String> {
+pub fn anchor(line: &str) -> Option<String> {
     let title = line.strip_prefix('#')?.trim_start_matches('#').trim().to_lowercase();
     Some(title.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), ""))
 }
@@ -77,7 +82,8 @@ fn every_link_in_the_manual_leads_somewhere_and_the_readme_names_every_page() {
 #[test]
 fn every_command_of_ours_in_the_manual_works() {
     let mut count = 0;
-    for page in pages() {
+    // The runbook's commands need a failure first, which its own tests bring about.
+    for page in pages().filter(|page| !page.ends_with("runbook.md")) {
         let text = fs::read_to_string(page).unwrap();
         let blocks = text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
         let is_ours = |line: &str| line.starts_with("vhost-nvme ") || line.starts_with("$zone ");
