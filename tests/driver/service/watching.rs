@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
 use std::process::Command;
 
 use vhost_nvme_tests::driver::spec::{Status, nvm};
@@ -20,6 +21,22 @@ fn fetch(host: &Host, path: &str) -> String {
     write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     answer.split_once("\r\n\r\n").unwrap().1.to_owned()
+}
+
+#[test]
+fn a_request_outlasts_a_daemon_that_is_stopped_and_continued() {
+    let mut host = Host::serve(&[], "");
+    let mut stream = UnixStream::connect(host.path("dir/api.sock")).unwrap();
+    // Connections are taken in turn, so the first has its thread once this has been answered.
+    host.run("status");
+    host.daemon().wait_until_worker_sleeps();
+    host.daemon().freeze();
+    host.daemon().thaw();
+    host.daemon().wait_until_worker_sleeps();
+    stream.write_all(b"GET /v1/status HTTP/1.1\r\n\r\n").unwrap();
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).unwrap();
+    assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
 }
 
 #[test]

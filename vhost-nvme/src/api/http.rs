@@ -1,6 +1,6 @@
 //! As much of HTTP/1.1 as one request on a connection takes.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 
 use anyhow::{Context, Result, ensure};
 use httparse::{EMPTY_HEADER, Header, Status};
@@ -41,7 +41,11 @@ pub(super) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> 
     let (mut bytes, mut filled) = (vec![0; MAX_HEAD], 0);
     loop {
         ensure!(filled < MAX_HEAD, "the request's head is over 16 KiB");
-        let count = stream.read(&mut bytes[filled..]).context("the request did not come whole")?;
+        let count = match stream.read(&mut bytes[filled..]) {
+            // A read with a timeout ends thus when the process is stopped and continued.
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            read => read.context("the request did not come whole")?,
+        };
         ensure!(count > 0, "the request did not come whole");
         filled += count;
         let mut headers = [EMPTY_HEADER; HEADERS];

@@ -10,7 +10,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rustix::net::SendFlags;
+use rustix::io::retry_on_intr;
+use rustix::net::{RecvFlags, SendFlags, recv};
 
 use super::channel::send_with;
 use super::child::Binary;
@@ -90,7 +91,7 @@ impl Drop for Desk {
 pub(super) fn answer(client: UnixStream, upgrade: impl FnOnce(Binary) -> Result<u32>) {
     let mut inbox = Inbox::default();
     let _ = client.set_read_timeout(Some(PATIENCE));
-    let _ = rustix::net::recv(&client, &mut [0; 1], rustix::net::RecvFlags::PEEK);
+    let _ = retry_on_intr(|| recv(&client, &mut [0; 1], RecvFlags::PEEK));
     let message = inbox.fill(&client).and_then(|()| inbox.take_sized(|_| Ok(Some(1))));
     let binary = message.ok().flatten().and_then(|(_, mut fds)| fds.pop()).map(Binary);
     let outcome =
