@@ -197,6 +197,14 @@ impl Handle {
         Self::wait(&answered)
     }
 
+    /// Has the worker find out which of its targets answer, while it goes on serving. The channel
+    /// closes once all have. If the device is stopped before that, it does not wait for the rest.
+    pub fn probe_targets(&self) -> Receiver<()> {
+        let (sender, closed) = mpsc::channel();
+        self.port.tell(News::Probe(sender));
+        closed
+    }
+
     pub fn order(&self, order: Order) {
         self.port.order(order);
     }

@@ -141,7 +141,11 @@ impl Desk {
                 let outcome = self.run_errand(errand);
                 drop(answer.send(outcome.map(|()| self.roster.epoch.is_some())));
             }
-            Job::Serves(id, answer) => drop(answer.send(self.roster.serves(id))),
+            Job::Serves(id, answer) => {
+                // The volume may have only just been attached. A failure is met again below.
+                let _ = self.follow(true);
+                let _ = answer.send(self.roster.serves(id));
+            }
             Job::Stop => return Ok(()),
         }
         if self.waiting.is_some() { self.acquire() } else { self.follow(true) }
@@ -166,7 +170,8 @@ impl Desk {
         self.roster.follow(&self.site.catalog.cached(), generation, granting)
     }
 
-    /// Takes the lease, unless another living process has it.
+    /// Takes the lease, unless another living process has it, or a task has one of the volumes. A
+    /// guest that knows that volume then waits, where it would otherwise find it gone.
     fn acquire(&mut self) -> Result<()> {
         let catalog = &self.site.catalog;
         let lease = catalog.change(|state| {
@@ -174,6 +179,9 @@ impl Desk {
             let Some(holder) = device_in(state, self.device).map(|it| it.holder) else {
                 return Ok(None);
             };
+            if self.roster.awaits_task(state) {
+                return Ok(None);
+            }
             if let Some(holder) = holder.filter(|&holder| holder != catalog.me)
                 && catalog.is_alive(holder)?
             {
@@ -191,9 +199,15 @@ impl Desk {
             if let Some(overdue) = &mut self.waiting
                 && overdue.take_if(|at| Instant::now() >= *at).is_some()
             {
-                tracing::warn!(
-                    "another daemon has the writer's lease; I/O waits until its guest stops"
-                );
+                if self.roster.awaits_task(&self.site.catalog.cached()) {
+                    tracing::warn!(
+                        "a job has one of the device's volumes; I/O waits until it ends"
+                    );
+                } else {
+                    tracing::warn!(
+                        "another daemon has the writer's lease; I/O waits until its guest stops"
+                    );
+                }
             }
             return self.follow(true);
         };

@@ -69,6 +69,8 @@ pub(super) struct Links {
     inherited: u64,
     /// Those that have ended a command since the last look at the time.
     answered: u64,
+    /// Those that have ended no command since [`Links::begin_probe`].
+    unheard: u64,
     /// Those to other makers' targets, which cannot refuse a writer whose lease has ended.
     foreign: u64,
     lapsed: bool,
@@ -98,6 +100,7 @@ impl Links {
             unsettled: 0,
             inherited: 0,
             answered: 0,
+            unheard: 0,
             foreign: 0,
             lapsed: false,
             due: None,
@@ -236,6 +239,31 @@ impl Links {
         Legacy { unflushed: unflushed.collect(), unsettled: self.unsettled != 0 }
     }
 
+    /// Starts to note which targets answer.
+    pub(super) fn begin_probe(&mut self) {
+        self.unheard = u64::MAX;
+    }
+
+    /// The targets that have commands, and have ended none since [`Links::begin_probe`].
+    pub(super) fn silent(&self, initiator: &mut Initiator) -> u64 {
+        members(self.unheard & initiator.targets.in_use())
+            .filter(|&target| initiator.targets.link(target).outstanding() > 0)
+            .fold(0, |set, target| set | 1 << target)
+    }
+
+    /// Disconnects some targets, and fails their commands. Returns whether they had any.
+    pub(super) fn cut_off(&mut self, targets: u64, initiator: &mut Initiator) -> bool {
+        let mut had_commands = false;
+        for target in members(targets & initiator.targets.in_use()) {
+            had_commands |= initiator.targets.link(target).outstanding() > 0;
+            self.disconnect(target, initiator);
+            self.line(target).dialer = None;
+            initiator.targets.link(target).give_up();
+            initiator.reap(target);
+        }
+        had_commands
+    }
+
     /// Keeps off other makers' targets while `is_sure` says that the lease may have ended.
     pub(super) fn follow_term(&mut self, is_sure: impl Fn() -> bool, initiator: &mut Initiator) {
         if self.foreign == 0 || self.lapsed != is_sure() {
@@ -358,7 +386,9 @@ impl Links {
         let link = initiator.targets.link(target);
         let before = link.outstanding();
         let received = link.receive(initiator.pool.memory());
-        self.answered |= u64::from(link.outstanding() < before) << target;
+        let answered = u64::from(link.outstanding() < before) << target;
+        self.answered |= answered;
+        self.unheard &= !answered;
         initiator.reap(target);
         self.settle(target, received, initiator);
     }

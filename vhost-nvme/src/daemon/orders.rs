@@ -46,6 +46,9 @@ pub(super) enum News {
     Revoked(Uuid),
     /// Every volume that was lost up to this generation of the term has been revoked.
     Confirmed(u64),
+    /// Starts a flush, and drops the sender once every target that has work has ended some of it.
+    /// A stop that comes first does not wait for the others.
+    Probe(Sender<()>),
     Stop,
 }
 

@@ -40,6 +40,11 @@ pub(super) struct Roster {
     offer: Offer,
 }
 
+/// Whether a guest's device has an attachment whose volume a task has meanwhile.
+fn is_lent(state: &State, device: &DeviceRecord, attachment: &Attachment) -> bool {
+    device.kind != DeviceKind::Task && state.task_with(&attachment.volume).is_some()
+}
+
 impl Roster {
     pub(super) fn new(
         site: Arc<Site>,
@@ -61,13 +66,21 @@ impl Roster {
         self.served.values().any(|served| served.volume.id == id)
     }
 
+    fn is_chosen(&self, attachment: &Attachment) -> bool {
+        self.only.as_ref().is_none_or(|only| *only == attachment.volume)
+    }
+
+    /// Whether a task has a volume that the worker is to serve.
+    pub(super) fn awaits_task(&self, state: &State) -> bool {
+        let Some(device) = self.device(state) else { return false };
+        device.namespaces.values().any(|it| self.is_chosen(it) && is_lent(state, device, it))
+    }
+
     /// The volumes that the worker should have, by namespace.
     fn wanted<'a>(&self, state: &'a State) -> BTreeMap<u32, (&'a Attachment, &'a VolumeRecord)> {
         let Some(device) = self.device(state) else { return BTreeMap::new() };
         let is_wanted = |attachment: &Attachment| {
-            self.only.as_ref().is_none_or(|only| *only == attachment.volume)
-                && (device.kind == DeviceKind::Task
-                    || state.task_with(&attachment.volume).is_none())
+            self.is_chosen(attachment) && !is_lent(state, device, attachment)
         };
         let wanted = device.namespaces.iter().filter(|(_, attachment)| is_wanted(attachment));
         let number = |nsid| if self.only.is_some() { 1 } else { nsid };

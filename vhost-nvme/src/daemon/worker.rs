@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -22,7 +22,7 @@ use super::{Options, TURN_INTERVAL, Term, Watcher};
 use crate::volume::{Change, Initiator, MAX_TARGETS, members};
 
 /// How long stopping waits for the targets to flush.
-const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const STOP_PATIENCE: Duration = Duration::from_secs(4);
 /// More than a write over Falcon takes.
 const EXCHANGE_ROUNDS: usize = 8;
 
@@ -63,6 +63,8 @@ pub(super) struct Worker {
     inline_targets: Vec<Target>,
     /// Whether to stay awake while a VMM is attached, as mapped doorbells require.
     spin: bool,
+    /// Kept until every target has answered a [`News::Probe`].
+    probe: Option<Sender<()>>,
     stopping: bool,
     throttle: Throttle,
 }
@@ -98,6 +100,7 @@ impl Worker {
             term: (term, 0),
             inline_targets,
             spin: options.poll,
+            probe: None,
             stopping: false,
             throttle: Throttle::default(),
         };
@@ -194,6 +197,9 @@ impl Worker {
         }
         if let targets @ 1.. = self.links.take_settled(&mut self.initiator) {
             self.keeper.send(Job::Settled(targets));
+        }
+        if self.probe.is_some() && self.links.silent(&mut self.initiator) == 0 {
+            self.probe = None;
         }
         progress |= self.follow_lease();
         self.links.follow_term(|| self.term.0.holds_for(self.term.1), &mut self.initiator);
@@ -300,8 +306,18 @@ impl Worker {
                     self.initiator.find(id).into_iter().for_each(|it| self.initiator.revoke(it));
                 }
                 News::Confirmed(generation) => self.term.1 = generation,
+                News::Probe(sender) => self.begin_probe(sender),
                 News::Stop => self.stopping = true,
             }
+        }
+    }
+
+    fn begin_probe(&mut self, sender: Sender<()>) {
+        self.links.begin_probe();
+        self.probe = Some(sender);
+        if self.lease == Lease::Held {
+            // The last flush will need the targets that have unflushed writes, so they are asked too.
+            self.initiator.settle();
         }
     }
 
@@ -364,12 +380,13 @@ impl Worker {
 
     /// Flushes what has been acknowledged, gives up the lease, and closes everything.
     fn stop(mut self) -> Result<()> {
+        let silent = self.probe.take().map_or(0, |_| self.links.silent(&mut self.initiator));
         if let Some(door) = &mut self.door {
             door.leave(&mut self.initiator);
         }
         let deadline = Instant::now() + STOP_PATIENCE;
         loop {
-            while self.step(Instant::now()) {}
+            while self.step(Instant::now()) || self.links.cut_off(silent, &mut self.initiator) {}
             if self.lease == Lease::Free {
                 return Ok(());
             }

@@ -164,10 +164,22 @@ impl Service {
         let busy = self.reserve(name)?;
         let state = self.site.catalog.refresh()?;
         state.volume(name)?;
+        let device_of = |state: &State| state.attachment(name).map(|(device, _)| device.id);
+        let attached_to = device_of(&state);
+        if attached_to.is_some() {
+            // Its device may be just about to start.
+            self.reconcile();
+        }
         if let Some((device, handle)) = self.server_of(&state, name)? {
             return self.lend(busy, device, handle, None);
         }
         let task = self.site.catalog.change(|state| {
+            // In either case a guest may be using the volume, although no device was found for it.
+            ensure!(!self.is_stopping(), "the daemon is stopping");
+            ensure!(
+                device_of(state) == attached_to,
+                "volume {name:?} has just been attached; try again"
+            );
             let device = state.attachment(name).map(|(device, _)| device);
             if let Some(device) = device {
                 ensure!(

@@ -18,7 +18,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -35,6 +35,9 @@ use crate::sync::lock;
 
 /// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
 pub const UP: &str = "up";
+
+/// How long a target has to show that it answers, before a stop goes on without it.
+const PROBE_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Which devices a process runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -189,11 +192,25 @@ impl Service {
     pub fn stop(&self) -> Result<()> {
         self.stopping.store(true, SeqCst);
         self.jobs.cancel_all();
+        self.prepare_to_stop();
         let _turn = lock(&self.reconciling);
         let devices = std::mem::take(&mut *lock(&self.devices));
         devices.values().for_each(|running| running.device.begin_to_stop());
-        self.jobs.wait_a_little();
         drop(devices);
         self.site.close()
+    }
+
+    /// Does whatever waiting a target that is away causes, while the guests are still served. No
+    /// guest is served from the first device's stop until the last has stopped.
+    fn prepare_to_stop(&self) {
+        let deadline = Instant::now() + PROBE_PATIENCE;
+        let probes: Vec<_> =
+            lock(&self.devices).values().map(|it| it.device.handle.probe_targets()).collect();
+        tracing::info!("stopping, once the jobs have ended and the targets have answered");
+        self.jobs.wait_a_little();
+        for probe in probes {
+            // Nothing is ever sent, so this ends when the channel closes or the time is up.
+            let _ = probe.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+        }
     }
 }

@@ -45,7 +45,7 @@ use self::child::{Binary, Child};
 use self::gate::{Gate, Watchdog};
 use crate::daemon::stop_signals;
 
-/// How long a worker has to flush and exit. Its devices wait for their targets for 5 s.
+/// How long a worker has to flush and exit. It waits for its targets for at most 8 s.
 const STOP_PATIENCE: Duration = Duration::from_secs(9);
 /// How long a new binary has to become ready, and for how long after that it must not fail.
 const TRIAL: Duration = Duration::from_secs(60);

@@ -235,9 +235,12 @@ impl Initiator {
         Ok(self.flush_for(nsid, Waiter::FrontEnd))
     }
 
-    /// Starts a flush of everything on an idle initiator. It has ended once that is idle again.
+    /// Starts a flush of everything, if there is room for one, as there is on an idle initiator.
+    /// It has ended once that is idle again.
     pub fn settle(&mut self) {
-        self.flush_for(None, Waiter::Nobody);
+        if !self.icmds.is_full() {
+            self.flush_for(None, Waiter::Nobody);
+        }
     }
 
     pub(super) fn flush_for(&mut self, nsid: Option<Nsid>, waiter: Waiter) -> Tag {
