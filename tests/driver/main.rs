@@ -19,6 +19,7 @@ macro_rules! on_both_transports {
 
 mod admin;
 mod bad_commands;
+mod blk_load;
 mod command_line;
 mod damage;
 mod data_pointers;

@@ -1,5 +1,6 @@
 //! `serve`, and the commands that manage it.
 
+mod concurrent;
 mod config;
 mod crashes;
 mod drain;
@@ -8,6 +9,7 @@ mod images;
 mod limits;
 mod manage;
 mod namespaces;
+mod upgrades;
 mod watching;
 
 use std::fs::File;

@@ -159,6 +159,14 @@ impl Process {
         self.signal(Signal::CONT);
     }
 
+    /// Sends a signal, unless it has ended.
+    pub fn signal_if_running(&mut self, signal: Signal) {
+        if self.exited().is_none() {
+            // A child that has not been reaped still owns its id.
+            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        }
+    }
+
     fn signal(&mut self, signal: Signal) {
         // A child that has not been reaped still owns its id.
         assert_eq!(self.exited(), None, "the process has ended");

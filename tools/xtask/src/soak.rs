@@ -1,4 +1,4 @@
-//! `cargo xtask soak`: the simulations, with far more seeds than the tests have time for.
+//! `cargo xtask soak`: the seeded tests, with far more seeds than the tests have time for.
 
 use std::process::Command;
 use std::thread;
@@ -6,7 +6,7 @@ use std::thread;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use vhost_nvme_guests::apt;
-use vhost_nvme_tests::harness::cargo;
+use vhost_nvme_tests::harness::{build_binary, cargo};
 
 use crate::{OPENSSL_PACKAGES, execute};
 
@@ -20,6 +20,8 @@ pub enum Simulation {
     Falcon,
     /// The catalog, on a disk that fails
     Catalog,
+    /// Real processes: pairs of commands under load, with kills, freezes and upgrades
+    Commands,
 }
 
 /// How a simulation is run.
@@ -38,6 +40,7 @@ impl Simulation {
             Self::System => ("keeps_its_promises", "SYSTEM_SEEDS", 20_000),
             Self::Falcon => ("every_read", "FALCON_SEEDS", 20_000),
             Self::Catalog => ("stored_changes", "CATALOG_SEEDS", 1000),
+            Self::Commands => ("pairs_of_commands", "COMMAND_SEEDS", 200),
         };
         Campaign { test, variable, seeds }
     }
@@ -47,7 +50,7 @@ impl Simulation {
 pub struct Options {
     /// By default, each in turn
     simulation: Option<Simulation>,
-    /// How many seeds to run [default: 20000, and 1000 for the catalog]
+    /// How many seeds to run [default: 20000; 1000 for the catalog, and 200 for commands]
     #[arg(long)]
     seeds: Option<u64>,
     /// The first seed
@@ -58,13 +61,14 @@ pub struct Options {
 /// The whole workspace is named, so that this shares its build with `cargo xtask test`.
 fn cargo_test() -> Command {
     let mut command = cargo();
-    command.args(["test", "--locked", "--workspace", "--lib", "--quiet"]);
+    command.args(["test", "--locked", "--workspace", "--lib", "--test", "driver", "--quiet"]);
     command
 }
 
 pub fn run(options: &Options) -> Result<()> {
     apt::install_missing(&OPENSSL_PACKAGES)?;
-    execute(cargo_test().arg("--no-run"))?;
+    let binary = build_binary(&["--locked", "--workspace", "--bins", "--tests"]);
+    let binary = binary.context("the build failed")?;
     let cores = thread::available_parallelism().map_or(1, |count| count.get() as u64);
     let chosen =
         options.simulation.as_ref().map_or(Simulation::value_variants(), std::slice::from_ref);
@@ -74,9 +78,9 @@ pub fn run(options: &Options) -> Result<()> {
         let bound = |core: u64| options.first + seeds * core / cores;
         let run_part = |core: u64| {
             let part = format!("{}..{}", bound(core), bound(core + 1));
-            let result =
-                execute(cargo_test().args([test, "--", "--nocapture"]).env(variable, &part));
-            result.with_context(|| format!("{variable}={part}"))
+            let mut command = cargo_test();
+            command.args([test, "--", "--nocapture"]).env("VHOST_NVME_BIN", &binary);
+            execute(command.env(variable, &part)).with_context(|| format!("{variable}={part}"))
         };
         thread::scope(|scope| {
             let parts = (0..cores).filter(|&core| bound(core) < bound(core + 1));
