@@ -8,6 +8,7 @@
 
 mod api;
 mod blk;
+mod cancel;
 mod catalog;
 mod cli;
 mod config;
@@ -65,12 +66,14 @@ pub fn run() -> ExitCode {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    match cli.run() {
+    let status = match cli.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<supervisor::Reported>() => ExitCode::FAILURE,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "vhost-nvme: {error:#}");
             ExitCode::FAILURE
         }
-    }
+    };
+    cli::interrupt::pass_on();
+    status
 }

@@ -106,7 +106,7 @@ pub enum Condition {
     Healthy,
     /// It is connected, but has lately failed a command or answers none.
     Unhealthy,
-    /// A device that needs it has no connection.
+    /// A device that needs it has no connection, or it holds volumes and did not answer when asked.
     Unreachable,
 }
 

@@ -10,6 +10,8 @@ use crate::poller::{Interest, Poller};
 
 /// How long one tCMD may take. Zeroing 32 MiB is the longest.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// How often it asks whether it is still wanted.
+const TICK: Duration = Duration::from_millis(50);
 const STEP: u64 = 32 << 20;
 
 /// An association and its connection, for a caller that can wait.
@@ -69,6 +71,11 @@ impl Errand {
             let (lba, blocks) = (lba.plus(done), step.min(blocks - done) as u32);
             self.run("zeroing", Tcmd { op: Op::Deallocate, lba, blocks, ..Tcmd::FLUSH }, &mut [])?;
         }
+        self.flush()
+    }
+
+    /// Makes every write durable that the target has acknowledged, to any host.
+    pub fn flush(&mut self) -> Result<(), Error> {
         self.run("Flush", Tcmd::FLUSH, &mut [])
     }
 
@@ -76,9 +83,10 @@ impl Errand {
         self.connection.submit(0, &tcmd);
         let (start, mut status) = (Instant::now(), None);
         while status.is_none() {
+            self.control.check_wanted()?;
             let write = self.connection.transmit(memory)?;
             self.poller.modify(&*self.connection, 0, Interest { read: true, write })?;
-            self.poller.wait(KEEP_ALIVE_INTERVAL / 4)?;
+            self.poller.wait(TICK)?;
             self.connection.receive(memory, &mut |_, outcome| status = Some(outcome.status))?;
             if self.kept_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
                 self.control.keep_alive()?;

@@ -106,6 +106,11 @@ impl Link {
         self.entries.len()
     }
 
+    /// Whether it holds a command of a submitter that `chosen` picks.
+    pub fn holds_any(&self, chosen: impl Fn(Tag) -> bool) -> bool {
+        self.entries.iter().any(|(_, entry)| chosen(entry.owner))
+    }
+
     /// How many packets the connection has sent more than once.
     pub fn retransmissions(&self) -> u64 {
         self.connection.as_ref().map_or(0, |connection| connection.retransmissions())

@@ -93,6 +93,11 @@ pub trait Control: Admin + Send {
 
     /// Shows the target that this host lives, and checks that the target does.
     fn keep_alive(&mut self) -> Result<(), Error>;
+
+    /// Fails once whoever waits on this association has been told to stop.
+    fn check_wanted(&self) -> Result<(), Error> {
+        Ok(())
+    }
 }
 
 /// The half of an association that a worker drives. It never blocks, and is dropped after an

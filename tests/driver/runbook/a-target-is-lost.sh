@@ -18,5 +18,11 @@ targets = [${urls[*]}]" >config.toml
 }
 
 verify() {
-    :
+    [[ $(vhost-nvme volume list --dir "$DIR") == *'disk '*' ready '* ]]
+    vhost-nvme volume export disk result.img --dir "$DIR"
+    # The stripes take turns, and those of the first target are gone.
+    for stripe in 0 2; do
+        dd if=/dev/zero of=original.img bs=256K seek=$stripe count=1 conv=notrunc status=none
+    done
+    cmp original.img result.img
 }

@@ -13,7 +13,7 @@ use crate::BLOCK;
 use crate::load::Load;
 use crate::tcp::foreign::path_to;
 
-fn join(etcd: &Etcd, targets: &[Target], name: &str, lease_seconds: u32) -> Host {
+pub(super) fn join(etcd: &Etcd, targets: &[Target], name: &str, lease_seconds: u32) -> Host {
     let endpoints = etcd.endpoints();
     let keys = format!(
         "name = '{name}'\nkey_file = 'key'\n[etcd]\nendpoints = {endpoints:?}\nlease_seconds = {lease_seconds}"
@@ -24,7 +24,7 @@ fn join(etcd: &Etcd, targets: &[Target], name: &str, lease_seconds: u32) -> Host
     host
 }
 
-fn wait_until_dead(observer: &Host, name: &str) {
+pub(super) fn wait_until_dead(observer: &Host, name: &str) {
     eventually("a lease to end", || {
         let hosts = observer.json("host list");
         hosts.as_array().unwrap().iter().any(|it| it["name"] == name && it["alive"] == false)

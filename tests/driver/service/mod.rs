@@ -1,14 +1,19 @@
 //! `serve`, and the commands that manage it.
 
+mod cancelling;
 mod concurrent;
 mod config;
 mod crashes;
+mod detach;
 mod drain;
 mod fleet;
 mod images;
+mod jobs;
 mod limits;
+mod lost_target;
 mod manage;
 mod namespaces;
+mod salvage;
 mod upgrades;
 mod watching;
 

@@ -129,6 +129,14 @@ impl Host {
         (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
 
+    /// Makes a request of the API, such as `GET /v1/status`, and returns the status and the answer.
+    #[must_use]
+    pub fn request(&self, line: &str, body: &str) -> (u16, Value) {
+        let request = format!("{line} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        let (status, answer) = self.send(request.as_bytes());
+        (status, serde_json::from_str(&answer).unwrap())
+    }
+
     /// Where a device's VMM connects, unless that was chosen.
     #[must_use]
     pub fn socket(&self, device: &str) -> PathBuf {

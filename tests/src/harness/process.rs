@@ -167,6 +167,17 @@ impl Process {
         }
     }
 
+    /// Waits until it has a handler for SIGTERM, or has ended.
+    pub fn wait_for_handler(&mut self) {
+        let path = format!("/proc/{}/status", self.id());
+        eventually("a handler for SIGTERM", || {
+            let status = fs::read_to_string(&path).unwrap_or_default();
+            let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:\t"));
+            let caught = caught.map_or(0, |set| u64::from_str_radix(set, 16).unwrap());
+            caught >> (Signal::TERM.as_raw() - 1) & 1 != 0 || self.has_ended()
+        });
+    }
+
     fn signal(&mut self, signal: Signal) {
         // A child that has not been reaped still owns its id.
         assert_eq!(self.exited(), None, "the process has ended");

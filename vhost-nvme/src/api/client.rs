@@ -1,5 +1,7 @@
 //! The command line's way to a directory: through its daemon or, if none runs, in this process.
 
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +14,8 @@ use serde::de::DeserializeOwned;
 
 use super::http::{self, Message, Request};
 use super::types::Failure;
-use super::{SOCKET, routes};
+use super::{SOCKET, Server, routes};
+use crate::cancel;
 use crate::daemon::Options;
 use crate::service::{Role, Service};
 use crate::site::{Home, InUse, Reach, Site};
@@ -27,13 +30,53 @@ pub enum Client {
     Here(Arc<Service>),
 }
 
-fn connect(dir: &Path) -> std::io::Result<UnixStream> {
+/// What a command needs of a directory that has no daemon.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// Only its catalog.
+    Look,
+    /// Its own targets too.
+    Change,
+    /// Those of its own targets that can be started. It waits for no other target.
+    GiveUpTarget,
+}
+
+/// A connection to the daemon, whose sending side is closed once the command is cancelled.
+struct Cancelling(UnixStream);
+
+impl Read for Cancelling {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.set_read_timeout(Some(cancel::TICK))?;
+        loop {
+            if cancel::check().is_err() {
+                // The daemon may have closed first.
+                let _ = self.0.shutdown(Shutdown::Write);
+            }
+            match self.0.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                read => return read,
+            }
+        }
+    }
+}
+
+impl Write for Cancelling {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn connect(dir: &Path) -> io::Result<UnixStream> {
     short_path(dir, SOCKET).and_then(|(_dir, path)| UnixStream::connect(path))
 }
 
 impl Client {
-    /// Reaches a directory. To `change` one that has no daemon, its own targets are started.
-    pub fn open(dir: &Path, change: bool, key_file: Option<&Path>) -> Result<Self> {
+    /// Reaches a directory.
+    pub fn open(dir: &Path, purpose: Purpose, key_file: Option<&Path>) -> Result<Self> {
         let start = Instant::now();
         let site = loop {
             if connect(dir).is_ok() {
@@ -49,16 +92,21 @@ impl Client {
             std::thread::sleep(Duration::from_millis(20));
         };
         key_file.map(|path| site.unlock_with(path)).transpose()?;
-        if change {
+        if purpose != Purpose::Look {
             site.enrol(None)?;
-            site.start_own_targets()?;
+            match site.start_own_targets() {
+                Err(error) if purpose == Purpose::GiveUpTarget => tracing::info!("{error:#}"),
+                started => started?,
+            }
         }
         let service = Service::new(site, Role::Alone, Options::default());
-        if change {
+        if purpose != Purpose::Look {
             service.start_heartbeat()?;
-            if let Err(error) = service.tidy() {
-                tracing::warn!("cannot clear up after an earlier process: {error:#}");
-            }
+        }
+        if purpose == Purpose::Change
+            && let Err(error) = service.tidy()
+        {
+            tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
         Ok(Self::Here(service))
     }
@@ -66,7 +114,7 @@ impl Client {
     fn exchange(&self, request: &Request) -> Result<Vec<u8>> {
         let Message { status, body, .. } = match self {
             Self::Here(service) => routes::respond(service, &request.method, &request.path, &request.body),
-            Self::Daemon(dir) => connect(dir).map_err(Into::into).and_then(|mut it| http::ask(&mut it, request)).context(
+            Self::Daemon(dir) => connect(dir).map_err(Into::into).and_then(|it| http::ask(&mut Cancelling(it), request)).context(
                 "the daemon has gone away; once it is back, `vhost-nvme status` shows how far it came",
             )?,
         };
@@ -86,13 +134,23 @@ impl Client {
         let (method, path) = line.split_once(' ').unwrap_or_default();
         let path = path.replace("{name}", &utf8_percent_encode(name, NON_ALPHANUMERIC).to_string());
         let body = serde_json::to_vec(body).context("a path is not text; rename the file")?;
-        let answer = self.exchange(&Request { method: method.into(), path, body })?;
+        let answer = self.exchange(&Request::new(method, &path, body))?;
         serde_json::from_slice(&answer).context("the daemon is of another version; use its binary")
     }
 
     pub fn metrics(&self) -> Result<String> {
-        let request = Request { method: "GET".into(), path: "/metrics".into(), body: Vec::new() };
+        let request = Request::new("GET", "/metrics", Vec::new());
         Ok(String::from_utf8(self.exchange(&request)?)?)
+    }
+
+    /// Runs `work`. If this process has the directory, it answers other commands meanwhile.
+    pub fn serving_others<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let server = if let Self::Here(service) = self { Server::start(service)? } else { None };
+        let outcome = work();
+        if let Some(server) = server {
+            server.finish();
+        }
+        outcome
     }
 
     /// Runs `work`, and then closes a directory that this process has.

@@ -4,7 +4,9 @@ use std::io::{self, Read, Write};
 
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
-use super::types::{Attach, Import, LimitChanges, NewDevice, NewTargets, NewVolume};
+use super::types::{
+    Attach, Detach, Export, Import, LimitChanges, NewDevice, NewTargets, NewVolume,
+};
 use super::{http, routes};
 use crate::volume::Limits;
 
@@ -40,7 +42,7 @@ fn run(mut input: Input<'_>) -> bool {
     let request = read(piece);
     assert_eq!(request, read(usize::MAX));
     let Some((_, path, body)) = request else {
-        let request = http::Request { method: "GET".into(), path: "/".into(), body: Vec::new() };
+        let request = http::Request::new("GET", "/", Vec::new());
         return http::ask(&mut Peer(input.0, piece), &request).is_ok();
     };
     let limits = serde_json::from_slice::<LimitChanges>(&body).map(|changes| {
@@ -52,6 +54,8 @@ fn run(mut input: Input<'_>) -> bool {
         | serde_json::from_slice::<NewVolume>(&body).is_ok()
         | serde_json::from_slice::<Import>(&body).is_ok()
         | serde_json::from_slice::<Attach>(&body).is_ok()
+        | serde_json::from_slice::<Detach>(&body).is_ok()
+        | serde_json::from_slice::<Export>(&body).is_ok()
         | serde_json::from_slice::<NewDevice>(&body).is_ok()
         | serde_json::from_slice::<NewTargets>(&body).is_ok();
     understood && routes::ROUTES.iter().any(|route| routes::name_in(route.path, &path).is_some())

@@ -8,6 +8,7 @@ use httparse::{EMPTY_HEADER, Header, Status};
 pub(super) const JSON: &str = "application/json";
 const MAX_HEAD: usize = 16 << 10;
 const MAX_BODY: usize = 1 << 20;
+const CANCEL_ON_CLOSE: &str = "Cancel-On-Close";
 const HEADERS: usize = 64;
 
 /// An answer.
@@ -22,6 +23,15 @@ pub(super) struct Request {
     /// Without its query.
     pub(super) path: String,
     pub(super) body: Vec<u8>,
+    /// Whether the client cancels it by closing its side of the connection.
+    pub(super) cancel_on_close: bool,
+}
+
+impl Request {
+    /// One of the command line's.
+    pub(super) fn new(method: &str, path: &str, body: Vec<u8>) -> Self {
+        Self { method: method.into(), path: path.into(), body, cancel_on_close: true }
+    }
 }
 
 fn header<'a>(headers: &[Header<'a>], name: &str) -> Option<&'a [u8]> {
@@ -68,6 +78,7 @@ pub(super) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> 
             method: head.method.unwrap_or_default().into(),
             path: path.into(),
             body,
+            cancel_on_close: header(head.headers, CANCEL_ON_CLOSE) == Some(b"true"),
         });
     }
 }
@@ -91,8 +102,11 @@ pub(super) fn answer(
 
 /// Sends a request, and waits for the answer however long that takes.
 pub(super) fn ask(stream: &mut (impl Read + Write), request: &Request) -> Result<Message> {
-    let line = format!("{} {} HTTP/1.1\r\nHost: localhost", request.method, request.path);
-    send(stream, &line, JSON, &request.body)?;
+    let Request { method, path, body, cancel_on_close } = request;
+    let line = format!(
+        "{method} {path} HTTP/1.1\r\nHost: localhost\r\n{CANCEL_ON_CLOSE}: {cancel_on_close}"
+    );
+    send(stream, &line, JSON, body)?;
     let (mut bytes, mut headers) = (Vec::new(), [EMPTY_HEADER; HEADERS]);
     stream.read_to_end(&mut bytes)?;
     let mut head = httparse::Response::new(&mut headers);

@@ -106,7 +106,7 @@ impl Page {
     }
 
     fn targets(&mut self, service: &Service, state: &State) {
-        for (&index, target) in &state.targets {
+        for (index, target) in state.listed_targets() {
             let (labels, meters) =
                 (label("target", &index.to_string()), service.site.target_meters(target.namespace));
             let about = format!("{labels},{}", label("url", &target.url.to_string()));

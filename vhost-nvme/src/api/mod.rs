@@ -13,7 +13,7 @@ mod server;
 pub mod types;
 mod views;
 
-pub use client::Client;
+pub use client::{Client, Purpose};
 pub use openapi::document;
 pub use server::{Server, serve_metrics};
 

@@ -44,7 +44,9 @@ pub fn document() -> String {
             "title": "vhost-nvme",
             "version": "1",
             "description": "Served on api.sock in the daemon's directory. Later releases may add \
-                            routes and members under /v1, but change none.",
+                            routes and members under /v1, but change none. A request with the header \
+                            `Cancel-On-Close: true` is cancelled when its client closes the \
+                            connection, or shuts down its own side to await the outcome.",
         },
         "paths": paths,
         "components": {

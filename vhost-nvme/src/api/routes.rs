@@ -11,11 +11,11 @@ use serde::de::DeserializeOwned;
 
 use super::http::{JSON, Message};
 use super::types::{
-    Attach, Bytes, Device, Done, Drain, Failure, FileName, Import, LimitChanges, NewDevice,
-    NewTargets, NewVolume, Volume,
+    Attach, Bytes, Detach, Device, Done, Drain, Export, Failure, FileName, Import, LimitChanges,
+    Loss, NewDevice, NewTargets, NewVolume, Volume,
 };
 use super::{metrics, openapi, views};
-use crate::catalog::Missing;
+use crate::catalog::{Missing, State};
 use crate::service::Service;
 
 /// A request that cannot be understood.
@@ -64,6 +64,13 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
     }
 }
 
+/// The newest state, once it is known which of its targets answer.
+fn survey(service: &Service) -> Result<Arc<State>> {
+    let state = service.site.catalog.refresh()?;
+    service.probe_unused_targets();
+    Ok(state)
+}
+
 fn volume(service: &Service, name: &str) -> Result<Volume> {
     let state = service.site.catalog.cached();
     Ok(views::volume(service, &state, state.volume(name)?))
@@ -87,7 +94,7 @@ fn unlock(service: &Service, new: &NewVolume) -> Result<()> {
 fn volume_routes() -> Vec<Route> {
     vec![
         route("GET /v1/volumes", ("listVolumes", "List the volumes"), |it, _, ()| {
-            Ok(views::volumes(it, &*it.site.catalog.refresh()?))
+            Ok(views::volumes(it, &*survey(it)?))
         }),
         route("POST /v1/volumes", ("createVolume", "Make a volume"), |it, _, new: NewVolume| {
             unlock(it, &new)?;
@@ -102,7 +109,7 @@ fn volume_routes() -> Vec<Route> {
             },
         ),
         route("GET /v1/volumes/{name}", ("showVolume", "Show a volume"), |it, name, ()| {
-            it.site.catalog.refresh().and_then(|_| volume(it, name))
+            survey(it).and_then(|_| volume(it, name))
         }),
         route(
             "DELETE /v1/volumes/{name}",
@@ -134,12 +141,12 @@ fn volume_routes() -> Vec<Route> {
         route(
             "POST /v1/volumes/{name}/detach",
             ("detachVolume", "Flush a volume, and take it from its device"),
-            |it, name, ()| it.detach(name).map(|()| Done {}),
+            |it, name, how: Option<Detach>| it.detach(name, &how.unwrap_or_default()),
         ),
         route(
             "POST /v1/volumes/{name}/export",
             ("exportVolume", "Start to write a volume to a new, sparse file"),
-            |it, name, to: FileName| it.export(name, absolute(&to.file)?),
+            |it, name, to: Export| it.export(name, absolute(&to.file)?, to.skip_damaged),
         ),
         route(
             "POST /v1/volumes/{name}/scrub",
@@ -180,7 +187,7 @@ fn device_routes() -> Vec<Route> {
 fn target_routes() -> Vec<Route> {
     vec![
         route("GET /v1/targets", ("listTargets", "List the targets"), |it, _, ()| {
-            Ok(views::targets(it, &*it.site.catalog.refresh()?))
+            Ok(views::targets(it, &*survey(it)?))
         }),
         route(
             "POST /v1/targets",
@@ -217,6 +224,11 @@ fn target_routes() -> Vec<Route> {
             "DELETE /v1/targets/{name}",
             ("removeTarget", "Forget a target that holds no volume"),
             |it, name, ()| it.remove_target(name).map(|()| Done {}),
+        ),
+        route(
+            "POST /v1/targets/{name}/lost",
+            ("removeLostTarget", "Give up a target that is gone for good, with its blocks"),
+            |it, name, ()| it.remove_lost_target(name).map(|volumes| Loss { volumes }),
         ),
     ]
 }

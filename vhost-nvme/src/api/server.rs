@@ -3,24 +3,28 @@
 use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::Builder;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use super::http::{self, Message, Request};
 use super::{SOCKET, metrics, routes};
+use crate::cancel::Cancellation;
 use crate::service::Service;
 use crate::sync::{FileLock, short_path};
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a client has to send its request, and then to take the answer.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a command that has served others waits for their requests before it exits.
+const FAREWELL: Duration = Duration::from_millis(300);
 
 /// A stream whose every use must end by one time.
 struct Hurried<S>(S, Instant);
@@ -48,37 +52,56 @@ impl<S: AsFd + Write> Write for Hurried<S> {
     }
 }
 
+fn has_closed(socket: &OwnedFd) -> bool {
+    poll(&mut [PollFd::new(socket, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
+}
+
+fn serve<S: AsFd + Read + Write>(stream: S, respond: impl Fn(Request) -> Message) {
+    let mut stream = Hurried(stream, Instant::now() + PATIENCE);
+    let answer = match http::read_request(&mut stream) {
+        Ok(request) => {
+            let watched = request.cancel_on_close.then(|| stream.0.as_fd().try_clone_to_owned());
+            let watched = watched.and_then(Result::ok);
+            Cancellation::when(move || watched.as_ref().is_some_and(has_closed))
+                .scope(|| respond(request))
+        }
+        Err(error) => routes::failure(400, format!("{error:#}")),
+    };
+    stream.1 = Instant::now() + PATIENCE;
+    let _ = http::answer(&mut stream, &answer);
+}
+
+/// Serves connections from now on. What it returns has one more reference for each open one.
 fn listen<S: AsFd + Read + Write + Send + 'static>(
     mut accept: impl FnMut() -> io::Result<S> + Send + 'static,
     respond: impl Fn(Request) -> Message + Send + Sync + 'static,
-) -> Result<()> {
-    let respond = Arc::new(respond);
+) -> Result<Weak<()>> {
+    let (respond, connections) = (Arc::new(respond), Arc::new(()));
+    let count = Arc::downgrade(&connections);
     Builder::new().name("api".into()).spawn(move || {
         loop {
             // Further clients wait in the listener's queue.
             let Some(Ok(stream)) =
-                (Arc::strong_count(&respond) <= MAX_CONNECTIONS).then(&mut accept)
+                (Arc::strong_count(&connections) <= MAX_CONNECTIONS).then(&mut accept)
             else {
                 std::thread::sleep(Duration::from_millis(20));
                 continue;
             };
-            let respond = respond.clone();
+            let (respond, connection) = (respond.clone(), connections.clone());
             // If there is no thread to be had, the client sees its connection closed.
             let _ = Builder::new().name("request".into()).spawn(move || {
-                let mut stream = Hurried(stream, Instant::now() + PATIENCE);
-                let answer = http::read_request(&mut stream)
-                    .map_or_else(|error| routes::failure(400, format!("{error:#}")), &*respond);
-                stream.1 = Instant::now() + PATIENCE;
-                let _ = http::answer(&mut stream, &answer);
+                serve(stream, &*respond);
+                drop(connection);
             });
         }
     })?;
-    Ok(())
+    Ok(count)
 }
 
 /// The API's socket, whose file goes when this does.
 pub struct Server {
     path: PathBuf,
+    connections: Weak<()>,
     _lock: FileLock,
 }
 
@@ -92,11 +115,22 @@ impl Server {
         let listener = short_path(dir, SOCKET).and_then(|(_dir, short)| UnixListener::bind(short));
         let listener = listener.with_context(|| format!("cannot listen at {path:?}"))?;
         let service = service.clone();
-        listen(
+        let connections = listen(
             move || Ok(listener.accept()?.0),
-            move |Request { method, path, body }| routes::respond(&service, &method, &path, &body),
+            move |Request { method, path, body, .. }| {
+                routes::respond(&service, &method, &path, &body)
+            },
         )?;
-        Ok(Some(Self { path, _lock: lock }))
+        Ok(Some(Self { path, connections, _lock: lock }))
+    }
+
+    /// Stops serving, and gives the requests under way a moment to be answered.
+    pub fn finish(self) {
+        let (connections, start) = (self.connections.clone(), Instant::now());
+        drop(self);
+        while connections.strong_count() > 1 && start.elapsed() < FAREWELL {
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 }
 

@@ -7,9 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::catalog::{DeviceKind, VolumeState};
+use crate::catalog::DeviceKind;
 use crate::meters::Condition;
-pub use crate::service::{Attach, Job, NewDevice};
+pub use crate::service::{Attach, Detach, Detached, Job, NewDevice};
 use crate::site::Plan;
 use crate::volume::Limits;
 
@@ -54,6 +54,25 @@ pub struct Import {
 pub struct FileName {
     /// An absolute path.
     pub file: PathBuf,
+}
+
+/// Where and how to export a volume.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Export {
+    /// An absolute path, which the daemon writes.
+    pub file: PathBuf,
+    /// Whether to leave zeros for blocks that are damaged or whose target does not answer. The job
+    /// then ends without an error, and lists them as `missing`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub skip_damaged: bool,
+}
+
+/// What went with a lost target.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Loss {
+    /// The volumes that had chunks on it.
+    pub volumes: Vec<String>,
 }
 
 /// A new size or quota.
@@ -138,6 +157,22 @@ pub struct Place {
     pub read_only: bool,
     /// Whether the guest made it.
     pub guests_own: bool,
+}
+
+/// Whether a volume can be used.
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeState {
+    /// An image is being copied in. If that never ends, the volume is deleted.
+    Importing,
+    /// It can be served.
+    Ready,
+    /// A format has begun, and its blocks are not all cleared.
+    Erasing,
+    /// This host cannot reach one of its targets. I/O to that one waits.
+    Unavailable,
+    /// One of its targets has been removed as lost. I/O to that one fails.
+    Incomplete,
 }
 
 /// A volume. Sizes are in bytes.

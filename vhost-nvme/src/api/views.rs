@@ -1,13 +1,11 @@
 //! The catalog and the meters, as the API shows them.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use vhost_nvme_remote::initiator;
 
-use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
-use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
-use crate::meters::Traffic;
+use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume, VolumeState};
+use crate::catalog::{self, DeviceKind, DeviceRecord, State, VolumeRecord};
+use crate::meters::{Condition, Traffic};
 use crate::service::{Role, Service};
 use crate::supervisor::parent;
 
@@ -21,12 +19,25 @@ fn io(traffic: &Traffic) -> Io {
     Io { read, write, flush, discard, pi_errors: traffic.pi_errors.get() }
 }
 
+fn volume_state(service: &Service, state: &State, volume: &VolumeRecord) -> VolumeState {
+    let targets = || state.targets.iter().filter(|(index, _)| volume.uses(**index)).map(|it| it.1);
+    match volume.state {
+        catalog::VolumeState::Importing => VolumeState::Importing,
+        _ if targets().any(|target| target.lost) => VolumeState::Incomplete,
+        catalog::VolumeState::Erasing => VolumeState::Erasing,
+        _ if targets().any(|it| service.condition(it) == Condition::Unreachable) => {
+            VolumeState::Unavailable
+        }
+        catalog::VolumeState::Ready => VolumeState::Ready,
+    }
+}
+
 pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) -> Volume {
     let (geometry, runs) = (volume.geometry, volume.runs.iter());
     Volume {
         name: volume.name.clone(),
         id: volume.id,
-        state: volume.state,
+        state: volume_state(service, state, volume),
         size: volume.size(),
         block_size: geometry.block_size(),
         chunk_size: geometry.chunk_size(),
@@ -75,7 +86,7 @@ pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
 }
 
 pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
-    let targets = state.targets.iter().map(|(&number, target)| {
+    let targets = state.listed_targets().map(|(number, target)| {
         let meters = service.site.target_meters(target.namespace);
         Target {
             number,
@@ -83,7 +94,7 @@ pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
             id: target.namespace,
             native: target.native,
             draining: target.draining,
-            condition: meters.condition(Instant::now()),
+            condition: service.condition(target),
             capacity: target.capacity(),
             allocated: state.allocated_on(number),
             retransmissions: meters.retransmissions.get(),
@@ -107,6 +118,7 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
 }
 
 pub(super) fn status(service: &Service) -> Status {
+    service.probe_unused_targets();
     let state = service.site.catalog.cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),

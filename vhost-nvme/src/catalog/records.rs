@@ -60,6 +60,10 @@ pub struct TargetRecord {
     pub blocks: u64,
     /// Whether its chunks are being moved away.
     pub draining: bool,
+    /// Whether it has been removed with chunks of volumes on it. The record lasts as long as they
+    /// do. It is also `draining`, so that a release which ignores this field gives it no chunks.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lost: bool,
     /// Where another maker's has the catalog's label: its last block, when it was added.
     pub label_block: u64,
     /// Whether a chunk has ever covered that.
@@ -120,7 +124,7 @@ impl Run {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum VolumeState {
     /// An image is being copied in. If that never ends, the volume is deleted.

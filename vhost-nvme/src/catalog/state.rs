@@ -21,16 +21,10 @@ const FORMAT: u32 = 1;
 
 /// Something was named that the catalog does not have.
 #[derive(Debug, thiserror::Error)]
-#[error("there is no {kind} named {name:?}; `vhost-nvme {}` shows the names", self.lister())]
+#[error("there is no {kind} named {name:?}; `vhost-nvme {kind} list` shows the names")]
 pub struct Missing {
     pub kind: &'static str,
     pub name: String,
-}
-
-impl Missing {
-    fn lister(&self) -> String {
-        if self.kind == "job" { "status".into() } else { format!("{} list", self.kind) }
-    }
 }
 
 fn missing(kind: &'static str, name: &str) -> anyhow::Error {
@@ -204,7 +198,7 @@ impl State {
     /// The target with this number or URL.
     pub fn target_named(&self, name: &str) -> Result<usize> {
         let is_it = |(index, target): &(&usize, &TargetRecord)| {
-            index.to_string() == name || target.url.to_string() == name
+            !target.lost && (index.to_string() == name || target.url.to_string() == name)
         };
         self.targets.iter().find(is_it).map(|(&index, _)| index).ok_or(missing("target", name))
     }
@@ -282,6 +276,11 @@ impl State {
         }
         let shares = volume.runs.iter().map(|run| run.share(volume.geometry)).collect();
         self.intents.insert(Uuid::new_v4(), Intent { holder, shares, doomed: true });
+        for run in &volume.runs {
+            if self.targets.get(&run.target).is_some_and(|target| target.lost) {
+                self.give_up_target(run.target);
+            }
+        }
     }
 
     /// Every share of a target that a volume or an intent has.
@@ -307,12 +306,33 @@ impl State {
             .fold(0, u64::saturating_add)
     }
 
-    /// Forgets a target that no volume uses.
-    pub fn remove_target(&mut self, target: usize) {
-        self.targets.remove(&target);
+    /// The targets that have not been removed as lost, with their numbers.
+    pub fn listed_targets(&self) -> impl Iterator<Item = (usize, &TargetRecord)> {
+        self.targets.iter().filter(|(_, it)| !it.lost).map(|(&index, target)| (index, target))
+    }
+
+    /// Marks a target as lost or, if no volume uses it, forgets it.
+    pub fn give_up_target(&mut self, target: usize) {
+        if !self.volumes.values().any(|volume| volume.uses(target)) {
+            return self.remove_target(target);
+        }
+        if let Some(record) = self.targets.get_mut(&target) {
+            (record.lost, record.draining) = (true, true);
+        }
+        self.drop_shares(target);
+    }
+
+    /// Leaves nothing to be freed on a target. A change that was to use chunks there fails.
+    fn drop_shares(&mut self, target: usize) {
         for intent in self.intents.values_mut() {
             intent.doomed |= intent.shares.extract_if(.., |it| it.target == target).count() > 0;
         }
+    }
+
+    /// Forgets a target that no volume uses.
+    pub fn remove_target(&mut self, target: usize) {
+        self.targets.remove(&target);
+        self.drop_shares(target);
         for device in self.devices.values_mut() {
             device.legacy.unflushed.remove(&target);
         }

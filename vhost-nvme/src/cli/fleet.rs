@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::table::{table, yes};
-use super::{Dir, KeyedDir, Listing, absolute, jobs, say, status, target_check};
-use crate::api::types::{Done, Drain, FileName, Host, NewTargets};
+use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, say, status, target_check};
+use crate::api::Purpose;
+use crate::api::types::{Done, Drain, FileName, Host, Loss, NewTargets, Status};
 
 #[derive(Subcommand)]
 pub(super) enum TargetCommand {
@@ -42,6 +43,12 @@ pub(super) enum TargetCommand {
     Remove {
         /// Its number or URL
         target: String,
+        /// It is gone for good: give up the blocks that volumes have on it
+        #[arg(long)]
+        lost: bool,
+        /// Do not ask
+        #[arg(long, short, requires = "lost")]
+        yes: bool,
         #[command(flatten)]
         dir: Dir,
     },
@@ -62,15 +69,20 @@ impl TargetCommand {
                 dir.dir.call("DELETE /v1/targets/{name}/drain", &target, &()).map(|Done {}| ())
             }
             Self::Drain { target, lose_damaged, dir, .. } => dir.change()?.run(|client| {
-                let job = client.call(
-                    "POST /v1/targets/{name}/drain",
-                    &target,
-                    &Drain { lose_damaged },
-                )?;
-                jobs::follow(client, job).map(|_| say("The target is empty, and can be stopped.\n"))
+                // Without a daemon, `--cancel` has no other way to reach the drain.
+                client.serving_others(|| {
+                    let how = Drain { lose_damaged };
+                    jobs::follow(
+                        client,
+                        client.call("POST /v1/targets/{name}/drain", &target, &how)?,
+                    )
+                })?;
+                say("The target is empty, and can be stopped.\n");
+                Ok(())
             }),
             Self::Check(check) => check.run(),
-            Self::Remove { target, dir } => {
+            Self::Remove { target, lost: true, yes, dir } => remove_lost(&dir, &target, yes),
+            Self::Remove { target, dir, .. } => {
                 dir.call("DELETE /v1/targets/{name}", &target, &()).map(|Done {}| ())
             }
             Self::List(listing) => {
@@ -78,6 +90,34 @@ impl TargetCommand {
             }
         }
     }
+}
+
+fn remove_lost(dir: &Dir, target: &str, is_confirmed: bool) -> Result<()> {
+    if !is_confirmed {
+        confirm_loss(&dir.look()?.run(|client| client.call("GET /v1/status", "", &()))?, target)?;
+    }
+    let client = dir.open_cancellably(Purpose::GiveUpTarget, None)?;
+    let Loss { volumes } = client.run(|it| it.call("POST /v1/targets/{name}/lost", target, &()))?;
+    if !volumes.is_empty() {
+        say(&format!(
+            "These volumes have lost blocks: {}.\n`vhost-nvme volume export --skip-damaged` saves \
+             the rest of each.\n",
+            volumes.join(", ")
+        ));
+    }
+    Ok(())
+}
+
+/// Asks before volumes lose blocks. A name that is no target's is left for the daemon to refuse.
+fn confirm_loss(status: &Status, name: &str) -> Result<()> {
+    let target = status.targets.iter().find(|it| it.number.to_string() == name || it.url == name);
+    let Some(target) = target else { return Ok(()) };
+    let volumes = status.volumes.iter();
+    let volumes = volumes.filter(|it| it.chunks.iter().any(|run| run.target == target.number));
+    let names: Vec<_> = volumes.map(|volume| volume.name.as_str()).collect();
+    let question = format!("Give up {}, with blocks of {}?", target.url, names.join(", "));
+    ensure!(names.is_empty() || agrees(&question)?, "nothing was removed; answer y, or add --yes");
+    Ok(())
 }
 
 #[derive(Subcommand)]

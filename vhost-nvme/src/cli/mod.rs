@@ -3,6 +3,7 @@
 mod device;
 mod discovery;
 mod fleet;
+pub mod interrupt;
 mod jobs;
 mod key;
 mod serve;
@@ -17,7 +18,7 @@ mod vmm;
 mod volume;
 mod zone;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -26,7 +27,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::api::{self, Client};
+use crate::api::{self, Client, Purpose};
 use crate::site::{Site, certificates};
 use crate::supervisor::{compatibility, request_upgrade};
 
@@ -173,11 +174,18 @@ struct Dir {
 
 impl Dir {
     fn look(&self) -> Result<Client> {
-        Client::open(&self.dir, false, None)
+        Client::open(&self.dir, Purpose::Look, None)
     }
 
     fn change(&self) -> Result<Client> {
-        Client::open(&self.dir, true, None)
+        self.open_cancellably(Purpose::Change, None)
+    }
+
+    /// Until it has the directory, a signal simply ends the process.
+    fn open_cancellably(&self, purpose: Purpose, key_file: Option<&Path>) -> Result<Client> {
+        let client = Client::open(&self.dir, purpose, key_file)?;
+        interrupt::catch()?;
+        Ok(client)
     }
 
     /// Makes one change.
@@ -203,7 +211,7 @@ struct KeyedDir {
 
 impl KeyedDir {
     fn change(&self) -> Result<Client> {
-        Client::open(&self.dir.dir, true, self.key_file.as_deref())
+        self.dir.open_cancellably(Purpose::Change, self.key_file.as_deref())
     }
 }
 
@@ -242,6 +250,15 @@ fn absolute(path: &Path) -> Result<PathBuf> {
 /// A parser for a flag that is one of a few numbers.
 fn one_of<const N: usize>(numbers: [&'static str; N]) -> impl TypedValueParser<Value = u32> {
     PossibleValuesParser::new(numbers).try_map(|number| number.parse())
+}
+
+/// Asks a question, and returns whether the answer is yes.
+fn agrees(question: &str) -> Result<bool> {
+    let (stdin, mut answer) = (std::io::stdin(), String::new());
+    let end = if stdin.is_terminal() { " " } else { "\n" };
+    write!(std::io::stderr(), "{question} [y/N]{end}")?;
+    stdin.read_line(&mut answer)?;
+    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
 }
 
 /// Prints to standard output. That nobody reads it is no reason to stop.

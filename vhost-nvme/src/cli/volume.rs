@@ -1,6 +1,5 @@
 //! `vhost-nvme volume`.
 
-use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
@@ -9,9 +8,11 @@ use clap::{Args, Subcommand};
 use super::device::introduce;
 use super::shape::Shape;
 use super::table::table;
-use super::{Dir, KeyedDir, Listing, absolute, jobs, say, status};
+use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, say, status};
 use crate::api::Client;
-use crate::api::types::{Attach, Bytes, Done, FileName, Import, LimitChanges, NewVolume, Volume};
+use crate::api::types::{
+    Attach, Bytes, Detach, Detached, Done, Export, Import, LimitChanges, NewVolume, Volume,
+};
 use crate::catalog::DeviceKind;
 use crate::service::UP;
 use crate::size::Size;
@@ -38,6 +39,9 @@ pub(super) enum Command {
         name: String,
         /// The image
         file: PathBuf,
+        /// Leave zeros for blocks that are damaged or whose target is gone, list them, and exit with 1
+        #[arg(long)]
+        skip_damaged: bool,
         #[command(flatten)]
         dir: KeyedDir,
     },
@@ -64,6 +68,12 @@ pub(super) enum Command {
     Detach {
         /// The volume
         name: String,
+        /// Refuse unless this is the device that has it
+        #[arg(long, value_name = "DEVICE")]
+        from: Option<String>,
+        /// Go on if it cannot be flushed, which may lose its latest writes
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         dir: Dir,
     },
@@ -179,18 +189,25 @@ impl Command {
                 jobs::follow(client, client.call("POST /v1/imports", "", &import)?)?;
                 client.call(SHOW, &new.name, &()).map(show)
             }),
-            Self::Export { name, file, dir } => dir.change()?.run(|client| {
-                let to = FileName { file: absolute(&file)? };
-                jobs::follow(client, client.call("POST /v1/volumes/{name}/export", &name, &to)?)
-                    .map(drop)
-            }),
+            Self::Export { name, file, skip_damaged, dir } => {
+                let to = Export { file: absolute(&file)?, skip_damaged };
+                dir.change()?.run(|client| export(client, &name, &to))
+            }
             Self::Attach { name, to, device, socket, read_only, dir } => {
                 let socket = socket.as_deref().map(absolute).transpose()?;
                 let to = Attach { device: to, kind: device, socket, read_only };
                 introduce(dir.call("POST /v1/volumes/{name}/attach", &name, &to)?)
             }
-            Self::Detach { name, dir } => {
-                dir.call("POST /v1/volumes/{name}/detach", &name, &()).map(|Done {}| ())
+            Self::Detach { name, from, force, dir } => {
+                let how = Detach { device: from, force };
+                let Detached { flush_error } =
+                    dir.call("POST /v1/volumes/{name}/detach", &name, &how)?;
+                if let Some(error) = flush_error {
+                    say(&format!(
+                        "Detached without a flush, so its latest writes may be lost: {error}\n"
+                    ));
+                }
+                Ok(())
             }
             Self::Resize { name, size, dir } => {
                 dir.call("PUT /v1/volumes/{name}/size", &name, &Bytes { bytes: size.0 }).map(show)
@@ -221,6 +238,18 @@ impl Command {
     }
 }
 
+fn export(client: &Client, name: &str, to: &Export) -> Result<()> {
+    let missing =
+        jobs::follow(client, client.call("POST /v1/volumes/{name}/export", name, to)?)?.missing;
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let rows = missing.iter().map(|it| [it.lba, it.blocks, it.times, it.every, it.target as u64]);
+    say(&table("LBA BLOCKS TIMES EVERY TARGET", rows.map(|row| row.map(|it| it.to_string()))));
+    let count: u64 = missing.iter().map(|it| it.blocks * it.times).sum();
+    bail!("{:?} is written, but has zeros for {count} blocks that could not be read", to.file)
+}
+
 fn scrub(client: &Client, name: &str) -> Result<()> {
     let damaged =
         jobs::follow(client, client.call("POST /v1/volumes/{name}/scrub", name, &())?)?.damaged;
@@ -244,11 +273,7 @@ fn confirm(Volume { name, size, attached, .. }: &Volume) -> Result<()> {
             place.device
         );
     }
-    let (stdin, mut answer) = (std::io::stdin(), String::new());
-    let end = if stdin.is_terminal() { " " } else { "\n" };
-    write!(std::io::stderr(), "Destroy volume {name:?} ({}) for good? [y/N]{end}", Size(*size))?;
-    stdin.read_line(&mut answer)?;
-    let is_yes = ["y", "yes"].contains(&answer.trim().to_lowercase().as_str());
+    let is_yes = agrees(&format!("Destroy volume {name:?} ({}) for good?", Size(*size)))?;
     ensure!(is_yes, "nothing was deleted; answer y, or add --yes");
     Ok(())
 }

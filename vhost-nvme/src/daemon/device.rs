@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::{Builder, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
@@ -17,6 +17,7 @@ use super::roster::Roster;
 use super::vmm::Door;
 use super::worker::Worker;
 use crate::blk::Blk;
+use crate::cancel::{self, Cancellation};
 use crate::catalog::{DeviceKind, DeviceRecord, Run, State, VolumeState};
 use crate::controller::{Controller, Request};
 use crate::crew::Workers;
@@ -25,7 +26,7 @@ use crate::supervisor::Entrance;
 use crate::volume::{Ended, Nsid, Task};
 
 /// How long a device has to carry out what it is asked.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Takes what a guest wants done with its own namespaces. It must not block.
 pub type Manager = Box<dyn Fn(Request) + Send>;
@@ -57,6 +58,38 @@ pub struct Device {
     pub socket: Option<String>,
     worker: Option<JoinHandle<()>>,
     keeper: Option<JoinHandle<()>>,
+    /// Ends the keeper's waits for targets.
+    stopping: Cancellation,
+}
+
+/// While it exists, the guest's new commands on a volume wait.
+pub struct Pause<'a> {
+    port: &'a Port,
+    pub volume: Uuid,
+}
+
+impl Pause<'_> {
+    /// Waits for the commands in flight, and returns whether they ended in time.
+    pub fn wait_until_idle(&self, patience: Duration) -> Result<bool> {
+        let start = Instant::now();
+        loop {
+            let (answer, answered) = mpsc::channel();
+            self.port.tell(News::Pause(self.volume, answer));
+            let is_idle = Handle::wait(&answered)?;
+            if is_idle || start.elapsed() >= patience {
+                return Ok(is_idle);
+            }
+            cancel::check()?;
+            std::thread::sleep(start.elapsed().clamp(Duration::from_micros(200), cancel::TICK));
+        }
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.port.tell(News::WithdrawTasks(self.volume));
+        self.port.tell(News::Resume(self.volume));
+    }
 }
 
 fn front_end(
@@ -109,12 +142,14 @@ impl Device {
         let inline = if door.is_some() { site.take_targets_in_memory()? } else { Vec::new() };
         let (keeper, term) = (handle.keeper.clone(), site.term.clone());
         let span = tracing::error_span!("device", name);
-        let mut device = Self { id, handle, socket, worker: None, keeper: None };
+        let stopping = Cancellation::default();
+        let mut device =
+            Self { id, handle, socket, worker: None, keeper: None, stopping: stopping.clone() };
         let keeping = span.clone();
         device.keeper = Some(
             Builder::new()
                 .name("keeper".into())
-                .spawn(move || keeping.in_scope(|| desk.run(&queue)))?,
+                .spawn(move || keeping.in_scope(|| stopping.scope(|| desk.run(&queue))))?,
         );
         device.worker = Some(Builder::new().name("worker".into()).spawn(move || {
             let _entered = span.enter();
@@ -134,14 +169,27 @@ impl Device {
     /// Starts to stop it, so that several can do so at once.
     pub fn begin_to_stop(&self) {
         self.handle.port.tell(News::Stop);
+        self.stopping.cancel();
+    }
+
+    /// Waits for the worker's last flush, but cuts it short if the caller's work is cancelled.
+    fn join_worker(&mut self) {
+        let Some(worker) = self.worker.take() else { return };
+        while !worker.is_finished() {
+            if cancel::sleep(Duration::from_millis(1)).is_err() {
+                self.handle.port.tell(News::StopNow);
+                break;
+            }
+        }
+        // A panic has been reported already.
+        let _ = worker.join();
     }
 }
 
 impl Drop for Device {
     fn drop(&mut self) {
         self.begin_to_stop();
-        // A panic has been reported already.
-        let _ = self.worker.take().map(JoinHandle::join);
+        self.join_worker();
         self.handle.port.flags.has_stopped.store(true, Relaxed);
         self.handle.keeper.send(Job::Stop);
         let _ = self.keeper.take().map(JoinHandle::join);
@@ -151,7 +199,7 @@ impl Drop for Device {
 impl Handle {
     /// Waits for an answer from either thread.
     pub fn wait<T>(answer: &Receiver<T>) -> Result<T> {
-        answer.recv_timeout(PATIENCE).map_err(|error| match error {
+        cancel::receive(answer, PATIENCE)?.map_err(|error| match error {
             RecvTimeoutError::Disconnected => anyhow!("the device has stopped"),
             RecvTimeoutError::Timeout => anyhow!(
                 "the volume's I/O has not ended within {PATIENCE:?}; `vhost-nvme status` shows \
@@ -186,6 +234,23 @@ impl Handle {
         outcome
     }
 
+    /// Fails a volume's commands while `detach` takes it from the device. It waits for no target,
+    /// so writes that were in flight may yet land.
+    pub fn abandon<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (answer, answered) = mpsc::channel();
+        self.keeper.send(Job::Run(Errand::Leave(volume, true), mpsc::channel().0));
+        self.port.tell(News::Abandon(volume, answer));
+        let outcome = cancel::shielded(|| Self::wait(&answered)).and_then(|()| detach());
+        self.keeper.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
+        outcome
+    }
+
+    /// Makes the guest's new commands on a volume wait.
+    pub fn pause(&self, volume: Uuid) -> Pause<'_> {
+        self.port.tell(News::Pause(volume, mpsc::channel().0));
+        Pause { port: &self.port, volume }
+    }
+
     /// Gives rows of a volume a mirror or, with no runs, ends the one that they have.
     pub fn mirror(&self, volume: Uuid, runs: Vec<Run>) -> Result<()> {
         self.run(Errand::Mirror(volume, runs)).map(drop)
@@ -211,6 +276,11 @@ impl Handle {
 
     pub fn submit(&self, task: Task, ended: Ended) {
         self.port.tell(News::Task(task, ended));
+    }
+
+    /// Says that nobody waits for a volume's tasks any longer.
+    pub fn withdraw_tasks(&self, volume: Uuid) {
+        self.port.tell(News::WithdrawTasks(volume));
     }
 
     pub fn pin(&self) -> Pin {

@@ -27,6 +27,8 @@ pub struct Endpoint {
     /// The bytes of data and of metadata in each block.
     pub format: (u32, u32),
     pub native: bool,
+    /// Whether it is gone for good. It is not dialed, and its commands fail at once.
+    pub lost: bool,
     pub grants: Grants,
     pub meters: Arc<TargetMeters>,
 }
@@ -166,8 +168,27 @@ impl Links {
         }
         initiator.targets.add(target, endpoint.name.clone(), endpoint.meters.clone());
         self.foreign |= u64::from(!endpoint.native) << target;
+        if endpoint.lost {
+            initiator.targets.mark_lost(target);
+        }
         self.lines[target] = Some(Line::new(endpoint));
         self.start_dialers(initiator);
+    }
+
+    /// Whether a row of the table leads to the same target as `endpoint`.
+    pub(super) fn has(&self, target: usize, endpoint: &Endpoint) -> bool {
+        let line = self.lines[target].as_ref();
+        line.is_some_and(|line| line.endpoint.route.namespace == endpoint.route.namespace)
+    }
+
+    /// Replaces a target's connection, if it has one, so that its commands can be given up on.
+    pub(super) fn reconnect(&mut self, target: usize, initiator: &mut Initiator) {
+        if initiator.targets.link(target).descriptor().is_some() {
+            self.disconnect(target, initiator);
+            let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
+            line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
+            line.outage = Instant::now();
+        }
     }
 
     /// Lets go of a target that no volume uses, unless a command still does. Returns whether it did.
@@ -215,6 +236,9 @@ impl Links {
             let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
             let fences = self.device.is_some();
             let Line { endpoint, dialer: dialer @ None, .. } = self.line(target) else { continue };
+            if endpoint.lost {
+                continue;
+            }
             let writer = fences.then(|| (epoch, endpoint.grants.clone()));
             match Dialer::start(endpoint.route.clone(), endpoint.format, writer, unsettled, waker) {
                 Ok(started) => *dialer = Some(started),
@@ -413,6 +437,13 @@ impl Links {
     pub(super) fn transmit(&mut self, initiator: &mut Initiator) {
         self.outlast_crew(initiator);
         for target in members(initiator.targets.take_stirred()) {
+            if initiator.targets.is_lost(target) {
+                initiator.targets.link(target).give_up();
+                initiator.reap(target);
+                // The commands that have ended need another pass.
+                self.waker.wake();
+                continue;
+            }
             let link = initiator.targets.link(target);
             let sent = link.transmit(initiator.pool.memory()).and_then(|blocked| {
                 let changed = blocked != (self.blocked >> target & 1 != 0);

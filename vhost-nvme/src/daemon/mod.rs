@@ -21,7 +21,7 @@ use std::time::Duration;
 use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-pub use device::{Device, Handle, Manager, Options};
+pub use device::{Device, Handle, Manager, Options, PATIENCE, Pause};
 pub use front_end::{FrontEnd, Note, Watcher, is_abandoned};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use nvme::Nvme;

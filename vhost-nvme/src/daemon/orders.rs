@@ -33,6 +33,13 @@ pub enum Order {
 pub(super) enum News {
     Order(Order),
     Task(Task, Ended),
+    /// Nobody waits for this volume's tasks any longer.
+    WithdrawTasks(Uuid),
+    /// Keeps the guest's commands from a volume. Answered with whether none is in flight.
+    Pause(Uuid, Sender<bool>),
+    Resume(Uuid),
+    /// Fails a volume's commands, even those that a target has yet to answer, and then says so.
+    Abandon(Uuid, Sender<()>),
     /// A record, with the new cipher if it asked for one, or that it could not be stored.
     Recorded(FormatRecord, Result<Option<Box<Xts>>, ()>),
     Leased {
@@ -50,6 +57,8 @@ pub(super) enum News {
     /// A stop that comes first does not wait for the others.
     Probe(Sender<()>),
     Stop,
+    /// Stops without waiting for any target.
+    StopNow,
 }
 
 /// What a worker and those who have its port both see.

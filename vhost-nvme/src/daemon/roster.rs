@@ -23,6 +23,13 @@ struct Served {
     mirror: Vec<Run>,
 }
 
+/// What the worker has been told of a target.
+struct Connected {
+    url: TargetUrl,
+    lost: bool,
+    grants: Grants,
+}
+
 pub(super) struct Roster {
     site: Arc<Site>,
     port: Port,
@@ -36,7 +43,7 @@ pub(super) struct Roster {
     served: BTreeMap<u32, Served>,
     /// Volumes that stay closed, although the catalog still has them attached.
     pub(super) leaving: BTreeSet<Uuid>,
-    targets: BTreeMap<usize, (TargetUrl, Grants)>,
+    targets: BTreeMap<usize, Connected>,
     offer: Offer,
 }
 
@@ -97,7 +104,9 @@ impl Roster {
             };
             let is_kept = wanted.get(nsid).is_some_and(is_same);
             if !is_kept {
-                tracing::error!(volume = volume.name, "another host has detached the volume");
+                if !self.leaving.contains(&volume.id) {
+                    tracing::error!(volume = volume.name, "another host has detached the volume");
+                }
                 self.port.tell(News::Revoked(volume.id));
             }
             let stays = is_kept && !self.leaving.contains(&volume.id);
@@ -245,15 +254,21 @@ impl Roster {
     /// Tells the worker of a target, or of its new address.
     fn connect(&mut self, state: &State, target: usize) -> Result<()> {
         let Some(record) = state.targets.get(&target) else { return Ok(()) };
-        if self.targets.get(&target).is_none_or(|(url, _)| *url != record.url) {
+        if self
+            .targets
+            .get(&target)
+            .is_none_or(|it| (&it.url, it.lost) != (&record.url, record.lost))
+        {
             let (route, grants) = (self.site.route(record, self.writer)?, Grants::default());
             grants.set(self.grants_on(target));
-            self.targets.insert(target, (record.url.clone(), grants.clone()));
+            let (url, lost) = (record.url.clone(), record.lost);
+            self.targets.insert(target, Connected { url, lost, grants: grants.clone() });
             let endpoint = Endpoint {
                 name: self.site.target_name(target, record),
                 route,
                 format: record.format(),
                 native: record.native,
+                lost,
                 grants,
                 meters: self.site.target_meters(record.namespace),
             };
@@ -273,13 +288,13 @@ impl Roster {
 
     /// Tells the dialers what to ask for, and lets go of the targets that have nothing.
     fn list_grants(&mut self) {
-        for (target, (url, grants)) in std::mem::take(&mut self.targets) {
+        for (target, connected) in std::mem::take(&mut self.targets) {
             let list = self.grants_on(target);
             if list.is_empty() {
                 self.port.order(Order::Forget(target));
             } else {
-                grants.set(list);
-                self.targets.insert(target, (url, grants));
+                connected.grants.set(list);
+                self.targets.insert(target, connected);
             }
         }
     }

@@ -66,6 +66,8 @@ pub(super) struct Worker {
     /// Kept until every target has answered a [`News::Probe`].
     probe: Option<Sender<()>>,
     stopping: bool,
+    /// Whether stopping waits for nothing.
+    hurried: bool,
     throttle: Throttle,
 }
 
@@ -102,6 +104,7 @@ impl Worker {
             spin: options.poll,
             probe: None,
             stopping: false,
+            hurried: false,
             throttle: Throttle::default(),
         };
         worker.read_news();
@@ -280,9 +283,22 @@ impl Worker {
                 self.spread.end();
             }
             match news {
-                News::Order(order) => {
-                    self.orders.push_back(order);
-                    self.carry_out_orders();
+                News::Order(order) => self.take_order(order),
+                News::WithdrawTasks(id) => self.initiator.withdraw_tasks(id),
+                News::Pause(id, answer) => {
+                    self.links.outlast_crew(&mut self.initiator);
+                    let nsid = self.initiator.find(id);
+                    // The asker may have given up.
+                    let _ = answer.send(nsid.is_none_or(|nsid| self.initiator.pause(nsid)));
+                }
+                News::Resume(id) => {
+                    if let Some(nsid) = self.initiator.find(id) {
+                        self.initiator.resume(nsid);
+                    }
+                }
+                News::Abandon(id, done) => {
+                    self.abandon(id);
+                    let _ = done.send(());
                 }
                 News::Task(..) if self.stopping => {}
                 News::Task(task, ended) => self.initiator.add_task(task, ended),
@@ -308,6 +324,7 @@ impl Worker {
                 News::Confirmed(generation) => self.term.1 = generation,
                 News::Probe(sender) => self.begin_probe(sender),
                 News::Stop => self.stopping = true,
+                News::StopNow => (self.stopping, self.hurried) = (true, true),
             }
         }
     }
@@ -319,6 +336,29 @@ impl Worker {
             // The last flush will need the targets that have unflushed writes, so they are asked too.
             self.initiator.settle();
         }
+    }
+
+    fn abandon(&mut self, volume: Uuid) {
+        let Some(nsid) = self.initiator.find(volume) else { return };
+        for target in members(self.initiator.awaited_targets(nsid)) {
+            self.links.reconnect(target, &mut self.initiator);
+        }
+        self.initiator.revoke(nsid);
+    }
+
+    /// Queues an order. Two kinds must get past earlier ones, which may be waiting for a dead target.
+    fn take_order(&mut self, order: Order) {
+        match &order {
+            Order::Change(volume, Change::EndMirror) => self.orders.retain(|earlier| {
+                !matches!(earlier, Order::Change(id, Change::Mirror(_) | Change::Seal(_)) if id == volume)
+            }),
+            Order::Connect(target, endpoint) if endpoint.lost && self.links.has(*target, endpoint) => {
+                self.carry_out(Order::Connect(*target, endpoint.clone()));
+            }
+            _ => {}
+        }
+        self.orders.push_back(order);
+        self.carry_out_orders();
     }
 
     /// Carries out orders until one has to wait. Returns whether there were any.
@@ -390,7 +430,8 @@ impl Worker {
             if self.lease == Lease::Free {
                 return Ok(());
             }
-            let Some(left) = deadline.checked_duration_since(Instant::now()) else {
+            let left = deadline.checked_duration_since(Instant::now());
+            let Some(left) = left.filter(|_| !self.hurried) else {
                 if matches!(self.lease, Lease::Held | Lease::Flushing) {
                     self.release();
                 }

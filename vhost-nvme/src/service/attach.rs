@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Role, Service, UP};
+use super::{Detach, Role, Service, UP};
 use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeState};
 use crate::site::check_name;
 use crate::supervisor::Listener;
@@ -41,7 +41,7 @@ pub struct Attach {
 }
 
 /// Takes a volume from its guest's device. A virtio-blk device goes with it.
-fn unlink(state: &mut State, volume: &str) {
+pub(super) fn unlink(state: &mut State, volume: &str) {
     for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
         device.namespaces.retain(|_, attachment| attachment.volume != volume);
     }
@@ -125,7 +125,7 @@ impl Service {
         if self.role == Role::Alone
             && self.site.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
         {
-            self.detach(volume)?;
+            self.detach(volume, &Detach::default())?;
         }
         self.site.catalog.change(|state| {
             let is_erasing = state.volume(volume)?.state == VolumeState::Erasing;
@@ -155,52 +155,6 @@ impl Service {
         self.publish(Some(name)).map(|()| name.to_owned())
     }
 
-    /// Takes a volume from its device, once nothing that the device sent can still land.
-    pub fn detach(self: &Arc<Self>, name: &str) -> Result<()> {
-        let _busy = self.reserve(name)?;
-        let (catalog, state) = (&self.site.catalog, self.site.catalog.refresh()?);
-        let id = state.volume(name)?.id;
-        if let Some((device, handle)) = self.server_of(&state, name)? {
-            let is_only = device == UP && state.devices[UP].kind == DeviceKind::Blk;
-            ensure!(!is_only, "it is the one volume of `up`; stop that instead");
-            let epoch = state.epoch_in(&device, name);
-            handle.without(id, || {
-                catalog.change(|state| {
-                    ensure!(state.epoch_in(&device, name) == epoch, "another host has detached it");
-                    unlink(state, name);
-                    Ok(())
-                })
-            })?;
-            return self.publish(None);
-        }
-        self.seize(name)
-    }
-
-    /// Takes a volume from a device or a task that is not running.
-    pub(super) fn seize(self: &Arc<Self>, name: &str) -> Result<()> {
-        let task = self.site.catalog.change(|state| {
-            let mut devices = state.devices.values().filter(|it| it.nsid_of(name).is_some()).peekable();
-            devices.peek().with_context(|| format!("volume {name:?} is not attached"))?;
-            let mut unsettled = false;
-            for device in devices {
-                self.ensure_stopped(state, device, "detach the volume there or, if that host has failed, wait for its lease to end")?;
-                unsettled |= device.legacy.unsettled;
-            }
-            state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
-            unlink(state, name);
-            self.begin_task(state, name, unsettled)
-        })?;
-        let state = self.site.catalog.cached();
-        if let Some(task) = state.devices.get(&task).filter(|task| task.legacy.unsettled) {
-            // If its old host is only paused, this is what stops it.
-            let (writer, epoch) = (self.site.identity(task.id), state.site.epoch);
-            if let Err(error) = self.site.grant(&state, &state.volume(name)?.runs, writer, epoch) {
-                tracing::warn!("the next writer will have to fence the last: {error:#}");
-            }
-        }
-        self.end_task(&task)
-    }
-
     /// Gives the device of `up` every volume that no other has.
     pub fn prepare_up(&self, kind: DeviceKind, quota: Option<u64>) -> Result<()> {
         self.site.catalog.change(|state| {
@@ -220,7 +174,9 @@ impl Service {
     pub fn retire_up(self: &Arc<Self>) -> Result<()> {
         let state = self.site.catalog.cached();
         let Some(device) = state.devices.get(UP) else { return Ok(()) };
-        device.namespaces.values().try_for_each(|attachment| self.detach(&attachment.volume))?;
+        for attachment in device.namespaces.values() {
+            self.detach(&attachment.volume, &Detach::FORCED)?;
+        }
         self.site.catalog.change(|state| {
             state.devices.remove(UP);
             Ok(())

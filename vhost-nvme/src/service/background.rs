@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::{Progress, Role, Service, UP};
+use super::{Progress, Role, Service, UP, draft};
+use crate::cancel::Cancellation;
 use crate::sync::lock;
 
 /// How often the catalog is looked at for others' changes.
@@ -59,11 +60,13 @@ impl Service {
         let mut due = Instant::now();
         self.repeat("janitor", move |service| {
             if Instant::now() >= due {
-                let drain = || match service.draining.try_lock() {
-                    Ok(_turn) => service.drain_some(&Progress::default(), false),
-                    Err(_) => Ok(()),
+                let drain = || match service.try_to_drain() {
+                    Some(_turn) => service.drain_some(&Progress::default(), false),
+                    None => Ok(()),
                 };
-                let (tidied, drained) = (service.tidy(), drain());
+                let stopping = service.clone();
+                let round = Cancellation::when(move || stopping.is_stopping());
+                let (tidied, drained) = round.scope(|| (service.tidy(), drain()));
                 if tidied.is_err() || drained.is_err() {
                     due = Instant::now() + RETRY_INTERVAL;
                 }
@@ -81,8 +84,9 @@ impl Service {
         Ok(())
     }
 
-    /// Ends the tasks, and frees the chunks, that a crash or a failure left to this host.
+    /// Ends the tasks, and frees the chunks and drafts, that a crash or a failure left to this host.
     pub fn tidy(self: &Arc<Self>) -> Result<()> {
-        self.end_stale_tasks().and(self.site.free_leftovers())
+        let deleted = draft::delete_abandoned(self.site.dir());
+        deleted.and(self.end_stale_tasks()).and(self.site.free_leftovers())
     }
 }

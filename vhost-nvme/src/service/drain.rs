@@ -4,14 +4,19 @@
 //! those that nobody does. A volume's chunks are mirrored, copied, and switched in one change, so
 //! until then the old ones are the truth and a crash costs only the copying.
 
-use std::sync::{Arc, mpsc};
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, MutexGuard, TryLockError, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use uuid::Uuid;
 
 use super::loan::Loan;
 use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
 use super::{Job, Progress, Service};
+use crate::cancel::{self, Cancellation};
 use crate::catalog::{Run, State, VolumeRecord};
 use crate::crash_point;
 use crate::daemon::{Handle, Order};
@@ -21,10 +26,40 @@ use crate::volume::{Change, Duty};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
+/// The numbers of the targets that are being emptied.
+fn draining_targets(state: &State) -> BTreeSet<usize> {
+    state.listed_targets().filter(|(_, target)| target.draining).map(|(index, _)| index).collect()
+}
+
 /// The runs of a volume that must move.
 fn doomed_runs(state: &State, volume: &VolumeRecord) -> Vec<Run> {
-    let is_draining = |run: &&Run| state.targets.get(&run.target).is_some_and(|it| it.draining);
-    volume.runs.iter().filter(is_draining).copied().collect()
+    let draining = draining_targets(state);
+    volume.runs.iter().filter(|run| draining.contains(&run.target)).copied().collect()
+}
+
+/// What one `target drain` asks for.
+struct Drain {
+    index: usize,
+    /// Tells the target from a later one with the same number.
+    namespace: Uuid,
+    lose_damaged: bool,
+    /// Whether the catalog has been told.
+    has_begun: AtomicBool,
+}
+
+impl Drain {
+    fn has_target(&self, state: &State) -> bool {
+        state.targets.get(&self.index).is_some_and(|it| it.namespace == self.namespace)
+    }
+
+    /// Whether `target drain --cancel` or `target remove --lost` has ended it.
+    fn is_called_off(&self, service: &Service) -> bool {
+        if !self.has_begun.load(SeqCst) {
+            return false;
+        }
+        let state = service.site.catalog.cached();
+        self.has_target(&state) && !draining_targets(&state).contains(&self.index)
+    }
 }
 
 impl Service {
@@ -34,32 +69,67 @@ impl Service {
         let state = self.site.catalog.refresh()?;
         let index = state.target_named(name)?;
         let namespace = state.targets[&index].namespace;
-        let is_there = move |state: &State| {
-            state.targets.get(&index).is_some_and(|it| it.namespace == namespace)
-        };
+        let drain = Arc::new(Drain { index, namespace, lose_damaged, has_begun: false.into() });
         self.start_job(format!("draining target {index}"), move |service, progress| {
-            let _turn = lock(&service.draining);
-            service.site.catalog.change(|state| {
-                ensure!(is_there(state), "the target has been removed");
-                state.targets.entry(index).and_modify(|target| target.draining = true);
-                ensure!(
-                    state.targets.values().any(|it| !it.draining) || state.volumes.is_empty(),
-                    "its chunks have nowhere to go; `vhost-nvme target add` adds a target"
-                );
-                progress.set_total(state.allocated_on(index)); Ok(())
-            })?;
-            loop {
-                service.drain_some(progress, lose_damaged).context(
-                    "the drain has stalled, and goes on when it can or until `target drain --cancel`",
-                )?;
-                let state = service.site.catalog.refresh()?;
-                if !is_there(&state) {
-                    return Ok(Vec::new());
+            let called_off = Cancellation::when({
+                let (drain, service) = (drain.clone(), service.clone());
+                move || drain.is_called_off(&service)
+            });
+            let work = {
+                let (drain, service, progress) = (drain.clone(), service.clone(), progress.clone());
+                move || service.run_drain(&drain, &progress)
+            };
+            match called_off.scope(|| cancel::detachable(work)).flatten() {
+                Ok(()) => Ok(Vec::new()),
+                Err(_) if drain.is_called_off(service) => bail!("the drain has been cancelled"),
+                Err(_) if cancel::check().is_err() => {
+                    bail!("it was cancelled, but the drain goes on until `target drain --cancel`")
                 }
-                ensure!(state.targets[&index].draining, "the drain has been cancelled");
-                service.await_others(&state, index, progress)?;
+                Err(error) => Err(error),
             }
         })
+    }
+
+    fn run_drain(self: &Arc<Self>, drain: &Drain, progress: &Progress) -> Result<()> {
+        // Taken first if it is free, so that the janitor does not begin without `lose_damaged`.
+        let mut turn = self.try_to_drain();
+        self.site.catalog.change(|state| {
+            let target = state.targets.get_mut(&drain.index);
+            let target = target.filter(|it| it.namespace == drain.namespace && !it.lost);
+            target.context("the target has been removed")?.draining = true;
+            ensure!(
+                state.targets.values().any(|it| !it.draining) || state.volumes.is_empty(),
+                "its chunks have nowhere to go; `vhost-nvme target add` adds a target"
+            );
+            progress.set_total(state.allocated_on(drain.index));
+            Ok(())
+        })?;
+        drain.has_begun.store(true, SeqCst);
+        while turn.is_none() {
+            std::thread::sleep(cancel::TICK);
+            cancel::check()?;
+            turn = self.try_to_drain();
+        }
+        loop {
+            self.drain_some(progress, drain.lose_damaged).context(
+                "the drain has stalled, and goes on when it can or until `target drain --cancel`",
+            )?;
+            let state = self.site.catalog.refresh()?;
+            if !drain.has_target(&state) {
+                return Ok(());
+            }
+            cancel::check()?;
+            self.await_others(&state, drain.index, progress)?;
+        }
+    }
+
+    /// Takes the turn to move chunks, unless another thread has it.
+    pub(super) fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
+        match self.draining.try_lock() {
+            Ok(turn) => Some(turn),
+            Err(TryLockError::Poisoned(turn)) => Some(turn.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
     }
 
     /// Pauses for the hosts that have yet to do their part, if they are running.
@@ -81,25 +151,13 @@ impl Service {
             progress.say(format!("waiting for host {name}"));
         }
         std::thread::sleep(PAUSE);
-        progress.advance(0).context("the drain goes on until `target drain --cancel`")
+        Ok(cancel::check()?)
     }
 
     pub fn cancel_drain(&self, name: &str) -> Result<()> {
         self.site.catalog.change(|state| {
             let index = state.target_named(name)?;
             state.targets.entry(index).and_modify(|target| target.draining = false);
-            Ok(())
-        })
-    }
-
-    /// Forgets a target that holds no volume, even if it cannot be reached to free its chunks.
-    pub fn remove_target(&self, name: &str) -> Result<()> {
-        self.site.catalog.change(|state| {
-            let index = state.target_named(name)?;
-            if let Some(volume) = state.volumes.values().find(|volume| volume.uses(index)) {
-                bail!("it holds part of volume {:?}; use `vhost-nvme target drain`", volume.name);
-            }
-            state.remove_target(index);
             Ok(())
         })
     }
@@ -111,33 +169,25 @@ impl Service {
         progress: &Progress,
         lose_damaged: bool,
     ) -> Result<()> {
-        let (catalog, mut outcome) = (&self.site.catalog, Ok(()));
-        if !catalog.cached().targets.values().any(|target| target.draining) {
+        let catalog = &self.site.catalog;
+        let draining = draining_targets(&catalog.cached());
+        if draining.is_empty() {
             return Ok(());
         }
-        let is_ours = |state: &State, name: &str| {
-            state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
-                && state.task_with(name).is_none()
-                && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
-                && !lock(&self.busy).contains(name)
-        };
-        for name in
-            catalog.refresh()?.volumes.keys().filter(|name| is_ours(&catalog.cached(), name))
-        {
-            progress.advance(0)?;
-            progress.say(format!("moving {name}"));
-            let moved = match self.borrow(name) {
-                Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
-                loan => loan.and_then(|loan| self.move_volume(loan, progress, lose_damaged)),
-            };
-            outcome = outcome.and(moved.with_context(|| format!("volume {name:?}")));
+        let site = self.site.clone();
+        let moves = Cancellation::when(move || {
+            !draining.is_subset(&draining_targets(&site.catalog.cached()))
+        });
+        let outcome = moves.scope(|| self.move_volumes(progress, lose_damaged));
+        cancel::check()?;
+        if moves.is_cancelled() {
+            // What is still to be drained is taken up again.
+            return Ok(());
         }
         let freed = self.site.free_leftovers().context("`vhost-nvme target remove` gives up on it");
         let emptied = catalog.change(|state| {
-            let is_empty = |index: &usize| {
-                state.targets[index].draining && state.shares_of(*index).next().is_none()
-            };
-            let empty: Vec<_> = state.targets.keys().copied().filter(is_empty).collect();
+            let is_empty = |index: &usize| state.shares_of(*index).next().is_none();
+            let empty: Vec<_> = draining_targets(state).into_iter().filter(is_empty).collect();
             empty.iter().for_each(|&index| state.remove_target(index));
             Ok(empty)
         })?;
@@ -145,6 +195,46 @@ impl Service {
             .iter()
             .for_each(|index| tracing::info!("target {index} is drained, and can be stopped"));
         outcome.and(freed)
+    }
+
+    fn move_volumes(self: &Arc<Self>, progress: &Progress, lose_damaged: bool) -> Result<()> {
+        let catalog = &self.site.catalog;
+        let is_ours = |state: &State, name: &str| {
+            state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
+                && state.task_with(name).is_none()
+                && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
+                && !lock(&self.busy).contains_key(name)
+        };
+        let state = catalog.refresh()?;
+        let volumes: Vec<_> =
+            state.volumes.values().filter(|it| is_ours(&state, &it.name)).collect();
+        // A move from a target that is away would only hold up the guest's I/O to the others.
+        let (mut absent, mut outcome) = (Vec::new(), Ok(()));
+        for index in draining_targets(&state) {
+            if volumes.iter().any(|volume| volume.uses(index))
+                && let Err(error) = self.site.control(&state.targets[&index], Uuid::new_v4())
+            {
+                absent.push(index);
+                outcome = outcome.and(Err(error.context(format!(
+                    "target {index} does not answer (if it is gone for good, run `vhost-nvme target \
+                     remove {index} --lost`)"
+                ))));
+            }
+        }
+        for volume in volumes {
+            let name = &volume.name;
+            if absent.iter().any(|&index| volume.uses(index)) || !is_ours(&catalog.cached(), name) {
+                continue;
+            }
+            cancel::check()?;
+            progress.say(format!("moving {name}"));
+            let moved = match self.borrow(name) {
+                Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
+                loan => loan.and_then(|loan| self.move_volume(loan, progress, lose_damaged)),
+            };
+            outcome = outcome.and(moved.with_context(|| format!("volume {name:?}")));
+        }
+        outcome
     }
 
     fn move_volume(
@@ -180,7 +270,7 @@ impl Service {
     /// Tries something that must not be left undone while the process goes on.
     fn persist<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         loop {
-            match attempt() {
+            match cancel::shielded(&attempt) {
                 Err(error) if !self.is_stopping() => self.note("a move", Err(error)),
                 outcome => return outcome.inspect(|_| self.note("a move", Ok(()))),
             }
@@ -203,8 +293,7 @@ impl Service {
         let loan = &*loan;
         let check = |outcome| succeeded(outcome).map(drop);
         Pipe::new(loan).run(Duty::Copy, Walk::new(self, loan, old, progress), |piece| {
-            let state = self.site.catalog.cached();
-            ensure!(doomed_runs(&state, &loan.volume).len() >= old.len(), "it was cancelled");
+            cancel::check()?;
             match met_damage(&piece) {
                 false => check(piece),
                 true if !loan.volume.protected => check(piece),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use uuid::Uuid;
 
-use super::Service;
+use super::{Detach, Service};
 use crate::catalog::{Holder, State};
 
 impl Service {
@@ -24,8 +24,7 @@ impl Service {
             devices.flat_map(|it| it.namespaces.values()).next().map(|it| it.volume.clone())
         };
         while let Some(volume) = first_volume(&catalog.cached()) {
-            let _busy = self.reserve(&volume)?;
-            self.seize(&volume)?;
+            self.detach(&volume, &Detach::FORCED)?;
         }
         // One record goes at a time, since etcd takes only 128 in a change.
         let forget_one = |state: &mut State| {

@@ -1,19 +1,15 @@
-//! Copying raw images into volumes and out of them. Blocks of zeros take no space either way.
+//! Making a volume from a raw image. Blocks of zeros take no space.
 
-use std::fs::{self, File};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use rustix::fs::{CWD, RenameFlags, renameat_with};
-use rustix::io::Errno;
+use anyhow::{Result, bail, ensure};
 
-use super::loan::Loan;
 use super::volumes::join_up;
-use super::walk::{Pipe, Walk, succeeded};
+use super::walk::{Pipe, succeeded};
 use super::{Job, Progress, Service};
+use crate::cancel;
 use crate::catalog::VolumeState;
 use crate::image::Image;
 use crate::site::Plan;
@@ -21,7 +17,7 @@ use crate::size::Size;
 use crate::volume::{Duty, MAX_TRANSFER};
 
 /// The byte ranges of the runs of blocks that are not all zeros.
-fn nonzero(data: &[u8], block_size: usize) -> Vec<Range<usize>> {
+pub(super) fn nonzero(data: &[u8], block_size: usize) -> Vec<Range<usize>> {
     let mut runs = Vec::<Range<usize>>::new();
     let blocks = (0..).step_by(block_size).zip(data.chunks(block_size));
     for (start, _) in blocks.filter(|(_, block)| block.iter().any(|&byte| byte != 0)) {
@@ -103,6 +99,7 @@ impl Service {
         }
         pipe.finish(check)?;
         Pipe::new(&loan).run(Duty::Flush, [Ok((0, 0))].into_iter(), check)?;
+        cancel::check()?;
         self.site.catalog.change(|state| {
             let is_ours = state.task_with(name).is_some_and(|task| task.name == loan.device);
             ensure!(is_ours, "another host has ended the import");
@@ -112,61 +109,4 @@ impl Service {
         drop(loan);
         progress.advance(image.size).or(Ok(()))
     }
-
-    /// Starts to write a volume that no guest is using to a new file.
-    pub fn export(self: &Arc<Self>, name: &str, path: &Path) -> Result<Job> {
-        let state = self.site.catalog.refresh()?;
-        let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
-        ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
-        self.start_job(format!("exporting {name}"), move |service, progress| {
-            let loan = service.borrow(&name)?;
-            let vmms = loan.handle.vmms();
-            let cure =
-                "so the image would not be of one moment; stop the guest, or detach the volume";
-            ensure!(!loan.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = path.with_added_extension(format!("{}.part", std::process::id()));
-            let file =
-                File::create_new(&draft).with_context(|| format!("cannot make {draft:?}"))?;
-            let written = service.copy_out(&loan, &file, progress).and_then(|()| {
-                ensure!(
-                    loan.handle.vmms() == vmms,
-                    "a guest has taken volume {name:?} meanwhile, {cure}"
-                );
-                publish(&draft, &path).with_context(|| format!("cannot make {path:?}"))
-            });
-            if written.is_err() {
-                let _ = fs::remove_file(&draft);
-            }
-            written.map(|()| Vec::new())
-        })
-    }
-
-    fn copy_out(&self, loan: &Loan<'_>, file: &File, progress: &Progress) -> Result<()> {
-        let (volume, failed) = (&loan.volume, "cannot write the image");
-        let block_size = volume.geometry.block_size();
-        progress.set_total(volume.allocated());
-        file.set_len(volume.size()).context(failed)?;
-        Pipe::new(loan).run(
-            Duty::Read,
-            Walk::new(self, loan, &volume.runs, progress),
-            |piece| {
-                let task = succeeded(piece)?;
-                nonzero(&task.data, block_size as usize).into_iter().try_for_each(|run| {
-                    let offset = task.lba * u64::from(block_size) + run.start as u64;
-                    file.write_all_at(&task.data[run], offset).context(failed)
-                })
-            },
-        )?;
-        file.sync_all().context(failed)
-    }
-}
-
-/// Durably gives a file its name, unless another has taken that.
-fn publish(draft: &Path, path: &Path) -> Result<()> {
-    match renameat_with(CWD, draft, CWD, path, RenameFlags::NOREPLACE) {
-        // Network file systems lack the flag.
-        Err(Errno::INVAL) if !path.exists() => fs::rename(draft, path)?,
-        renamed => renamed?,
-    }
-    Ok(File::open(path.with_file_name("."))?.sync_all()?)
 }

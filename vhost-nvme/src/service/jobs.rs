@@ -1,22 +1,26 @@
 //! Work that takes long enough to be watched.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Service;
+use super::{MissingBlocks, Service};
+use crate::cancel::{self, Cancellation};
 use crate::catalog::Missing;
 use crate::sync::lock;
 
 const MAX_RUNNING: usize = 16;
 /// How many are remembered.
 const MAX_JOBS: usize = 256;
+/// Where a process's first job number lies. It is drawn at random, so that whoever still watches a
+/// job of an earlier process is not shown another. JSON's readers keep such numbers exact.
+const FIRST_IDS: std::ops::Range<u64> = 1 << 32..1 << 48;
 /// How long a process that is stopping waits for them to clear up. The next one does the rest.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -34,6 +38,7 @@ pub struct DamagedBlocks {
 /// An import, an export, a scrub or a drain.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Job {
+    /// No other job has it, even after a restart.
     pub id: u64,
     /// What it does, or waits for.
     pub activity: String,
@@ -45,6 +50,9 @@ pub struct Job {
     pub error: Option<String>,
     /// What a scrub found, once it has ended.
     pub damaged: Vec<DamagedBlocks>,
+    /// What an export with `skip_damaged` left as zeros, once it has ended.
+    #[serde(default)]
+    pub missing: Vec<MissingBlocks>,
 }
 
 /// What a job's thread shares with those who watch it.
@@ -53,7 +61,8 @@ pub struct Progress {
     activity: Mutex<String>,
     done: AtomicU64,
     total: AtomicU64,
-    cancelled: AtomicBool,
+    cancellation: Cancellation,
+    missing: Mutex<Vec<MissingBlocks>>,
     outcome: Mutex<Option<Result<Vec<DamagedBlocks>, String>>>,
 }
 
@@ -66,11 +75,14 @@ impl Progress {
         self.total.store(bytes, Relaxed);
     }
 
+    pub(super) fn set_missing(&self, missing: Vec<MissingBlocks>) {
+        *lock(&self.missing) = missing;
+    }
+
     /// Counts more bytes as done, and fails if the job is to end.
     pub(super) fn advance(&self, bytes: u64) -> Result<()> {
         self.done.fetch_add(bytes, Relaxed);
-        ensure!(!self.cancelled.load(Relaxed), "it was cancelled");
-        Ok(())
+        Ok(cancel::check()?)
     }
 
     fn has_ended(&self) -> bool {
@@ -86,6 +98,7 @@ impl Progress {
             total,
             ended: outcome.is_some(),
             error: outcome.clone().and_then(Result::err),
+            missing: if outcome.is_some() { lock(&self.missing).clone() } else { Vec::new() },
             damaged: outcome.and_then(Result::ok).unwrap_or_default(),
         }
     }
@@ -96,7 +109,7 @@ pub(super) struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
 
 impl Jobs {
     pub(super) fn cancel_all(&self) {
-        lock(&self.0).values().for_each(|job| job.cancelled.store(true, Relaxed));
+        lock(&self.0).values().for_each(|job| job.cancellation.cancel());
     }
 
     pub(super) fn wait_a_little(&self) {
@@ -111,12 +124,13 @@ impl Service {
     pub(super) fn start_job(
         self: &Arc<Self>,
         activity: String,
-        work: impl FnOnce(&Arc<Self>, &Progress) -> Result<Vec<DamagedBlocks>> + Send + 'static,
+        work: impl FnOnce(&Arc<Self>, &Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
     ) -> Result<Job> {
         let mut jobs = lock(&self.jobs.0);
         let running = jobs.values().filter(|job| !job.has_ended()).count();
         ensure!(running < MAX_RUNNING, "{MAX_RUNNING} jobs are running; wait for one to end");
-        let id = jobs.last_key_value().map_or(1, |(last, _)| last + 1);
+        let id =
+            jobs.last_key_value().map_or_else(|| fastrand::u64(FIRST_IDS), |(last, _)| last + 1);
         if jobs.len() >= MAX_JOBS {
             jobs.extract_if(.., |_, job| job.has_ended()).next();
         }
@@ -124,8 +138,8 @@ impl Service {
         progress.say(activity);
         let theirs = progress.clone();
         std::thread::Builder::new().name("job".into()).spawn(move || {
-            let outcome = work(&service, &theirs).map_err(|error| format!("{error:#}"));
-            *lock(&theirs.outcome) = Some(outcome);
+            let outcome = theirs.cancellation.scope(|| work(&service, &theirs));
+            *lock(&theirs.outcome) = Some(outcome.map_err(|error| format!("{error:#}")));
         })?;
         Ok(jobs.entry(id).or_insert(progress).view(id))
     }
@@ -138,8 +152,15 @@ impl Service {
     pub fn job(&self, name: &str, cancel: bool) -> Result<Job> {
         let jobs = lock(&self.jobs.0);
         let found = name.parse().ok().and_then(|id: u64| jobs.get_key_value(&id));
-        let (&id, job) = found.ok_or(Missing { kind: "job", name: name.to_owned() })?;
-        job.cancelled.fetch_or(cancel, Relaxed);
+        let (&id, job) = found.ok_or_else(|| {
+            anyhow!(Missing { kind: "job", name: name.to_owned() }).context(format!(
+                "there is no job {name:?}. A job ends with the daemon's worker, and may then be \
+                 unfinished; `vhost-nvme status` shows how far it came"
+            ))
+        })?;
+        if cancel {
+            job.cancellation.cancel();
+        }
         Ok(job.view(id))
     }
 }

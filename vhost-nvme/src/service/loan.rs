@@ -1,5 +1,6 @@
 //! Getting at a volume's blocks: through its guest's worker, or else through a task's own.
 
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
 
 use super::Service;
+use crate::cancel;
 use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord, VolumeState};
 use crate::daemon::{Device, Handle, Options, Pin};
 use crate::sync::lock;
@@ -15,6 +17,8 @@ use crate::sync::lock;
 /// old writes on another maker's, and shorter than [`Handle::wait`].
 const IO_TIMEOUT: Duration = Duration::from_secs(25);
 const LEASE_PATIENCE: Duration = Duration::from_secs(10);
+/// How long cancelled work has to let go of a volume. A move waits for a frozen target's time-out.
+const PREEMPT_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Keeps this process's other threads away from a volume.
 pub(super) struct Busy<'a>(&'a Service, String);
@@ -56,12 +60,29 @@ pub(super) struct Loan<'a> {
 
 impl Service {
     pub(super) fn reserve(&self, volume: &str) -> Result<Busy<'_>> {
-        let is_free = lock(&self.busy).insert(volume.to_owned());
-        ensure!(
-            is_free,
-            "volume {volume:?} is being imported, exported, scrubbed, moved or detached; try again when that has ended"
-        );
+        let mut busy = lock(&self.busy);
+        let Entry::Vacant(entry) = busy.entry(volume.to_owned()) else {
+            bail!(
+                "volume {volume:?} is being imported, exported, scrubbed, moved or detached; try again when that has ended"
+            );
+        };
+        entry.insert(cancel::current());
         Ok(Busy(self, volume.to_owned()))
+    }
+
+    /// Cancels whatever work has a volume, and reserves it.
+    pub(super) fn preempt(&self, volume: &str) -> Result<Busy<'_>> {
+        let start = Instant::now();
+        loop {
+            match self.reserve(volume) {
+                Err(_) if start.elapsed() < PREEMPT_PATIENCE => cancel::check()?,
+                reserved => return reserved,
+            }
+            if let Some(Some(holder)) = lock(&self.busy).get(volume) {
+                holder.cancel();
+            }
+            std::thread::sleep(cancel::TICK);
+        }
     }
 
     /// Gives a volume to a new task of this process, and returns the task's name. With `unsettled`,
@@ -231,6 +252,7 @@ impl Service {
             let cure =
                 "another daemon has the writer's lease; try again when its guest has migrated";
             ensure!(start.elapsed() < LEASE_PATIENCE, cure);
+            cancel::check()?;
             std::thread::sleep(Duration::from_millis(2));
         }
         Ok(loan)

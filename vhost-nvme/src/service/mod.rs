@@ -3,17 +3,23 @@
 
 mod attach;
 mod background;
+mod detach;
+mod draft;
 mod drain;
+mod export;
 mod hosts;
 mod images;
 mod jobs;
 mod loan;
+mod missing;
 mod namespaces;
+mod reachability;
+mod removal;
 mod scrub;
 mod volumes;
 mod walk;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -23,10 +29,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 pub use attach::{Attach, NewDevice};
+pub use detach::{Detach, Detached};
 pub use images::plan_for;
 pub use jobs::{DamagedBlocks, Job, Progress};
+pub use missing::MissingBlocks;
 
 use self::jobs::Jobs;
+use self::reachability::Probes;
+use crate::cancel::Cancellation;
 use crate::catalog::{DeviceRecord, State};
 use crate::daemon::{Device, Handle, Options, Pin};
 use crate::site::Site;
@@ -66,11 +76,12 @@ pub struct Service {
     reconciling: Mutex<()>,
     /// Why each thing that is tried again and again failed the last time.
     problems: Mutex<BTreeMap<String, String>>,
-    /// The volumes that a thread of this process has for itself.
-    busy: Mutex<BTreeSet<String>>,
+    /// The volumes that a thread of this process has for itself, with the means to cancel its work.
+    busy: Mutex<BTreeMap<String, Option<Cancellation>>>,
     /// Held while chunks move.
     draining: Mutex<()>,
     jobs: Jobs,
+    probes: Probes,
     stopping: AtomicBool,
 }
 
@@ -87,6 +98,7 @@ impl Service {
             busy: Mutex::default(),
             draining: Mutex::default(),
             jobs: Jobs::default(),
+            probes: Probes::default(),
             stopping: AtomicBool::new(false),
         })
     }

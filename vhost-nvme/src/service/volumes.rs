@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use super::{Service, UP};
+use super::{Detach, Service, UP};
 use crate::catalog::State;
 use crate::site::Plan;
 use crate::volume::Limits;
@@ -54,7 +54,7 @@ impl Service {
         // `up` has every volume, whether or not it runs.
         let is_up = state.attachment(name).is_some_and(|(device, _)| device.name == UP);
         if is_up && self.server_of(&state, name)?.is_none() {
-            self.detach(name)?;
+            self.detach(name, &Detach::FORCED)?;
         }
         self.site.catalog.change(|state| {
             state.volume(name)?;

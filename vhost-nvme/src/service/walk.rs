@@ -47,9 +47,12 @@ impl<'a> Pipe<'a> {
 
     /// Waits for a task to end, if any is in flight.
     pub(super) fn pop(&mut self) -> Result<Option<Outcome>> {
-        let Some(left) = self.in_flight.checked_sub(1) else { return Ok(None) };
-        self.in_flight = left;
-        Handle::wait(&self.channel.1).map(Some)
+        if self.in_flight == 0 {
+            return Ok(None);
+        }
+        let outcome = Handle::wait(&self.channel.1)?;
+        self.in_flight -= 1;
+        Ok(Some(outcome))
     }
 
     /// Runs a task for each of `extents`, and gives `ended` their outcomes in any order.
@@ -70,6 +73,14 @@ impl<'a> Pipe<'a> {
             ended(outcome)?;
         }
         Ok(())
+    }
+}
+
+impl Drop for Pipe<'_> {
+    fn drop(&mut self) {
+        if self.in_flight > 0 {
+            self.loan.handle.withdraw_tasks(self.loan.volume.id);
+        }
     }
 }
 
@@ -111,6 +122,11 @@ impl<'a> Walk<'a> {
         progress: &'a Progress,
     ) -> Self {
         Self { service, loan, progress, runs: runs.to_vec(), at: 0, known: 0, control: None }
+    }
+
+    /// How many blocks of the current run have been dealt with, unless the walk is over.
+    pub(super) fn offset_in_run(&self) -> Option<u64> {
+        self.runs.last().map(|_| self.at)
     }
 
     /// How many blocks into the run the next written one may be. Only our own targets can tell.

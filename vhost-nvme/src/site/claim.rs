@@ -72,6 +72,16 @@ impl Site {
         Ok(Errand::new(control)?)
     }
 
+    /// Flushes a vhost-nvme target. `cache_epoch` is that of the writes to be saved, if it is known.
+    pub fn flush(&self, target: &TargetRecord, cache_epoch: Option<u128>) -> Result<()> {
+        let mut errand = self.errand(target)?;
+        ensure!(
+            cache_epoch.is_none() || cache_epoch == errand.info().cache_epoch,
+            "it has lost writes that it had acknowledged"
+        );
+        Ok(errand.flush()?)
+    }
+
     /// Checks that a target which is new to the catalog holds nothing of value.
     pub(super) fn check_vacant(&self, target: &TargetRecord) -> Result<()> {
         let mut errand = self.errand(target)?;

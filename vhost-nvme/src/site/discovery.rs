@@ -1,6 +1,6 @@
 //! Learning from discovery controllers which targets there are, and where.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use uuid::Uuid;
@@ -8,6 +8,7 @@ use vhost_nvme_remote::discovery::{Finder, Paths};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::Site;
+use crate::cancel;
 use crate::supervisor::parent;
 use crate::sync::lock;
 use crate::volume::MAX_TARGETS;
@@ -59,8 +60,11 @@ impl Site {
         }
         let has_falcon = self.fleet_dir()?.is_some();
         let found = self.with_finder(|finder| {
-            finder.settle(PATIENCE);
-            finder.targets(has_falcon)
+            let start = Instant::now();
+            while !finder.settle(cancel::TICK) && start.elapsed() < PATIENCE {
+                cancel::check()?;
+            }
+            anyhow::Ok(finder.targets(has_falcon)?)
         });
         let urls = found?.transpose()?.unwrap_or_default();
         ensure!(

@@ -1,6 +1,7 @@
 //! A directory given with `--dir`: its locks, catalog, key and targets. Everything here may block.
 
 mod allocator;
+mod cancellable;
 pub mod certificates;
 mod claim;
 mod discovery;

@@ -44,26 +44,34 @@ impl Site {
         self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
     }
 
-    /// Starts those that the catalog has.
+    /// Starts those that the catalog has. One that fails does not keep the others back.
     pub fn start_own_targets(&self) -> Result<()> {
-        let (state, mut started) = (self.catalog.cached(), Vec::new());
-        let own: Vec<_> = state.targets.iter().filter(|(_, target)| target.own).collect();
-        let certificate = if own.is_empty() { None } else { self.own_certificate()? };
-        for (&index, stored) in own {
-            let (dir, restore) = (self.own_dir(index), "restore the directory from a backup");
-            ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {restore}");
-            let target = self.start_own(index, None, None, certificate.clone())?;
-            ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {restore}");
-            started.push(target);
+        let (state, mut started, mut outcome) = (self.catalog.cached(), Vec::new(), Ok(()));
+        let has_own = state.targets.values().any(|target| target.own);
+        let certificate = if has_own { self.own_certificate()? } else { None };
+        for (index, stored) in state.listed_targets().filter(|(_, target)| target.own) {
+            let start = || {
+                let dir = self.own_dir(index);
+                let cure = format!(
+                    "restore the directory from a backup, or give its blocks up with `vhost-nvme \
+                     target remove {index} --lost`"
+                );
+                ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {cure}");
+                let target = self.start_own(index, None, None, certificate.clone())?;
+                ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {cure}");
+                Ok(target)
+            };
+            outcome = outcome.and(start().map(|target| started.push(target)));
         }
-        self.catalog.change(|state| started.iter().try_for_each(|target| record(state, target)))
+        self.catalog.change(|state| started.iter().try_for_each(|target| record(state, target)))?;
+        outcome
     }
 
     /// Does all but the last step of migrating those that are of an earlier format, and says whether
     /// there are any.
     pub fn prepare_own_migrations(&self) -> Result<bool> {
         let (state, mut has_old) = (self.catalog.cached(), false);
-        for (&index, _) in state.targets.iter().filter(|(_, target)| target.own && !self.memory) {
+        for (index, _) in state.listed_targets().filter(|(_, target)| target.own && !self.memory) {
             // One that is gone is reported when it is started.
             let dir = self.own_dir(index);
             has_old |= dir.exists() && prepare_migration(&dir)?;

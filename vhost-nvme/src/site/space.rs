@@ -13,6 +13,7 @@ use vhost_nvme_remote::initiator::{Allocation, Host};
 
 use super::Site;
 use super::allocator::{self, Lot, Room};
+use crate::cancel;
 use crate::catalog::{Intent, Run, Share, State, TargetRecord, VolumeRecord};
 use crate::crash_point;
 use crate::size::Size;
@@ -119,6 +120,7 @@ impl Site {
             }
         }
         loop {
+            cancel::check()?;
             let intent = self.activate(Uuid::new_v4()).context("a UUID came twice")?;
             let reserved = self.catalog.change(|state| {
                 let room = room(state, &survey, geometry);
@@ -145,6 +147,10 @@ impl Site {
             if let Err(error) = self.clear(&state, &space.runs, geometry) {
                 space.finish(true);
                 return Err(error);
+            }
+            if let Err(cancelled) = cancel::check() {
+                space.finish(false);
+                return Err(cancelled.into());
             }
             absence.iter().for_each(|error| tracing::warn!("a target gets no chunks: {error:#}"));
             return Ok(space);
@@ -279,7 +285,7 @@ impl Site {
     pub fn outlast(&self, targets: impl Iterator<Item = usize>) -> Result<()> {
         let (state, mut linger) = (self.catalog.cached(), Duration::ZERO);
         for index in targets.collect::<BTreeSet<_>>() {
-            if let Some(target) = state.targets.get(&index).filter(|target| !target.native) {
+            if let Some(target) = state.targets.get(&index).filter(|it| !it.native && !it.lost) {
                 let control = self.control(target, Uuid::new_v4());
                 linger =
                     linger.max(control.with_context(|| format!("target {}", target.url))?.linger());
@@ -287,7 +293,7 @@ impl Site {
         }
         if !linger.is_zero() {
             tracing::info!("waiting {linger:?}, until no write of an unfinished change can land");
-            std::thread::sleep(linger);
+            cancel::sleep(linger)?;
         }
         Ok(())
     }
@@ -295,8 +301,8 @@ impl Site {
     /// Makes `writer` the only host that may touch some runs, on the targets that enforce that.
     pub fn grant(&self, state: &State, runs: &[Run], writer: Host, epoch: u64) -> Result<()> {
         let mut outcome = Ok(());
-        for (index, target) in state.targets.iter().filter(|(_, target)| target.native) {
-            let own = runs.iter().filter(|run| run.target == *index);
+        for (index, target) in state.listed_targets().filter(|(_, target)| target.native) {
+            let own = runs.iter().filter(|run| run.target == index);
             let owners: BTreeSet<_> = own.map(|run| run.owner).collect();
             if !owners.is_empty() {
                 let granted = self.control(target, writer.id).and_then(|mut control| {

@@ -9,7 +9,9 @@ use vhost_nvme_remote::falcon::{HostCertificate, Psp};
 use vhost_nvme_remote::initiator::{self, Control, FalconAccess, Host, Route, TargetUrl};
 use vhost_nvme_remote::tcp::HostOptions;
 
+use super::cancellable::Cancellable;
 use super::{HostFlags, Plan, Site, certificates};
+use crate::cancel;
 use crate::catalog::{State, TargetRecord};
 use crate::sync::lock;
 use crate::volume::MAX_TARGETS;
@@ -116,8 +118,9 @@ impl Site {
 
     /// Begins an association with a target, under the host identifier `id`.
     pub fn control(&self, target: &TargetRecord, id: Uuid) -> Result<Box<dyn Control>> {
+        ensure!(!target.lost, "it has been removed as lost");
         let route = self.route_to(&target.url, target.own, target.namespace, self.identity(id))?;
-        let control = route.connect()?;
+        let control = Cancellable::connect(route)?;
         control.info().check_format(target.format())?;
         Ok(control)
     }
@@ -135,8 +138,9 @@ impl Site {
     pub(super) fn probe(&self, url: &TargetUrl, own: bool) -> Result<TargetRecord> {
         let ask = || {
             let route = self.route_to(url, own, Uuid::nil(), self.identity(Uuid::new_v4()))?;
-            let mut control = route.connect()?;
-            if route.falcon.is_some() {
+            let is_falcon = route.falcon.is_some();
+            let mut control = Cancellable::connect(route)?;
+            if is_falcon {
                 // That probes the path.
                 control.open()?;
             }
@@ -152,6 +156,7 @@ impl Site {
             metadata: info.metadata,
             blocks: info.blocks,
             draining: false,
+            lost: false,
             label_block: info.blocks.saturating_sub(1),
             label_covered: false,
         })
@@ -191,10 +196,18 @@ impl Site {
         found.iter().try_for_each(|target| record(&mut trial, target))?;
         plan.map_or(Ok(()), |plan| plan.rehearse(&mut trial))?;
         for target in found.iter().filter(|target| !target.native && is_new(target)) {
+            cancel::check()?;
             self.label(target)
                 .with_context(|| format!("cannot clear space on target {}", target.url))?;
         }
-        self.catalog.change(|state| found.iter().try_for_each(|target| record(state, target)))
+        cancel::check()?;
+        self.catalog.change(|state| {
+            for target in &found {
+                record(state, target)?;
+                take_back(state, target);
+            }
+            Ok(())
+        })
     }
 
     /// Notes which of the catalog's targets are at `urls` now, and returns the URLs of others. No
@@ -248,6 +261,14 @@ impl Site {
 
 fn place_of(state: &State, target: &TargetRecord) -> Option<usize> {
     state.targets.iter().find(|(_, known)| known.namespace == target.namespace).map(|it| *it.0)
+}
+
+/// Undoes the loss of a target that has turned up again. Every write to it has failed meanwhile.
+fn take_back(state: &mut State, target: &TargetRecord) {
+    let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
+    if let Some(known) = known.filter(|known| known.lost) {
+        (known.lost, known.draining) = (false, false);
+    }
 }
 
 /// Adds a target to the catalog, or notes its address.

@@ -63,7 +63,7 @@ const ALLOWED: &[libc::c_long] = calls! {
     SYS_pwrite64 SYS_pwritev SYS_lseek SYS_fcntl SYS_flock SYS_dup SYS_dup3 SYS_fstat
     SYS_newfstatat SYS_statx SYS_fstatfs SYS_statfs SYS_faccessat SYS_faccessat2 SYS_readlinkat
     SYS_getdents64 SYS_mkdirat SYS_unlinkat SYS_renameat2 SYS_ftruncate SYS_fallocate SYS_fsync
-    SYS_fdatasync SYS_fchmod SYS_fchown
+    SYS_fdatasync SYS_linkat SYS_fchmod SYS_fchown
     // The only rings are those that `confine` has made, which can only read and write.
     SYS_io_uring_enter
     // Sockets and waiting.

@@ -79,7 +79,7 @@ impl Phase {
 impl Initiator {
     /// Whether a namespace is about to be closed or changed, so that no format may start.
     pub fn is_held(&self, nsid: Nsid) -> bool {
-        self.namespaces[nsid].held
+        self.namespaces[nsid].held || self.namespaces[nsid].paused
     }
 
     /// Starts to format a namespace that is not being formatted. Its other commands wait.

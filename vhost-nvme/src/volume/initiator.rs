@@ -87,7 +87,8 @@ impl Initiator {
     pub fn admit(&self, nsid: Nsid) -> Result<(), Refusal> {
         self.admit_anyone(nsid)?;
         let namespace = &self.namespaces[nsid];
-        namespace.governor.admits(self.now, namespace.in_flight).then_some(()).ok_or(Refusal::Busy)
+        let is_open = !namespace.paused && namespace.governor.admits(self.now, namespace.in_flight);
+        is_open.then_some(()).ok_or(Refusal::Busy)
     }
 
     pub(super) fn admit_anyone(&self, nsid: Nsid) -> Result<(), Refusal> {
@@ -229,7 +230,7 @@ impl Initiator {
 
     /// Starts to flush one namespace, or all of them.
     pub fn flush(&mut self, nsid: Option<Nsid>) -> Result<Tag, Refusal> {
-        if self.icmds.is_full() || nsid.is_some_and(|nsid| self.namespaces[nsid].held) {
+        if self.icmds.is_full() || nsid.is_some_and(|nsid| self.is_held(nsid)) {
             return Err(Refusal::Busy);
         }
         Ok(self.flush_for(nsid, Waiter::FrontEnd))
@@ -256,7 +257,7 @@ impl Initiator {
 
     pub(super) fn send_flushes(&mut self, tag: Tag, targets: u64) {
         for target in members(targets) {
-            if self.targets.link(target).needs_flush() {
+            if self.targets.needs_flush(target) {
                 self.targets.submit(target, tag, Tcmd::FLUSH);
                 self.icmds[tag].pending += 1;
             }

@@ -8,12 +8,12 @@ use uuid::Uuid;
 use vhost_nvme_spec::Status;
 
 use super::format::Phase;
-use super::icmd::{Waiter, Work};
+use super::icmd::{Icmd, Waiter, Work};
 use super::limits::Governor;
 use super::mirror::Mirror;
 use super::{
     Chunk, Codec, Extent, Fault, Geometry, GuestFormat, GuestLba, Initiator, Limits,
-    MAX_NAMESPACES, Nsid,
+    MAX_NAMESPACES, Nsid, members,
 };
 use crate::meters::VolumeMeters;
 
@@ -54,8 +54,12 @@ pub(super) struct Namespace {
     pub(super) strays: u32,
     /// Whether nothing starts, because a [`Change`] waits for the commands in flight.
     pub(super) held: bool,
+    /// Whether the guest's commands wait, because it is being flushed for a detach.
+    pub(super) paused: bool,
     /// Whether it needs no last flush before it is closed.
     flushed: bool,
+    /// Whether it is no longer this worker's, so that no command of it waits for a target.
+    revoked: bool,
     pub(super) governor: Governor,
     pub(super) mirror: Option<Mirror>,
 }
@@ -69,7 +73,9 @@ impl Namespace {
             in_flight: 0,
             strays: 0,
             held: false,
+            paused: false,
             flushed: false,
+            revoked: false,
             governor,
             mirror: None,
         }
@@ -78,7 +84,11 @@ impl Namespace {
     /// Whether its commands need know nothing of each other.
     fn is_steady(&self) -> bool {
         let is_changing = self.phase != Phase::Serving || self.held || self.mirror.is_some();
-        !is_changing && self.strays == 0 && self.governor.is_lenient()
+        !is_changing && !self.paused && self.strays == 0 && self.governor.is_lenient()
+    }
+
+    fn is_idle(&self) -> bool {
+        self.in_flight == 0 && matches!(self.phase, Phase::Serving | Phase::Failed)
     }
 }
 
@@ -138,7 +148,7 @@ pub enum Change {
     /// Says whether the mirror has missed nothing. From then on, a write that it misses fails.
     Seal(Sender<bool>),
     EndMirror,
-    /// Flushes it, and forgets it.
+    /// Flushes it, unless whoever paused it has, and forgets it.
     Close,
 }
 
@@ -218,17 +228,23 @@ impl Initiator {
         if !std::mem::replace(&mut self.namespaces[nsid].held, true) {
             self.hurry(nsid);
         }
+        let is_its_own = |icmd: &Icmd| icmd.work.nsid() == Some(nsid);
         if matches!(change, Change::EndMirror) {
-            self.give_up(|icmd| {
-                icmd.work.nsid() == Some(nsid)
-                    && (icmd.is_mirroring() || matches!(icmd.work, Work::Copy { .. }))
+            self.give_up(|_, icmd| {
+                is_its_own(icmd) && (icmd.is_mirroring() || matches!(icmd.work, Work::Copy { .. }))
             });
+            // The other commands have sent the mirror nothing, and may be waiting for a dead target.
+            let is_on_mirror = |icmd: &Icmd| icmd.is_mirroring() && icmd.pending > 0;
+            return !self.icmds.iter().any(|(_, icmd)| is_its_own(icmd) && is_on_mirror(icmd));
+        }
+        if self.namespaces[nsid].revoked {
+            self.give_up(|_, icmd| is_its_own(icmd));
         }
         let namespace = &mut self.namespaces[nsid];
-        if namespace.in_flight > 0 || !matches!(namespace.phase, Phase::Serving | Phase::Failed) {
+        if !namespace.is_idle() {
             return false;
         }
-        if matches!(change, Change::Close) && !namespace.flushed {
+        if matches!(change, Change::Close) && !namespace.flushed && !namespace.paused {
             if !self.icmds.is_full() {
                 namespace.flushed = true;
                 self.flush_for(Some(nsid), Waiter::Nobody);
@@ -238,13 +254,35 @@ impl Initiator {
         true
     }
 
-    /// Another host has a volume, so nothing more of it may be sent. It is still to be closed.
+    /// Starts no more of the guest's commands on a volume. Returns whether none is in flight.
+    pub fn pause(&mut self, nsid: Nsid) -> bool {
+        if !std::mem::replace(&mut self.namespaces[nsid].paused, true) {
+            self.hurry(nsid);
+        }
+        self.namespaces[nsid].is_idle()
+    }
+
+    pub fn resume(&mut self, nsid: Nsid) {
+        self.namespaces[nsid].paused = false;
+    }
+
+    /// The targets that have yet to answer commands of a volume.
+    pub fn awaited_targets(&mut self, nsid: Nsid) -> u64 {
+        let mut awaited = 0;
+        for target in members(self.targets.in_use()) {
+            let is_its_own = |tag| self.icmds[tag].work.nsid() == Some(nsid);
+            awaited |= u64::from(self.targets.link(target).holds_any(is_its_own)) << target;
+        }
+        awaited
+    }
+
+    /// A volume has been taken away, so nothing more of it may be sent. It is still to be closed.
     pub fn revoke(&mut self, nsid: Nsid) {
         let namespace = &mut self.namespaces[nsid];
-        (namespace.held, namespace.flushed) = (true, true);
+        (namespace.held, namespace.flushed, namespace.revoked) = (true, true, true);
         self.formatting -= usize::from(!matches!(namespace.phase, Phase::Serving | Phase::Failed));
         namespace.phase = Phase::Failed;
-        self.give_up(|icmd| icmd.work.nsid() == Some(nsid));
+        self.give_up(|_, icmd| icmd.work.nsid() == Some(nsid));
     }
 
     /// The open volume with this UUID.

@@ -177,6 +177,8 @@ impl Initiator {
         if self.throttle.allow() {
             let what = if self.targets.link(target).lost_writes() {
                 "lost writes that it had acknowledged; reboot the guest"
+            } else if self.targets.is_lost(target) {
+                "has been removed as lost; `vhost-nvme volume export --skip-damaged` saves the rest"
             } else if outcome.status.is_path_error() {
                 "is out of reach; bring it back, or raise --io-timeout"
             } else if outcome.status == Status::ACCESS_DENIED {
@@ -227,10 +229,10 @@ impl Initiator {
     }
 
     /// Fails the tCMDs that wait for a connection, of the iCMDs that `chosen` picks.
-    pub(super) fn give_up(&mut self, chosen: impl Fn(&Icmd) -> bool) {
+    pub(super) fn give_up(&mut self, chosen: impl Fn(Tag, &Icmd) -> bool) {
         for target in members(self.targets.in_use()) {
             if self.targets.link(target).descriptor().is_none() {
-                self.targets.link(target).give_up_on(|tag| chosen(&self.icmds[tag]));
+                self.targets.link(target).give_up_on(|tag| chosen(tag, &self.icmds[tag]));
                 self.reap(target);
             }
         }

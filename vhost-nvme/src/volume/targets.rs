@@ -37,6 +37,8 @@ pub struct Targets {
     rows: [Option<Box<Row>>; MAX_TARGETS],
     /// The rows that are not.
     in_use: u64,
+    /// Those of targets that are gone for good. No command waits for them.
+    lost: u64,
     /// The links that may have something to send, so that a pass costs the same with any number.
     stirred: u64,
     /// The links whose unflushed writes may have changed.
@@ -45,7 +47,7 @@ pub struct Targets {
 
 impl Default for Targets {
     fn default() -> Self {
-        Self { rows: [const { None }; _], in_use: 0, stirred: 0, touched: 0 }
+        Self { rows: [const { None }; _], in_use: 0, lost: 0, stirred: 0, touched: 0 }
     }
 }
 
@@ -56,6 +58,24 @@ impl Targets {
         let link = link.unwrap_or_else(|| Link::new(LINK_CAPACITY));
         self.rows[target] = Some(Box::new(Row { name, link, meters }));
         self.in_use |= 1 << target;
+        self.lost &= !(1 << target);
+    }
+
+    pub fn mark_lost(&mut self, target: usize) {
+        self.lost |= 1 << target;
+        self.stir(target);
+    }
+
+    pub fn is_lost(&self, target: usize) -> bool {
+        self.lost >> target & 1 != 0
+    }
+
+    /// Whether a flush must go to a target. A lost one fails it only if it took writes with it.
+    pub(super) fn needs_flush(&mut self, target: usize) -> bool {
+        match self.is_lost(target) {
+            true => self.link(target).unflushed().is_some(),
+            false => self.link(target).needs_flush(),
+        }
     }
 
     /// Empties a row that no volume and no command uses.

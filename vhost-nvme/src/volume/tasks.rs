@@ -40,6 +40,8 @@ pub type Ended = Sender<(Task, Result<(), Fault>)>;
 pub(super) struct Tasks {
     waiting: VecDeque<(Task, Ended)>,
     running: Vec<(Tag, Task, Ended)>,
+    /// The running ones whose outcome nobody wants, and which so wait for no connection.
+    withdrawn: Vec<Tag>,
     /// The iCMDs that have ended.
     pub(super) done: Vec<Tag>,
 }
@@ -47,6 +49,17 @@ pub(super) struct Tasks {
 impl Initiator {
     pub fn add_task(&mut self, task: Task, ended: Ended) {
         self.tasks.waiting.push_back((task, ended));
+    }
+
+    /// Ends a volume's tasks as soon as can be. They would keep buffers from the guest.
+    pub fn withdraw_tasks(&mut self, volume: Uuid) {
+        let Tasks { waiting, running, withdrawn, .. } = &mut self.tasks;
+        waiting.retain(|(task, _)| task.volume != volume);
+        for (tag, task, _) in running {
+            if task.volume == volume && !withdrawn.contains(tag) {
+                withdrawn.push(*tag);
+            }
+        }
     }
 
     pub fn has_tasks(&self) -> bool {
@@ -67,7 +80,12 @@ impl Initiator {
             }
             progress = true;
         }
+        if !self.tasks.withdrawn.is_empty() {
+            let withdrawn = self.tasks.withdrawn.clone();
+            self.give_up(|tag, _| withdrawn.contains(&tag));
+        }
         while let Some(tag) = self.tasks.done.pop() {
+            self.tasks.withdrawn.retain(|&withdrawn| withdrawn != tag);
             let index = self.tasks.running.iter().position(|running| running.0 == tag);
             let (_, mut task, ended) =
                 self.tasks.running.swap_remove(index.expect("it was started"));
@@ -84,7 +102,10 @@ impl Initiator {
 
     fn start_task(&mut self, task: &Task) -> Result<Tag, Refusal> {
         let nsid = self.find(task.volume).ok_or(Status::INVALID_NAMESPACE)?;
-        self.admit_anyone(nsid)?;
+        // A flush is in order with nothing, and a detach needs one whatever else waits.
+        if task.duty != Duty::Flush || self.icmds.is_full() {
+            self.admit_anyone(nsid)?;
+        }
         let extent = self.volume(nsid).extent(task.lba, task.blocks)?;
         match task.duty {
             Duty::Read => self.start_read(nsid, extent, false, Waiter::Task),

@@ -1,0 +1,66 @@
+//! What Ctrl-C and SIGTERM do to a command that changes a directory.
+//!
+//! The first cancels the command, which then says how far it came. A second ends the process at
+//! once, and so does the end of [`PATIENCE`]. Every change is made to withstand that.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
+
+use anyhow::Result;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::{flag, low_level};
+
+use crate::cancel::{Cancellation, TICK};
+
+/// How long a cancelled command may take to end.
+const PATIENCE: Duration = Duration::from_millis(1600);
+
+/// The signal that has come, or zero.
+static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
+/// Whether the exit status is the command's own, even after a signal.
+static KEEPS_STATUS: AtomicBool = AtomicBool::new(false);
+
+fn has_come() -> bool {
+    SIGNAL.load(SeqCst) != 0
+}
+
+/// Has the signals cancel the calling thread's work. It starts a thread, so privileges must have
+/// been dropped.
+pub(super) fn catch() -> Result<()> {
+    let is_repeated = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_usize(signal, SIGNAL.clone(), signal as usize)?;
+        flag::register_conditional_default(signal, is_repeated.clone())?;
+        flag::register(signal, is_repeated.clone())?;
+    }
+    Cancellation::when(has_come).adopt_thread();
+    std::thread::Builder::new().name("interrupt".into()).spawn(|| {
+        while !has_come() {
+            std::thread::sleep(TICK);
+        }
+        std::thread::sleep(PATIENCE);
+        let _ = writeln!(
+            std::io::stderr(),
+            "vhost-nvme: it was cancelled, but has yet to end; `vhost-nvme status` shows how far it came"
+        );
+        pass_on();
+        low_level::exit(1);
+    })?;
+    Ok(())
+}
+
+/// Has the command exit with 0 or 1, as its job ended, even after a signal.
+pub(super) fn keep_status() {
+    KEEPS_STATUS.store(true, SeqCst);
+}
+
+/// Ends the process by the signal that has come, if one has, so that a calling script stops too.
+pub fn pass_on() {
+    if has_come() && !KEEPS_STATUS.load(SeqCst) {
+        let _ = low_level::emulate_default_handler(SIGNAL.load(SeqCst) as i32);
+    }
+}

@@ -1,0 +1,216 @@
+//! Taking a volume from its device.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::attach::unlink;
+use super::{Service, UP};
+use crate::cancel;
+use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
+use crate::daemon::{Handle, PATIENCE, Pause};
+use crate::volume::{Duty, Fault, Task};
+
+/// How long a forced detach waits for the commands in flight, and then for the flush.
+const FORCED_PATIENCE: Duration = Duration::from_millis(1500);
+const FAILOVER: &str =
+    "detach the volume there or, if that host has failed, wait for its lease to end";
+
+/// How to detach a volume.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Detach {
+    /// The device that must have the volume. Name it, or a request that is repeated may take the
+    /// volume from its next guest.
+    pub device: Option<String>,
+    /// Whether to go on if the volume cannot be flushed, and to cancel a job that has it.
+    pub force: bool,
+}
+
+impl Detach {
+    pub(super) const FORCED: Self = Self { device: None, force: true };
+
+    /// Checks that there is something to take the volume from, and that it is what was meant.
+    fn check(&self, state: &State, volume: &str) -> Result<()> {
+        state.volume(volume)?;
+        match (state.attachment(volume), &self.device) {
+            (Some((device, _)), Some(meant)) if device.name != *meant => {
+                bail!("volume {volume:?} is attached to device {:?}, not {meant:?}", device.name)
+            }
+            (Some(_), _) => Ok(()),
+            (None, None) if state.task_with(volume).is_some() => Ok(()),
+            (None, _) => bail!("volume {volume:?} is not attached"),
+        }
+    }
+
+    /// Decides whether the detach goes on after its flush.
+    fn judge(&self, volume: &str, flushed: Result<()>) -> Result<Detached> {
+        cancel::check().context("the volume is still attached")?;
+        match flushed {
+            Ok(()) => Ok(Detached { flush_error: None }),
+            Err(error) if self.force => {
+                tracing::warn!(volume, "detaching without a flush: {error:#}");
+                Ok(Detached { flush_error: Some(format!("{error:#}")) })
+            }
+            Err(error) => bail!(
+                "volume {volume:?} cannot be flushed, and is still attached: {error:#}. With \
+                 --force it is detached, and its latest writes may be lost"
+            ),
+        }
+    }
+}
+
+/// A volume has been detached.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Detached {
+    /// Why a forced detach could not flush the volume. Its latest writes may then be lost.
+    pub flush_error: Option<String>,
+}
+
+/// Flushes a paused volume through the worker that has it.
+fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Result<()> {
+    let is_idle = pause.wait_until_idle(patience)?;
+    // Even if a command is stuck, the targets that do answer are flushed.
+    let (ended, outcome) = mpsc::channel();
+    let task =
+        Task { volume: pause.volume, duty: Duty::Flush, lba: 0, blocks: 0, data: Vec::new() };
+    handle.submit(task, ended);
+    let patience = if is_idle { patience } else { FORCED_PATIENCE };
+    match cancel::receive(&outcome, patience)? {
+        Ok((_, Ok(()))) if is_idle => Ok(()),
+        Ok((_, Err(Fault { status, .. }))) if !status.is_path_error() => bail!(
+            "a target has lost writes that it had acknowledged, or cannot store them ({status:?}); \
+             the daemon's log says which"
+        ),
+        Err(RecvTimeoutError::Disconnected) => bail!("the device has stopped"),
+        _ => bail!("a target does not answer; `vhost-nvme status` shows which"),
+    }
+}
+
+impl Service {
+    /// Flushes a volume and takes it from its device, once nothing that the device sent can still
+    /// harm the next writer.
+    pub fn detach(self: &Arc<Self>, name: &str, how: &Detach) -> Result<Detached> {
+        how.check(&*self.site.catalog.refresh()?, name)?;
+        let _busy = if how.force { self.preempt(name)? } else { self.reserve(name)? };
+        let state = self.site.catalog.refresh()?;
+        how.check(&state, name)?;
+        let Some((device, _)) = state.attachment(name) else {
+            self.seize(name, how)?;
+            return Ok(Detached { flush_error: None });
+        };
+        // To ask a device whether it has the volume may take as long as a frozen target does.
+        let handle = match how.force && device.name != UP && state.task_with(name).is_none() {
+            true => self.handle(&device.name),
+            false => self.server_of(&state, name)?.map(|(_, handle)| handle),
+        };
+        if let Some(handle) = handle {
+            return self.detach_running(&state, name, how, &handle);
+        }
+        // Its device may still be taking writes, although it is no longer listed as running.
+        ensure!(!self.is_stopping(), "the daemon is stopping");
+        self.ensure_stopped(&state, device, FAILOVER)?;
+        let detached =
+            how.judge(name, self.flush_left_behind(&state, device, state.volume(name)?))?;
+        self.seize(name, &Detach { device: Some(device.name.clone()), ..*how })?;
+        Ok(detached)
+    }
+
+    fn detach_running(
+        self: &Arc<Self>,
+        state: &State,
+        name: &str,
+        how: &Detach,
+        handle: &Handle,
+    ) -> Result<Detached> {
+        let (catalog, id) = (&self.site.catalog, state.volume(name)?.id);
+        let (device, _) = state.attachment(name).context("the volume is not attached")?;
+        let is_only = device.name == UP && device.kind == DeviceKind::Blk;
+        ensure!(!is_only, "it is the one volume of `up`; stop that instead");
+        let epoch = state.epoch_in(&device.name, name);
+        let take_away = |state: &mut State| {
+            ensure!(state.epoch_in(&device.name, name) == epoch, "another host has detached it");
+            unlink(state, name);
+            Ok(())
+        };
+        let pause = handle.pause(id);
+        let patience = if how.force { FORCED_PATIENCE } else { PATIENCE };
+        let detached = how.judge(name, flush_paused(handle, &pause, patience))?;
+        // From here on the guest loses the volume, which cancelling could no longer hide from it.
+        if detached.flush_error.is_none() {
+            cancel::shielded(|| handle.without(id, || catalog.change(take_away)))?;
+        } else {
+            let task = handle.abandon(id, || {
+                catalog.change(|state| {
+                    take_away(state)?;
+                    self.begin_task(state, name, true)
+                })
+            })?;
+            self.end_seizure(&task, how)?;
+        }
+        self.publish(None)?;
+        Ok(detached)
+    }
+
+    /// Flushes what a device that is not running may have left in the targets' caches.
+    fn flush_left_behind(
+        &self,
+        state: &State,
+        device: &DeviceRecord,
+        volume: &VolumeRecord,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        for (index, target) in state.targets.iter().filter(|(index, _)| volume.uses(**index)) {
+            let cache_epoch = device.legacy.unflushed.get(index).map(Uuid::as_u128);
+            // A writer that was killed has recorded nothing.
+            let may_have_writes = cache_epoch.is_some() || device.legacy.unsettled && !target.lost;
+            if target.native && may_have_writes {
+                let flushed = self.site.flush(target, cache_epoch);
+                outcome = outcome.and(flushed.with_context(|| format!("target {}", target.url)));
+            }
+        }
+        outcome
+    }
+
+    /// Takes a volume from a device or a task that is not running.
+    fn seize(self: &Arc<Self>, name: &str, how: &Detach) -> Result<()> {
+        let task = self.site.catalog.change(|state| {
+            how.check(state, name)?;
+            let mut unsettled = false;
+            for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
+                self.ensure_stopped(state, device, FAILOVER)?;
+                unsettled |= device.legacy.unsettled;
+            }
+            state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
+            unlink(state, name);
+            self.begin_task(state, name, unsettled)
+        })?;
+        let state = self.site.catalog.cached();
+        if let Some(task) = state.devices.get(&task).filter(|task| task.legacy.unsettled) {
+            // If its old host is only paused, this is what stops it.
+            let (writer, epoch) = (self.site.identity(task.id), state.site.epoch);
+            if let Err(error) = self.site.grant(&state, &state.volume(name)?.runs, writer, epoch) {
+                tracing::warn!("the next writer will have to fence the last: {error:#}");
+            }
+        }
+        self.end_seizure(&task, how)
+    }
+
+    /// Ends the task that keeps a detached volume from its next writer while old writes may land.
+    fn end_seizure(self: &Arc<Self>, task: &str, how: &Detach) -> Result<()> {
+        let ended = self.end_task(task).context(
+            "the volume is detached, but cannot be used until its targets answer, or until \
+             `vhost-nvme target remove --lost`",
+        );
+        match ended {
+            Err(error) if how.force => tracing::warn!("{error:#}"),
+            ended => return ended,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! Writing a volume to a raw image. Blocks of zeros take no space.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use uuid::Uuid;
+use vhost_nvme_spec::Status;
+
+use super::draft::Draft;
+use super::images::nonzero;
+use super::loan::Loan;
+use super::missing::MissingList;
+use super::walk::{Outcome, Pipe, Walk, blocks_of, succeeded};
+use super::{Job, Progress, Service};
+use crate::cancel;
+use crate::catalog::Run;
+use crate::volume::Duty;
+
+/// The context of the errors that no target is to blame for.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write the image")]
+struct CannotWrite;
+
+impl Service {
+    /// Starts to write a volume that no guest is using to a new file. With `skip_damaged`, what
+    /// cannot be read is left as zeros, and the job lists it.
+    pub fn export(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
+        let state = self.site.catalog.refresh()?;
+        let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
+        ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
+        self.start_job(format!("exporting {name}"), move |service, progress| {
+            let loan = service.borrow(&name)?;
+            let vmms = loan.handle.vmms();
+            let cure =
+                "so the image would not be of one moment; stop the guest, or detach the volume";
+            ensure!(!loan.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
+            let draft = Draft::new(service.site.dir(), &path)?;
+            draft.file.set_len(loan.volume.size()).context(CannotWrite)?;
+            progress.set_total(loan.volume.allocated());
+            let export = Export { service, loan: &loan, file: &draft.file, progress };
+            if skip_damaged {
+                progress.set_missing(export.salvage()?.finish());
+            } else {
+                export.copy_all()?;
+            }
+            let file = draft.file.try_clone()?;
+            cancel::blocking(move || file.sync_all())?.context(CannotWrite)?;
+            ensure!(
+                loan.handle.vmms() == vmms,
+                "a guest has taken volume {name:?} meanwhile, {cure}"
+            );
+            cancel::check()?;
+            draft.publish().map(|()| Vec::new())
+        })
+    }
+}
+
+struct Export<'a> {
+    service: &'a Service,
+    loan: &'a Loan<'a>,
+    file: &'a File,
+    progress: &'a Progress,
+}
+
+/// Whether a read failed on a target that is there, and that still has the volume for this host.
+fn is_unreadable((_, outcome): &Outcome) -> bool {
+    outcome.is_err_and(|fault| {
+        !fault.status.is_path_error()
+            && ![Status::ACCESS_DENIED, Status::INVALID_NAMESPACE].contains(&fault.status)
+    })
+}
+
+impl<'a> Export<'a> {
+    fn walk(&self, runs: &[Run]) -> Walk<'a> {
+        Walk::new(self.service, self.loan, runs, self.progress)
+    }
+
+    /// Puts what a read returned into the image.
+    fn store(&self, read: Outcome) -> Result<()> {
+        let (task, block_size) = (succeeded(read)?, self.loan.volume.geometry.block_size());
+        for bytes in nonzero(&task.data, block_size as usize) {
+            let offset = task.lba * u64::from(block_size) + bytes.start as u64;
+            self.file.write_all_at(&task.data[bytes], offset).context(CannotWrite)?;
+        }
+        Ok(())
+    }
+
+    fn copy_all(&self) -> Result<()> {
+        let pieces = self.walk(&self.loan.volume.runs);
+        let copied = Pipe::new(self.loan).run(Duty::Read, pieces, |read| self.store(read));
+        match copied {
+            Err(error) if cancel::check().is_ok() && !error.is::<CannotWrite>() => {
+                Err(error.context("cannot read all of it (--skip-damaged exports the rest)"))
+            }
+            copied => copied,
+        }
+    }
+
+    /// Copies what can be read, and returns the rest.
+    fn salvage(&self) -> Result<MissingList> {
+        let volume = &self.loan.volume;
+        let (mut missing, mut absent) = (MissingList::new(volume), BTreeSet::new());
+        for target in volume.runs.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
+            if self.is_absent(target)? {
+                absent.insert(target);
+            }
+        }
+        for &run in &volume.runs {
+            if absent.contains(&run.target) {
+                missing.add_rest_of(run, 0);
+                self.progress.advance(u64::from(run.count) * volume.geometry.chunk_size())?;
+            } else if !self.salvage_run(run, &mut missing)? {
+                absent.insert(run.target);
+            }
+        }
+        Ok(missing)
+    }
+
+    fn is_absent(&self, target: usize) -> Result<bool> {
+        let (site, state) = (&self.service.site, self.service.site.catalog.cached());
+        let record = state.targets.get(&target).context("a target has been removed")?;
+        let reached = site.control(record, Uuid::new_v4());
+        cancel::check()?;
+        if let Err(error) = &reached {
+            tracing::warn!("the export skips target {}: {error:#}", record.url);
+        }
+        Ok(reached.is_err())
+    }
+
+    /// Copies what can be read of a run. Returns whether its target lasted to the end.
+    fn salvage_run(&self, run: Run, missing: &mut MissingList) -> Result<bool> {
+        // The lengths of the pieces that have been asked for and not dealt with, by their LBAs.
+        let (mut walk, pending) = (self.walk(&[run]), RefCell::new(BTreeMap::new()));
+        let pieces = walk.by_ref().inspect(|piece| {
+            if let Ok((lba, blocks)) = piece {
+                pending.borrow_mut().insert(*lba, *blocks);
+            }
+        });
+        let copied = Pipe::new(self.loan).run(Duty::Read, pieces, |read| {
+            let lba = read.0.lba;
+            for block in self.salvage_piece(read)? {
+                missing.add(run.target, block, 1)?;
+            }
+            pending.borrow_mut().remove(&lba);
+            Ok(())
+        });
+        let Err(error) = copied else { return Ok(true) };
+        if error.is::<CannotWrite>() || !self.is_absent(run.target)? {
+            return Err(error);
+        }
+        for (lba, blocks) in pending.into_inner() {
+            missing.add(run.target, lba, blocks)?;
+        }
+        if let Some(offset) = walk.offset_in_run() {
+            missing.add_rest_of(run, offset);
+        }
+        Ok(false)
+    }
+
+    /// Stores a piece, or else each of its blocks that can be read alone. Returns the others.
+    fn salvage_piece(&self, read: Outcome) -> Result<BTreeSet<u64>> {
+        let mut unreadable = BTreeSet::new();
+        if !is_unreadable(&read) {
+            return self.store(read).map(|()| unreadable);
+        }
+        Pipe::new(self.loan).run(Duty::Read, blocks_of(&read.0), |block| {
+            if !is_unreadable(&block) {
+                return self.store(block);
+            }
+            unreadable.insert(block.0.lba);
+            Ok(())
+        })?;
+        Ok(unreadable)
+    }
+}

@@ -1,0 +1,111 @@
+//! Whether the targets answer, including those to which no device is connected.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use uuid::Uuid;
+
+use super::Service;
+use crate::cancel;
+use crate::catalog::TargetRecord;
+use crate::meters::Condition;
+use crate::sync::lock;
+
+/// How long a target has to answer a probe.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a probe's outcome is used instead of another probe.
+const REUSE: Duration = Duration::from_secs(1);
+/// How long it is shown.
+const MEMORY: Duration = Duration::from_secs(5);
+
+/// One attempt to connect to a target, on a thread of its own.
+struct Probe {
+    started: Instant,
+    outcome: OnceLock<Outcome>,
+}
+
+struct Outcome {
+    answered: bool,
+    at: Instant,
+}
+
+impl Probe {
+    /// Waits for the outcome, but no longer than the target has.
+    fn is_answered(&self) -> bool {
+        while self.outcome.get().is_none() && self.started.elapsed() < PATIENCE {
+            if cancel::sleep(Duration::from_millis(1)).is_err() {
+                break;
+            }
+        }
+        self.outcome.get().is_some_and(|outcome| outcome.answered)
+    }
+
+    fn has_failed(&self) -> bool {
+        match self.outcome.get() {
+            Some(outcome) => !outcome.answered && outcome.at.elapsed() < MEMORY,
+            None => self.started.elapsed() >= PATIENCE,
+        }
+    }
+}
+
+/// The latest probe of each target, by its namespace.
+#[derive(Default)]
+pub(super) struct Probes(Mutex<BTreeMap<Uuid, Arc<Probe>>>);
+
+impl Service {
+    /// Starts a probe, unless one is under way or ended less than `reuse` ago.
+    fn probe(&self, target: &TargetRecord, reuse: Duration) -> Arc<Probe> {
+        let mut probes = lock(&self.probes.0);
+        let is_younger =
+            |probe: &Probe, age| probe.outcome.get().is_none_or(|it| it.at.elapsed() < age);
+        probes.retain(|_, probe| is_younger(probe, MEMORY));
+        if let Some(probe) = probes.get(&target.namespace).filter(|it| is_younger(it, reuse)) {
+            return probe.clone();
+        }
+        let probe = Arc::new(Probe { started: Instant::now(), outcome: OnceLock::new() });
+        let (site, record, theirs) = (self.site.clone(), target.clone(), probe.clone());
+        let started = std::thread::Builder::new().name("probe".into()).spawn(move || {
+            let answered = site.control(&record, Uuid::new_v4()).is_ok();
+            theirs.outcome.get_or_init(|| Outcome { answered, at: Instant::now() });
+        });
+        if started.is_ok() {
+            probes.insert(target.namespace, probe.clone());
+        }
+        probe
+    }
+
+    /// Whether a target answers now.
+    pub(super) fn answers(&self, target: &TargetRecord) -> bool {
+        self.probe(target, Duration::ZERO).is_answered()
+    }
+
+    /// Probes the remote targets that hold volumes and that no device of this process needs.
+    pub fn probe_unused_targets(&self) {
+        let (state, mut probes) = (self.site.catalog.cached(), Vec::new());
+        for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {
+            if self.condition_of_links(target) == Condition::Unused
+                && state.volumes.values().any(|volume| volume.uses(index))
+            {
+                probes.push(self.probe(target, REUSE));
+            }
+        }
+        for probe in probes {
+            probe.is_answered();
+        }
+    }
+
+    fn condition_of_links(&self, target: &TargetRecord) -> Condition {
+        self.site.target_meters(target.namespace).condition(Instant::now())
+    }
+
+    /// How a target is doing, by its links or else by a recent probe.
+    pub fn condition(&self, target: &TargetRecord) -> Condition {
+        let has_failed =
+            lock(&self.probes.0).get(&target.namespace).is_some_and(|it| it.has_failed());
+        match self.condition_of_links(target) {
+            Condition::Unused if has_failed => Condition::Unreachable,
+            condition => condition,
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Removing a target without moving anything off it.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+
+use super::Service;
+use crate::cancel;
+
+impl Service {
+    /// Forgets a target that holds no volume, even if it cannot be reached to free its chunks.
+    pub fn remove_target(&self, name: &str) -> Result<()> {
+        self.site.catalog.change(|state| {
+            let index = state.target_named(name)?;
+            if let Some(volume) = state.volumes.values().find(|volume| volume.uses(index)) {
+                bail!(
+                    "it holds part of volume {:?}; use `vhost-nvme target drain` or, if it is gone \
+                     for good, add --lost",
+                    volume.name
+                );
+            }
+            state.remove_target(index);
+            Ok(())
+        })
+    }
+
+    /// Gives up a target that does not answer, so that nothing waits for it any longer. Returns the
+    /// names of the volumes that have lost blocks.
+    pub fn remove_lost_target(self: &Arc<Self>, name: &str) -> Result<Vec<String>> {
+        let state = self.site.catalog.refresh()?;
+        let index = state.target_named(name)?;
+        let target = &state.targets[&index];
+        let has_volumes = state.volumes.values().any(|volume| volume.uses(index));
+        ensure!(
+            !has_volumes || !self.answers(target),
+            "target {} answers, so it is not lost; `vhost-nvme target drain` saves its blocks",
+            target.url
+        );
+        cancel::check()?;
+        let volumes = self.site.catalog.change(|state| {
+            let is_same =
+                state.targets.get(&index).is_some_and(|it| it.namespace == target.namespace);
+            ensure!(is_same, "the target has been removed meanwhile");
+            state.give_up_target(index);
+            let volumes = state.volumes.values().filter(|volume| volume.uses(index));
+            Ok(volumes.map(|volume| volume.name.clone()).collect())
+        })?;
+        self.reconcile();
+        if let Err(error) = self.end_stale_tasks() {
+            tracing::warn!("a task will be cleared up later: {error:#}");
+        }
+        Ok(volumes)
+    }
+}
