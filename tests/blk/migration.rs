@@ -1,5 +1,7 @@
 //! Two daemons on one directory, and what a migration asks of each.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use vhost::{VhostBackend, VhostUserDirtyLogRegion};
@@ -158,4 +160,20 @@ fn a_second_daemon_needs_the_flag_remote_targets_and_a_blk_device() {
     disk.start("");
     assert!(spawn_incoming(&disk).0.refusal().contains("--device blk"));
     assert!(spawn_incoming(&up("")).0.refusal().contains("--target"));
+}
+
+#[test]
+fn a_lease_is_given_up_once_the_catalog_can_be_written_again() {
+    let (_targets, disk) = up_on_targets();
+    let (_second_daemon, socket) = incoming(&disk);
+    let mut vmm = Vmm::connect(&disk.socket());
+    vmm.write(0, &pattern(1, 4096));
+
+    // SQLite cannot make its journal.
+    let set_mode = |mode| fs::set_permissions(disk.dir(), Permissions::from_mode(mode)).unwrap();
+    set_mode(0o500);
+    let _source = vmm.migrate(&socket);
+    disk.daemon().wait_for_log("cannot give up the writer's lease");
+    set_mode(0o700);
+    assert_same(&vmm.read(0, 4096), &pattern(1, 4096));
 }

@@ -25,6 +25,9 @@ use crate::sync::lock;
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_ANSWER: u64 = 256 << 20;
 
+const MALFORMED: &str =
+    "etcd's answer is malformed; check that the endpoints are etcd's, and any proxy before them";
+
 /// The `[etcd]` section of a config. The directory remembers it, for commands that run alone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -55,20 +58,46 @@ pub struct Etcd {
     prefix: String,
     lease_seconds: u32,
     /// The identifier of the etcd lease that keeps this process's key alive.
-    lease: Mutex<Option<Value>>,
+    lease: Mutex<Option<String>>,
 }
 
 fn encode(text: &str) -> String {
     BASE64_STANDARD.encode(text)
 }
 
+/// The gateway writes bytes in Base64, and leaves empty ones out.
 fn decode(field: &Value) -> Result<String> {
-    Ok(String::from_utf8(BASE64_STANDARD.decode(field.as_str().unwrap_or_default())?)?)
+    let text = if field.is_null() { "" } else { field.as_str().context(MALFORMED)? };
+    Ok(String::from_utf8(BASE64_STANDARD.decode(text)?)?)
 }
 
 /// The gateway writes 64-bit numbers as text, and leaves zeros out.
-fn number(field: &Value) -> u64 {
-    field.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
+fn number(field: &Value) -> Result<i64> {
+    let number = match field {
+        Value::Null => Some(0),
+        Value::String(text) => text.parse().ok(),
+        other => other.as_i64(),
+    };
+    number.with_context(|| format!("{field} is no number")).context(MALFORMED)
+}
+
+/// A revision, or the identifier of a lease. Neither is ever zero.
+fn positive(field: &Value) -> Result<u64> {
+    let number = u64::try_from(number(field)?).ok().filter(|&number| number > 0);
+    number.with_context(|| format!("{field} is no revision and no lease")).context(MALFORMED)
+}
+
+/// The keys and values in the answer to a range request. The gateway leaves an empty list out.
+fn entries(range: &Value) -> Result<&[Value]> {
+    match range.as_object().context(MALFORMED)?.get("kvs") {
+        None => Ok(&[]),
+        Some(list) => Ok(list.as_array().context(MALFORMED)?),
+    }
+}
+
+/// The revision that last changed the one key of a range, or zero if there is no such key.
+fn last_change(range: &Value) -> Result<u64> {
+    entries(range)?.first().map_or(Ok(0), |entry| positive(&entry["mod_revision"]))
 }
 
 fn certificates(path: &Path) -> Result<Vec<Certificate<'static>>> {
@@ -149,6 +178,9 @@ impl Etcd {
             .with_context(|| format!("it answered {}, and not in JSON", answer.status()))?;
         let is_good = answer.status().is_success() && body["error"].is_null();
         ensure!(is_good, "it answered {}", body.get("message").unwrap_or(&body["error"]));
+        // Otherwise any JSON would pass for an answer that is all zeros and empty lists.
+        let has_header = body["header"].is_object() || body["result"]["header"].is_object();
+        ensure!(has_header, "its answer is not one of etcd's");
         Ok(body)
     }
 
@@ -170,13 +202,18 @@ impl Etcd {
     }
 
     fn get(&self, name: &str) -> Result<Value> {
-        Ok(self.call("kv/range", &json!({ "key": self.key(name) }))?["kvs"][0].clone())
+        self.call("kv/range", &json!({ "key": self.key(name) }))
+    }
+
+    /// Makes an etcd lease, and returns its identifier.
+    fn grant_lease(&self, seconds: u32) -> Result<String> {
+        Ok(positive(&self.call("lease/grant", &json!({ "TTL": seconds }))?["ID"])?.to_string())
     }
 }
 
 impl Backend for Etcd {
     fn revision(&self) -> Result<u64> {
-        Ok(number(&self.get("revision")?["mod_revision"]))
+        last_change(&self.get("revision")?)
     }
 
     fn load(&self) -> Result<(u64, Records)> {
@@ -185,20 +222,20 @@ impl Backend for Etcd {
         let reads = [json!({ "key": self.key("revision") }), all];
         let reads = reads.map(|range| json!({ "request_range": range }));
         let answer = self.call("kv/txn", &json!({ "success": reads }))?;
-        let found = |index: usize| &answer["responses"][index]["response_range"]["kvs"];
+        let found = |index: usize| &answer["responses"][index]["response_range"];
         let folder = format!("{}/records/", self.prefix);
-        let records = found(1).as_array().into_iter().flatten().map(|record| {
+        let records = entries(found(1))?.iter().map(|record| {
             let key = decode(&record["key"])?.strip_prefix(&folder).context("a stray key")?.into();
             Ok((key, decode(&record["value"])?))
         });
-        Ok((number(&found(0)[0]["mod_revision"]), records.collect::<Result<_>>().context(DAMAGED)?))
+        Ok((last_change(found(0))?, records.collect::<Result<_>>().context(DAMAGED)?))
     }
 
     fn commit(&self, revision: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
         let (key, mark) = (self.key("revision"), encode(&uuid::Uuid::new_v4().to_string()));
         // The key of a commit stays for a while, so that asking twice does not look like losing.
         let receipt = self.key(&format!("receipts/{mark}"));
-        let expiry = &self.call("lease/grant", &json!({ "TTL": 120 }))?["ID"];
+        let expiry = self.grant_lease(120)?;
         let mut writes = vec![
             json!({ "request_put": { "key": key, "value": mark } }),
             json!({ "request_put": { "key": receipt, "lease": expiry } }),
@@ -215,11 +252,11 @@ impl Backend for Etcd {
         let failure = json!({ "request_range": { "key": receipt } });
         let request = json!({ "compare": [unchanged], "success": writes, "failure": [failure] });
         let answer = self.call("kv/txn", &request)?;
-        let revision = match answer["succeeded"].as_bool() {
-            Some(true) => &answer["header"]["revision"],
-            _ => &answer["responses"][0]["response_range"]["kvs"][0]["mod_revision"],
-        };
-        Ok(Some(number(revision)).filter(|&revision| revision != 0))
+        if answer["succeeded"] == true {
+            return positive(&answer["header"]["revision"]).map(Some);
+        }
+        let earlier_try = last_change(&answer["responses"][0]["response_range"])?;
+        Ok(Some(earlier_try).filter(|&revision| revision != 0))
     }
 
     fn announce(&self, me: Holder) -> Result<Presence> {
@@ -227,11 +264,11 @@ impl Backend for Etcd {
         let term = Some(Duration::from_secs(self.lease_seconds.into()));
         if let Some(id) = &*lease {
             let answer = self.call("lease/keepalive", &json!({ "ID": id }))?;
-            if number(&answer["result"]["TTL"]) > 0 {
+            if number(&answer["result"]["TTL"])? > 0 {
                 return Ok(Presence { term, lapsed: false });
             }
         }
-        let id = self.call("lease/grant", &json!({ "TTL": self.lease_seconds }))?["ID"].clone();
+        let id = self.grant_lease(self.lease_seconds)?;
         let (key, value) =
             (self.key(&format!("alive/{}", me.host)), encode(&me.process.to_string()));
         self.call("kv/put", &json!({ "key": key, "value": value, "lease": id }))?;
@@ -240,8 +277,9 @@ impl Backend for Etcd {
     }
 
     fn is_alive(&self, holder: Holder) -> Result<bool> {
-        let process = &self.get(&format!("alive/{}", holder.host))?["value"];
-        Ok(decode(process)? == holder.process.to_string())
+        let found = self.get(&format!("alive/{}", holder.host))?;
+        let Some(entry) = entries(&found)?.first() else { return Ok(false) };
+        Ok(decode(&entry["value"])? == holder.process.to_string())
     }
 
     fn leave(&self, _: Holder) {

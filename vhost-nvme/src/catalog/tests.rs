@@ -1,5 +1,7 @@
 //! One suite, for both backends.
 
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
 use std::sync::Arc;
 
 use vhost_nvme_tests::harness;
@@ -35,6 +37,48 @@ fn etcd_passes_the_suite() {
             serde_json::json!({ "endpoints": endpoints, "prefix": "/t".repeat(index + 1) });
         test(&|| Arc::new(Etcd::new(&serde_json::from_value(config.clone()).unwrap()).unwrap()));
     }
+}
+
+/// A client of a server that gives every request the same answer.
+fn etcd_that_answers(body: &'static str) -> Etcd {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for stream in listener.incoming() {
+            let mut stream = BufReader::new(stream.unwrap());
+            stream.skip_until(b'{').unwrap();
+            let head = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length";
+            write!(stream.get_mut(), "{head}: {}\r\n\r\n{body}", body.len()).unwrap();
+            // Closing with part of the request unread would reset the connection.
+            let _ = stream.read_to_end(&mut Vec::new());
+        }
+    });
+    let config = serde_json::json!({ "endpoints": [endpoint] });
+    Etcd::new(&serde_json::from_value(config).unwrap()).unwrap()
+}
+
+#[test]
+fn a_malformed_answer_from_etcd_is_an_error_and_not_a_zero() {
+    let me = Holder { host: Uuid::nil(), process: Uuid::nil() };
+    let sound = etcd_that_answers(r#"{"header":{},"kvs":[{"mod_revision":"7"}]}"#);
+    assert_eq!(sound.revision().unwrap(), 7);
+    for body in [
+        r#"{"header":{},"kvs":[{"mod_revision":"7x"}]}"#,
+        r#"{"header":{},"kvs":[{"mod_revision":"-7"}]}"#,
+        r#"{"header":{},"kvs":[{}]}"#,
+        r#"{"header":{},"kvs":7}"#,
+        "{}",
+    ] {
+        assert!(etcd_that_answers(body).revision().is_err(), "{body}");
+    }
+    for body in ["{}", r#"{"header":{},"kvs":[{"value":7}]}"#] {
+        assert!(etcd_that_answers(body).is_alive(me).is_err(), "{body}");
+    }
+    let empty = etcd_that_answers(r#"{"header":{}}"#);
+    assert!(empty.load().is_err(), "the catalog passes for empty");
+    assert!(empty.announce(me).is_err(), "the host is alive under no lease, and so for ever");
+    let unnumbered = etcd_that_answers(r#"{"header":{"revision":"x"},"ID":"1","succeeded":true}"#);
+    assert!(unnumbered.commit(1, &[]).is_err(), "the change would be made a second time");
 }
 
 fn open(connect: Connect<'_>) -> Result<Catalog> {

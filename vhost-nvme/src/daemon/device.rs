@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
 
 use super::FrontEnd;
-use super::keeper::{Desk, Errand, Job, Keeper};
+use super::keeper::{Desk, Errand, Job, Keeper, Unrecorded};
 use super::nvme::Nvme;
 use super::orders::{News, Order, Pin, Port};
 use super::roster::Roster;
@@ -137,6 +137,7 @@ impl Device {
             note: handle.keeper.note.clone(),
             noted: None,
             waiting: None,
+            unrecorded: Unrecorded::default(),
         };
         desk.follow(false)?;
         let inline = if door.is_some() { site.take_targets_in_memory()? } else { Vec::new() };

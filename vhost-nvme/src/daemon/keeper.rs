@@ -75,6 +75,18 @@ impl Keeper {
     }
 }
 
+/// Changes to the lease that the catalog has yet to take. They are tried until it does, since
+/// another daemon may be waiting for them.
+#[derive(Default)]
+pub(super) struct Unrecorded {
+    /// The targets to strike from the last writer's legacy.
+    settled: u64,
+    /// Whether the catalog may name this process as the holder, although the worker has no lease.
+    release: bool,
+    /// What the worker left for the next writer, if it had the lease.
+    legacy: Option<Legacy>,
+}
+
 /// The thread's side.
 pub(super) struct Desk {
     pub(super) site: Arc<Site>,
@@ -86,6 +98,7 @@ pub(super) struct Desk {
     pub(super) noted: Option<Instant>,
     /// While the lease is wanted: when to say so in the log, unless that is done.
     pub(super) waiting: Option<Option<Instant>>,
+    pub(super) unrecorded: Unrecorded,
 }
 
 fn device_in(state: &mut State, id: Uuid) -> Option<&mut DeviceRecord> {
@@ -133,8 +146,12 @@ impl Desk {
                     self.port.tell(News::Withdrawn);
                 }
             }
-            Job::Release(legacy) => return self.release(&legacy),
-            Job::Settled(targets) => self.strike(targets)?,
+            Job::Release(legacy) => {
+                self.roster.epoch = None;
+                self.unrecorded = Unrecorded { settled: 0, release: true, legacy: Some(legacy) };
+                return self.record_lease();
+            }
+            Job::Settled(targets) => self.unrecorded.settled |= targets,
             Job::Look => {}
             Job::Manage(request) => (self.manager)(request),
             Job::Run(errand, answer) => {
@@ -146,9 +163,14 @@ impl Desk {
                 let _ = self.follow(true);
                 let _ = answer.send(self.roster.serves(id));
             }
-            Job::Stop => return Ok(()),
+            Job::Stop => return self.record_lease(),
         }
-        if self.waiting.is_some() { self.acquire() } else { self.follow(true) }
+        // A new lease must start from the legacy of the last.
+        let recorded = self.record_lease();
+        if recorded.is_ok() && self.waiting.is_some() {
+            return self.acquire();
+        }
+        recorded.and(self.follow(true))
     }
 
     fn run_errand(&mut self, errand: Errand) -> Result<()> {
@@ -195,6 +217,8 @@ impl Desk {
                 (Some(catalog.me), epoch, true);
             Ok(Some((epoch, legacy)))
         });
+        // A change that fails may still have taken effect.
+        self.unrecorded.release = lease.is_err();
         let Some((epoch, legacy)) = lease.context("cannot take the writer's lease")? else {
             if let Some(overdue) = &mut self.waiting
                 && overdue.take_if(|at| Instant::now() >= *at).is_some()
@@ -218,27 +242,33 @@ impl Desk {
         followed
     }
 
-    fn release(&mut self, legacy: &Legacy) -> Result<()> {
-        self.roster.epoch = None;
-        let released = self.site.catalog.change(|state| {
-            if let Some(device) = device_in(state, self.device) {
-                (device.holder, device.legacy) = (None, legacy.clone());
-            }
-            Ok(())
-        });
-        released.context("cannot give up the writer's lease")
-    }
-
-    fn strike(&self, targets: u64) -> Result<()> {
+    /// Gives the catalog what is [`Unrecorded`].
+    fn record_lease(&mut self) -> Result<()> {
+        let Unrecorded { settled, release, ref legacy } = self.unrecorded;
+        if settled == 0 && !release {
+            return Ok(());
+        }
         let catalog = &self.site.catalog;
-        let struck = catalog.change(|state| {
+        let recorded = catalog.change(|state| {
+            // An earlier try may have taken effect, and another daemon the lease since.
             let ours = device_in(state, self.device).filter(|it| it.holder == Some(catalog.me));
-            if let Some(device) = ours {
-                device.legacy.unflushed.retain(|target, _| targets >> target & 1 == 0);
+            let Some(device) = ours else { return Ok(()) };
+            device.legacy.unflushed.retain(|target, _| settled >> target & 1 == 0);
+            if let Some(legacy) = legacy {
+                device.legacy.clone_from(legacy);
+            }
+            if release {
+                device.holder = None;
             }
             Ok(())
         });
-        struck.context("cannot record that an earlier writer's writes are settled")
+        recorded.context(if release {
+            "cannot give up the writer's lease"
+        } else {
+            "cannot record that an earlier writer's writes are settled"
+        })?;
+        self.unrecorded = Unrecorded::default();
+        Ok(())
     }
 
     fn store_note(&mut self, at_once: bool) -> Result<()> {
