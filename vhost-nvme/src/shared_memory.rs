@@ -3,8 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapOptions, MmapRaw};
@@ -13,6 +15,8 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
+
+use crate::sync::lock;
 
 /// Makes a zeroed file in memory, whose size nobody can change.
 pub fn sealed_file(name: &str, size: usize) -> io::Result<File> {
@@ -39,38 +43,102 @@ pub fn may_block(fd: impl AsFd) -> bool {
         || rustix::io::ioctl_fionbio(fd, true).is_err()
 }
 
-/// A sealed file, mapped from some offset to its end.
+/// Some bytes of a file, and how this process refers to them.
+#[derive(Clone, PartialEq, Eq)]
+struct Extent {
+    device: u64,
+    inode: u64,
+    bytes: Range<u64>,
+    /// Whether through `&mut`, which allows no other reference.
+    is_exclusive: bool,
+}
+
+impl Extent {
+    fn conflicts_with(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+            && self.bytes.start < other.bytes.end
+            && other.bytes.start < self.bytes.end
+            && (self.is_exclusive || other.is_exclusive)
+    }
+}
+
+/// The extent of every [`Claim`]. Two mappings of one file have different addresses, so the
+/// compiler cannot see that references into them overlap.
+static CLAIMED: Mutex<Vec<Extent>> = Mutex::new(Vec::new());
+
+/// The right to refer to an extent.
+struct Claim(Extent);
+
+impl Claim {
+    fn take(extent: &Extent) -> io::Result<Self> {
+        let mut claimed = lock(&CLAIMED);
+        if claimed.iter().any(|other| other.conflicts_with(extent)) {
+            return Err(Errno::BUSY.into());
+        }
+        claimed.push(extent.clone());
+        Ok(Self(extent.clone()))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut claimed = lock(&CLAIMED);
+        if let Some(index) = claimed.iter().position(|extent| *extent == self.0) {
+            claimed.swap_remove(index);
+        }
+    }
+}
+
+/// Some bytes of a sealed file, mapped.
 struct Segment {
     file: File,
     map: MmapRaw,
+    extent: Extent,
 }
 
 impl Segment {
-    fn open(file: File, offset: u64) -> io::Result<Self> {
+    fn open(file: File, bytes: Range<u64>, is_exclusive: bool) -> io::Result<Self> {
         if !fcntl_get_seals(&file)?.contains(SealFlags::SHRINK) {
             return Err(Errno::INVAL.into());
         }
-        Ok(Self { map: MmapOptions::new().offset(offset).map_raw(&file)?, file })
+        let length = mappable_length(&file, bytes.start, bytes.end - bytes.start)?;
+        let map = MmapOptions::new().offset(bytes.start).len(length).map_raw(&file)?;
+        let metadata = file.metadata()?;
+        let extent = Extent { device: metadata.dev(), inode: metadata.ino(), bytes, is_exclusive };
+        Ok(Self { file, map, extent })
     }
 }
 
-/// One of a file's rows of plain data, used by one thread at a time. It starts as zeros.
-pub struct Shared<T>(Segment, PhantomData<T>);
+/// One of a file's rows of plain data, which starts as zeros. It is mapped, but out of reach until
+/// it is claimed.
+pub struct Row<T>(Segment, PhantomData<T>);
 
-impl<T: FromBytes + IntoBytes> Shared<T> {
+impl<T: FromBytes + IntoBytes> Row<T> {
     /// How much of the file each row takes. No machine has larger pages.
-    pub const ROW: usize = size_of::<T>().next_multiple_of(64 << 10);
+    pub const SIZE: usize = size_of::<T>().next_multiple_of(64 << 10);
 
     pub fn open(file: File, row: usize) -> io::Result<Self> {
         const { assert!(align_of::<T>() <= 4096) };
-        let offset = (row * Self::ROW) as u64;
-        mappable_length(&file, offset, size_of::<T>() as u64)?;
-        Ok(Self(Segment::open(file, offset)?, PhantomData))
+        let start = row.checked_mul(Self::SIZE).ok_or(Errno::INVAL)? as u64;
+        Ok(Self(Segment::open(file, start..start + size_of::<T>() as u64, true)?, PhantomData))
     }
 
-    /// Opens another row of the same file.
-    pub fn row(&self, row: usize) -> io::Result<Self> {
-        Self::open(self.0.file.try_clone()?, row)
+    /// It fails only if something else in this process has the row.
+    pub fn claim(self) -> io::Result<Shared<T>> {
+        Ok(Shared { _claim: Claim::take(&self.0.extent)?, row: self })
+    }
+}
+
+/// A [`Row`] that nothing else in this process can reach.
+pub struct Shared<T> {
+    row: Row<T>,
+    _claim: Claim,
+}
+
+impl<T: FromBytes + IntoBytes> Shared<T> {
+    /// Opens a row of the same file.
+    pub fn row(&self, row: usize) -> io::Result<Row<T>> {
+        Row::open(self.row.0.file.try_clone()?, row)
     }
 }
 
@@ -78,26 +146,31 @@ impl<T> Deref for Shared<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: `open` mapped room for a `T` at a page boundary, and any bytes are a valid `T`.
-        // The supervisor lends the file to one process at a time, and that lets one worker at a
-        // time use a row, so only `self` reaches it while this borrow lasts.
-        unsafe { &*self.0.map.as_ptr().cast() }
+        // SAFETY: `Row::open` mapped room for a `T` at a page boundary, and any bytes are a valid
+        // `T`. The claim keeps the rest of this process away from them, and the supervisor lends
+        // the file to one process at a time.
+        unsafe { &*self.row.0.map.as_ptr().cast() }
     }
 }
 
 impl<T> DerefMut for Shared<T> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: as in `deref`, and this borrow of `self` is the only one.
-        unsafe { &mut *self.0.map.as_mut_ptr().cast() }
+        unsafe { &mut *self.row.0.map.as_mut_ptr().cast() }
     }
 }
 
 /// Dwords that another process may change at any time.
-pub struct SharedDwords(Segment);
+pub struct SharedDwords {
+    segment: Segment,
+    _claim: Claim,
+}
 
 impl SharedDwords {
     pub fn open(file: File) -> io::Result<Self> {
-        Segment::open(file, 0).map(Self)
+        let length = file.metadata()?.len();
+        let segment = Segment::open(file, 0..length, false)?;
+        Ok(Self { _claim: Claim::take(&segment.extent)?, segment })
     }
 }
 
@@ -105,14 +178,35 @@ impl Deref for SharedDwords {
     type Target = [AtomicU32];
 
     fn deref(&self) -> &[AtomicU32] {
+        let map = &self.segment.map;
         // SAFETY: the mapping starts at a page boundary, lives as long as `self`, and is sealed
         // against shrinking. Atomics allow for the other process's writes.
-        unsafe { std::slice::from_raw_parts(self.0.map.as_ptr().cast(), self.0.map.len() / 4) }
+        unsafe { std::slice::from_raw_parts(map.as_ptr().cast(), map.len() / 4) }
     }
 }
 
 impl AsFd for SharedDwords {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.file.as_fd()
+        self.segment.file.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_has_one_user_at_a_time_however_it_is_opened() {
+        let file = sealed_file("rows", 2 * Row::<u64>::SIZE).unwrap();
+        let copy = || file.try_clone().unwrap();
+        let mut first = Row::<u64>::open(copy(), 0).unwrap().claim().unwrap();
+        *first = 7;
+        assert!(first.row(0).unwrap().claim().is_err());
+        assert!(Row::<u8>::open(copy(), 0).unwrap().claim().is_err());
+        assert!(SharedDwords::open(copy()).is_err());
+
+        let (_second, again) = (first.row(1).unwrap().claim().unwrap(), first.row(0).unwrap());
+        drop(first);
+        assert_eq!(*again.claim().unwrap(), 7);
     }
 }

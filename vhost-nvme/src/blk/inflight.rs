@@ -14,6 +14,7 @@ use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
 use super::config::MAX_RINGS;
 use super::memory::map;
 use super::ring::MAX_ENTRIES;
+use crate::guest_memory::Registered;
 use crate::shared_memory::sealed_file;
 use crate::sync::lock;
 use crate::volume::{MAX_TARGETS, Targets};
@@ -43,7 +44,7 @@ const COUNTER_AT: usize = 8;
 /// Each of a device's workers has a clone.
 #[derive(Clone)]
 pub(super) struct Inflight {
-    region: Arc<MmapRegion>,
+    region: Arc<Registered<MmapRegion>>,
     /// Held by one of several workers while it updates the targets, which are common to all.
     targets_lock: Arc<Mutex<()>>,
     rings: usize,

@@ -11,7 +11,7 @@ use vm_memory::{
     Bytes, FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory,
 };
 
-use crate::guest_memory::has_shrunk;
+use crate::guest_memory::{PageSize, Registered, has_shrunk};
 use crate::shared_memory::mappable_length;
 
 /// As many as QEMU can have.
@@ -21,10 +21,22 @@ const LOG_PAGE: u64 = 4096;
 /// How long after a region is removed its addresses may still come back.
 const REMAP_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Maps part of a file that the VMM sent.
-pub(super) fn map(file: File, offset: u64, size: u64) -> io::Result<MmapRegion> {
+fn map_unregistered(file: File, offset: u64, size: u64) -> io::Result<MmapRegion> {
     let size = mappable_length(&file, offset, size)?;
     MmapRegion::from_file(FileOffset::new(file, offset), size).map_err(io::Error::other)
+}
+
+/// Maps part of a file that the VMM sent.
+pub(super) fn map(file: File, offset: u64, size: u64) -> io::Result<Registered<MmapRegion>> {
+    let page_size = PageSize::of(&file)?;
+    Ok(Registered::new(map_unregistered(file, offset, size)?, page_size))
+}
+
+/// One region of the guest's memory.
+#[derive(Clone)]
+struct Region {
+    place: VhostUserMemoryRegion,
+    _mapping: Arc<Registered<Arc<GuestRegionMmap>>>,
 }
 
 /// An address that is not in the guest's memory.
@@ -34,10 +46,10 @@ pub(super) struct Outside;
 #[derive(Default)]
 pub(super) struct Memory {
     pub(super) guest: GuestMemoryMmap,
-    regions: Vec<VhostUserMemoryRegion>,
+    regions: Vec<Region>,
     /// When a region was last removed, if that was lately.
     removed: Option<Instant>,
-    pub(super) log: Option<MmapRegion>,
+    pub(super) log: Option<Registered<MmapRegion>>,
     /// Whether the VMM has asked for writes to be logged.
     pub(super) logging: bool,
 }
@@ -45,7 +57,7 @@ pub(super) struct Memory {
 impl Memory {
     /// The same mappings, for another worker.
     pub(super) fn share(&self) -> Self {
-        Self { guest: self.guest.clone(), ..Self::default() }
+        Self { guest: self.guest.clone(), regions: self.regions.clone(), ..Self::default() }
     }
 
     pub(super) fn clear(&mut self) {
@@ -57,18 +69,20 @@ impl Memory {
         if self.regions.len() == MAX_REGIONS {
             return Err(io::Error::other("too many memory regions"));
         }
-        let mapping = map(file, region.mmap_offset, region.memory_size)?;
+        let page_size = PageSize::of(&file)?;
+        let mapping = map_unregistered(file, region.mmap_offset, region.memory_size)?;
         let mapped = GuestRegionMmap::new(mapping, GuestAddress(region.guest_phys_addr));
-        let mapped = mapped.ok_or(io::ErrorKind::InvalidInput)?;
-        self.guest = self.guest.insert_region(Arc::new(mapped)).map_err(io::Error::other)?;
-        self.regions.push(region);
+        let mapped = Arc::new(mapped.ok_or(io::ErrorKind::InvalidInput)?);
+        self.guest = self.guest.insert_region(mapped.clone()).map_err(io::Error::other)?;
+        let mapping = Arc::new(Registered::new(mapped, page_size));
+        self.regions.push(Region { place: region, _mapping: mapping });
         Ok(())
     }
 
     pub(super) fn remove(&mut self, address: u64, size: u64) -> io::Result<()> {
         self.guest =
             self.guest.remove_region(GuestAddress(address), size).map_err(io::Error::other)?.0;
-        self.regions.retain(|region| region.guest_phys_addr != address);
+        self.regions.retain(|region| region.place.guest_phys_addr != address);
         self.removed = Some(Instant::now());
         Ok(())
     }
@@ -85,7 +99,7 @@ impl Memory {
 
     /// The guest's address for one in the VMM's own process, which is how rings are named.
     pub(super) fn translate(&self, in_vmm: u64) -> Option<GuestAddress> {
-        self.regions.iter().find_map(|region| {
+        self.regions.iter().find_map(|Region { place: region, .. }| {
             let offset = in_vmm.checked_sub(region.user_addr).filter(|&at| at < region.memory_size);
             offset.map(|offset| GuestAddress(region.guest_phys_addr + offset))
         })

@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::state::State;
 use crate::crew::MAX_WORKERS;
-use crate::shared_memory::{Shared, sealed_file};
+use crate::shared_memory::{Row, Shared, sealed_file};
 use crate::volume::{MAX_ICMDS, members};
 
 /// The unit in which changes are looked for.
@@ -69,30 +69,37 @@ fn bytes_of(line: usize) -> Range<usize> {
     line * LINE..size_of::<State>().min((line + 1) * LINE)
 }
 
-/// One worker's part of the file.
+/// One worker's part of the file, which that worker may still be using.
+pub(super) struct Part(Row<Pages>);
+
+impl Part {
+    /// Takes it over, and carries out a commit that was cut short. It fails only if a worker of this
+    /// process has it.
+    pub(super) fn take(self) -> io::Result<Journal> {
+        let mut journal = Journal(self.0.claim()?);
+        if journal.0.is_marked != 0 {
+            journal.store();
+        }
+        Ok(journal)
+    }
+}
+
+/// A [`Part`] in use.
 pub(super) struct Journal(Shared<Pages>);
 
 impl Journal {
     pub(super) fn create() -> io::Result<File> {
-        sealed_file("vhost-nvme-state", MAX_WORKERS * Shared::<Pages>::ROW)
+        sealed_file("vhost-nvme-state", MAX_WORKERS * Row::<Pages>::SIZE)
     }
 
     /// Takes a file over, and opens the first worker's part. No other process may use it from now on.
     pub(super) fn open(file: File) -> io::Result<Self> {
-        Shared::open(file, 0).map(Self::recovered)
+        Part(Row::open(file, 0)?).take()
     }
 
-    /// Opens the part of a worker that is not running.
-    pub(super) fn part(&self, worker: usize) -> io::Result<Self> {
-        self.0.row(worker).map(Self::recovered)
-    }
-
-    fn recovered(pages: Shared<Pages>) -> Self {
-        let mut journal = Self(pages);
-        if journal.0.is_marked != 0 {
-            journal.store();
-        }
-        journal
+    /// Maps another worker's part.
+    pub(super) fn part(&self, worker: usize) -> io::Result<Part> {
+        self.0.row(worker).map(Part)
     }
 
     pub(super) fn state(&self) -> &State {

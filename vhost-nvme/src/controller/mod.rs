@@ -41,7 +41,7 @@ pub use state::VERSION as STATE_VERSION;
 
 use self::in_flight::Index;
 use self::interrupts::Interrupts;
-use self::journal::{Dirt, Journal, MAX_POSTS, Post};
+use self::journal::{Dirt, Journal, MAX_POSTS, Part, Post};
 use self::management::Management;
 use self::resume::Takeover;
 use self::sharing::Place;
@@ -78,7 +78,7 @@ pub struct Controller {
     /// While there is a crew.
     place: Option<Place>,
     /// The other workers that have queues, and their parts of the journal.
-    lent: Vec<(usize, Journal)>,
+    lent: Vec<(usize, Part)>,
     throttle: Throttle,
 }
 

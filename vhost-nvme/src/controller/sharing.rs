@@ -127,7 +127,8 @@ impl Controller {
             return Ok(false);
         }
         let workers = place.crew.workers();
-        let parts = (1..workers).map(|worker| Ok((journal.part(worker)?, journal.part(worker)?)));
+        let parts =
+            (1..workers).map(|worker| Ok((journal.part(worker)?.take()?, journal.part(worker)?)));
         let parts: Vec<_> = parts.collect::<io::Result<_>>()?;
         // The stored state may still name those parts, for the last crew.
         self.commit();
@@ -200,7 +201,8 @@ impl Controller {
             return;
         }
         let mut has_failed = false;
-        for (worker, mut journal) in std::mem::take(&mut self.lent) {
+        for (worker, part) in std::mem::take(&mut self.lent) {
+            let mut journal = part.take().expect("a crew that has ended has dropped its members");
             journal.publish(|entry| post(&self.memory, entry));
             self.take_back(worker, journal.state());
             has_failed |= Csts::from(journal.state().live.csts).cfs();

@@ -3,6 +3,7 @@
 //! The guest can change any byte at any time, so no reference into it ever exists: bytes are
 //! copied out once, and looked at only in our own memory.
 
+mod registry;
 mod truncation;
 
 use std::fs::File;
@@ -15,6 +16,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
+pub use registry::{PageSize, Registered};
 pub use truncation::{Guard, has_shrunk, survive_truncation};
 
 use crate::shared_memory::mappable_length;
@@ -45,7 +47,7 @@ struct Mapped {
     start: u64,
     end: u64,
     writable: bool,
-    map: Option<Arc<MmapRaw>>,
+    map: Option<Arc<Registered<MmapRaw>>>,
 }
 
 /// Regions that do not overlap, in order of address.
@@ -152,10 +154,16 @@ impl GuestMemory {
     }
 }
 
-fn map_file(file: &File, offset: u64, size: u64, writable: bool) -> io::Result<MmapRaw> {
+fn map_file(
+    file: &File,
+    offset: u64,
+    size: u64,
+    writable: bool,
+) -> io::Result<Registered<MmapRaw>> {
     let mut options = MmapOptions::new();
     options.offset(offset).len(mappable_length(file, offset, size)?);
-    if writable { options.map_raw(file) } else { options.map_raw_read_only(file) }
+    let mapping = if writable { options.map_raw(file) } else { options.map_raw_read_only(file) };
+    Ok(Registered::new(mapping?, PageSize::of(file)?))
 }
 
 #[cfg(test)]
