@@ -10,6 +10,7 @@ mod requests;
 mod resize;
 mod restarts;
 mod supervisor;
+mod swaps;
 mod workers;
 
 use vhost_nvme_tests::blk::{ring, vmm};

@@ -19,6 +19,7 @@ mod daemon;
 #[doc(hidden)]
 pub mod fuzz;
 mod guest_memory;
+mod guest_view;
 mod image;
 mod meters;
 mod service;

@@ -14,6 +14,7 @@ mod lost_target;
 mod manage;
 mod namespaces;
 mod salvage;
+mod swaps;
 mod upgrades;
 mod watching;
 

@@ -90,3 +90,15 @@ fn a_reset_drops_the_answer_but_not_the_work() {
     driver.bring_up();
     assert_eq!(create(&mut driver, GIB, |_| ()).ok(), 3);
 }
+
+#[test]
+fn a_guest_that_has_deleted_a_namespace_gets_its_identifier_again() {
+    let host = Host::serve(&[], "");
+    let mut driver = attached(&host, "vm");
+    host.run("device quota vm 4G");
+    assert_eq!(create(&mut driver, GIB, |_| ()).ok(), 2);
+    assert_eq!(attach(&mut driver, 2, false, 0), Status::SUCCESS);
+    assert_eq!(delete(&mut driver, 2), Status::SUCCESS);
+    host.run("volume detach vm");
+    assert_eq!(create(&mut driver, GIB, |_| ()).ok(), 2, "1 is retired");
+}

@@ -99,6 +99,14 @@ impl Vmm {
         self.set_up(std::array::from_fn(|ring| self.rings[ring].used_index(&self.memory)));
     }
 
+    /// Connects again, and says whether the daemon takes the guest's in-flight state.
+    pub fn is_taken_back(&mut self, socket: &Path) -> bool {
+        (self.front, self.from_daemon, _) = greet(socket);
+        let (shape, file) = self.inflight.as_ref().expect("the guest has booted");
+        let taken = self.front.set_inflight_fd(shape, file.as_raw_fd()).is_ok();
+        taken && self.front.get_features().is_ok()
+    }
+
     /// Connects again as cloud-hypervisor does, which gives the available indices.
     pub fn reconnect_as_cloud_hypervisor(&mut self, socket: &Path) {
         (self.front, self.from_daemon, _) = greet(socket);

@@ -8,6 +8,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
+use uuid::Uuid;
 use vhost::vhost_user::message::VhostUserInflight;
 use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
 
@@ -27,6 +28,8 @@ const MAGIC_AT: usize = 0;
 /// The size that the VMM was last told, or 0.
 const BLOCKS_AT: usize = 8;
 const WRITE_THROUGH_AT: usize = 16;
+/// The two halves of the UUID of the guest's volume. An earlier release leaves zeros.
+const VOLUME_AT: [usize; 2] = [24, 32];
 /// For each target: whether it has unflushed writes, and the two halves of their cache epoch.
 const TARGETS_AT: usize = 64;
 const TARGET_SIZE: usize = 24;
@@ -90,6 +93,21 @@ impl Inflight {
         }
         inflight.set(MAGIC_AT, MAGIC);
         Ok(inflight)
+    }
+
+    /// Records that the guest has `volume`, unless it has had another. Its VMM keeps the file until
+    /// the guest resets the device, and so brings it to whatever next listens at the same path.
+    pub(super) fn bind(&self, volume: Uuid) -> io::Result<()> {
+        let halves = VOLUME_AT.into_iter().zip(<[u64; 2]>::from(volume.as_u64_pair()));
+        if halves.clone().any(|(at, half)| ![0, half].contains(&self.get(at))) {
+            let theirs = Uuid::from_u64_pair(self.get(VOLUME_AT[0]), self.get(VOLUME_AT[1]));
+            return Err(io::Error::other(format!(
+                "its guest was using another volume, whose UUID is {theirs}; serve that one at \
+                 this socket again, or restart the VMM"
+            )));
+        }
+        halves.for_each(|(at, half)| self.set(at, half));
+        Ok(())
     }
 
     fn get<T: AtomicAccess>(&self, offset: usize) -> T {

@@ -167,6 +167,7 @@ impl VhostUserBackendReqHandlerMut for Device {
             ));
         }
         let inflight = Inflight::open(shape, file).map_err(Error::ReqHandlerError)?;
+        inflight.bind(self.disk.id).map_err(Error::ReqHandlerError)?;
         if self.inflight.is_none() {
             self.announced_blocks = self.announced_blocks.or(inflight.blocks());
             self.disk.write_cache &= !inflight.write_through();

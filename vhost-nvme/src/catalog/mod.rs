@@ -23,11 +23,11 @@ use uuid::Uuid;
 
 pub use etcd::{Etcd, EtcdConfig};
 pub use records::{
-    Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Legacy, Run, Share, TargetRecord,
-    VolumeRecord, VolumeState,
+    Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Legacy, RetiredNsid, Run, Share,
+    TargetRecord, VolumeRecord, VolumeState,
 };
 pub use sqlite::Sqlite;
-pub use state::{Missing, State};
+pub use state::{Missing, NoFreeNsid, State};
 
 use crate::crash_point;
 use crate::sync::lock;

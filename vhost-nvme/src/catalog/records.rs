@@ -12,7 +12,7 @@ use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::state::DAMAGED;
 use crate::controller::Health;
-use crate::volume::{Chunk, Geometry, GuestFormat, Limits};
+use crate::volume::{Chunk, Geometry, GuestFormat, Limits, MAX_NAMESPACES};
 
 /// What belongs to the catalog as a whole.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -208,6 +208,15 @@ pub struct Attachment {
     pub active: bool,
 }
 
+/// A namespace identifier whose volume has been detached, and which a guest may still take to mean
+/// that volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RetiredNsid {
+    pub nsid: u32,
+    /// The only volume that may have it, or nil if that is not known.
+    pub volume: Uuid,
+}
+
 /// What a writer leaves for the next.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Legacy {
@@ -230,6 +239,9 @@ pub struct DeviceRecord {
     pub quota: u64,
     /// By namespace identifier.
     pub namespaces: BTreeMap<u32, Attachment>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub retired: Vec<RetiredNsid>,
     /// Who has the writer's lease, or had it and never gave it up.
     pub holder: Option<Holder>,
     /// That of the latest lease.
@@ -248,6 +260,7 @@ impl DeviceRecord {
             socket: None,
             quota: 0,
             namespaces: BTreeMap::new(),
+            retired: Vec::new(),
             holder: None,
             epoch: 0,
             legacy: Legacy::default(),
@@ -257,6 +270,27 @@ impl DeviceRecord {
 
     pub fn nsid_of(&self, volume: &str) -> Option<u32> {
         self.namespaces.iter().find(|(_, it)| it.volume == volume).map(|(&nsid, _)| nsid)
+    }
+
+    /// Whether a namespace identifier neither has a volume nor is retired.
+    pub fn is_free(&self, nsid: u32) -> bool {
+        !self.namespaces.contains_key(&nsid) && self.retired.iter().all(|it| it.nsid != nsid)
+    }
+
+    /// The namespace identifier for a volume: the one that it last had, or else the first free one.
+    pub fn nsid_for(&self, volume: Uuid) -> Option<u32> {
+        let is_its_own =
+            |it: &&RetiredNsid| it.volume == volume && !self.namespaces.contains_key(&it.nsid);
+        let former = self.retired.iter().find(is_its_own).map(|it| it.nsid);
+        former.or_else(|| (1..=MAX_NAMESPACES as u32).find(|&nsid| self.is_free(nsid)))
+    }
+
+    /// Takes a volume away, if the device has it, and retires its namespace identifier.
+    pub fn retire(&mut self, volume: &VolumeRecord) {
+        if let Some(nsid) = self.nsid_of(&volume.name) {
+            self.namespaces.remove(&nsid);
+            self.retired.push(RetiredNsid { nsid, volume: volume.id });
+        }
     }
 }
 

@@ -27,6 +27,14 @@ pub struct Missing {
     pub name: String,
 }
 
+/// Every namespace identifier of a device either has a volume or is retired.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the guest of device {0:?} may still take each free namespace identifier to mean an earlier \
+     volume; run `nvme ns-rescan` in the guest, or stop its VMM, and then attach on the device's host"
+)]
+pub struct NoFreeNsid(String);
+
 fn missing(kind: &'static str, name: &str) -> anyhow::Error {
     Missing { kind, name: name.to_owned() }.into()
 }
@@ -253,18 +261,21 @@ impl State {
         )
     }
 
-    /// Gives a volume the first free namespace of a device, for writing.
+    /// Gives a volume a namespace of a device, for writing. `Site::attach` first frees the retired
+    /// identifiers that it can.
     pub fn attach(&mut self, volume: &str, device: &str) -> Result<&mut Attachment> {
-        let epoch = self.next_epoch();
-        let namespaces = &mut self.device_mut(device)?.namespaces;
-        let nsid = (1..=MAX_NAMESPACES as u32).find(|nsid| !namespaces.contains_key(nsid));
-        let nsid = nsid.with_context(|| {
-            format!("device {device:?} has {MAX_NAMESPACES} volumes, the most; choose another")
-        })?;
+        let (epoch, id) = (self.next_epoch(), self.volume(volume)?.id);
+        let record = self.device_mut(device)?;
+        ensure!(
+            record.namespaces.len() < MAX_NAMESPACES,
+            "device {device:?} has {MAX_NAMESPACES} volumes, the most; choose another"
+        );
+        let nsid = record.nsid_for(id).ok_or_else(|| NoFreeNsid(device.to_owned()))?;
+        record.retired.retain(|retired| retired.nsid != nsid);
         let volume = volume.to_owned();
         let attachment =
             Attachment { volume, epoch, read_only: false, guests_own: false, active: true };
-        Ok(namespaces.entry(nsid).or_insert(attachment))
+        Ok(record.namespaces.entry(nsid).or_insert(attachment))
     }
 
     /// Forgets a volume and its key, and leaves its chunks for `holder` to free.

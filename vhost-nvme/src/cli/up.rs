@@ -14,7 +14,7 @@ use super::shape::{Shape, same};
 use super::vmm::vmm_flags;
 use super::{jobs, one_of};
 use crate::api::Client;
-use crate::catalog::DeviceKind;
+use crate::catalog::{DeviceKind, State};
 use crate::crew::Workers;
 use crate::daemon::Options;
 use crate::image::Image;
@@ -101,6 +101,15 @@ pub(super) struct Up {
     tcp: HostFlags,
 }
 
+fn check_block_size(state: &State, wanted: Option<u32>) -> Result<()> {
+    let Some((stored, _)) = state.block_format() else { return Ok(()) };
+    ensure!(
+        wanted.is_none_or(|wanted| wanted == stored),
+        "the directory's targets have blocks of {stored} bytes; choose another directory"
+    );
+    Ok(())
+}
+
 impl Up {
     pub(super) fn run(self) -> Result<()> {
         let is_blk = self.device == DeviceKind::Blk;
@@ -135,7 +144,7 @@ impl Up {
             service.site.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
             service.site.remember_reach()?;
-            service.prepare_up(self.device, self.quota.map(|quota| quota.0))
+            service.prepare_up(self.device, self.quota.map(|quota| quota.0), is_blk.then_some(name))
         };
         run_daemon(parent, &service, self.metrics, prepare, || {
             let socket = service.start(UP, socket)?;
@@ -163,6 +172,7 @@ impl Up {
             self.shape.check(volume, state.keys.wrapped.contains_key(&volume.id))?;
             same(volume, "--block-size", self.block_size, volume.geometry.block_size())?;
         }
+        check_block_size(&state, self.block_size)?;
         if self.image.is_some() {
             tracing::warn!("the directory has its first volume already, so --image is not used");
         }
@@ -199,11 +209,8 @@ impl Up {
                 Ok(())
             })?;
             site.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
-        } else if let Some((stored, _)) = state.block_format() {
-            ensure!(
-                block_size.is_none_or(|wanted| wanted == stored),
-                "the directory's targets have blocks of {stored} bytes; choose another directory"
-            );
+        } else if !state.targets.is_empty() {
+            check_block_size(&state, block_size)?;
         } else {
             site.make_own_targets(block_size)?;
         }

@@ -1,6 +1,7 @@
 //! Admin commands: which handler takes each, and the two that reach into I/O (section 5).
 
 use vhost_nvme_spec::admin::{FormatDword, Opcode, SecureErase};
+use vhost_nvme_spec::identify::Cns;
 use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
 
 use super::Controller;
@@ -61,7 +62,10 @@ impl Controller {
             Opcode::DELETE_SQ => self.delete_sq(command, initiator).map(done),
             Opcode::IDENTIFY => {
                 self.state.live.inventory = inventory(initiator);
-                self.identify(command, initiator).map(done)
+                self.identify(command, initiator)?;
+                self.has_listed |=
+                    Cns(command.cdw10 as u8) == Cns::ACTIVE_NAMESPACES && command.nsid == 0;
+                Ok(Started::Done(0))
             }
             Opcode::GET_LOG_PAGE => self.get_log_page(command).map(done),
             Opcode::GET_FEATURES => self.get_feature(command, initiator).map(Started::Done),

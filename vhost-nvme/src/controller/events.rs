@@ -92,6 +92,17 @@ impl Controller {
         }
     }
 
+    /// The namespaces that have changed since the guest last read that log.
+    pub fn changed_namespaces(&self) -> impl Iterator<Item = u32> {
+        let flags = (1..).zip(self.state.live.changed_namespaces);
+        flags.filter(|&(_, has_changed)| has_changed != 0).map(|(nsid, _)| nsid)
+    }
+
+    /// Whether the guest has read the whole list of active namespaces since the last call.
+    pub fn take_has_listed(&mut self) -> bool {
+        std::mem::take(&mut self.has_listed)
+    }
+
     /// Tells the guest if the namespaces have changed while there was no process to say so. Which
     /// ones is not known, so it lists them all.
     pub(super) fn notice_missed_changes(&mut self, initiator: &Initiator) {

@@ -109,8 +109,8 @@ impl Controller {
             }
             Page::CHANGED_NAMESPACES => {
                 let mut list = [0u32; LOG_SIZE / 4];
-                let changed = (1..).zip(self.state.live.changed_namespaces).filter(|n| n.1 != 0);
-                list.iter_mut().zip(changed).for_each(|(entry, (nsid, _))| *entry = nsid);
+                let changed = self.changed_namespaces();
+                list.iter_mut().zip(changed).for_each(|(entry, nsid)| *entry = nsid);
                 send(list.as_bytes()).map(|()| Some(EventType::NOTICE))
             }
             Page::COMMAND_EFFECTS => {

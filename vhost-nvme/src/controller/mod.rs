@@ -75,6 +75,8 @@ pub struct Controller {
     /// When `poll` last ran, and whether commands were in flight then.
     last_poll: Option<(Instant, bool)>,
     management: Management,
+    /// Whether the guest has read the whole list of active namespaces since this was last asked.
+    has_listed: bool,
     /// While there is a crew.
     place: Option<Place>,
     /// The other workers that have queues, and their parts of the journal.
@@ -100,6 +102,7 @@ impl Controller {
             mapped_bar: None,
             last_poll: None,
             management: Management::default(),
+            has_listed: false,
             place: None,
             lent: Vec::new(),
             throttle: Throttle::default(),

@@ -93,12 +93,14 @@ impl Drop for Pause<'_> {
 }
 
 fn front_end(
+    site: &Site,
     state: &State,
     device: &DeviceRecord,
     options: &mut Options,
 ) -> Result<Box<dyn FrontEnd>> {
     if device.kind == DeviceKind::Nvme {
-        return Ok(Box::new(Nvme::new(Controller::new(device.id, device.health))));
+        let controller = Controller::new(device.id, device.health);
+        return Ok(Box::new(Nvme::new(controller, site.guest_view(device))));
     }
     let is_it = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
     let attachment = device.namespaces.values().find(|attachment| is_it(&attachment.volume));
@@ -123,7 +125,7 @@ impl Device {
         let state = site.catalog.cached();
         let (record, socket) = (state.device(name)?, entrance.as_ref().map(|it| it.path.clone()));
         let door = entrance
-            .map(|it| front_end(&state, record, &mut options).map(|end| Door::new(end, it)));
+            .map(|it| front_end(site, &state, record, &mut options).map(|end| Door::new(end, it)));
         let (door, id) = (door.transpose()?, record.id);
         let ((port, inbox), (jobs, queue)) = (Port::new()?, mpsc::channel());
         let handle = Handle { port: port.clone(), keeper: Keeper { jobs, note: Arc::default() } };

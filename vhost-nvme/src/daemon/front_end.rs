@@ -37,6 +37,12 @@ pub trait FrontEnd: Send {
     /// Forgets the VMM, if any. Returns whether it had ever said anything.
     fn detach(&mut self, initiator: &mut Initiator) -> bool;
 
+    /// Follows [`Self::attach`], with the volumes that the VMM's guest will find.
+    fn attached(&mut self, _initiator: &Initiator) {}
+
+    /// Follows [`Self::detach`] if the VMM has gone for good, and is not left to another worker.
+    fn dismissed(&mut self) {}
+
     /// Attends to one of its descriptors, counted from its first token. An error says why the VMM
     /// must be detached.
     fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String>;

@@ -1,6 +1,6 @@
 //! The NVMe front end: the controller, behind a vfio-user session.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use vhost_nvme_remote::poller::Interest;
@@ -9,7 +9,9 @@ use vhost_nvme_spec::Status;
 use super::{FrontEnd, Note, Watcher};
 use crate::controller::{Controller, Offer, Request};
 use crate::crew::Crew;
+use crate::guest_view::GuestView;
 use crate::supervisor::Visit;
+use crate::sync::lock;
 use crate::vfio::Session;
 use crate::volume::{Initiator, Nsid};
 
@@ -19,17 +21,20 @@ const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
 pub struct Nvme {
     controller: Controller,
     vmm: Option<(Session, Watcher)>,
+    guest_view: Arc<Mutex<GuestView>>,
     health_saved: Instant,
 }
 
 impl Nvme {
-    pub fn new(controller: Controller) -> Self {
-        Self { controller, vmm: None, health_saved: Instant::now() }
+    pub fn new(controller: Controller, guest_view: Arc<Mutex<GuestView>>) -> Self {
+        lock(&guest_view).device_started(Instant::now());
+        Self { controller, vmm: None, guest_view, health_saved: Instant::now() }
     }
 }
 
 impl FrontEnd for Nvme {
     fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()> {
+        lock(&self.guest_view).vmm_arrived(visit.is_resumed);
         watcher.poller.add(&visit.socket, watcher.first_token, Interest::READ)?;
         self.vmm = Some((Session::new(visit.socket, visit.is_resumed), watcher));
         self.controller.attach(visit.files, visit.is_resumed)
@@ -40,6 +45,15 @@ impl FrontEnd for Nvme {
         self.controller.power_off();
         self.controller.drop_orphans(initiator);
         session.has_spoken()
+    }
+
+    fn attached(&mut self, initiator: &Initiator) {
+        let open = initiator.nsids().map(Nsid::get);
+        lock(&self.guest_view).shown(open.chain(self.controller.changed_namespaces()));
+    }
+
+    fn dismissed(&mut self) {
+        lock(&self.guest_view).vmm_left();
     }
 
     fn attend(&mut self, _: u64, _: &mut Initiator) -> Result<(), String> {
@@ -58,7 +72,11 @@ impl FrontEnd for Nvme {
     }
 
     fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
-        self.controller.poll(initiator, now)
+        let progress = self.controller.poll(initiator, now);
+        if self.controller.take_has_listed() {
+            lock(&self.guest_view).listed(initiator.nsids());
+        }
+        progress
     }
 
     fn arm(&mut self) -> bool {
@@ -78,6 +96,9 @@ impl FrontEnd for Nvme {
     }
 
     fn changed(&mut self, nsid: Nsid, _: &Initiator) {
+        if self.vmm.is_some() {
+            lock(&self.guest_view).shown([nsid.get()]);
+        }
         self.controller.namespace_changed(nsid);
     }
 

@@ -39,9 +39,14 @@ impl Door {
         let Some(Ok(Some(visit))) = arrival else { return };
         self.dismiss("it closed the connection", initiator);
         guest_memory::survive_truncation();
-        (self.vmm, self.visits) = (visit.socket.try_clone().ok(), self.visits + 1);
-        if let Err(error) = self.front_end.attach(visit, watcher.clone()) {
-            self.dismiss(&format!("it cannot be served ({error})"), initiator);
+        self.visits += 1;
+        let attached = visit.socket.try_clone().and_then(|socket| {
+            self.vmm = Some(socket);
+            self.front_end.attach(visit, watcher.clone())
+        });
+        match attached {
+            Ok(()) => self.front_end.attached(initiator),
+            Err(error) => self.dismiss(&format!("it cannot be served ({error})"), initiator),
         }
     }
 
@@ -64,6 +69,7 @@ impl Door {
             tracing::info!("the VMM is detached: {reason}");
         }
         if let Some(socket) = self.vmm.take() {
+            self.front_end.dismissed();
             // The relay may have gone first.
             let _ = rustix::net::send(socket, &FAREWELL, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
         }

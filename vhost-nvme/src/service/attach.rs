@@ -42,8 +42,9 @@ pub struct Attach {
 
 /// Takes a volume from its guest's device. A virtio-blk device goes with it.
 pub(super) fn unlink(state: &mut State, volume: &str) {
+    let Some(volume) = state.volumes.get(volume) else { return };
     for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
-        device.namespaces.retain(|_, attachment| attachment.volume != volume);
+        device.retire(volume);
     }
     state
         .devices
@@ -149,15 +150,22 @@ impl Service {
                 ensure!(kind != DeviceKind::Blk || !is_erasing, "an NVMe format was interrupted; attach the volume as NVMe once to finish it");
                 self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
             }
-            state.attach(volume, name)?.read_only = to.read_only;
+            self.site.attach(state, volume, name)?.read_only = to.read_only;
             Ok(())
         })?;
         self.publish(Some(name)).map(|()| name.to_owned())
     }
 
-    /// Gives the device of `up` every volume that no other has.
-    pub fn prepare_up(&self, kind: DeviceKind, quota: Option<u64>) -> Result<()> {
-        self.site.catalog.change(|state| {
+    /// Sets the device of `up` up. If it is new, it gets every volume that no other has. Later, a
+    /// volume that has been detached stays so, unless it is the `only` one to be served.
+    pub fn prepare_up(
+        &self,
+        kind: DeviceKind,
+        quota: Option<u64>,
+        only: Option<&str>,
+    ) -> Result<()> {
+        let left_out = self.site.catalog.change(|state| {
+            let is_new = !state.devices.contains_key(UP);
             let new = DeviceRecord::new(UP, self.site.catalog.me.host, kind);
             let device = state.devices.entry(UP.into()).or_insert(new);
             (device.kind, device.quota) = (kind, quota.unwrap_or(device.quota));
@@ -165,9 +173,20 @@ impl Service {
                 state.attachment(name).is_none()
                     && state.volumes[*name].state != VolumeState::Importing
             };
-            let free: Vec<_> = state.volumes.keys().filter(is_free).cloned().collect();
-            free.iter().try_for_each(|name| state.attach(name, UP).map(drop))
-        })
+            let free = state.volumes.keys().filter(is_free).cloned();
+            let (wanted, left_out): (Vec<_>, Vec<_>) =
+                free.partition(|name| is_new || only == Some(name));
+            for name in wanted {
+                self.site.attach(state, &name, UP)?;
+            }
+            Ok(left_out)
+        })?;
+        for name in left_out {
+            tracing::info!(
+                "volume {name:?} is detached; `vhost-nvme volume attach` serves it again"
+            );
+        }
+        Ok(())
     }
 
     /// Ends the directory's use by `up`, so that its volumes can be attached elsewhere.

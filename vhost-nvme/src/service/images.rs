@@ -104,7 +104,7 @@ impl Service {
             let is_ours = state.task_with(name).is_some_and(|task| task.name == loan.device);
             ensure!(is_ours, "another host has ended the import");
             state.volume_mut(name)?.state = VolumeState::Ready;
-            join_up(state, name)
+            join_up(&self.site, state, name)
         })?;
         drop(loan);
         progress.advance(image.size).or(Ok(()))

@@ -156,6 +156,7 @@ impl Service {
         }
         lock(&self.devices).values().for_each(|running| running.device.handle.nudge());
         self.site.prune_meters();
+        self.site.prune_guest_views();
     }
 
     fn own_devices<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a DeviceRecord> {

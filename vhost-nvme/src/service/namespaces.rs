@@ -8,10 +8,11 @@ use uuid::Uuid;
 use vhost_nvme_spec::Status;
 
 use super::Service;
-use crate::catalog::{Attachment, State};
+use crate::catalog::{Attachment, NoFreeNsid, State};
 use crate::controller::Request;
 use crate::daemon::{Handle, Manager, Order};
 use crate::site::{Full, Plan};
+use crate::sync::lock;
 use crate::volume::{Geometry, GuestFormat};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
@@ -20,6 +21,17 @@ const PACE: Duration = Duration::from_millis(200);
 #[derive(Debug, thiserror::Error)]
 #[error("the device's quota is used up; `vhost-nvme device quota` raises it")]
 struct OverQuota;
+
+/// What a guest is told of a request that failed.
+fn status_for(error: &anyhow::Error) -> Status {
+    if error.is::<OverQuota>() || error.is::<Full>() {
+        Status::NAMESPACE_INSUFFICIENT_CAPACITY
+    } else if error.is::<NoFreeNsid>() {
+        Status::NAMESPACE_ID_UNAVAILABLE
+    } else {
+        Status::INTERNAL_ERROR
+    }
+}
 
 /// The attachment of a volume that a device's guest made.
 fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mut Attachment> {
@@ -40,10 +52,7 @@ impl Service {
                 std::thread::sleep(PACE);
                 let outcome = service.manage(&device, &theirs, request).map_err(|error| {
                     tracing::warn!(device, "a guest's namespace command failed: {error:#}");
-                    match error.is::<OverQuota>() || error.is::<Full>() {
-                        true => Status::NAMESPACE_INSUFFICIENT_CAPACITY,
-                        false => Status::INTERNAL_ERROR,
-                    }
+                    status_for(&error)
                 });
                 theirs.order(Order::Answer(outcome));
             });
@@ -70,6 +79,7 @@ impl Service {
                     let name =
                         catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
                     let _busy = self.reserve(&name)?;
+                    let state = catalog.cached();
                     handle.without(id, || {
                         catalog.change(|state| {
                             guests_own(state, device, id)?;
@@ -77,6 +87,9 @@ impl Service {
                             Ok(())
                         })
                     })?;
+                    if let Some((record, nsid)) = state.attachment(&name) {
+                        lock(&self.site.guest_view(record)).deleted(nsid);
+                    }
                 }
                 self.free_leftovers();
             }
@@ -98,7 +111,7 @@ impl Service {
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
         self.site.create_volume(&name, plan, |state| {
             state.volume_mut(&name)?.format = format;
-            let attachment = state.attach(&name, device)?;
+            let attachment = self.site.attach(state, &name, device)?;
             (attachment.guests_own, attachment.active) = (true, false);
             let device = state.device(device)?;
             ensure!(state.quota_used(device) <= device.quota, OverQuota);

@@ -6,13 +6,13 @@ use anyhow::{Result, bail};
 
 use super::{Detach, Service, UP};
 use crate::catalog::State;
-use crate::site::Plan;
+use crate::site::{Plan, Site};
 use crate::volume::Limits;
 
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
-pub(super) fn join_up(state: &mut State, volume: &str) -> Result<()> {
+pub(super) fn join_up(site: &Site, state: &mut State, volume: &str) -> Result<()> {
     if state.devices.contains_key(UP) {
-        state.attach(volume, UP)?;
+        site.attach(state, volume, UP)?;
     }
     Ok(())
 }
@@ -30,7 +30,7 @@ impl Service {
     }
 
     pub fn create_volume(self: &Arc<Self>, name: &str, plan: Plan) -> Result<()> {
-        self.site.create_volume(name, plan, |state| join_up(state, name))?;
+        self.site.create_volume(name, plan, |state| join_up(&self.site, state, name))?;
         self.publish_volume(name)
     }
 

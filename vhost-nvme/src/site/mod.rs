@@ -7,6 +7,7 @@ mod claim;
 mod discovery;
 pub mod key_file;
 mod keys;
+mod namespaces;
 mod own_targets;
 mod space;
 mod targets;
@@ -35,6 +36,7 @@ use self::own_targets::OwnTargets;
 use self::targets::Credentials;
 use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, Sqlite};
 use crate::daemon::Term;
+use crate::guest_view::GuestView;
 use crate::meters::{TargetMeters, VolumeMeters};
 use crate::supervisor::parent;
 use crate::sync::{FileLock, lock};
@@ -77,6 +79,8 @@ pub struct Site {
     active: Mutex<BTreeSet<Uuid>>,
     volume_meters: Mutex<BTreeMap<Uuid, Arc<VolumeMeters>>>,
     target_meters: Mutex<BTreeMap<Uuid, Arc<TargetMeters>>>,
+    /// By device.
+    guest_views: Mutex<BTreeMap<Uuid, Arc<Mutex<GuestView>>>>,
     own_targets: Mutex<OwnTargets>,
     /// Last, so that it is released after everything that it guards.
     lock: FileLock,
@@ -131,6 +135,7 @@ impl Site {
             active: Mutex::default(),
             volume_meters: Mutex::default(),
             target_meters: Mutex::default(),
+            guest_views: Mutex::default(),
             own_targets: Mutex::default(),
             lock,
         })

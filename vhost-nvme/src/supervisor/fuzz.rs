@@ -74,7 +74,8 @@ impl Fuzzed for VfioUser {
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
-        Box::new(Nvme::new(Controller::new(Uuid::nil(), Health::default())))
+        let view = std::sync::Mutex::new(crate::guest_view::GuestView::new(false));
+        Box::new(Nvme::new(Controller::new(Uuid::nil(), Health::default()), view.into()))
     }
 
     fn check(request: &[u8], answer: &[u8]) -> bool {
