@@ -144,3 +144,12 @@ fn a_service_tells_systemd_when_it_is_ready_and_shares_a_socket_only_where_a_gro
         );
     }
 }
+
+#[test]
+fn output_that_cannot_be_written_is_a_failure() {
+    let mut command = std::process::Command::new(binary());
+    let full = fs::File::options().write(true).open("/dev/full").unwrap();
+    let output = command.arg("openapi").stdout(full).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("could not be written"));
+}

@@ -1,7 +1,7 @@
 //! The config file of `vhost-nvme serve`. docs/vhost-nvme.toml describes every key.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -11,10 +11,14 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_remote::target::Tuning;
 
-use crate::catalog::{Etcd, EtcdConfig};
+use crate::catalog::{Etcd, EtcdConfig, State};
 use crate::crew::Workers;
-use crate::site::{Reach, Seal, TcpConfig, Transport, certificates, check_name, key_file};
+use crate::site::{
+    Home, Reach, Seal, Site, TcpConfig, Transport, certificates, check_key_file, check_name,
+    key_file,
+};
 use crate::size::Size;
 use crate::text;
 
@@ -120,6 +124,11 @@ impl Config {
         self.folder = folder;
         self.name.as_ref().map_or(Ok(()), |name| check_name(&name.0))?;
         ensure!(matches!(self.block_size, None | Some(512 | 4096)), "block_size is 4096 or 512");
+        ensure!(
+            self.target_cache.as_ref().is_none_or(|size| size.0.0 >= Tuning::LEAST_CACHE),
+            "target_cache is too small; give at least {}",
+            Size(Tuning::LEAST_CACHE)
+        );
         let has_falcon = self.targets.iter().any(|it| matches!(it.0, TargetUrl::Falcon { .. }));
         ensure!(
             self.certificates.is_some() || !has_falcon,
@@ -139,6 +148,46 @@ impl Config {
         self.key_file.as_deref().map(key_file::read).transpose()?;
         self.certificates.as_deref().map(certificates::host).transpose()?;
         self.reach().tcp.load().map(drop)
+    }
+
+    /// Checks the keys that must agree with the catalog, since they only describe a new one.
+    pub fn check_catalog(&self, state: &State) -> Result<()> {
+        let Some((stored, _)) = state.block_format() else { return Ok(()) };
+        ensure!(
+            self.block_size.is_none_or(|wanted| wanted == stored),
+            "the catalog's targets have blocks of {stored} bytes, and that cannot change; drop \
+             block_size from the config, or choose another directory"
+        );
+        Ok(())
+    }
+
+    /// Compares the config with what its directory holds, as a daemon does when it starts.
+    pub fn check_directory(&self) -> Result<()> {
+        if let Err(error) = std::fs::read_dir(&self.dir)
+            && error.kind() == ErrorKind::PermissionDenied
+        {
+            tracing::warn!("{:?} was not compared with the config: {error}", self.dir);
+            return Ok(());
+        }
+        let Some(state) = Site::inspect(&self.dir, self.home())? else { return Ok(()) };
+        self.check_catalog(&state)?;
+        // A pipe has been read already.
+        if let Some(path) = self.key_file.as_deref().filter(|path| path.is_file()) {
+            check_key_file(path, &state.keys).context("key_file is wrong")?;
+        }
+        for Parsed(url) in &self.targets {
+            if !state.targets.is_empty() && state.targets.values().all(|it| it.url != *url) {
+                tracing::warn!(
+                    "target {url} is used only if it is one of the catalog's that has moved; \
+                     `vhost-nvme target add` adds a new one"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn home(&self) -> Home<'_> {
+        self.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd)
     }
 
     pub fn reach(&self) -> Reach {

@@ -67,7 +67,7 @@ pub fn run() -> ExitCode {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    let status = match cli.run() {
+    let status = match cli.run().and_then(|()| cli::check_output()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<supervisor::Reported>() => ExitCode::FAILURE,
         Err(error) => {

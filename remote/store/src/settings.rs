@@ -40,8 +40,11 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    /// The smallest `cache`.
+    pub const LEAST_CACHE: u64 = 4 << 20;
+
     pub(crate) fn check(&self) -> Result<(), Error> {
-        if self.cache < 4 << 20 { Err(Error::Cache(self.cache)) } else { Ok(()) }
+        if self.cache < Self::LEAST_CACHE { Err(Error::Cache(self.cache)) } else { Ok(()) }
     }
 }
 

@@ -57,6 +57,7 @@ fn a_mistake_is_reported_with_its_line_and_nothing_is_made() {
         ("poll\u{a0}= true", "U+00A0"),
         ("dir = 'again'", "line 3: duplicate key"),
         ("block_size = 1024", "4096 or 512"),
+        ("target_cache = '1M'", "at least 4M"),
         ("key_file = '~/key'", "write the path in full"),
         ("targets = ['falcon://one:4421']", "needs `certificates`"),
         ("[etcd]\nendpoints = ['http://127.0.0.1:1']", "need the same key"),
@@ -95,4 +96,26 @@ fn the_example_is_in_order_as_it_is_and_with_every_key_in_use() {
         .unwrap();
     let message = host.with_config("check").refusal();
     assert!(message.contains("etcd-ca.pem\": No such file"), "{message}");
+}
+
+#[test]
+fn a_config_that_contradicts_its_directory_is_refused() {
+    let mut host = Host::serve(&[], "block_size = 4096");
+    host.run("volume create disk --size 1M");
+    assert!(host.with_config("check").success().contains("in order"));
+    host.stop();
+    fs::write(host.path("other-key"), "another passphrase of some length").unwrap();
+    let etcd = "key_file = 'dir/key'\n[etcd]\nendpoints = ['http://127.0.0.1:1']";
+    for (keys, commands, words) in [
+        ("block_size = 512", &["check", "serve"][..], "blocks of 4096 bytes"),
+        (etcd, &["check", "serve"], "a catalog of its own"),
+        // The daemon goes on with the key that it remembers, and warns.
+        ("key_file = 'other-key'", &["check"], "holds the wrong key"),
+    ] {
+        fs::write(host.path("config.toml"), format!("dir = 'dir'\n{keys}\n")).unwrap();
+        for command in commands {
+            let message = host.with_config(command).refusal();
+            assert!(message.contains(words), "{command} with {keys}: {message}");
+        }
+    }
 }

@@ -10,6 +10,7 @@ mod fleet;
 mod images;
 mod jobs;
 mod limits;
+mod lost_catalog;
 mod lost_target;
 mod manage;
 mod namespaces;

@@ -26,7 +26,7 @@ pub use records::{
     Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Legacy, RetiredNsid, Run, Share,
     TargetRecord, VolumeRecord, VolumeState,
 };
-pub use sqlite::Sqlite;
+pub use sqlite::{PROCESSES, Sqlite};
 pub use state::{Missing, NoFreeNsid, State};
 
 use crate::crash_point;
@@ -89,6 +89,12 @@ impl Catalog {
         }
         let newest = Mutex::new(Arc::new(State::decode(revision, &records)?));
         Ok(Self { backend, me, newest, turn: Mutex::default() })
+    }
+
+    /// Reads a catalog once, unless it is empty, and changes nothing.
+    pub fn read(backend: &dyn Backend) -> Result<Option<State>> {
+        let (revision, records) = backend.load()?;
+        (!records.is_empty()).then(|| State::decode(revision, &records)).transpose()
     }
 
     /// The state as this process last saw it.

@@ -22,7 +22,7 @@ const APPLICATION_ID: i32 = 0x764e_564d;
 const FORMAT: i32 = 1;
 
 /// Each living process holds a lock on a file in this folder, beside the catalog.
-const PROCESSES: &str = "processes";
+pub const PROCESSES: &str = "processes";
 
 /// Syncs the directory that holds the file.
 pub(super) type SyncFolder = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
@@ -97,6 +97,21 @@ impl Sqlite {
             let db = Connection::open_with_flags(&file, flags).map_err(explain)?;
             let sync_folder = move || File::open(file.with_file_name("."))?.sync_all();
             Self::prepare(db, Box::new(sync_folder), Some(path.with_file_name(PROCESSES)))
+        };
+        open().with_context(|| format!("cannot open the catalog {path:?}"))
+    }
+
+    /// Opens a file that exists, only to read it, unless it is blank. A daemon may be using it.
+    pub fn open_to_read(path: &Path) -> Result<Option<Self>> {
+        let open = || {
+            // A change that a crash cut short must be rolled back before anything can be read.
+            let flags = OpenFlags::SQLITE_OPEN_READ_WRITE;
+            let db = Connection::open_with_flags(std::path::absolute(path)?, flags);
+            let db = db.map_err(explain)?;
+            if is_new(&db)? {
+                return Ok(None);
+            }
+            Self::prepare(db, Box::new(|| Ok(())), None).map(Some)
         };
         open().with_context(|| format!("cannot open the catalog {path:?}"))
     }

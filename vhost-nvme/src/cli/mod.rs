@@ -18,10 +18,11 @@ mod vmm;
 mod volume;
 mod zone;
 
-use std::io::{IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde::Serialize;
@@ -254,15 +255,29 @@ fn one_of<const N: usize>(numbers: [&'static str; N]) -> impl TypedValueParser<V
 
 /// Asks a question, and returns whether the answer is yes.
 fn agrees(question: &str) -> Result<bool> {
-    let (stdin, mut answer) = (std::io::stdin(), String::new());
+    let (stdin, mut answer) = (io::stdin(), String::new());
     let end = if stdin.is_terminal() { " " } else { "\n" };
-    write!(std::io::stderr(), "{question} [y/N]{end}")?;
+    write!(io::stderr(), "{question} [y/N]{end}")?;
     stdin.read_line(&mut answer)?;
     Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
 }
 
-/// Prints to standard output. That nobody reads it is no reason to stop.
+/// The first failure to print, as to a file on a full disk.
+static OUTPUT_ERROR: OnceLock<io::Error> = OnceLock::new();
+
+/// Prints to standard output. A failure is no reason to stop, but [`check_output`] reports it,
+/// unless it is only that nobody reads.
 fn say(text: &str) {
-    let mut stdout = std::io::stdout().lock();
-    let _ = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    let mut stdout = io::stdout().lock();
+    if let Err(error) = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush())
+        && error.kind() != io::ErrorKind::BrokenPipe
+    {
+        OUTPUT_ERROR.get_or_init(|| error);
+    }
+}
+
+/// Checks that all that the command printed was written.
+pub fn check_output() -> Result<()> {
+    let Some(error) = OUTPUT_ERROR.get() else { return Ok(()) };
+    bail!("the command has run, but its output could not be written: {error}")
 }

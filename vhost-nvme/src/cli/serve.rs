@@ -14,7 +14,7 @@ use crate::api::{Server, serve_metrics};
 use crate::config::Config;
 use crate::daemon::{Options, stop_signals};
 use crate::service::{Role, Service};
-use crate::site::{Home, Site};
+use crate::site::Site;
 use crate::supervisor::{Parent, supervise};
 
 /// How often the daemon looks at whether its device runs and whether the API is now its to serve.
@@ -81,7 +81,9 @@ fn carry_on(service: &Arc<Service>) -> Result<()> {
 
 impl ConfigFile {
     pub(super) fn check(self) -> Result<()> {
-        Config::parse(&self.config, &Config::read(&self.config)?)?.check_files()?;
+        let config = Config::parse(&self.config, &Config::read(&self.config)?)?;
+        config.check_files()?;
+        config.check_directory()?;
         say(&format!("{:?} is in order. No target and no etcd was contacted.\n", self.config));
         Ok(())
     }
@@ -92,8 +94,7 @@ impl ConfigFile {
             return supervise(&Config::parse(&self.config, &bytes)?.dir, Some(&bytes));
         };
         let config = Config::parse(&self.config, &parent.config()?)?;
-        let home = config.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd);
-        let site = Site::open(&config.dir, home, config.reach())?;
+        let site = Site::open(&config.dir, config.home(), config.reach())?;
         site.set_own_cache(config.target_cache.as_ref().map(|size| size.0));
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
@@ -116,6 +117,7 @@ impl ConfigFile {
 
 /// Finds the key and the targets. A target that is away does not keep the daemon from starting.
 fn prepare(site: &Site, config: &Config) -> Result<()> {
+    config.check_catalog(&site.catalog.cached())?;
     site.enrol(config.name.as_ref().map(|name| name.0.as_str()))?;
     let state = site.catalog.cached();
     match config.key_file.as_deref().map(|path| site.unlock_with(path)) {

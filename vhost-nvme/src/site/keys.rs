@@ -79,6 +79,11 @@ fn try_key(path: &Path, keys: &Keys) -> Result<Unlocked> {
     Ok(key)
 }
 
+/// Checks that the key in `path` opens the volumes.
+pub fn check_key_file(path: &Path, keys: &Keys) -> Result<()> {
+    try_key(path, keys).map(drop)
+}
+
 impl Site {
     /// Reads the user's key from `path`, checks it, and remembers where it is.
     pub fn unlock_with(&self, path: &Path) -> Result<()> {

@@ -25,6 +25,7 @@ use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 
 pub use key_file::read_text;
+pub use keys::check_key_file;
 pub use own_targets::OWN_TARGETS;
 pub use space::{Full, Space};
 pub use targets::{Reach, Seal, Transport};
@@ -32,9 +33,9 @@ pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 pub use volumes::{Plan, check_name};
 
 use self::keys::Unlocked;
-use self::own_targets::OwnTargets;
+use self::own_targets::{OwnTargets, STORES};
 use self::targets::Credentials;
-use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, Sqlite};
+use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};
 use crate::daemon::Term;
 use crate::guest_view::GuestView;
 use crate::meters::{TargetMeters, VolumeMeters};
@@ -115,6 +116,7 @@ impl Site {
     }
 
     fn new(dir: &Path, home: Home<'_>, reach: Reach, lock: FileLock) -> Result<Self> {
+        check_not_lost(dir)?;
         let memory = matches!(home, Home::Memory);
         let settings = if memory { Sqlite::in_memory() } else { Sqlite::open(&dir.join(CATALOG)) };
         let settings = Arc::new(settings?);
@@ -141,7 +143,21 @@ impl Site {
         })
     }
 
+    /// Checks that `dir` could be opened with `home`, and returns its catalog if that is there. It
+    /// makes nothing and contacts nobody, and the directory may be in use.
+    pub fn inspect(dir: &Path, home: Home<'_>) -> Result<Option<State>> {
+        check_not_lost(dir)?;
+        let path = dir.join(CATALOG);
+        let settings = if path.exists() { Sqlite::open_to_read(&path)? } else { None };
+        let Some(settings) = settings else { return Ok(None) };
+        match etcd_of(dir, &settings, home)? {
+            Some(_) => Ok(None),
+            None => Catalog::read(&settings),
+        }
+    }
+
     pub fn check_exists(dir: &Path) -> Result<()> {
+        check_not_lost(dir)?;
         ensure!(
             dir.join(CATALOG).exists(),
             "{dir:?} stores no volumes; `vhost-nvme up` or `vhost-nvme serve` prepares it"
@@ -165,6 +181,7 @@ impl Site {
     /// The name by which targets know `dir`, which is made if need be. It may be in use.
     pub fn host_nqn(dir: &Path) -> Result<String> {
         create_site(dir)?;
+        check_not_lost(dir)?;
         let host = Sqlite::open(&dir.join(CATALOG))?.host()?;
         Ok(Host { name: host, id: host }.nqn())
     }
@@ -243,8 +260,23 @@ fn take_lock(dir: &Path, shared: bool) -> Result<Option<FileLock>> {
     Ok(None)
 }
 
-/// Opens a directory's catalog, and says whether it is in etcd. It never changes places.
-fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(Catalog, bool)> {
+/// Refuses a directory that has had a catalog and has none now. A new one would show guests blank
+/// disks, and would pass for the real one from then on.
+fn check_not_lost(dir: &Path) -> Result<()> {
+    let path = dir.join(CATALOG);
+    let has_catalog = path.metadata().is_ok_and(|file| file.len() > 0);
+    // These are made only once the catalog is durable. A key may have been put there before.
+    let has_been_used = dir.join(PROCESSES).is_dir() || dir.join(STORES).join("0").is_dir();
+    ensure!(
+        has_catalog || !has_been_used,
+        "{dir:?} has lost its catalog, without which its volumes cannot be read; restore {path:?} \
+         from a backup, or choose another directory to start afresh"
+    );
+    Ok(())
+}
+
+/// The etcd that has a directory's catalog, if any does. A catalog never changes places.
+fn etcd_of(dir: &Path, settings: &Sqlite, home: Home<'_>) -> Result<Option<EtcdConfig>> {
     let stored = settings.setting("etcd")?;
     let stored = stored.map(|text| serde_json::from_slice::<EtcdConfig>(text.as_encoded_bytes()));
     let stored = stored.transpose().context("the directory's etcd settings are damaged")?;
@@ -254,12 +286,20 @@ fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(C
              another directory"
         ),
         (Home::Etcd(config), _) | (Home::AsBefore, Some(config)) => config,
-        _ => return Ok((Catalog::open(settings.clone(), settings.host()?)?, false)),
+        _ => return Ok(None),
     };
     ensure!(
         !settings.load()?.1.keys().any(|key| key.starts_with("targets/")),
         "{dir:?} has a catalog of its own; drop [etcd], or choose another directory"
     );
+    Ok(Some(config.clone()))
+}
+
+/// Opens a directory's catalog, and says whether it is in etcd.
+fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(Catalog, bool)> {
+    let Some(config) = &etcd_of(dir, settings, home)? else {
+        return Ok((Catalog::open(settings.clone(), settings.host()?)?, false));
+    };
     let (etcd, known) = (Arc::new(Etcd::new(config)?), settings.setting("catalog")?);
     let elsewhere = "etcd does not hold the catalog that this directory has used; check the \
                      endpoints and the prefix, or restore etcd from a snapshot";

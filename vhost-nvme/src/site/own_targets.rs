@@ -21,12 +21,14 @@ use crate::sync::lock;
 pub const OWN_TARGETS: usize = 2;
 /// They are thin, so this costs nothing.
 const CAPACITY: u64 = 256 << 40;
+/// Where their stores are.
+pub(super) const STORES: &str = "targets";
 /// Where their certificates are.
 const CERTIFICATES: &str = "certificates";
 
 impl Site {
     pub(super) fn own_dir(&self, index: usize) -> PathBuf {
-        self.dir.join("targets").join(index.to_string())
+        self.dir.join(STORES).join(index.to_string())
     }
 
     /// Sets the memory that each has for its map, before they are started.
