@@ -39,6 +39,10 @@ pub const GRANT: Opcode = Opcode(0xd0);
 /// owner's run there. Dwords 0 and 1 of the completion are its LBA, or all ones.
 pub const SEEK: Opcode = Opcode(0xd4);
 
+/// Fails with Capacity Exceeded if the target's disk has no room for new blocks. A target of an
+/// earlier release answers Invalid Command Opcode.
+pub const CHECK_ROOM: Opcode = Opcode(0xe8);
+
 /// Starts what Identify Controller and discovery entries say of the extension.
 pub(crate) const SIGNATURE: [u8; 16] = *b"vhost-nvme ext 1";
 
@@ -101,6 +105,16 @@ pub trait Admin {
         match answer.status() {
             Status::CAPACITY_EXCEEDED => Ok(Allocation::Longest(answer.dw0)),
             _ => Ok(Allocation::Granted(succeeded("Allocate", answer)?.dw0)),
+        }
+    }
+
+    /// Whether the target's disk has room for new blocks, if the target can tell.
+    fn has_room(&mut self) -> Result<Option<bool>, Error> {
+        let answer = self.run_slowly(bare(CHECK_ROOM))?;
+        match answer.status() {
+            Status::INVALID_OPCODE => Ok(None),
+            Status::CAPACITY_EXCEEDED => Ok(Some(false)),
+            _ => succeeded("Check Room", answer).map(|_| Some(true)),
         }
     }
 

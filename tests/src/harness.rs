@@ -9,6 +9,7 @@ mod network;
 mod port;
 mod process;
 mod proxy;
+mod small_disk;
 mod stored;
 
 use std::path::{Path, PathBuf};
@@ -25,6 +26,7 @@ pub use keys::Keys;
 pub use network::Network;
 pub use process::Process;
 pub use proxy::{Fate, Pdu, Proxy};
+pub use small_disk::SmallDisk;
 pub use stored::{Damage, Place, Stored};
 
 /// How long anything may take before it counts as hung. No test measures time.

@@ -118,6 +118,8 @@ pub struct TargetMeters {
     /// Whether the last command to end failed.
     failing: AtomicBool,
     failed_at: Mutex<Option<Instant>>,
+    /// Whether it has refused a write or chunks for want of room, and is not known to have any since.
+    is_full: AtomicBool,
     /// What each device's link last saw.
     links: Mutex<BTreeMap<Uuid, Condition>>,
 }
@@ -134,6 +136,19 @@ impl TargetMeters {
         *lock(&self.failed_at) = Some(now);
     }
 
+    pub fn set_full(&self, is_full: bool) {
+        self.is_full.store(is_full, Relaxed);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Relaxed)
+    }
+
+    /// Whether any command has failed in the last minute.
+    pub fn has_failed_lately(&self, now: Instant) -> bool {
+        lock(&self.failed_at).is_some_and(|then| now - then < GRUDGE)
+    }
+
     pub fn report(&self, device: Uuid, condition: Condition) {
         match condition {
             Condition::Unused => lock(&self.links).remove(&device),
@@ -142,7 +157,7 @@ impl TargetMeters {
     }
 
     pub fn condition(&self, now: Instant) -> Condition {
-        let is_fresh = lock(&self.failed_at).is_some_and(|then| now - then < GRUDGE);
+        let is_fresh = self.has_failed_lately(now);
         match lock(&self.links).values().copied().max().unwrap_or(Condition::Unused) {
             Condition::Healthy if is_fresh || self.failing.load(Relaxed) => Condition::Unhealthy,
             worst => worst,

@@ -117,6 +117,7 @@ fn effects() -> Effects {
         extension::ALLOCATE,
         extension::GRANT,
         extension::SEEK,
+        extension::CHECK_ROOM,
     ] {
         effects.admin[usize::from(opcode.0)] = Effects::SUPPORTED;
     }

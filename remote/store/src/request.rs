@@ -46,8 +46,11 @@ pub enum Action {
     /// The same for several ranges, if the caller may touch them all.
     DeallocateListed(Vec<Range<Lba>>),
     /// Gives `owner` the first run of `count` aligned chunks, each of `chunk_gibs`, that have no
-    /// owner and no written block. The result is the number of its first chunk.
+    /// owner and no written block. The result is the number of its first chunk. A store that fails
+    /// [`Self::CheckRoom`] gives none.
     Allocate { owner: Uuid, chunk_gibs: u64, count: u64 },
+    /// Fails with [`Fault::Full`] if new blocks would find no room.
+    CheckRoom,
     /// Deallocates the chunks of `owner`, and only then frees them.
     Release { owner: Uuid },
     /// Gives the chunks of `owner` to the caller. It is denied if their epoch is later, or is the

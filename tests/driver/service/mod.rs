@@ -7,6 +7,7 @@ mod crashes;
 mod detach;
 mod drain;
 mod fleet;
+mod full;
 mod images;
 mod jobs;
 mod limits;

@@ -137,6 +137,12 @@ impl Page {
                 &labels,
                 u8::from(target.draining),
             );
+            self.add(
+                "target_full",
+                "Whether its disk has no room.",
+                &labels,
+                u8::from(meters.is_full()),
+            );
             let condition = meters.condition(Instant::now());
             if condition != Condition::Unused {
                 let (is_up, is_healthy) =

@@ -236,6 +236,9 @@ pub struct Target {
     pub draining: bool,
     /// As this host sees it.
     pub condition: Condition,
+    /// Whether its disk has refused this host a write or chunks, and has had no room since.
+    #[serde(default)]
+    pub full: bool,
     pub capacity: u64,
     /// The chunks that this catalog has. They take room only where they are written.
     pub allocated: u64,

@@ -95,6 +95,7 @@ pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
             native: target.native,
             draining: target.draining,
             condition: service.condition(target),
+            full: meters.is_full(),
             capacity: target.capacity(),
             allocated: state.allocated_on(number),
             retransmissions: meters.retransmissions.get(),

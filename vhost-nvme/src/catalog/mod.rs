@@ -7,6 +7,7 @@ mod etcd;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod records;
+mod reserve;
 #[cfg(test)]
 mod simulation;
 mod sqlite;

@@ -13,6 +13,7 @@ use rusqlite::TransactionBehavior::{Exclusive, Immediate};
 use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 use uuid::Uuid;
 
+use super::reserve::Reserve;
 use super::state::DAMAGED;
 use super::{Backend, Holder, Presence, Records};
 use crate::sync::{FileLock, lock};
@@ -33,6 +34,8 @@ pub struct Sqlite {
     /// Absent in memory, where there is no other process.
     processes: Option<PathBuf>,
     presence: Mutex<Option<FileLock>>,
+    /// Absent if the file is in memory, or is only read.
+    reserve: Option<Reserve>,
 }
 
 const DISK_FAILS: &str = "the catalog's disk fails; check that it works, and try again";
@@ -96,7 +99,11 @@ impl Sqlite {
             let file = std::path::absolute(path)?;
             let db = Connection::open_with_flags(&file, flags).map_err(explain)?;
             let sync_folder = move || File::open(file.with_file_name("."))?.sync_all();
-            Self::prepare(db, Box::new(sync_folder), Some(path.with_file_name(PROCESSES)))
+            let processes = Some(path.with_file_name(PROCESSES));
+            let sqlite = Self::prepare(db, Box::new(sync_folder), processes)?;
+            let reserve = Reserve(path.with_extension("reserve"));
+            reserve.fill();
+            anyhow::Ok(Self { reserve: Some(reserve), ..sqlite })
         };
         open().with_context(|| format!("cannot open the catalog {path:?}"))
     }
@@ -138,7 +145,13 @@ impl Sqlite {
             }
             change.commit().map_err(explain)?;
         }
-        Ok(Self { db: Mutex::new(db), sync_folder, processes, presence: Mutex::default() })
+        Ok(Self {
+            db: Mutex::new(db),
+            sync_folder,
+            processes,
+            presence: Mutex::default(),
+            reserve: None,
+        })
     }
 
     /// Makes what has been read durable, before anything is built on it.
@@ -148,6 +161,20 @@ impl Sqlite {
     fn settled<T>(&self, read: rusqlite::Result<T>) -> Result<T> {
         let read = read.map_err(explain)?;
         (self.sync_folder)().context(DISK_FAILS).and(Ok(read))
+    }
+
+    /// Runs a transaction that writes. If the disk is full, it runs again in the reserve's space.
+    fn write<T>(&self, transaction: impl Fn(&mut Connection) -> rusqlite::Result<T>) -> Result<T> {
+        let mut db = lock(&self.db);
+        let mut outcome = transaction(&mut db);
+        if let Some(reserve) = &self.reserve {
+            let code = outcome.as_ref().err().and_then(rusqlite::Error::sqlite_error_code);
+            if code == Some(ErrorCode::DiskFull) && reserve.release().is_ok() {
+                outcome = transaction(&mut db);
+            }
+            reserve.fill();
+        }
+        outcome.map_err(explain)
     }
 
     #[cfg(test)]
@@ -184,8 +211,7 @@ impl Sqlite {
         if self.settings(prefix)? == *values {
             return Ok(());
         }
-        let mut db = lock(&self.db);
-        let mut write = || {
+        self.write(|db| {
             let change = db.transaction_with_behavior(Immediate)?;
             change.execute("DELETE FROM settings WHERE instr(name, ?) = 1", [prefix])?;
             for (name, value) in values {
@@ -193,8 +219,7 @@ impl Sqlite {
                 change.execute("INSERT INTO settings VALUES (?, ?)", row)?;
             }
             change.commit()
-        };
-        write().map_err(explain)
+        })
     }
 
     /// Sets or removes one. No other's name starts with its name.
@@ -220,8 +245,7 @@ impl Backend for Sqlite {
     }
 
     fn commit(&self, expected: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
-        let mut db = lock(&self.db);
-        let mut write = || {
+        self.write(|db| {
             let change = db.transaction_with_behavior(Immediate)?;
             if revision(&change)? != expected {
                 return Ok(None);
@@ -237,8 +261,7 @@ impl Backend for Sqlite {
             change.execute("UPDATE revision SET value = value + 1", [])?;
             change.commit()?;
             Ok(Some(expected + 1))
-        };
-        write().map_err(explain)
+        })
     }
 
     fn announce(&self, me: Holder) -> Result<Presence> {

@@ -75,7 +75,9 @@ pub(super) fn targets(targets: &[Target]) -> String {
     let rows = targets.iter().map(|target| {
         [
             target.number.to_string(),
-            word(target.condition) + if target.draining { ", draining" } else { "" },
+            word(target.condition)
+                + if target.full { " (full)" } else { "" }
+                + if target.draining { ", draining" } else { "" },
             rounded(target.allocated as f64),
             rounded(target.capacity as f64),
             target.url.clone(),

@@ -11,6 +11,8 @@ use crate::sync::lock;
 
 /// How often the catalog is looked at for others' changes.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+/// How often a target that is full is asked whether it has room again.
+const ROOM_INTERVAL: Duration = Duration::from_secs(2);
 /// How often what failed in clearing up or draining is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -43,7 +45,7 @@ impl Service {
         })
     }
 
-    /// Follows the catalog, clears up after crashes and carries drains on.
+    /// Follows the catalog, watches full targets, clears up after crashes and carries drains on.
     pub fn start_watching(self: &Arc<Self>) -> Result<()> {
         let mut seen = None;
         self.repeat("watcher", move |service| {
@@ -56,6 +58,10 @@ impl Service {
                 service.reconcile();
             }
             WATCH_INTERVAL
+        })?;
+        self.repeat("room", |service| {
+            service.site.recheck_full_targets();
+            ROOM_INTERVAL
         })?;
         let mut due = Instant::now();
         self.repeat("janitor", move |service| {

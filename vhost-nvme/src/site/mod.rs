@@ -5,6 +5,7 @@ mod cancellable;
 pub mod certificates;
 mod claim;
 mod discovery;
+mod fullness;
 pub mod key_file;
 mod keys;
 mod namespaces;

@@ -113,8 +113,10 @@ impl Site {
     ) -> Result<Space<'_>> {
         let (mut survey, mut absence) = (Survey::new(), None);
         let state = self.catalog.refresh()?;
+        self.recheck_full_targets();
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
             match self.measure(index, target).with_context(|| format!("target {}", target.url)) {
+                Ok(blocks) if self.is_full(target) => drop(survey.insert(index, (blocks, 0))),
                 Ok(blocks) => drop(survey.insert(index, (blocks, u32::MAX))),
                 Err(error) => absence = Some(error),
             }
@@ -125,7 +127,8 @@ impl Site {
             let reserved = self.catalog.change(|state| {
                 let room = room(state, &survey, geometry);
                 let lots = choose(room.clone()).ok_or_else(|| {
-                    absence.take().unwrap_or(full(state, geometry, needed, &room))
+                    let cause = absence.take().or_else(|| self.full_disk(state));
+                    cause.unwrap_or_else(|| full(state, geometry, needed, &room))
                 })?;
                 Ok(self.reserve(state, intent.1, geometry, lots))
             });
@@ -137,6 +140,7 @@ impl Site {
                 Ok(Some((target, most))) => {
                     survey.entry(target).and_modify(|known| known.1 = most);
                     space.finish(false);
+                    self.update_fullness(&state.targets[&target])?;
                     continue;
                 }
                 Err(error) => {
@@ -155,6 +159,17 @@ impl Site {
             absence.iter().for_each(|error| tracing::warn!("a target gets no chunks: {error:#}"));
             return Ok(space);
         }
+    }
+
+    /// Why there are too few chunks, if that may be a target's full disk.
+    fn full_disk(&self, state: &State) -> Option<anyhow::Error> {
+        let mut targets = state.targets.iter();
+        let (&index, target) = targets.find(|(_, it)| !it.draining && self.is_full(it))?;
+        Some(anyhow!(Full(format!(
+            "the disk of target {} is full, so it gets no new chunks; make room there, add a \
+             target, or choose a smaller --stripe-group",
+            self.target_name(index, target)
+        ))))
     }
 
     /// Records an intent. Returns the runs of other makers' targets, and the lots of the rest.

@@ -145,6 +145,9 @@ impl Initiator {
         } else if !status.is_path_error() && status != Status::ACCESS_DENIED {
             meters.failed(self.now);
         }
+        if status == Status::CAPACITY_EXCEEDED {
+            meters.set_full(true);
+        }
         if let Some(nsid) = icmd.work.nsid().filter(|_| status.is_integrity_error()) {
             meters.traffic.pi_errors.add(1);
             self.namespaces[nsid].volume.meters.traffic.pi_errors.add(1);

@@ -67,6 +67,10 @@ impl Subsystem {
                     reply,
                 ))
             }
+            extension::CHECK_ROOM => {
+                let operation = Operation::new(Action::CheckRoom, false).by(caller);
+                Ok(self.start(ticket, operation, &mut [], reply))
+            }
             extension::ALLOCATE | extension::RELEASE | extension::GRANT | extension::SEEK => {
                 let operation = Operation::chunks(&command)?.by(caller);
                 controller.caller.confined |= command.opcode == extension::GRANT.0;

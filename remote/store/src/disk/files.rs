@@ -32,6 +32,13 @@ const FIRST_DATA: usize = METADATA_FILES.len();
 const FILE_PATIENCE: Duration = Duration::from_secs(60);
 const DEVICE_PATIENCE: Duration = Duration::from_secs(3);
 
+/// Blocks leave a sixteenth of their file system free, up to this much, and the map and the journal
+/// half of that. A daemon's catalog may be there too, and no space can be freed without changing it.
+const MOST_HEADROOM: u64 = 32 << 20;
+
+/// Held from a look at the free space until it is taken, since a daemon's two stores share theirs.
+static RESERVING: Mutex<()> = Mutex::new(());
+
 struct Device {
     path: PathBuf,
     size: u64,
@@ -276,6 +283,19 @@ impl Files {
         }
     }
 
+    /// Checks that `area` can grow by `bytes`, and still leave its headroom.
+    fn check_headroom(&self, area: Area, bytes: u64) -> io::Result<()> {
+        // A file system that does not tell its size will say when it is full.
+        let Ok(system) = fstatvfs(&self.dir_handle) else { return Ok(()) };
+        let headroom = (system.f_blocks.saturating_mul(system.f_frsize) / 16).min(MOST_HEADROOM);
+        let headroom = if area == Area::Data { headroom } else { headroom / 2 };
+        if system.f_blocks > 0 && system.f_bavail.saturating_mul(system.f_frsize) < bytes + headroom
+        {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        Ok(())
+    }
+
     pub fn locate(&self, area: Area, offset: u64) -> (String, u64) {
         let (index, offset) = self.resolve(area, offset);
         (self.path(index).display().to_string(), offset)
@@ -328,6 +348,8 @@ impl Files {
             (Kind::Reserve, _) if is_device => Ok(()),
             (Kind::Reserve, _) => {
                 let file = self.open_file(index, true)?;
+                let _reserving = RESERVING.lock().unwrap_or_else(PoisonError::into_inner);
+                self.check_headroom(area, length as u64)?;
                 match allocate(file, FallocateFlags::empty()) {
                     // A write of data that finds no room fails alone, so it needs no guarantee.
                     Err(Errno::OPNOTSUPP) if area == Area::Data => Ok(()),

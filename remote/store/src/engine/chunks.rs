@@ -38,12 +38,26 @@ pub(super) async fn first_written(core: &Core, blocks: Range<Lba>) -> Result<Opt
     Ok(found.map(|Key(key)| Lba(span.lba.0 + (key - span.key.0))))
 }
 
+/// Fails with [`Error::Full`] if new blocks would find no room, even after what can be freed.
+pub(super) async fn check_room(core: &Core) -> Result<(), Error> {
+    core.admit(Purpose::Add(1)).await?;
+    // One round folds the latest changes in, and the next gives back what that has freed.
+    for _ in 0..2 {
+        match core.space.check_room().await {
+            Err(Error::Full(_)) if core.make_room().await? => {}
+            result => return result,
+        }
+    }
+    core.space.check_room().await
+}
+
 pub(super) async fn allocate(
     core: &Core,
     owner: Uuid,
     chunk_gibs: u64,
     count: u64,
 ) -> Result<u64, Failure> {
+    check_room(core).await?;
     let mut search = ChunkSearch::new(core.geometry, chunk_gibs, count);
     loop {
         let candidate = search.candidate(&core.claims())?;

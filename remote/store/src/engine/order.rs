@@ -76,7 +76,7 @@ impl Order {
 
     pub fn add(&self, id: RequestId, Request { action, caller, .. }: &Request) {
         let scope = match *action {
-            Action::Nothing => Scope::Nothing,
+            Action::Nothing | Action::CheckRoom => Scope::Nothing,
             Action::Drain => Scope::Drain,
             Action::Read(_) => Scope::Reading,
             Action::Write(_) | Action::WriteZeroes(..) => Scope::Changing,

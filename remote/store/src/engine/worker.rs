@@ -109,7 +109,10 @@ async fn serve(shared: &Shared, id: RequestId, job: &mut Job) -> Result<u64, Fai
 }
 
 fn is_change(action: &Action) -> bool {
-    !matches!(action, Action::Nothing | Action::Drain | Action::Read(_) | Action::Seek { .. })
+    !matches!(
+        action,
+        Action::Nothing | Action::Drain | Action::CheckRoom | Action::Read(_) | Action::Seek { .. }
+    )
 }
 
 async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure> {
@@ -131,6 +134,7 @@ async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure
         Action::Allocate { owner, chunk_gibs, count } => {
             return chunks::allocate(core, owner, chunk_gibs, count).await;
         }
+        Action::CheckRoom => chunks::check_room(core).await?,
         Action::Release { owner } => chunks::release(core, order, owner).await?,
         Action::Grant { owner, epoch } => {
             chunks::grant(core, order, owner, Grant { holder: caller.holder, epoch }).await?;

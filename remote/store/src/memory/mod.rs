@@ -83,7 +83,7 @@ impl MemoryStore {
     pub fn execute(&mut self, request: &Request, buffer: &mut [u8]) -> Result<u64, Fault> {
         self.claims.permit(request.caller, request.action.ranges())?;
         match request.action {
-            Action::Nothing | Action::Drain => {}
+            Action::Nothing | Action::Drain | Action::CheckRoom => {}
             Action::Read(ref blocks) => self.read(blocks.start, buffer),
             Action::Write(ref blocks) => self.write(blocks.start, buffer)?,
             Action::WriteZeroes(ref blocks, tags) => self.write_zeroes(blocks, tags)?,

@@ -167,6 +167,11 @@ impl Space {
         }
     }
 
+    /// Checks that new blocks would find room: an empty segment, or holes that come to one.
+    pub async fn check_room(&self) -> Result<(), Error> {
+        if self.map.borrow().holes() >= SEGMENT { Ok(()) } else { self.grow().await }
+    }
+
     /// Compacting data that is scattered throughout empties no segment until near its end, and
     /// leaves holes meanwhile. So it makes more holes than writes may only if it has room to finish.
     fn may_grow_to_compact(&self) -> bool {
