@@ -67,3 +67,13 @@ fn every_section_has_a_test() {
 fn a_target_is_lost() {
     follow("a-target-is-lost");
 }
+
+#[test]
+fn a_disk_is_full() {
+    follow("a-disk-is-full");
+}
+
+#[test]
+fn the_catalog_is_lost() {
+    follow("the-catalog-is-lost");
+}
