@@ -123,6 +123,8 @@ impl Machine {
                 }
             }
             RESTART => {
+                // That lets go of the files, and leaves them as a kill would.
+                self.controller.power_off();
                 self.controller = start(&self.memory, &self.files, true);
                 self.volumes = Volumes::new();
             }

@@ -77,6 +77,8 @@ impl Worker {
     fn process(&mut self) -> &mut Process {
         if self.actions_left == Some(0) {
             self.crashes += 1;
+            // That lets go of the files, and leaves them as a kill would.
+            self.process.controller.power_off();
             self.process = self.lasting.start(instant(self.origin, self.now), true);
             for (target, remote) in self.remotes.iter_mut().enumerate() {
                 remote.change_writer(self.now, self.process.initiator.targets.link(target));

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use rustix::event::{EventfdFlags, eventfd};
@@ -27,6 +27,7 @@ use crate::blk::fuzz::{Descriptor, NEXT, WRITE};
 use crate::catalog::DeviceKind;
 use crate::controller::{Controller, Health};
 use crate::daemon::{FrontEnd, Nvme, Watcher};
+use crate::guest_view::GuestView;
 use crate::shared_memory::sealed_file;
 use crate::vfio::Inbox;
 use crate::vfio::message::{DmaMap, Header, Request};
@@ -74,7 +75,7 @@ impl Fuzzed for VfioUser {
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
-        let view = std::sync::Mutex::new(crate::guest_view::GuestView::new(false));
+        let view = Mutex::new(GuestView::new(false));
         Box::new(Nvme::new(Controller::new(Uuid::nil(), Health::default()), view.into()))
     }
 
@@ -188,6 +189,8 @@ impl<P: Fuzzed> Vmm<P> {
             MESSAGE => self.send(input)?,
             ANSWER => drop(self.worker.volumes.answer(input.byte())),
             RESTART => {
+                // The old worker ends first, and so lets go of the files.
+                self.worker.front_end = P::front_end();
                 self.worker = Worker::start(&self.protocol);
                 self.protocol.replay(&mut |request, fds| {
                     let answer = self.worker.ask::<P>(request, fds)?;

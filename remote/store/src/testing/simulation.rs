@@ -164,7 +164,13 @@ impl World {
                 Candidate { version: version.unwrap(), request: number, acknowledged: None };
             self.model.get_mut(&key).unwrap().0.push(candidate);
         }
-        let may_be_full = version.is_some_and(|version| version > 0);
+        let machine = self.storage.disk.machine();
+        let may_be_full = match action {
+            // A small device may still take writes when it has less than a segment free.
+            Action::Allocate { .. } => machine.is_full || machine.device_size.is_some(),
+            _ => machine.is_full && version.is_some_and(|version| version > 0),
+        };
+        drop(machine);
         let id = driver.store.submit(Request { action, caller: HOST, sync }, &data);
         self.in_flight
             .insert(id.0, InFlight { number, lbas, before, sync, may_be_full, epoch: self.epoch });
@@ -192,7 +198,7 @@ impl World {
 
     fn finish(&mut self, request: InFlight, result: Result<u64, Fault>, bytes: &[u8]) {
         let machine = self.storage.disk.machine();
-        let is_excused = result == Err(Fault::Full) && request.may_be_full && machine.is_full;
+        let is_excused = result == Err(Fault::Full) && request.may_be_full;
         let is_troubled = machine.failure_odds.is_some() || machine.is_dead();
         assert!(
             result.is_ok() || is_excused || is_troubled,
