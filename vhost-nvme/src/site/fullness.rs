@@ -29,13 +29,21 @@ impl Site {
         Ok(())
     }
 
+    /// The same as [`Site::is_full`], but asks a target that was.
+    pub(super) fn is_still_full(&self, target: &TargetRecord) -> bool {
+        if self.is_full(target)
+            && let Err(error) = self.update_fullness(target)
+        {
+            // That a target is out of reach shows in its condition.
+            tracing::debug!("cannot ask whether there is room: {error:#}");
+        }
+        self.is_full(target)
+    }
+
     /// Asks the targets that were full whether they still are.
     pub fn recheck_full_targets(&self) {
-        for target in self.catalog.cached().targets.values().filter(|it| self.is_full(it)) {
-            // That a target is out of reach shows in its condition.
-            if let Err(error) = self.update_fullness(target) {
-                tracing::debug!("cannot ask whether there is room: {error:#}");
-            }
+        for (_, target) in self.catalog.cached().listed_targets() {
+            self.is_still_full(target);
         }
     }
 }

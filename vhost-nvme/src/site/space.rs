@@ -113,10 +113,9 @@ impl Site {
     ) -> Result<Space<'_>> {
         let (mut survey, mut absence) = (Survey::new(), None);
         let state = self.catalog.refresh()?;
-        self.recheck_full_targets();
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
             match self.measure(index, target).with_context(|| format!("target {}", target.url)) {
-                Ok(blocks) if self.is_full(target) => drop(survey.insert(index, (blocks, 0))),
+                Ok(blocks) if self.is_still_full(target) => drop(survey.insert(index, (blocks, 0))),
                 Ok(blocks) => drop(survey.insert(index, (blocks, u32::MAX))),
                 Err(error) => absence = Some(error),
             }
