@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 pub use central::Central;
-pub use disk::{Disk, Target, Transport};
+pub use disk::{Disk, Target, Transport, copy_dir};
 pub use etcd::{ETCD_PACKAGES, Etcd};
 pub use host::Host;
 pub use keys::Keys;

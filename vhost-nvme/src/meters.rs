@@ -92,6 +92,8 @@ pub struct VolumeMeters {
     pub traffic: Traffic,
     pub throttled_nanoseconds: Counter,
     pub injected_errors: Counter,
+    /// The commands that may have changed blocks, the daemon's own included.
+    pub changes: Counter,
 }
 
 /// How a target is doing, best first.

@@ -45,17 +45,35 @@ impl Grants {
     pub fn set(&self, grants: Vec<(Uuid, u64)>) {
         *lock(&self.0) = grants;
     }
+}
 
-    /// Asks for each. One that a later writer has costs only the I/O on those chunks.
-    fn take(&self, control: &mut dyn Control) -> Result<(), Error> {
-        let mut grants = lock(&self.0).clone();
+/// What a host does on each association with a vhost-nvme target, to have its chunks there.
+pub trait Writer: Send {
+    /// Fences, and takes the chunks. No connection is opened unless this succeeds.
+    fn begin(&mut self, control: &mut dyn Control) -> Result<(), Error>;
+
+    /// Is called with each keep-alive. A failure ends the association.
+    fn renew(&mut self, _: &mut dyn Control) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+/// A writer that keeps no stamps. Without an epoch, it joins its host's other associations.
+struct PlainWriter {
+    epoch: Option<u64>,
+    grants: Grants,
+}
+
+impl Writer for PlainWriter {
+    fn begin(&mut self, control: &mut dyn Control) -> Result<(), Error> {
+        if let Some(epoch) = self.epoch {
+            control.fence(epoch)?;
+        }
+        let mut grants = lock(&self.grants.0).clone();
         if grants.is_empty() {
             grants.push((Uuid::nil(), 0));
         }
-        grants.into_iter().try_for_each(|(owner, epoch)| match control.grant(owner, epoch) {
-            Err(Error::Superseded) => Ok(()),
-            granted => granted,
-        })
+        grants.into_iter().try_for_each(|(owner, epoch)| control.grant(owner, epoch))
     }
 }
 
@@ -77,6 +95,19 @@ impl Dialer {
         route: Route,
         format: (u32, u32),
         writer: Option<(u64, Grants)>,
+        unsettled: bool,
+        waker: Waker,
+    ) -> io::Result<Self> {
+        let (epoch, grants) = writer.unzip();
+        let writer = PlainWriter { epoch, grants: grants.unwrap_or_default() };
+        Self::start_for(route, format, Box::new(writer), unsettled, waker)
+    }
+
+    /// The same, for a writer that fences and takes its chunks by itself.
+    pub fn start_for(
+        route: Route,
+        format: (u32, u32),
+        writer: Box<dyn Writer>,
         unsettled: bool,
         waker: Waker,
     ) -> io::Result<Self> {
@@ -114,7 +145,7 @@ impl Dialer {
 struct Line {
     route: Route,
     format: (u32, u32),
-    writer: Option<(u64, Grants)>,
+    writer: Box<dyn Writer>,
     waker: Waker,
     deliver: Sender<Call>,
     ended: Receiver<bool>,
@@ -176,9 +207,7 @@ impl Line {
     /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
     fn outlast_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
         if path.control.info().is_native() {
-            let (epoch, grants) = self.writer.clone().unzip();
-            epoch.map_or(Ok(()), |epoch| path.control.fence(epoch))?;
-            return grants.unwrap_or_default().take(&mut *path.control).map(|()| true);
+            return self.writer.begin(&mut *path.control).map(|()| true);
         }
         // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
         let Some(safe_at) = self.unsettled_since.map(|since| since + path.control.linger()) else {
@@ -207,7 +236,7 @@ impl Line {
                 Err(RecvTimeoutError::Timeout) => {}
                 ended => return ended.unwrap_or(true),
             }
-            path.access = match path.control.keep_alive().and_then(|()| path.control.access()) {
+            path.access = match self.keep_alive(&mut *path.control) {
                 Ok(access) => access,
                 Err(error) => {
                     self.complain(&error);
@@ -223,6 +252,15 @@ impl Line {
                 self.call(Call::Retire);
             }
         }
+    }
+
+    /// Returns how well the association's path reaches the namespace.
+    fn keep_alive(&mut self, control: &mut dyn Control) -> Result<Access, Error> {
+        control.keep_alive()?;
+        if control.info().is_native() {
+            self.writer.renew(control)?;
+        }
+        control.access()
     }
 
     fn complain(&mut self, error: &Error) {

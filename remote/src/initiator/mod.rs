@@ -15,7 +15,7 @@ mod tcmd;
 mod transport;
 mod url;
 
-pub use dialer::{Call, Dialed, Dialer, Grants};
+pub use dialer::{Call, Dialed, Dialer, Grants, Writer};
 pub use errand::Errand;
 pub use error::Error;
 pub use link::Link;

@@ -11,6 +11,7 @@ use super::Error;
 use super::operation::{Operation, Outcome};
 use super::protection::{Failure, Protection};
 use super::subsystem::{Binding, Reply};
+use crate::extension;
 
 /// Says whose operation it is.
 #[derive(Clone, Copy)]
@@ -60,6 +61,11 @@ impl Pending {
                 Outcome::at_block(self.media_error, lba.0 - first.0)
             }
             (Err(Fault::Denied), _) => Status::ACCESS_DENIED.into(),
+            (Err(Fault::Superseded { epoch, by_another_holder }), _) => {
+                let holder = if by_another_holder { extension::ANOTHER_HOLDER } else { 0 };
+                Outcome { status: Status::ACCESS_DENIED, result: epoch | holder }
+            }
+            (Err(Fault::RolledBack), _) => extension::ROLLED_BACK.into(),
             (Err(Fault::LongestRun(result)), _) => {
                 Outcome { status: Status::CAPACITY_EXCEEDED, result }
             }

@@ -113,7 +113,7 @@ impl Controller {
         let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
         Self {
             share: Share::default(),
-            caller: Caller { holder, confined: false },
+            caller: Caller { holder, confined: false, writer_epoch: None },
             host,
             queues: [None; _],
             last_command: now,

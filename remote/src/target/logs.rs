@@ -118,6 +118,7 @@ fn effects() -> Effects {
         extension::GRANT,
         extension::SEEK,
         extension::CHECK_ROOM,
+        extension::ACCEPT_ROLLBACK,
     ] {
         effects.admin[usize::from(opcode.0)] = Effects::SUPPORTED;
     }

@@ -66,7 +66,7 @@ fn blocks(geometry: Geometry, first: u64, count: u64) -> Result<Range<Lba>, Stat
 impl Operation {
     /// Until it is given a caller, it may touch nothing.
     pub fn new(action: Action, sync: bool) -> Self {
-        let caller = Caller { holder: Uuid::nil(), confined: true };
+        let caller = Caller { holder: Uuid::nil(), confined: true, writer_epoch: None };
         Self {
             request: Request { action, caller, sync },
             length: 0,
@@ -138,16 +138,18 @@ impl Operation {
 
     /// Parses a command that names an owner.
     pub fn chunks(command: &Command) -> Result<Self, Status> {
-        let owner = extension::owner(command);
+        let (owner, known_stamp) = (extension::owner(command), extension::known_stamp(command));
         let action = if command.nsid != NSID {
             return Err(Status::INVALID_NAMESPACE);
         } else if command.opcode == extension::GRANT.0 {
             let epoch = Some(command.slba()).filter(|&epoch| epoch < EPOCHS);
-            Action::Grant { owner, epoch: epoch.ok_or(Status::INVALID_FIELD)? }
+            Action::Grant { owner, epoch: epoch.ok_or(Status::INVALID_FIELD)?, known_stamp }
         } else if owner.is_nil() {
             return Err(Status::INVALID_FIELD);
         } else if command.opcode == extension::SEEK.0 {
             Action::Seek { owner, from: Lba(command.slba()) }
+        } else if command.opcode == extension::ACCEPT_ROLLBACK.0 {
+            Action::AcceptRollback { owner, known_stamp: known_stamp.unwrap_or(0) }
         } else if command.opcode == extension::RELEASE.0 {
             Action::Release { owner }
         } else if command.cdw10 <= MAX_CHUNK_SHIFT && command.cdw11 > 0 {

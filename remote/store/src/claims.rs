@@ -5,10 +5,19 @@ use std::ops::Range;
 
 use uuid::Uuid;
 
-use crate::{Fault, Geometry, Lba};
+use crate::{Action, Fault, Geometry, Lba, Request};
 
 /// A grant's epoch is below this.
 pub const EPOCHS: u64 = (1 << 48) - 1;
+
+/// A stamp is below this.
+pub const STAMPS: u64 = 1 << 40;
+
+/// Set beside the stamp in the result of a grant, if the chunks are marked as rolled back.
+pub const IS_ROLLED_BACK: u64 = 1 << 63;
+
+/// The result of a stamped grant for an owner that has no chunks.
+pub const NO_CHUNKS: u64 = 1 << 62;
 
 /// One owner's run of chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +28,21 @@ pub(crate) struct Claim {
     pub gibs: u64,
     /// Who may touch its blocks.
     pub grant: Option<Grant>,
+    /// Counts stamped grants. Hosts remember it, and so can tell an older copy of the store.
+    pub stamp: u64,
+    /// Whether a host has known a later stamp. Nobody may touch the blocks until that is accepted.
+    pub is_rolled_back: bool,
+}
+
+impl Claim {
+    /// A claim that has never had a holder.
+    pub fn new(owner: Uuid, gibs: u64) -> Self {
+        Self { owner, gibs, grant: None, stamp: 0, is_rolled_back: false }
+    }
+
+    fn is_held_by(&self, caller: Caller) -> bool {
+        self.grant.is_some_and(|grant| grant.admits(caller))
+    }
 }
 
 /// The one host that may touch a claim's blocks.
@@ -26,6 +50,25 @@ pub(crate) struct Claim {
 pub(crate) struct Grant {
     pub holder: Uuid,
     pub epoch: u64,
+    /// The epoch with which the holder had fenced, or zero.
+    pub writer_epoch: u64,
+}
+
+impl Grant {
+    /// A writer from before the grant has been superseded. One from after it has not asked for this
+    /// owner, and so means whichever owner had the chunks before.
+    fn admits(self, caller: Caller) -> bool {
+        let epochs = self.writer_epoch..=self.epoch;
+        self.holder == caller.holder && caller.writer_epoch.is_none_or(|it| epochs.contains(&it))
+    }
+}
+
+/// What a request makes of one owner's claims.
+pub(crate) struct Update {
+    /// The claims that change, as they then are, each with the GiB at which it starts.
+    pub changing: Vec<(u64, Claim)>,
+    /// The request's result.
+    pub result: u64,
 }
 
 /// Whose I/O it is.
@@ -35,6 +78,8 @@ pub struct Caller {
     pub holder: Uuid,
     /// Whether it is kept out of blocks that have no owner, too.
     pub confined: bool,
+    /// The epoch with which its host has fenced, if it has.
+    pub writer_epoch: Option<u64>,
 }
 
 /// A store's claims.
@@ -43,11 +88,13 @@ pub(crate) struct Claims {
     geometry: Geometry,
     /// By the GiB at which they start.
     runs: BTreeMap<u64, Claim>,
+    /// How many of them are marked as rolled back, so that a flush need not look at each.
+    rolled_back: usize,
 }
 
 impl Claims {
     pub fn new(geometry: Geometry) -> Self {
-        Self { geometry, runs: BTreeMap::new() }
+        Self { geometry, runs: BTreeMap::new(), rolled_back: 0 }
     }
 
     /// Each claim, with the GiB at which it starts.
@@ -61,10 +108,12 @@ impl Claims {
 
     /// Records, or with `None` removes, the claim that starts at the GiB numbered `start`.
     pub fn set(&mut self, start: u64, claim: Option<Claim>) {
-        match claim {
+        let old = match claim {
             Some(claim) => self.runs.insert(start, claim),
             None => self.runs.remove(&start),
         };
+        self.rolled_back += usize::from(claim.is_some_and(|it| it.is_rolled_back));
+        self.rolled_back -= usize::from(old.is_some_and(|it| it.is_rolled_back));
     }
 
     /// The blocks of a claim.
@@ -86,26 +135,86 @@ impl Claims {
         self.runs.range(lba.0 / per_gib + 1..).next().map(|(start, _)| Lba(start * per_gib))
     }
 
-    /// The claims that change when those of `owner` are given to a holder, as they then are.
-    pub fn granted(&self, owner: Uuid, grant: Grant) -> Result<Vec<(u64, Claim)>, Fault> {
-        let mut changing = self.owned_by(owner);
-        changing.retain(|(_, claim)| claim.grant != Some(grant));
-        for (_, claim) in &mut changing {
-            if claim.grant.replace(grant).is_some_and(|old| old.epoch >= grant.epoch) {
-                return Err(Fault::Denied);
+    /// Carries out the check of [`Action::Fence`].
+    pub fn fence(&self, caller: Caller) -> Result<u64, Fault> {
+        let grants = self.runs.values().filter_map(|claim| claim.grant);
+        let mut own = grants.filter(|grant| grant.holder == caller.holder);
+        let epoch = own.clone().map(|grant| grant.epoch).max().unwrap_or(0);
+        if own.any(|grant| grant.writer_epoch > caller.writer_epoch.unwrap_or(0)) {
+            return Err(Fault::Superseded { epoch, by_another_holder: false });
+        }
+        Ok(epoch)
+    }
+
+    /// What [`Action::Grant`] changes.
+    pub fn granted(
+        &self,
+        caller: Caller,
+        owner: Uuid,
+        epoch: u64,
+        known_stamp: Option<u64>,
+    ) -> Result<Update, Fault> {
+        let (owned, holder) = (self.owned_by(owner), caller.holder);
+        let mut writer_epoch = caller.writer_epoch.unwrap_or(0).min(epoch);
+        for old in owned.iter().filter_map(|(_, claim)| claim.grant) {
+            let by_another_holder = old.holder != holder;
+            if old.epoch > epoch || old.epoch == epoch && by_another_holder {
+                return Err(Fault::Superseded { epoch: old.epoch, by_another_holder });
+            }
+            if !by_another_holder {
+                writer_epoch = writer_epoch.max(old.writer_epoch);
             }
         }
-        Ok(changing)
+        let grant = Some(Grant { holder, epoch, writer_epoch });
+        let Some(known) = known_stamp else {
+            return Ok(update(owned, 0, |claim| Claim { grant, ..claim }));
+        };
+        // A crash may have left some of the claims one stamp ahead, which no host was told.
+        let Some(stored) = owned.iter().map(|(_, claim)| claim.stamp).min() else {
+            // A claim whose record was lost may be this owner's.
+            let is_certain = self.runs.values().all(|claim| !claim.owner.is_nil());
+            return Ok(Update { changing: owned, result: if is_certain { NO_CHUNKS } else { 0 } });
+        };
+        let is_rolled_back = stored < known || owned.iter().any(|(_, it)| it.is_rolled_back);
+        // An older copy must not get ahead of the store, which may yet be put back.
+        let stamp = if is_rolled_back { stored.max(known) } else { (stored + 1).min(STAMPS - 1) };
+        let result = if is_rolled_back { stamp | IS_ROLLED_BACK } else { stamp };
+        Ok(update(owned, result, |claim| Claim { grant, stamp, is_rolled_back, ..claim }))
     }
 
-    /// Whether `caller` may touch every block of `ranges`.
-    pub fn permit(&self, caller: Caller, ranges: &[Range<Lba>]) -> Result<(), Fault> {
-        let permitted =
-            ranges.iter().all(|blocks| blocks.is_empty() || self.permits(caller, blocks));
-        if permitted { Ok(()) } else { Err(Fault::Denied) }
+    /// What [`Action::AcceptRollback`] changes.
+    pub fn accepted(&self, owner: Uuid, known_stamp: u64) -> Update {
+        let owned = self.owned_by(owner);
+        let is_behind = |claim: &Claim| claim.is_rolled_back || claim.stamp < known_stamp;
+        let result = match owned.iter().map(|(_, claim)| claim.stamp).min() {
+            None => NO_CHUNKS,
+            Some(stored) if owned.iter().any(|(_, claim)| is_behind(claim)) => {
+                stored.max(known_stamp) | IS_ROLLED_BACK
+            }
+            Some(stored) => stored,
+        };
+        update(owned, result, |claim| Claim {
+            stamp: claim.stamp.max(known_stamp),
+            is_rolled_back: false,
+            ..claim
+        })
     }
 
-    fn permits(&self, caller: Caller, blocks: &Range<Lba>) -> bool {
+    /// Whether a request's caller may touch every block that it names.
+    pub fn permit(&self, Request { action, caller, sync }: &Request) -> Result<(), Fault> {
+        // The writes that a flush is to vouch for may be among those that the rollback took.
+        if self.rolled_back > 0
+            && *sync
+            && matches!(action, Action::Nothing)
+            && self.runs.values().any(|claim| claim.is_rolled_back && claim.is_held_by(*caller))
+        {
+            return Err(Fault::RolledBack);
+        }
+        let mut ranges = action.ranges().iter().filter(|blocks| !blocks.is_empty());
+        ranges.try_for_each(|blocks| self.permit_blocks(*caller, blocks))
+    }
+
+    fn permit_blocks(&self, caller: Caller, blocks: &Range<Lba>) -> Result<(), Fault> {
         let shift = self.geometry.blocks_per_gib().ilog2();
         let (first, mut end) = (blocks.start.0 >> shift, ((blocks.end.0 - 1) >> shift) + 1);
         for (&start, claim) in self.runs.range(..end).rev() {
@@ -114,14 +223,16 @@ impl Claims {
                 break;
             }
             // Damage to the record of an owner must not lock that owner out.
-            let is_held = claim.owner.is_nil()
-                || claim.grant.is_some_and(|grant| grant.holder == caller.holder);
+            let is_held = claim.owner.is_nil() || claim.is_held_by(caller);
             if !is_held || caller.confined && after < end {
-                return false;
+                return Err(Fault::Denied);
+            }
+            if claim.is_rolled_back {
+                return Err(Fault::RolledBack);
             }
             end = start;
         }
-        end <= first || !caller.confined
+        if end <= first || !caller.confined { Ok(()) } else { Err(Fault::Denied) }
     }
 
     /// The blocks from `from` to the end of the run of `owner` that holds it.
@@ -133,6 +244,11 @@ impl Claims {
             _ => Err(Fault::Denied),
         }
     }
+}
+
+fn update(owned: Vec<(u64, Claim)>, result: u64, change: impl Fn(Claim) -> Claim) -> Update {
+    let changing = owned.into_iter().filter(|&(_, claim)| change(claim) != claim);
+    Update { changing: changing.map(|(start, claim)| (start, change(claim))).collect(), result }
 }
 
 /// The search for the first run of aligned chunks that have no owner and no written block. The

@@ -33,7 +33,7 @@ mod tree;
 
 use uuid::Uuid;
 
-pub use claims::{Caller, EPOCHS};
+pub use claims::{Caller, EPOCHS, IS_ROLLED_BACK, NO_CHUNKS, STAMPS};
 pub use disk::{create_dir, reserve_rings};
 pub use engine::DiskStore;
 pub use error::Error;

@@ -35,6 +35,9 @@ pub enum Action {
     Nothing,
     /// Waits until no earlier request of the caller's can still change anything.
     Drain,
+    /// The same. It is refused if a later writer of the caller's host has had a grant. The result is
+    /// the latest epoch of that host's grants.
+    Fence,
     /// An unwritten block reads as zero data with all-ones metadata.
     Read(Range<Lba>),
     /// Once it completes, it outlives the process.
@@ -53,9 +56,15 @@ pub enum Action {
     CheckRoom,
     /// Deallocates the chunks of `owner`, and only then frees them.
     Release { owner: Uuid },
-    /// Gives the chunks of `owner` to the caller. It is denied if their epoch is later, or is the
+    /// Gives the chunks of `owner` to the caller. It is refused if their epoch is later, or is the
     /// same and another holder's.
-    Grant { owner: Uuid, epoch: u64 },
+    ///
+    /// With `known_stamp`, their stamp goes up by one and is the result. If it is below the known
+    /// one, they are marked as rolled back instead, and the result has [`crate::IS_ROLLED_BACK`].
+    Grant { owner: Uuid, epoch: u64, known_stamp: Option<u64> },
+    /// Takes the chunks of `owner` for current. The result is their stamp, which is then at least
+    /// the known one, with [`crate::IS_ROLLED_BACK`] if they were not current before.
+    AcceptRollback { owner: Uuid, known_stamp: u64 },
     /// The result is the first block from `from` on that may be written, in the run of `owner`
     /// that holds `from`, or all ones. It is denied if there is no such run.
     Seek { owner: Uuid, from: Lba },
@@ -97,6 +106,15 @@ pub enum Fault {
     Io,
     /// The blocks or chunks are not the caller's.
     Denied,
+    /// A later writer has been given chunks.
+    Superseded {
+        /// That of its grant.
+        epoch: u64,
+        /// Whether its host is not the caller's.
+        by_another_holder: bool,
+    },
+    /// The chunks are marked as rolled back.
+    RolledBack,
     /// No run of free chunks is long enough. The longest has this many.
     LongestRun(u64),
 }

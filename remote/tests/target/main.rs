@@ -2,6 +2,7 @@
 
 mod associations;
 mod commands;
+mod epochs;
 mod host;
 mod pdus;
 mod storage;

@@ -77,3 +77,8 @@ fn a_disk_is_full() {
 fn the_catalog_is_lost() {
     follow("the-catalog-is-lost");
 }
+
+#[test]
+fn a_backup_is_restored() {
+    follow("a-backup-is-restored");
+}

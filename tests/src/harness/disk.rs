@@ -34,6 +34,13 @@ fn temporary(prefix: &str) -> TempDir {
     tempfile::Builder::new().prefix(prefix).tempdir().unwrap()
 }
 
+/// Copies all that one directory holds into another.
+pub fn copy_dir(from: &Path, to: &Path) {
+    let mut copy = Command::new("cp");
+    copy.args(["--archive", "--sparse=always", "--no-target-directory"]).args([from, to]);
+    assert!(copy.status().unwrap().success());
+}
+
 /// The certificates that all the running targets share.
 fn fleet() -> Arc<TempDir> {
     static FLEET: Mutex<Weak<TempDir>> = Mutex::new(Weak::new());
@@ -342,6 +349,22 @@ impl Target {
         );
         let address = self.address().to_owned();
         self.listen(with_own_mounts(&script), &address);
+    }
+
+    /// Copies the store of a target that is stopped or frozen.
+    #[must_use]
+    pub fn back_up(&self) -> TempDir {
+        let backup = temporary("backup-");
+        copy_dir(self.dir(), backup.path());
+        backup
+    }
+
+    /// Kills the target, and starts it again on a copy of `backup`.
+    pub fn restore(&mut self, backup: &TempDir) {
+        self.kill();
+        self.dir = temporary("target-");
+        copy_dir(backup.path(), self.dir());
+        self.start_again();
     }
 
     /// The target's files.

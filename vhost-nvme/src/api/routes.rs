@@ -216,6 +216,11 @@ fn target_routes() -> Vec<Route> {
             |it, name, how: Drain| it.drain(name, how.lose_damaged),
         ),
         route(
+            "POST /v1/targets/{name}/accept-rollback",
+            ("acceptRollback", "Go on with a target that was restored from an older copy"),
+            |it, name, ()| it.accept_rollback(name),
+        ),
+        route(
             "DELETE /v1/targets/{name}/drain",
             ("cancelDrain", "Stop draining a target"),
             |it, name, ()| it.cancel_drain(name).map(|()| Done {}),

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use crate::catalog::DeviceKind;
 use crate::meters::Condition;
-pub use crate::service::{Attach, Detach, Detached, Job, NewDevice};
+pub use crate::service::{Accepted, Attach, Detach, Detached, Job, NewDevice};
 use crate::site::Plan;
 use crate::volume::Limits;
 
@@ -234,6 +234,9 @@ pub struct Target {
     /// Whether it is a vhost-nvme target.
     pub native: bool,
     pub draining: bool,
+    /// Whether it has been found to be an older copy of itself, and that is not yet accepted.
+    #[serde(default)]
+    pub rolled_back: bool,
     /// As this host sees it.
     pub condition: Condition,
     /// Whether its disk has refused this host a write or chunks, and has had no room since.

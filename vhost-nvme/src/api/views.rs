@@ -4,7 +4,7 @@ use anyhow::Result;
 use vhost_nvme_remote::initiator;
 
 use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume, VolumeState};
-use crate::catalog::{self, DeviceKind, DeviceRecord, State, VolumeRecord};
+use crate::catalog::{self, ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
 use crate::meters::{Condition, Traffic};
 use crate::service::{Role, Service};
 use crate::supervisor::parent;
@@ -88,13 +88,19 @@ pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
 pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
     let targets = state.listed_targets().map(|(number, target)| {
         let meters = service.site.target_meters(target.namespace);
+        let rolled_back = !service.volumes_with(state, number, ChunkState::RolledBack).is_empty();
+        let condition = match service.condition(target) {
+            Condition::Healthy if rolled_back => Condition::Unhealthy,
+            condition => condition,
+        };
         Target {
             number,
             url: target.url.to_string(),
             id: target.namespace,
             native: target.native,
             draining: target.draining,
-            condition: service.condition(target),
+            rolled_back,
+            condition,
             full: meters.is_full(),
             capacity: target.capacity(),
             allocated: state.allocated_on(number),
@@ -129,7 +135,7 @@ pub(super) fn status(service: &Service) -> Status {
         worker_pid: parent().map(|_| std::process::id()),
         worker_restarts: parent().map_or(0, |parent| parent.restarts),
         uptime_seconds: service.started.elapsed().as_secs_f64(),
-        problems: service.problems(),
+        problems: service.problems().into_iter().chain(service.stale_chunks(&state)).collect(),
         volumes: volumes(service, &state),
         devices: devices(service, &state),
         targets: targets(service, &state),

@@ -24,11 +24,11 @@ use uuid::Uuid;
 
 pub use etcd::{Etcd, EtcdConfig};
 pub use records::{
-    Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Legacy, RetiredNsid, Run, Share,
-    TargetRecord, VolumeRecord, VolumeState,
+    Attachment, ChunkState, DeviceKind, DeviceRecord, Holder, Intent, Keys, Legacy, RetiredNsid,
+    Run, Share, Stamp, TargetRecord, VolumeRecord, VolumeState,
 };
 pub use sqlite::{PROCESSES, Sqlite};
-pub use state::{Missing, NoFreeNsid, State};
+pub use state::{Missing, NoFreeNsid, State, is_from_a_fast_clock};
 
 use crate::crash_point;
 use crate::sync::lock;

@@ -148,6 +148,34 @@ pub struct VolumeRecord {
     pub write_cache: bool,
     pub limits: Limits,
     pub runs: Vec<Run>,
+    /// What its targets last said of its chunks. Without an entry, a rollback goes unnoticed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stamps: Vec<Stamp>,
+    /// For each target that a drain has moved it from, the cache epoch in which the copy ended. A
+    /// guest that was away meanwhile can tell by it whether its unflushed writes came along.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub moved_from: BTreeMap<usize, Uuid>,
+}
+
+/// How a target's chunks compare with what hosts have seen of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ChunkState {
+    Current,
+    /// The target has an older copy of them.
+    RolledBack,
+    /// The target does not have them.
+    Missing,
+}
+
+/// What a target said of one owner's chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub target: usize,
+    pub owner: Uuid,
+    /// The target has stored this, so one that has less is an older copy.
+    pub count: u64,
+    pub state: ChunkState,
 }
 
 impl VolumeRecord {
@@ -167,6 +195,11 @@ impl VolumeRecord {
 
     pub fn uses(&self, target: usize) -> bool {
         self.runs.iter().any(|run| run.target == target)
+    }
+
+    /// Whether a drain has moved it off a target that had lost the unflushed writes of `cache_epoch`.
+    pub fn was_moved_without(&self, target: usize, cache_epoch: Uuid) -> bool {
+        self.moved_from.get(&target).is_some_and(|copied| *copied != cache_epoch)
     }
 
     /// Its rows of the LBA translation table.

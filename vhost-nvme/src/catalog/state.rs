@@ -39,6 +39,17 @@ fn missing(kind: &'static str, name: &str) -> anyhow::Error {
     Missing { kind, name: name.to_owned() }.into()
 }
 
+/// The time, in the milliseconds that epochs follow.
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
+}
+
+/// Whether a target's epoch lies in the future, so that no new one from the clock would pass it.
+/// One beyond the year 6000 is left alone, since following it could use the epochs up.
+pub fn is_from_a_fast_clock(epoch: u64) -> bool {
+    (now()..1 << 47).contains(&epoch)
+}
+
 #[derive(Clone, Debug)]
 pub struct State {
     pub revision: u64,
@@ -177,8 +188,7 @@ impl State {
     /// An epoch later than every other. It is at least the time in milliseconds, so that a catalog
     /// restored from a backup is not behind what its targets have seen since.
     pub fn next_epoch(&mut self) -> u64 {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64);
-        self.site.epoch = now.max(self.site.epoch + 1);
+        self.site.epoch = now().max(self.site.epoch + 1);
         self.site.epoch
     }
 
@@ -345,7 +355,13 @@ impl State {
         self.targets.remove(&target);
         self.drop_shares(target);
         for device in self.devices.values_mut() {
-            device.legacy.unflushed.remove(&target);
+            // Writes that a drain did not find on the target are still owed to the guest.
+            let mut volumes = device.namespaces.values().map(|it| &self.volumes[&it.volume]);
+            if let Some(&unflushed) = device.legacy.unflushed.get(&target)
+                && !volumes.any(|volume| volume.was_moved_without(target, unflushed))
+            {
+                device.legacy.unflushed.remove(&target);
+            }
         }
     }
 }

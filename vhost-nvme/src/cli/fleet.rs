@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::table::{table, yes};
-use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, say, status, target_check};
+use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, rollback, say, status, target_check};
 use crate::api::Purpose;
 use crate::api::types::{Done, Drain, FileName, Host, Loss, NewTargets, Status};
 
@@ -37,6 +37,8 @@ pub(super) enum TargetCommand {
         #[command(flatten)]
         dir: KeyedDir,
     },
+    /// Go on with a target that was restored from an older copy, without the later writes
+    AcceptRollback(rollback::AcceptRollback),
     /// Read all of a stopped target's store, and report what is damaged
     Check(target_check::Check),
     /// Forget a target that holds no volume, even if it is gone
@@ -80,6 +82,7 @@ impl TargetCommand {
                 say("The target is empty, and can be stopped.\n");
                 Ok(())
             }),
+            Self::AcceptRollback(accept) => accept.run(),
             Self::Check(check) => check.run(),
             Self::Remove { target, lost: true, yes, dir } => remove_lost(&dir, &target, yes),
             Self::Remove { target, dir, .. } => {

@@ -6,6 +6,7 @@ mod fleet;
 pub mod interrupt;
 mod jobs;
 mod key;
+mod rollback;
 mod serve;
 mod shape;
 mod status;

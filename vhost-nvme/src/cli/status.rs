@@ -77,7 +77,8 @@ pub(super) fn targets(targets: &[Target]) -> String {
             target.number.to_string(),
             word(target.condition)
                 + if target.full { " (full)" } else { "" }
-                + if target.draining { ", draining" } else { "" },
+                + if target.draining { ", draining" } else { "" }
+                + if target.rolled_back { ", rolled back" } else { "" },
             rounded(target.allocated as f64),
             rounded(target.capacity as f64),
             target.url.clone(),

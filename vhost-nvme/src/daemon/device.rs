@@ -131,7 +131,14 @@ impl Device {
         let handle = Handle { port: port.clone(), keeper: Keeper { jobs, note: Arc::default() } };
         let only = options.volume.clone();
         let mut desk = Desk {
-            roster: Roster::new(site.clone(), port.clone(), id, only, options.read_only),
+            roster: Roster::new(
+                site.clone(),
+                port.clone(),
+                handle.keeper.clone(),
+                id,
+                only,
+                options.read_only,
+            ),
             site: site.clone(),
             device: id,
             port: port.clone(),

@@ -12,9 +12,11 @@ use vhost_nvme_crypto::xts::Xts;
 use super::orders::{News, Port};
 use super::roster::Roster;
 use super::{Manager, Note};
-use crate::catalog::{DeviceRecord, Legacy, Run, State, VolumeRecord, VolumeState};
+use crate::catalog::{
+    DeviceRecord, Legacy, Run, State, VolumeRecord, VolumeState, is_from_a_fast_clock,
+};
 use crate::controller::Request;
-use crate::site::Site;
+use crate::site::{LaterGrant, Site};
 use crate::sync::lock;
 use crate::volume::FormatRecord;
 
@@ -24,6 +26,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const LEASE_INTERVAL: Duration = Duration::from_millis(5);
 /// How long that goes on before it is worth a line in the log. A migration takes less.
 const LEASE_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a dialer waits for a later epoch. Its association lasts longer than that in silence.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
 /// A guest can have no more notes stored than one in this time.
 const NOTE_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -33,6 +37,8 @@ pub(super) enum Errand {
     /// Closes a volume that is still attached or, with false, opens it again if it still is.
     Leave(Uuid, bool),
     Mirror(Uuid, Vec<Run>),
+    /// Gives the lease an epoch later than this one, which a target has.
+    CatchUp(u64),
 }
 
 pub(super) enum Job {
@@ -66,6 +72,15 @@ impl Keeper {
     pub(super) fn send(&self, job: Job) {
         // If the keeper has stopped, whoever waits for an answer sees its sender dropped.
         let _ = self.jobs.send(job);
+    }
+
+    /// Asks for an epoch later than a target's, and waits a while for the roster to have it.
+    pub(super) fn catch_up(&self, epoch: u64) {
+        let (answer, answered) = std::sync::mpsc::channel();
+        self.send(Job::Run(Errand::CatchUp(epoch), answer));
+        if let Ok(Err(error)) = answered.recv_timeout(CATCH_UP_PATIENCE) {
+            tracing::warn!("{error:#}");
+        }
     }
 
     pub(super) fn note(&self, note: Note) {
@@ -178,6 +193,7 @@ impl Desk {
             Errand::Nothing => {}
             Errand::Leave(id, true) => drop(self.roster.leaving.insert(id)),
             Errand::Leave(id, false) => drop(self.roster.leaving.remove(&id)),
+            Errand::CatchUp(epoch) => drop(self.catch_up(epoch)?),
             Errand::Mirror(id, runs) => {
                 // Another volume's failure is logged when it is tried again.
                 let _ = self.follow(true);
@@ -188,8 +204,40 @@ impl Desk {
     }
 
     pub(super) fn follow(&mut self, granting: bool) -> Result<()> {
-        let generation = self.site.term.generation();
-        self.roster.follow(&self.site.catalog.cached(), generation, granting)
+        loop {
+            let generation = self.site.term.generation();
+            let followed = self.roster.follow(&self.site.catalog.cached(), generation, granting);
+            match followed.as_ref().err().and_then(|error| error.downcast_ref()) {
+                Some(&LaterGrant(epoch))
+                    if is_from_a_fast_clock(epoch) && self.catch_up(epoch)? => {}
+                _ => return followed,
+            }
+        }
+    }
+
+    /// Gives the lease an epoch later than one that a target has, as a catalog restored from a
+    /// backup must if the clock was fast in between. Returns whether it did.
+    ///
+    /// The roster uses the new epoch only with a state at least as new, so it takes no volume back
+    /// that the catalog has given to another device.
+    fn catch_up(&mut self, seen: u64) -> Result<bool> {
+        if self.roster.epoch.is_none_or(|epoch| epoch > seen) {
+            return Ok(false);
+        }
+        let catalog = &self.site.catalog;
+        let later = catalog.change(|state| {
+            if device_in(state, self.device).is_none_or(|it| it.holder != Some(catalog.me)) {
+                return Ok(None);
+            }
+            state.site.epoch = state.site.epoch.max(seen);
+            Ok(Some(state.next_epoch()))
+        });
+        let Some(epoch) = later.context("cannot catch up with a target's epoch")? else {
+            return Ok(false);
+        };
+        tracing::warn!(epoch, "a target has an epoch from a clock that was fast; skipping ahead");
+        self.roster.epoch = Some(epoch);
+        Ok(true)
     }
 
     /// Takes the lease, unless another living process has it, or a task has one of the volumes. A

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Grants, Route};
+use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Route};
 use vhost_nvme_remote::poller::{Interest, Poller, Waker};
 use vhost_nvme_remote::throttle::Throttle;
 
+use super::holdings::Holdings;
 use crate::catalog::Legacy;
 use crate::crew::Crew;
 use crate::meters::{Condition, TargetMeters};
@@ -29,7 +30,7 @@ pub struct Endpoint {
     pub native: bool,
     /// Whether it is gone for good. It is not dialed, and its commands fail at once.
     pub lost: bool,
-    pub grants: Grants,
+    pub(super) holdings: Holdings,
     pub meters: Arc<TargetMeters>,
 }
 
@@ -61,8 +62,7 @@ pub(super) struct Links {
     lines: Vec<Option<Line>>,
     poller: Arc<Poller>,
     waker: Waker,
-    /// The writer's, while the lease is held.
-    epoch: Option<u64>,
+    is_leased: bool,
     /// The links that wait for room in their sockets.
     blocked: u64,
     /// Those without a connection, whose last one may have writes yet to land.
@@ -97,7 +97,7 @@ impl Links {
             lines: (0..MAX_TARGETS).map(|_| None).collect(),
             poller,
             waker,
-            epoch: None,
+            is_leased: false,
             blocked: 0,
             unsettled: 0,
             inherited: 0,
@@ -124,7 +124,12 @@ impl Links {
     pub(super) fn beside(&self, crew: Arc<Crew>, poller: Arc<Poller>, waker: Waker) -> Self {
         let copy = |line: &Option<Line>| line.as_ref().map(|it| Line::new(it.endpoint.clone()));
         let lines = self.lines.iter().map(copy).collect();
-        Self { crew: Some(crew), lines, epoch: self.epoch, ..Self::new(None, poller, waker, None) }
+        Self {
+            crew: Some(crew),
+            lines,
+            is_leased: self.is_leased,
+            ..Self::new(None, poller, waker, None)
+        }
     }
 
     /// Ends a member's connections. Returns the targets on which its writes may yet land.
@@ -210,10 +215,10 @@ impl Links {
     }
 
     /// Starts to connect to every target.
-    pub(super) fn dial(&mut self, epoch: u64, legacy: &Legacy, initiator: &mut Initiator) {
+    pub(super) fn dial(&mut self, legacy: &Legacy, initiator: &mut Initiator) {
         let unflushed = |target| legacy.unflushed.get(&target).map(Uuid::as_u128);
         initiator.targets.inherit((0..MAX_TARGETS).map(unflushed));
-        self.epoch = Some(epoch);
+        self.is_leased = true;
         self.inherited = legacy.unflushed.keys().fold(0, |set, target| set | 1 << target);
         self.unsettled = if legacy.unsettled { initiator.targets.in_use() } else { 0 };
         self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
@@ -222,15 +227,17 @@ impl Links {
 
     /// The targets whose inherited writes have been flushed or forgotten since the last call.
     pub(super) fn take_settled(&mut self, initiator: &mut Initiator) -> u64 {
-        let settled = members(self.inherited & initiator.targets.in_use())
-            .filter(|&target| initiator.targets.link(target).unflushed().is_none())
+        let settled = members(self.inherited)
+            .filter(|&target| initiator.targets.is_settled(target))
             .fold(0, |set, target| set | 1 << target);
         self.inherited &= !settled;
         settled
     }
 
     fn start_dialers(&mut self, initiator: &Initiator) {
-        let Some(epoch) = self.epoch else { return };
+        if !self.is_leased {
+            return;
+        }
         let forbidden = if self.lapsed { self.foreign } else { 0 };
         for target in members(initiator.targets.in_use() & !forbidden) {
             let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
@@ -239,8 +246,14 @@ impl Links {
             if endpoint.lost {
                 continue;
             }
-            let writer = fences.then(|| (epoch, endpoint.grants.clone()));
-            match Dialer::start(endpoint.route.clone(), endpoint.format, writer, unsettled, waker) {
+            let (route, format) = (endpoint.route.clone(), endpoint.format);
+            let started = match fences {
+                true => {
+                    Dialer::start_for(route, format, endpoint.holdings.writer(), unsettled, waker)
+                }
+                false => Dialer::start(route, format, None, unsettled, waker),
+            };
+            match started {
                 Ok(started) => *dialer = Some(started),
                 // The next look at the time tries again.
                 Err(error) => tracing::error!("cannot start a thread for a target: {error}"),
@@ -256,7 +269,7 @@ impl Links {
             self.line(target).dialer = None;
             self.report(target, Condition::Unused);
         }
-        (self.epoch, self.inherited) = (None, 0);
+        (self.is_leased, self.inherited) = (false, 0);
         let unflushed = initiator.targets.hand_over().into_iter().enumerate();
         let unflushed =
             unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));
@@ -349,7 +362,7 @@ impl Links {
     fn time_out(&mut self, target: usize, initiator: &mut Initiator, now: Instant) {
         let (since, link) = (self.line(target).outage, initiator.targets.link(target));
         let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
-        if is_late && self.epoch.is_some() && link.descriptor().is_none() {
+        if is_late && self.is_leased && link.descriptor().is_none() {
             link.give_up();
             initiator.reap(target);
         }

@@ -2,6 +2,7 @@
 
 mod device;
 mod front_end;
+mod holdings;
 mod keeper;
 mod links;
 mod member;

@@ -13,13 +13,15 @@ use vhost_nvme_spec::Status;
 use super::links::Endpoint;
 use crate::catalog::{Legacy, State};
 use crate::controller::Offer;
-use crate::volume::{Change, Ended, FormatRecord, Opening, Task};
+use crate::volume::{Change, Ended, FormatRecord, Move, Opening, Task};
 
 /// These are carried out in turn, although one may have to wait for commands in flight.
 pub enum Order {
     /// Adds a target, or gives it a new route.
     Connect(usize, Box<Endpoint>),
     Forget(usize),
+    /// Says which targets the volumes have been moved from.
+    Moves(Vec<Move>),
     Open(Box<Opening>),
     Change(Uuid, Change),
     Offer(Offer),

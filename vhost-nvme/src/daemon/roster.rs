@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Grants, Host, TargetUrl};
+use vhost_nvme_remote::initiator::{Host, TargetUrl};
 
+use super::holdings::{Holding, Holdings};
+use super::keeper::Keeper;
 use super::links::Endpoint;
 use super::orders::{News, Order, Port};
 use crate::catalog::{Attachment, DeviceKind, DeviceRecord, Run, State, VolumeRecord, VolumeState};
 use crate::controller::Offer;
 use crate::site::Site;
 use crate::size::Size;
-use crate::volume::{Change, Codec, Opening, Volume};
+use crate::volume::{Change, Codec, Move, Opening, Volume};
 
 /// What the worker has been told of a volume.
 struct Served {
@@ -27,12 +29,13 @@ struct Served {
 struct Connected {
     url: TargetUrl,
     lost: bool,
-    grants: Grants,
+    holdings: Holdings,
 }
 
 pub(super) struct Roster {
     site: Arc<Site>,
     port: Port,
+    keeper: Keeper,
     /// Who the worker is to the targets.
     writer: Host,
     /// The one volume to serve, as the first namespace, if not all of the device's.
@@ -44,6 +47,7 @@ pub(super) struct Roster {
     /// Volumes that stay closed, although the catalog still has them attached.
     pub(super) leaving: BTreeSet<Uuid>,
     targets: BTreeMap<usize, Connected>,
+    moves: Vec<Move>,
     offer: Offer,
 }
 
@@ -56,13 +60,27 @@ impl Roster {
     pub(super) fn new(
         site: Arc<Site>,
         port: Port,
+        keeper: Keeper,
         id: Uuid,
         only: Option<String>,
         read_only: bool,
     ) -> Self {
-        let (served, leaving, targets, offer) = Default::default();
+        let (served, leaving, targets, moves, offer) = Default::default();
         let writer = site.identity(id);
-        Self { site, port, writer, only, read_only, epoch: None, served, leaving, targets, offer }
+        Self {
+            site,
+            port,
+            keeper,
+            moves,
+            writer,
+            only,
+            read_only,
+            epoch: None,
+            served,
+            leaving,
+            targets,
+            offer,
+        }
     }
 
     pub(super) fn device<'a>(&self, state: &'a State) -> Option<&'a DeviceRecord> {
@@ -131,6 +149,7 @@ impl Roster {
         if std::mem::replace(&mut self.offer, offer) != offer {
             self.port.order(Order::Offer(offer));
         }
+        self.list_moves();
         self.list_grants();
         let known: Vec<_> = self.targets.keys().copied().collect();
         outcome.and(known.into_iter().try_for_each(|target| self.connect(state, target)))
@@ -259,17 +278,18 @@ impl Roster {
             .get(&target)
             .is_none_or(|it| (&it.url, it.lost) != (&record.url, record.lost))
         {
-            let (route, grants) = (self.site.route(record, self.writer)?, Grants::default());
-            grants.set(self.grants_on(target));
+            let route = self.site.route(record, self.writer)?;
+            let holdings = Holdings::new(self.site.clone(), self.keeper.clone(), target);
+            holdings.set(self.epoch, self.holdings_on(target));
             let (url, lost) = (record.url.clone(), record.lost);
-            self.targets.insert(target, Connected { url, lost, grants: grants.clone() });
+            self.targets.insert(target, Connected { url, lost, holdings: holdings.clone() });
             let endpoint = Endpoint {
                 name: self.site.target_name(target, record),
                 route,
                 format: record.format(),
                 native: record.native,
                 lost,
-                grants,
+                holdings,
                 meters: self.site.target_meters(record.namespace),
             };
             self.port.order(Order::Connect(target, Box::new(endpoint)));
@@ -277,25 +297,38 @@ impl Roster {
         Ok(())
     }
 
-    fn grants_on(&self, target: usize) -> Vec<(Uuid, u64)> {
-        let grants = self.served.values().flat_map(|Served { attachment, volume, mirror }| {
-            let epoch = self.epoch.unwrap_or(0).max(attachment.epoch);
-            let runs = volume.runs.iter().chain(mirror).filter(move |run| run.target == target);
-            runs.map(move |run| (run.owner, epoch))
-        });
-        grants.collect::<BTreeSet<_>>().into_iter().collect()
+    fn holdings_on(&self, target: usize) -> BTreeMap<Uuid, Holding> {
+        let mut by_owner = BTreeMap::new();
+        for Served { attachment, volume, mirror } in self.served.values() {
+            for run in volume.runs.iter().chain(mirror).filter(|run| run.target == target) {
+                let meters = self.site.volume_meters(volume.id);
+                by_owner.insert(run.owner, Holding { epoch: attachment.epoch, meters });
+            }
+        }
+        by_owner
     }
 
     /// Tells the dialers what to ask for, and lets go of the targets that have nothing.
     fn list_grants(&mut self) {
         for (target, connected) in std::mem::take(&mut self.targets) {
-            let list = self.grants_on(target);
+            let list = self.holdings_on(target);
             if list.is_empty() {
                 self.port.order(Order::Forget(target));
             } else {
-                connected.grants.set(list);
+                connected.holdings.set(self.epoch, list);
                 self.targets.insert(target, connected);
             }
+        }
+    }
+
+    /// Tells the worker which targets its volumes have left. It must know before it forgets one.
+    fn list_moves(&mut self) {
+        let moved = self.served.values().flat_map(|served| &served.volume.moved_from);
+        let moves = moved.map(|(&target, epoch)| Move { target, cache_epoch: epoch.as_u128() });
+        let moves: Vec<_> = moves.collect();
+        if moves != self.moves {
+            self.moves.clone_from(&moves);
+            self.port.order(Order::Moves(moves));
         }
     }
 

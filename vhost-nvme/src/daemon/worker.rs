@@ -313,7 +313,7 @@ impl Worker {
                 News::Leased { epoch, legacy, state } => {
                     self.lease = Lease::Held;
                     self.door.iter_mut().for_each(|door| door.front_end.leased(&state));
-                    self.links.dial(epoch, &legacy, &mut self.initiator);
+                    self.links.dial(&legacy, &mut self.initiator);
                     if self.door.is_some() && self.throttle.allow() {
                         tracing::info!(epoch, "this daemon is the writer");
                     }
@@ -384,6 +384,7 @@ impl Worker {
             (Order::Connect(target, endpoint), _) => self.links.add(target, *endpoint, initiator),
             (Order::Forget(target), _) if self.links.remove(target, initiator) => {}
             (order @ Order::Forget(_), _) => return Some(order),
+            (Order::Moves(moves), _) => initiator.targets.set_moves(moves),
             (Order::Open(opening), front_end) => {
                 let (is_seen, nsid) = (opening.volume.active, initiator.open(*opening));
                 front_end

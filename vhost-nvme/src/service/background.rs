@@ -15,6 +15,10 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 const ROOM_INTERVAL: Duration = Duration::from_secs(2);
 /// How often what failed in clearing up or draining is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
+/// How often the stamps of volumes that are being written go to the catalog.
+const STAMP_INTERVAL: Duration = Duration::from_secs(60);
+/// Lets the stamps of devices that connect together share a change of the catalog.
+const STAMP_PAUSE: Duration = Duration::from_millis(20);
 
 impl Service {
     /// Runs `step` until the service stops, with the pause that it returns after each time.
@@ -62,6 +66,16 @@ impl Service {
         self.repeat("room", |service| {
             service.site.recheck_full_targets();
             ROOM_INTERVAL
+        })?;
+        self.repeat("stamps", |service| {
+            service.site.stamps.wait_until_urgent(STAMP_INTERVAL);
+            if service.is_stopping() {
+                return Duration::ZERO;
+            }
+            let stored = service.site.stamps.store(&service.site.catalog);
+            let pause = if stored.is_ok() { STAMP_PAUSE } else { WATCH_INTERVAL };
+            service.note("recording the targets' stamps", stored);
+            pause
         })?;
         let mut due = Instant::now();
         self.repeat("janitor", move |service| {

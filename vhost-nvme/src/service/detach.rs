@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -165,6 +165,11 @@ impl Service {
         volume: &VolumeRecord,
     ) -> Result<()> {
         let mut outcome = Ok(());
+        for (index, unflushed) in &device.legacy.unflushed {
+            if !volume.uses(*index) && volume.was_moved_without(*index, *unflushed) {
+                outcome = Err(anyhow!("target {index} lost writes before it was drained"));
+            }
+        }
         for (index, target) in state.targets.iter().filter(|(index, _)| volume.uses(**index)) {
             let cache_epoch = device.legacy.unflushed.get(index).map(Uuid::as_u128);
             // A writer that was killed has recorded nothing.

@@ -4,7 +4,7 @@
 //! those that nobody does. A volume's chunks are mirrored, copied, and switched in one change, so
 //! until then the old ones are the truth and a crash costs only the copying.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, MutexGuard, TryLockError, mpsc};
@@ -25,6 +25,14 @@ use crate::sync::lock;
 use crate::volume::{Change, Duty};
 
 const PAUSE: Duration = Duration::from_millis(200);
+
+/// A mirror that is complete.
+struct Copied {
+    /// The epoch of the lease under which it has missed nothing.
+    lease: u64,
+    /// Those of the old chunks' targets, after the last block was read.
+    cache_epochs: BTreeMap<usize, Uuid>,
+}
 
 /// The numbers of the targets that are being emptied.
 fn draining_targets(state: &State) -> BTreeSet<usize> {
@@ -253,7 +261,7 @@ impl Service {
             .mirror(id, space.runs.clone())
             .and_then(|()| self.copy(&mut loan, &old, progress, lose_damaged));
         let moved = match copied {
-            Ok(lease) => self.persist(|| self.switch(&loan, lease, &space, &old))?,
+            Ok(copied) => self.persist(|| self.switch(&loan, &copied, &space, &old))?,
             Err(error) => Err(error),
         };
         // Whichever chunks are now spare, the worker must be done with them before they are freed.
@@ -278,14 +286,14 @@ impl Service {
         }
     }
 
-    /// Fills and seals the mirror. Returns the epoch of the lease under which it has missed nothing.
+    /// Fills and seals the mirror.
     fn copy(
         &self,
         loan: &mut Loan<'_>,
         old: &[Run],
         progress: &Progress,
         lose_damaged: bool,
-    ) -> Result<u64> {
+    ) -> Result<Copied> {
         // The volume may have grown within these chunks, and been written there, before they had a
         // mirror.
         loan.volume.blocks = self.site.catalog.cached().volume(&loan.volume.name)?.blocks;
@@ -304,18 +312,27 @@ impl Service {
             }
         })?;
         crash_point();
-        let lease = self.site.catalog.cached().device(&loan.device)?.epoch;
+        let state = self.site.catalog.cached();
+        let (lease, mut cache_epochs) = (state.device(&loan.device)?.epoch, BTreeMap::new());
+        for index in old.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
+            let target = state.targets.get(&index).context("a target has been removed")?;
+            if target.native {
+                let control = self.site.control(target, Uuid::new_v4());
+                let info = control.with_context(|| format!("target {}", target.url))?.info();
+                cache_epochs.extend(info.cache_epoch.map(|it| (index, Uuid::from_u128(it))));
+            }
+        }
         let (answer, answered) = mpsc::channel();
         loan.handle.order(Order::Change(loan.volume.id, Change::Seal(answer)));
         ensure!(Handle::wait(&answered)?, "a new chunk missed a write; the daemon's log says why");
-        Ok(lease)
+        Ok(Copied { lease, cache_epochs })
     }
 
     /// Gives the volume its new chunks. Only the inner result is certain.
     fn switch(
         &self,
         loan: &Loan<'_>,
-        lease: u64,
+        copied: &Copied,
         space: &Space<'_>,
         old: &[Run],
     ) -> Result<Result<()>> {
@@ -327,7 +344,7 @@ impl Service {
             }
             // A later writer, such as the other end of a migration, has no mirror.
             let is_last_writer =
-                state.devices.get(&loan.device).is_some_and(|it| it.epoch == lease);
+                state.devices.get(&loan.device).is_some_and(|it| it.epoch == copied.lease);
             let is_as_it_was = is_last_writer
                 && volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
                 && state.epoch_in(&loan.device, name) == loan.epoch;
@@ -336,6 +353,10 @@ impl Service {
                 true => space.settle(&mut changed, name, old),
                 false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
+            if let Some(volume) = changed.volumes.get_mut(name) {
+                volume.moved_from.retain(|&target, _| old.iter().all(|run| run.target != target));
+                volume.moved_from.extend(&copied.cache_epochs);
+            }
             Ok(settled.map(|()| *state = changed))
         })
     }

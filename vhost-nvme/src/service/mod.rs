@@ -15,6 +15,7 @@ mod missing;
 mod namespaces;
 mod reachability;
 mod removal;
+mod rollback;
 mod scrub;
 mod volumes;
 mod walk;
@@ -33,6 +34,7 @@ pub use detach::{Detach, Detached};
 pub use images::plan_for;
 pub use jobs::{DamagedBlocks, Job, Progress};
 pub use missing::MissingBlocks;
+pub use rollback::Accepted;
 
 use self::jobs::Jobs;
 use self::reachability::Probes;

@@ -4,14 +4,15 @@ use std::sync::mpsc::{self, Receiver};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Control, TargetLba};
+use vhost_nvme_remote::extension::ROLLED_BACK;
+use vhost_nvme_remote::initiator::{Control, Error, TargetLba};
 use vhost_nvme_spec::Status;
 
 use super::loan::Loan;
 use super::{Progress, Service};
 use crate::catalog::Run;
 use crate::daemon::Handle;
-use crate::volume::{Duty, Ended, Fault, MAX_TRANSFER, Task};
+use crate::volume::{Duty, Ended, Fault, LOST_WRITES, MAX_TRANSFER, Task};
 
 /// The most tasks in flight. They share a pool of 32 large buffers with the guest.
 const DEPTH: usize = 8;
@@ -93,6 +94,15 @@ pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
         Status::ACCESS_DENIED | Status::INVALID_NAMESPACE => {
             anyhow!("another host has taken the volume")
         }
+        ROLLED_BACK => anyhow!(
+            "a target is an older copy of itself, and lacks writes that were flushed; start it on \
+             its latest directory, or run `vhost-nvme target accept-rollback`"
+        ),
+        LOST_WRITES => anyhow!(
+            "a target has lost writes that the guest had not flushed, as in a power cut. That is no \
+             damage, but nothing can be read from it while that guest may count on them; reboot the \
+             guest, or run `vhost-nvme volume detach --force`, and try again"
+        ),
         _ if status.is_path_error() => anyhow!("a target is out of reach; bring it back"),
         _ if status.is_integrity_error() => anyhow!(
             "block {lba} is damaged; `vhost-nvme volume scrub` lists all such, and writing them \
@@ -146,7 +156,30 @@ impl<'a> Walk<'a> {
                 .control(target, Uuid::new_v4())
                 .and_then(|new| Ok(self.control.insert(new).seek(run.owner, from)?)),
         };
-        Ok(found.with_context(|| format!("target {}", target.url))?.map(|lba| lba.0 - start))
+        let found = found.map_err(|error| match error.downcast_ref() {
+            Some(Error::Refused { status: Status::ACCESS_DENIED, .. }) => anyhow!(
+                "it lacks chunks of the volume, so either it or the catalog is an older copy; put \
+                 the latest back"
+            ),
+            _ => error,
+        });
+        let found = found.with_context(|| format!("target {}", target.url))?;
+        if self.at == 0 || found.is_none() {
+            self.ensure_nothing_lost(run.target)
+                .with_context(|| format!("target {}", run.target))?;
+        }
+        Ok(found.map(|lba| lba.0 - start))
+    }
+
+    /// Checks that a target has what it acknowledged. Reads would fail too, but a block that it has
+    /// lost may pass for unwritten, and so not be read.
+    fn ensure_nothing_lost(&self, target: usize) -> Result<()> {
+        let flush = std::iter::once(Ok((0, 0)));
+        Pipe::new(self.loan).run(Duty::FlushTarget(target), flush, |outcome| match outcome.1 {
+            // A target whose disk refuses a flush may still give its blocks back.
+            Err(Fault { status: Status::WRITE_FAULT, .. }) => Ok(()),
+            _ => succeeded(outcome).map(drop),
+        })
     }
 
     fn advance(&mut self) -> Result<Option<(u64, u64)>> {

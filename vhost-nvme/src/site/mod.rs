@@ -11,6 +11,7 @@ mod keys;
 mod namespaces;
 mod own_targets;
 mod space;
+mod stamps;
 mod targets;
 mod tcp_flags;
 mod volumes;
@@ -28,13 +29,15 @@ use vhost_nvme_remote::initiator::Host;
 pub use key_file::read_text;
 pub use keys::check_key_file;
 pub use own_targets::OWN_TARGETS;
-pub use space::{Full, Space};
+pub use space::{Full, LaterGrant, Space};
+pub use stamps::{Claim, Urgency, claims_of};
 pub use targets::{Reach, Seal, Transport};
 pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 pub use volumes::{Plan, check_name};
 
 use self::keys::Unlocked;
 use self::own_targets::{OwnTargets, STORES};
+use self::stamps::Stamps;
 use self::targets::Credentials;
 use crate::catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};
 use crate::daemon::Term;
@@ -71,6 +74,7 @@ pub struct Site {
     /// Whether other hosts may use the catalog too.
     pub is_shared: bool,
     pub term: Arc<Term>,
+    pub stamps: Stamps,
     /// The user's key, once it has been needed.
     key: Mutex<Option<Unlocked>>,
     reach: Reach,
@@ -131,6 +135,7 @@ impl Site {
             catalog,
             is_shared,
             term,
+            stamps: Stamps::default(),
             key: Mutex::new(Unlocked::inherited()),
             reach,
             credentials: Mutex::default(),
@@ -228,6 +233,9 @@ impl Site {
 
     /// Syncs and closes the directory's own targets, and tells other hosts that this one has gone.
     pub fn close(&self) -> Result<()> {
+        if let Err(error) = self.stamps.store(&self.catalog) {
+            tracing::warn!("cannot record the targets' latest stamps: {error:#}");
+        }
         self.catalog.leave();
         lock(&self.own_targets).close()
     }

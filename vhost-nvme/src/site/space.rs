@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Allocation, Host};
+use vhost_nvme_remote::extension::Granted;
+use vhost_nvme_remote::initiator::{Allocation, Error, Host};
 
-use super::Site;
 use super::allocator::{self, Lot, Room};
+use super::{Claim, Site, Urgency};
 use crate::cancel;
 use crate::catalog::{Intent, Run, Share, State, TargetRecord, VolumeRecord};
 use crate::crash_point;
@@ -27,6 +28,11 @@ const MAX_RUNS: usize = 4096;
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Full(String);
+
+/// A target has given chunks to a writer with this epoch, or with one that it does not say.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", Error::Superseded)]
+pub struct LaterGrant(pub u64);
 
 /// Marks an intent as one that a thread is working on.
 struct Active<'a>(&'a Site, Uuid);
@@ -320,7 +326,19 @@ impl Site {
             let owners: BTreeSet<_> = own.map(|run| run.owner).collect();
             if !owners.is_empty() {
                 let granted = self.control(target, writer.id).and_then(|mut control| {
-                    Ok(owners.into_iter().try_for_each(|owner| control.grant(owner, epoch))?)
+                    for owner in owners {
+                        let claim = Claim { target: index, owner };
+                        let known = self.stamps.known(&self.catalog, claim);
+                        match control.grant_and_stamp(owner, epoch, known)? {
+                            Granted::Yes(answer) => {
+                                self.stamps.note(claim, answer, Urgency::AtOnce)
+                            }
+                            Granted::Superseded { epoch, .. } => {
+                                return Err(LaterGrant(epoch).into());
+                            }
+                        }
+                    }
+                    Ok(())
                 });
                 outcome = outcome.and(granted.with_context(|| format!("target {}", target.url)));
             }

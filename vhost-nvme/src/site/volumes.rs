@@ -114,6 +114,8 @@ fn design(state: &State, name: &str, plan: Plan) -> Result<VolumeRecord> {
         write_cache: true,
         limits: Limits::default(),
         runs: Vec::new(),
+        stamps: Vec::new(),
+        moved_from: Default::default(),
     })
 }
 

@@ -28,8 +28,8 @@ pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER};
 pub use limits::Limits;
 pub use namespaces::{Change, Opening, Volume};
 pub use tables::Chunk;
-pub use targets::{MAX_TARGETS, Targets, members};
-pub use tasks::{Duty, Ended, Task};
+pub use targets::{MAX_TARGETS, Move, Targets, members};
+pub use tasks::{Duty, Ended, LOST_WRITES, Task};
 
 /// The most volumes of one device.
 pub const MAX_NAMESPACES: usize = 256;

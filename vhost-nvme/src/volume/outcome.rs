@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
+use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_remote::initiator::{Op, Outcome, Tag, Tcmd};
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
@@ -10,7 +11,7 @@ use zerocopy::FromBytes;
 
 use super::icmd::{Icmd, Stage, Waiter, Work};
 use super::targets::MAX_TCMDS;
-use super::{Extent, Fault, GuestLba, Initiator, Nsid, Opened, Volume, members};
+use super::{Extent, Fault, GuestLba, Initiator, LOST_WRITES, Nsid, Opened, Volume, members};
 use crate::meters::Kind;
 
 impl Initiator {
@@ -80,6 +81,9 @@ impl Initiator {
         if let Some(nsid) = icmd.work.nsid() {
             let namespace = &mut self.namespaces[nsid];
             namespace.in_flight -= 1;
+            if icmd.work.changes().is_some() {
+                namespace.volume.meters.changes.add(1);
+            }
             let stray = icmd.waiter == Waiter::Nobody && icmd.work.changes().is_some();
             namespace.strays -= u32::from(stray);
             if icmd.waiter == Waiter::FrontEnd {
@@ -93,10 +97,16 @@ impl Initiator {
     /// Takes in the tCMDs that a target's link has finished.
     pub fn reap(&mut self, target: usize) {
         self.targets.touch(target);
-        while let Some((tag, tcmd, outcome)) = self.targets.link(target).next_done() {
-            self.measure(tag, target, &tcmd, outcome.status);
-            if outcome.status != Status::SUCCESS && !self.absorb(tag, target, &tcmd, outcome.status)
+        while let Some((tag, tcmd, mut outcome)) = self.targets.link(target).next_done() {
+            // Such a link fails every read and flush, which says nothing of the blocks.
+            if self.targets.link(target).lost_writes()
+                && matches!(tcmd.op, Op::Read { .. } | Op::Flush)
+                && ![Status::SUCCESS, ROLLED_BACK].contains(&outcome.status)
             {
+                outcome.status = LOST_WRITES;
+            }
+            self.measure(tag, target, &tcmd, outcome.status);
+            if outcome.status != Status::SUCCESS && !self.absorb(tag, &tcmd, outcome.status) {
                 let fault = self.explain(tag, target, &tcmd, outcome);
                 let icmd = &mut self.icmds[tag];
                 let mirror = icmd.work.nsid().and_then(|it| self.namespaces[it].mirror.as_mut());
@@ -118,10 +128,9 @@ impl Initiator {
 
     /// Replaces a block that a copy cannot read with one that will fail its checks, if the copy
     /// asks for that. Returns whether it did.
-    fn absorb(&mut self, tag: Tag, target: usize, tcmd: &Tcmd, status: Status) -> bool {
-        let is_damage = status.is_integrity_error() && !self.targets.link(target).lost_writes();
+    fn absorb(&mut self, tag: Tag, tcmd: &Tcmd, status: Status) -> bool {
         let (Work::Copy { poison: true, .. }, Op::Read { data, .. }, true) =
-            (&self.icmds[tag].work, tcmd.op, is_damage)
+            (&self.icmds[tag].work, tcmd.op, status.is_integrity_error())
         else {
             return false;
         };
@@ -178,7 +187,9 @@ impl Initiator {
             _ => Status::WRITE_FAULT,
         };
         if self.throttle.allow() {
-            let what = if self.targets.link(target).lost_writes() {
+            let what = if outcome.status == ROLLED_BACK {
+                "is an older copy of itself; `vhost-nvme status` says what to do"
+            } else if self.targets.link(target).lost_writes() {
                 "lost writes that it had acknowledged; reboot the guest"
             } else if self.targets.is_lost(target) {
                 "has been removed as lost; `vhost-nvme volume export --skip-damaged` saves the rest"

@@ -25,6 +25,14 @@ pub fn members(set: impl Into<u128>) -> impl Iterator<Item = usize> {
     })
 }
 
+/// A drain has moved a volume off a target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Move {
+    pub target: usize,
+    /// The target's, when the copy ended. The unflushed writes of any other are not in the copy.
+    pub cache_epoch: u128,
+}
+
 struct Row {
     /// How the log refers to the target.
     name: String,
@@ -43,11 +51,19 @@ pub struct Targets {
     stirred: u64,
     /// The links whose unflushed writes may have changed.
     touched: u64,
+    moves: Vec<Move>,
 }
 
 impl Default for Targets {
     fn default() -> Self {
-        Self { rows: [const { None }; _], in_use: 0, lost: 0, stirred: 0, touched: 0 }
+        Self {
+            rows: [const { None }; _],
+            in_use: 0,
+            lost: 0,
+            stirred: 0,
+            touched: 0,
+            moves: Vec::new(),
+        }
     }
 }
 
@@ -80,9 +96,40 @@ impl Targets {
 
     /// Empties a row that no volume and no command uses.
     pub fn remove(&mut self, target: usize) {
-        self.rows[target] = None;
+        let lost = self.rows[target].take().filter(|row| row.link.lost_writes());
         self.in_use &= !(1 << target);
         self.touch(target);
+        if let Some(cache_epoch) = lost.and_then(|row| row.link.unflushed()) {
+            self.answer_for_move(target, cache_epoch);
+        }
+    }
+
+    pub fn set_moves(&mut self, moves: Vec<Move>) {
+        self.moves = moves;
+    }
+
+    /// Takes over unflushed writes on a target that has no row. If a drain copied its blocks
+    /// without them, the other links fail reads and flushes in its place.
+    fn answer_for_move(&mut self, target: usize, cache_epoch: u128) {
+        let was_moved = self.moves.iter().any(|it| it.target == target);
+        if was_moved && !self.moves.contains(&Move { target, cache_epoch }) {
+            tracing::error!(
+                "target {target} lost writes that it had acknowledged but not flushed before it \
+                 was drained, so reads and flushes fail until the guest reboots"
+            );
+            for row in self.rows.iter_mut().flatten() {
+                row.link.inherit(cache_epoch);
+            }
+            self.touch_all();
+        }
+    }
+
+    /// Whether nothing is left to flush or to report of the writes to a target.
+    pub fn is_settled(&self, target: usize) -> bool {
+        match &self.rows[target] {
+            Some(row) => row.link.unflushed().is_none(),
+            None => self.rows.iter().flatten().all(|row| row.link.unflushed().is_none()),
+        }
     }
 
     /// The same rows, with links [beside](Link::beside) these.
@@ -144,8 +191,12 @@ impl Targets {
 
     /// Takes over each target's unflushed writes from an earlier process.
     pub fn inherit(&mut self, unflushed: impl IntoIterator<Item = Option<u128>>) {
-        for (row, epoch) in self.rows.iter_mut().zip(unflushed) {
-            row.iter_mut().zip(epoch).for_each(|(row, epoch)| row.link.inherit(epoch));
+        for (target, epoch) in (0..MAX_TARGETS).zip(unflushed) {
+            match (&mut self.rows[target], epoch) {
+                (Some(row), Some(epoch)) => row.link.inherit(epoch),
+                (None, Some(epoch)) => self.answer_for_move(target, epoch),
+                (_, None) => {}
+            }
         }
         self.touch_all();
     }

@@ -11,12 +11,18 @@ use vhost_nvme_spec::Status;
 use super::icmd::{Waiter, Work};
 use super::{Extent, Fault, Initiator, Nsid, Refusal};
 
+/// The status of a task that met a target which has lost the guest's unflushed writes. No target
+/// sends it, and no guest sees it.
+pub const LOST_WRITES: Status = Status(0x7ff);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty {
     /// Fills `data` with plaintext.
     Read,
     Write,
     Flush,
+    /// Flushes one of the volume's targets, even if it seems to have nothing to flush.
+    FlushTarget(usize),
     /// Copies the blocks to the mirror.
     Copy,
     /// Gives the mirror a block that fails its checks, in place of one that cannot be read.
@@ -117,6 +123,15 @@ impl Initiator {
                 })
             }
             Duty::Flush => Ok(self.flush_for(Some(nsid), Waiter::Task)),
+            Duty::FlushTarget(target) => {
+                let tag = self.begin(Work::Flush(Some(nsid)), Waiter::Task, None);
+                if self.namespaces[nsid].targets >> target & 1 != 0 {
+                    self.targets.link(target).require_flush();
+                    self.send_flushes(tag, 1 << target);
+                }
+                self.advance(tag);
+                Ok(tag)
+            }
             Duty::Copy | Duty::Poison => self.start_copy(nsid, extent, task.duty == Duty::Poison),
         }
     }

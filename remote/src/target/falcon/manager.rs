@@ -10,7 +10,7 @@ use vhost_nvme_spec::{Command, Completion, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::session::Session;
-use crate::extension::{ALLOCATE, CHECK_ROOM, FENCE, GRANT, RELEASE, SEEK};
+use crate::extension::{ACCEPT_ROLLBACK, ALLOCATE, CHECK_ROOM, FENCE, GRANT, RELEASE, SEEK};
 use crate::falcon::Psp;
 use crate::falcon::endpoint::{Endpoint, Parameters, Side};
 use crate::falcon::manager::{self, Hello, OPEN, Welcome};
@@ -86,7 +86,14 @@ impl Manager {
                     },
                 ),
                 _ if self.pending == MAX_PENDING => Status::COMMAND_SEQUENCE_ERROR.into(),
-                Opcode::KEEP_ALIVE | FENCE | ALLOCATE | RELEASE | GRANT | SEEK | CHECK_ROOM => {
+                Opcode::KEEP_ALIVE
+                | FENCE
+                | ALLOCATE
+                | RELEASE
+                | GRANT
+                | SEEK
+                | ACCEPT_ROLLBACK
+                | CHECK_ROOM => {
                     let submission = Submission { command, data: &mut [], room: 0 };
                     match subsystem.submit(admin.token, Some(admin), submission, now.0, &mut NoRoom)
                     {

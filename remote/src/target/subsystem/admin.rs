@@ -3,12 +3,12 @@
 use vhost_nvme_spec::admin::{LogRequest, NOT_ABORTED, Opcode};
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::{Command, Status, identify};
-use vhost_nvme_store::Action;
+use vhost_nvme_store::{Action, Caller, EPOCHS};
 
 use super::{Binding, Progress, Reply, Subsystem};
 use crate::extension;
 use crate::target::backend::Ticket;
-use crate::target::controller::{Controller, Transition};
+use crate::target::controller::{Host, Transition};
 use crate::target::identify::identify;
 use crate::target::operation::{MAX_TRANSFER, Operation, Outcome};
 
@@ -51,33 +51,48 @@ impl Subsystem {
             }
             extension::FENCE => {
                 let (host, writer_epoch) = (controller.host.clone(), command.slba());
-                let is_later = |other: &Controller| {
-                    other.host == host && other.writer_epoch > Some(writer_epoch)
-                };
                 controller.writer_epoch = Some(writer_epoch);
-                if self.controllers.values().any(is_later) {
-                    return Err(Status::ACCESS_DENIED);
+                controller.caller.writer_epoch = Some(writer_epoch);
+                let operation = Operation::new(Action::Fence, false).by(controller.caller);
+                if let Some(later) = self.writer_epoch_of(&host).filter(|&it| it > writer_epoch) {
+                    let result = later.min(EPOCHS);
+                    return Ok(Progress::Done(
+                        Outcome { status: Status::ACCESS_DENIED, result },
+                        0,
+                    ));
                 }
                 self.uninformed.retain(|uninformed| *uninformed != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
-                Ok(self.start(
-                    ticket,
-                    Operation::new(Action::Drain, false).by(caller),
-                    &mut [],
-                    reply,
-                ))
+                Ok(self.start(ticket, operation, &mut [], reply))
             }
             extension::CHECK_ROOM => {
                 let operation = Operation::new(Action::CheckRoom, false).by(caller);
                 Ok(self.start(ticket, operation, &mut [], reply))
             }
-            extension::ALLOCATE | extension::RELEASE | extension::GRANT | extension::SEEK => {
-                let operation = Operation::chunks(&command)?.by(caller);
-                controller.caller.confined |= command.opcode == extension::GRANT.0;
-                Ok(self.start(ticket, operation, &mut [], reply))
+            extension::GRANT => {
+                let (operation, host) = (Operation::chunks(&command)?, controller.host.clone());
+                // An association that has not fenced works for the one of its host's that has.
+                let writer_epoch = caller.writer_epoch.or_else(|| self.writer_epoch_of(&host));
+                let caller = Caller { confined: true, writer_epoch, ..caller };
+                if let Some(controller) = self.controller(binding) {
+                    controller.caller = caller;
+                }
+                Ok(self.start(ticket, operation.by(caller), &mut [], reply))
+            }
+            extension::ALLOCATE
+            | extension::RELEASE
+            | extension::SEEK
+            | extension::ACCEPT_ROLLBACK => {
+                Ok(self.start(ticket, Operation::chunks(&command)?.by(caller), &mut [], reply))
             }
             _ => Err(Status::INVALID_OPCODE),
         }
+    }
+
+    /// The latest epoch with which one of a host's living associations has fenced.
+    fn writer_epoch_of(&self, host: &Host) -> Option<u64> {
+        let own = self.controllers.values().filter(|controller| controller.host == *host);
+        own.filter_map(|controller| controller.writer_epoch).max()
     }
 
     fn fabrics(&mut self, ticket: Ticket, reply: &mut impl Reply) -> Result<Progress, Status> {

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::core::{Core, Purpose};
 use super::order::Order;
 use super::worker::Failure;
-use crate::claims::{ChunkSearch, Claim, Grant};
+use crate::claims::{ChunkSearch, Claim, Update};
 use crate::format::{Key, Span};
 use crate::{Error, Lba};
 
@@ -63,7 +63,7 @@ pub(super) async fn allocate(
         let candidate = search.candidate(&core.claims())?;
         if let Some(first) = search.examine(first_written(core, candidate).await?) {
             core.admit(Purpose::Add(2)).await?;
-            let claim = Claim { owner, gibs: count * chunk_gibs, grant: None };
+            let claim = Claim::new(owner, count * chunk_gibs);
             core.set_claim(first * chunk_gibs, Some(claim));
             return Ok(first);
         }
@@ -88,24 +88,26 @@ pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(
     Ok(())
 }
 
-/// It ends only when no request of an earlier holder's is left that could touch the chunks.
-pub(super) async fn grant(
-    core: &Core,
-    order: &Order,
-    owner: Uuid,
-    grant: Grant,
-) -> Result<(), Failure> {
-    let changing = core.claims().granted(owner, grant)?;
-    for (start, claim) in changing {
+/// Records changed claims, and returns the request's result.
+pub(super) async fn update_claims(core: &Core, update: Update) -> Result<u64, Error> {
+    for (start, claim) in update.changing {
         core.admit(Purpose::Reclaim).await?;
         core.set_claim(start, Some(claim));
     }
+    Ok(update.result)
+}
+
+/// Waits until no request of an earlier holder's is left that could touch the chunks of `owner`.
+pub(super) async fn wait_for_other_holders(
+    core: &Core,
+    order: &Order,
+    owner: Uuid,
+    holder: Uuid,
+) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        order
-            .wait_for_running(&core.context.head, &blocks, |holder| holder != grant.holder)
-            .await?;
+        order.wait_for_running(&core.context.head, &blocks, |other| other != holder).await?;
     }
     Ok(())
 }

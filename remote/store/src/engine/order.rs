@@ -77,13 +77,14 @@ impl Order {
     pub fn add(&self, id: RequestId, Request { action, caller, .. }: &Request) {
         let scope = match *action {
             Action::Nothing | Action::CheckRoom => Scope::Nothing,
-            Action::Drain => Scope::Drain,
+            Action::Drain | Action::Fence => Scope::Drain,
             Action::Read(_) => Scope::Reading,
             Action::Write(_) | Action::WriteZeroes(..) => Scope::Changing,
             Action::Deallocate(_) | Action::DeallocateListed(_) => Scope::Changing,
             Action::Allocate { owner, .. } => Scope::Allocating(owner),
             Action::Release { owner }
             | Action::Grant { owner, .. }
+            | Action::AcceptRollback { owner, .. }
             | Action::Seek { owner, .. } => Scope::Owner(owner),
         };
         let ranges = action.ranges();

@@ -10,7 +10,6 @@ use super::order::Order;
 use super::read::{Reader, read};
 use super::recovery::Recovery;
 use super::write::Writer;
-use crate::claims::Grant;
 use crate::runtime::{Runtime, Signal};
 use crate::{Action, Error, Fault, Request, RequestId};
 
@@ -111,16 +110,22 @@ async fn serve(shared: &Shared, id: RequestId, job: &mut Job) -> Result<u64, Fai
 fn is_change(action: &Action) -> bool {
     !matches!(
         action,
-        Action::Nothing | Action::Drain | Action::CheckRoom | Action::Read(_) | Action::Seek { .. }
+        Action::Nothing
+            | Action::Drain
+            | Action::Fence
+            | Action::CheckRoom
+            | Action::Read(_)
+            | Action::Seek { .. }
     )
 }
 
 async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure> {
     let Request { action, caller, .. } = &job.request;
     core.housekeeping.note_request(is_change(action));
-    core.claims().permit(*caller, action.ranges())?;
+    core.claims().permit(&job.request)?;
     match *action {
         Action::Nothing | Action::Drain => {}
+        Action::Fence => return Ok(core.claims().fence(*caller)?),
         Action::Read(ref blocks) => read(core, blocks, &mut job.reader).await?,
         Action::Write(ref blocks) => job.writer.write(core, blocks).await?,
         Action::WriteZeroes(ref blocks, tags) => {
@@ -136,8 +141,15 @@ async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure
         }
         Action::CheckRoom => chunks::check_room(core).await?,
         Action::Release { owner } => chunks::release(core, order, owner).await?,
-        Action::Grant { owner, epoch } => {
-            chunks::grant(core, order, owner, Grant { holder: caller.holder, epoch }).await?;
+        Action::Grant { owner, epoch, known_stamp } => {
+            let update = core.claims().granted(*caller, owner, epoch, known_stamp)?;
+            let result = chunks::update_claims(core, update).await?;
+            chunks::wait_for_other_holders(core, order, owner, caller.holder).await?;
+            return Ok(result);
+        }
+        Action::AcceptRollback { owner, known_stamp } => {
+            let update = core.claims().accepted(owner, known_stamp);
+            return Ok(chunks::update_claims(core, update).await?);
         }
         Action::Seek { owner, from } => {
             let blocks = core.claims().rest_of_run(owner, from)?;

@@ -191,23 +191,41 @@ impl Entry {
         toggle_tags(self.metadata, lba)
     }
 
-    /// The two entries of a claim. The first has its length in place of a slot, and its owner as
-    /// metadata. The second has 1 there, its epoch in place of a checksum, and its holder.
+    /// The two entries of a claim.
+    ///
+    /// | Field | The first | The second |
+    /// |---|---|---|
+    /// | Slot | Its length | 1 if it has a holder |
+    /// | Birth | Its stamp | 1 if it is rolled back |
+    /// | Sum | The writer's epoch | The grant's epoch |
+    /// | Metadata | Its owner | Its holder |
     pub fn of_claim(claim: Option<Claim>) -> [Self; 2] {
-        let Some(Claim { owner, gibs, grant }) = claim else { return [Self::VACANT; 2] };
-        let grant = grant.map_or(Self::VACANT, |Grant { holder, epoch }| {
-            Self { sum: narrow(epoch), metadata: holder.into_bytes(), ..Self::VACANT }.at(Slot(1))
-        });
-        [Self { metadata: owner.into_bytes(), ..Self::VACANT }.at(Slot(gibs)), grant]
+        let Some(Claim { owner, gibs, grant, stamp, is_rolled_back }) = claim else {
+            return [Self::VACANT; 2];
+        };
+        let mut first = Self { metadata: owner.into_bytes(), ..Self::VACANT }.at(Slot(gibs));
+        let mut second = Self::VACANT;
+        if let Some(Grant { holder, epoch, writer_epoch }) = grant {
+            first.sum = narrow(writer_epoch);
+            second = Self { sum: narrow(epoch), metadata: holder.into_bytes(), ..second };
+            second = second.at(Slot(1)).born(is_rolled_back.into());
+        }
+        [first.born(stamp), second]
     }
 
     /// The claim that two entries hold, if any.
-    pub fn to_claim([owner, holder]: &[Self; 2]) -> Option<Claim> {
-        let grant = Grant { holder: Uuid::from_bytes(holder.metadata), epoch: widen(holder.sum) };
+    pub fn to_claim([first, second]: &[Self; 2]) -> Option<Claim> {
+        let grant = Grant {
+            holder: Uuid::from_bytes(second.metadata),
+            epoch: widen(second.sum),
+            writer_epoch: widen(first.sum),
+        };
         Some(Claim {
-            owner: Uuid::from_bytes(owner.metadata),
-            gibs: owner.slot()?.0,
-            grant: holder.slot().map(|_| grant),
+            owner: Uuid::from_bytes(first.metadata),
+            gibs: first.slot()?.0,
+            grant: second.slot().map(|_| grant),
+            stamp: widen(first.birth),
+            is_rolled_back: widen(second.birth) == 1,
         })
     }
 }

@@ -10,7 +10,7 @@ use vhost_nvme_sys::throttle::Throttle;
 
 use self::heap::{Heap, Place};
 use self::streaming::prefetch;
-use crate::claims::{ChunkSearch, Claim, Claims, Grant};
+use crate::claims::{ChunkSearch, Claim, Claims, Update};
 use crate::request::zero_metadata;
 use crate::{Action, CacheEpoch, Error, Fault, Identity, Lba, Request, Settings, ZeroTags};
 
@@ -81,9 +81,10 @@ impl MemoryStore {
 
     /// Carries a request out. In `buffer`, each block's metadata follows its data.
     pub fn execute(&mut self, request: &Request, buffer: &mut [u8]) -> Result<u64, Fault> {
-        self.claims.permit(request.caller, request.action.ranges())?;
+        self.claims.permit(request)?;
         match request.action {
             Action::Nothing | Action::Drain | Action::CheckRoom => {}
+            Action::Fence => return self.claims.fence(request.caller),
             Action::Read(ref blocks) => self.read(blocks.start, buffer),
             Action::Write(ref blocks) => self.write(blocks.start, buffer)?,
             Action::WriteZeroes(ref blocks, tags) => self.write_zeroes(blocks, tags)?,
@@ -95,7 +96,7 @@ impl MemoryStore {
                 loop {
                     let written = self.first_written(search.candidate(&self.claims)?);
                     if let Some(first) = search.examine(written) {
-                        let claim = Claim { owner, gibs: count * chunk_gibs, grant: None };
+                        let claim = Claim::new(owner, count * chunk_gibs);
                         self.claims.set(first * chunk_gibs, Some(claim));
                         return Ok(first);
                     }
@@ -107,11 +108,12 @@ impl MemoryStore {
                     self.claims.set(start, None);
                 }
             }
-            Action::Grant { owner, epoch } => {
-                let grant = Grant { holder: request.caller.holder, epoch };
-                for (start, claim) in self.claims.granted(owner, grant)? {
-                    self.claims.set(start, Some(claim));
-                }
+            Action::Grant { owner, epoch, known_stamp } => {
+                let update = self.claims.granted(request.caller, owner, epoch, known_stamp)?;
+                return Ok(self.update_claims(update));
+            }
+            Action::AcceptRollback { owner, known_stamp } => {
+                return Ok(self.update_claims(self.claims.accepted(owner, known_stamp)));
             }
             Action::Seek { owner, from } => {
                 let found = self.first_written(self.claims.rest_of_run(owner, from)?);
@@ -119,6 +121,13 @@ impl MemoryStore {
             }
         }
         Ok(0)
+    }
+
+    fn update_claims(&mut self, update: Update) -> u64 {
+        for (start, claim) in update.changing {
+            self.claims.set(start, Some(claim));
+        }
+        update.result
     }
 
     fn read(&self, first: Lba, bytes: &mut [u8]) {

@@ -300,7 +300,11 @@ impl<'a> OldStore<'a> {
                         Some(start) => {
                             let holder = entry.map(|entry| Uuid::from_bytes(entry.metadata));
                             let grant = holder.zip(entry.and_then(|entry| entry.value()));
-                            let grant = grant.map(|(holder, epoch)| Grant { holder, epoch });
+                            let grant = grant.map(|(holder, epoch)| Grant {
+                                holder,
+                                epoch,
+                                writer_epoch: 0,
+                            });
                             runs.entry(start).and_modify(|claim| claim.grant = grant);
                         }
                     }
@@ -325,6 +329,6 @@ impl<'a> OldStore<'a> {
             Some((before, sound)) if before + sound.gibs > start => return,
             _ => {}
         }
-        runs.insert(start, Claim { owner, gibs, grant: None });
+        runs.insert(start, Claim::new(owner, gibs));
     }
 }

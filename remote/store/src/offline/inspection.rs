@@ -139,8 +139,7 @@ impl Inspection {
             // No claim can have covered a block that has no owner.
             let unowned = self.map.first_occupied(Key((start + 1) * per_gib)..Key(next)).await?;
             let end = unowned.map_or(next, |Key(lba)| lba) / per_gib;
-            self.claims
-                .set(start, Some(Claim { owner: Uuid::nil(), gibs: end - start, grant: None }));
+            self.claims.set(start, Some(Claim::new(Uuid::nil(), end - start)));
         }
         if is_damaged {
             report.repairable.push("the record of owners is damaged in both copies".into());

@@ -10,7 +10,7 @@ use crate::disk::Area;
 use crate::{Action, Caller, Fault, Request, Settings, Store};
 
 const OWNER: Uuid = Uuid::from_u128(7);
-const OTHER: Caller = Caller { holder: Uuid::from_u128(2), confined: false };
+const OTHER: Caller = Caller { holder: Uuid::from_u128(2), confined: false, writer_epoch: None };
 const GIB: u64 = 1 << 18;
 
 fn storage(seed: u64) -> Storage {
@@ -21,7 +21,7 @@ fn storage(seed: u64) -> Storage {
 fn granted(storage: &Storage) -> Driver {
     let mut driver = Driver::new(storage.open().unwrap());
     driver.run(Action::Allocate { owner: OWNER, chunk_gibs: 1, count: 1 }).unwrap();
-    driver.run(Action::Grant { owner: OWNER, epoch: 1 }).unwrap();
+    driver.run(Action::Grant { owner: OWNER, epoch: 1, known_stamp: None }).unwrap();
     driver
 }
 
@@ -53,7 +53,11 @@ fn no_write_of_the_old_holders_lands_after_a_grant_a_release_or_a_drain() {
             .map(|lba| submit(&mut driver, Caller { confined: true, ..HOST }, write(lba)))
             .collect();
         let last = match seed % 3 {
-            0 => submit(&mut driver, OTHER, Action::Grant { owner: OWNER, epoch: 2 }),
+            0 => submit(
+                &mut driver,
+                OTHER,
+                Action::Grant { owner: OWNER, epoch: 2, known_stamp: None },
+            ),
             1 => submit(&mut driver, OTHER, Action::Release { owner: OWNER }),
             _ => submit(&mut driver, HOST, Action::Drain),
         };
@@ -87,7 +91,7 @@ fn every_request_ends_although_the_disk_fails_under_a_grant() {
         for lba in 0..12 {
             submit(&mut driver, HOST, Action::Write(blocks(&(lba % 4..lba % 4 + 1))));
         }
-        submit(&mut driver, OTHER, Action::Grant { owner: OWNER, epoch: 2 });
+        submit(&mut driver, OTHER, Action::Grant { owner: OWNER, epoch: 2, known_stamp: None });
         submit(&mut driver, OTHER, Action::Release { owner: OWNER });
         assert_eq!(finish(&mut driver).len(), 14, "seed {seed}");
     }

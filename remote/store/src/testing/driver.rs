@@ -34,7 +34,8 @@ pub(crate) fn blocks(lbas: &Range<u64>) -> Range<Lba> {
     Lba(lbas.start)..Lba(lbas.end)
 }
 
-pub(crate) const HOST: Caller = Caller { holder: Uuid::from_u128(1), confined: false };
+pub(crate) const HOST: Caller =
+    Caller { holder: Uuid::from_u128(1), confined: false, writer_epoch: None };
 
 pub(crate) struct Driver {
     pub store: DiskStore,

@@ -38,7 +38,7 @@ static CRASHED: LazyLock<Storage> = LazyLock::new(|| {
     driver.run(Action::Allocate { owner: OWNER, chunk_gibs: 1, count: 2 }).unwrap();
     driver.idle();
     driver.write(0..1, 1).unwrap();
-    driver.run(Action::Grant { owner: OWNER, epoch: 1 }).unwrap();
+    driver.run(Action::Grant { owner: OWNER, epoch: 1, known_stamp: None }).unwrap();
     driver.flush().unwrap();
     driver.write(1..2, 1).unwrap();
     storage

@@ -42,7 +42,10 @@ fn a_caller_touches_only_what_it_holds_and_unless_confined_what_nobody_owns() {
             cells[first as usize * size..][..size].fill(Some(holder));
             if !holder.is_nil() {
                 assert_eq!(
-                    run(Caller { holder, ..HOST }, Action::Grant { owner, epoch: 1 }),
+                    run(
+                        Caller { holder, ..HOST },
+                        Action::Grant { owner, epoch: 1, known_stamp: None }
+                    ),
                     Ok(0)
                 );
             }
@@ -108,7 +111,7 @@ fn allocation_finds_the_first_free_run_or_reports_the_longest() {
                     if let Some(first) = first {
                         cells[first * size..][..count * size]
                             .fill(Gib { owner: Some(owner), is_written: false });
-                        run(HOST, Action::Grant { owner, epoch: 1 }).unwrap();
+                        run(HOST, Action::Grant { owner, epoch: 1, known_stamp: None }).unwrap();
                     }
                 }
             }

@@ -22,7 +22,7 @@ pub(super) struct Owner {
 }
 
 const fn host(number: u128) -> Caller {
-    Caller { holder: Uuid::from_u128(number), confined: false }
+    Caller { holder: Uuid::from_u128(number), confined: false, writer_epoch: None }
 }
 
 pub(super) const OWNERS: [Owner; 2] = [
@@ -193,8 +193,9 @@ pub(super) fn assert_owners(driver: &mut Driver) {
             assert!(driver.run(Action::Seek { owner, from: Lba(lba) }).is_ok());
         }
         assert_eq!(driver.run(Action::Seek { owner, from: Lba(last + 1) }), Err(Fault::Denied));
-        let grant = Action::Grant { owner, epoch: LAST_EPOCH };
-        assert_eq!(driver.run(grant.clone()), Err(Fault::Denied));
+        let grant = Action::Grant { owner, epoch: LAST_EPOCH, known_stamp: None };
+        let refusal = Fault::Superseded { epoch: LAST_EPOCH, by_another_holder: true };
+        assert_eq!(driver.run(grant.clone()), Err(refusal));
         driver.caller = holder;
         assert_ne!(driver.read(last..last + 1), Err(Fault::Denied));
         assert_eq!(driver.run(grant), Ok(0));
@@ -209,7 +210,7 @@ pub(super) fn reconnect(driver: &mut Driver) {
 fn grant(driver: &mut Driver, epoch: u64) {
     for owner in OWNERS {
         driver.caller = owner.holder;
-        assert_eq!(driver.run(Action::Grant { owner: owner.id, epoch }), Ok(0));
+        assert_eq!(driver.run(Action::Grant { owner: owner.id, epoch, known_stamp: None }), Ok(0));
     }
 }
 
@@ -220,7 +221,7 @@ pub(super) fn add_an_owner(driver: &mut Driver) {
     let first = driver.run(Action::Allocate { owner, chunk_gibs: 1, count: 3 });
     assert_eq!(first, Ok(UNOWNED_GIB + 1));
     driver.caller = STRANGER;
-    assert_eq!(driver.run(Action::Grant { owner, epoch: 1 }), Ok(0));
+    assert_eq!(driver.run(Action::Grant { owner, epoch: 1, known_stamp: None }), Ok(0));
     let lba = (UNOWNED_GIB + 1) * geometry.blocks_per_gib();
     write(driver, lba..lba + 8, 1);
     assert_eq!(driver.read(lba..lba + 1), Ok(text(geometry, lba, 1)));

@@ -90,7 +90,7 @@ impl World {
         drop(storage.open());
         let mut driver = Driver::new(storage.recover(true, &mut rng));
         assert_eq!(driver.run(Action::Allocate { owner: OWNER, chunk_gibs: 1, count: 1 }), Ok(0));
-        driver.run(Action::Grant { owner: OWNER, epoch: 1 }).unwrap();
+        driver.run(Action::Grant { owner: OWNER, epoch: 1, known_stamp: None }).unwrap();
         driver.flush().unwrap();
         let (geometry, epoch) = (driver.geometry(), driver.store.epoch());
         let keys = regions(geometry.blocks_per_gib()).into_iter().flatten().chain([VISITOR_KEY]);

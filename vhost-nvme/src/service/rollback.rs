@@ -1,0 +1,126 @@
+//! Targets that have come back from an older copy: reporting them, and accepting the loss.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use vhost_nvme_remote::extension::Stamped;
+
+use super::Service;
+use crate::catalog::{ChunkState, Stamp, State, VolumeRecord};
+use crate::site::{Urgency, claims_of};
+
+/// What accepting a target's rollback has done. Each member lists volumes.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+pub struct Accepted {
+    /// Those that serve again, with the older copy's blocks on this target.
+    pub rolled_back: BTreeSet<String>,
+    /// Those of which the target lacks chunks altogether. I/O on these chunks goes on failing.
+    pub incomplete: BTreeSet<String>,
+    /// Those that a guest or another host has, and that were left as they are.
+    pub in_use: BTreeSet<String>,
+}
+
+fn listed(names: &[&str]) -> String {
+    let noun = if names.len() == 1 { "volume" } else { "volumes" };
+    format!("{noun} {}", names.join(", "))
+}
+
+impl Service {
+    /// The volumes of which a target has been found to have chunks in some state.
+    pub fn volumes_with<'a>(
+        &self,
+        state: &'a State,
+        target: usize,
+        wanted: ChunkState,
+    ) -> Vec<&'a str> {
+        let has_such = |volume: &&VolumeRecord| {
+            let is_such = |it: &Stamp| it.target == target && it.state == wanted;
+            volume.uses(target) && self.site.stamps.of_volume(volume).iter().any(is_such)
+        };
+        state.volumes.values().filter(has_such).map(|volume| volume.name.as_str()).collect()
+    }
+
+    /// What `status` says of targets whose chunks are not as the catalog expects.
+    pub fn stale_chunks(&self, state: &State) -> BTreeMap<String, String> {
+        let mut problems = BTreeMap::new();
+        for &target in state.targets.keys() {
+            if let names @ [_, ..] = &self.volumes_with(state, target, ChunkState::RolledBack)[..] {
+                let problem = format!(
+                    "it is an older copy of itself, so I/O on {} fails; start it on its latest \
+                     directory, or run `vhost-nvme target accept-rollback {target}` to go on \
+                     without the later writes",
+                    listed(names)
+                );
+                problems.insert(format!("target {target}'s data"), problem);
+            }
+            if let names @ [_, ..] = &self.volumes_with(state, target, ChunkState::Missing)[..] {
+                let problem = format!(
+                    "it lacks chunks of {}, so either it or the catalog is an older copy; put the \
+                     latest back, or delete what cannot be read",
+                    listed(names)
+                );
+                problems.insert(format!("target {target}'s chunks"), problem);
+            }
+        }
+        problems
+    }
+
+    /// Whether a guest could be running on a volume, and so would see its blocks go back.
+    fn may_have_guest(&self, state: &State, volume: &str) -> Result<bool> {
+        let Some((device, _)) = state.attachment(volume) else { return Ok(false) };
+        let catalog = &self.site.catalog;
+        if device.host != catalog.me.host {
+            return catalog.is_alive(state.last_on(device.host));
+        }
+        match (self.handle(&device.name), device.holder) {
+            (Some(handle), _) if handle.has_vmm() => Ok(true),
+            (_, Some(holder)) if holder != catalog.me => catalog.is_alive(holder),
+            _ => Ok(false),
+        }
+    }
+
+    /// Takes a target's blocks for current as they are, for every volume that has no guest.
+    pub fn accept_rollback(&self, name: &str) -> Result<Accepted> {
+        let (site, state) = (&self.site, self.site.catalog.refresh()?);
+        let index = state.target_named(name)?;
+        let target = &state.targets[&index];
+        ensure!(target.native, "it is another maker's target, whose rollback nothing notices");
+        let context = || format!("target {}", target.url);
+        let mut control = site.control(target, Uuid::new_v4()).with_context(context)?;
+        let mut accepted = Accepted::default();
+        for volume in state.volumes.values().filter(|volume| volume.uses(index)) {
+            if self.may_have_guest(&state, &volume.name)? {
+                accepted.in_use.insert(volume.name.clone());
+                continue;
+            }
+            for claim in claims_of(&volume.runs).into_iter().filter(|it| it.target == index) {
+                let known = site.stamps.known(&site.catalog, claim);
+                let now = match control.accept_rollback(claim.owner, known).with_context(context)? {
+                    Stamped::RolledBack(stamp) => {
+                        accepted.rolled_back.insert(volume.name.clone());
+                        Stamped::Current(stamp)
+                    }
+                    Stamped::NoChunks => {
+                        accepted.incomplete.insert(volume.name.clone());
+                        Stamped::NoChunks
+                    }
+                    current => current,
+                };
+                site.stamps.note(claim, now, Urgency::AtOnce);
+            }
+        }
+        site.stamps.store(&site.catalog)?;
+        let state = site.catalog.cached();
+        let left = self.volumes_with(&state, index, ChunkState::RolledBack);
+        ensure!(
+            left.is_empty(),
+            "the rollback of {} is not accepted, since a guest may be running on it and would find \
+             its writes undone; stop the VMM, and run this again on the host that has the volume",
+            listed(&left)
+        );
+        Ok(accepted)
+    }
+}
