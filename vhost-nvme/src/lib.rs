@@ -75,6 +75,6 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     };
-    cli::interrupt::pass_on();
+    cli::interrupt::pass_on(status == ExitCode::SUCCESS);
     status
 }

@@ -41,15 +41,20 @@ fn count(list: &Value) -> usize {
     list.as_array().unwrap().len()
 }
 
+/// An unfinished import's volume does not count, since the next change deletes it.
+fn volumes(status: &Value) -> impl Iterator<Item = &Value> {
+    status["volumes"].as_array().unwrap().iter().filter(|it| it["state"] != "importing")
+}
+
 fn is_detached(_: &Host, status: &Value) -> bool {
     status["volumes"][0]["attached"].is_null()
 }
 
 const CASES: [Case; 15] = [
-    change("volume create new --size 1M --no-encrypt", |_, it| count(&it["volumes"]) == 2),
-    change("volume import new in --no-encrypt", |_, it| count(&it["volumes"]) == 2),
+    change("volume create new --size 1M --no-encrypt", |_, it| volumes(it).count() == 2),
+    change("volume import new in --no-encrypt", |_, it| volumes(it).count() == 2),
     change("volume resize it 4G", |_, it| it["volumes"][0]["size"] != SIZE),
-    change("volume delete it --yes", |_, it| count(&it["volumes"]) == 0),
+    change("volume delete it --yes", |_, it| volumes(it).count() == 0),
     change("volume export it out", |host, _| host.path("out").exists()),
     Case { command: "volume export it out --skip-damaged", ..PLAIN },
     Case { command: "volume scrub it", ..PLAIN },
@@ -125,8 +130,6 @@ impl Case {
     /// Checks that the command told the truth and harmed nothing, and leaves the host empty.
     fn verify(&self, host: &Host, url: &str, log: &str, outage: Outage) {
         let context = format!("{} with a target {outage:?}: {log}", self.command);
-        // A command that changes something clears up after the last, if there is no daemon.
-        host.run("volume create last --size 1M --no-encrypt; volume delete last --yes");
         let mut status = Value::Null;
         eventually("the work to end", || {
             status = host.json("status");
@@ -137,8 +140,14 @@ impl Case {
             assert_eq!(is_done(host, &status), !has_failed, "{context}");
         }
         let _ = std::fs::remove_file(host.path("out"));
-        host.run(&format!("target add {url}"));
-        for volume in status["volumes"].as_array().unwrap() {
+        if count(&status["targets"]) == 1 {
+            host.run(&format!("target add {url}"));
+        }
+        if volumes(&status).count() == 0 {
+            // A deletion frees what earlier ones have left, without waiting for the daemon's retry.
+            host.run("volume create last --size 1M --no-encrypt; volume delete last --yes");
+        }
+        for volume in volumes(&status) {
             let name = volume["name"].as_str().unwrap();
             if !volume["attached"].is_null() {
                 host.run(&format!("volume detach {name}"));
@@ -164,9 +173,9 @@ fn for_each_case<T: Send>(
     })
 }
 
-fn every_command_can_be_cancelled(has_daemon: bool) {
+fn every_command_can_be_cancelled(transport: Transport, has_daemon: bool) {
     let flags = format!("--capacity {CAPACITY}G");
-    let mut targets = [(); 2].map(|()| Target::start(Transport::Tcp, &flags));
+    let mut targets = [(); 2].map(|()| Target::start(transport, &flags));
     let url = targets[0].urls()[0].clone();
     let mut hosts = CASES.map(|_| Host::new(&targets, ""));
     for outage in [Outage::Dead, Outage::Frozen, Outage::Unreachable] {
@@ -192,12 +201,12 @@ fn every_command_can_be_cancelled(has_daemon: bool) {
 
 #[test]
 fn every_command_can_be_cancelled_with_a_daemon() {
-    every_command_can_be_cancelled(true);
+    every_command_can_be_cancelled(Transport::Falcon, true);
 }
 
 #[test]
 fn every_command_can_be_cancelled_without_a_daemon() {
-    every_command_can_be_cancelled(false);
+    every_command_can_be_cancelled(Transport::Tcp, false);
 }
 
 #[test]

@@ -47,7 +47,7 @@ pub(super) fn catch() -> Result<()> {
             std::io::stderr(),
             "vhost-nvme: it was cancelled, but has yet to end; `vhost-nvme status` shows how far it came"
         );
-        pass_on();
+        pass_on(false);
         low_level::exit(1);
     })?;
     Ok(())
@@ -59,8 +59,12 @@ pub(super) fn keep_status() {
 }
 
 /// Ends the process by the signal that has come, if one has, so that a calling script stops too.
-pub fn pass_on() {
+pub fn pass_on(has_succeeded: bool) {
     if has_come() && !KEEPS_STATUS.load(SeqCst) {
+        if has_succeeded {
+            let _ =
+                writeln!(std::io::stderr(), "The change was made before it could be cancelled.");
+        }
         let _ = low_level::emulate_default_handler(SIGNAL.load(SeqCst) as i32);
     }
 }

@@ -221,7 +221,9 @@ impl Service {
         let deadline = Instant::now() + PROBE_PATIENCE;
         let probes: Vec<_> =
             lock(&self.devices).values().map(|it| it.device.handle.probe_targets()).collect();
-        tracing::info!("stopping, once the jobs have ended and the targets have answered");
+        if self.role != Role::Alone {
+            tracing::info!("stopping, once the jobs have ended and the targets have answered");
+        }
         self.jobs.wait_a_little();
         for probe in probes {
             // Nothing is ever sent, so this ends when the channel closes or the time is up.
