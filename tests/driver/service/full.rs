@@ -95,7 +95,7 @@ fn a_target_is_listed_as_full_until_it_has_room_again() {
 }
 
 fn a_full_target_gets_no_chunks(transport: Transport) {
-    let small = Target::start_on_small_file_system(transport, "--capacity 8G", 8 << 20);
+    let small = Target::start_on_small_file_system(transport, "--capacity 8G", 20 << 20);
     let (targets, roomy) = ([small], Target::start(transport, "--capacity 8G"));
     let mut host = Host::serve(&targets, "");
     fill(&mut attached(&host, "disk"));
