@@ -119,10 +119,13 @@ fn run_all(host: &Host, commands: &str) {
 impl Case {
     fn cancel(&self, host: &Host, url: &str, signal: Signal) -> String {
         let mut command = host.spawn(&self.command.replace("URL", url));
-        if self.command.contains(' ') {
+        let log = if ["status", "top"].contains(&self.command) {
+            // They have no handler, and inherit SIGINT as ignored if the tests run in the background.
+            cancel(command, Signal::TERM)
+        } else {
             command.wait_for_handler();
-        }
-        let log = cancel(command, signal);
+            cancel(command, signal)
+        };
         run_all(host, self.after);
         log
     }
@@ -216,9 +219,9 @@ fn so_can_an_upgrade_and_a_daemon_that_is_starting() {
     let (disk, flag) = (Disk::new(Transport::Tcp), targets[0].flag());
     running.run("volume create it --size 1M; volume attach it");
     Outage::Frozen.during(&mut targets[0], || {
-        cancel(running.spawn("upgrade"), Signal::INT);
+        cancel(running.spawn("upgrade"), Signal::TERM);
         cancel(starting.with_config("serve"), Signal::TERM);
-        cancel(disk.spawn_up(&flag), Signal::INT);
+        cancel(disk.spawn_up(&flag), Signal::TERM);
     });
 }
 

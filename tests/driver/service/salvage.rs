@@ -77,3 +77,22 @@ fn a_target_that_dies_during_the_export_costs_only_what_was_still_to_come() {
     assert!(listed.iter().any(|row| row[0] + row[1] == 4096), "{listed:?}");
     assert!(listed.iter().map(|row| row[1]).sum::<usize>() < 4096, "{listed:?}");
 }
+
+#[test]
+fn chunks_that_a_restored_target_lacks_are_listed_but_its_older_blocks_are_refused() {
+    let mut targets = targets::<2>(Transport::Tcp);
+    let (mut host, data) = (Host::serve(&targets, ""), pattern(1, 1 << 20));
+    host.run("volume create older --size 1M");
+    targets[0].stop();
+    let backup = targets[0].back_up();
+    targets[0].start_again();
+    attached(&host, "disk").write_durably(0, &data);
+    host.run("volume attach older");
+    host.connect("older").write_durably(0, &data);
+    host.stop();
+    targets[0].restore(&backup);
+
+    assert_eq!(salvaged(&host, host.spawn(EXPORT), &data), [[0, 64, 128, 128, 0]]);
+    host.refuses("volume export older out --skip-damaged", "accept-rollback");
+    assert_eq!(host.json("volume show older")["state"], "unavailable");
+}

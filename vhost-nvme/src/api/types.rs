@@ -169,9 +169,9 @@ pub enum VolumeState {
     Ready,
     /// A format has begun, and its blocks are not all cleared.
     Erasing,
-    /// This host cannot reach one of its targets. I/O to that one waits.
+    /// One of its targets is out of this host's reach, or is an older copy of itself.
     Unavailable,
-    /// One of its targets has been removed as lost. I/O to that one fails.
+    /// One of its targets has been removed as lost, or lacks its chunks. I/O on those fails.
     Incomplete,
 }
 

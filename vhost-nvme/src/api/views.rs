@@ -21,10 +21,14 @@ fn io(traffic: &Traffic) -> Io {
 
 fn volume_state(service: &Service, state: &State, volume: &VolumeRecord) -> VolumeState {
     let targets = || state.targets.iter().filter(|(index, _)| volume.uses(**index)).map(|it| it.1);
+    let stamps = service.site.stamps.of_volume(volume);
+    let has_chunks = |wanted| stamps.iter().any(|stamp| stamp.state == wanted);
     match volume.state {
         catalog::VolumeState::Importing => VolumeState::Importing,
         _ if targets().any(|target| target.lost) => VolumeState::Incomplete,
+        _ if has_chunks(ChunkState::Missing) => VolumeState::Incomplete,
         catalog::VolumeState::Erasing => VolumeState::Erasing,
+        _ if has_chunks(ChunkState::RolledBack) => VolumeState::Unavailable,
         _ if targets().any(|it| service.condition(it) == Condition::Unreachable) => {
             VolumeState::Unavailable
         }

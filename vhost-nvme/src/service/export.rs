@@ -9,17 +9,18 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
+use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
 
 use super::draft::Draft;
 use super::images::nonzero;
 use super::loan::Loan;
 use super::missing::MissingList;
-use super::walk::{Outcome, Pipe, Walk, blocks_of, succeeded};
+use super::walk::{LacksChunks, Outcome, Pipe, Walk, blocks_of, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel;
 use crate::catalog::Run;
-use crate::volume::Duty;
+use crate::volume::{Duty, LOST_WRITES};
 
 /// The context of the errors that no target is to blame for.
 #[derive(Debug, thiserror::Error)]
@@ -67,12 +68,10 @@ struct Export<'a> {
     progress: &'a Progress,
 }
 
-/// Whether a read failed on a target that is there, and that still has the volume for this host.
+/// Whether a read failed because of its own blocks. What a whole target refuses has another cure.
 fn is_unreadable((_, outcome): &Outcome) -> bool {
-    outcome.is_err_and(|fault| {
-        !fault.status.is_path_error()
-            && ![Status::ACCESS_DENIED, Status::INVALID_NAMESPACE].contains(&fault.status)
-    })
+    let refusals = [Status::ACCESS_DENIED, Status::INVALID_NAMESPACE, ROLLED_BACK, LOST_WRITES];
+    outcome.is_err_and(|fault| !fault.status.is_path_error() && !refusals.contains(&fault.status))
 }
 
 impl<'a> Export<'a> {
@@ -95,7 +94,7 @@ impl<'a> Export<'a> {
         let copied = Pipe::new(self.loan).run(Duty::Read, pieces, |read| self.store(read));
         match copied {
             Err(error) if cancel::check().is_ok() && !error.is::<CannotWrite>() => {
-                Err(error.context("cannot read all of it (--skip-damaged exports the rest)"))
+                Err(error.context("cannot read all of it (--skip-damaged goes past what is lost)"))
             }
             copied => copied,
         }
@@ -132,7 +131,7 @@ impl<'a> Export<'a> {
         Ok(reached.is_err())
     }
 
-    /// Copies what can be read of a run. Returns whether its target lasted to the end.
+    /// Copies what can be read of a run. Returns whether its target still answers.
     fn salvage_run(&self, run: Run, missing: &mut MissingList) -> Result<bool> {
         // The lengths of the pieces that have been asked for and not dealt with, by their LBAs.
         let (mut walk, pending) = (self.walk(&[run]), RefCell::new(BTreeMap::new()));
@@ -150,7 +149,8 @@ impl<'a> Export<'a> {
             Ok(())
         });
         let Err(error) = copied else { return Ok(true) };
-        if error.is::<CannotWrite>() || !self.is_absent(run.target)? {
+        let lacks_run = error.is::<LacksChunks>();
+        if !lacks_run && (error.is::<CannotWrite>() || !self.is_absent(run.target)?) {
             return Err(error);
         }
         for (lba, blocks) in pending.into_inner() {
@@ -159,7 +159,7 @@ impl<'a> Export<'a> {
         if let Some(offset) = walk.offset_in_run() {
             missing.add_rest_of(run, offset);
         }
-        Ok(false)
+        Ok(lacks_run)
     }
 
     /// Stores a piece, or else each of its blocks that can be read alone. Returns the others.

@@ -21,6 +21,12 @@ const STRETCH: u64 = 8;
 
 pub(super) type Outcome = (Task, Result<(), Fault>);
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "it lacks chunks of the volume, so either it or the catalog is an older copy; put the latest back"
+)]
+pub(super) struct LacksChunks;
+
 /// Sends tasks to a loan's worker.
 pub(super) struct Pipe<'a> {
     loan: &'a Loan<'a>,
@@ -157,10 +163,7 @@ impl<'a> Walk<'a> {
                 .and_then(|new| Ok(self.control.insert(new).seek(run.owner, from)?)),
         };
         let found = found.map_err(|error| match error.downcast_ref() {
-            Some(Error::Refused { status: Status::ACCESS_DENIED, .. }) => anyhow!(
-                "it lacks chunks of the volume, so either it or the catalog is an older copy; put \
-                 the latest back"
-            ),
+            Some(Error::Refused { status: Status::ACCESS_DENIED, .. }) => LacksChunks.into(),
             _ => error,
         });
         let found = found.with_context(|| format!("target {}", target.url))?;

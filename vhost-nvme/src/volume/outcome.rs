@@ -186,7 +186,7 @@ impl Initiator {
             (Op::Read { .. }, _) => Status::UNRECOVERED_READ_ERROR,
             _ => Status::WRITE_FAULT,
         };
-        if self.throttle.allow() {
+        if !self.tasks.withdrawn.contains(&tag) && self.throttle.allow() {
             let what = if outcome.status == ROLLED_BACK {
                 "is an older copy of itself; `vhost-nvme status` says what to do"
             } else if self.targets.link(target).lost_writes() {

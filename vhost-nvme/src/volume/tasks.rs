@@ -47,7 +47,7 @@ pub(super) struct Tasks {
     waiting: VecDeque<(Task, Ended)>,
     running: Vec<(Tag, Task, Ended)>,
     /// The running ones whose outcome nobody wants, and which so wait for no connection.
-    withdrawn: Vec<Tag>,
+    pub(super) withdrawn: Vec<Tag>,
     /// The iCMDs that have ended.
     pub(super) done: Vec<Tag>,
 }
