@@ -112,6 +112,12 @@ pub enum Condition {
     Unreachable,
 }
 
+/// What a link sees of its target, and since when.
+struct Report {
+    condition: Condition,
+    since: Instant,
+}
+
 #[derive(Default)]
 pub struct TargetMeters {
     pub traffic: Traffic,
@@ -123,7 +129,7 @@ pub struct TargetMeters {
     /// Whether it has refused a write or chunks for want of room, and is not known to have any since.
     is_full: AtomicBool,
     /// What each device's link last saw.
-    links: Mutex<BTreeMap<Uuid, Condition>>,
+    links: Mutex<BTreeMap<Uuid, Report>>,
 }
 
 impl TargetMeters {
@@ -152,15 +158,24 @@ impl TargetMeters {
     }
 
     pub fn report(&self, device: Uuid, condition: Condition) {
-        match condition {
-            Condition::Unused => lock(&self.links).remove(&device),
-            _ => lock(&self.links).insert(device, condition),
-        };
+        let mut links = lock(&self.links);
+        if condition == Condition::Unused {
+            links.remove(&device);
+        } else if links.get(&device).is_none_or(|last| last.condition != condition) {
+            links.insert(device, Report { condition, since: Instant::now() });
+        }
+    }
+
+    /// The longest that a link has now been without a connection.
+    pub fn outage(&self) -> Duration {
+        let links = lock(&self.links);
+        let waiting = links.values().filter(|it| it.condition == Condition::Unreachable);
+        waiting.map(|report| report.since.elapsed()).max().unwrap_or_default()
     }
 
     pub fn condition(&self, now: Instant) -> Condition {
         let is_fresh = self.has_failed_lately(now);
-        match lock(&self.links).values().copied().max().unwrap_or(Condition::Unused) {
+        match lock(&self.links).values().map(|it| it.condition).max().unwrap_or(Condition::Unused) {
             Condition::Healthy if is_fresh || self.failing.load(Relaxed) => Condition::Unhealthy,
             worst => worst,
         }

@@ -67,7 +67,7 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
 /// The newest state, once it is known which of its targets answer.
 fn survey(service: &Service) -> Result<Arc<State>> {
     let state = service.site.catalog.refresh()?;
-    service.probe_unused_targets();
+    service.probe_targets();
     Ok(state)
 }
 

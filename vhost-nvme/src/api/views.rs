@@ -29,9 +29,7 @@ fn volume_state(service: &Service, state: &State, volume: &VolumeRecord) -> Volu
         _ if has_chunks(ChunkState::Missing) => VolumeState::Incomplete,
         catalog::VolumeState::Erasing => VolumeState::Erasing,
         _ if has_chunks(ChunkState::RolledBack) => VolumeState::Unavailable,
-        _ if targets().any(|it| service.condition(it) == Condition::Unreachable) => {
-            VolumeState::Unavailable
-        }
+        _ if targets().any(|it| service.is_away(it)) => VolumeState::Unavailable,
         catalog::VolumeState::Ready => VolumeState::Ready,
     }
 }
@@ -129,7 +127,7 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
 }
 
 pub(super) fn status(service: &Service) -> Status {
-    service.probe_unused_targets();
+    service.probe_targets();
     let state = service.site.catalog.cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),

@@ -16,7 +16,9 @@ use crate::sync::lock;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How long a probe's outcome is used instead of another probe.
 const REUSE: Duration = Duration::from_secs(1);
-/// How long it is shown.
+/// How long a link may take to connect to a target that answers probes.
+const DIAL_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a probe's outcome is shown.
 const MEMORY: Duration = Duration::from_secs(5);
 
 /// One attempt to connect to a target, on a thread of its own.
@@ -80,13 +82,16 @@ impl Service {
         self.probe(target, Duration::ZERO).is_answered()
     }
 
-    /// Probes the remote targets that hold volumes and that no device of this process needs.
-    pub fn probe_unused_targets(&self) {
+    /// Probes the remote targets that hold volumes and whose links do not tell how they are.
+    pub fn probe_targets(&self) {
         let (state, mut probes) = (self.site.catalog.cached(), Vec::new());
         for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {
-            if self.condition_of_links(target) == Condition::Unused
-                && state.volumes.values().any(|volume| volume.uses(index))
-            {
+            let is_unknown = match self.condition_of_links(target) {
+                Condition::Unused => true,
+                Condition::Unreachable => !self.has_long_outage(target),
+                Condition::Healthy | Condition::Unhealthy => false,
+            };
+            if is_unknown && state.volumes.values().any(|volume| volume.uses(index)) {
                 probes.push(self.probe(target, REUSE));
             }
         }
@@ -99,13 +104,25 @@ impl Service {
         self.site.target_meters(target.namespace).condition(Instant::now())
     }
 
+    fn has_long_outage(&self, target: &TargetRecord) -> bool {
+        self.site.target_meters(target.namespace).outage() >= DIAL_PATIENCE
+    }
+
+    fn has_failed_probe(&self, target: &TargetRecord) -> bool {
+        lock(&self.probes.0).get(&target.namespace).is_some_and(|probe| probe.has_failed())
+    }
+
     /// How a target is doing, by its links or else by a recent probe.
     pub fn condition(&self, target: &TargetRecord) -> Condition {
-        let has_failed =
-            lock(&self.probes.0).get(&target.namespace).is_some_and(|it| it.has_failed());
         match self.condition_of_links(target) {
-            Condition::Unused if has_failed => Condition::Unreachable,
+            Condition::Unused if self.has_failed_probe(target) => Condition::Unreachable,
             condition => condition,
         }
+    }
+
+    /// Whether a target is unreachable, and not merely being connected to.
+    pub fn is_away(&self, target: &TargetRecord) -> bool {
+        self.condition(target) == Condition::Unreachable
+            && (self.has_failed_probe(target) || self.has_long_outage(target))
     }
 }
