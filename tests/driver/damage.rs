@@ -79,9 +79,9 @@ fn a_flipped_misplaced_or_zeroed_block_is_an_error_that_spoils_no_other(transpor
 fn damage_under_a_running_target_is_logged_with_that_targets_address(transport: Transport) {
     let (targets, disk) = remote_disk(transport);
     let mut driver = disk.connect();
-    let before = targets[0].stored().allocated_bytes();
     driver.write_durably(0, &pattern(1, 16 * BLOCK));
-    let holder = &targets[usize::from(targets[0].stored().allocated_bytes() < before + 65_536)];
+    let first_chunk = &disk.status()["volumes"][0]["chunks"][0];
+    let holder = &targets[first_chunk["target"].as_u64().unwrap() as usize];
 
     let place = holder.stored().locate(|| driver.write_durably(5, &[1; BLOCK]));
     place.damage(Damage::FlipBit);

@@ -93,3 +93,12 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         thread::sleep(Duration::from_millis(2));
     }
 }
+
+/// Runs a statement on a catalog's SQLite file, and returns what it prints.
+#[track_caller]
+pub fn sql(catalog: &Path, statement: &str) -> String {
+    let mut command = Command::new("sqlite3");
+    let output = command.arg(catalog).args([".timeout 60000", statement]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}

@@ -1,10 +1,9 @@
 //! Catalogs that are behind their targets: restored from a backup, or in a copy of a directory.
 
 use std::fs;
-use std::process::Command;
 
 use vhost_nvme_tests::driver::spec::Status;
-use vhost_nvme_tests::harness::{Host, Transport, copy_dir};
+use vhost_nvme_tests::harness::{Host, Transport, copy_dir, sql};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{attached, read_block, targets, write_block};
@@ -12,20 +11,14 @@ use crate::BLOCK;
 
 const CATALOG: &str = "dir/catalog.sqlite";
 
-/// Runs a statement on a host's catalog, and returns what it prints.
-pub(super) fn sql(host: &Host, statement: &str) -> String {
-    let mut command = Command::new("sqlite3");
-    let output = command.arg(host.path(CATALOG)).args([".timeout 60000", statement]).output();
-    let output = output.unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
-}
-
 /// Leaves in the catalog what a clock that was a year fast for a moment does.
 fn run_a_year_fast(host: &Host) {
     let later = "json_set(value, '$.epoch', (unixepoch() + 365 * 86400) * 1000)";
     let update = format!("UPDATE records SET value = {later} WHERE key = 'site'");
-    sql(host, &format!("BEGIN; {update}; UPDATE revision SET value = value + 1; COMMIT"));
+    sql(
+        &host.path(CATALOG),
+        &format!("BEGIN; {update}; UPDATE revision SET value = value + 1; COMMIT"),
+    );
 }
 
 /// Restarts the daemon, and copies a file meanwhile.
@@ -50,7 +43,7 @@ fn a_deleted_volume_cannot_touch_the_next_owner_of_its_chunks() {
         host.run("volume create new --size 64M; volume attach new --to vm");
         let nsid = host.json("volume show new")["attached"]["nsid"].as_u64().unwrap() as u32;
         assert_eq!(write_block(&mut host.connect("vm"), nsid, &data), Status::SUCCESS);
-        sql(&host, &format!(".backup {:?}", host.path("tuesday")));
+        sql(&host.path(CATALOG), &format!(".backup {:?}", host.path("tuesday")));
 
         copy_while_stopped(&mut host, "monday", CATALOG);
         let written = write_block(&mut host.connect("vm"), 1, &pattern(2, BLOCK));

@@ -4,7 +4,7 @@ use serde_json::json;
 use tempfile::TempDir;
 use vhost_nvme_tests::driver::Command;
 use vhost_nvme_tests::driver::spec::Status;
-use vhost_nvme_tests::harness::{Host, Target, Transport, eventually};
+use vhost_nvme_tests::harness::{Host, Target, Transport, eventually, sql};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{attached, read_block, targets, write_block};
@@ -95,7 +95,7 @@ fn a_snapshot_of_a_running_target_is_noticed_too() {
     let stamp = || {
         host.run("volume attach other --to idle; volume detach other");
         let query = "SELECT value ->> '$.stamps[0].count' FROM records WHERE key = 'volumes/disk'";
-        super::old_catalogs::sql(&host, query).trim().parse().unwrap_or(0u64)
+        sql(&host.path("dir/catalog.sqlite"), query).trim().parse().unwrap_or(0u64)
     };
     eventually("the first stamp", || stamp() > 0);
     let first = stamp();

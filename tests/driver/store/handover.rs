@@ -4,11 +4,26 @@ use std::fs;
 
 use vhost_nvme_tests::driver::Command;
 use vhost_nvme_tests::driver::spec::nvm;
-use vhost_nvme_tests::harness::{Disk, eventually};
+use vhost_nvme_tests::harness::{Disk, eventually, sql};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::stored::{assert_has_both_volumes, lines, stored_formats, unpack};
 use crate::{BLOCK, TRANSPORT};
+
+/// Makes the catalog as the previous release leaves it, or the old stores would pass for a rollback.
+fn forget_stamps(disk: &Disk) {
+    let volumes = "key LIKE 'volumes/%'";
+    let owners = "SELECT count(DISTINCT it.value ->> 'target' || (it.value ->> 'owner'))";
+    let [stamps, runs] = ["stamps", "runs"]
+        .map(|list| format!("({owners} FROM json_each(records.value, '$.{list}') AS it)"));
+    let unstamped = format!("SELECT count(*) FROM records WHERE {volumes} AND {stamps} < {runs}");
+    let catalog = disk.dir().join("catalog.sqlite");
+    eventually("the catalog to have every stamp", || sql(&catalog, &unstamped).trim() == "0");
+    sql(
+        &catalog,
+        &format!("UPDATE records SET value = json_remove(value, '$.stamps') WHERE {volumes}"),
+    );
+}
 
 #[test]
 fn stores_are_migrated_only_once_the_supervisor_cannot_go_back_to_the_old_binary() {
@@ -19,6 +34,7 @@ fn stores_are_migrated_only_once_the_supervisor_cannot_go_back_to_the_old_binary
     let mut driver = disk.connect();
     assert_has_both_volumes(&mut driver);
 
+    forget_stamps(&disk);
     disk.daemon().freeze_worker();
     let targets = disk.dir().join("targets");
     fs::rename(&targets, old.dir().join("migrated")).unwrap();
