@@ -82,8 +82,8 @@ fn chunks_move_to_another_makers_target_whose_freed_ones_come_back_empty() {
     under_load(&host, "target drain 0", &mut driver, &mut load);
     assert_eq!(holders(&host, "plain"), [1]);
 
-    host.run(&format!("volume detach plain; volume delete plain --yes; {create}"));
-    assert_same(&driver.read(0, 1024), &vec![0; 1024 * BLOCK]);
+    host.run(&format!("volume detach plain; volume delete plain --yes; {create} --to next"));
+    assert_same(&host.connect("next").read(0, 1024), &vec![0; 1024 * BLOCK]);
 }
 
 #[test]
