@@ -153,3 +153,11 @@ fn output_that_cannot_be_written_is_a_failure() {
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("could not be written"));
 }
+
+#[test]
+fn an_attach_that_is_refused_leaves_up_its_volume() {
+    let mut disk = disk("");
+    disk.stop();
+    assert!(disk.spawn("volume attach disk --to api").refusal().contains("choose another name"));
+    assert_eq!(disk.status()["volumes"][0]["attached"]["device"], "up");
+}

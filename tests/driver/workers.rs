@@ -1,6 +1,8 @@
 //! A controller's queues, spread over several workers.
 
 use std::fs;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use vhost_nvme_tests::driver::spec::{Status, error_entry, nvm, smart};
@@ -120,19 +122,28 @@ fn kills_at_any_moment_cost_no_error(transport: Transport) {
         if transport == Transport::Tcp { Doorbells::Trapped } else { Doorbells::Shadow };
     let mut driver = connect(&disk, doorbells);
     let (mut load, mut rng) = (Load::new(&driver, WORKERS, 24), fastrand::Rng::with_seed(1));
+    // Queues are spread only if the commands in flight end soon. On a busy machine, many may not.
+    let is_light = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let killer = scope.spawn(|| {
             for round in 0..20 {
                 // The others fall while the process starts, dials or lends its queues.
                 if round % 2 == 0 {
+                    is_light.store(true, Relaxed);
                     eventually("the queues to be spread", || disk.workers() > 1);
+                    is_light.store(false, Relaxed);
                 }
                 std::thread::sleep(Duration::from_micros(rng.u64(..100_000)));
                 disk.daemon().kill_worker();
             }
         });
         while !killer.is_finished() {
-            load.run(&mut driver, 50);
+            if is_light.load(Relaxed) {
+                load.drain(&mut driver);
+                driver.read(BLOCKS - 1, 1);
+            } else {
+                load.run(&mut driver, 50);
+            }
         }
     });
     load.verify(&mut driver);

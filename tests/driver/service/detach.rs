@@ -21,6 +21,7 @@ fn a_repeated_detach_leaves_the_volume_with_its_next_guest() {
     assert_eq!(detach(&host, r#"{"device":"one"}"#), 200);
     host.run("volume attach disk --to two");
     assert_eq!(detach(&host, r#"{"device":"one"}"#), 409);
+    assert_eq!(detach(&host, r#"{"from":"one"}"#), 409);
     assert_eq!(detach(&host, "null"), 200, "earlier releases' commands send that");
     host.run("volume attach disk --to two");
     host.stop();

@@ -12,8 +12,10 @@ use super::salvage::salvaged;
 use super::{attached, exported, image, targets};
 use crate::BLOCK;
 
-fn state(host: &Host) -> String {
-    host.json("status")["volumes"][0]["state"].as_str().unwrap().to_owned()
+fn availability(host: &Host) -> String {
+    let volume = &host.json("status")["volumes"][0];
+    assert_eq!(volume["state"], "ready", "the first release's commands know no new state");
+    volume["availability"].as_str().unwrap().to_owned()
 }
 
 #[test]
@@ -22,12 +24,12 @@ fn a_volume_is_not_called_ready_while_a_target_is_away() {
     let mut host = Host::serve(&targets, "");
     let _driver = attached(&host, "disk");
     targets[1].kill();
-    eventually("the loss to show", || state(&host) == "unavailable");
+    eventually("the loss to show", || availability(&host) == "unavailable");
     targets[1].start_again();
-    eventually("the return to show", || state(&host) == "ready");
+    eventually("the return to show", || availability(&host) == "available");
     host.run("volume detach disk");
     targets[1].kill();
-    eventually("the loss to show with no guest", || state(&host) == "unavailable");
+    eventually("the loss to show with no guest", || availability(&host) == "unavailable");
     host.stop();
     assert!(host.run("volume list").contains("unavailable"));
     assert_eq!(host.json("target list")[1]["condition"], "unreachable");
@@ -48,7 +50,7 @@ fn a_lost_target_fails_its_own_blocks_at_once_and_goes_with_its_last_volume(tran
     host.refuses("target drain 0", "target remove 0 --lost");
     assert!(host.run("target remove 0 --lost --yes").contains("lost blocks: disk."));
     assert_eq!(driver.wait(1, stuck).status, Status::WRITE_FAULT);
-    assert_eq!(state(&host), "incomplete");
+    assert_eq!(availability(&host), "incomplete");
     assert_eq!(host.json("target list").as_array().unwrap().len(), 1);
 
     host.stop();
@@ -80,6 +82,33 @@ fn a_lost_target_that_turns_up_is_taken_back() {
     eventually("the device to have it again", || driver.try_read(0, 1).is_ok());
     driver.io(Command::flush()).ok();
     assert_same(&driver.read(0, 256), &data);
+}
+
+#[test]
+fn a_target_that_is_taken_back_frees_the_chunks_of_volumes_deleted_meanwhile() {
+    let mut targets = targets::<1>(Transport::Tcp);
+    let host = Host::serve(&targets, "");
+    host.run("volume create kept --size 1G; volume create deleted --size 3G");
+    targets[0].kill();
+    host.run("target remove 0 --lost --yes; volume delete deleted --yes");
+    assert_eq!(host.json("status")["problems"], json!({}));
+    targets[0].start_again();
+    host.run(&format!("target add {}", targets[0].urls()[0]));
+    eventually("the chunks to be freed", || host.json("target list")[0]["allocated"] == 1 << 30);
+    host.run("volume create new --size 3G");
+}
+
+#[test]
+fn one_of_a_directorys_own_targets_is_taken_back_when_its_store_turns_up() {
+    let mut host = Host::serve(&[], "");
+    let bytes = image(&host, "in", 1);
+    host.run("volume import disk in");
+    host.stop();
+    fs::rename(host.path("dir/targets/0"), host.path("away")).unwrap();
+    host.run("target remove 0 --lost --yes");
+    fs::rename(host.path("away"), host.path("dir/targets/0")).unwrap();
+    host.start();
+    assert_same(&exported(&host, "disk"), &bytes);
 }
 
 #[test]

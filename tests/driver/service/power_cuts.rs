@@ -2,10 +2,12 @@
 
 use vhost_nvme_tests::blk::ring::{IN, IOERR};
 use vhost_nvme_tests::blk::vmm::Vmm;
+use vhost_nvme_tests::driver::Command;
+use vhost_nvme_tests::driver::spec::Status;
 use vhost_nvme_tests::harness::{Host, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
-use super::targets;
+use super::{attached, read_block, targets, write_block};
 use crate::BLOCK;
 
 fn attached_as_blk(host: &Host) -> Vmm {
@@ -78,4 +80,20 @@ fn a_guest_that_was_away_during_a_drain_learns_whether_its_writes_came_along() {
         vmm.reboot();
         vmm.flush().unwrap();
     }
+}
+
+#[test]
+fn a_loss_on_a_new_target_is_not_blamed_on_a_volume_that_was_drained_from_the_one_before() {
+    let mut targets = targets::<3>(Transport::Tcp);
+    let (host, data) = (Host::serve(&targets[..2], ""), pattern(1, BLOCK));
+    let mut driver = attached(&host, "drained");
+    driver.write_durably(0, &data);
+    host.run(&format!("target drain 1; target add {}", targets[2].urls()[0]));
+    host.run("volume create new --size 64M --stripe-group 1; volume attach new --to drained");
+    assert_eq!(write_block(&mut driver, 2, &data), Status::SUCCESS);
+    targets[2].cut_power();
+    assert_eq!(read_block(&mut driver, 2), Err(Status::UNRECOVERED_READ_ERROR));
+    host.run("volume detach new --force");
+    assert_same(&driver.read(0, 1), &data);
+    driver.io(Command::flush()).ok();
 }

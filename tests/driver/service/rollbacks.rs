@@ -110,6 +110,26 @@ fn a_snapshot_of_a_running_target_is_noticed_too() {
 }
 
 #[test]
+fn a_snapshot_is_noticed_if_the_writer_ended_straight_after_its_next_write() {
+    for is_detached in [false, true] {
+        let mut targets = targets::<1>(Transport::Tcp);
+        let mut host = Host::serve(&targets, "");
+        let mut driver = attached(&host, "disk");
+        assert_same(&driver.read(0, 1), &[0; BLOCK]);
+        targets[0].process().freeze();
+        let snapshot = targets[0].back_up();
+        targets[0].process().thaw();
+        driver.write_durably(0, &pattern(1, BLOCK));
+        if is_detached {
+            host.run("volume detach disk");
+        }
+        host.stop();
+        targets[0].restore(&snapshot);
+        host.refuses("volume scrub disk", OLDER);
+    }
+}
+
+#[test]
 fn a_volume_that_is_younger_than_the_copy_is_named() {
     let mut targets = targets::<1>(Transport::Tcp);
     let host = Host::serve(&targets, "");

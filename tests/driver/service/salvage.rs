@@ -94,5 +94,5 @@ fn chunks_that_a_restored_target_lacks_are_listed_but_its_older_blocks_are_refus
 
     assert_eq!(salvaged(&host, host.spawn(EXPORT), &data), [[0, 64, 128, 128, 0]]);
     host.refuses("volume export older out --skip-damaged", "accept-rollback");
-    assert_eq!(host.json("volume show older")["state"], "unavailable");
+    assert_eq!(host.json("volume show older")["availability"], "unavailable");
 }

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::catalog::DeviceKind;
+use crate::catalog::{DeviceKind, VolumeState};
 use crate::meters::Condition;
 pub use crate::service::{Accepted, Attach, Detach, Detached, Job, NewDevice};
 use crate::site::Plan;
@@ -159,16 +159,13 @@ pub struct Place {
     pub guests_own: bool,
 }
 
-/// Whether a volume can be used.
-#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
+/// Whether this host can get at a volume's blocks.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum VolumeState {
-    /// An image is being copied in. If that never ends, the volume is deleted.
-    Importing,
-    /// It can be served.
-    Ready,
-    /// A format has begun, and its blocks are not all cleared.
-    Erasing,
+pub enum Availability {
+    /// Nothing is known to be wrong with its targets.
+    #[default]
+    Available,
     /// One of its targets is out of this host's reach, or is an older copy of itself.
     Unavailable,
     /// One of its targets has been removed as lost, or lacks its chunks. I/O on those fails.
@@ -181,6 +178,8 @@ pub struct Volume {
     pub name: String,
     pub id: Uuid,
     pub state: VolumeState,
+    #[serde(default)]
+    pub availability: Availability,
     pub size: u64,
     pub block_size: u32,
     pub chunk_size: u64,

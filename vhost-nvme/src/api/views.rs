@@ -3,8 +3,8 @@
 use anyhow::Result;
 use vhost_nvme_remote::initiator;
 
-use super::types::{Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume, VolumeState};
-use crate::catalog::{self, ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
+use super::types::{Availability, Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
+use crate::catalog::{ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
 use crate::meters::{Condition, Traffic};
 use crate::service::{Role, Service};
 use crate::supervisor::parent;
@@ -19,18 +19,16 @@ fn io(traffic: &Traffic) -> Io {
     Io { read, write, flush, discard, pi_errors: traffic.pi_errors.get() }
 }
 
-fn volume_state(service: &Service, state: &State, volume: &VolumeRecord) -> VolumeState {
+fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Availability {
     let targets = || state.targets.iter().filter(|(index, _)| volume.uses(**index)).map(|it| it.1);
     let stamps = service.site.stamps.of_volume(volume);
     let has_chunks = |wanted| stamps.iter().any(|stamp| stamp.state == wanted);
-    match volume.state {
-        catalog::VolumeState::Importing => VolumeState::Importing,
-        _ if targets().any(|target| target.lost) => VolumeState::Incomplete,
-        _ if has_chunks(ChunkState::Missing) => VolumeState::Incomplete,
-        catalog::VolumeState::Erasing => VolumeState::Erasing,
-        _ if has_chunks(ChunkState::RolledBack) => VolumeState::Unavailable,
-        _ if targets().any(|it| service.is_away(it)) => VolumeState::Unavailable,
-        catalog::VolumeState::Ready => VolumeState::Ready,
+    if targets().any(|target| target.lost) || has_chunks(ChunkState::Missing) {
+        Availability::Incomplete
+    } else if has_chunks(ChunkState::RolledBack) || targets().any(|it| service.is_away(it)) {
+        Availability::Unavailable
+    } else {
+        Availability::Available
     }
 }
 
@@ -39,7 +37,8 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
     Volume {
         name: volume.name.clone(),
         id: volume.id,
-        state: volume_state(service, state, volume),
+        state: volume.state,
+        availability: availability(service, state, volume),
         size: volume.size(),
         block_size: geometry.block_size(),
         chunk_size: geometry.chunk_size(),

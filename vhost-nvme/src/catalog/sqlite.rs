@@ -168,8 +168,12 @@ impl Sqlite {
         let mut db = lock(&self.db);
         let mut outcome = transaction(&mut db);
         if let Some(reserve) = &self.reserve {
-            let code = outcome.as_ref().err().and_then(rusqlite::Error::sqlite_error_code);
-            if code == Some(ErrorCode::DiskFull) && reserve.release().is_ok() {
+            // SQLite reports a quota that is used up as a failed write, and not as a full disk.
+            let codes = [rusqlite::ffi::SQLITE_FULL, rusqlite::ffi::SQLITE_IOERR_WRITE];
+            let error = outcome.as_ref().err().and_then(rusqlite::Error::sqlite_error);
+            if error.is_some_and(|it| codes.contains(&it.extended_code.get()))
+                && reserve.release().is_ok()
+            {
                 outcome = transaction(&mut db);
             }
             reserve.fill();

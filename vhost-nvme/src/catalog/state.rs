@@ -298,7 +298,7 @@ impl State {
         let shares = volume.runs.iter().map(|run| run.share(volume.geometry)).collect();
         self.intents.insert(Uuid::new_v4(), Intent { holder, shares, doomed: true });
         for run in &volume.runs {
-            if self.targets.get(&run.target).is_some_and(|target| target.lost) {
+            if self.is_lost(run.target) {
                 self.give_up_target(run.target);
             }
         }
@@ -340,7 +340,15 @@ impl State {
         if let Some(record) = self.targets.get_mut(&target) {
             (record.lost, record.draining) = (true, true);
         }
-        self.drop_shares(target);
+        // A change that was to use chunks there fails. They stay listed, in case it turns up.
+        for intent in self.intents.values_mut() {
+            intent.doomed |= intent.shares.iter().any(|share| share.target == target);
+        }
+    }
+
+    /// Whether a target has been removed as lost, and is still remembered.
+    pub fn is_lost(&self, target: usize) -> bool {
+        self.targets.get(&target).is_some_and(|it| it.lost)
     }
 
     /// Leaves nothing to be freed on a target. A change that was to use chunks there fails.

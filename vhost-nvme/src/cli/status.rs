@@ -1,7 +1,7 @@
 //! What the API answers, for people.
 
 use super::table::{table, word, yes};
-use crate::api::types::{Device, Status, Target, Volume};
+use crate::api::types::{Availability, Device, Status, Target, Volume};
 use crate::size::{Size, rounded};
 use crate::text::printable;
 use crate::volume::Limits;
@@ -29,7 +29,10 @@ pub(super) fn volumes(volumes: &[Volume]) -> String {
         [
             volume.name.clone(),
             Size(volume.size).to_string(),
-            word(volume.state),
+            match volume.availability {
+                Availability::Available => word(volume.state),
+                other => word(other),
+            },
             yes(volume.encrypted),
             yes(volume.protected),
             place.map_or("-".into(), |place| place.device.clone()),

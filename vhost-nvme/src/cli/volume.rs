@@ -201,7 +201,7 @@ impl Command {
             Self::Detach { name, from, force, dir } => {
                 let how = Detach { device: from, force };
                 let Detached { flush_error } =
-                    dir.call("POST /v1/volumes/{name}/detach", &name, &how)?;
+                    dir.change()?.run(|client| detach(client, &name, &how))?;
                 if let Some(error) = flush_error {
                     say(&format!(
                         "Detached without a flush, so its latest writes may be lost: {error}\n"
@@ -236,6 +236,20 @@ impl Command {
             Self::Show { name, listing } => listing.show(SHOW, &name, status::volume),
         }
     }
+}
+
+fn detach(client: &Client, name: &str, how: &Detach) -> Result<Detached> {
+    // A daemon of the first release ignores the device, so it is checked here too.
+    if let Some(meant) = &how.device
+        && let Volume { attached: Some(place), .. } = client.call(SHOW, name, &())?
+    {
+        let device = place.device;
+        ensure!(
+            device == *meant,
+            "volume {name:?} is attached to device {device:?}, not {meant:?}"
+        );
+    }
+    client.call("POST /v1/volumes/{name}/detach", name, how)
 }
 
 fn export(client: &Client, name: &str, to: &Export) -> Result<()> {

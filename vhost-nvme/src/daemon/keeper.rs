@@ -162,6 +162,8 @@ impl Desk {
                 }
             }
             Job::Release(legacy) => {
+                // A writer that could not flush has a target that is away, and must not wait for it.
+                self.roster.stamp_last_writes(|_| legacy.unflushed.is_empty());
                 self.roster.epoch = None;
                 self.unrecorded = Unrecorded { settled: 0, release: true, legacy: Some(legacy) };
                 return self.record_lease();
@@ -191,7 +193,10 @@ impl Desk {
     fn run_errand(&mut self, errand: Errand) -> Result<()> {
         match errand {
             Errand::Nothing => {}
-            Errand::Leave(id, true) => drop(self.roster.leaving.insert(id)),
+            Errand::Leave(id, true) => {
+                self.roster.stamp_last_writes(|volume| volume == id);
+                self.roster.leaving.insert(id);
+            }
             Errand::Leave(id, false) => drop(self.roster.leaving.remove(&id)),
             Errand::CatchUp(epoch) => drop(self.catch_up(epoch)?),
             Errand::Mirror(id, runs) => {
@@ -273,7 +278,8 @@ impl Desk {
             {
                 if self.roster.awaits_task(&self.site.catalog.cached()) {
                     tracing::warn!(
-                        "a job has one of the device's volumes; I/O waits until it ends"
+                        "a job has one of the device's volumes; I/O waits until it ends, and \
+                         `vhost-nvme status` shows what it waits for"
                     );
                 } else {
                     tracing::warn!(

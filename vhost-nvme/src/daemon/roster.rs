@@ -95,6 +95,16 @@ impl Roster {
         self.only.as_ref().is_none_or(|only| *only == attachment.volume)
     }
 
+    /// Stamps the volumes that have been written, and that `is_ending` picks.
+    pub(super) fn stamp_last_writes(&self, is_ending: impl Fn(Uuid) -> bool) {
+        let Some(epoch) = self.epoch else { return };
+        for Served { attachment, volume, .. } in self.served.values() {
+            if is_ending(volume.id) && self.site.volume_meters(volume.id).changes.get() > 0 {
+                self.site.stamp_last_writes(&volume.runs, self.writer, epoch.max(attachment.epoch));
+            }
+        }
+    }
+
     /// Whether a task has a volume that the worker is to serve.
     pub(super) fn awaits_task(&self, state: &State) -> bool {
         let Some(device) = self.device(state) else { return false };

@@ -126,34 +126,53 @@ impl Service {
         if self.role == Role::Alone
             && self.site.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
         {
+            // A request that is refused must leave `up` its volume.
+            let mut trial = State::clone(&self.site.catalog.cached());
+            unlink(&mut trial, volume);
+            self.record_attachment(&mut trial, volume, name, to)?;
             self.detach(volume, &Detach::default())?;
         }
-        self.site.catalog.change(|state| {
-            let is_erasing = state.volume(volume)?.state == VolumeState::Erasing;
-            state.ensure_no_task(volume)?;
-            if let Some((device, _)) = state.attachment(volume) {
-                bail!(
-                    "volume {volume:?} is attached to device {:?} on host {:?}, and can have one \
-                     writer; run `vhost-nvme volume detach` first",
-                    device.name,
-                    state.host_name(device.host)
-                );
-            }
-            if let Some(device) = state.devices.get(name) {
-                ensure!(device.kind == DeviceKind::Nvme || name == UP, "device {name:?} has its one volume; choose another with --to");
-                ensure!(
-                    to.socket.is_none() && to.kind.is_none_or(|kind| kind == device.kind),
-                    "device {name:?} exists; drop --device and --socket, or choose another with --to"
-                );
-            } else {
-                let (kind, socket) = (to.kind.unwrap_or_default(), to.socket.clone());
-                ensure!(kind != DeviceKind::Blk || !is_erasing, "an NVMe format was interrupted; attach the volume as NVMe once to finish it");
-                self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
-            }
-            self.site.attach(state, volume, name)?.read_only = to.read_only;
-            Ok(())
-        })?;
+        self.site.catalog.change(|state| self.record_attachment(state, volume, name, to))?;
         self.publish(Some(name)).map(|()| name.to_owned())
+    }
+
+    /// Gives a volume to the device `name`, which is made if there is none.
+    fn record_attachment(
+        &self,
+        state: &mut State,
+        volume: &str,
+        name: &str,
+        to: &Attach,
+    ) -> Result<()> {
+        let is_erasing = state.volume(volume)?.state == VolumeState::Erasing;
+        state.ensure_no_task(volume)?;
+        if let Some((device, _)) = state.attachment(volume) {
+            bail!(
+                "volume {volume:?} is attached to device {:?} on host {:?}, and can have one \
+                     writer; run `vhost-nvme volume detach` first",
+                device.name,
+                state.host_name(device.host)
+            );
+        }
+        if let Some(device) = state.devices.get(name) {
+            ensure!(
+                device.kind == DeviceKind::Nvme || name == UP,
+                "device {name:?} has its one volume; choose another with --to"
+            );
+            ensure!(
+                to.socket.is_none() && to.kind.is_none_or(|kind| kind == device.kind),
+                "device {name:?} exists; drop --device and --socket, or choose another with --to"
+            );
+        } else {
+            let (kind, socket) = (to.kind.unwrap_or_default(), to.socket.clone());
+            ensure!(
+                kind != DeviceKind::Blk || !is_erasing,
+                "an NVMe format was interrupted; attach the volume as NVMe once to finish it"
+            );
+            self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
+        }
+        self.site.attach(state, volume, name)?.read_only = to.read_only;
+        Ok(())
     }
 
     /// Sets the device of `up` up. If it is new, it gets every volume that no other has. Later, a

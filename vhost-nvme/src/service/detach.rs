@@ -27,6 +27,7 @@ const FAILOVER: &str =
 pub struct Detach {
     /// The device that must have the volume. Name it, or a request that is repeated may take the
     /// volume from its next guest.
+    #[serde(alias = "from")]
     pub device: Option<String>,
     /// Whether to go on if the volume cannot be flushed, and to cancel a job that has it.
     pub force: bool,
@@ -88,7 +89,9 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
              the daemon's log says which"
         ),
         Err(RecvTimeoutError::Disconnected) => bail!("the device has stopped"),
-        _ => bail!("a target does not answer; `vhost-nvme status` shows which"),
+        _ => {
+            bail!("a target does not answer, or has been removed as lost; see `vhost-nvme status`")
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod discovery;
 mod fullness;
 pub mod key_file;
 mod keys;
+mod last_stamps;
 mod namespaces;
 mod own_targets;
 mod space;
@@ -36,6 +37,7 @@ pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 pub use volumes::{Plan, check_name};
 
 use self::keys::Unlocked;
+use self::last_stamps::LastStamps;
 use self::own_targets::{OwnTargets, STORES};
 use self::stamps::Stamps;
 use self::targets::Credentials;
@@ -87,6 +89,7 @@ pub struct Site {
     target_meters: Mutex<BTreeMap<Uuid, Arc<TargetMeters>>>,
     /// By device.
     guest_views: Mutex<BTreeMap<Uuid, Arc<Mutex<GuestView>>>>,
+    last_stamps: Mutex<LastStamps>,
     own_targets: Mutex<OwnTargets>,
     /// Last, so that it is released after everything that it guards.
     lock: FileLock,
@@ -144,6 +147,7 @@ impl Site {
             volume_meters: Mutex::default(),
             target_meters: Mutex::default(),
             guest_views: Mutex::default(),
+            last_stamps: Mutex::default(),
             own_targets: Mutex::default(),
             lock,
         })
@@ -233,6 +237,7 @@ impl Site {
 
     /// Syncs and closes the directory's own targets, and tells other hosts that this one has gone.
     pub fn close(&self) -> Result<()> {
+        self.wait_for_last_stamps();
         if let Err(error) = self.stamps.store(&self.catalog) {
             tracing::warn!("cannot record the targets' latest stamps: {error:#}");
         }

@@ -10,7 +10,7 @@ use vhost_nvme_remote::poller::Waker;
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning, prepare_migration};
 use vhost_nvme_remote::tcp::Security;
 
-use super::targets::record;
+use super::targets::{record, take_back};
 use super::{Site, Transport, certificates, create_durably};
 use crate::catalog::TargetRecord;
 use crate::daemon::{Waiting, serve_target};
@@ -46,12 +46,13 @@ impl Site {
         self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
     }
 
-    /// Starts those that the catalog has. One that fails does not keep the others back.
+    /// Starts those that the catalog has. One that fails does not keep the others back. One that was
+    /// removed as lost is taken back if its store has turned up.
     pub fn start_own_targets(&self) -> Result<()> {
         let (state, mut started, mut outcome) = (self.catalog.cached(), Vec::new(), Ok(()));
         let has_own = state.targets.values().any(|target| target.own);
         let certificate = if has_own { self.own_certificate()? } else { None };
-        for (index, stored) in state.listed_targets().filter(|(_, target)| target.own) {
+        for (&index, stored) in state.targets.iter().filter(|(_, target)| target.own) {
             let start = || {
                 let dir = self.own_dir(index);
                 let cure = format!(
@@ -63,9 +64,19 @@ impl Site {
                 ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {cure}");
                 Ok(target)
             };
-            outcome = outcome.and(start().map(|target| started.push(target)));
+            match start() {
+                Ok(target) => started.push(target),
+                Err(_) if stored.lost => {}
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
         }
-        self.catalog.change(|state| started.iter().try_for_each(|target| record(state, target)))?;
+        self.catalog.change(|state| {
+            for target in &started {
+                record(state, target)?;
+                take_back(state, target);
+            }
+            Ok(())
+        })?;
         outcome
     }
 

@@ -255,9 +255,12 @@ impl Site {
     /// Frees what this host's intents list, unless a living process is working on them.
     pub fn free_leftovers(&self) -> Result<()> {
         let (me, mut outcome) = (self.catalog.me, Ok(()));
-        for (&id, intent) in
-            self.catalog.cached().intents.iter().filter(|(_, it)| it.holder.host == me.host)
-        {
+        let state = self.catalog.cached();
+        for (&id, intent) in state.intents.iter().filter(|(_, it)| it.holder.host == me.host) {
+            if !intent.shares.is_empty() && intent.shares.iter().all(|it| state.is_lost(it.target))
+            {
+                continue;
+            }
             let is_mine = intent.holder == me;
             if (is_mine || !self.catalog.is_alive(intent.holder)?)
                 && let Some(_active) = self.activate(id)
@@ -280,7 +283,7 @@ impl Site {
         })?;
         let (state, mut outcome) = (self.catalog.cached(), Ok(()));
         for (index, owner) in shares.into_iter().flatten() {
-            let Some(target) = state.targets.get(&index).filter(|target| target.native) else {
+            let Some(target) = state.targets.get(&index).filter(|it| it.native && !it.lost) else {
                 continue;
             };
             let released = self.control(target, owner).and_then(|mut control| {
@@ -294,8 +297,14 @@ impl Site {
             crash_point();
         }
         outcome?;
-        self.catalog.change(|state| {
-            state.intents.remove(&id);
+        self.catalog.change(|latest| {
+            if let Some(mut intent) = latest.intents.remove(&id) {
+                // These are freed if their target is taken back.
+                intent.shares.retain(|share| state.is_lost(share.target));
+                if !intent.shares.is_empty() {
+                    latest.intents.insert(id, intent);
+                }
+            }
             Ok(())
         })
     }

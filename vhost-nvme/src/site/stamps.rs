@@ -1,7 +1,7 @@
 //! Remembering how far each target has come, so that an older copy of one is noticed.
 //!
-//! A target counts a *stamp* up for an owner's chunks whenever their writer connects, and every few
-//! seconds while it writes. The host gives back the last that it was told, and a target that has
+//! A target counts a *stamp* up for an owner's chunks whenever their writer connects or ends, and
+//! every few seconds while it writes. The host gives back the last that it was told, and a target that has
 //! less refuses I/O on those chunks. Stamps reach the catalog in the background, so no I/O waits
 //! for it.
 

@@ -264,7 +264,7 @@ fn place_of(state: &State, target: &TargetRecord) -> Option<usize> {
 }
 
 /// Undoes the loss of a target that has turned up again. Every write to it has failed meanwhile.
-fn take_back(state: &mut State, target: &TargetRecord) {
+pub(super) fn take_back(state: &mut State, target: &TargetRecord) {
     let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
     if let Some(known) = known.filter(|known| known.lost) {
         (known.lost, known.draining) = (false, false);
@@ -285,8 +285,15 @@ pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
     check_match(target, state.targets.values(), None)?;
     // A place is used again as late as can be, since a VMM may keep a note about its last target.
     let next = state.targets.keys().next_back().map_or(0, |last| last + 1);
-    let free = (next..MAX_TARGETS).chain(0..next).find(|index| !state.targets.contains_key(index));
+    let free = (next..MAX_TARGETS).chain(0..next).filter(|it| !state.targets.contains_key(it));
+    // So may a volume that was drained from it, and that note must not pass for this target's.
+    let is_noted =
+        |index: &usize| state.volumes.values().any(|it| it.moved_from.contains_key(index));
+    let free = free.min_by_key(is_noted);
     let free = free.with_context(|| format!("a catalog can have at most {MAX_TARGETS} targets"))?;
+    for volume in state.volumes.values_mut() {
+        volume.moved_from.remove(&free);
+    }
     state.targets.insert(free, target.clone());
     Ok(())
 }

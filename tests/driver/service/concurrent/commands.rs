@@ -15,7 +15,7 @@ pub(super) enum Operation {
     Export { volume: &'static str, file: u32 },
     Delete(&'static str),
     Attach { volume: &'static str, flags: &'static str },
-    Detach(&'static str),
+    Detach { volume: &'static str, flags: &'static str },
     Resize { volume: &'static str, mib: u64 },
     Scrub(&'static str),
     Limit { volume: &'static str, iops: u32 },
@@ -51,7 +51,7 @@ impl Operation {
             Self::Delete(name) | Self::Attach { volume: name, .. } => {
                 volume(name).is_object() && volume(name)["attached"].is_null()
             }
-            Self::Detach(name) => volume(name)["attached"].is_object(),
+            Self::Detach { volume: name, .. } => volume(name)["attached"].is_object(),
             Self::Export { volume: name, .. }
             | Self::Resize { volume: name, .. }
             | Self::Scrub(name)
@@ -74,7 +74,7 @@ impl Operation {
                 let flags = ["", "--device blk", "--to nvme"][rng.usize(..3)];
                 Self::Attach { volume: spare, flags }
             }
-            7..9 => Self::Detach(spare),
+            7..9 => Self::Detach { volume: spare, flags: ["", "--force"][rng.usize(..2)] },
             9..11 => Self::Resize { volume: any, mib: 128 * (u64::from(serial) + 1) },
             11..13 => Self::Scrub(any),
             13 => Self::Limit { volume: any, iops: [0, 5000][rng.usize(..2)] },
@@ -91,10 +91,13 @@ impl Operation {
         let url = |target: usize| &rig.targets[target].urls()[0];
         match self {
             Self::Import(volume) => format!("volume import {volume} image.raw"),
-            Self::Export { volume, file } => format!("volume export {volume} export-{file}"),
+            Self::Export { volume, file } => {
+                let flag = if file.is_multiple_of(3) { "--skip-damaged" } else { "" };
+                format!("volume export {volume} export-{file} {flag}")
+            }
             Self::Delete(volume) => format!("volume delete {volume} --yes"),
             Self::Attach { volume, flags } => format!("volume attach {volume} {flags}"),
-            Self::Detach(volume) => format!("volume detach {volume}"),
+            Self::Detach { volume, flags } => format!("volume detach {volume} {flags}"),
             Self::Resize { volume, mib } => format!("volume resize {volume} {mib}M"),
             Self::Scrub(volume) => format!("volume scrub {volume}"),
             Self::Limit { volume, iops } => format!("volume limit {volume} --iops {iops}"),
@@ -114,10 +117,10 @@ impl Operation {
     fn may_undo(self, other: Self) -> bool {
         match (self, other) {
             (Self::Delete(gone), Self::Import(volume) | Self::Resize { volume, .. })
-            | (Self::Delete(gone), Self::Detach(volume))
+            | (Self::Delete(gone), Self::Detach { volume, .. })
             | (Self::Import(gone), Self::Delete(volume))
-            | (Self::Detach(gone), Self::Attach { volume, .. })
-            | (Self::Attach { volume: gone, .. }, Self::Detach(volume)) => gone == volume,
+            | (Self::Detach { volume: gone, .. }, Self::Attach { volume, .. })
+            | (Self::Attach { volume: gone, .. }, Self::Detach { volume, .. }) => gone == volume,
             (Self::AddTarget(added), Self::Drain(drained)) => added == drained,
             _ => false,
         }
@@ -134,7 +137,7 @@ impl Operation {
             Self::Export { file, .. } => rig.check_export(&format!("export-{file}")),
             Self::Delete(volume) => assert_eq!(listed(volume), Value::Null),
             Self::Attach { volume, .. } => assert!(listed(volume)["attached"].is_object()),
-            Self::Detach(volume) => assert_eq!(listed(volume)["attached"], Value::Null),
+            Self::Detach { volume, .. } => assert_eq!(listed(volume)["attached"], Value::Null),
             Self::Resize { volume, mib } => {
                 assert!(listed(volume)["size"].as_u64().unwrap() >= mib << 20);
             }
