@@ -3,23 +3,21 @@
 //! The guest can change any byte at any time, so no reference into it ever exists: bytes are
 //! copied out once, and looked at only in our own memory.
 
+mod backing;
 mod registry;
 mod truncation;
 
-use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
 pub use registry::{PageSize, Registered};
 pub use truncation::{Guard, has_shrunk, survive_truncation};
 
-use crate::shared_memory::mappable_length;
+use self::backing::{Backing, Backings};
 
 /// The most regions, which is vfio-user's default.
 const MAX_REGIONS: usize = 65_535;
@@ -47,43 +45,52 @@ struct Mapped {
     start: u64,
     end: u64,
     writable: bool,
-    map: Option<Arc<Registered<MmapRaw>>>,
+    backing: Option<Backing>,
 }
 
-/// Regions that do not overlap, in order of address.
 #[derive(Clone, Default)]
-pub struct GuestMemory(Vec<Mapped>);
+pub struct GuestMemory {
+    /// They do not overlap, and are in order of address.
+    regions: Vec<Mapped>,
+    backings: Backings,
+}
 
 impl GuestMemory {
     pub fn map(&mut self, region: Region) -> io::Result<()> {
         let Region { address: start, size, writable, backing } = region;
         let end = start.checked_add(size).filter(|_| size > 0).ok_or(Errno::INVAL)?;
-        let index = self.0.partition_point(|other| other.end <= start);
-        if self.0.get(index).is_some_and(|other| other.start < end) {
+        let index = self.regions.partition_point(|other| other.end <= start);
+        if self.regions.get(index).is_some_and(|other| other.start < end) {
             return Err(Errno::EXIST.into());
         }
-        if self.0.len() == MAX_REGIONS {
+        if self.regions.len() == MAX_REGIONS {
             return Err(Errno::NOSPC.into());
         }
-        let map = backing.map(|(fd, offset)| map_file(&fd.into(), offset, size, writable));
-        self.0.insert(index, Mapped { start, end, writable, map: map.transpose()?.map(Arc::new) });
+        let backing = match backing {
+            Some((fd, offset)) => {
+                let bytes = offset..offset.checked_add(size).ok_or(Errno::INVAL)?;
+                Some(self.backings.of(&fd.into(), bytes, writable)?)
+            }
+            None => None,
+        };
+        self.regions.insert(index, Mapped { start, end, writable, backing });
         Ok(())
     }
 
     /// Drops every region that the range touches.
     pub fn unmap(&mut self, address: u64, size: u64) {
         let end = address.saturating_add(size);
-        self.0.retain(|region| region.end <= address || end <= region.start);
+        self.regions.retain(|region| region.end <= address || end <= region.start);
     }
 
     /// Where the byte at `address` is in our process, and how many bytes follow it there.
     fn locate(&self, address: u64, write: bool) -> Result<(*mut u8, usize), BadAddress> {
-        let region = self.0.get(self.0.partition_point(|region| region.end <= address));
+        let region = self.regions.get(self.regions.partition_point(|region| region.end <= address));
         let region = region
             .filter(|region| region.start <= address && (region.writable || !write))
             .ok_or(BadAddress::Unmapped)?;
-        let map = region.map.as_ref().ok_or(BadAddress::Unshared)?;
-        let pointer = map.as_mut_ptr().wrapping_add((address - region.start) as usize);
+        let backing = region.backing.as_ref().ok_or(BadAddress::Unshared)?;
+        let pointer = backing.start().wrapping_add((address - region.start) as usize);
         Ok((pointer, (region.end - address) as usize))
     }
 
@@ -154,18 +161,6 @@ impl GuestMemory {
     }
 }
 
-fn map_file(
-    file: &File,
-    offset: u64,
-    size: u64,
-    writable: bool,
-) -> io::Result<Registered<MmapRaw>> {
-    let mut options = MmapOptions::new();
-    options.offset(offset).len(mappable_length(file, offset, size)?);
-    let mapping = if writable { options.map_raw(file) } else { options.map_raw_read_only(file) };
-    Ok(Registered::new(mapping?, PageSize::of(file)?))
-}
-
 #[cfg(test)]
 pub mod tests {
     use super::*;
@@ -192,6 +187,32 @@ pub mod tests {
         memory.unmap(0x2800, 1);
         assert_eq!(memory.write(0x2000, b"x"), Err(BadAddress::Unmapped));
         assert_eq!(memory.read_value(0x1ffe), Ok(*b"sp"));
+    }
+
+    #[test]
+    fn the_regions_of_one_file_share_a_mapping_even_when_there_are_more_than_a_process_may_have() {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(40_000 << 13).unwrap();
+        let mut guests = [(); 2].map(|()| GuestMemory::default());
+        for memory in &mut guests {
+            for nth in 0..40_000 {
+                // The gaps keep the kernel from joining separate mappings.
+                let backing = Some((file.try_clone().unwrap().into(), nth << 13));
+                memory
+                    .map(Region { address: nth << 12, size: 4096, writable: true, backing })
+                    .unwrap();
+            }
+        }
+        guests[0].write((39_999 << 12) - 2, b"span").unwrap();
+        assert_eq!(guests[1].read_value((39_999 << 12) - 2), Ok(*b"span"));
+        let mut stored = [0; 2];
+        std::os::unix::fs::FileExt::read_exact_at(&file, &mut stored, 39_999 << 13).unwrap();
+        assert_eq!(&stored, b"an");
+
+        file.set_len(40_001 << 13).unwrap();
+        let backing = Some((file.into(), 40_000 << 13));
+        guests[0].map(Region { address: 1 << 40, size: 4096, writable: true, backing }).unwrap();
+        assert_eq!(guests[0].read_value(1 << 40), Ok(0u8), "a file may grow");
     }
 
     #[test]
