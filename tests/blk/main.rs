@@ -6,6 +6,7 @@ mod hostile;
 mod messages;
 mod migration;
 mod other_driver;
+mod other_vmms;
 mod requests;
 mod resize;
 mod restarts;

@@ -88,8 +88,8 @@ fn a_ring_that_breaks_under_another_worker_finishes_what_it_took_and_can_be_rese
     vmm.rings[1].offer(&vmm.memory, ENTRIES);
     vmm.rings[1].kick.write(1).unwrap();
     disk.daemon().wait_for_log("index is out of range");
-    vmm.front.set_vring_enable(1, false).unwrap();
     targets[0].process().thaw();
+    vmm.front.set_vring_enable(1, false).unwrap();
     vmm.finish(write).unwrap();
     vmm.reboot();
     assert_same(&vmm.read(0, 4096), &data);

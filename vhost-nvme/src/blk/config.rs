@@ -11,7 +11,7 @@ use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_F_MQ, VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_TOPOLOGY,
     VIRTIO_BLK_F_WRITE_ZEROES, VIRTIO_BLK_ID_BYTES,
 };
-use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1};
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
 use super::SECTOR;
@@ -20,7 +20,7 @@ use crate::volume::Geometry;
 /// A message names a ring in one byte.
 pub(super) const MAX_RINGS: usize = 256;
 /// With its header and status, such a request fits the VMMs' default ring of 128.
-const MAX_SEGMENTS: u32 = 126;
+pub(super) const MAX_SEGMENTS: u32 = 126;
 /// The most blocks in one Write Zeroes.
 pub(super) const MAX_ZEROES: u64 = 65_536;
 
@@ -65,6 +65,8 @@ impl Disk {
     pub(super) fn features(&self) -> u64 {
         let always = [
             VIRTIO_F_VERSION_1,
+            // QEMU lets a legacy driver accept it whether or not it is offered.
+            VIRTIO_F_ANY_LAYOUT,
             VIRTIO_RING_F_INDIRECT_DESC,
             VIRTIO_RING_F_EVENT_IDX,
             VIRTIO_BLK_F_SEG_MAX,

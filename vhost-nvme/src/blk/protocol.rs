@@ -12,10 +12,11 @@ use vhost::vhost_user::{
     Error, GpuBackend, Result, VhostUserBackendReqHandlerMut, VhostUserProtocolFeatures,
     VhostUserVirtioFeatures,
 };
-use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
+use virtio_bindings::virtio_blk::VIRTIO_BLK_F_SEG_MAX;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use zerocopy::IntoBytes;
 
-use super::config::{MAX_RINGS, WRITE_CACHE_OFFSET};
+use super::config::{MAX_RINGS, MAX_SEGMENTS, WRITE_CACHE_OFFSET};
 use super::device::Device;
 use super::inflight::Inflight;
 use super::memory::{MAX_REGIONS, map};
@@ -49,6 +50,20 @@ impl Device {
     fn stopped_ring(&mut self, index: u32) -> Result<&mut Ring> {
         let ring = Some(self.ring(index)?).filter(|ring| ring.state == State::Stopped);
         ring.ok_or(Error::InvalidOperation("it changes a queue that is running"))
+    }
+
+    /// The guest learns the most segments before the VMM says how long its rings are, so a ring that
+    /// is too short for such a request can only be reported.
+    fn check_ring_size(&mut self, index: usize) {
+        let (entries, needed) = (self.rings[index].entries, MAX_SEGMENTS + 2);
+        let is_short = entries < needed && !self.has(VIRTIO_RING_F_INDIRECT_DESC);
+        if is_short && self.has(VIRTIO_BLK_F_SEG_MAX) && self.throttle.allow() {
+            tracing::warn!(
+                queue = index,
+                "a queue has {entries} entries and no indirect descriptors, so a long request will \
+                 hang the guest; give the VMM a queue-size of {needed} or more, or indirect_desc=on"
+            );
+        }
     }
 
     fn is_stopped(&self) -> bool {
@@ -205,6 +220,7 @@ impl VhostUserBackendReqHandlerMut for Device {
         let event_index = self.has(VIRTIO_RING_F_EVENT_IDX);
         let always_enabled = self.features & VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits() == 0;
         self.ring(index)?.kick = None;
+        self.check_ring_size(index.into());
         let (index, watcher) = (usize::from(index), &self.watcher);
         let ring = &mut self.rings[index];
         ring.kick = Some(Kick::watch(file, index, watcher).map_err(Error::ReqHandlerError)?);
@@ -232,8 +248,9 @@ impl VhostUserBackendReqHandlerMut for Device {
         Ok(())
     }
 
+    /// The session holds back a message that disables a ring, until that is idle.
     fn set_vring_enable(&mut self, index: u32, enable: bool) -> Result<()> {
-        self.ring(index).map(|ring| ring.enabled = enable)
+        self.ring(index).map(|ring| (ring.enabled, ring.is_pausing) = (enable, false))
     }
 
     /// The session holds this message back until the ring is idle.

@@ -43,6 +43,9 @@ wire_struct! {
 
 const HEADER: u64 = size_of::<Header>() as u64;
 
+/// Why a request fails that starts or ends within a block.
+const PART_OF_A_BLOCK: Status = Status::INVALID_FORMAT;
+
 impl From<Outside> for Fault {
     fn from(_: Outside) -> Self {
         Status::DATA_TRANSFER_ERROR.into()
@@ -213,6 +216,13 @@ impl Requests {
         }
         let parsed = parse(&chain, device, initiator.volume(self.nsid));
         let (work, fault) = (parsed.unwrap_or(Work::None), parsed.err());
+        if fault.is_some_and(|it| it.status == PART_OF_A_BLOCK) && device.throttle.allow() {
+            tracing::warn!(
+                "a request has failed because it covers part of a block of {} bytes; a guest that \
+                 is not told the block size, as under Firecracker, needs --block-size 512",
+                device.disk.geometry.block_size()
+            );
+        }
         let offset = if matches!(work, Work::Read(_)) { chain.readable } else { HEADER };
         let request = Request { ring, head, chain, work, offset, pending: 0, fault };
         let request = self.requests.insert(request);
@@ -289,7 +299,7 @@ fn extent(volume: &Volume, sector: u64, bytes: u64) -> Result<Extent, Fault> {
     let block_size = volume.codec.block_size as u64;
     let sectors = block_size / SECTOR;
     if !sector.is_multiple_of(sectors) || !bytes.is_multiple_of(block_size) {
-        return Err(Status::INVALID_FIELD.into());
+        return Err(PART_OF_A_BLOCK.into());
     }
     volume.extent(sector / sectors, bytes / block_size)
 }

@@ -69,6 +69,8 @@ pub(super) struct Ring {
     pub(super) index: usize,
     pub(super) state: State,
     pub(super) enabled: bool,
+    /// Whether it has been disabled, but the VMM will be told so only once it is idle.
+    pub(super) is_pausing: bool,
     pub(super) entries: u32,
     /// The descriptor table, the available ring and the used ring, in the VMM's process.
     pub(super) addresses: [u64; 3],
@@ -203,7 +205,7 @@ impl Ring {
         let recovered = self.recovered.front().copied();
         // QEMU shares the dirty log after it starts a ring, and before it enables it. One that is
         // draining or broken will not be enabled again, and cannot stop until it is idle.
-        let may_resume = self.enabled || self.state != State::Running;
+        let may_resume = self.enabled || self.is_pausing || self.state != State::Running;
         let head = if let Some(head) = recovered.filter(|_| may_resume) {
             head
         } else if self.is_taking() {

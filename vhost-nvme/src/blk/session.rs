@@ -20,7 +20,7 @@ use zerocopy::IntoBytes;
 
 use super::config::Disk;
 use super::device::Device;
-use super::ring::State;
+use super::ring::{Ring, State};
 use crate::daemon::{Watcher, is_abandoned};
 use crate::sync::lock;
 
@@ -28,12 +28,13 @@ const VERSION: u32 = 1;
 const HEADER: usize = 12;
 
 wire_struct! {
-    /// A message's header, and the first word of its payload.
-    Start [16] {
+    /// A message's header, and the start of its payload, if that is about a ring.
+    Start [20] {
         request: u32,
         flags: u32,
         size: u32,
-        word: u32,
+        ring: u32,
+        value: u32,
     }
 }
 
@@ -50,6 +51,24 @@ pub(super) struct Session {
     /// The size that the VMM has been asked to read, so that it is asked once.
     announcing: Option<u64>,
     spoken: bool,
+}
+
+/// Stops a busy ring from taking requests, if the message must wait until it is idle. Returns
+/// whether it must.
+fn begin_to_drain(message: &Start, ring: &mut Ring) -> bool {
+    if message.request == FrontendReq::GET_VRING_BASE as u32 {
+        // The reply tells the VMM that every request before the base is complete.
+        if ring.state == State::Running {
+            ring.state = State::Draining;
+        }
+        return true;
+    }
+    // cloud-hypervisor pauses a guest with this alone, and copies its memory once it is answered.
+    if message.request == FrontendReq::SET_VRING_ENABLE as u32 && message.value == 0 {
+        ring.is_pausing |= std::mem::take(&mut ring.enabled);
+        return ring.is_pausing;
+    }
+    false
 }
 
 impl Session {
@@ -81,14 +100,10 @@ impl Session {
             Ok(None) => return Ok(()),
             Err(error) => return Err(error.to_string()),
         };
-        if start.request == FrontendReq::GET_VRING_BASE as u32
-            && let Some(ring) = self.device.rings.get_mut(start.word as usize)
+        if let Some(ring) = self.device.rings.get_mut(start.ring as usize)
             && ring.is_busy()
+            && begin_to_drain(&start, ring)
         {
-            // The reply tells the VMM that every request before the base is complete.
-            if ring.state == State::Running {
-                ring.state = State::Draining;
-            }
             self.draining = Some(ring.index);
             if is_abandoned(&self.socket) {
                 return Err("it closed the connection".into());
@@ -160,7 +175,7 @@ impl Session {
             && self.announcing != blocks
         {
             let request = BackendReq::CONFIG_CHANGE_MSG as u32;
-            let message = Start { request, flags: VERSION, size: 0, word: 0 };
+            let message = Start { request, flags: VERSION, ..Start::default() };
             match send(
                 socket,
                 &message.as_bytes()[..HEADER],
