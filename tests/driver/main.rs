@@ -29,6 +29,7 @@ mod events;
 mod falcon;
 mod format;
 mod hostile;
+mod hypervisors;
 mod io;
 mod load;
 mod logs;

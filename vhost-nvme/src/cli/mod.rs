@@ -70,6 +70,8 @@ enum Command {
     Host(fleet::HostCommand),
     /// Change the key that wraps the volumes' keys
     Rekey(fleet::Rekey),
+    /// Give a copied directory's volumes and devices new identifiers, while no daemon runs
+    RenewIds(Dir),
     /// Have a running daemon use a new binary, under its guests
     Upgrade {
         #[command(flatten)]
@@ -129,6 +131,7 @@ impl Cli {
             Command::Device(device) => device.run(),
             Command::Host(host) => host.run(),
             Command::Rekey(rekey) => rekey.run(),
+            Command::RenewIds(dir) => dir.renew_identifiers(),
             Command::Status(listing) => listing.show("GET /v1/status", "", status::describe),
             Command::Upgrade { dir, binary } => request_upgrade(&dir.dir, binary.as_deref())
                 .map(|process| say(&format!("Worker {process} runs the new binary.\n"))),
@@ -188,6 +191,20 @@ impl Dir {
         let client = Client::open(&self.dir, purpose, key_file)?;
         interrupt::catch()?;
         Ok(client)
+    }
+
+    fn renew_identifiers(&self) -> Result<()> {
+        self.look()?.run(|client| match client {
+            Client::Here(service) => service.site.renew_identifiers(),
+            _ => anyhow::bail!(
+                "a daemon has {:?}, and its guests know the old identifiers; stop it first",
+                self.dir
+            ),
+        })?;
+        say(
+            "Guests will see new serial numbers and UUIDs. Those of their file systems are as before.\n",
+        );
+        Ok(())
     }
 
     /// Makes one change.

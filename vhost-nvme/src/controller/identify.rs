@@ -11,6 +11,10 @@ use super::transfer::Cursor;
 use super::{Controller, Offer, PAGE, events, pci};
 use crate::volume::{Initiator, MAX_NAMESPACES, MAX_TRANSFER, Nsid};
 
+/// How long a guest should wait for a shutdown, which flushes the targets. Linux takes up to this
+/// much, and would otherwise wait 5 s.
+const SHUTDOWN_MICROSECONDS: u32 = 60_000_000;
+
 pub(super) fn firmware_revision() -> [u8; 8] {
     padded(env!("CARGO_PKG_VERSION"), b' ')
 }
@@ -82,6 +86,7 @@ impl Controller {
             rab: BURST_SHIFT,
             mdts: (u64::from(MAX_TRANSFER) / PAGE).ilog2() as u8,
             ver: VERSION_1_4,
+            rtd3e: SHUTDOWN_MICROSECONDS,
             oaes: Id::OAES_NAMESPACE_CHANGED,
             cntrltype: Id::CNTRLTYPE_IO,
             oacs: Id::OACS_FORMAT

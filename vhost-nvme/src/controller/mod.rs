@@ -170,6 +170,8 @@ impl Controller {
             }
             progress |= has_finished;
             self.raise_interrupts();
+        } else if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
+            progress = self.shut_down_without_dma(initiator);
         }
         self.last_poll = Some((now, !initiator.is_idle()));
         progress
@@ -189,6 +191,15 @@ impl Controller {
         let Ok(tag) = initiator.flush(None) else { return false };
         self.add_entry(tag, Role::SHUTDOWN, Default::default());
         true
+    }
+
+    /// No command can complete while bus mastering is off, so a shutdown gives them up.
+    fn shut_down_without_dma(&mut self, initiator: &mut Initiator) -> bool {
+        self.orphan(|entry| entry.role != Role::SHUTDOWN);
+        self.drop_orphans(initiator);
+        let progress = self.finish_io(initiator) | self.continue_shutdown(initiator);
+        self.commit_commands();
+        progress
     }
 
     fn finish_shutdown(&mut self, flushed: bool) {

@@ -29,6 +29,14 @@ const CAP: Cap = Cap::new()
     .with_timeout(20)
     .with_css_nvm(true);
 
+/// The doorbells' part of the BAR, if a host with such pages can map that and no register with it.
+/// If not, the guest's writes there are trapped.
+fn mappable_doorbells(page_size: usize) -> Option<Range<u64>> {
+    let is_whole_pages =
+        DOORBELLS.is_multiple_of(page_size) && MSIX_TABLE.is_multiple_of(page_size);
+    is_whole_pages.then_some(DOORBELLS as u64..MSIX_TABLE as u64)
+}
+
 impl Function for Controller {
     const VECTORS: usize = QUEUES;
 
@@ -40,7 +48,8 @@ impl Function for Controller {
     }
 
     fn mappable(&self) -> Option<(BorrowedFd<'_>, Range<u64>)> {
-        self.mapped_bar.as_ref().map(|bar| (bar.as_fd(), DOORBELLS as u64..MSIX_TABLE as u64))
+        let bar = self.mapped_bar.as_ref()?;
+        Some((bar.as_fd(), mappable_doorbells(rustix::param::page_size())?))
     }
 
     fn read(&mut self, space: Space, offset: usize, bytes: &mut [u8]) {
@@ -205,5 +214,16 @@ impl Controller {
         self.state.admin.zero();
         self.state.config = ConfigSpace::new();
         self.state.msix_table.as_chunks_mut().0.fill(MASKED);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_host_with_small_pages_is_offered_the_doorbells() {
+        let offers = [4 << 10, 16 << 10, 64 << 10].map(mappable_doorbells);
+        assert_eq!(offers, [Some(0x1000..0x2000), None, None]);
     }
 }

@@ -11,6 +11,7 @@ mod keys;
 mod last_stamps;
 mod namespaces;
 mod own_targets;
+mod renewal;
 mod space;
 mod stamps;
 mod targets;

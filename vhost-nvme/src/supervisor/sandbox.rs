@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use rustix::process::{Gid, Uid};
+use rustix::process::{Gid, Resource, Rlimit, Uid, setrlimit};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
@@ -18,6 +18,7 @@ use crate::site::OWN_TARGETS;
 /// Leaves this process no capability, and no way to gain one. Root also becomes the owner of `dir`,
 /// or of the directory that it will be made in. Call it before any thread starts.
 pub fn drop_privileges(dir: &Path) -> Result<()> {
+    forbid_core_dumps();
     let owner = std::path::absolute(dir)
         .ok()
         .and_then(|dir| dir.ancestors().find_map(|it| it.metadata().ok()));
@@ -42,6 +43,14 @@ pub fn drop_privileges(dir: &Path) -> Result<()> {
     drop().context(
         "cannot give up root's powers; start the daemon as the user who owns its directory",
     )
+}
+
+/// A core dump would hold keys and guests' memory, and no new worker starts until it is written.
+fn forbid_core_dumps() {
+    // Linux ignores a limit of 0 where dumps go to a program, but not one of 1. Each of these fails
+    // only where the other is enough, or where the limit is 0 already.
+    let _ = setrlimit(Resource::Core, Rlimit { current: Some(1), maximum: Some(1) });
+    let _ = std::fs::write("/proc/self/coredump_filter", "0");
 }
 
 macro_rules! calls {
@@ -125,6 +134,8 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
 /// From now on, this thread and those that it starts can run no program, start no process, and
 /// signal or trace no other.
 pub(super) fn confine() -> Result<()> {
+    // Its supervisor may be of a release that did not.
+    forbid_core_dumps();
     reserve_rings(OWN_TARGETS);
     let Ok(arch) = TargetArch::try_from(std::env::consts::ARCH) else {
         tracing::warn!("there is no seccomp filter for this architecture");
