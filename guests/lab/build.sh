@@ -16,7 +16,7 @@ vmm_packages=(qemu-system-x86 ovmf seabios)
 guest_packages=(
     "linux-image-amd64/$release-backports" tiny-initramfs kmod busybox-static
     fio nvme-cli ktls-utils keyutils pciutils e2fsprogs xfsprogs iproute2
-    fdisk dosfstools syslinux syslinux-common systemd-boot-efi
+    fdisk dosfstools syslinux syslinux-common systemd-boot-efi systemd apparmor
 )
 
 options=(

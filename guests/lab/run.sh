@@ -1,7 +1,12 @@
 #!/bin/bash
 # The guest's first process: runs the job, records how it ended, and powers off.
 export PATH=/usr/sbin:/usr/bin HOME=/root
-if [[ $0 == /job/run.sh && -e /job/migratable ]]; then
+if [[ $$ == 1 && -e /job/under-systemd ]]; then
+    # systemd becomes the first process, and runs this script again as a unit.
+    printf '%s\n' '[Service]' 'ExecStart=/bin/bash /job/run.sh' \
+        'OOMPolicy=continue' >/etc/systemd/system/job.service
+    exec /usr/lib/systemd/systemd --unit=job.service --show-status=false
+elif [[ $0 == /job/run.sh && -e /job/migratable ]]; then
     # Nothing may keep the shared folder open, not even this script.
     mkdir /away
     cp /job/*.sh /away
@@ -10,7 +15,7 @@ elif [[ $0 == /away/run.sh ]]; then
     umount /job
     mount --bind /away /job
 fi
-ln -s /proc/self/fd /dev/fd
+[[ -e /dev/fd ]] || ln -s /proc/self/fd /dev/fd
 mkdir -p /dev/shm
 cd /job || exit
 

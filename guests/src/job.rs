@@ -38,6 +38,7 @@ pub struct Job<'lab> {
     firmware: Option<Firmware>,
     shared_memory: bool,
     reboot: bool,
+    nested_kvm: bool,
     timeout: Duration,
 }
 
@@ -53,6 +54,7 @@ impl<'lab> Job<'lab> {
             firmware: None,
             shared_memory: true,
             reboot: false,
+            nested_kvm: false,
             timeout: Duration::from_secs(300),
         };
         job.file("job.sh", script)
@@ -116,6 +118,27 @@ impl<'lab> Job<'lab> {
         self.file("migratable", "")
     }
 
+    /// Runs the job as a unit of systemd, which is then the guest's first process.
+    pub fn under_systemd(self) -> Self {
+        self.file("under-systemd", "")
+    }
+
+    /// Makes the guest a hypervisor, which `source nested.sh` gives a guest of its own under KVM.
+    /// It is always emulated, since the emulator offers AMD-V whatever the host has.
+    pub fn nested_kvm(mut self) -> Self {
+        self.nested_kvm = true;
+        let lab = escape(&self.lab.path(""));
+        let share = format!("local,id=lab,security_model=none,readonly=on,path={lab}");
+        self.file("nested.sh", include_str!("../jobs/nested.sh"))
+            .file("nested-init.sh", include_str!("../jobs/nested-init.sh"))
+            .qemu_args([
+                "-fsdev",
+                &share,
+                "-device",
+                "virtio-9p-pci,fsdev=lab,mount_tag=lab,addr=1c",
+            ])
+    }
+
     /// Adds a network in which the host's loopback is 10.0.2.2. The job calls `network_up`.
     pub fn host_network(self) -> Self {
         self.qemu_args([
@@ -170,16 +193,20 @@ impl<'lab> Job<'lab> {
 
     fn command(&self, dir: &Path) -> Command {
         let mut qemu = self.lab.qemu(self.qemu);
-        qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-smp", "2"]);
+        qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio"]);
+        // KVM's exits are very slow while two emulated processors take turns.
+        qemu.args(["-smp", if self.nested_kvm { "1" } else { "2" }]);
         qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
-        qemu.arg("-accel").arg(match self.lab.accelerator() {
+        let accelerator = if self.nested_kvm { Accelerator::Tcg } else { self.lab.accelerator() };
+        qemu.arg("-accel").arg(match accelerator {
             Accelerator::Kvm => "kvm",
             // With a thread for each processor, QEMU now and then keeps translated code that the
             // other is patching, and Linux dies on a breakpoint that is no longer there.
             Accelerator::Tcg => "tcg,thread=single",
         });
-        qemu.arg("-cpu").arg(match self.lab.accelerator() {
+        qemu.arg("-cpu").arg(match accelerator {
             Accelerator::Kvm => "host",
+            Accelerator::Tcg if self.nested_kvm => "max",
             // The oldest level that current software assumes; wider vectors only emulate slower.
             Accelerator::Tcg => "Nehalem",
         });

@@ -28,6 +28,7 @@ mod data;
 mod discovery;
 mod firmware;
 mod kernel_target;
+mod kvm;
 mod management;
 mod network;
 mod restarts;

@@ -38,6 +38,20 @@ pub fn binary() -> &'static Path {
     BINARY.get_or_init(|| env::var_os("VHOST_NVME_BIN").map_or_else(build, PathBuf::from))
 }
 
+/// The binary without its symbols, for a guest in which copying and loading are slow.
+#[must_use]
+pub fn stripped_binary() -> Vec<u8> {
+    stripped(binary())
+}
+
+/// The same for any program.
+#[must_use]
+pub fn stripped(program: &Path) -> Vec<u8> {
+    let copy = tempfile::NamedTempFile::new().unwrap();
+    let _ = Process::spawn(Command::new("strip").arg(program).arg("-o").arg(copy.path())).success();
+    std::fs::read(copy.path()).unwrap()
+}
+
 fn build() -> PathBuf {
     let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
     build_binary(&["--package", "vhost-nvme", "--profile", profile]).expect("the build failed")
