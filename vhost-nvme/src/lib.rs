@@ -30,6 +30,7 @@ mod site;
 mod size;
 mod supervisor;
 mod sync;
+mod systemd;
 mod text;
 mod vfio;
 mod volume;

@@ -58,7 +58,7 @@ pub fn run() -> Result<()> {
         let start_lints = || started = Some(scope.spawn(lints));
         let binary = || binary.as_deref().context("the build failed");
         results.push(timed("tests", || tests(binary()?, start_lints)));
-        results.push(timed("package", || package::check(binary()?)));
+        results.push(timed("package", || package::check(binary()?).map(drop)));
         results.extend(started.map_or_else(lints, |it| it.join().expect("no lint panics")));
     });
     eprintln!();

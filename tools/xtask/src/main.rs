@@ -4,6 +4,7 @@ mod checks;
 mod demo;
 mod fuzz;
 mod package;
+mod peers;
 mod soak;
 
 use std::process::{Command, ExitCode};
@@ -30,7 +31,9 @@ enum Task {
     /// Run the simulations with many seeds, on every core
     Soak(soak::Options),
     /// Build a Debian package, and print its path
-    Package,
+    Package(package::Options),
+    /// Run beside cloud-hypervisor and SPDK, which no registry has
+    Peers(peers::Options),
     /// Measure speed and cost, beside SPDK and others (see `bench --help`)
     #[command(disable_help_flag = true)]
     Bench {
@@ -45,7 +48,8 @@ fn main() -> ExitCode {
         Task::Test => checks::run(),
         Task::Fuzz(options) => fuzz::run(options),
         Task::Soak(options) => soak::run(&options),
-        Task::Package => package::run(),
+        Task::Package(options) => package::run(&options),
+        Task::Peers(options) => peers::run(&options),
         Task::Bench { args } => bench(&args),
     };
     if let Err(error) = &result {

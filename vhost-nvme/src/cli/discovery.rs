@@ -145,6 +145,7 @@ impl Command {
         let stop = stop_signals()?;
         let addresses: Vec<_> = central.addresses().iter().map(ToString::to_string).collect();
         say(&format!("ready {} {}\n", addresses.join(" "), central.nqn()));
+        crate::systemd::notify_ready();
         Ok(central.run(stop)?)
     }
 }

@@ -131,6 +131,7 @@ impl Serve {
         let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
         urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
+        crate::systemd::notify_ready();
         serve_target(&mut target, stop, Waiting::Poll)?;
         Ok(target.close()?)
     }

@@ -22,8 +22,7 @@ mod vhost_user;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::os::fd::OwnedFd;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
@@ -240,7 +239,7 @@ impl Supervisor {
                     if is_first {
                         // That nobody reads it is no reason to stop.
                         let _ = std::io::stdout().write_all(greeting.as_bytes());
-                        tell_systemd();
+                        crate::systemd::notify_ready();
                     }
                     return Ok(true);
                 }
@@ -303,20 +302,6 @@ impl Supervisor {
             Event::Exited(status) => bail!(status),
             _ => bail!("it did not become ready"),
         }
-    }
-}
-
-/// Lets the units start that wait for this one, if it is one.
-fn tell_systemd() {
-    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
-    let address = match name.as_encoded_bytes().strip_prefix(b"@") {
-        Some(name) => SocketAddr::from_abstract_name(name),
-        None => SocketAddr::from_pathname(name),
-    };
-    if let Err(error) =
-        address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &to))
-    {
-        tracing::warn!("cannot tell systemd that the daemon is ready: {error}");
     }
 }
 
