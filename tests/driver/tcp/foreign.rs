@@ -2,7 +2,7 @@
 //! use Linux's.
 
 use vhost_nvme_tests::driver::spec::{Status, nvm};
-use vhost_nvme_tests::harness::{Disk, Fate, Pdu, Proxy, Target, Transport};
+use vhost_nvme_tests::harness::{Disk, Fate, Keys, Pdu, Proxy, Target, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{assert_refused, exercise, target, through};
@@ -16,6 +16,28 @@ fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
         edit(data);
     }
     Fate::Pass
+}
+
+/// The data of Identify Namespace, which starts with the count of blocks.
+fn namespace(pdu: &mut Pdu) -> Option<&mut [u8]> {
+    let data = pdu.data();
+    (data.len() == 4096 && data.starts_with(&(4u64 << 18).to_le_bytes())).then_some(data)
+}
+
+/// Plays a namespace with this DLFEAT, which refuses a Write Zeroes that has DEAC.
+fn without_deac(pdu: &mut Pdu, dlfeat: u8) -> Fate {
+    const DEAC: u8 = 2;
+    if let Some(namespace) = namespace(pdu) {
+        namespace[33] = dlfeat;
+    }
+    if pdu.is_io(nvm::WRITE_ZEROES) {
+        if pdu.bytes[59] & DEAC != 0 {
+            pdu.bytes[12] = 9; // NSID
+        }
+        // That spares the test's disk a whole chunk of zeros.
+        pdu.bytes[59] |= DEAC;
+    }
+    disguise(pdu, |_| ())
 }
 
 pub fn path_to(target: &Target) -> Proxy {
@@ -110,9 +132,7 @@ fn a_namespace_whose_blocks_have_changed_size_is_not_used() {
     disk.stop();
     for path in &paths {
         path.meddle(|pdu| {
-            // Identify Namespace starts with the count of blocks.
-            let data = pdu.data();
-            if data.len() == 4096 && data.starts_with(&(4u64 << 18).to_le_bytes()) {
+            if let Some(data) = namespace(pdu) {
                 data[130 + 4 * usize::from(data[26] & 0xf)] = 9; // LBADS
             }
             disguise(pdu, |_| ())
@@ -204,4 +224,45 @@ fn the_next_daemon_outwaits_the_writes_of_one_that_was_killed() {
     driver.write(5, &pattern(3, BLOCK));
     proxy.deliver_late();
     assert_same(&driver.read(5, 1), &pattern(3, BLOCK));
+}
+
+#[test]
+fn write_zeroes_asks_for_no_deallocation_unless_that_is_offered() {
+    let target = holding(&[1; BLOCK], &[5000]);
+    let proxy = Proxy::start(target.address());
+    let seen = proxy.record(|pdu| without_deac(pdu, 0));
+    let disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    let mut driver = disk.connect();
+    driver.write(7, &pattern(1, BLOCK));
+    driver.deallocate(&[(7, 1)]).ok();
+    for lba in [7, 5000] {
+        assert_same(&driver.read(lba, 1), &[0; BLOCK]);
+    }
+    let is_hinted = seen.lock().unwrap().iter().any(|pdu| pdu.is_io(nvm::DATASET_MANAGEMENT));
+    assert!(!is_hinted, "its deallocated blocks might read as anything");
+}
+
+#[test]
+fn an_authentication_message_need_not_fill_its_buffer() {
+    let keys = Keys::default();
+    let flags = keys.fill("--chap-key-file @host --chap-target-key-file @target");
+    let target = target(&format!("--metadata 0 {flags}"));
+    let proxy = Proxy::start(target.address());
+    let mut asking = Vec::new();
+    proxy.meddle(move |pdu| {
+        // Authentication Receive.
+        if pdu.kind() == Pdu::CAPSULE_CMD && pdu.bytes[8] == 0x7f && pdu.bytes[12] == 6 {
+            asking.push(pdu.connection);
+        } else if pdu.kind() == Pdu::C2H_DATA && asking.contains(&pdu.connection) {
+            asking.retain(|&connection| connection != pdu.connection);
+            let last = pdu.data().iter().rposition(|&byte| byte != 0).unwrap();
+            let length = (last as u32 + 1).next_multiple_of(4);
+            let whole = u32::from(pdu.bytes[3]) + length;
+            pdu.bytes.truncate(whole as usize);
+            pdu.bytes[4..8].copy_from_slice(&whole.to_le_bytes()); // PLEN
+            pdu.bytes[16..20].copy_from_slice(&length.to_le_bytes()); // DATAL
+        }
+        disguise(pdu, |_| ())
+    });
+    exercise(&disk(&format!("--no-protect {flags} {}", through(&target, &[&proxy]))), 10);
 }

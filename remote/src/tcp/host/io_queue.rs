@@ -81,10 +81,8 @@ impl Abilities {
             }
             (_, Some(most)) => {
                 blocks = tcmd.blocks.min(most);
-                (
-                    ranged(Opcode::WRITE_ZEROES, blocks, false, durably(fua).with_deallocate(true)),
-                    Data::None,
-                )
+                let dword = durably(fua).with_deallocate(self.zeroes_deallocate);
+                (ranged(Opcode::WRITE_ZEROES, blocks, false, dword), Data::None)
             }
             (_, None) => (ranged(Opcode::WRITE, blocks, false, durably(fua)), Data::Filler(length)),
         };

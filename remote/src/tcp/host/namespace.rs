@@ -23,6 +23,8 @@ pub(super) struct Abilities {
     pub(super) max_blocks: u32,
     /// The most in a Write Zeroes, if that makes blocks read as unwritten.
     pub(super) max_zeroes: Option<u32>,
+    /// Whether a Write Zeroes may ask for deallocation (DEAC).
+    pub(super) zeroes_deallocate: bool,
     /// Whether it checks outer PI.
     pub(super) checks: bool,
     /// Whether it has a cache that it could lose without our knowing.
@@ -116,6 +118,7 @@ pub(super) fn find(
         info,
         max_blocks: transfer / (info.block_size + info.metadata),
         max_zeroes: can_zero.then_some(zeroes.min(MAX_BLOCKS.into()) as u32),
+        zeroes_deallocate: namespace.dlfeat & Namespace::DLFEAT_WRITE_ZEROES != 0,
         checks: namespace.dps == 1,
         silent_cache: !native && controller.vwc & Controller::VWC_PRESENT != 0,
         ana_group: (controller.cmic & Controller::CMIC_ANA != 0).then_some(namespace.anagrpid),

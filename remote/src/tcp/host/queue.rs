@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::mem::offset_of;
 
+use vhost_nvme_spec::fabrics::{self, Authentication};
 use vhost_nvme_spec::{Command, Completion, SglKind, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -64,6 +65,14 @@ struct Outstanding {
     finished: bool,
     /// Whether some of that data failed its digest.
     spoiled: bool,
+    /// Whether it can succeed without filling its buffer.
+    may_be_short: bool,
+}
+
+/// Whether the length of a command's buffer is only the most that the target may return.
+fn has_allocation_length(command: Command) -> bool {
+    let Authentication { opcode, kind, .. } = zerocopy::transmute!(command);
+    opcode == fabrics::OPCODE && kind == fabrics::Kind::AUTHENTICATION_RECEIVE
 }
 
 #[derive(Debug)]
@@ -142,8 +151,16 @@ impl Queue {
             self.reads = (self.reads.0 + 1, self.reads.1 + length as usize);
         }
         let moved = if in_capsule { length } else { 0 };
-        let outstanding =
-            Outstanding { tag, data, moved, unsent: 0, finished: false, spoiled: false };
+        let may_be_short = has_allocation_length(command);
+        let outstanding = Outstanding {
+            tag,
+            data,
+            moved,
+            unsent: 0,
+            finished: false,
+            spoiled: false,
+            may_be_short,
+        };
         command.cid = self.commands.insert(outstanding);
         command.set_sgl(if in_capsule { SglKind::IN_CAPSULE } else { SglKind::TRANSPORT }, length);
         let part = Span { offset: 0, length: moved };
@@ -438,7 +455,7 @@ impl Queue {
         // The buffer is reused after this. Stale bytes must not pass for a read's data, and
         // another command's bytes must not go out as the rest of a write.
         let short = completion.status() == Status::SUCCESS && command.moved < command.data.length();
-        if short || command.unsent > 0 {
+        if (short && !command.may_be_short) || command.unsent > 0 {
             return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "a response before its data"));
         }
         if command.spoiled && completion.status() == Status::SUCCESS {

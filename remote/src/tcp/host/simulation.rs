@@ -85,6 +85,7 @@ pub(crate) fn connect(
         info,
         max_blocks: Pool::MAX_BUFFER / (info.block_size + info.metadata),
         max_zeroes: Some(1 << 16),
+        zeroes_deallocate: true,
         checks: true,
         silent_cache: false,
         ana_group: None,
