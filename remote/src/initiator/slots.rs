@@ -66,6 +66,11 @@ impl<T> Slots<T> {
         self.values.get_mut(usize::from(tag))?.as_mut()
     }
 
+    /// Every value, to be changed.
+    pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.values.iter_mut().flatten()
+    }
+
     /// Every value, with its tag.
     pub fn iter(&self) -> impl Iterator<Item = (Tag, &T)> {
         (0..).zip(&self.values).filter_map(|(tag, value)| Some((tag, value.as_ref()?)))

@@ -1,6 +1,7 @@
 //! Other makers' targets, played by ours behind a proxy that hides its extension. The guest tests
 //! use Linux's.
 
+use vhost_nvme_tests::driver::Command;
 use vhost_nvme_tests::driver::spec::{Status, nvm};
 use vhost_nvme_tests::harness::{Disk, Fate, Keys, Pdu, Proxy, Target, Transport};
 use vhost_nvme_tests::{assert_same, pattern};
@@ -38,6 +39,25 @@ fn without_deac(pdu: &mut Pdu, dlfeat: u8) -> Fate {
         pdu.bytes[59] |= DEAC;
     }
     disguise(pdu, |_| ())
+}
+
+/// Do Not Retry, beside a status.
+pub const DNR: u16 = 1 << 14;
+
+/// Has the next `times` commands with `opcode` do nothing, and end with the status field `field`.
+pub fn refuse(proxy: &Proxy, opcode: u8, field: u16, mut times: usize) {
+    proxy.meddle(move |pdu| {
+        if pdu.is_io(opcode) && times > 0 {
+            times -= 1;
+            pdu.bytes[12] = 9; // NSID
+        }
+        if pdu.kind() == Pdu::CAPSULE_RESP
+            && pdu.bytes[22] >> 1 == Status::INVALID_NAMESPACE.0 as u8
+        {
+            pdu.bytes[22..24].copy_from_slice(&(field << 1).to_le_bytes());
+        }
+        Fate::Pass
+    });
 }
 
 pub fn path_to(target: &Target) -> Proxy {
@@ -214,7 +234,7 @@ fn the_next_daemon_outwaits_the_writes_of_one_that_was_killed() {
 
     proxy.meddle(|pdu| if pdu.is_io(nvm::WRITE) { Fate::Strand } else { Fate::Pass });
     let buffer = driver.memory().place(&pattern(2, BLOCK));
-    driver.submit(1, vhost_nvme_tests::driver::Command::blocks(nvm::WRITE, 5, 1).prp(buffer, 0));
+    driver.submit(1, Command::blocks(nvm::WRITE, 5, 1).prp(buffer, 0));
     disk.daemon().wait_for_log("reconnecting");
     disk.kill();
     proxy.meddle(|pdu| disguise(pdu, |_| ()));
@@ -265,4 +285,69 @@ fn an_authentication_message_need_not_fill_its_buffer() {
         disguise(pdu, |_| ())
     });
     exercise(&disk(&format!("--no-protect {flags} {}", through(&target, &[&proxy]))), 10);
+}
+
+/// Checks that each change was answered before a Flush that was answered too, and that a connection
+/// had one Flush out at a time. Returns how many changes and flushes there were.
+fn assert_flushed(seen: &[Pdu]) -> [usize; 2] {
+    let mut counts = [0, 0];
+    for connection in 0..=seen.iter().map(|pdu| pdu.connection).max().unwrap() {
+        let (mut changes, mut flush, mut is_dirty) = (Vec::new(), None, false);
+        for pdu in seen.iter().filter(|pdu| pdu.connection == connection) {
+            if [nvm::WRITE, nvm::WRITE_ZEROES, nvm::DATASET_MANAGEMENT]
+                .iter()
+                .any(|&it| pdu.is_io(it))
+            {
+                changes.push(&pdu.bytes[10..12]);
+                counts[0] += 1;
+            } else if pdu.is_io(nvm::FLUSH) {
+                assert!(flush.replace(&pdu.bytes[10..12]).is_none(), "two flushes at once");
+                is_dirty = false;
+                counts[1] += 1;
+            } else if pdu.kind() == Pdu::CAPSULE_RESP {
+                let cid = &pdu.bytes[20..22];
+                is_dirty |= changes.contains(&cid);
+                changes.retain(|&change| change != cid);
+                flush = flush.filter(|&flush| flush != cid);
+            }
+        }
+        assert!(changes.is_empty() && flush.is_none() && !is_dirty, "connection {connection}");
+    }
+    counts
+}
+
+#[test]
+fn a_change_ends_only_after_a_flush_that_it_shares() {
+    let target = target("--metadata 0");
+    let proxy = Proxy::start(target.address());
+    let seen = proxy.record(|pdu| disguise(pdu, |_| ()));
+    let disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    let mut driver = disk.connect();
+    let data = pattern(1, BLOCK);
+    // The first check covers the label and the clearing of the chunk too.
+    for flags in [0, nvm::FUA] {
+        driver.send(1, Command::blocks(nvm::WRITE, 0, 1).flags(flags), &data).ok();
+        assert_flushed(&seen.lock().unwrap());
+        driver.io(Command::blocks(nvm::WRITE_ZEROES, 0, 1).flags(flags)).ok();
+        assert_flushed(&seen.lock().unwrap());
+    }
+
+    let seen = proxy.record(|pdu| {
+        if pdu.is_io(nvm::FLUSH) {
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        Fate::Pass
+    });
+    let buffer = driver.memory().place(&data);
+    let write = |lba| driver.submit(1, Command::blocks(nvm::WRITE, lba, 1).prp(buffer, 0));
+    for cid in (0..30).map(write).collect::<Vec<_>>() {
+        driver.wait(1, cid).ok();
+    }
+    let [changes, flushes] = assert_flushed(&seen.lock().unwrap());
+    assert!(changes == 30 && flushes < changes, "{flushes} flushes for {changes} writes");
+
+    refuse(&proxy, nvm::FLUSH, Status::WRITE_FAULT.0 | DNR, 1);
+    let status = driver.send(1, Command::blocks(nvm::WRITE, 0, 1), &data).status;
+    assert_eq!(status, Status::WRITE_FAULT);
+    driver.write(0, &data);
 }

@@ -1,16 +1,22 @@
 //! Sends each tCMD as standard NVMe commands: one to our own target, and as many as it takes to a
 //! target with a small MDTS or without Write Zeroes.
+//!
+//! Another maker's target could lose its cache without our knowing, and may ignore FUA: SPDK's does,
+//! and Linux's does in Write Zeroes. So a change there ends only once a Flush has covered it.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
-use vhost_nvme_spec::{Command, Status};
+use vhost_nvme_spec::{Command, Completion, Status};
 
 use super::namespace::Abilities;
 use super::queue::Data;
 use super::stream::Stream;
 use crate::initiator::{Connection, Error, Op, Outcome, Slots, Span, Tag, Tcmd};
+
+/// The queue's tag for the Flush of [`Flushes`]. No job has it.
+const SHARED_FLUSH: Tag = Tag::MAX;
 
 struct Job {
     tag: Tag,
@@ -23,17 +29,65 @@ struct Job {
     outcome: Outcome,
 }
 
+impl Job {
+    /// Keeps the first failure.
+    fn note(&mut self, outcome: Outcome) {
+        if self.outcome.status == Status::SUCCESS && outcome.status != Status::SUCCESS {
+            self.outcome = outcome;
+        }
+    }
+}
+
+/// The jobs that lack only a Flush. One is out at a time, for all that were ready when it was sent.
+struct Flushes {
+    /// Those for the next Flush.
+    waiting: Vec<Tag>,
+    /// Those of the Flush that is out.
+    covered: Vec<Tag>,
+}
+
+impl Flushes {
+    /// Returns whether a Flush is due, which the caller then sends.
+    fn begin(&mut self) -> bool {
+        let is_due = self.covered.is_empty() && !self.waiting.is_empty();
+        if is_due {
+            std::mem::swap(&mut self.covered, &mut self.waiting);
+        }
+        is_due
+    }
+
+    /// Ends the jobs of the Flush that was out.
+    fn end(&mut self, outcome: Outcome, jobs: &mut Slots<Job>, done: &mut dyn FnMut(Tag, Outcome)) {
+        if outcome.status != Status::SUCCESS {
+            // The cache may have dropped later writes too, and the next Flush would not say so.
+            jobs.values_mut().filter(|job| job.then_flush).for_each(|job| job.note(outcome));
+        }
+        for id in self.covered.drain(..) {
+            done(jobs[id].tag, jobs[id].outcome);
+            jobs.remove(id);
+        }
+    }
+}
+
 pub(super) struct IoQueue {
     stream: Stream,
     abilities: Abilities,
     jobs: Slots<Job>,
     /// The jobs that have more to send.
     backlog: VecDeque<Tag>,
+    flushes: Flushes,
 }
 
 impl Abilities {
     fn stride(&self) -> u32 {
         self.info.block_size + self.info.metadata
+    }
+
+    /// What a completion says of its tCMD.
+    fn outcome(&self, completion: &Completion) -> Outcome {
+        // Our target counts the failing block from one.
+        let block = completion.dw0.checked_sub(1).filter(|_| self.info.is_native());
+        Outcome { status: completion.status(), block }
     }
 
     /// The first command of `tcmd`, and what is left of it.
@@ -104,11 +158,19 @@ impl IoQueue {
             abilities,
             jobs: Slots::new(depth),
             backlog: VecDeque::with_capacity(depth.into()),
+            flushes: Flushes {
+                waiting: Vec::with_capacity(depth.into()),
+                covered: Vec::with_capacity(depth.into()),
+            },
         }
     }
 
-    /// Queues as much of the backlog as there is room for.
+    /// Queues a Flush that is due, and as much of the backlog as there is room for.
     fn pump(&mut self) {
+        if self.stream.queue.has_room() && self.flushes.begin() {
+            let (command, data, _) = self.abilities.encode(Tcmd::FLUSH);
+            self.stream.queue.submit(SHARED_FLUSH, command, data);
+        }
         while self.stream.queue.has_room()
             && let Some(&id) = self.backlog.front()
         {
@@ -137,12 +199,14 @@ impl Connection for IoQueue {
     }
 
     fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
-        // Linux's target ignores FUA in Write Zeroes.
-        let then_flush = self.abilities.silent_cache
-            && matches!(tcmd.op, Op::WriteZeroes { .. } | Op::Deallocate);
+        let then_flush = self.abilities.silent_cache && !matches!(tcmd.op, Op::Read { .. });
         let job =
             Job { tag, rest: Some(*tcmd), then_flush, pending: 0, outcome: Status::SUCCESS.into() };
-        self.backlog.push_back(self.jobs.insert(job));
+        if then_flush && tcmd.op == Op::Flush {
+            self.flushes.waiting.push(self.jobs.insert(Job { rest: None, ..job }));
+        } else {
+            self.backlog.push_back(self.jobs.insert(job));
+        }
         self.pump();
     }
 
@@ -172,21 +236,20 @@ impl Connection for IoQueue {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
-        let Self { stream, abilities, jobs, backlog } = self;
+        let Self { stream, abilities, jobs, flushes, .. } = self;
         stream.receive(memory, &mut |id, completion| {
-            let (job, status) = (&mut jobs[id], completion.status());
-            job.pending -= 1;
-            if status != Status::SUCCESS && job.outcome.status == Status::SUCCESS {
-                // Our target counts the failing block from one.
-                let block = completion.dw0.checked_sub(1).filter(|_| abilities.info.is_native());
-                job.outcome = Outcome { status, block };
+            let outcome = abilities.outcome(&completion);
+            if id == SHARED_FLUSH {
+                return flushes.end(outcome, jobs, done);
             }
+            let job = &mut jobs[id];
+            job.pending -= 1;
+            job.note(outcome);
             if job.pending > 0 || job.rest.is_some() {
                 return;
             }
-            if std::mem::take(&mut job.then_flush) {
-                job.rest = Some(Tcmd::FLUSH);
-                backlog.push_back(id);
+            if job.then_flush && job.outcome.status == Status::SUCCESS {
+                flushes.waiting.push(id);
             } else {
                 done(job.tag, job.outcome);
                 jobs.remove(id);
