@@ -185,6 +185,7 @@ impl Namespace {
     pub const DPS_FIRST: u8 = 1 << 3;
     pub const NMIC_SHARED: u8 = 1 << 0;
     pub const NSATTR_WRITE_PROTECTED: u8 = 1 << 0;
+    pub const DLFEAT_READ_VALUE: u8 = 0b111;
     pub const DLFEAT_READS_ZEROES: u8 = 1;
     pub const DLFEAT_WRITE_ZEROES: u8 = 1 << 3;
 }

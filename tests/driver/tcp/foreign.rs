@@ -351,3 +351,43 @@ fn a_change_ends_only_after_a_flush_that_it_shares() {
     assert_eq!(status, Status::WRITE_FAULT);
     driver.write(0, &data);
 }
+
+#[test]
+fn access_denied_is_taken_for_a_medium_error() {
+    const ACCESS_DENIED: u16 = 0x286;
+    let target = target("--metadata 0");
+    let proxy = path_to(&target);
+    let disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    let mut driver = disk.connect();
+    let data = pattern(1, BLOCK);
+    driver.write(3, &data);
+    refuse(&proxy, nvm::READ, ACCESS_DENIED, usize::MAX);
+    assert_eq!(driver.try_read(3, 1), Err(Status::UNRECOVERED_READ_ERROR));
+    let line = disk.daemon().wait_for_log("guest_lba=3 ");
+    assert!(line.contains("cannot read a block back"), "{line}");
+    refuse(&proxy, nvm::WRITE, ACCESS_DENIED, usize::MAX);
+    let status = driver.send(1, Command::blocks(nvm::WRITE, 3, 1), &data).status;
+    assert_eq!(status, Status::WRITE_FAULT);
+    assert!(!disk.daemon().log().contains("another host"));
+}
+
+#[test]
+fn a_discard_is_zeroed_and_then_deallocated_if_that_leaves_zeros() {
+    let target = target("--metadata 0");
+    let proxy = Proxy::start(target.address());
+    let seen = proxy.record(|pdu| without_deac(pdu, 1));
+    let disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
+    let mut driver = disk.connect();
+    let data = pattern(1, 8 * BLOCK);
+    driver.write(0, &data);
+    seen.lock().unwrap().clear();
+    driver.deallocate(&[(2, 5)]).ok();
+    let mut pdus = seen.lock().unwrap().clone();
+    assert_eq!(assert_flushed(&pdus), [2, 1]);
+    let hint = pdus.iter_mut().find(|pdu| pdu.is_io(nvm::DATASET_MANAGEMENT)).unwrap();
+    assert_eq!(hint.data(), (2u128 << 64 | 5 << 32).to_le_bytes());
+
+    refuse(&proxy, nvm::DATASET_MANAGEMENT, Status::INVALID_FIELD.0 | DNR, 1);
+    driver.deallocate(&[(0, 2)]).ok();
+    assert_same(&driver.read(0, 8), &[&[0; 7 * BLOCK], &data[7 * BLOCK..]].concat());
+}

@@ -22,6 +22,12 @@ struct Job {
     tag: Tag,
     /// What has not been sent.
     rest: Option<Tcmd>,
+    /// Whether the tCMD is a read.
+    is_read: bool,
+    /// The blocks to deallocate once they have been zeroed.
+    then_deallocate: Option<Tcmd>,
+    /// Whether it has come to that.
+    is_deallocating: bool,
     /// Whether a flush must follow once that has ended.
     then_flush: bool,
     /// How many of its commands have not ended.
@@ -84,10 +90,27 @@ impl Abilities {
     }
 
     /// What a completion says of its tCMD.
-    fn outcome(&self, completion: &Completion) -> Outcome {
+    fn outcome(&self, completion: &Completion, is_read: bool) -> Outcome {
+        // Linux's target says Access Denied for a medium error. Only ours means a fence by it.
+        let status = match completion.status() {
+            Status::ACCESS_DENIED if self.info.is_native() => Status::ACCESS_DENIED,
+            Status::ACCESS_DENIED if is_read => Status::UNRECOVERED_READ_ERROR,
+            Status::ACCESS_DENIED => Status::WRITE_FAULT,
+            status => status,
+        };
         // Our target counts the failing block from one.
         let block = completion.dw0.checked_sub(1).filter(|_| self.info.is_native());
-        Outcome { status: completion.status(), block }
+        Outcome { status, block }
+    }
+
+    /// A Dataset Management for up to `most` of the blocks of `tcmd`, and what is left of it.
+    fn deallocation(&self, tcmd: Tcmd, most: u32) -> (Command, Data, Option<Tcmd>) {
+        let (opcode, blocks) = (Opcode::DATASET_MANAGEMENT.0, tcmd.blocks.min(most));
+        let command =
+            Command { opcode, nsid: self.nsid, cdw11: DSM_DEALLOCATE, ..Command::default() };
+        let range = DsmRange { attributes: 0, blocks, lba: tcmd.lba.0 };
+        let rest = Tcmd { lba: tcmd.lba.plus(blocks.into()), blocks: tcmd.blocks - blocks, ..tcmd };
+        (command, Data::Inline(zerocopy::transmute!(range)), (rest.blocks > 0).then_some(rest))
     }
 
     /// The first command of `tcmd`, and what is left of it.
@@ -128,10 +151,7 @@ impl Abilities {
             }
             // To other targets a deallocation is only a hint, and blocks must read as zeros.
             (Op::Deallocate, _) if self.info.is_native() => {
-                blocks = tcmd.blocks;
-                let range = DsmRange { attributes: 0, blocks, lba: tcmd.lba.0 };
-                let command = Command { cdw11: DSM_DEALLOCATE, ..bare(Opcode::DATASET_MANAGEMENT) };
-                (command, Data::Inline(zerocopy::transmute!(range)))
+                return self.deallocation(tcmd, u32::MAX);
             }
             (_, Some(most)) => {
                 blocks = tcmd.blocks.min(most);
@@ -176,7 +196,10 @@ impl IoQueue {
         {
             let job = &mut self.jobs[id];
             if let Some(tcmd) = job.rest {
-                let (command, data, rest) = self.abilities.encode(tcmd);
+                let (command, data, rest) = match self.abilities.max_deallocation {
+                    Some(most) if job.is_deallocating => self.abilities.deallocation(tcmd, most),
+                    _ => self.abilities.encode(tcmd),
+                };
                 self.stream.queue.submit(id, command, data);
                 (job.rest, job.pending) = (rest, job.pending + 1);
             }
@@ -199,9 +222,19 @@ impl Connection for IoQueue {
     }
 
     fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
-        let then_flush = self.abilities.silent_cache && !matches!(tcmd.op, Op::Read { .. });
-        let job =
-            Job { tag, rest: Some(*tcmd), then_flush, pending: 0, outcome: Status::SUCCESS.into() };
+        let is_read = matches!(tcmd.op, Op::Read { .. });
+        let then_flush = self.abilities.silent_cache && !is_read;
+        let deallocates = tcmd.op == Op::Deallocate && self.abilities.max_deallocation.is_some();
+        let job = Job {
+            tag,
+            rest: Some(*tcmd),
+            is_read,
+            then_deallocate: deallocates.then_some(*tcmd),
+            is_deallocating: false,
+            then_flush,
+            pending: 0,
+            outcome: Status::SUCCESS.into(),
+        };
         if then_flush && tcmd.op == Op::Flush {
             self.flushes.waiting.push(self.jobs.insert(Job { rest: None, ..job }));
         } else {
@@ -236,19 +269,25 @@ impl Connection for IoQueue {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
-        let Self { stream, abilities, jobs, flushes, .. } = self;
+        let Self { stream, abilities, jobs, backlog, flushes } = self;
         stream.receive(memory, &mut |id, completion| {
-            let outcome = abilities.outcome(&completion);
             if id == SHARED_FLUSH {
-                return flushes.end(outcome, jobs, done);
+                return flushes.end(abilities.outcome(&completion, false), jobs, done);
             }
             let job = &mut jobs[id];
             job.pending -= 1;
-            job.note(outcome);
+            // The blocks read as zeros whether or not the target takes the hint.
+            if !job.is_deallocating {
+                job.note(abilities.outcome(&completion, job.is_read));
+            }
             if job.pending > 0 || job.rest.is_some() {
                 return;
             }
-            if job.then_flush && job.outcome.status == Status::SUCCESS {
+            let has_succeeded = job.outcome.status == Status::SUCCESS;
+            if has_succeeded && let Some(tcmd) = job.then_deallocate.take() {
+                (job.rest, job.is_deallocating) = (Some(tcmd), true);
+                backlog.push_back(id);
+            } else if has_succeeded && job.then_flush {
                 flushes.waiting.push(id);
             } else {
                 done(job.tag, job.outcome);

@@ -25,6 +25,8 @@ pub(super) struct Abilities {
     pub(super) max_zeroes: Option<u32>,
     /// Whether a Write Zeroes may ask for deallocation (DEAC).
     pub(super) zeroes_deallocate: bool,
+    /// The most blocks in a Dataset Management, if one is to follow the zeroing of a discard.
+    pub(super) max_deallocation: Option<u32>,
     /// Whether it checks outer PI.
     pub(super) checks: bool,
     /// Whether it has a cache that it could lose without our knowing.
@@ -111,28 +113,57 @@ pub(super) fn find(
     // Elsewhere, a zeroed block's metadata is not the all ones that mark it as unwritten.
     let can_zero =
         controller.oncs & Controller::ONCS_WRITE_ZEROES != 0 && (native || format.ms == 0);
-    let zeroes =
-        bytes(zeroes_limit(admin, controller)?).map_or(u64::MAX, |bytes| bytes >> format.lbads);
+    let limits = CommandLimits::read(admin, controller)?;
+    let zeroes = bytes(limits.wzsl).map_or(u64::MAX, |bytes| bytes >> format.lbads);
+    let zeroes_deallocate = namespace.dlfeat & Namespace::DLFEAT_WRITE_ZEROES != 0;
+    // Zeroed blocks must still read as unwritten once they are deallocated.
+    let can_deallocate = controller.oncs & Controller::ONCS_DATASET_MANAGEMENT != 0
+        && namespace.dlfeat & Namespace::DLFEAT_READ_VALUE == Namespace::DLFEAT_READS_ZEROES
+        && format.ms == 0;
+    let frees_space_already = native || (can_zero && zeroes_deallocate);
     Ok(Abilities {
         nsid,
         info,
         max_blocks: transfer / (info.block_size + info.metadata),
         max_zeroes: can_zero.then_some(zeroes.min(MAX_BLOCKS.into()) as u32),
-        zeroes_deallocate: namespace.dlfeat & Namespace::DLFEAT_WRITE_ZEROES != 0,
+        zeroes_deallocate,
+        max_deallocation: (can_deallocate && !frees_space_already).then(|| limits.deallocation()),
         checks: namespace.dps == 1,
         silent_cache: !native && controller.vwc & Controller::VWC_PRESENT != 0,
         ana_group: (controller.cmic & Controller::CMIC_ANA != 0).then_some(namespace.anagrpid),
     })
 }
 
-/// WZSL, which NVMe 2.0 added.
-fn zeroes_limit(admin: &mut Stream, controller: &Controller) -> Result<u8, Error> {
-    if controller.ver >> 16 < 2 {
-        return Ok(0);
+/// The start of the NVM command set's Identify Controller, which NVMe 2.0 added. Zero is no limit.
+#[derive(Default, FromBytes)]
+#[repr(C)]
+struct CommandLimits {
+    _vsl: u8,
+    /// The size of a Write Zeroes, in the unit of MDTS.
+    wzsl: u8,
+    _wusl: u8,
+    _dmrl: u8,
+    /// The blocks in one range of a Dataset Management.
+    dmrsl: u32,
+    /// The blocks in all of its ranges.
+    dmsl: u64,
+}
+
+impl CommandLimits {
+    fn read(admin: &mut Stream, controller: &Controller) -> Result<Self, Error> {
+        if controller.ver >> 16 < 2 {
+            return Ok(Self::default());
+        }
+        match admin.identify::<[u8; identify::SIZE]>(Cns::COMMAND_SET_CONTROLLER, 0) {
+            Err(Error::Refused { .. }) => Ok(Self::default()),
+            other => Ok(Self::read_from_prefix(&other?).unwrap_or_default().0),
+        }
     }
-    match admin.identify::<[u8; identify::SIZE]>(Cns::COMMAND_SET_CONTROLLER, 0) {
-        Err(Error::Refused { .. }) => Ok(0),
-        other => Ok(other?[1]),
+
+    /// The most blocks in a Dataset Management that has one range.
+    fn deallocation(&self) -> u32 {
+        let limits = [self.dmrsl, self.dmsl.try_into().unwrap_or(u32::MAX)];
+        limits.into_iter().filter(|&limit| limit != 0).min().unwrap_or(u32::MAX)
     }
 }
 

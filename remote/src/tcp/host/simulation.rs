@@ -86,6 +86,7 @@ pub(crate) fn connect(
         max_blocks: Pool::MAX_BUFFER / (info.block_size + info.metadata),
         max_zeroes: Some(1 << 16),
         zeroes_deallocate: true,
+        max_deallocation: None,
         checks: true,
         silent_cache: false,
         ana_group: None,
