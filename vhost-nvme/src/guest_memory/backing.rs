@@ -14,7 +14,6 @@ use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
 
 use super::{PageSize, Registered};
-use crate::shared_memory::mappable_length;
 
 /// The most mappings for one guest.
 const MAX_MAPPINGS: usize = 1024;
@@ -54,11 +53,14 @@ impl Backings {
         bytes: Range<u64>,
         writable: bool,
     ) -> io::Result<Backing> {
-        mappable_length(file, bytes.start, bytes.end - bytes.start)?;
+        // The VMM can shorten the file at any time, so one length serves the check and the mapping.
         let metadata = file.metadata()?;
         // A device, such as one of persistent memory, does not say how long it is.
         let Range { start, end } =
             if metadata.is_file() { 0..metadata.len() } else { bytes.clone() };
+        if bytes.end > end {
+            return Err(Errno::INVAL.into());
+        }
         let source = Source { device: metadata.dev(), inode: metadata.ino(), writable, start, end };
         let mapping = match self.0.get(&source).and_then(Weak::upgrade) {
             Some(mapping) => mapping,
