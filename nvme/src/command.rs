@@ -111,7 +111,7 @@ impl Completion {
     /// In `status_phase`: the error log says more about this command.
     pub const MORE: u16 = 1 << 14;
     /// In `status_phase`: sending the command again would fail again.
-    pub(crate) const DO_NOT_RETRY: u16 = 1 << 15;
+    pub const DO_NOT_RETRY: u16 = 1 << 15;
 
     /// The status code and its type, without the retry and log hints.
     #[must_use]

@@ -92,6 +92,24 @@ impl Status {
         self.0 >> 8 == 3
     }
 
+    /// Whether its type is Media and Data Integrity Errors.
+    #[must_use]
+    pub fn is_media_error(self) -> bool {
+        self.0 >> 8 == 2
+    }
+
+    /// Whether its meaning depends on the command's opcode.
+    #[must_use]
+    pub fn is_command_specific(self) -> bool {
+        self.0 >> 8 == 1
+    }
+
+    /// Whether its meaning is up to the controller's maker.
+    #[must_use]
+    pub fn is_vendor_specific(self) -> bool {
+        self.0 >> 8 == 7 || self.0 & 0xff >= 0xc0
+    }
+
     /// Whether stored data could not be read back, or failed a check of its PI.
     #[must_use]
     pub fn is_integrity_error(self) -> bool {

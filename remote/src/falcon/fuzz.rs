@@ -75,8 +75,8 @@ fn run(input: Input<'_>) -> bool {
             (Nbth::parse(&out), Request::parse(&out[..length])),
             (Some(nbth), Some(request))
         );
-        if let Some((outcome, _)) = nvme::parse_response(bytes) {
-            nvme::write_response(&nbth, outcome, &mut out);
+        if let Some((response, _)) = nvme::parse_response(bytes) {
+            nvme::write_response(&nbth, response.outcome, &mut out);
             assert_eq!(nvme::parse_response(&out).map(|it| it.0), Some(outcome));
         }
     }

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use vhost_nvme_spec::Status;
 
 use super::dialer::KEEP_ALIVE_INTERVAL;
-use super::{Connection, Control, Error, Op, Span, TargetInfo, TargetLba, Tcmd};
+use super::retry::pause_before_retry;
+use super::{Connection, Control, Error, Op, Span, TargetInfo, TargetLba, TargetResponse, Tcmd};
 use crate::poller::{Interest, Poller};
 
 /// How long one tCMD may take. Zeroing 32 MiB is the longest.
@@ -79,25 +80,47 @@ impl Errand {
         self.run("Flush", Tcmd::FLUSH, &mut [])
     }
 
+    /// Runs a command, with the retries that the target allows.
     fn run(&mut self, command: &'static str, tcmd: Tcmd, memory: &mut [u8]) -> Result<(), Error> {
+        let mut retries = 0;
+        loop {
+            let response = self.run_once(tcmd, memory)?;
+            let Some(pause) = pause_before_retry(response, retries) else {
+                return match response.outcome.status {
+                    Status::SUCCESS => Ok(()),
+                    status => Err(Error::Refused { command, status }),
+                };
+            };
+            let resume = Instant::now() + pause;
+            while let Some(left) = resume.checked_duration_since(Instant::now()) {
+                self.control.check_wanted()?;
+                std::thread::sleep(left.min(TICK));
+            }
+            retries += 1;
+        }
+    }
+
+    fn run_once(&mut self, tcmd: Tcmd, memory: &mut [u8]) -> Result<TargetResponse, Error> {
         self.connection.submit(0, &tcmd);
-        let (start, mut status) = (Instant::now(), None);
-        while status.is_none() {
+        let start = Instant::now();
+        loop {
             self.control.check_wanted()?;
             let write = self.connection.transmit(memory)?;
             self.poller.modify(&*self.connection, 0, Interest { read: true, write })?;
             self.poller.wait(TICK)?;
-            self.connection.receive(memory, &mut |_, outcome| status = Some(outcome.status))?;
+            let mut answer = None;
+            self.connection
+                .receive_responses(memory, &mut |_, response| answer = Some(response))?;
             if self.kept_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
                 self.control.keep_alive()?;
                 self.kept_alive = Instant::now();
+            }
+            if let Some(response) = answer {
+                return Ok(response);
             }
             if start.elapsed() >= PATIENCE {
                 return Err(Error::Silent(PATIENCE.as_secs()));
             }
         }
-        status
-            .filter(|&status| status != Status::SUCCESS)
-            .map_or(Ok(()), |status| Err(Error::Refused { command, status }))
     }
 }

@@ -1,6 +1,7 @@
 //! One target's commands, kept across the connections that come and go.
 
 use std::collections::VecDeque;
+use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,7 +10,9 @@ use std::time::Instant;
 
 use vhost_nvme_spec::Status;
 
-use super::{Connection, Dialed, Error, Op, Outcome, Slots, Tag, Tcmd};
+use super::retry::pause_before_retry;
+use super::watchdog::Watchdog;
+use super::{Connection, Dialed, Error, Op, Outcome, Slots, Tag, TargetResponse, Tcmd};
 
 #[derive(Debug)]
 struct Entry {
@@ -22,12 +25,29 @@ struct Entry {
     demands: u64,
     /// Whether the connection has it.
     sent: bool,
-    /// How often it has met an error that another try may escape.
-    setbacks: u8,
+    /// How often it has been sent again after a failure.
+    retries: u8,
+    /// How many of its connections have been given up because a command was overdue.
+    timeouts: u8,
 }
 
-/// How often a command is sent again after such an error.
-const MAX_SETBACKS: u8 = 16;
+/// An entry that has failed, and waits to be sent again.
+#[derive(Debug)]
+struct Delayed {
+    tag: Tag,
+    until: Instant,
+}
+
+/// A tCMD that has ended.
+#[derive(Clone, Copy, Debug)]
+pub struct FinishedTcmd {
+    /// The submitter's name for it.
+    pub owner: Tag,
+    /// What it was.
+    pub tcmd: Tcmd,
+    /// Its last answer.
+    pub response: TargetResponse,
+}
 
 /// How many changes have completed, and how many of the first of them a flush has covered.
 #[derive(Debug, Default)]
@@ -51,13 +71,17 @@ struct Ledger {
 }
 
 /// Sends tCMDs to one target. It holds them while there is no connection, and sends those that
-/// were unanswered again on the next.
+/// were unanswered again on the next. It retries those that fail, if the target allows that.
 pub struct Link {
     connection: Option<Box<dyn Connection>>,
     entries: Slots<Entry>,
     /// The entries that the connection has not been given.
     waiting: VecDeque<Tag>,
-    done: VecDeque<(Tag, Tcmd, Outcome)>,
+    delayed: Vec<Delayed>,
+    done: VecDeque<FinishedTcmd>,
+    /// The time at the last [`Link::tick`].
+    now: Option<Instant>,
+    watchdog: Watchdog,
     ledger: Ledger,
     /// Whether the connection is given nothing more, so that it can be let go of once idle.
     retiring: bool,
@@ -72,7 +96,10 @@ impl Link {
             connection: None,
             entries: Slots::new(capacity),
             waiting: VecDeque::with_capacity(capacity.into()),
+            delayed: Vec::with_capacity(capacity.into()),
             done: VecDeque::with_capacity(capacity.into()),
+            now: None,
+            watchdog: Watchdog::default(),
             ledger: Ledger::default(),
             retiring: false,
             stalled: false,
@@ -96,9 +123,35 @@ impl Link {
         self.connection.as_ref().map(|connection| connection.as_fd())
     }
 
-    /// The connection's [`Connection::deadline`].
+    /// The connection's [`Connection::deadline`], or the time of the next retry if that is sooner.
     pub fn deadline(&mut self) -> Option<Instant> {
-        self.connection.as_mut()?.deadline()
+        let connection = self.connection.as_mut()?.deadline();
+        self.delayed.iter().map(|delayed| delayed.until).chain(connection).min()
+    }
+
+    /// Takes the time, and queues the retries that are due. Call it before [`Link::receive`]. A
+    /// link that is never given the time retries without a pause.
+    pub fn tick(&mut self, now: Instant) {
+        self.now = Some(now);
+        let due = self.delayed.extract_if(.., |delayed| delayed.until <= now);
+        self.waiting.extend(due.map(|delayed| delayed.tag));
+    }
+
+    /// Fails if a command has gone unanswered for so long that the connection should be replaced.
+    /// Call it about once a second.
+    pub fn check_progress(&mut self, now: Instant) -> Result<(), Error> {
+        let Some(connection) = &self.connection else { return Ok(()) };
+        let timeouts = self.entries.iter().map(|(_, entry)| entry.timeouts).max().unwrap_or(0);
+        let Some(limit) = self.watchdog.check(connection.oldest_command(), timeouts, now) else {
+            return Ok(());
+        };
+        // A command that no connection answers must not pass for progress, or it would never fail.
+        self.stalled |= timeouts > 0;
+        for entry in self.entries.values_mut().filter(|entry| entry.sent) {
+            entry.timeouts = entry.timeouts.saturating_add(1);
+        }
+        let message = format!("a command had no answer for {} s", limit.as_secs());
+        Err(io::Error::new(io::ErrorKind::TimedOut, message).into())
     }
 
     /// How many commands it holds that have not ended.
@@ -157,17 +210,21 @@ impl Link {
         self.ledger.demands += 1;
     }
 
-    /// Queues `tcmd`. It comes back from [`Link::next_done`] with `owner`.
+    /// Queues `tcmd`. It comes back from [`Link::next_finished`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
         let (changes, demands) = (self.ledger.counts.changes.load(SeqCst), self.ledger.demands);
-        let tag =
-            self.entries.insert(Entry { owner, tcmd, changes, demands, sent: false, setbacks: 0 });
-        self.waiting.push_back(tag);
+        let entry = Entry { owner, tcmd, changes, demands, sent: false, retries: 0, timeouts: 0 };
+        self.waiting.push_back(self.entries.insert(entry));
     }
 
     /// A command that has ended.
-    pub fn next_done(&mut self) -> Option<(Tag, Tcmd, Outcome)> {
+    pub fn next_finished(&mut self) -> Option<FinishedTcmd> {
         self.done.pop_front()
+    }
+
+    /// Like [`Link::next_finished`], but without Do Not Retry.
+    pub fn next_done(&mut self) -> Option<(Tag, Tcmd, Outcome)> {
+        self.next_finished().map(|it| (it.owner, it.tcmd, it.response.outcome))
     }
 
     /// Starts to use a new connection.
@@ -179,6 +236,7 @@ impl Link {
         }
         (self.connection, self.retiring) = (Some(dialed.connection), false);
         self.stalled = !self.entries.is_empty();
+        self.watchdog = Watchdog::default();
     }
 
     /// Whether the commands that waited for the last connection are no further for it.
@@ -193,7 +251,8 @@ impl Link {
 
     /// Whether a retiring connection has answered all that it was given.
     pub fn is_retired(&self) -> bool {
-        self.retiring && self.connection.is_some() && self.waiting.len() == self.entries.len()
+        let unsent = self.waiting.len() + self.delayed.len();
+        self.retiring && self.connection.is_some() && unsent == self.entries.len()
     }
 
     /// Drops the connection. What it had not answered waits for the next. Returns whether any of
@@ -201,6 +260,7 @@ impl Link {
     pub fn disconnect(&mut self) -> bool {
         self.connection = None;
         self.waiting.clear();
+        self.delayed.clear();
         self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
         let mut unsettled = false;
         for &tag in &self.waiting {
@@ -221,7 +281,8 @@ impl Link {
             let Entry { owner, tcmd, .. } = self.entries[tag];
             if chosen(owner) {
                 self.entries.remove(tag);
-                self.done.push_back((owner, tcmd, Status::HOST_PATH_ERROR.into()));
+                let response = Status::HOST_PATH_ERROR.into();
+                self.done.push_back(FinishedTcmd { owner, tcmd, response });
             }
             !chosen(owner)
         });
@@ -251,30 +312,32 @@ impl Link {
 
     /// Takes in what has arrived.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
-        let Self {
-            connection: Some(connection),
-            entries,
-            waiting,
-            done,
-            ledger,
-            retiring,
-            stalled,
-        } = self
-        else {
-            return Ok(());
-        };
-        connection.receive(memory, &mut |tag, outcome| {
-            let (entry, status) = (&mut entries[tag], outcome.status);
-            let passing = status == Status::TRANSIENT_TRANSPORT_ERROR || status.is_path_error();
-            if passing && entry.setbacks < MAX_SETBACKS {
-                (entry.sent, entry.setbacks) = (false, entry.setbacks + 1);
-                *retiring |= status.is_path_error();
-                return waiting.push_back(tag);
+        let Some(mut connection) = self.connection.take() else { return Ok(()) };
+        let received =
+            connection.receive_responses(memory, &mut |tag, response| self.take(tag, response));
+        self.connection = Some(connection);
+        received
+    }
+
+    /// Ends a command that the target has answered, or schedules its retry.
+    fn take(&mut self, tag: Tag, response: TargetResponse) {
+        let entry = &mut self.entries[tag];
+        if let Some(pause) = pause_before_retry(response, entry.retries) {
+            entry.sent = false;
+            entry.retries += 1;
+            self.retiring |= response.outcome.status.is_path_error();
+            match self.now {
+                Some(now) if !pause.is_zero() => {
+                    self.delayed.push(Delayed { tag, until: now + pause });
+                }
+                _ => self.waiting.push_back(tag),
             }
-            *stalled = false;
-            let entry = entries.remove(tag).expect("a connection ends each command once");
-            done.push_back((entry.owner, entry.tcmd, ledger.settle(&entry, outcome)));
-        })
+            return;
+        }
+        self.stalled = false;
+        let entry = self.entries.remove(tag).expect("a connection ends each command once");
+        let response = self.ledger.settle(&entry, response);
+        self.done.push_back(FinishedTcmd { owner: entry.owner, tcmd: entry.tcmd, response });
     }
 }
 
@@ -285,9 +348,9 @@ impl Ledger {
     }
 
     /// Records a command's end, and returns what its submitter is to be told.
-    fn settle(&mut self, entry: &Entry, outcome: Outcome) -> Outcome {
+    fn settle(&mut self, entry: &Entry, response: TargetResponse) -> TargetResponse {
         match entry.tcmd.op {
-            _ if outcome.status != Status::SUCCESS => {}
+            _ if response.outcome.status != Status::SUCCESS => {}
             Op::Flush if self.lost.is_some() => return Status::WRITE_FAULT.into(),
             Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
             Op::Flush => {
@@ -297,16 +360,18 @@ impl Ledger {
             op if op.needs_flush() => drop(self.counts.changes.fetch_add(1, SeqCst)),
             _ => {}
         }
-        outcome
+        response
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::os::fd::AsFd;
+    use std::time::Duration;
 
     use super::*;
     use crate::initiator::Span;
+    use crate::initiator::retry::MAX_RETRIES;
     use crate::poller::Waker;
 
     /// Takes two commands at a time, and answers them with its status when asked to receive.
@@ -338,6 +403,21 @@ mod tests {
         ) -> Result<(), Error> {
             self.0.drain(..).for_each(|tag| done(tag, self.2.into()));
             Ok(())
+        }
+
+        fn receive_responses(
+            &mut self,
+            memory: &mut [u8],
+            done: &mut dyn FnMut(Tag, TargetResponse),
+        ) -> Result<(), Error> {
+            let may_retry = self.2 == Status::NAMESPACE_NOT_READY;
+            self.receive(memory, &mut |tag, outcome| {
+                done(tag, TargetResponse { outcome, may_retry })
+            })
+        }
+
+        fn oldest_command(&self) -> Option<u64> {
+            self.0.first().map(|&tag| tag.into())
         }
     }
 
@@ -394,8 +474,43 @@ mod tests {
         let mut link = Link::new(8);
         reconnect_to(&mut link, 1, Status::TRANSIENT_TRANSPORT_ERROR);
         link.submit(3, write(false));
-        (0..MAX_SETBACKS).for_each(|_| assert_eq!(exchange(&mut link), []));
+        (0..MAX_RETRIES).for_each(|_| assert_eq!(exchange(&mut link), []));
         assert_eq!(exchange(&mut link), [(3, Status::TRANSIENT_TRANSPORT_ERROR)]);
+    }
+
+    #[test]
+    fn a_retry_waits_for_its_time_and_outlives_its_connection() {
+        let (mut link, start) = (Link::new(8), Instant::now());
+        reconnect_to(&mut link, 1, Status::NAMESPACE_NOT_READY);
+        link.tick(start);
+        link.submit(3, write(false));
+        for _ in 0..3 {
+            assert_eq!(exchange(&mut link), []);
+        }
+        assert_eq!(link.deadline(), Some(start + Duration::from_millis(1)));
+        link.tick(start + Duration::from_millis(1));
+        assert_eq!(exchange(&mut link), []);
+        assert_eq!(link.deadline(), Some(start + Duration::from_millis(3)));
+        link.retire();
+        assert!(link.is_retired() && !link.disconnect(), "the target has answered it");
+        reconnect(&mut link, 1);
+        assert_eq!(exchange(&mut link), [(3, Status::SUCCESS)]);
+        assert_eq!(link.deadline(), None);
+    }
+
+    #[test]
+    fn a_command_that_no_connection_answers_counts_as_an_outage() {
+        let (mut link, start) = (connected(), Instant::now());
+        link.submit(3, write(false));
+        let mut clock = (0..).map(|second| start + Duration::from_secs(second));
+        for (seconds, is_stalled) in [(8, false), (16, true)] {
+            link.transmit(&[]).unwrap();
+            // As if other commands had ended.
+            link.stalled = false;
+            let waited = clock.position(|now| link.check_progress(now).is_err());
+            assert_eq!((waited, link.is_stalled()), (Some(seconds), is_stalled));
+            reconnect(&mut link, 1);
+        }
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The tCMD: one command for one target (NVMe over Falcon section 6.5).
 
-use vhost_nvme_spec::Status;
+use vhost_nvme_spec::{Completion, Status};
 
 use super::Span;
 
@@ -109,5 +109,34 @@ pub struct Outcome {
 impl From<Status> for Outcome {
     fn from(status: Status) -> Self {
         Self { status, block: None }
+    }
+}
+
+/// A target's answer to a tCMD.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TargetResponse {
+    /// How the tCMD ended.
+    pub outcome: Outcome,
+    /// Whether it failed with Do Not Retry clear, so that it might succeed if it is sent again.
+    pub may_retry: bool,
+}
+
+impl TargetResponse {
+    /// Takes Do Not Retry from `status_phase`, which is that field of a completion entry.
+    pub(crate) fn new(outcome: Outcome, status_phase: u16) -> Self {
+        let has_failed = outcome.status != Status::SUCCESS;
+        Self { outcome, may_retry: has_failed && status_phase & Completion::DO_NOT_RETRY == 0 }
+    }
+}
+
+impl From<Outcome> for TargetResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self { outcome, may_retry: false }
+    }
+}
+
+impl From<Status> for TargetResponse {
+    fn from(status: Status) -> Self {
+        Outcome::from(status).into()
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::{Error, Outcome, Tag, Tcmd};
+use super::{Error, Outcome, Tag, TargetResponse, Tcmd};
 use crate::extension::Admin;
 
 /// Who the initiator is. Associations with the same name and identifier fence each other.
@@ -129,4 +129,19 @@ pub trait Connection: AsFd + Send {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error>;
+
+    /// Like [`Connection::receive`], but also tells which failures may be retried.
+    fn receive_responses(
+        &mut self,
+        memory: &mut [u8],
+        done: &mut dyn FnMut(Tag, TargetResponse),
+    ) -> Result<(), Error> {
+        self.receive(memory, &mut |tag, outcome| done(tag, outcome.into()))
+    }
+
+    /// The serial number of the oldest command that the target has not answered. Where one tCMD
+    /// takes several commands, each has its own.
+    fn oldest_command(&self) -> Option<u64> {
+        None
+    }
 }

@@ -9,7 +9,7 @@ use crate::falcon::endpoint::{Broken, Wire};
 use crate::falcon::nvme::initiator::Initiator;
 use crate::falcon::time::Ticks;
 use crate::falcon::wire::ResyncCode;
-use crate::initiator::{Connection, Error, Outcome, Tag, Tcmd};
+use crate::initiator::{Connection, Error, Outcome, Tag, TargetResponse, Tcmd};
 
 /// Keeps what is sent, with its path.
 pub(crate) struct Tray {
@@ -77,6 +77,7 @@ impl Connection for Plug {
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
         let Port { engine, now, arrived, .. } = &mut *self.0.lock().unwrap();
+        let done = &mut |tag, response: TargetResponse| done(tag, response.outcome);
         let taken =
             arrived.drain(..).try_for_each(|mut it| engine.receive(*now, &mut it, memory, done));
         let result = taken.and_then(|()| engine.endpoint.expire(*now));

@@ -4,6 +4,7 @@ mod damage;
 pub mod foreign;
 mod limits;
 mod paths;
+mod retries;
 mod security;
 mod traffic;
 

@@ -49,6 +49,8 @@ impl Pdu {
 pub enum Fate {
     /// It goes on.
     Pass,
+    /// It vanishes, and the connection goes on.
+    Lose,
     /// It goes on a byte at a time.
     Trickle,
     /// The path is cut, and it stays in the network until [`Proxy::deliver_late`].
@@ -110,6 +112,7 @@ fn pump(
         }
         let piece = match state.meddler.as_mut().map_or(Fate::Pass, |meddle| meddle(&mut pdu)) {
             Fate::Pass => usize::MAX,
+            Fate::Lose => continue,
             Fate::Trickle => 1,
             Fate::Strand => {
                 state.stranded.push(pdu);

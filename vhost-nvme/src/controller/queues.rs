@@ -229,7 +229,7 @@ impl Controller {
             ..Completion::default()
         };
         if let Err(fault) = outcome {
-            entry.status_phase |= fault.status.field() | Completion::MORE;
+            entry.status_phase |= fault.status_field() | Completion::MORE;
             self.log_error(Some((&entry, command.nsid)), fault);
         }
         let cq = &mut self.state.live.cqs[usize::from(sq.cqid)];

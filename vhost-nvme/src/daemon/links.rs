@@ -341,6 +341,9 @@ impl Links {
         }
         let answered = std::mem::take(&mut self.answered);
         for target in members(initiator.targets.in_use()) {
+            if let overdue @ Err(_) = initiator.targets.link(target).check_progress(now) {
+                self.settle(target, overdue, initiator);
+            }
             self.time_out(target, initiator, now);
             let link = initiator.targets.link(target);
             if link.descriptor().is_some() {
@@ -420,7 +423,9 @@ impl Links {
         if self.lines[target].as_ref().is_none_or(|line| line.dialer.is_none()) {
             return;
         }
+        let now = initiator.now();
         let link = initiator.targets.link(target);
+        link.tick(now);
         let before = link.outstanding();
         let received = link.receive(initiator.pool.memory());
         let answered = u64::from(link.outstanding() < before) << target;

@@ -93,7 +93,7 @@ impl Drop for Pipe<'_> {
 
 /// Passes a task that succeeded, and explains one that did not.
 pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
-    let Err(Fault { status, lba }) = outcome else { return Ok(task) };
+    let Err(Fault { status, lba, .. }) = outcome else { return Ok(task) };
     let lba = lba.map_or(task.lba, |lba| lba.0);
     Err(match status {
         Status::CAPACITY_EXCEEDED => anyhow!("a target's disk is full; make room on it"),

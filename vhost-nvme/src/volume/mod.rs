@@ -7,6 +7,7 @@ mod format;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod geometry;
+mod guest_status;
 mod icmd;
 mod initiator;
 mod limits;
@@ -19,7 +20,7 @@ mod tasks;
 
 use std::ops::Range;
 
-use vhost_nvme_spec::Status;
+use vhost_nvme_spec::{Completion, Status};
 
 pub use block::{Codec, InnerPi, Opened};
 pub use format::{FormatRecord, GuestFormat};
@@ -93,17 +94,25 @@ impl Nsid {
 pub struct Fault {
     pub status: Status,
     pub lba: Option<GuestLba>,
+    /// Whether a target gave this status with Do Not Retry clear.
+    pub may_retry: bool,
 }
 
 impl Fault {
     pub fn at(lba: GuestLba, status: Status) -> Self {
-        Self { status, lba: Some(lba) }
+        Self { lba: Some(lba), ..status.into() }
+    }
+
+    /// The status field of the command's completion entry, shifted past the phase tag.
+    pub fn status_field(self) -> u16 {
+        let cleared = if self.may_retry { Completion::DO_NOT_RETRY } else { 0 };
+        self.status.field() & !cleared
     }
 }
 
 impl From<Status> for Fault {
     fn from(status: Status) -> Self {
-        Self { status, lba: None }
+        Self { status, lba: None, may_retry: false }
     }
 }
 

@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use vhost_nvme_remote::extension::ROLLED_BACK;
-use vhost_nvme_remote::initiator::{Op, Outcome, Tag, Tcmd};
+use vhost_nvme_remote::initiator::{FinishedTcmd, Op, Tag, TargetResponse, Tcmd};
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
 use zerocopy::FromBytes;
 
+use super::guest_status::fault_for_guest;
 use super::icmd::{Icmd, Stage, Waiter, Work};
 use super::targets::MAX_TCMDS;
 use super::{Extent, Fault, GuestLba, Initiator, LOST_WRITES, Nsid, Opened, Volume, members};
@@ -97,7 +98,9 @@ impl Initiator {
     /// Takes in the tCMDs that a target's link has finished.
     pub fn reap(&mut self, target: usize) {
         self.targets.touch(target);
-        while let Some((tag, tcmd, mut outcome)) = self.targets.link(target).next_done() {
+        while let Some(finished) = self.targets.link(target).next_finished() {
+            let FinishedTcmd { owner: tag, tcmd, mut response } = finished;
+            let outcome = &mut response.outcome;
             // Such a link fails every read and flush, which says nothing of the blocks.
             if self.targets.link(target).lost_writes()
                 && matches!(tcmd.op, Op::Read { .. } | Op::Flush)
@@ -107,7 +110,7 @@ impl Initiator {
             }
             self.measure(tag, target, &tcmd, outcome.status);
             if outcome.status != Status::SUCCESS && !self.absorb(tag, &tcmd, outcome.status) {
-                let fault = self.explain(tag, target, &tcmd, outcome);
+                let fault = self.explain(tag, target, &tcmd, response);
                 let icmd = &mut self.icmds[tag];
                 let mirror = icmd.work.nsid().and_then(|it| self.namespaces[it].mirror.as_mut());
                 let is_told = !icmd.is_mirroring() || mirror.is_none_or(|mirror| mirror.fail());
@@ -164,7 +167,8 @@ impl Initiator {
     }
 
     /// Logs a tCMD's failure with its place, and says what the guest is to be told.
-    fn explain(&mut self, tag: Tag, target: usize, tcmd: &Tcmd, outcome: Outcome) -> Fault {
+    fn explain(&mut self, tag: Tag, target: usize, tcmd: &Tcmd, response: TargetResponse) -> Fault {
+        let outcome = response.outcome;
         let icmd = &self.icmds[tag];
         let block = u64::from(outcome.block.filter(|&block| block < tcmd.blocks).unwrap_or(0));
         let lba = match (&icmd.work, tcmd.op, &icmd.buffer) {
@@ -181,11 +185,6 @@ impl Initiator {
             }
             _ => None,
         };
-        let status = match (tcmd.op, outcome.status) {
-            (_, Status::CAPACITY_EXCEEDED) => Status::CAPACITY_EXCEEDED,
-            (Op::Read { .. }, _) => Status::UNRECOVERED_READ_ERROR,
-            _ => Status::WRITE_FAULT,
-        };
         if !self.tasks.withdrawn.contains(&tag) && self.throttle.allow() {
             let what = if outcome.status == ROLLED_BACK {
                 "is an older copy of itself; `vhost-nvme status` says what to do"
@@ -197,12 +196,14 @@ impl Initiator {
                 "is out of reach; bring it back, or raise --io-timeout"
             } else if outcome.status == Status::ACCESS_DENIED {
                 "has given the volume to another host, or has lost it; detach it here"
-            } else if status == Status::CAPACITY_EXCEEDED {
+            } else if outcome.status == Status::CAPACITY_EXCEEDED {
                 "is full; make room on its disk, or discard unused blocks in the guest (fstrim)"
-            } else if status == Status::UNRECOVERED_READ_ERROR {
+            } else if !matches!(tcmd.op, Op::Read { .. }) {
+                "failed a write or a flush; its own log says why"
+            } else if outcome.status.is_media_error() {
                 "cannot read a block back; writing the block again repairs it"
             } else {
-                "failed a write or a flush; its own log says why"
+                "failed a read; its own log says why"
             };
             tracing::error!(
                 volume = icmd.work.nsid().map(|nsid| self.volume(nsid).name.as_str()),
@@ -213,7 +214,11 @@ impl Initiator {
                 self.targets.name(target),
             );
         }
-        Fault { status: if icmd.waiter == Waiter::Task { outcome.status } else { status }, lba }
+        let fault = match icmd.waiter {
+            Waiter::Task => outcome.status.into(),
+            _ => fault_for_guest(tcmd.op, response),
+        };
+        Fault { lba, ..fault }
     }
 
     /// Takes the time, and lets the iCMDs go that were held back until then.
@@ -223,6 +228,11 @@ impl Initiator {
             self.held_back.pop();
             self.done.push_back(tag);
         }
+    }
+
+    /// The time at the last [`Initiator::tick`].
+    pub fn now(&self) -> Instant {
+        self.now
     }
 
     /// When [`Initiator::tick`] next has something to do.

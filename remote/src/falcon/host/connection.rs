@@ -10,7 +10,7 @@ use crate::falcon::security::Reporter;
 use crate::falcon::time::{Alarm, Ticks, duration, millis};
 use crate::falcon::udp::{self, Socket};
 use crate::falcon::{MAX_PACKET, PATHS};
-use crate::initiator::{Connection, Error, Outcome, Tag, Tcmd};
+use crate::initiator::{Connection, Error, Outcome, Tag, TargetResponse, Tcmd};
 use crate::poller::{Interest, Poller};
 
 // The poller's tokens, after those of the paths.
@@ -134,10 +134,22 @@ impl Connection for FalconConnection {
         self.engine.endpoint.retransmissions()
     }
 
+    fn oldest_command(&self) -> Option<u64> {
+        self.engine.oldest_command()
+    }
+
     fn receive(
         &mut self,
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
+    ) -> Result<(), Error> {
+        self.receive_responses(memory, &mut |tag, response| done(tag, response.outcome))
+    }
+
+    fn receive_responses(
+        &mut self,
+        memory: &mut [u8],
+        done: &mut dyn FnMut(Tag, TargetResponse),
     ) -> Result<(), Error> {
         let ready = self.poller.wait(Duration::ZERO)?;
         self.alarm.take_due();

@@ -9,7 +9,7 @@ use crate::falcon::Rejected;
 use crate::falcon::endpoint::{Broken, Completion, Delivery, Endpoint, Token, Wire};
 use crate::falcon::time::Ticks;
 use crate::falcon::wire::Kind;
-use crate::initiator::{Op, Outcome, Slots, Tag, Tcmd};
+use crate::initiator::{Op, Slots, Tag, TargetResponse, Tcmd};
 
 /// PRINFO with PRACT clear and every check set.
 const CHECK_ALL: u8 = 0b0111;
@@ -42,12 +42,15 @@ struct Outstanding {
     unpulled: u64,
     target_tag: u32,
     /// The first failure.
-    outcome: Outcome,
+    response: TargetResponse,
+    /// How many tCMDs were submitted before it.
+    serial: u64,
 }
 
 struct Commands {
     slots: Slots<Outstanding>,
     generations: Vec<u16>,
+    submitted: u64,
     layout: Layout,
     nsid: u16,
 }
@@ -62,12 +65,17 @@ impl Initiator {
     /// `depth` is at most 256.
     pub fn new(endpoint: Endpoint, nsid: u16, layout: Layout, depth: u16) -> Self {
         let (slots, generations) = (Slots::new(depth), vec![0; depth.into()]);
-        let commands = Commands { slots, generations, layout, nsid };
+        let commands = Commands { slots, generations, submitted: 0, layout, nsid };
         Self { endpoint, rejected: Rejected::default(), commands }
     }
 
     pub fn has_room(&self) -> bool {
         !self.commands.slots.is_full()
+    }
+
+    /// The serial number of the oldest tCMD that has not ended.
+    pub fn oldest_command(&self) -> Option<u64> {
+        self.commands.slots.iter().map(|(_, command)| command.serial).min()
     }
 
     pub fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
@@ -83,8 +91,10 @@ impl Initiator {
             unanswered: all,
             unpulled: if matches!(tcmd.op, Op::Write { .. }) { all } else { 0 },
             target_tag: 0,
-            outcome: Status::SUCCESS.into(),
+            response: Status::SUCCESS.into(),
+            serial: commands.submitted,
         });
+        commands.submitted += 1;
         for index in 0..ncmds {
             let generation = commands.generations[usize::from(slot)];
             self.endpoint.push(InitiatorTag::new(generation, slot, index).0, false);
@@ -102,7 +112,7 @@ impl Initiator {
         now: Ticks,
         packet: &mut [u8],
         memory: &mut [u8],
-        done: &mut dyn FnMut(Tag, Outcome),
+        done: &mut dyn FnMut(Tag, TargetResponse),
     ) -> Result<(), Broken> {
         match self.endpoint.receive(now, packet, &mut self.rejected) {
             Some((_, Delivery::Push(push, response))) => {
@@ -201,15 +211,16 @@ impl Commands {
 
     fn take_response(
         &mut self,
-        response: &[u8],
+        packet: &[u8],
         memory: &mut [u8],
-        done: &mut dyn FnMut(Tag, Outcome),
+        done: &mut dyn FnMut(Tag, TargetResponse),
     ) -> Option<()> {
-        let (nbth, (outcome, blocks)) = (Nbth::parse(response)?, parse_response(response)?);
+        let (nbth, (response, blocks)) = (Nbth::parse(packet)?, parse_response(packet)?);
         let tag = InitiatorTag(nbth.initiator_tag);
         let bit = 1 << tag.index();
         self.find(tag).filter(|command| command.unanswered & bit != 0)?;
-        let (command, success) = (&mut self.slots[tag.slot()], outcome.status == Status::SUCCESS);
+        let command = &mut self.slots[tag.slot()];
+        let success = response.outcome.status == Status::SUCCESS;
         match (command.tcmd.op, nbth.packet_type) {
             (Op::Read { data, .. }, PacketType::READ_RESPONSE) if success => {
                 let bytes = self.layout.bytes(command.tcmd.blocks, tag.index());
@@ -221,12 +232,12 @@ impl Commands {
             (_, PacketType::WRITE_COMPLETION) if !success || command.unpulled & bit == 0 => {}
             _ => return None,
         }
-        if !success && command.outcome.status == Status::SUCCESS {
-            command.outcome = outcome;
+        if !success && command.response.outcome.status == Status::SUCCESS {
+            command.response = response;
         }
         command.unanswered &= !bit;
         if command.unanswered == 0 {
-            done(command.tag, command.outcome);
+            done(command.tag, command.response);
             self.slots.remove(tag.slot());
             let generation = &mut self.generations[usize::from(tag.slot())];
             *generation = generation.wrapping_add(1);

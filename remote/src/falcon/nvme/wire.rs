@@ -3,7 +3,7 @@
 use vhost_nvme_spec::{Status, open_enum};
 
 use crate::falcon::wire::{put, words};
-use crate::initiator::Outcome;
+use crate::initiator::{Outcome, TargetResponse};
 
 const VERSION: u32 = 1;
 const LOW_24: u32 = 0xff_ffff;
@@ -146,9 +146,10 @@ pub(crate) fn write_response(nbth: &Nbth, outcome: Outcome, out: &mut [u8]) -> u
     nbth.write(out) + put(&mut out[NBTH..], &[block << 16 | u32::from(outcome.status.field() >> 1)])
 }
 
-/// The outcome and the data in a Read Response or Write Completion.
-pub(crate) fn parse_response(bytes: &[u8]) -> Option<(Outcome, &[u8])> {
+/// The answer and the data in a Read Response or Write Completion.
+pub(crate) fn parse_response(bytes: &[u8]) -> Option<(TargetResponse, &[u8])> {
     let [w8] = words(bytes.get(NBTH..)?)?;
     let outcome = Outcome { status: Status(w8 as u16 & 0x7ff), block: (w8 >> 16).checked_sub(1) };
-    Some((outcome, &bytes[DATA_OFFSET..]))
+    // The packet has the status field without the phase tag below it.
+    Some((TargetResponse::new(outcome, (w8 as u16) << 1), &bytes[DATA_OFFSET..]))
 }

@@ -86,7 +86,7 @@ impl Ends {
         let (before, rejected) = (self.flying, self.initiator.rejected);
         let taken = self.initiator.receive(self.now, packet, &mut self.memory, &mut |tag, end| {
             self.flying[usize::from(tag)].take().expect("a tCMD ends twice");
-            self.succeeded |= end.status == Status::SUCCESS;
+            self.succeeded |= end.outcome.status == Status::SUCCESS;
         });
         for (room, length) in self.memory.chunks_mut(ROOM).zip(before) {
             room[..length.unwrap_or(0)].fill(UNTOUCHED);

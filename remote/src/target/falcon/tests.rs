@@ -64,7 +64,7 @@ impl Rig {
                     .unwrap();
             }
         }
-        outcome.expect("a write takes two round trips")
+        outcome.expect("a write takes two round trips").outcome
     }
 }
 
@@ -122,6 +122,7 @@ fn a_buffer_is_not_read_for_a_retransmission_once_its_tcmd_has_ended() {
         initiator.receive(rig.now, &mut first, &mut memory, &mut |tag, _| ended.push(tag)).unwrap();
     }
     assert_eq!(ended, [1]);
+    assert_eq!(initiator.oldest_command(), Some(0), "the flush has no answer");
     let mut tray = Tray::default();
     initiator.endpoint.expire(millis(1000)).unwrap();
     initiator.transmit(millis(1000), &[], &mut tray);
@@ -159,8 +160,8 @@ fn misbehave(
                     pulls.push(Nbth::parse(request).unwrap());
                 }
                 Delivery::Push(push, response) => {
-                    let (outcome, blocks) = parse_response(response).unwrap();
-                    responses.push((outcome.status, blocks.to_vec()));
+                    let (response, blocks) = parse_response(response).unwrap();
+                    responses.push((response.outcome.status, blocks.to_vec()));
                     endpoint.settle(push, Ok(()));
                 }
                 _ => {}

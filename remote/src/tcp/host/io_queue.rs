@@ -13,7 +13,7 @@ use vhost_nvme_spec::{Command, Completion, Status};
 use super::namespace::Abilities;
 use super::queue::Data;
 use super::stream::Stream;
-use crate::initiator::{Connection, Error, Op, Outcome, Slots, Span, Tag, Tcmd};
+use crate::initiator::{Connection, Error, Op, Outcome, Slots, Span, Tag, TargetResponse, Tcmd};
 
 /// The queue's tag for the Flush of [`Flushes`]. No job has it.
 const SHARED_FLUSH: Tag = Tag::MAX;
@@ -32,15 +32,19 @@ struct Job {
     then_flush: bool,
     /// How many of its commands have not ended.
     pending: u32,
-    outcome: Outcome,
+    response: TargetResponse,
 }
 
 impl Job {
     /// Keeps the first failure.
-    fn note(&mut self, outcome: Outcome) {
-        if self.outcome.status == Status::SUCCESS && outcome.status != Status::SUCCESS {
-            self.outcome = outcome;
+    fn note(&mut self, response: TargetResponse) {
+        if !self.has_failed() && response.outcome.status != Status::SUCCESS {
+            self.response = response;
         }
+    }
+
+    fn has_failed(&self) -> bool {
+        self.response.outcome.status != Status::SUCCESS
     }
 }
 
@@ -63,13 +67,19 @@ impl Flushes {
     }
 
     /// Ends the jobs of the Flush that was out.
-    fn end(&mut self, outcome: Outcome, jobs: &mut Slots<Job>, done: &mut dyn FnMut(Tag, Outcome)) {
-        if outcome.status != Status::SUCCESS {
+    fn end(
+        &mut self,
+        response: TargetResponse,
+        jobs: &mut Slots<Job>,
+        done: &mut dyn FnMut(Tag, TargetResponse),
+    ) {
+        if response.outcome.status != Status::SUCCESS {
             // The cache may have dropped later writes too, and the next Flush would not say so.
-            jobs.values_mut().filter(|job| job.then_flush).for_each(|job| job.note(outcome));
+            // For the same reason, a retry repeats each whole job and not only the Flush.
+            jobs.values_mut().filter(|job| job.then_flush).for_each(|job| job.note(response));
         }
         for id in self.covered.drain(..) {
-            done(jobs[id].tag, jobs[id].outcome);
+            done(jobs[id].tag, jobs[id].response);
             jobs.remove(id);
         }
     }
@@ -90,7 +100,7 @@ impl Abilities {
     }
 
     /// What a completion says of its tCMD.
-    fn outcome(&self, completion: &Completion, is_read: bool) -> Outcome {
+    fn response(&self, completion: &Completion, is_read: bool) -> TargetResponse {
         // Linux's target says Access Denied for a medium error. Only ours means a fence by it.
         let status = match completion.status() {
             Status::ACCESS_DENIED if self.info.is_native() => Status::ACCESS_DENIED,
@@ -100,7 +110,7 @@ impl Abilities {
         };
         // Our target counts the failing block from one.
         let block = completion.dw0.checked_sub(1).filter(|_| self.info.is_native());
-        Outcome { status, block }
+        TargetResponse::new(Outcome { status, block }, completion.status_phase)
     }
 
     /// A Dataset Management for up to `most` of the blocks of `tcmd`, and what is left of it.
@@ -233,7 +243,7 @@ impl Connection for IoQueue {
             is_deallocating: false,
             then_flush,
             pending: 0,
-            outcome: Status::SUCCESS.into(),
+            response: Status::SUCCESS.into(),
         };
         if then_flush && tcmd.op == Op::Flush {
             self.flushes.waiting.push(self.jobs.insert(Job { rest: None, ..job }));
@@ -264,33 +274,45 @@ impl Connection for IoQueue {
         info.tcpi_total_retrans.into()
     }
 
+    fn oldest_command(&self) -> Option<u64> {
+        self.stream.queue.oldest_command()
+    }
+
     fn receive(
         &mut self,
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
+        self.receive_responses(memory, &mut |tag, response| done(tag, response.outcome))
+    }
+
+    fn receive_responses(
+        &mut self,
+        memory: &mut [u8],
+        done: &mut dyn FnMut(Tag, TargetResponse),
+    ) -> Result<(), Error> {
         let Self { stream, abilities, jobs, backlog, flushes } = self;
         stream.receive(memory, &mut |id, completion| {
             if id == SHARED_FLUSH {
-                return flushes.end(abilities.outcome(&completion, false), jobs, done);
+                return flushes.end(abilities.response(&completion, false), jobs, done);
             }
             let job = &mut jobs[id];
             job.pending -= 1;
             // The blocks read as zeros whether or not the target takes the hint.
             if !job.is_deallocating {
-                job.note(abilities.outcome(&completion, job.is_read));
+                job.note(abilities.response(&completion, job.is_read));
             }
             if job.pending > 0 || job.rest.is_some() {
                 return;
             }
-            let has_succeeded = job.outcome.status == Status::SUCCESS;
+            let has_succeeded = !job.has_failed();
             if has_succeeded && let Some(tcmd) = job.then_deallocate.take() {
                 (job.rest, job.is_deallocating) = (Some(tcmd), true);
                 backlog.push_back(id);
             } else if has_succeeded && job.then_flush {
                 flushes.waiting.push(id);
             } else {
-                done(job.tag, job.outcome);
+                done(job.tag, job.response);
                 jobs.remove(id);
             }
         })?;

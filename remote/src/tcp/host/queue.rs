@@ -67,6 +67,8 @@ struct Outstanding {
     spoiled: bool,
     /// Whether it can succeed without filling its buffer.
     may_be_short: bool,
+    /// How many commands were submitted before it.
+    serial: u64,
 }
 
 /// Whether the length of a command's buffer is only the most that the target may return.
@@ -104,6 +106,7 @@ struct Incoming {
 pub(super) struct Queue {
     limits: Limits,
     commands: Slots<Outstanding>,
+    submitted: u64,
     outgoing: VecDeque<Outgoing>,
     /// How much of the first outgoing PDU has been sent.
     sent: usize,
@@ -123,6 +126,7 @@ impl Queue {
         Self {
             limits,
             commands: Slots::new(depth),
+            submitted: 0,
             outgoing: VecDeque::with_capacity(depth.into()),
             sent: 0,
             unsealed: 0,
@@ -140,6 +144,11 @@ impl Queue {
 
     pub(super) fn has_room(&self) -> bool {
         !self.commands.is_full()
+    }
+
+    /// The serial number of the oldest command that has not completed.
+    pub(super) fn oldest_command(&self) -> Option<u64> {
+        self.commands.iter().map(|(_, command)| command.serial).min()
     }
 
     /// Queues `command`, filling in its identifier and data pointer.
@@ -160,7 +169,9 @@ impl Queue {
             finished: false,
             spoiled: false,
             may_be_short,
+            serial: self.submitted,
         };
+        self.submitted += 1;
         command.cid = self.commands.insert(outstanding);
         command.set_sgl(if in_capsule { SglKind::IN_CAPSULE } else { SglKind::TRANSPORT }, length);
         let part = Span { offset: 0, length: moved };
