@@ -18,7 +18,7 @@ use vhost_nvme_store::Caller;
 /// The most entries in a queue.
 pub(super) const QUEUE_ENTRIES: u16 = 1024;
 /// The most I/O queues of one controller.
-const IO_QUEUES: u16 = 64;
+pub(super) const IO_QUEUES: u16 = 64;
 /// The most Asynchronous Event Requests that are held.
 pub(super) const EVENT_REQUESTS: u8 = 4;
 /// How often timeouts are checked.
@@ -101,6 +101,10 @@ pub(super) struct Controller {
     pub writer_epoch: Option<u64>,
     pub caller: Caller,
     pub share: Share,
+    /// How many I/O queues it may have.
+    granted_queues: u16,
+    /// How many of those its host has said that it wants.
+    wanted_queues: u16,
     configuration: Cc,
     status: Csts,
     features: Features,
@@ -113,6 +117,8 @@ impl Controller {
         let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
         Self {
             share: Share::default(),
+            granted_queues: IO_QUEUES,
+            wanted_queues: 0,
             caller: Caller { holder, confined: false, writer_epoch: None },
             host,
             queues: [None; _],
@@ -123,6 +129,27 @@ impl Controller {
             features: Features { keep_alive_ms, ..Features::DEFAULT },
             event_requests: 0,
         }
+    }
+
+    /// Sets how many I/O queues it may have, before its host has asked for any.
+    pub fn grant_queues(&mut self, count: u16) {
+        self.granted_queues = count;
+        self.features.queues = u32::from(count - 1) * 0x1_0001;
+    }
+
+    pub fn granted_queues(&self) -> u16 {
+        self.granted_queues
+    }
+
+    /// Whether its host has any I/O queue.
+    pub fn has_io_queues(&self) -> bool {
+        self.queues[1..].iter().any(Option::is_some)
+    }
+
+    /// How many queues it has or has been promised, with its admin queue.
+    pub fn queues_needed(&self) -> usize {
+        let promised = 1 + usize::from(self.wanted_queues.min(self.granted_queues));
+        promised.max(self.queues.iter().flatten().count())
     }
 
     /// Does what a fabrics host does through the configuration property.
@@ -177,8 +204,8 @@ impl Controller {
         if old.en() && !new.en() {
             self.status = Csts::new();
             self.event_requests = 0;
-            self.features =
-                Features { keep_alive_ms: self.features.keep_alive_ms, ..Features::DEFAULT };
+            let Features { keep_alive_ms, queues, .. } = self.features;
+            self.features = Features { keep_alive_ms, queues, ..Features::DEFAULT };
             return Ok(Transition::Reset);
         }
         if new.en() && !old.en() {
@@ -216,6 +243,7 @@ impl Controller {
     pub fn set_feature(&mut self, command: &Command) -> Result<u32, Status> {
         let (dword, wanted) = (FeatureDword::from_bits(command.cdw10), command.cdw11);
         let feature = Feature(dword.fid());
+        let has_io_queues = self.has_io_queues();
         let (value, mask) = self.features.field(feature, wanted)?;
         match feature {
             _ if dword.save() => Err(Status::FEATURE_NOT_SAVEABLE),
@@ -226,10 +254,11 @@ impl Controller {
             Feature::NUMBER_OF_QUEUES if wanted as u16 == u16::MAX || wanted >> 16 == 0xffff => {
                 Err(Status::INVALID_FIELD)
             }
-            Feature::NUMBER_OF_QUEUES if self.queues[1..].iter().any(Option::is_some) => {
-                Err(Status::COMMAND_SEQUENCE_ERROR)
+            Feature::NUMBER_OF_QUEUES if has_io_queues => Err(Status::COMMAND_SEQUENCE_ERROR),
+            Feature::NUMBER_OF_QUEUES => {
+                self.wanted_queues = wanted as u16 + 1;
+                Ok(*value)
             }
-            Feature::NUMBER_OF_QUEUES => Ok(*value),
             _ => {
                 *value = wanted & mask;
                 Ok(0)

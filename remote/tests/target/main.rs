@@ -5,4 +5,5 @@ mod commands;
 mod epochs;
 mod host;
 mod pdus;
+mod queue_grants;
 mod storage;

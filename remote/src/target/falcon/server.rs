@@ -319,7 +319,11 @@ impl Server {
         if self.hosts.len() >= MAX_HOSTS {
             // Silent connections must not keep real hosts out, so the oldest makes way.
             let strangers = self.hosts.values().filter(|host| host.manager.bindings.is_none());
-            let full = || io::Error::other(format!("hosts have all {MAX_HOSTS} connections"));
+            let full = || {
+                io::Error::other(format!(
+                    "{address} was refused, since hosts have all {MAX_HOSTS} connections"
+                ))
+            };
             let oldest = strangers.map(|host| host.token).min().ok_or_else(full)?;
             self.close(cid_of(oldest), subsystem);
         }

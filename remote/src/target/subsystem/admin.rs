@@ -1,6 +1,6 @@
 //! The commands of a connected admin queue.
 
-use vhost_nvme_spec::admin::{LogRequest, NOT_ABORTED, Opcode};
+use vhost_nvme_spec::admin::{Feature, FeatureDword, LogRequest, NOT_ABORTED, Opcode};
 use vhost_nvme_spec::fabrics::{self, Kind, Property};
 use vhost_nvme_spec::{Command, Status, identify};
 use vhost_nvme_store::{Action, Caller, EPOCHS};
@@ -22,6 +22,11 @@ impl Subsystem {
         let Ticket { binding, command } = ticket;
         if command.opcode == fabrics::OPCODE {
             return self.fabrics(ticket, reply);
+        }
+        if Opcode(command.opcode) == Opcode::SET_FEATURES
+            && Feature(FeatureDword::from_bits(command.cdw10).fid()) == Feature::NUMBER_OF_QUEUES
+        {
+            self.grant_queues(binding, command.cdw11);
         }
         let controller = self.controller(binding).filter(|controller| controller.is_ready());
         let controller = controller.ok_or(Status::COMMAND_SEQUENCE_ERROR)?;

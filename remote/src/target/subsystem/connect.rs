@@ -59,10 +59,12 @@ impl Subsystem {
         if connect.qid != 0 && !controller.is_ready() {
             return Err(Status::COMMAND_SEQUENCE_ERROR.into());
         }
-        match controller.queues.get_mut(usize::from(connect.qid)) {
-            None => return Err(bad_field(offset_of!(Connect, qid))),
-            Some(Some(_)) => return Err(Status::COMMAND_SEQUENCE_ERROR.into()),
-            Some(free) => *free = Some(token),
+        if connect.qid > controller.granted_queues() {
+            return Err(bad_field(offset_of!(Connect, qid)));
+        }
+        match &mut controller.queues[usize::from(connect.qid)] {
+            Some(_) => return Err(Status::COMMAND_SEQUENCE_ERROR.into()),
+            free => *free = Some(token),
         }
         let binding = Binding {
             token,

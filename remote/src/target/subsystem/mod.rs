@@ -2,6 +2,7 @@
 
 mod admin;
 mod connect;
+mod queue_grants;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ use super::controller::{Controller, ControllerId, Host};
 use super::logs::Logs;
 use super::operation::{Operation, Outcome};
 use crate::throttle::Throttle;
+pub(super) use queue_grants::MAX_CONNECTIONS;
 use vhost_nvme_store::{Action, Blocks, CacheEpoch, Caller, Identity, Lba};
 
 /// A transport's name for one of its queues. It is never used twice.

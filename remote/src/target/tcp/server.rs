@@ -16,12 +16,9 @@ use crate::discovery::{self, Origin, Signal};
 use crate::poller::{Interest, Poller};
 use crate::target::Error;
 use crate::target::listener::Listener;
-use crate::target::subsystem::{Finished, QueueToken, Subsystem};
+use crate::target::subsystem::{Finished, MAX_CONNECTIONS, QueueToken, Subsystem};
 use crate::tcp::Security;
 use crate::throttle::Throttle;
-
-/// Leaves room for the store's files under the usual limit of 1,024 descriptors.
-const MAX_CONNECTIONS: usize = 512;
 
 /// TCP's own keep-alive finds a dead host that asked for no keep-alive timeout.
 const TCP_IDLE: Duration = Duration::from_secs(120);
@@ -253,8 +250,23 @@ impl Server {
             let peers = self.peers.iter();
             let unbound =
                 peers.filter_map(|(&token, peer)| Some((peer.connection.unbound_since()?, token)));
-            let full = || io::Error::other(format!("hosts have all {most} connections"));
-            let (_, oldest) = unbound.min().ok_or_else(full)?;
+            let Some((_, oldest)) = unbound.min() else {
+                if self.throttle.allow() {
+                    tracing::warn!(
+                        "the connection from {address} was refused: hosts have all {most} \
+                         connections; disconnect one, or give them fewer queues (nvme connect \
+                         --nr-io-queues)"
+                    );
+                }
+                return Ok(());
+            };
+            if self.throttle.allow() {
+                tracing::warn!(
+                    "the connection from {} was closed before its Connect, to make way for {address}: \
+                     all {most} connections are in use",
+                    self.peers[&oldest].address
+                );
+            }
             self.close(oldest, subsystem, now);
         }
         socket.set_nonblocking(true)?;
