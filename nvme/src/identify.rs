@@ -94,6 +94,7 @@ impl Controller {
     pub const CMIC_MANY_CONTROLLERS: u8 = 1 << 1;
     pub const CTRATT_LONG_HOST_ID: u32 = 1 << 0;
     pub const CTRATT_TRAFFIC_KEEPS_ALIVE: u32 = 1 << 6;
+    pub const CTRATT_EXTENDED_LBA_FORMATS: u32 = 1 << 15;
     pub const CMIC_ANA: u8 = 1 << 3;
     pub const OAES_NAMESPACE_CHANGED: u32 = 1 << 8;
     pub const CNTRLTYPE_IO: u8 = 1;

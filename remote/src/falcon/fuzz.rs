@@ -77,7 +77,7 @@ fn run(input: Input<'_>) -> bool {
         );
         if let Some((response, _)) = nvme::parse_response(bytes) {
             nvme::write_response(&nbth, response.outcome, &mut out);
-            assert_eq!(nvme::parse_response(&out).map(|it| it.0), Some(outcome));
+            assert_eq!(nvme::parse_response(&out).map(|it| it.0.outcome), Some(response.outcome));
         }
     }
     let Some(packet) = Packet::parse(bytes) else { return false };

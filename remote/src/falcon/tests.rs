@@ -108,7 +108,7 @@ fn nvme_packets_are_as_drawn() {
     let nbth = Nbth { packet_type: PacketType::READ_RESPONSE, split: true, ..Nbth::default() };
     let outcome = Outcome { status: Status::GUARD_CHECK_ERROR, block: Some(2) };
     let words = format!("15000000 10000000 {} 00034282", "00000000".repeat(6));
-    let bytes = written(&words, |out| write_response(&nbth, outcome, out));
+    let mut bytes = written(&words, |out| write_response(&nbth, outcome, out));
     assert_eq!(parse_response(&bytes), Some((outcome.into(), &[][..])));
     bytes[34] &= !0x40; // Do Not Retry
     assert!(parse_response(&bytes).unwrap().0.may_retry);

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
-/// Room for 4 KiB of data with its metadata, at either block size.
+/// Room for 4 KiB of data with 16 bytes of metadata for each block, at either block size.
 const UNIT: u32 = 4096 + 8 * 16;
 
 /// Each class's size in units, and how many buffers it has. Classes never lend to each other, so
-/// small commands cannot starve large ones.
-const CLASSES: [(u32, u32); 5] = [(1, 1024), (4, 256), (16, 64), (32, 64), (64, 32)];
+/// small commands cannot starve large ones. The last is for 256 KiB of 512-byte blocks with the
+/// most metadata that another maker's target may have.
+const CLASSES: [(u32, u32); 6] = [(1, 1024), (4, 256), (16, 64), (32, 64), (64, 32), (78, 16)];
 
 /// A range of bytes in a [`Pool`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,7 +48,7 @@ impl Buffer {
     }
 }
 
-/// One worker's buffers: 29 MiB of address space, of which only what is used becomes resident.
+/// One worker's buffers: 34 MiB of address space, of which only what is used becomes resident.
 #[derive(Debug)]
 pub struct Pool {
     memory: Vec<u8>,
@@ -71,13 +72,15 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// The largest buffer: 256 KiB of data with its metadata.
-    pub(crate) const MAX_BUFFER: u32 = 64 * UNIT;
+    /// The most that one command to a target moves: 256 KiB of data, with 16 bytes of metadata for
+    /// each block.
+    pub(crate) const MAX_TRANSFER: u32 = 64 * UNIT;
 
     /// Lends a buffer of `length` bytes, unless all of that size are in use.
     pub fn take(&mut self, length: u32) -> Option<Buffer> {
-        debug_assert!(length <= Self::MAX_BUFFER);
-        let class = CLASSES.iter().position(|(units, _)| length <= units * UNIT)?;
+        let class = CLASSES.iter().position(|(units, _)| length <= units * UNIT);
+        debug_assert!(class.is_some(), "no buffer has {length} bytes");
+        let class = class?;
         let offset = self.free[class].pop()?;
         Some(Buffer { span: Span { offset, length }, class: class as u8 })
     }
@@ -96,6 +99,7 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::initiator::TargetInfo;
 
     #[test]
     fn buffers_never_overlap_and_run_out_by_class() {
@@ -115,6 +119,7 @@ mod tests {
         assert!(span.range().end <= pool.memory().len());
         pool.give_back(last);
         assert!(pool.take(1).is_none());
-        assert_eq!(pool.take(Pool::MAX_BUFFER).unwrap().span(), span);
+        assert_eq!(pool.take(span.length).unwrap().span(), span);
+        assert!(span.length >= 512 * (512 + TargetInfo::MAX_METADATA));
     }
 }

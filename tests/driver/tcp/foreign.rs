@@ -10,7 +10,7 @@ use super::{assert_refused, exercise, target, through};
 use crate::{BLOCK, disk};
 
 /// Hides the extension, and lets `edit` change the rest of Identify Controller.
-fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
+pub(super) fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
     let data = pdu.data();
     if data.len() == 4096 && data[3072..].starts_with(b"vhost-nvme ext") {
         data[3072..].fill(0);
@@ -20,13 +20,13 @@ fn disguise(pdu: &mut Pdu, edit: impl FnOnce(&mut [u8])) -> Fate {
 }
 
 /// The data of Identify Namespace, which starts with the count of blocks.
-fn namespace(pdu: &mut Pdu) -> Option<&mut [u8]> {
+pub(super) fn namespace(pdu: &mut Pdu) -> Option<&mut [u8]> {
     let data = pdu.data();
     (data.len() == 4096 && data.starts_with(&(4u64 << 18).to_le_bytes())).then_some(data)
 }
 
 /// Plays a namespace with this DLFEAT, which refuses a Write Zeroes that has DEAC.
-fn without_deac(pdu: &mut Pdu, dlfeat: u8) -> Fate {
+pub(super) fn without_deac(pdu: &mut Pdu, dlfeat: u8) -> Fate {
     const DEAC: u8 = 2;
     if let Some(namespace) = namespace(pdu) {
         namespace[33] = dlfeat;
@@ -289,7 +289,7 @@ fn an_authentication_message_need_not_fill_its_buffer() {
 
 /// Checks that each change was answered before a Flush that was answered too, and that a connection
 /// had one Flush out at a time. Returns how many changes and flushes there were.
-fn assert_flushed(seen: &[Pdu]) -> [usize; 2] {
+pub(super) fn assert_flushed(seen: &[Pdu]) -> [usize; 2] {
     let mut counts = [0, 0];
     for connection in 0..=seen.iter().map(|pdu| pdu.connection).max().unwrap() {
         let (mut changes, mut flush, mut is_dirty) = (Vec::new(), None, false);
@@ -369,25 +369,4 @@ fn access_denied_is_taken_for_a_medium_error() {
     let status = driver.send(1, Command::blocks(nvm::WRITE, 3, 1), &data).status;
     assert_eq!(status, Status::WRITE_FAULT);
     assert!(!disk.daemon().log().contains("another host"));
-}
-
-#[test]
-fn a_discard_is_zeroed_and_then_deallocated_if_that_leaves_zeros() {
-    let target = target("--metadata 0");
-    let proxy = Proxy::start(target.address());
-    let seen = proxy.record(|pdu| without_deac(pdu, 1));
-    let disk = disk(&format!("--no-protect {}", through(&target, &[&proxy])));
-    let mut driver = disk.connect();
-    let data = pattern(1, 8 * BLOCK);
-    driver.write(0, &data);
-    seen.lock().unwrap().clear();
-    driver.deallocate(&[(2, 5)]).ok();
-    let mut pdus = seen.lock().unwrap().clone();
-    assert_eq!(assert_flushed(&pdus), [2, 1]);
-    let hint = pdus.iter_mut().find(|pdu| pdu.is_io(nvm::DATASET_MANAGEMENT)).unwrap();
-    assert_eq!(hint.data(), (2u128 << 64 | 5 << 32).to_le_bytes());
-
-    refuse(&proxy, nvm::DATASET_MANAGEMENT, Status::INVALID_FIELD.0 | DNR, 1);
-    driver.deallocate(&[(0, 2)]).ok();
-    assert_same(&driver.read(0, 8), &[&[0; 7 * BLOCK], &data[7 * BLOCK..]].concat());
 }

@@ -1,8 +1,10 @@
 //! NVMe/TCP between the daemon and a target in another process.
 
 mod damage;
+mod discards;
 pub mod foreign;
 mod limits;
+mod metadata;
 mod paths;
 mod retries;
 mod security;

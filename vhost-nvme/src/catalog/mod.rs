@@ -131,6 +131,7 @@ impl Catalog {
             let old = self.reload()?;
             let mut new = State::clone(&old);
             let result = edit(&mut new)?;
+            new.raise_format();
             let changes = new.changes_since(&old)?;
             if changes.is_empty() {
                 return Ok(result);

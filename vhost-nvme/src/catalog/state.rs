@@ -8,16 +8,20 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use serde_json::from_str;
 use uuid::Uuid;
+use vhost_nvme_remote::initiator::TargetInfo;
 
 use super::records::{HostRecord, SiteRecord};
 use super::{
     Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Records, Share, TargetRecord,
     VolumeRecord,
 };
-use crate::volume::{GuestFormat, MAX_NAMESPACES, MAX_TARGETS};
+use crate::volume::{GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA};
 
 pub(super) const DAMAGED: &str = "the catalog is damaged; restore it from a backup";
-const FORMAT: u32 = 1;
+/// A catalog keeps this format for as long as it can, so that older hosts go on sharing it.
+const FIRST_FORMAT: u32 = 1;
+/// Format 2 allows targets whose blocks have neither 0 nor 16 bytes of metadata.
+const FORMAT: u32 = 2;
 
 /// Something was named that the catalog does not have.
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +84,7 @@ fn compare<K: Ord + Display, V: PartialEq + Serialize>(
 
 impl State {
     pub(super) fn first_records() -> Result<Changes> {
-        let site = SiteRecord { format: FORMAT, id: Uuid::new_v4(), epoch: 0 };
+        let site = SiteRecord { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };
         let mut keys = Keys::default();
         getrandom::fill(&mut keys.salt).map_err(std::io::Error::other)?;
         Ok(vec![
@@ -132,7 +136,8 @@ impl State {
         ensure!(self.site.epoch < u64::MAX, "the epoch is impossible");
         for (&index, target) in &self.targets {
             let is_possible = index < MAX_TARGETS
-                && matches!(target.format(), (512 | 4096, 0 | 16))
+                && matches!(target.block_size, 512 | 4096)
+                && TargetInfo::allows_metadata(target.metadata)
                 && Some(target.format()) == self.block_format();
             ensure!(is_possible, "target {index} is impossible");
         }
@@ -140,7 +145,7 @@ impl State {
             let geometry = volume.geometry;
             let holds = |target: &TargetRecord| {
                 target.block_size == geometry.block_size()
-                    && (target.metadata == 16 || !volume.protected)
+                    && (target.metadata >= PI_METADATA || !volume.protected)
             };
             let is_possible = *name == volume.name
                 && geometry.is_valid()
@@ -165,6 +170,13 @@ impl State {
             ensure!(gibs.start <= gibs.end, "a share is impossible");
         }
         Ok(())
+    }
+
+    /// Raises the catalog's format, if it now holds what its format does not allow.
+    pub(super) fn raise_format(&mut self) {
+        if self.targets.values().any(|target| !matches!(target.metadata, 0 | PI_METADATA)) {
+            self.site.format = FORMAT;
+        }
     }
 
     /// The records that differ. A state that could not be read back is refused.

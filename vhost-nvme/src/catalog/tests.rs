@@ -138,7 +138,7 @@ fn a_process_is_alive_from_its_announcement_until_it_leaves(connect: Connect<'_>
 }
 
 fn a_newer_format_is_refused_untouched(connect: Connect<'_>) {
-    put(&*connect(), "site", r#"{"format":2,"all":"different"}"#);
+    put(&*connect(), "site", r#"{"format":3,"all":"different"}"#);
     let before = connect().load().unwrap();
     assert!(format!("{:#}", open(connect).err().unwrap()).contains("use a newer one"));
     assert_eq!(connect().load().unwrap(), before);
@@ -182,4 +182,15 @@ fn a_replaced_key_is_nowhere_in_the_file() {
         catalog.change(|state| Ok(state.keys.wrapped.insert(Uuid::nil(), key.clone()))).unwrap();
     }
     assert!(!std::fs::read(&path).unwrap().windows(6).any(|bytes| bytes == b"5ec2e7"));
+}
+
+/// **Never make the fixture again.**
+#[test]
+fn a_catalog_of_format_2_opens_whole() {
+    let fixture = include_str!("../../../tests/fixtures/catalog-2.json");
+    let fixture: serde_json::Map<_, _> = serde_json::from_str(fixture).unwrap();
+    let records = fixture.into_iter().map(|(key, value)| (key, value.to_string())).collect();
+    let state = State::decode(1, &records).unwrap();
+    assert_eq!((state.site.format, state.block_format()), (2, Some((512, 128))));
+    assert!(state.volume("disk").unwrap().protected);
 }

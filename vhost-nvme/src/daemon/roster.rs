@@ -155,7 +155,7 @@ impl Roster {
         }
         let (block_size, metadata) = state.block_format().unwrap_or_default();
         let quota = self.device(state).filter(|_| block_size > 0).map_or(0, |device| device.quota);
-        let offer = Offer { quota, block_size, protected: metadata == 16 };
+        let offer = Offer { quota, block_size, protected: metadata >= crate::volume::PI_METADATA };
         if std::mem::replace(&mut self.offer, offer) != offer {
             self.port.order(Order::Offer(offer));
         }

@@ -105,7 +105,9 @@ impl Service {
         let plan = Plan {
             size: Some(bytes),
             stripe_group: Some(1 << shift),
-            no_protect: state.block_format().is_some_and(|(_, metadata)| metadata == 0),
+            no_protect: state
+                .block_format()
+                .is_some_and(|(_, metadata)| metadata < crate::volume::PI_METADATA),
             ..Plan::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));

@@ -97,9 +97,9 @@ fn design(state: &State, name: &str, plan: Plan) -> Result<VolumeRecord> {
     let first =
         targets.first().context("there is no target to use; `vhost-nvme target add` adds one")?;
     ensure!(
-        plan.no_protect || first.metadata == 16,
+        plan.no_protect || first.metadata >= crate::volume::PI_METADATA,
         "target {} has no metadata in which to keep protection information; add --no-protect, or \
-         use a target with 16 bytes of it (--metadata 16)",
+         use a target with at least 16 bytes of it (--metadata 16)",
         first.url
     );
     let geometry = plan.geometry(first.block_size, targets.len())?;

@@ -10,11 +10,15 @@ use super::GuestLba;
 /// metadata.
 pub type InnerPi = [u8; Pi::SIZE];
 
+/// The bytes of metadata that inner and outer PI take together.
+pub const PI_METADATA: u32 = 2 * Pi::SIZE as u32;
+
 /// Seals and opens one volume's blocks, in place.
 #[derive(Clone)]
 pub struct Codec {
     pub block_size: usize,
-    /// The targets' metadata size: 16, or perhaps 0 if the volume is not protected.
+    /// The targets' metadata size. It is at least [`PI_METADATA`] if the volume is protected, and
+    /// any more is padding between inner and outer PI.
     pub metadata: usize,
     pub cipher: Option<Xts>,
     pub protected: bool,
@@ -80,11 +84,13 @@ impl Codec {
             }
         };
         if self.protected {
-            let (unit, outer) = split_pi(block);
+            let (covered, outer) = split_pi(block);
+            let (unit, padding) = covered.split_at_mut(self.block_size + Pi::SIZE);
             let (data, inner) = split_pi(unit);
             *inner = from_guest.unwrap_or_else(|| protect(data, inner_tags(guest)));
             encrypt(unit);
-            *outer = protect(unit, outer_tags(target));
+            padding.fill(0xff);
+            *outer = protect(covered, outer_tags(target));
         } else {
             let (data, metadata) = block.split_at_mut(self.block_size);
             encrypt(data);
@@ -94,7 +100,7 @@ impl Codec {
 
     pub(super) fn is_unwritten(&self, block: &[u8]) -> bool {
         let (data, metadata) = block.split_at(self.block_size);
-        (!self.protected || metadata == [0xff; 16]) && is_zero(data)
+        (!self.protected || metadata.iter().all(|&byte| byte == 0xff)) && is_zero(data)
     }
 
     /// Gives a stored block the outer tags of a new address. Tags that were wrong stay wrong.
@@ -128,8 +134,9 @@ impl Codec {
             }
             return Ok(Opened { data, inner: None });
         }
-        let (unit, outer) = split_pi(block);
-        Pi::from_bytes(*outer).check(unit, &outer_tags(target)).map_err(Damage::Outer)?;
+        let (covered, outer) = split_pi(block);
+        Pi::from_bytes(*outer).check(covered, &outer_tags(target)).map_err(Damage::Outer)?;
+        let unit = &mut covered[..self.block_size + Pi::SIZE];
         // Zeros have a right outer PI at target LBA 0, and the guest's inner PI may go unchecked.
         if self.cipher.is_some() && is_zero(unit) {
             return Err(Damage::Zeroed);
@@ -187,6 +194,19 @@ mod tests {
     }
 
     #[test]
+    fn further_metadata_is_padding_that_the_outer_guard_covers() {
+        let (narrow, wide) =
+            (codec(512, true, true), Codec { metadata: 64, ..codec(512, true, true) });
+        let (usual, mut block) = (sealed(&narrow, HERE), sealed(&wide, HERE));
+        let covered = [&usual[..520], &[0xff; 48]].concat();
+        assert_eq!(block, [&covered[..], &crc16(&covered).to_be_bytes(), &usual[522..]].concat());
+        assert_eq!(wide.open(&mut block.clone(), HERE, false).unwrap().data, plaintext(512));
+        block[540] = 0;
+        assert_eq!(wide.open(&mut block, HERE, false), Err(Damage::Outer(Mismatch::Guard)));
+        assert!(wide.is_unwritten(&[&[0; 512][..], &[0xff; 64]].concat()));
+    }
+
+    #[test]
     fn every_flipped_bit_is_caught() {
         let codec = codec(512, true, true);
         let good = sealed(&codec, HERE);
@@ -219,7 +239,8 @@ mod tests {
             codec.relocate(&mut bad, HERE.1, there.1);
             assert!(codec.open(&mut bad, there, true).is_err());
         }
-        assert!([520, 4104].iter().all(|&length| crc16(&vec![0xde; length]) != 0xdede));
+        let lengths = (8..128).step_by(8).flat_map(|extra| [512 + extra, 4096 + extra]);
+        assert!(lengths.map(|length| crc16(&vec![0xde; length])).all(|guard| guard != 0xdede));
     }
 
     #[test]

@@ -22,7 +22,7 @@ use std::ops::Range;
 
 use vhost_nvme_spec::{Completion, Status};
 
-pub use block::{Codec, InnerPi, Opened};
+pub use block::{Codec, InnerPi, Opened, PI_METADATA};
 pub use format::{FormatRecord, GuestFormat};
 pub use geometry::Geometry;
 pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER};

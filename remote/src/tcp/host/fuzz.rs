@@ -145,7 +145,7 @@ fn identify(mut input: Input<'_>) -> bool {
         return false;
     };
     let stride = abilities.info.block_size + abilities.info.metadata;
-    let blocks = Pool::MAX_BUFFER / stride;
+    let blocks = Pool::MAX_TRANSFER / stride;
     let data = Span { offset: 0, length: blocks * stride };
     for op in [Op::Read { data, protected: true }, Op::WriteZeroes { fua: false }, Op::Deallocate] {
         let (.., rest) = abilities.encode(Tcmd { op, blocks, ..Tcmd::FLUSH });

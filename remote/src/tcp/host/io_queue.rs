@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, Completion, Status};
 
+use super::discard::{Discard, Step};
 use super::namespace::Abilities;
 use super::queue::Data;
 use super::stream::Stream;
@@ -24,10 +25,8 @@ struct Job {
     rest: Option<Tcmd>,
     /// Whether the tCMD is a read.
     is_read: bool,
-    /// The blocks to deallocate once they have been zeroed.
-    then_deallocate: Option<Tcmd>,
-    /// Whether it has come to that.
-    is_deallocating: bool,
+    /// For a discard that is deallocated once it has been zeroed.
+    discard: Option<Discard>,
     /// Whether a flush must follow once that has ended.
     then_flush: bool,
     /// How many of its commands have not ended.
@@ -113,8 +112,17 @@ impl Abilities {
         TargetResponse::new(Outcome { status, block }, completion.status_phase)
     }
 
-    /// A Dataset Management for up to `most` of the blocks of `tcmd`, and what is left of it.
-    fn deallocation(&self, tcmd: Tcmd, most: u32) -> (Command, Data, Option<Tcmd>) {
+    /// A Compare of the first block of `tcmd` with zeros. Nothing is left of it.
+    fn comparison_with_zeros(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
+        let mut command =
+            Command { opcode: Opcode::COMPARE.0, nsid: self.nsid, ..Command::default() };
+        command.set_slba(tcmd.lba.0);
+        (command, Data::Filler(self.stride()), None)
+    }
+
+    /// A Dataset Management for as many of the blocks of `tcmd` as fit, and what is left of it.
+    fn deallocation(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
+        let most = self.max_deallocation.unwrap_or(u32::MAX);
         let (opcode, blocks) = (Opcode::DATASET_MANAGEMENT.0, tcmd.blocks.min(most));
         let command =
             Command { opcode, nsid: self.nsid, cdw11: DSM_DEALLOCATE, ..Command::default() };
@@ -161,7 +169,7 @@ impl Abilities {
             }
             // To other targets a deallocation is only a hint, and blocks must read as zeros.
             (Op::Deallocate, _) if self.info.is_native() => {
-                return self.deallocation(tcmd, u32::MAX);
+                return self.deallocation(tcmd);
             }
             (_, Some(most)) => {
                 blocks = tcmd.blocks.min(most);
@@ -178,11 +186,10 @@ impl Abilities {
 
 impl IoQueue {
     pub(super) fn new(mut stream: Stream, abilities: Abilities, depth: u16) -> Self {
-        if abilities.max_zeroes.is_none() {
-            let info = abilities.info;
-            let block = [vec![0; info.block_size as usize], vec![0xff; info.metadata as usize]];
-            stream.queue.filler = block.concat().repeat(abilities.max_blocks as usize);
-        }
+        let info = abilities.info;
+        let unwritten = [vec![0; info.block_size as usize], vec![0xff; info.metadata as usize]];
+        let blocks = if abilities.max_zeroes.is_some() { 1 } else { abilities.max_blocks };
+        stream.queue.filler = unwritten.concat().repeat(blocks as usize);
         Self {
             stream,
             abilities,
@@ -206,9 +213,10 @@ impl IoQueue {
         {
             let job = &mut self.jobs[id];
             if let Some(tcmd) = job.rest {
-                let (command, data, rest) = match self.abilities.max_deallocation {
-                    Some(most) if job.is_deallocating => self.abilities.deallocation(tcmd, most),
-                    _ => self.abilities.encode(tcmd),
+                let (command, data, rest) = match job.discard.map(|discard| discard.step()) {
+                    Some(Step::Deallocate) => self.abilities.deallocation(tcmd),
+                    Some(Step::Check) => self.abilities.comparison_with_zeros(tcmd),
+                    Some(Step::Zero | Step::ZeroAgain) | None => self.abilities.encode(tcmd),
                 };
                 self.stream.queue.submit(id, command, data);
                 (job.rest, job.pending) = (rest, job.pending + 1);
@@ -239,8 +247,7 @@ impl Connection for IoQueue {
             tag,
             rest: Some(*tcmd),
             is_read,
-            then_deallocate: deallocates.then_some(*tcmd),
-            is_deallocating: false,
+            discard: deallocates.then(|| Discard::new(*tcmd)),
             then_flush,
             pending: 0,
             response: Status::SUCCESS.into(),
@@ -298,16 +305,19 @@ impl Connection for IoQueue {
             }
             let job = &mut jobs[id];
             job.pending -= 1;
-            // The blocks read as zeros whether or not the target takes the hint.
-            if !job.is_deallocating {
-                job.note(abilities.response(&completion, job.is_read));
+            let response = abilities.response(&completion, job.is_read);
+            match &mut job.discard {
+                Some(discard) if !discard.is_zeroing() => discard.note(response.outcome.status),
+                _ => job.note(response),
             }
             if job.pending > 0 || job.rest.is_some() {
                 return;
             }
             let has_succeeded = !job.has_failed();
-            if has_succeeded && let Some(tcmd) = job.then_deallocate.take() {
-                (job.rest, job.is_deallocating) = (Some(tcmd), true);
+            if has_succeeded && let Some(discard) = &mut job.discard {
+                job.rest = discard.advance(abilities);
+            }
+            if job.rest.is_some() {
                 backlog.push_back(id);
             } else if has_succeeded && job.then_flush {
                 flushes.waiting.push(id);

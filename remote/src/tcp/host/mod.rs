@@ -7,6 +7,7 @@
 mod admin_queue;
 mod association;
 mod connect;
+mod discard;
 mod exchange;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;

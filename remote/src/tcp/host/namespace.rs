@@ -27,6 +27,8 @@ pub(super) struct Abilities {
     pub(super) zeroes_deallocate: bool,
     /// The most blocks in a Dataset Management, if one is to follow the zeroing of a discard.
     pub(super) max_deallocation: Option<u32>,
+    /// Whether it does not say what deallocated blocks read as, so that a Compare must find out.
+    pub(super) must_check_deallocation: bool,
     /// Whether it checks outer PI.
     pub(super) checks: bool,
     /// Whether it has a cache that it could lose without our knowing.
@@ -92,9 +94,16 @@ pub(super) fn find(
     if !matches!(format.lbads, 9 | 12) {
         return Err(unsuitable("its blocks have neither 512 nor 4096 bytes"));
     }
-    if format.ms != 0 && (format.ms != 16 || namespace.flbas & Namespace::FLBAS_EXTENDED == 0) {
+    if !TargetInfo::allows_metadata(format.ms.into()) {
+        return Err(Error::Unsuitable(format!(
+            "its blocks have {} bytes of metadata; format it with a multiple of 8, up to {}",
+            format.ms,
+            TargetInfo::MAX_METADATA
+        )));
+    }
+    if format.ms != 0 && namespace.flbas & Namespace::FLBAS_EXTENDED == 0 {
         return Err(unsuitable(
-            "its metadata is neither absent nor 16 bytes at the end of each block",
+            "its metadata travels apart from the data; format it with extended blocks",
         ));
     }
     let info = TargetInfo {
@@ -108,7 +117,7 @@ pub(super) fn find(
     let bytes = |limit: u8| {
         (limit != 0).then(|| 1u64 << (u32::from(limit) + u32::from(cap.mpsmin()) + 12).min(32))
     };
-    let transfer = bytes(controller.mdts).unwrap_or(u64::MAX).min(Pool::MAX_BUFFER.into()) as u32;
+    let transfer = bytes(controller.mdts).unwrap_or(u64::MAX).min(Pool::MAX_TRANSFER.into()) as u32;
     let native = info.cache_epoch.is_some();
     // Elsewhere, a zeroed block's metadata is not the all ones that mark it as unwritten.
     let can_zero =
@@ -117,8 +126,11 @@ pub(super) fn find(
     let zeroes = bytes(limits.wzsl).map_or(u64::MAX, |bytes| bytes >> format.lbads);
     let zeroes_deallocate = namespace.dlfeat & Namespace::DLFEAT_WRITE_ZEROES != 0;
     // Zeroed blocks must still read as unwritten once they are deallocated.
+    let read_value = namespace.dlfeat & Namespace::DLFEAT_READ_VALUE;
+    let must_check_deallocation =
+        read_value == 0 && controller.oncs & Controller::ONCS_COMPARE != 0;
     let can_deallocate = controller.oncs & Controller::ONCS_DATASET_MANAGEMENT != 0
-        && namespace.dlfeat & Namespace::DLFEAT_READ_VALUE == Namespace::DLFEAT_READS_ZEROES
+        && (read_value == Namespace::DLFEAT_READS_ZEROES || must_check_deallocation)
         && format.ms == 0;
     let frees_space_already = native || (can_zero && zeroes_deallocate);
     Ok(Abilities {
@@ -128,10 +140,37 @@ pub(super) fn find(
         max_zeroes: can_zero.then_some(zeroes.min(MAX_BLOCKS.into()) as u32),
         zeroes_deallocate,
         max_deallocation: (can_deallocate && !frees_space_already).then(|| limits.deallocation()),
-        checks: namespace.dps == 1,
+        must_check_deallocation,
+        checks: checks_outer_pi(admin, controller, nsid, &namespace)?,
         silent_cache: !native && controller.vwc & Controller::VWC_PRESENT != 0,
         ana_group: (controller.cmic & Controller::CMIC_ANA != 0).then_some(namespace.anagrpid),
     })
+}
+
+/// Whether a namespace's PI is laid out as outer PI is: type 1, in the last 8 bytes of the metadata,
+/// with a guard of 16 bits and no storage tag.
+fn checks_outer_pi(
+    admin: &mut Stream,
+    controller: &Controller,
+    nsid: u32,
+    namespace: &Namespace,
+) -> Result<bool, Error> {
+    /// The first extended LBA format, counted in dwords of the NVM command set's Identify Namespace.
+    const FIRST_EXTENDED_FORMAT: usize = 3;
+    /// Its storage tag size and its PI format.
+    const LAYOUT_BITS: u32 = 0x1ff;
+    if namespace.dps != 1 {
+        return Ok(false);
+    }
+    if controller.ctratt & Controller::CTRATT_EXTENDED_LBA_FORMATS == 0 {
+        return Ok(true);
+    }
+    let dwords: [u32; 1024] = match admin.identify(Cns::COMMAND_SET_NAMESPACE, nsid) {
+        Err(Error::Refused { .. }) => return Ok(true),
+        other => other?,
+    };
+    let format = usize::from(namespace.flbas & Namespace::FLBAS_INDEX);
+    Ok(dwords[FIRST_EXTENDED_FORMAT + format] & LAYOUT_BITS == 0)
 }
 
 /// The start of the NVM command set's Identify Controller, which NVMe 2.0 added. Zero is no limit.

@@ -112,7 +112,7 @@ pub(super) struct Queue {
     sent: usize,
     /// How many outgoing PDUs, from the back, are not yet sealed.
     unsealed: usize,
-    /// Blocks that read as unwritten, for a target that cannot deallocate.
+    /// Blocks that read as unwritten, to write to a target that cannot zero, or to compare with.
     pub(super) filler: Vec<u8>,
     header: [u8; HEADER + DIGEST],
     header_length: usize,

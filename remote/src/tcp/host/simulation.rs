@@ -37,7 +37,7 @@ impl TcpTerms {
         Self {
             digests,
             depth: if random.bool() { 255 } else { random.u16(1..5) },
-            in_capsule: [0, 8192, Pool::MAX_BUFFER][random.usize(..3)],
+            in_capsule: [0, 8192, Pool::MAX_TRANSFER][random.usize(..3)],
             buffer: 4096 << random.u8(..5),
             corruption: if digests.header && digests.data { 0.01 * random.f32() } else { 0.0 },
         }
@@ -83,10 +83,11 @@ pub(crate) fn connect(
     let abilities = Abilities {
         nsid: 1,
         info,
-        max_blocks: Pool::MAX_BUFFER / (info.block_size + info.metadata),
+        max_blocks: Pool::MAX_TRANSFER / (info.block_size + info.metadata),
         max_zeroes: Some(1 << 16),
         zeroes_deallocate: true,
         max_deallocation: None,
+        must_check_deallocation: false,
         checks: true,
         silent_cache: false,
         ana_group: None,
