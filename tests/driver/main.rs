@@ -28,6 +28,7 @@ mod dissector;
 mod events;
 mod falcon;
 mod format;
+mod golden;
 mod hostile;
 mod hypervisors;
 mod io;
