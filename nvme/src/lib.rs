@@ -63,6 +63,7 @@ mod command;
 pub mod discovery;
 pub mod fabrics;
 pub mod identify;
+pub mod layout;
 pub mod log;
 pub mod nvm;
 pub mod registers;

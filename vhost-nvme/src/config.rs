@@ -9,18 +9,18 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use vhost_nvme_catalog::{Etcd, EtcdConfig, State};
+use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::Tuning;
+use vhost_nvme_sys::text;
 
-use crate::catalog::{Etcd, EtcdConfig, State};
-use crate::crew::Workers;
-use crate::site::{
+use crate::node::{
     Home, Reach, Seal, Site, TcpConfig, Transport, certificates, check_key_file, check_name,
     key_file,
 };
 use crate::size::Size;
-use crate::text;
 
 const MAX_LENGTH: u64 = 1 << 20;
 
@@ -176,7 +176,9 @@ impl Config {
             check_key_file(path, &state.keys).context("key_file is wrong")?;
         }
         for Parsed(url) in &self.targets {
-            if !state.targets.is_empty() && state.targets.values().all(|it| it.url != *url) {
+            if !state.targets.is_empty()
+                && state.targets.values().all(|it| it.url != url.to_string())
+            {
                 tracing::warn!(
                     "target {url} is used only if it is one of the catalog's that has moved; \
                      `vhost-nvme target add` adds a new one"

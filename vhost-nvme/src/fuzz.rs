@@ -8,24 +8,25 @@ use std::path::Path;
 use std::str::FromStr;
 
 use rustix::fs::{MemfdFlags, memfd_create};
+use vhost_nvme_frontend::{blk, nvme};
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_sys::text;
 
 use crate::config::Config;
 use crate::image::Image;
-use crate::site::key_file;
 use crate::size::Size;
-use crate::{api, blk, catalog, controller, supervisor, text};
+use crate::{api, supervisor};
 
 /// Each harness, with the target that it belongs to.
 pub const HARNESSES: &[(&str, Harness)] = &[
-    ("nvme", controller::fuzz::GUEST),
-    ("nvme", controller::fuzz::POINTERS),
+    ("nvme", nvme::fuzz::GUEST),
+    ("nvme", nvme::fuzz::POINTERS),
     ("nvme", supervisor::fuzz::VFIO_USER),
     ("blk", supervisor::fuzz::VHOST_USER),
     ("blk", blk::fuzz::CHAINS),
-    ("files", catalog::fuzz::RECORDS),
+    ("files", vhost_nvme_catalog::fuzz::RECORDS),
     ("files", api::fuzz::HTTP),
     ("files", Harness { name: "the config", seeds: configs, run: config }),
     ("files", Harness { name: "sizes and addresses", seeds: words, run: word }),
@@ -82,11 +83,11 @@ fn words() -> Vec<Seed> {
 
 /// Checks that text gives the same secret when an editor has saved it as UTF-16.
 fn key(input: Input<'_>) -> bool {
-    let secret = with_file(input.0, key_file::read_text).ok();
+    let secret = with_file(input.0, vhost_nvme_sys::secret_file::read_text).ok();
     let Some(text) = text::decode(input.0) else { return false };
     let saved = format!("\u{feff}{}\r\n", text.replace('\n', "\r\n"));
     let saved: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    assert_eq!(with_file(&saved, key_file::read_text).ok(), secret);
+    assert_eq!(with_file(&saved, vhost_nvme_sys::secret_file::read_text).ok(), secret);
     true
 }
 

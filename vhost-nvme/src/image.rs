@@ -7,8 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::io::Errno;
-
-use crate::text::shell_word;
+use vhost_nvme_sys::text::shell_word;
 
 /// The formats that `qemu-img` converts, by an offset and what is there.
 const CONTAINERS: [(usize, &[u8], &str); 5] = [

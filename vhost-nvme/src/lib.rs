@@ -7,52 +7,26 @@
 //! All that runs in a child of the `supervisor`, which holds the VMMs' connections.
 
 mod api;
-mod blk;
 mod cancel;
-mod catalog;
 mod cli;
 mod config;
-mod controller;
-mod crew;
-mod daemon;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
-mod guest_memory;
-mod guest_view;
 mod image;
-mod meters;
+mod node;
+mod runtime;
 mod service;
-mod shared_memory;
 #[cfg(test)]
 mod simulation;
-mod site;
 mod size;
 mod supervisor;
-mod sync;
-mod systemd;
-mod text;
-mod vfio;
-mod volume;
 
 use std::io::Write;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use clap::Parser;
-use rustix::process::{Resource, Rlimit, Signal};
-
-/// Marks a step of a change that a crash must not spoil. In a debug build, the process kills itself
-/// at the one that `VHOST_NVME_CRASH_AT` counts to, so that a test can try each in turn.
-fn crash_point() {
-    static PASSED: AtomicU32 = AtomicU32::new(0);
-    if cfg!(debug_assertions)
-        && let Ok(chosen) = std::env::var("VHOST_NVME_CRASH_AT")
-        && chosen == (PASSED.fetch_add(1, Ordering::Relaxed) + 1).to_string()
-    {
-        let _ = rustix::process::kill_process(rustix::process::getpid(), Signal::KILL);
-    }
-}
+use rustix::process::{Resource, Rlimit};
 
 /// Runs the command line. It is all that the binary calls, and all that this library offers.
 pub fn run() -> ExitCode {

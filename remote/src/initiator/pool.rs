@@ -99,7 +99,7 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::initiator::TargetInfo;
+    use vhost_nvme_spec::layout;
 
     #[test]
     fn buffers_never_overlap_and_run_out_by_class() {
@@ -120,6 +120,6 @@ mod tests {
         pool.give_back(last);
         assert!(pool.take(1).is_none());
         assert_eq!(pool.take(span.length).unwrap().span(), span);
-        assert!(span.length >= 512 * (512 + TargetInfo::MAX_METADATA));
+        assert!(span.length >= 512 * (512 + layout::MAX_METADATA));
     }
 }

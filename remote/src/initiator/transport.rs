@@ -40,14 +40,6 @@ pub struct TargetInfo {
 }
 
 impl TargetInfo {
-    /// The most bytes of metadata that a block may have.
-    pub const MAX_METADATA: u32 = 128;
-
-    /// Whether blocks with this many bytes of `metadata` can be used.
-    pub fn allows_metadata(metadata: u32) -> bool {
-        metadata <= Self::MAX_METADATA && metadata.is_multiple_of(8)
-    }
-
     /// Whether it is a vhost-nvme target, which can fence and gives out its own chunks.
     pub fn is_native(&self) -> bool {
         self.cache_epoch.is_some()

@@ -11,16 +11,16 @@ use anyhow::{Context, Result, bail};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use vhost_nvme_sys::socket::short_path;
 
 use super::http::{self, Message, Request};
 use super::types::Failure;
 use super::{SOCKET, Server, routes};
 use crate::cancel;
-use crate::daemon::Options;
+use crate::node::{Home, InUse, Reach, Site};
+use crate::runtime::Options;
 use crate::service::{Role, Service};
-use crate::site::{Home, InUse, Reach, Site};
 use crate::supervisor::drop_privileges;
-use crate::sync::short_path;
 
 /// How long a daemon that is starting or stopping, or another command, may keep the directory.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -95,8 +95,7 @@ pub(super) fn answer(
     stream: &mut impl Write,
     Message { status, kind, body }: &Message,
 ) -> std::io::Result<()> {
-    let reason =
-        ureq::http::StatusCode::from_u16(*status).ok().and_then(|it| it.canonical_reason());
+    let reason = http::StatusCode::from_u16(*status).ok().and_then(|it| it.canonical_reason());
     send(stream, &format!("HTTP/1.1 {status} {}", reason.unwrap_or_default()), kind, body)
 }
 

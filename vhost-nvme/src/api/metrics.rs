@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::time::Instant;
 
+use vhost_nvme_catalog::State;
+use vhost_nvme_volume::metrics::{Condition, Kind, Traffic};
+
 use super::http::Message;
-use crate::catalog::State;
-use crate::meters::{Condition, Kind, Traffic};
 use crate::service::Service;
 use crate::supervisor::parent;
 

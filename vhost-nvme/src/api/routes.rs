@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use vhost_nvme_catalog::{Missing, State};
 
 use super::http::{JSON, Message};
 use super::types::{
@@ -15,7 +16,6 @@ use super::types::{
     Loss, NewDevice, NewTargets, NewVolume, Volume,
 };
 use super::{metrics, openapi, views};
-use crate::catalog::{Missing, State};
 use crate::service::Service;
 
 /// A request that cannot be understood.

@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use vhost_nvme_sys::socket::short_path;
+use vhost_nvme_sys::sync::FileLock;
 
 use super::http::{self, Message, Request};
 use super::{SOCKET, metrics, routes};
 use crate::cancel::Cancellation;
 use crate::service::Service;
-use crate::sync::{FileLock, short_path};
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a client has to send its request, and then to take the answer.

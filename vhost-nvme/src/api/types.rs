@@ -6,12 +6,11 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+use vhost_nvme_catalog::{DeviceKind, Limits, VolumeState};
+use vhost_nvme_volume::metrics::Condition;
 
-use crate::catalog::{DeviceKind, VolumeState};
-use crate::meters::Condition;
+use crate::node::Plan;
 pub use crate::service::{Accepted, Attach, Detach, Detached, Job, NewDevice};
-use crate::site::Plan;
-use crate::volume::Limits;
 
 /// Why a request failed.
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -1,11 +1,11 @@
 //! The catalog and the meters, as the API shows them.
 
 use anyhow::Result;
+use vhost_nvme_catalog::{ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
 use vhost_nvme_remote::initiator;
+use vhost_nvme_volume::metrics::{Condition, Traffic};
 
 use super::types::{Availability, Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
-use crate::catalog::{ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
-use crate::meters::{Condition, Traffic};
 use crate::service::{Role, Service};
 use crate::supervisor::parent;
 

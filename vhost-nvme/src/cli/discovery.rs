@@ -9,11 +9,11 @@ use vhost_nvme_remote::discovery::{
     Announcement, Central, Config, Rendezvous, Request, administer,
 };
 use vhost_nvme_remote::tcp::TlsMode;
+use vhost_nvme_sys::signals::stop_signals;
 
 use super::say;
 use super::target::address;
-use crate::daemon::stop_signals;
-use crate::site::SecurityFlags;
+use crate::node::SecurityFlags;
 
 #[derive(Args)]
 #[command(next_help_heading = "Discovery")]
@@ -145,7 +145,7 @@ impl Command {
         let stop = stop_signals()?;
         let addresses: Vec<_> = central.addresses().iter().map(ToString::to_string).collect();
         say(&format!("ready {} {}\n", addresses.join(" "), central.nqn()));
-        crate::systemd::notify_ready();
+        vhost_nvme_sys::systemd::notify_ready();
         Ok(central.run(stop)?)
     }
 }

@@ -4,10 +4,9 @@
 //! once, and so does the end of [`PATIENCE`]. Every change is made to withstand that.
 
 use std::io::Write;
-use std::sync::Arc;
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anyhow::Result;

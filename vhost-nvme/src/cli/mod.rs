@@ -1,6 +1,7 @@
 //! The command line.
 
 mod device;
+mod device_kind;
 mod discovery;
 mod fleet;
 pub mod interrupt;
@@ -30,7 +31,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::api::{self, Client, Purpose};
-use crate::site::{Site, certificates};
+use crate::node::{Site, certificates};
 use crate::supervisor::{compatibility, request_upgrade};
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use vhost_nvme_remote::poller::{Interest, Poller};
+use vhost_nvme_sys::poller::{Interest, Poller};
+use vhost_nvme_sys::signals::stop_signals;
 
 use super::say;
 use crate::api::{Server, serve_metrics};
 use crate::config::Config;
-use crate::daemon::{Options, stop_signals};
+use crate::node::Site;
+use crate::runtime::Options;
 use crate::service::{Role, Service};
-use crate::site::Site;
 use crate::supervisor::{Parent, supervise};
 
 /// How often the daemon looks at whether its device runs and whether the API is now its to serve.
@@ -130,8 +131,8 @@ fn prepare(site: &Site, config: &Config) -> Result<()> {
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
     let urls = if state.targets.is_empty() { site.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
-        let is_known = |url| state.targets.values().any(|target| target.url == url);
-        for url in urls.into_iter().filter(|url| !is_known(url.clone())) {
+        let is_known = |url: String| state.targets.values().any(|target| target.url == url);
+        for url in urls.into_iter().filter(|url| !is_known(url.to_string())) {
             match site.find_targets(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_catalog::VolumeRecord;
 
-use crate::catalog::VolumeRecord;
-use crate::site::Plan;
+use crate::node::Plan;
 use crate::size::Size;
 
 #[derive(Args)]

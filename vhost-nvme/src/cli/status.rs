@@ -1,10 +1,11 @@
 //! What the API answers, for people.
 
+use vhost_nvme_catalog::Limits;
+use vhost_nvme_sys::text::printable;
+
 use super::table::{table, word, yes};
 use crate::api::types::{Availability, Device, Status, Target, Volume};
 use crate::size::{Size, rounded};
-use crate::text::printable;
-use crate::volume::Limits;
 
 fn limits(limits: &Limits) -> String {
     let percent = |share: f64| (share * 1e8).round() / 1e6;

@@ -1,6 +1,6 @@
 //! Columns, for people.
 
-use crate::text::printable;
+use vhost_nvme_sys::text::printable;
 
 /// Lines up cells under `headings`, which are parted by spaces.
 pub(super) fn table<const N: usize>(

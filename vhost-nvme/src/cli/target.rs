@@ -8,11 +8,11 @@ use clap::Args;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning};
 use vhost_nvme_remote::tcp::TlsMode;
+use vhost_nvme_sys::signals::stop_signals;
 
 use super::discovery::AnnounceFlags;
 use super::{one_of, say};
-use crate::daemon::{Waiting, serve_target, stop_signals};
-use crate::site::{SecurityFlags, certificates};
+use crate::node::{SecurityFlags, Waiting, certificates, serve_target};
 use crate::size::Size;
 
 #[derive(Args)]
@@ -131,7 +131,7 @@ impl Serve {
         let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
         urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
-        crate::systemd::notify_ready();
+        vhost_nvme_sys::systemd::notify_ready();
         serve_target(&mut target, stop, Waiting::Poll)?;
         Ok(target.close()?)
     }

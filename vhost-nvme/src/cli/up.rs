@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_catalog::{DeviceKind, State};
+use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 
 use super::serve::{run_daemon, timeout};
 use super::shape::{Shape, same};
 use super::vmm::vmm_flags;
-use super::{jobs, one_of};
+use super::{device_kind, jobs, one_of};
 use crate::api::Client;
-use crate::catalog::{DeviceKind, State};
-use crate::crew::Workers;
-use crate::daemon::Options;
 use crate::image::Image;
+use crate::node::{Home, HostFlags, Reach, Seal, Site, Transport};
+use crate::runtime::Options;
 use crate::service::{Role, Service, UP, plan_for};
-use crate::site::{Home, HostFlags, Reach, Seal, Site, Transport};
 use crate::size::Size;
 use crate::supervisor::{Listener, Parent, supervise};
 
@@ -39,7 +39,7 @@ pub(super) struct Up {
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
     /// What the guest sees
-    #[arg(long, value_name = "KIND", default_value = "nvme")]
+    #[arg(long, value_name = "KIND", default_value = "nvme", value_parser = device_kind::parser())]
     device: DeviceKind,
     /// Where the VMM connects [default: DIR/nvme.sock, or DIR/blk.sock]
     #[arg(long, value_name = "PATH")]

@@ -3,9 +3,8 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use anyhow::Result;
-
-use crate::catalog::DeviceKind;
-use crate::text::shell_word;
+use vhost_nvme_catalog::DeviceKind;
+use vhost_nvme_sys::text::shell_word;
 
 /// What adds one device to each VMM's guest.
 struct Flags {

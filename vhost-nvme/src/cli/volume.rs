@@ -4,16 +4,16 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
+use vhost_nvme_catalog::DeviceKind;
 
 use super::device::introduce;
 use super::shape::Shape;
 use super::table::table;
-use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, say, status};
+use super::{Dir, KeyedDir, Listing, absolute, agrees, device_kind, jobs, say, status};
 use crate::api::Client;
 use crate::api::types::{
     Attach, Bytes, Detach, Detached, Done, Export, Import, LimitChanges, NewVolume, Volume,
 };
-use crate::catalog::DeviceKind;
 use crate::service::UP;
 use crate::size::Size;
 
@@ -53,7 +53,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "NAME")]
         to: Option<String>,
         /// What the guest sees, if the device is new [default: nvme]
-        #[arg(long, value_name = "KIND")]
+        #[arg(long, value_name = "KIND", value_parser = device_kind::parser())]
         device: Option<DeviceKind>,
         /// Where the VMM connects, if the device is new [default: DIR/NAME.sock]
         #[arg(long, value_name = "PATH")]

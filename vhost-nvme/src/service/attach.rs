@@ -6,10 +6,10 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
 
 use super::{Detach, Role, Service, UP};
-use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeState};
-use crate::site::check_name;
+use crate::node::check_name;
 use crate::supervisor::Listener;
 
 /// The most devices in one catalog.

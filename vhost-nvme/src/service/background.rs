@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use vhost_nvme_sys::sync::lock;
 
 use super::{Progress, Role, Service, UP, draft};
 use crate::cancel::Cancellation;
-use crate::sync::lock;
 
 /// How often the catalog is looked at for others' changes.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);

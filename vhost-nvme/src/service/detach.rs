@@ -8,13 +8,13 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
+use vhost_nvme_volume::{Duty, Fault, Task};
 
 use super::attach::unlink;
 use super::{Service, UP};
 use crate::cancel;
-use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
-use crate::daemon::{Handle, PATIENCE, Pause};
-use crate::volume::{Duty, Fault, Task};
+use crate::runtime::{Handle, PATIENCE, Pause};
 
 /// How long a forced detach waits for the commands in flight, and then for the flush.
 const FORCED_PATIENCE: Duration = Duration::from_millis(1500);

@@ -12,17 +12,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
+use vhost_nvme_catalog::{Run, State, VolumeRecord};
+use vhost_nvme_sys::crash_point;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_volume::{Change, Duty};
 
 use super::loan::Loan;
 use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel::{self, Cancellation};
-use crate::catalog::{Run, State, VolumeRecord};
-use crate::crash_point;
-use crate::daemon::{Handle, Order};
-use crate::site::Space;
-use crate::sync::lock;
-use crate::volume::{Change, Duty};
+use crate::node::Space;
+use crate::runtime::{Handle, Order};
 
 const PAUSE: Duration = Duration::from_millis(200);
 

@@ -9,8 +9,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
+use vhost_nvme_catalog::Run;
 use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
+use vhost_nvme_volume::{Duty, LOST_WRITES};
 
 use super::draft::Draft;
 use super::images::nonzero;
@@ -19,8 +21,6 @@ use super::missing::MissingList;
 use super::walk::{LacksChunks, Outcome, Pipe, Walk, blocks_of, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel;
-use crate::catalog::Run;
-use crate::volume::{Duty, LOST_WRITES};
 
 /// The context of the errors that no target is to blame for.
 #[derive(Debug, thiserror::Error)]

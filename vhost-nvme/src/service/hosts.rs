@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use uuid::Uuid;
+use vhost_nvme_catalog::{Holder, State};
 
 use super::{Detach, Service};
-use crate::catalog::{Holder, State};
 
 impl Service {
     /// Detaches a stopped host's volumes, deletes its devices, and frees what it left half done.

@@ -5,16 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use vhost_nvme_catalog::VolumeState;
+use vhost_nvme_volume::{Duty, MAX_TRANSFER};
 
 use super::volumes::join_up;
 use super::walk::{Pipe, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel;
-use crate::catalog::VolumeState;
 use crate::image::Image;
-use crate::site::Plan;
+use crate::node::Plan;
 use crate::size::Size;
-use crate::volume::{Duty, MAX_TRANSFER};
 
 /// The byte ranges of the runs of blocks that are not all zeros.
 pub(super) fn nonzero(data: &[u8], block_size: usize) -> Vec<Range<usize>> {

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use vhost_nvme_catalog::Missing;
+use vhost_nvme_sys::sync::lock;
 
 use super::{MissingBlocks, Service};
 use crate::cancel::{self, Cancellation};
-use crate::catalog::Missing;
-use crate::sync::lock;
 
 const MAX_RUNNING: usize = 16;
 /// How many are remembered.

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
+use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord, VolumeState};
+use vhost_nvme_sys::sync::lock;
 
 use super::Service;
 use crate::cancel;
-use crate::catalog::{DeviceKind, DeviceRecord, State, VolumeRecord, VolumeState};
-use crate::daemon::{Device, Handle, Options, Pin};
-use crate::sync::lock;
+use crate::runtime::{Device, Handle, Options, Pin};
 
 /// How long a task's I/O waits for a target that is out of reach. It is longer than the wait for
 /// old writes on another maker's, and shorter than [`Handle::wait`].

@@ -3,9 +3,8 @@
 use anyhow::{Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use crate::catalog::{Run, VolumeRecord};
-use crate::volume::Geometry;
+use vhost_nvme_catalog::{Run, VolumeRecord};
+use vhost_nvme_volume::{Geometry, Striping};
 
 /// The most entries for blocks that were found unreadable one by one.
 const MAX_ENTRIES: usize = 1 << 22;

@@ -28,22 +28,21 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-
 pub use attach::{Attach, NewDevice};
 pub use detach::{Detach, Detached};
 pub use images::plan_for;
 pub use jobs::{DamagedBlocks, Job, Progress};
 pub use missing::MissingBlocks;
 pub use rollback::Accepted;
+use vhost_nvme_catalog::{DeviceRecord, State};
+use vhost_nvme_sys::sync::lock;
 
 use self::jobs::Jobs;
 use self::reachability::Probes;
 use crate::cancel::Cancellation;
-use crate::catalog::{DeviceRecord, State};
-use crate::daemon::{Device, Handle, Options, Pin};
-use crate::site::Site;
+use crate::node::Site;
+use crate::runtime::{Device, Handle, Options, Pin};
 use crate::supervisor::parent;
-use crate::sync::lock;
 
 /// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
 pub const UP: &str = "up";

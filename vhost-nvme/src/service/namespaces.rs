@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_spec::Status;
+use vhost_nvme_catalog::{Attachment, NoFreeNsid, State};
+use vhost_nvme_frontend::{Request, RequestFailure};
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_volume::{Geometry, GuestFormat};
 
 use super::Service;
-use crate::catalog::{Attachment, NoFreeNsid, State};
-use crate::controller::Request;
-use crate::daemon::{Handle, Manager, Order};
-use crate::site::{Full, Plan};
-use crate::sync::lock;
-use crate::volume::{Geometry, GuestFormat};
+use crate::node::{Full, Plan};
+use crate::runtime::{Handle, Manager, Order};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
 const PACE: Duration = Duration::from_millis(200);
@@ -23,13 +22,13 @@ const PACE: Duration = Duration::from_millis(200);
 struct OverQuota;
 
 /// What a guest is told of a request that failed.
-fn status_for(error: &anyhow::Error) -> Status {
+fn failure_for(error: &anyhow::Error) -> RequestFailure {
     if error.is::<OverQuota>() || error.is::<Full>() {
-        Status::NAMESPACE_INSUFFICIENT_CAPACITY
+        RequestFailure::NoSpace
     } else if error.is::<NoFreeNsid>() {
-        Status::NAMESPACE_ID_UNAVAILABLE
+        RequestFailure::NoIdentifier
     } else {
-        Status::INTERNAL_ERROR
+        RequestFailure::Internal
     }
 }
 
@@ -52,12 +51,12 @@ impl Service {
                 std::thread::sleep(PACE);
                 let outcome = service.manage(&device, &theirs, request).map_err(|error| {
                     tracing::warn!(device, "a guest's namespace command failed: {error:#}");
-                    status_for(&error)
+                    failure_for(&error)
                 });
                 theirs.order(Order::Answer(outcome));
             });
             if spawned.is_err() {
-                handle.order(Order::Answer(Err(Status::INTERNAL_ERROR)));
+                handle.order(Order::Answer(Err(RequestFailure::Internal)));
             }
         })
     }
@@ -107,7 +106,7 @@ impl Service {
             stripe_group: Some(1 << shift),
             no_protect: state
                 .block_format()
-                .is_some_and(|(_, metadata)| metadata < crate::volume::PI_METADATA),
+                .is_some_and(|(_, metadata)| metadata < vhost_nvme_volume::PI_METADATA),
             ..Plan::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));

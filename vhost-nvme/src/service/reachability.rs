@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
+use vhost_nvme_catalog::TargetRecord;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_volume::metrics::Condition;
 
 use super::Service;
 use crate::cancel;
-use crate::catalog::TargetRecord;
-use crate::meters::Condition;
-use crate::sync::lock;
 
 /// How long a target has to answer a probe.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -6,11 +6,11 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+use vhost_nvme_catalog::{ChunkState, Stamp, State, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 
 use super::Service;
-use crate::catalog::{ChunkState, Stamp, State, VolumeRecord};
-use crate::site::{Urgency, claims_of};
+use crate::node::{Urgency, claims_of};
 
 /// What accepting a target's rollback has done. Each member lists volumes.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use vhost_nvme_volume::{Duty, Striping};
 
 use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
 use super::{DamagedBlocks, Job, Progress, Service};
-use crate::volume::Duty;
 
 /// The most damaged blocks that are listed.
 const MAX_DAMAGED: usize = 1 << 22;

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use vhost_nvme_catalog::{Limits, State};
 
 use super::{Detach, Service, UP};
-use crate::catalog::State;
-use crate::site::{Plan, Site};
-use crate::volume::Limits;
+use crate::node::{Plan, Site};
 
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
 pub(super) fn join_up(site: &Site, state: &mut State, volume: &str) -> Result<()> {

@@ -4,15 +4,15 @@ use std::sync::mpsc::{self, Receiver};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
+use vhost_nvme_catalog::Run;
 use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_remote::initiator::{Control, Error, TargetLba};
 use vhost_nvme_spec::Status;
+use vhost_nvme_volume::{Duty, Ended, Fault, LOST_WRITES, MAX_TRANSFER, Striping, Task};
 
 use super::loan::Loan;
 use super::{Progress, Service};
-use crate::catalog::Run;
-use crate::daemon::Handle;
-use crate::volume::{Duty, Ended, Fault, LOST_WRITES, MAX_TRANSFER, Task};
+use crate::runtime::Handle;
 
 /// The most tasks in flight. They share a pool of 32 large buffers with the guest.
 const DEPTH: usize = 8;

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use vhost_nvme_frontend::guest_memory::GuestMemory;
 use vhost_nvme_spec::admin::{CreateQueueDword, Feature, Opcode};
 use vhost_nvme_spec::identify::Cns;
 use vhost_nvme_spec::log::Page;
@@ -10,7 +11,6 @@ use vhost_nvme_spec::{Command, Completion, Status};
 use zerocopy::IntoBytes;
 
 use super::worker::{Worker, whole};
-use crate::guest_memory::GuestMemory;
 
 /// With the admin queue.
 pub(super) const QUEUES: usize = 4;

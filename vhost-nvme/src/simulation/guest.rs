@@ -4,6 +4,7 @@ use std::fs::File;
 use std::ops::Range;
 
 use fastrand::Rng;
+use vhost_nvme_frontend::vfio_user::Function;
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::registers::Register;
 use vhost_nvme_spec::{Command, SglDescriptor, SglKind, Status};
@@ -14,7 +15,6 @@ use super::driver::{self, Driver, QUEUES};
 use super::layout::{Layout, REGION};
 use super::model::{Model, Moment, ZEROS};
 use super::worker::Worker;
-use crate::vfio::Function;
 
 /// The most commands outstanding. A command's identifier is the number of its slot and buffer.
 const SLOTS: usize = 12;

@@ -7,8 +7,7 @@ use uuid::Uuid;
 use vhost_nvme_crypto::xts::{Xts, XtsKey};
 use vhost_nvme_remote::initiator::TargetLba;
 use vhost_nvme_spec::admin::FormatDword;
-
-use crate::volume::{Chunk, Codec, Geometry, GuestFormat, Limits, Opening, Volume};
+use vhost_nvme_volume::{Chunk, Codec, Geometry, GuestFormat, Limits, Opening, Striping, Volume};
 
 /// The blocks in each region.
 pub(super) const REGION: u64 = 16;

@@ -15,11 +15,11 @@ use std::time::Instant;
 use fastrand::Rng;
 use vhost_nvme_remote::simulation::{MICROSECOND, Mishap, Plan, Remote, Ticks};
 use vhost_nvme_spec::nvm::Opcode;
+use vhost_nvme_sys::shared_memory::sealed_file;
 
 use self::guest::Guest;
 use self::layout::Layout;
 use self::worker::Worker;
-use crate::shared_memory::sealed_file;
 
 /// How many things go wrong in a run, or change.
 const EVENTS: u32 = 30;

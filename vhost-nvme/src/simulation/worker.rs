@@ -4,13 +4,14 @@ use std::fs::File;
 use std::time::Instant;
 
 use uuid::Uuid;
+use vhost_nvme_frontend::Health;
+use vhost_nvme_frontend::guest_memory::Region;
+use vhost_nvme_frontend::nvme::Controller;
+use vhost_nvme_frontend::vfio_user::{Function, Space};
 use vhost_nvme_remote::simulation::{Remote, Ticks, instant};
+use vhost_nvme_volume::{Change, Initiator, Nsid, members};
 
 use super::layout::Layout;
-use crate::controller::{Controller, Health};
-use crate::guest_memory::Region;
-use crate::vfio::{Function, Space};
-use crate::volume::{Change, Initiator, Nsid, members};
 
 /// All that a crash takes with it.
 struct Process {

@@ -14,9 +14,8 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
-
-use crate::catalog::DeviceKind;
-use crate::vfio::MAX_FDS;
+use vhost_nvme_catalog::DeviceKind;
+use vhost_nvme_frontend::vfio_user::MAX_FDS;
 
 /// What a new worker is told.
 #[derive(Serialize, Deserialize)]

@@ -12,26 +12,24 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::net::SendFlags;
 use uuid::Uuid;
 use vhost::vhost_user::message::FrontendReq;
+use vhost_nvme_catalog::DeviceKind;
+use vhost_nvme_frontend::blk::fuzz::{Descriptor, NEXT, WRITE};
+use vhost_nvme_frontend::nvme::{Controller, GuestView, Nvme};
+use vhost_nvme_frontend::vfio_user::Inbox;
+use vhost_nvme_frontend::vfio_user::message::{DmaMap, Header, Request};
+use vhost_nvme_frontend::{FrontEnd, Health, Visit, Watcher};
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
-use vhost_nvme_remote::poller::Poller;
 use vhost_nvme_spec::Command;
 use vhost_nvme_spec::registers::Register;
+use vhost_nvme_sys::poller::Poller;
+use vhost_nvme_sys::shared_memory::sealed_file;
+use vhost_nvme_volume::fuzz::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::Visit;
 use super::channel::{Wish, send_with};
 use super::relay::{Break, Protocol};
 use super::vfio_user::VfioUser;
 use super::vhost_user::VhostUser;
-use crate::blk::fuzz::{Descriptor, NEXT, WRITE};
-use crate::catalog::DeviceKind;
-use crate::controller::{Controller, Health};
-use crate::daemon::{FrontEnd, Nvme, Watcher};
-use crate::guest_view::GuestView;
-use crate::shared_memory::sealed_file;
-use crate::vfio::Inbox;
-use crate::vfio::message::{DmaMap, Header, Request};
-use crate::volume::fuzz::Volumes;
 
 pub const VFIO_USER: Harness =
     Harness { name: "vfio-user", seeds: vfio_user_seeds, run: converse::<VfioUser> };
@@ -94,7 +92,7 @@ impl Fuzzed for VhostUser {
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
-        Box::new(crate::blk::fuzz::device())
+        Box::new(vhost_nvme_frontend::blk::fuzz::device())
     }
 
     fn check(request: &[u8], answer: &[u8]) -> bool {

@@ -5,24 +5,25 @@ use std::fmt::Display;
 use std::net::Shutdown;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_remote::poller::{Interest, Poller, Waker};
-use vhost_nvme_remote::throttle::Throttle;
+use vhost_nvme_catalog::DeviceKind;
+use vhost_nvme_sys::poller::{Interest, Poller, Waker};
+use vhost_nvme_sys::socket::is_abandoned;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_sys::throttle::Throttle;
 
 use super::channel::{Arrival, Channel, Wish};
 use super::relay::Relay;
 use super::vfio_user::VfioUser;
 use super::vhost_user::VhostUser;
 use super::{Listener, child};
-use crate::catalog::DeviceKind;
-use crate::daemon::is_abandoned;
-use crate::sync::lock;
 
 /// The socket of a killed QEMU outlives its process by some milliseconds.
 const NEWCOMER_PATIENCE: Duration = Duration::from_millis(500);

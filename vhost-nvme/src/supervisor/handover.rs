@@ -9,11 +9,11 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use vhost_nvme_remote::poller::{Interest, Poller};
+use vhost_nvme_sys::poller::{Interest, Poller};
+use vhost_nvme_sys::signals::stop_signals;
 
 use super::Parent;
 use super::upgrade::send_binary;
-use crate::daemon::stop_signals;
 
 /// Holds the number of the worker that asked for the second upgrade.
 const KEEPSAKE: &str = "handover";

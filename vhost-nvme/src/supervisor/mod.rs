@@ -30,19 +30,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use uuid::Uuid;
-use vhost_nvme_remote::poller::{Interest, Poller};
-
 pub use listener::Listener;
-pub use parent::{Entrance, Parent, Visit, parent};
+pub use parent::{Entrance, Parent, parent};
 pub use relay::FAREWELL;
-pub use sandbox::drop_privileges;
+pub use sandbox::{OWN_TARGETS, drop_privileges};
 pub use upgrade::{compatibility, request_upgrade};
+use uuid::Uuid;
+use vhost_nvme_sys::poller::{Interest, Poller};
+use vhost_nvme_sys::signals::stop_signals;
 
 use self::channel::{Channel, Report};
 use self::child::{Binary, Child};
 use self::gate::{Gate, Watchdog};
-use crate::daemon::stop_signals;
 
 /// How long a worker has to flush and exit. It waits for its targets for at most 8 s.
 const STOP_PATIENCE: Duration = Duration::from_secs(9);
@@ -239,7 +238,7 @@ impl Supervisor {
                     if is_first {
                         // That nobody reads it is no reason to stop.
                         let _ = std::io::stdout().write_all(greeting.as_bytes());
-                        crate::systemd::notify_ready();
+                        vhost_nvme_sys::systemd::notify_ready();
                     }
                     return Ok(true);
                 }

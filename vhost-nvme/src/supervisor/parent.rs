@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::OnceLock;
 
 use anyhow::{Context, Result, anyhow};
 use uuid::Uuid;
+use vhost_nvme_catalog::DeviceRecord;
+use vhost_nvme_frontend::Visit;
+use vhost_nvme_sys::shared_memory::sealed_file;
 use zeroize::Zeroizing;
 
 use super::channel::{Arrival, Briefing, Channel, Report, Wish};
 use super::{listener, sandbox};
-use crate::catalog::DeviceRecord;
-use crate::shared_memory::sealed_file;
 
 /// Names the descriptor of a worker's channel, and so makes a process a worker.
 pub(super) const CHANNEL_VARIABLE: &str = "VHOST_NVME_WORKER";
@@ -122,16 +122,6 @@ impl Parent {
     pub fn ready(&self, greeting: String, restartable: bool) -> Result<()> {
         self.report(&Report::Ready { greeting, restartable }, &[])
     }
-}
-
-/// A VMM, as a front end gets it.
-pub struct Visit {
-    /// Its messages come here, one at a time.
-    pub socket: UnixStream,
-    /// For NVMe: the controller's state and, if the VMM may map them, its doorbells.
-    pub files: Vec<File>,
-    /// Whether an earlier worker has served it. What that was told is said again first.
-    pub is_resumed: bool,
 }
 
 /// Where a device's VMMs come from.

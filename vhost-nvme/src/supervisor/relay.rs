@@ -13,11 +13,11 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::SendFlags;
+use vhost_nvme_frontend::guest_memory;
+use vhost_nvme_frontend::vfio_user::{Hangup, Inbox};
 
 use super::channel::send_with;
 use super::gate::Post;
-use crate::guest_memory;
-use crate::vfio::{Hangup, Inbox};
 
 /// What a worker says last to a VMM that it sends away. It is a message of neither protocol. A
 /// connection that merely ends is one that another worker is to take over.

@@ -13,7 +13,8 @@ use seccompiler::{
 };
 use vhost_nvme_remote::target::reserve_rings;
 
-use crate::site::OWN_TARGETS;
+/// How many targets of its own a directory has. Each needs a ring, made before the sandbox closes.
+pub const OWN_TARGETS: usize = 2;
 
 /// Leaves this process no capability, and no way to gain one. Root also becomes the owner of `dir`,
 /// or of the directory that it will be made in. Call it before any thread starts.

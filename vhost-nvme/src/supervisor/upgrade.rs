@@ -12,12 +12,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::io::retry_on_intr;
 use rustix::net::{RecvFlags, SendFlags, recv};
+use vhost_nvme_frontend::nvme::STATE_VERSION;
+use vhost_nvme_frontend::vfio_user::Inbox;
+use vhost_nvme_sys::socket::short_path;
+use vhost_nvme_sys::sync::FileLock;
 
 use super::channel::send_with;
 use super::child::Binary;
-use crate::controller::STATE_VERSION;
-use crate::sync::{FileLock, short_path};
-use crate::vfio::Inbox;
 
 const SOCKET: &str = "supervisor.sock";
 const PATIENCE: Duration = Duration::from_secs(5);

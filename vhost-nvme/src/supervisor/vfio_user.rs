@@ -12,13 +12,16 @@ use std::os::unix::net::UnixStream;
 use std::rc::{Rc, Weak};
 
 use uuid::Uuid;
+use vhost_nvme_frontend::Health;
+use vhost_nvme_frontend::nvme::Controller;
+use vhost_nvme_frontend::vfio_user::message::{
+    DmaMap, DmaUnmap, Header, MSIX_IRQ, Request, SetIrqs,
+};
+use vhost_nvme_frontend::vfio_user::{Hangup, Session, message_length};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::channel::Wish;
 use super::relay::{Break, Protocol, Sink, StandIn};
-use crate::controller::{Controller, Health};
-use crate::vfio::message::{DmaMap, DmaUnmap, Header, MSIX_IRQ, Request, SetIrqs};
-use crate::vfio::{Hangup, Session, message_length};
 
 /// The most files that a guest's memory can be in.
 const MAX_FILES: usize = 1024;

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 
 use vhost::vhost_user::message::{FrontendReq as Request, MAX_MSG_SIZE};
+use vhost_nvme_frontend::vfio_user::Hangup;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::relay::{Break, Protocol, Sink};
-use crate::vfio::Hangup;
 
 const VERSION: u32 = 1;
 const HEADER: usize = 12;

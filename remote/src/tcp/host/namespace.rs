@@ -4,7 +4,7 @@ use uuid::Uuid;
 use vhost_nvme_spec::identify::{self, Cns, Controller, Namespace};
 use vhost_nvme_spec::log::{AnaGroup, AnaHeader, AnaState, Page};
 use vhost_nvme_spec::registers::Cap;
-use vhost_nvme_spec::{Command, admin};
+use vhost_nvme_spec::{Command, admin, layout};
 use zerocopy::FromBytes;
 
 use super::stream::Stream;
@@ -94,11 +94,11 @@ pub(super) fn find(
     if !matches!(format.lbads, 9 | 12) {
         return Err(unsuitable("its blocks have neither 512 nor 4096 bytes"));
     }
-    if !TargetInfo::allows_metadata(format.ms.into()) {
+    if !layout::allows_metadata(format.ms.into()) {
         return Err(Error::Unsuitable(format!(
             "its blocks have {} bytes of metadata; format it with a multiple of 8, up to {}",
             format.ms,
-            TargetInfo::MAX_METADATA
+            layout::MAX_METADATA
         )));
     }
     if format.ms != 0 && namespace.flbas & Namespace::FLBAS_EXTENDED == 0 {

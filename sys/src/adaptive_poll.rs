@@ -1,0 +1,123 @@
+//! How long a worker with nothing to do keeps looking before it sleeps.
+//!
+//! Waking costs more than a short look, but looking costs a core. So the look grows while work
+//! keeps arriving just after sleep begins, and shrinks while it does not.
+
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::poller::{Poller, Ready};
+
+const SHORTEST: Duration = Duration::from_micros(10);
+/// The longest look of a worker, and of a target, whose gaps are as long as its disk takes.
+const LONGEST: Duration = Duration::from_micros(100);
+const TARGET_LONGEST: Duration = Duration::from_micros(500);
+
+/// Waits for a descriptor, but no longer than `longest` and not past `due`.
+pub fn wait(
+    poller: &Poller,
+    longest: Duration,
+    due: Option<Instant>,
+    now: Instant,
+) -> std::io::Result<Ready> {
+    match due.map(|due| due - now).filter(|&left| left < longest) {
+        None => poller.wait(longest),
+        Some(left) => {
+            // epoll counts in milliseconds. Waking early, as for a signal, does no harm.
+            let left = Timespec::try_from(left).unwrap_or_default();
+            let _ = poll(&mut [PollFd::new(poller, PollFlags::IN)], Some(&left));
+            poller.wait(Duration::ZERO)
+        }
+    }
+}
+
+pub struct Pace {
+    last_work: Instant,
+    look: Duration,
+    longest: Duration,
+    /// Until then it does not look at all.
+    contended_until: Instant,
+}
+
+impl Pace {
+    pub fn new(now: Instant) -> Self {
+        Self { last_work: now, look: Duration::ZERO, longest: LONGEST, contended_until: now }
+    }
+
+    pub fn for_target(now: Instant) -> Self {
+        Self { longest: TARGET_LONGEST, ..Self::new(now) }
+    }
+
+    /// Takes note of a pass of the loop, which has just ended.
+    pub fn note(&mut self, now: Instant, has_slept: bool, has_worked: bool) {
+        if has_slept {
+            self.woke(now);
+        }
+        if has_worked {
+            self.worked(now);
+        }
+    }
+
+    /// Takes note of how long other threads kept the core when it was offered to them. A thread
+    /// that sleeps gets a busy core back at once, but one that looks must wait for its turn.
+    pub fn note_yield(&mut self, before: Instant, after: Instant) {
+        if after - before > self.longest {
+            self.contended_until = after + ((after - before) * 50).min(Duration::from_secs(1));
+        }
+    }
+
+    fn worked(&mut self, now: Instant) {
+        self.last_work = now;
+    }
+
+    pub fn should_sleep(&self, now: Instant) -> bool {
+        now.saturating_duration_since(self.last_work) >= self.look || now < self.contended_until
+    }
+
+    fn woke(&mut self, now: Instant) {
+        self.look = if now.saturating_duration_since(self.last_work) <= self.longest {
+            (self.look * 2).clamp(SHORTEST, self.longest)
+        } else {
+            self.look / 2
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_does_not_look_while_its_core_is_contended() {
+        let (mut now, micros) = (Instant::now(), Duration::from_micros);
+        let mut pace = Pace { look: TARGET_LONGEST, ..Pace::for_target(now) };
+        // How long the yield took, how much later work comes, and whether it then sleeps.
+        for (away, later, sleeps) in [(30, 0, false), (3000, 100_000, true), (0, 60_000, false)] {
+            pace.note_yield(now, now + micros(away));
+            now += micros(away + later);
+            pace.worked(now);
+            assert_eq!(pace.should_sleep(now), sleeps, "{away}");
+        }
+    }
+
+    #[test]
+    fn the_look_follows_the_gaps_between_work() {
+        let mut now = Instant::now();
+        let mut pace = Pace::new(now);
+        let mut sleeps_with_gap = |gap: Duration| {
+            let sleeps = (0..100).filter(|_| {
+                pace.worked(now);
+                now += gap;
+                let sleeps = pace.should_sleep(now);
+                if sleeps {
+                    pace.woke(now);
+                }
+                sleeps
+            });
+            (sleeps.count(), pace.look)
+        };
+        assert_eq!(sleeps_with_gap(Duration::from_micros(30)), (3, Duration::from_micros(40)));
+        assert_eq!(sleeps_with_gap(Duration::from_millis(1)), (100, Duration::ZERO));
+    }
+}

@@ -1,0 +1,389 @@
+//! One revision of the catalog, and how it is stored as records.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use serde_json::from_str;
+use uuid::Uuid;
+use vhost_nvme_spec::layout::{
+    GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA, allows_metadata,
+};
+
+use super::records::{HostRecord, SiteRecord};
+use super::{
+    Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Records, Share, TargetRecord,
+    VolumeRecord,
+};
+
+/// What to say of a record that makes no sense.
+pub const DAMAGED: &str = "the catalog is damaged; restore it from a backup";
+/// A catalog keeps this format for as long as it can, so that older hosts go on sharing it.
+const FIRST_FORMAT: u32 = 1;
+/// Format 2 allows targets whose blocks have neither 0 nor 16 bytes of metadata.
+const FORMAT: u32 = 2;
+
+/// Something was named that the catalog does not have.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no {kind} named {name:?}; `vhost-nvme {kind} list` shows the names")]
+pub struct Missing {
+    pub kind: &'static str,
+    pub name: String,
+}
+
+/// Every namespace identifier of a device either has a volume or is retired.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the guest of device {0:?} may still take each free namespace identifier to mean an earlier \
+     volume; run `nvme ns-rescan` in the guest, or stop its VMM, and then attach on the device's host"
+)]
+pub struct NoFreeNsid(String);
+
+fn missing(kind: &'static str, name: &str) -> anyhow::Error {
+    Missing { kind, name: name.to_owned() }.into()
+}
+
+/// The time, in the milliseconds that epochs follow.
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
+}
+
+/// Whether a target's epoch lies in the future, so that no new one from the clock would pass it.
+/// One beyond the year 6000 is left alone, since following it could use the epochs up.
+pub fn is_from_a_fast_clock(epoch: u64) -> bool {
+    (now()..1 << 47).contains(&epoch)
+}
+
+#[derive(Clone, Debug)]
+pub struct State {
+    pub revision: u64,
+    pub site: SiteRecord,
+    pub keys: Keys,
+    pub hosts: BTreeMap<Uuid, HostRecord>,
+    /// By their places in the connection table.
+    pub targets: BTreeMap<usize, TargetRecord>,
+    pub volumes: BTreeMap<String, VolumeRecord>,
+    pub devices: BTreeMap<String, DeviceRecord>,
+    pub intents: BTreeMap<Uuid, Intent>,
+}
+
+type Changes = Vec<(String, Option<String>)>;
+
+fn compare<K: Ord + Display, V: PartialEq + Serialize>(
+    folder: &str,
+    (old, new): (&BTreeMap<K, V>, &BTreeMap<K, V>),
+    changes: &mut Changes,
+) -> Result<()> {
+    for (key, value) in new.iter().filter(|(key, value)| old.get(key) != Some(value)) {
+        changes.push((format!("{folder}/{key}"), Some(serde_json::to_string(value)?)));
+    }
+    let gone = old.keys().filter(|key| !new.contains_key(key));
+    changes.extend(gone.map(|key| (format!("{folder}/{key}"), None)));
+    Ok(())
+}
+
+impl State {
+    pub(super) fn first_records() -> Result<Changes> {
+        let site = SiteRecord { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };
+        let mut keys = Keys::default();
+        getrandom::fill(&mut keys.salt).map_err(std::io::Error::other)?;
+        Ok(vec![
+            ("site".into(), Some(serde_json::to_string(&site)?)),
+            ("keys".into(), Some(serde_json::to_string(&keys)?)),
+        ])
+    }
+
+    pub(super) fn decode(revision: u64, records: &Records) -> Result<Self> {
+        let site = records.get("site").context(DAMAGED)?;
+        let header: serde_json::Value = from_str(site).context(DAMAGED)?;
+        let format = header["format"].as_u64().context(DAMAGED)?;
+        ensure!(
+            format <= FORMAT.into(),
+            "the catalog has format {format}, and this vhost-nvme knows only {FORMAT}; use a newer \
+             one"
+        );
+        let mut state = Self {
+            revision,
+            site: from_str(site).context(DAMAGED)?,
+            keys: from_str(records.get("keys").context(DAMAGED)?).context(DAMAGED)?,
+            hosts: BTreeMap::new(),
+            targets: BTreeMap::new(),
+            volumes: BTreeMap::new(),
+            devices: BTreeMap::new(),
+            intents: BTreeMap::new(),
+        };
+        for (key, text) in records {
+            state.take(key, text).with_context(|| format!("record {key:?}")).context(DAMAGED)?;
+        }
+        state.check().context(DAMAGED)?;
+        Ok(state)
+    }
+
+    fn take(&mut self, key: &str, text: &str) -> Result<()> {
+        match key.split_once('/') {
+            Some(("hosts", id)) => drop(self.hosts.insert(id.parse()?, from_str(text)?)),
+            Some(("targets", id)) => drop(self.targets.insert(id.parse()?, from_str(text)?)),
+            Some(("volumes", name)) => drop(self.volumes.insert(name.into(), from_str(text)?)),
+            Some(("devices", name)) => drop(self.devices.insert(name.into(), from_str(text)?)),
+            Some(("intents", id)) => drop(self.intents.insert(id.parse()?, from_str(text)?)),
+            _ => ensure!(matches!(key, "site" | "keys"), "it is of no known kind"),
+        }
+        Ok(())
+    }
+
+    /// Checks all that the daemon relies on without looking again.
+    fn check(&self) -> Result<()> {
+        ensure!(self.site.epoch < u64::MAX, "the epoch is impossible");
+        for (&index, target) in &self.targets {
+            let is_possible = index < MAX_TARGETS
+                && matches!(target.block_size, 512 | 4096)
+                && allows_metadata(target.metadata)
+                && Some(target.format()) == self.block_format();
+            ensure!(is_possible, "target {index} is impossible");
+        }
+        for (name, volume) in &self.volumes {
+            let geometry = volume.geometry;
+            let holds = |target: &TargetRecord| {
+                target.block_size == geometry.block_size()
+                    && (target.metadata >= PI_METADATA || !volume.protected)
+            };
+            let is_possible = *name == volume.name
+                && geometry.is_valid()
+                && geometry.can_hold(volume.blocks)
+                && GuestFormat::new(volume.format.dword(), volume.protected).is_some()
+                && volume.limits.check().is_ok()
+                && volume.runs.iter().map(|run| u64::from(run.count)).sum::<u64>() == volume.rows()
+                && volume.runs.iter().all(|run| self.targets.get(&run.target).is_some_and(holds));
+            ensure!(is_possible, "volume {name:?} is impossible");
+        }
+        for (name, device) in &self.devices {
+            let is_possible = *name == device.name
+                && device.legacy.unflushed.keys().all(|&target| target < MAX_TARGETS)
+                && device.namespaces.iter().all(|(&nsid, attachment)| {
+                    (1..=MAX_NAMESPACES as u32).contains(&nsid)
+                        && self.volumes.contains_key(&attachment.volume)
+                });
+            ensure!(is_possible, "device {name:?} is impossible");
+        }
+        for Share { target, gibs, .. } in self.intents.values().flat_map(|intent| &intent.shares) {
+            ensure!(self.targets.contains_key(target), "a target is lost");
+            ensure!(gibs.start <= gibs.end, "a share is impossible");
+        }
+        Ok(())
+    }
+
+    /// Raises the catalog's format, if it now holds what its format does not allow.
+    pub(super) fn raise_format(&mut self) {
+        if self.targets.values().any(|target| !matches!(target.metadata, 0 | PI_METADATA)) {
+            self.site.format = FORMAT;
+        }
+    }
+
+    /// The records that differ. A state that could not be read back is refused.
+    pub(super) fn changes_since(&self, old: &Self) -> Result<Changes> {
+        self.check().context("the change contradicts the catalog")?;
+        let mut changes = Changes::new();
+        if self.site != old.site {
+            changes.push(("site".into(), Some(serde_json::to_string(&self.site)?)));
+        }
+        if self.keys != old.keys {
+            changes.push(("keys".into(), Some(serde_json::to_string(&self.keys)?)));
+        }
+        compare("hosts", (&old.hosts, &self.hosts), &mut changes)?;
+        compare("targets", (&old.targets, &self.targets), &mut changes)?;
+        compare("volumes", (&old.volumes, &self.volumes), &mut changes)?;
+        compare("devices", (&old.devices, &self.devices), &mut changes)?;
+        compare("intents", (&old.intents, &self.intents), &mut changes)?;
+        Ok(changes)
+    }
+
+    /// An epoch later than every other. It is at least the time in milliseconds, so that a catalog
+    /// restored from a backup is not behind what its targets have seen since.
+    pub fn next_epoch(&mut self) -> u64 {
+        self.site.epoch = now().max(self.site.epoch + 1);
+        self.site.epoch
+    }
+
+    /// The bytes of data and of metadata in a block of any target.
+    pub fn block_format(&self) -> Option<(u32, u32)> {
+        self.targets.values().next().map(TargetRecord::format)
+    }
+
+    pub fn volume(&self, name: &str) -> Result<&VolumeRecord> {
+        self.volumes.get(name).ok_or_else(|| missing("volume", name))
+    }
+
+    pub fn volume_mut(&mut self, name: &str) -> Result<&mut VolumeRecord> {
+        self.volumes.get_mut(name).ok_or_else(|| missing("volume", name))
+    }
+
+    pub fn device(&self, name: &str) -> Result<&DeviceRecord> {
+        self.devices.get(name).ok_or_else(|| missing("device", name))
+    }
+
+    pub fn device_mut(&mut self, name: &str) -> Result<&mut DeviceRecord> {
+        self.devices.get_mut(name).ok_or_else(|| missing("device", name))
+    }
+
+    /// The target with this number or URL.
+    pub fn target_named(&self, name: &str) -> Result<usize> {
+        let is_it = |(index, target): &(&usize, &TargetRecord)| {
+            !target.lost && (index.to_string() == name || target.url == name)
+        };
+        self.targets.iter().find(is_it).map(|(&index, _)| index).ok_or(missing("target", name))
+    }
+
+    /// The host with this name or UUID.
+    pub fn host_named(&self, name: &str) -> Result<Uuid> {
+        let is_it = |(id, host): &(&Uuid, &HostRecord)| id.to_string() == name || host.name == name;
+        self.hosts.iter().find(is_it).map(|(&id, _)| id).ok_or(missing("host", name))
+    }
+
+    pub fn host_name(&self, host: Uuid) -> String {
+        self.hosts.get(&host).map_or_else(|| host.to_string(), |host| host.name.clone())
+    }
+
+    /// The last process that ran on a host.
+    pub fn last_on(&self, host: Uuid) -> Holder {
+        Holder { host, process: self.hosts.get(&host).map_or(Uuid::nil(), |host| host.process) }
+    }
+
+    pub fn enrol(&mut self, me: Holder, name: &str) {
+        self.hosts.insert(me.host, HostRecord { name: name.to_owned(), process: me.process });
+    }
+
+    fn device_with(&self, volume: &str, is_task: bool) -> Option<(&DeviceRecord, u32)> {
+        let mut devices =
+            self.devices.values().filter(|device| (device.kind == DeviceKind::Task) == is_task);
+        devices.find_map(|device| Some((device, device.nsid_of(volume)?)))
+    }
+
+    /// The guest's device that a volume is attached to, and its namespace there.
+    pub fn attachment(&self, volume: &str) -> Option<(&DeviceRecord, u32)> {
+        self.device_with(volume, false)
+    }
+
+    /// The task that has a volume, even if it is attached to a device that is not running.
+    pub fn task_with(&self, volume: &str) -> Option<&DeviceRecord> {
+        self.device_with(volume, true).map(|(task, _)| task)
+    }
+
+    /// The epoch with which a device got a volume, if it has it.
+    pub fn epoch_in(&self, device: &str, volume: &str) -> Option<u64> {
+        let mut attachments = self.devices.get(device)?.namespaces.values();
+        attachments.find(|attachment| attachment.volume == volume).map(|it| it.epoch)
+    }
+
+    pub fn ensure_no_task(&self, volume: &str) -> Result<()> {
+        let Some(task) = self.task_with(volume) else { return Ok(()) };
+        bail!(
+            "host {:?} is importing, exporting, scrubbing or moving volume {volume:?}; try again \
+             when that has ended",
+            self.host_name(task.host)
+        )
+    }
+
+    /// Gives a volume a namespace of a device, for writing. `Site::attach` first frees the retired
+    /// identifiers that it can.
+    pub fn attach(&mut self, volume: &str, device: &str) -> Result<&mut Attachment> {
+        let (epoch, id) = (self.next_epoch(), self.volume(volume)?.id);
+        let record = self.device_mut(device)?;
+        ensure!(
+            record.namespaces.len() < MAX_NAMESPACES,
+            "device {device:?} has {MAX_NAMESPACES} volumes, the most; choose another"
+        );
+        let nsid = record.nsid_for(id).ok_or_else(|| NoFreeNsid(device.to_owned()))?;
+        record.retired.retain(|retired| retired.nsid != nsid);
+        let volume = volume.to_owned();
+        let attachment =
+            Attachment { volume, epoch, read_only: false, guests_own: false, active: true };
+        Ok(record.namespaces.entry(nsid).or_insert(attachment))
+    }
+
+    /// Forgets a volume and its key, and leaves its chunks for `holder` to free.
+    pub fn delete_volume(&mut self, name: &str, holder: Holder) {
+        let Some(volume) = self.volumes.remove(name) else { return };
+        self.keys.wrapped.remove(&volume.id);
+        for device in self.devices.values_mut() {
+            device.namespaces.retain(|_, attachment| attachment.volume != name);
+        }
+        let shares = volume.runs.iter().map(|run| run.share(volume.geometry)).collect();
+        self.intents.insert(Uuid::new_v4(), Intent { holder, shares, doomed: true });
+        for run in &volume.runs {
+            if self.is_lost(run.target) {
+                self.give_up_target(run.target);
+            }
+        }
+    }
+
+    /// Every share of a target that a volume or an intent has.
+    pub fn shares_of(&self, target: usize) -> impl Iterator<Item = Share> {
+        let of_volumes = self
+            .volumes
+            .values()
+            .flat_map(|volume| volume.runs.iter().map(|run| run.share(volume.geometry)));
+        let of_intents = self.intents.values().flat_map(|intent| intent.shares.iter().cloned());
+        of_volumes.chain(of_intents).filter(move |share| share.target == target)
+    }
+
+    /// The bytes of a target that this catalog has taken.
+    pub fn allocated_on(&self, target: usize) -> u64 {
+        let gibs = self.shares_of(target).map(|share| share.gibs.end - share.gibs.start);
+        gibs.fold(0, u64::saturating_add).saturating_mul(1 << 30)
+    }
+
+    /// The bytes of its quota that a device's guest has taken.
+    pub fn quota_used(&self, device: &DeviceRecord) -> u64 {
+        let own = device.namespaces.values().filter(|attachment| attachment.guests_own);
+        own.map(|attachment| self.volumes[&attachment.volume].allocated())
+            .fold(0, u64::saturating_add)
+    }
+
+    /// The targets that have not been removed as lost, with their numbers.
+    pub fn listed_targets(&self) -> impl Iterator<Item = (usize, &TargetRecord)> {
+        self.targets.iter().filter(|(_, it)| !it.lost).map(|(&index, target)| (index, target))
+    }
+
+    /// Marks a target as lost or, if no volume uses it, forgets it.
+    pub fn give_up_target(&mut self, target: usize) {
+        if !self.volumes.values().any(|volume| volume.uses(target)) {
+            return self.remove_target(target);
+        }
+        if let Some(record) = self.targets.get_mut(&target) {
+            (record.lost, record.draining) = (true, true);
+        }
+        // A change that was to use chunks there fails. They stay listed, in case it turns up.
+        for intent in self.intents.values_mut() {
+            intent.doomed |= intent.shares.iter().any(|share| share.target == target);
+        }
+    }
+
+    /// Whether a target has been removed as lost, and is still remembered.
+    pub fn is_lost(&self, target: usize) -> bool {
+        self.targets.get(&target).is_some_and(|it| it.lost)
+    }
+
+    /// Leaves nothing to be freed on a target. A change that was to use chunks there fails.
+    fn drop_shares(&mut self, target: usize) {
+        for intent in self.intents.values_mut() {
+            intent.doomed |= intent.shares.extract_if(.., |it| it.target == target).count() > 0;
+        }
+    }
+
+    /// Forgets a target that no volume uses.
+    pub fn remove_target(&mut self, target: usize) {
+        self.targets.remove(&target);
+        self.drop_shares(target);
+        for device in self.devices.values_mut() {
+            // Writes that a drain did not find on the target are still owed to the guest.
+            let mut volumes = device.namespaces.values().map(|it| &self.volumes[&it.volume]);
+            if let Some(&unflushed) = device.legacy.unflushed.get(&target)
+                && !volumes.any(|volume| volume.was_moved_without(target, unflushed))
+            {
+                device.legacy.unflushed.remove(&target);
+            }
+        }
+    }
+}

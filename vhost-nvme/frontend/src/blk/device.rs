@@ -1,0 +1,107 @@
+//! All that one VMM has set up.
+
+use vhost_nvme_sys::throttle::Throttle;
+use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
+
+use super::config::Disk;
+use super::inflight::Inflight;
+use super::memory::Memory;
+use super::ring::{Ring, State};
+use crate::Watcher;
+
+pub(super) struct Device {
+    pub(super) disk: Disk,
+    pub(super) watcher: Watcher,
+    /// The features that the guest accepted.
+    pub(super) features: u64,
+    pub(super) memory: Memory,
+    pub(super) inflight: Option<Inflight>,
+    /// Up to the highest that the VMM has named.
+    pub(super) rings: Vec<Ring>,
+    /// The size that the VMM knows, if that is known.
+    pub(super) announced_blocks: Option<u64>,
+    /// Each target's unflushed writes, as an earlier process left them, until the links are told.
+    pub(super) inherited: Option<Vec<Option<u128>>>,
+    /// Whether no request has been taken since the rings started.
+    pub(super) just_started: bool,
+    pub(super) throttle: Throttle,
+}
+
+impl Device {
+    pub(super) fn new(disk: Disk, watcher: Watcher) -> Self {
+        Self {
+            disk,
+            watcher,
+            features: 0,
+            memory: Memory::default(),
+            inflight: None,
+            rings: Vec::new(),
+            announced_blocks: None,
+            inherited: None,
+            just_started: false,
+            throttle: Throttle::default(),
+        }
+    }
+
+    /// A copy for another worker, whose rings are all stopped.
+    pub(super) fn with_no_rings(&self) -> Self {
+        Self {
+            features: self.features,
+            memory: self.memory.share(),
+            inflight: self.inflight.clone(),
+            rings: (0..self.rings.len()).map(Ring::new).collect(),
+            ..Self::new(self.disk, self.watcher.clone())
+        }
+    }
+
+    /// Whether the VMM is in the middle of nothing, such as a start, a stop or a migration.
+    pub(super) fn is_steady(&self) -> bool {
+        !(self.just_started || self.memory.logging || self.memory.is_remapping())
+            && self.rings.iter().all(|ring| ring.is_taking() || !ring.is_busy())
+    }
+
+    pub(super) fn has(&self, feature: u32) -> bool {
+        self.features & 1 << feature != 0
+    }
+
+    /// Whether each write must be durable when it completes, as it must for a guest that cannot
+    /// flush.
+    pub(super) fn writes_through(&self) -> bool {
+        !self.disk.write_cache || !self.has(VIRTIO_BLK_F_FLUSH)
+    }
+
+    /// Whether the guest can make a request, or has one in flight.
+    pub(super) fn is_active(&self) -> bool {
+        self.rings.iter().any(|ring| ring.is_taking() || ring.is_busy() || ring.is_lent())
+    }
+
+    /// Keeps what the VMM will not tell a restarted daemon again.
+    pub(super) fn remember(&self) {
+        if let Some(inflight) = &self.inflight {
+            inflight.remember(self.announced_blocks, !self.disk.write_cache);
+        }
+    }
+
+    /// Takes a kick. Returns the worker that it is for, if that is another.
+    pub(super) fn kicked(&mut self, ring: usize) -> Option<usize> {
+        let ring = self.rings.get_mut(ring)?;
+        ring.kick.as_mut()?.clear();
+        let State::Lent(worker) = ring.state else { return None };
+        Some(worker)
+    }
+
+    /// Asks the guest to kick every ring. Returns whether one has a request already.
+    pub(super) fn arm(&mut self) -> bool {
+        self.rings.iter_mut().fold(false, |waiting, ring| ring.arm(&self.memory) | waiting)
+    }
+
+    pub(super) fn break_ring(&mut self, ring: usize, reason: &str) {
+        self.rings[ring].fail();
+        if self.throttle.allow() {
+            tracing::error!(
+                queue = ring,
+                "a queue has stopped until the guest resets it: {reason}"
+            );
+        }
+    }
+}

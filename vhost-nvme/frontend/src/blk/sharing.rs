@@ -1,0 +1,98 @@
+//! Lending rings to a [`Crew`], and taking them back.
+//!
+//! Each ring has its own part of the VMM's in-flight state, so a restart needs no record of who had
+//! it. A lent ring's kicks still reach the first worker, which passes them on.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Instant;
+
+use vhost_nvme_volume::Initiator;
+
+use super::Blk;
+use super::device::Device;
+use super::requests::Requests;
+use super::ring::Ring;
+use crate::crew::{Crew, Share};
+
+/// The first worker's side.
+pub(super) struct Loan {
+    pub(super) crew: Arc<Crew>,
+    returns: (Sender<Ring>, Receiver<Ring>),
+}
+
+/// A member's side. Dropping it gives the rings back.
+struct Rings {
+    device: Device,
+    requests: Requests,
+    returns: Sender<Ring>,
+}
+
+impl Share for Rings {
+    fn poll(&mut self, initiator: &mut Initiator, _: Instant) -> bool {
+        self.requests.poll(&mut self.device, initiator)
+    }
+
+    fn arm(&mut self) -> bool {
+        self.device.arm()
+    }
+}
+
+impl Drop for Rings {
+    fn drop(&mut self) {
+        self.requests.put_back(&mut self.device);
+        // The first worker listens until every member has ended.
+        self.device.rings.drain(..).for_each(|ring| drop(self.returns.send(ring)));
+    }
+}
+
+impl Blk {
+    /// How many rings take requests, unless anything but I/O is under way.
+    pub(super) fn steady_rings(&self) -> usize {
+        let device = self.session.as_ref().map(|session| &session.device);
+        let steady = device.filter(|device| device.is_steady() && self.requests.is_steady(device));
+        steady.map_or(0, |device| device.rings.iter().filter(|ring| ring.is_taking()).count())
+    }
+
+    pub(super) fn begin_loan(&mut self, crew: Arc<Crew>) {
+        self.recall();
+        self.loan = Some(Loan { crew, returns: mpsc::channel() });
+    }
+
+    /// Stops taking requests, and lends the rings once it has none. Returns whether it has.
+    pub(super) fn lend_rings(&mut self) -> bool {
+        let (Some(Loan { crew, returns }), Some(session)) = (&self.loan, &mut self.session) else {
+            return false;
+        };
+        let device = &mut session.device;
+        self.requests.is_paused = device.rings.iter().any(Ring::is_busy);
+        if self.requests.is_paused {
+            return false;
+        }
+        let taking = device.rings.iter().filter(|ring| ring.is_taking());
+        let taking: Vec<_> = taking.map(|ring| ring.index).collect();
+        for worker in 1..crew.workers() {
+            let mut theirs = device.with_no_rings();
+            for &ring in taking.iter().skip(worker).step_by(crew.workers()) {
+                theirs.rings[ring] = device.rings[ring].lend(worker);
+            }
+            let (requests, returns) = (Requests::new(self.nsid), returns.0.clone());
+            crew.give(worker, Box::new(Rings { device: theirs, requests, returns }));
+        }
+        true
+    }
+
+    /// Ends the crew, if there is one. The first worker then has every ring.
+    pub(super) fn recall(&mut self) {
+        let Some(Loan { crew, returns }) = self.loan.take() else { return };
+        crew.end();
+        self.requests.is_paused = false;
+        let Some(session) = &mut self.session else { return };
+        for ring in returns.1.try_iter().filter(Ring::has_started) {
+            session.device.rings[ring.index].take_back(ring);
+        }
+        if !session.device.writes_through() {
+            self.requests.inherit_cached_writes();
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! NVM commands: from a submission entry to an iCMD, and back (section 6).
+
+use vhost_nvme_crypto::pi::Pi;
+use vhost_nvme_remote::initiator::Tag;
+use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DSM_MAX_RANGES, DsmRange, IoDword, Opcode};
+use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
+use vhost_nvme_volume::{Fault, Initiator, InnerPi, MAX_TRANSFER, Nsid, Opened, Refusal, Volume};
+use zerocopy::IntoBytes;
+
+use super::Controller;
+use super::protection::Protection;
+use super::state::{InFlight, Role};
+use super::transfer::Cursor;
+use crate::guest_memory::GuestMemory;
+
+/// Completions are posted this many at a time, so that a guest which polls can prepare its next
+/// commands while the rest are decrypted.
+const POSTS_AT_ONCE: usize = 8;
+
+fn block_count(command: &Command) -> usize {
+    usize::from(IoDword::from(command.cdw12).blocks_z()) + 1
+}
+
+/// The guest's buffers for a Read, a Write or a Compare, taken a block at a time.
+struct Buffers<'a> {
+    data: Cursor<'a>,
+    metadata: Cursor<'a>,
+    protection: Protection,
+}
+
+impl<'a> Buffers<'a> {
+    fn new(memory: &'a GuestMemory, command: &Command, volume: &Volume) -> Result<Self, Status> {
+        let protection = Protection::new(volume.format, command);
+        let blocks = block_count(command);
+        let extension = if protection.is_extended() { Pi::SIZE } else { 0 };
+        let length = blocks * (volume.codec.block_size + extension);
+        if length > MAX_TRANSFER as usize {
+            return Err(Status::INVALID_FIELD);
+        }
+        let metadata = Cursor::metadata(memory, command, blocks * Pi::SIZE);
+        Ok(Self { data: Cursor::data(memory, command, length)?, metadata, protection })
+    }
+
+    fn metadata(&mut self) -> Option<&mut Cursor<'a>> {
+        let cursor =
+            if self.protection.is_extended() { &mut self.data } else { &mut self.metadata };
+        self.protection.moves_metadata().then_some(cursor)
+    }
+
+    /// Copies the next block out of the guest, and returns its metadata.
+    fn take(&mut self, data: &mut [u8]) -> Result<Option<InnerPi>, Status> {
+        self.data.read(data)?;
+        let mut metadata = InnerPi::default();
+        self.metadata().map(|cursor| cursor.read(&mut metadata).map(|()| metadata)).transpose()
+    }
+
+    /// Copies the next block into the guest.
+    fn give(&mut self, data: &[u8], metadata: InnerPi) -> Result<(), Status> {
+        self.data.write(data)?;
+        self.metadata().map_or(Ok(()), |cursor| cursor.write(&metadata))
+    }
+}
+
+impl Controller {
+    pub(super) fn start_io(
+        &mut self,
+        command: &Command,
+        initiator: &mut Initiator,
+    ) -> Result<Tag, Refusal> {
+        if command.is_fused() || command.data_pointer().0 > DataPointer::SGL_METADATA_SEGMENT.0 {
+            return Err(Status::INVALID_FIELD.into());
+        }
+        let nsid = initiator.nsid(command.nsid);
+        match Opcode(command.opcode) {
+            Opcode::FLUSH if command.nsid == NSID_ALL => initiator.flush(None),
+            Opcode::FLUSH => initiator.flush(Some(nsid?)),
+            Opcode::DATASET_MANAGEMENT => self.start_dataset_management(command, nsid?, initiator),
+            Opcode::READ
+            | Opcode::WRITE
+            | Opcode::COMPARE
+            | Opcode::VERIFY
+            | Opcode::WRITE_ZEROES => self.start_ranged(command, nsid?, initiator),
+            _ => Err(Status::INVALID_OPCODE.into()),
+        }
+    }
+
+    fn start_ranged(
+        &self,
+        command: &Command,
+        nsid: Nsid,
+        initiator: &mut Initiator,
+    ) -> Result<Tag, Refusal> {
+        initiator.admit(nsid)?;
+        let (volume, opcode) = (initiator.volume(nsid), Opcode(command.opcode));
+        let extent = volume.extent(command.slba(), block_count(command) as u64)?;
+        let fua = IoDword::from(command.cdw12).fua() || !self.state.live.features.write_cache();
+        if opcode == Opcode::WRITE_ZEROES {
+            return initiator.write_zeroes(nsid, extent, fua);
+        }
+        let protection = Protection::new(volume.format, command);
+        protection.validate(opcode)?;
+        if opcode != Opcode::VERIFY {
+            let mut buffers = Buffers::new(&self.memory, command, volume)?;
+            if opcode == Opcode::WRITE {
+                return initiator.write(nsid, extent, fua, |lba, data| {
+                    let metadata = buffers.take(data)?;
+                    protection.for_write(lba, data, metadata)
+                });
+            }
+        }
+        // On a read, FUA asks for the blocks to be durable first.
+        initiator.read(nsid, extent, IoDword::from(command.cdw12).fua())
+    }
+
+    fn start_dataset_management(
+        &self,
+        command: &Command,
+        nsid: Nsid,
+        initiator: &mut Initiator,
+    ) -> Result<Tag, Refusal> {
+        // The other attributes are hints, which need nothing done.
+        let deallocate = command.cdw11 & DSM_DEALLOCATE != 0;
+        let count = if deallocate { usize::from(command.cdw10 as u8) + 1 } else { 0 };
+        let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
+        Cursor::data(&self.memory, command, size_of_val(ranges))?.read(ranges.as_mut_bytes())?;
+        initiator.deallocate(nsid, ranges, !self.state.live.features.write_cache())
+    }
+
+    /// Completes every command whose iCMD has ended. Returns whether there were any.
+    pub(super) fn finish_io(&mut self, initiator: &mut Initiator) -> bool {
+        let mut progress = false;
+        while let Some(tag) = initiator.next_done() {
+            if !std::mem::replace(&mut progress, true) {
+                self.note_unflushed(initiator);
+            }
+            let InFlight { command, sqid, role, .. } = self.entry(tag);
+            let outcome = match role {
+                Role::COMMAND => self.collect(tag, &command, initiator),
+                _ => initiator.collect(tag, |_, _| Ok(())),
+            };
+            let Some(outcome) = outcome else { continue };
+            self.remove_entry(tag);
+            if role == Role::SHUTDOWN {
+                self.finish_shutdown(outcome.is_ok());
+            } else {
+                if outcome.is_ok() {
+                    self.count(&command, initiator);
+                }
+                self.complete(sqid, &command, outcome.map(|()| 0));
+            }
+            // A completion that cannot be posted stops the controller, and orphans the rest.
+            self.drop_orphans(initiator);
+            if self.posts.len() >= POSTS_AT_ONCE {
+                self.commit_commands();
+            }
+        }
+        if progress {
+            self.commit_commands();
+        }
+        progress
+    }
+
+    /// Collects an iCMD, doing with a read's blocks what its command asks.
+    fn collect(
+        &self,
+        tag: Tag,
+        command: &Command,
+        initiator: &mut Initiator,
+    ) -> Option<Result<(), Fault>> {
+        let opcode = Opcode(command.opcode);
+        let (Opcode::READ | Opcode::COMPARE | Opcode::VERIFY, Ok(nsid)) =
+            (opcode, initiator.nsid(command.nsid))
+        else {
+            return initiator.collect(tag, |_, _| Ok(()));
+        };
+        let volume = initiator.volume(nsid);
+        let protection = Protection::new(volume.format, command);
+        // Only Verify has no buffers. The others' were checked when they started.
+        let mut buffers = Buffers::new(&self.memory, command, volume).ok();
+        initiator.collect(tag, |lba, Opened { data, inner }| {
+            let metadata = protection.for_read(lba, data, inner)?;
+            match (opcode, &mut buffers) {
+                (Opcode::READ, Some(buffers)) => Ok(buffers.give(data, metadata)?),
+                (Opcode::COMPARE, Some(buffers)) => {
+                    let theirs = &mut [0; 4096][..data.len()];
+                    let their_metadata = buffers.take(theirs)?;
+                    protection.for_write(lba, theirs, their_metadata)?;
+                    let opaque = their_metadata.filter(|_| protection.is_opaque());
+                    let same = theirs == data && opaque.is_none_or(|bytes| bytes == metadata);
+                    same.then_some(()).ok_or(Fault::at(lba, Status::COMPARE_FAILURE))
+                }
+                _ => Ok(()),
+            }
+        })
+    }
+
+    /// Adds a command that succeeded to the SMART counters.
+    fn count(&mut self, command: &Command, initiator: &Initiator) {
+        let Ok(nsid) = initiator.nsid(command.nsid) else { return };
+        let sectors = (block_count(command) * initiator.volume(nsid).codec.block_size / 512) as u64;
+        let health = &mut self.state.health;
+        match Opcode(command.opcode) {
+            Opcode::READ | Opcode::COMPARE => {
+                health.reads += 1;
+                health.sectors_read += sectors;
+            }
+            Opcode::VERIFY => health.sectors_read += sectors,
+            Opcode::WRITE => {
+                health.writes += 1;
+                health.sectors_written += sectors;
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! What a device's guest may take each namespace identifier (NSID) to mean.
+//!
+//! A command names its volume only by NSID. If a detached volume's NSID went to another at once,
+//! writes that the guest meant for the first would land on the second. So the catalog *retires* the
+//! NSID, which outlasts any worker. The worker, which sees the guest, says when that may end.
+
+use std::time::{Duration, Instant};
+
+use vhost_nvme_volume::{MAX_NAMESPACES, Nsid};
+
+/// If the supervisor has sent a new worker no VMM within this time, it has none.
+const ARRIVAL_PATIENCE: Duration = Duration::from_secs(10);
+
+/// What the guest knows of one NSID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Knowledge {
+    /// There is no guest, or this one has never had a volume there, or has deleted it itself.
+    Nothing,
+    /// Only an earlier worker could tell.
+    Uncertain,
+    /// It may have seen a volume there.
+    Volume,
+    /// It has since read a list of namespaces that lacks the NSID.
+    Gone,
+}
+
+/// One device's guest, as this process knows it.
+pub struct GuestView {
+    /// By NSID, from 1.
+    knowledge: [Knowledge; MAX_NAMESPACES],
+    /// When the device began to wait for its first VMM, until one comes.
+    waiting_since: Option<Instant>,
+}
+
+impl GuestView {
+    /// `may_have_guest` says whether another process may have served a VMM that is still there.
+    pub fn new(may_have_guest: bool) -> Self {
+        let knowledge = if may_have_guest { Knowledge::Uncertain } else { Knowledge::Nothing };
+        Self { knowledge: [knowledge; _], waiting_since: None }
+    }
+
+    fn replace(&mut self, old: Knowledge, new: Knowledge) {
+        for knowledge in self.knowledge.iter_mut().filter(|it| **it == old) {
+            *knowledge = new;
+        }
+    }
+
+    /// The device has started, and the supervisor will send it the VMM that it has, if any.
+    pub fn device_started(&mut self, now: Instant) {
+        self.waiting_since = Some(now);
+    }
+
+    /// A VMM has come. With `is_resumed`, it has been served before.
+    pub fn vmm_arrived(&mut self, is_resumed: bool) {
+        self.vmm_left();
+        if is_resumed {
+            self.knowledge.fill(Knowledge::Uncertain);
+        }
+    }
+
+    /// The VMM has gone for good.
+    pub fn vmm_left(&mut self) {
+        *self = Self::new(false);
+    }
+
+    /// The guest can see, or could until now, a volume at each of these.
+    pub fn shown(&mut self, nsids: impl IntoIterator<Item = u32>) {
+        for nsid in nsids {
+            self.knowledge[nsid as usize - 1] = Knowledge::Volume;
+        }
+    }
+
+    /// The guest has read the list of active namespaces, which had these.
+    pub fn listed(&mut self, active: impl Iterator<Item = Nsid>) {
+        self.replace(Knowledge::Uncertain, Knowledge::Gone);
+        self.replace(Knowledge::Volume, Knowledge::Gone);
+        self.shown(active.map(Nsid::get));
+    }
+
+    /// The guest has deleted this namespace itself.
+    pub fn deleted(&mut self, nsid: u32) {
+        self.knowledge[nsid as usize - 1] = Knowledge::Nothing;
+    }
+
+    /// What the guest knows of `nsid` at `now`.
+    pub fn knowledge(&self, nsid: u32, now: Instant) -> Knowledge {
+        let has_no_vmm = self.waiting_since.is_some_and(|it| now >= it + ARRIVAL_PATIENCE);
+        match self.knowledge.get((nsid as usize).wrapping_sub(1)) {
+            Some(Knowledge::Uncertain) if has_no_vmm => Knowledge::Gone,
+            Some(&knowledge) => knowledge,
+            None => Knowledge::Nothing,
+        }
+    }
+}

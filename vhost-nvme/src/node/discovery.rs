@@ -1,0 +1,81 @@
+//! Learning from discovery controllers which targets there are, and where.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use uuid::Uuid;
+use vhost_nvme_remote::discovery::{Finder, Paths};
+use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_volume::MAX_TARGETS;
+
+use super::Site;
+use crate::cancel;
+use crate::supervisor::parent;
+
+/// How long controllers have to answer before the last known addresses are used, and before new
+/// targets are chosen.
+const GRACE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(20);
+
+impl Site {
+    /// Uses the finder, which starts when it is first needed. There is none without a controller.
+    fn with_finder<T>(&self, act: impl FnOnce(&Finder) -> T) -> Result<Option<T>> {
+        let mut slot = lock(&self.finder);
+        if slot.is_none() {
+            let given = self.reach.discovery.clone();
+            let controllers = given.map_or_else(|| Finder::remembered(&self.dir), Ok)?;
+            let start = || {
+                let host = self.identity(self.catalog.me.host);
+                let finder = Finder::start(&self.dir, &controllers, host, self.tcp_options()?)?;
+                // A later worker has guests waiting, and the addresses that the last one knew.
+                if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
+                    tracing::info!("a discovery controller has not answered within {GRACE:?}");
+                }
+                anyhow::Ok(finder.into())
+            };
+            *slot = Some((!controllers.is_empty()).then(start).transpose()?);
+        }
+        let finder = slot.clone().flatten();
+        drop(slot);
+        Ok(finder.as_deref().map(act))
+    }
+
+    pub(super) fn uses_discovery(&self) -> Result<bool> {
+        Ok(self.with_finder(|_| ())?.is_some())
+    }
+
+    pub(super) fn discovered_paths(
+        &self,
+        url: &TargetUrl,
+        namespace: Uuid,
+    ) -> Result<Option<Paths>> {
+        self.with_finder(|finder| finder.track(url, namespace))
+    }
+
+    /// The targets that are `named` or, if none is, those that discovery shows, if it is used.
+    pub fn or_discovered(&self, named: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
+        if !named.is_empty() {
+            return Ok(named.to_vec());
+        }
+        let has_falcon = self.fleet_dir()?.is_some();
+        let found = self.with_finder(|finder| {
+            let start = Instant::now();
+            while !finder.settle(cancel::TICK) && start.elapsed() < PATIENCE {
+                cancel::check()?;
+            }
+            anyhow::Ok(finder.targets(has_falcon)?)
+        });
+        let urls = found?.transpose()?.unwrap_or_default();
+        ensure!(
+            urls.len() <= MAX_TARGETS,
+            "discovery shows over {MAX_TARGETS} targets; zone fewer to this host, or name some"
+        );
+        Ok(urls)
+    }
+
+    /// Has later runs use the same controllers, and start from the addresses that this one learns.
+    pub fn remember_discovery(&self) -> Result<()> {
+        Ok(self.with_finder(Finder::remember)?.unwrap_or_else(|| Finder::forget(&self.dir))?)
+    }
+}

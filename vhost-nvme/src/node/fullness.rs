@@ -1,0 +1,49 @@
+//! Which targets' disks are full. A target is thin, so that may happen long before it has given out
+//! all its chunks.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use uuid::Uuid;
+use vhost_nvme_catalog::TargetRecord;
+
+use super::Site;
+
+impl Site {
+    /// Whether a target was full when this process last learnt of it.
+    pub fn is_full(&self, target: &TargetRecord) -> bool {
+        self.target_meters(target.namespace).is_full()
+    }
+
+    /// Asks a target whether it is full. One that cannot tell stays so for as long as it keeps
+    /// failing commands.
+    pub(super) fn update_fullness(&self, target: &TargetRecord) -> Result<()> {
+        let ask = || anyhow::Ok(self.control(target, Uuid::new_v4())?.has_room()?);
+        let has_room = if target.native { ask() } else { Ok(None) };
+        let meters = self.target_meters(target.namespace);
+        match has_room.with_context(|| format!("target {}", target.url))? {
+            Some(has_room) => meters.set_full(!has_room),
+            None if !meters.has_failed_lately(Instant::now()) => meters.set_full(false),
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// The same as [`Site::is_full`], but asks a target that was.
+    pub(super) fn is_still_full(&self, target: &TargetRecord) -> bool {
+        if self.is_full(target)
+            && let Err(error) = self.update_fullness(target)
+        {
+            // That a target is out of reach shows in its condition.
+            tracing::debug!("cannot ask whether there is room: {error:#}");
+        }
+        self.is_full(target)
+    }
+
+    /// Asks the targets that were full whether they still are.
+    pub fn recheck_full_targets(&self) {
+        for (_, target) in self.catalog.cached().listed_targets() {
+            self.is_still_full(target);
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! How long this host is sure that no other has taken its volumes.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use anyhow::Result;
+use rustix::time::{ClockId, clock_gettime};
+use vhost_nvme_catalog::Catalog;
+
+const ENDLESS: u64 = u64::MAX;
+
+/// Milliseconds on the clock that also runs while the machine is suspended.
+fn now() -> u64 {
+    Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, |time| time.as_millis() as u64)
+}
+
+#[derive(Default)]
+pub struct Term {
+    /// Goes up whenever others may have taken this host for dead.
+    generation: AtomicU64,
+    deadline: AtomicU64,
+}
+
+impl Term {
+    /// Shows the catalog that this process lives. Returns when to do so again, if ever.
+    pub fn renew(&self, catalog: &Catalog) -> Result<Option<Duration>> {
+        let (asked, presence) = (now(), catalog.announce()?);
+        self.generation.fetch_add(presence.lapsed.into(), SeqCst);
+        // The last quarter is for writes on their way, and for clocks that differ in pace.
+        let sure = presence.term.map(|term| asked + term.as_millis() as u64 * 3 / 4);
+        self.deadline.store(sure.unwrap_or(ENDLESS), SeqCst);
+        Ok(presence.term.map(|term| term / 5))
+    }
+
+    /// Read it before the catalog, to learn for which generation that state holds.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
+    /// Whether volumes that were this host's in `generation` still are.
+    pub fn holds_for(&self, generation: u64) -> bool {
+        let deadline = self.deadline.load(SeqCst);
+        deadline == ENDLESS || now() < deadline && self.generation() == generation
+    }
+}

@@ -1,0 +1,200 @@
+//! Finding the user's key, and the volume keys that it wraps.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use uuid::Uuid;
+use vhost_nvme_catalog::{Keys, State, VolumeRecord};
+use vhost_nvme_crypto::keywrap::WrappingKey;
+use vhost_nvme_crypto::xts::{Xts, XtsKey};
+use vhost_nvme_sys::secret_file::Secret;
+use vhost_nvme_sys::sync::lock;
+use zeroize::Zeroizing;
+
+use super::{Site, key_file};
+use crate::supervisor::parent;
+
+/// The key file that is made when the user brings none.
+const OWN_KEY: &str = "key";
+/// The settings that say where the key is: the one in use, and one that may have replaced it.
+const KEY_FILE: &str = "key-file";
+const NEXT_KEY_FILE: &str = "next-key-file";
+const KEEPSAKE: &str = "wrapping key";
+
+/// The user's key, as derived with one salt.
+#[derive(Clone)]
+pub(super) struct Unlocked {
+    salt: [u8; 16],
+    stretched: Zeroizing<[u8; 32]>,
+}
+
+impl Unlocked {
+    fn derive(secret: &Secret, salt: [u8; 16]) -> Result<Self> {
+        Ok(Self { salt, stretched: WrappingKey::stretch(secret, &salt)? })
+    }
+
+    /// The key that an earlier worker had. Deriving it again would make guests wait, and its file
+    /// may have been a pipe.
+    pub(super) fn inherited() -> Option<Self> {
+        let bytes = parent()?.remembered(KEEPSAKE)?;
+        let (&salt, rest) = bytes.split_first_chunk()?;
+        Some(Self { salt, stretched: Zeroizing::new(rest.try_into().ok()?) })
+    }
+
+    /// Leaves it for later workers.
+    fn bequeathed(self) -> Result<Self> {
+        let bytes = Zeroizing::new([&self.salt[..], &*self.stretched].concat());
+        parent().map_or(Ok(()), |parent| parent.remember(KEEPSAKE, &bytes)).map(|()| self)
+    }
+
+    fn unwrap(&self, wrapped: &str) -> Option<XtsKey> {
+        WrappingKey::from_stretched(&self.stretched).unwrap(&hex::decode(wrapped).ok()?).ok()
+    }
+
+    fn wrap(&self, key: &XtsKey) -> String {
+        hex::encode(WrappingKey::from_stretched(&self.stretched).wrap(key))
+    }
+
+    fn opens(&self, keys: &Keys) -> bool {
+        let mut wrapped = keys.wrapped.values();
+        self.salt == keys.salt
+            && (wrapped.len() == 0 || wrapped.any(|it| self.unwrap(it).is_some()))
+    }
+}
+
+fn try_key(path: &Path, keys: &Keys) -> Result<Unlocked> {
+    let secret = key_file::read(path)?;
+    let key = Unlocked::derive(&secret, keys.salt)?;
+    let hint = if secret.is_ascii() {
+        ""
+    } else {
+        ". If it is a passphrase, the cause may be a character beyond ASCII: a code page, a \
+         separate accent or a no-break space makes another key"
+    };
+    ensure!(
+        key.opens(keys),
+        "{path:?} holds the wrong key: it does not open the volumes; give the right one with \
+         --key-file or, if another host has changed it, to `vhost-nvme rekey`{hint}"
+    );
+    Ok(key)
+}
+
+/// Checks that the key in `path` opens the volumes.
+pub fn check_key_file(path: &Path, keys: &Keys) -> Result<()> {
+    try_key(path, keys).map(drop)
+}
+
+impl Site {
+    /// Reads the user's key from `path`, checks it, and remembers where it is.
+    pub fn unlock_with(&self, path: &Path) -> Result<()> {
+        let keys = &self.catalog.cached().keys;
+        *lock(&self.key) = Some(try_key(path, keys)?.bequeathed()?);
+        let lasting = self.lasting_key_path(path)?;
+        if lasting.is_some() || keys.wrapped.is_empty() {
+            self.settings.set_setting(KEY_FILE, lasting.map(Into::into))?;
+        }
+        Ok(())
+    }
+
+    /// Reads the user's key from where it last was, if a volume needs it.
+    pub fn unlock(&self) -> Result<()> {
+        let keys = &self.catalog.cached().keys;
+        if keys.wrapped.is_empty() { Ok(()) } else { self.wrapping_key(keys).map(drop) }
+    }
+
+    /// Where a later run can find a key, unless that is a pipe.
+    fn lasting_key_path(&self, path: &Path) -> Result<Option<PathBuf>> {
+        let whole = std::path::absolute(path)?;
+        let descriptor = ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|at| whole.starts_with(at));
+        (path.is_file() && !descriptor).then(|| self.lasting_path(path)).transpose()
+    }
+
+    /// The key that opens `keys`. One is made if there is nothing to open and no key file.
+    fn wrapping_key(&self, keys: &Keys) -> Result<Unlocked> {
+        let mut known = lock(&self.key);
+        if let Some(key) = known.as_ref().filter(|key| key.opens(keys)) {
+            return Ok(key.clone());
+        }
+        let next = self.stored_path(NEXT_KEY_FILE)?.and_then(|path| try_key(&path, keys).ok());
+        let key = match (next, self.stored_path(KEY_FILE)?) {
+            (Some(key), _) => {
+                self.settings.set_setting(KEY_FILE, self.settings.setting(NEXT_KEY_FILE)?)?;
+                self.settings.set_setting(NEXT_KEY_FILE, None)?;
+                key
+            }
+            (None, Some(path)) => try_key(&path, keys)?,
+            (None, None) => {
+                let is_free = keys.wrapped.is_empty() && !self.is_shared;
+                ensure!(is_free, "the volumes are encrypted; give --key-file");
+                Unlocked::derive(&self.own_secret()?, keys.salt)?
+            }
+        };
+        Ok(known.insert(key.bequeathed()?).clone())
+    }
+
+    fn own_secret(&self) -> Result<Secret> {
+        if self.memory {
+            return key_file::generate();
+        }
+        let path = self.dir.join(OWN_KEY);
+        if !path.exists() {
+            key_file::create(&path)?;
+            tracing::info!("made the key {path:?}; keep a copy, for the data is lost without it");
+        }
+        self.settings.set_setting(KEY_FILE, Some(OWN_KEY.into()))?;
+        key_file::read(&path)
+    }
+
+    /// A volume's cipher, if it is encrypted.
+    pub fn cipher(&self, state: &State, volume: &VolumeRecord) -> Result<Option<Xts>> {
+        let Some(wrapped) = state.keys.wrapped.get(&volume.id) else { return Ok(None) };
+        let key = self.wrapping_key(&state.keys)?.unwrap(wrapped).ok_or_else(damaged_key)?;
+        Ok(Some(Xts::new(&key)))
+    }
+
+    /// Checks that [`Site::make_volume_key`] would work.
+    pub(super) fn check_key(&self, state: &State) -> Result<()> {
+        self.wrapping_key(&state.keys).map(drop)
+    }
+
+    /// Gives a volume a new key, and returns its cipher.
+    pub fn make_volume_key(&self, state: &mut State, volume: Uuid) -> Result<Xts> {
+        let (key, wrapping) = (XtsKey::generate()?, self.wrapping_key(&state.keys)?);
+        state.keys.wrapped.insert(volume, wrapping.wrap(&key));
+        Ok(Xts::new(&key))
+    }
+
+    /// Wraps every volume's key with the one in `path`, unless another host has done so.
+    pub fn rekey(&self, path: &Path) -> Result<()> {
+        let (secret, keys) = (key_file::read(path)?, self.catalog.refresh()?.keys.clone());
+        let lasting = self.lasting_key_path(path)?.map(Into::into);
+        let mut new = Unlocked::derive(&secret, keys.salt)?;
+        if keys.wrapped.is_empty() || !new.opens(&keys) {
+            let mut salt = [0; 16];
+            getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
+            new = Unlocked::derive(&secret, salt)?;
+            self.unlock()?;
+            // After a crash, whichever of the two keys opens the catalog is the one.
+            self.settings.set_setting(NEXT_KEY_FILE, lasting.clone())?;
+            self.catalog
+                .change(|state| {
+                    if !state.keys.wrapped.is_empty() {
+                        let old = self.wrapping_key(&state.keys)?;
+                        for wrapped in state.keys.wrapped.values_mut() {
+                            *wrapped = new.wrap(&old.unwrap(wrapped).ok_or_else(damaged_key)?);
+                        }
+                    }
+                    state.keys.salt = salt;
+                    Ok(())
+                })
+                .context("cannot change the key")?;
+        }
+        *lock(&self.key) = Some(new.bequeathed()?);
+        self.settings.set_setting(KEY_FILE, lasting)?;
+        self.settings.set_setting(NEXT_KEY_FILE, None)
+    }
+}
+
+fn damaged_key() -> anyhow::Error {
+    anyhow!("a volume's key is damaged; restore the catalog from a backup")
+}

@@ -1,0 +1,200 @@
+//! The targets that a daemon runs itself, each on a thread of its own.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use vhost_nvme_catalog::TargetRecord;
+use vhost_nvme_remote::falcon::{Fleet, HostCertificate, TargetCertificate};
+use vhost_nvme_remote::target::{Config, Storage, Target, Tuning, prepare_migration};
+use vhost_nvme_remote::tcp::Security;
+use vhost_nvme_sys::poller::Waker;
+use vhost_nvme_sys::sync::lock;
+
+use super::target_loop::{Waiting, serve_target};
+use super::targets::{record, take_back};
+use super::{Site, Transport, certificates, create_durably};
+use crate::size::Size;
+use crate::supervisor::OWN_TARGETS;
+
+/// They are thin, so this costs nothing.
+const CAPACITY: u64 = 256 << 40;
+/// Where their stores are.
+pub(super) const STORES: &str = "targets";
+/// Where their certificates are.
+const CERTIFICATES: &str = "certificates";
+
+impl Site {
+    pub(super) fn own_dir(&self, index: usize) -> PathBuf {
+        self.dir.join(STORES).join(index.to_string())
+    }
+
+    /// Sets the memory that each has for its map, before they are started.
+    pub fn set_own_cache(&self, size: Option<Size>) {
+        if let Some(Size(bytes)) = size {
+            lock(&self.own_targets).tuning.cache = bytes;
+        }
+    }
+
+    /// Gives a catalog that has no targets two inside the directory.
+    pub fn make_own_targets(&self, block_size: Option<u32>) -> Result<()> {
+        let certificate = self.own_certificate()?;
+        let start = |index| self.start_own(index, Some(CAPACITY), block_size, certificate.clone());
+        let targets = (0..OWN_TARGETS).map(start).collect::<Result<Vec<_>>>()?;
+        self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
+    }
+
+    /// Starts those that the catalog has. One that fails does not keep the others back. One that was
+    /// removed as lost is taken back if its store has turned up.
+    pub fn start_own_targets(&self) -> Result<()> {
+        let (state, mut started, mut outcome) = (self.catalog.cached(), Vec::new(), Ok(()));
+        let has_own = state.targets.values().any(|target| target.own);
+        let certificate = if has_own { self.own_certificate()? } else { None };
+        for (&index, stored) in state.targets.iter().filter(|(_, target)| target.own) {
+            let start = || {
+                let dir = self.own_dir(index);
+                let cure = format!(
+                    "restore the directory from a backup, or give its blocks up with `vhost-nvme \
+                     target remove {index} --lost`"
+                );
+                ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {cure}");
+                let target = self.start_own(index, None, None, certificate.clone())?;
+                ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {cure}");
+                Ok(target)
+            };
+            match start() {
+                Ok(target) => started.push(target),
+                Err(_) if stored.lost => {}
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        self.catalog.change(|state| {
+            for target in &started {
+                record(state, target)?;
+                take_back(state, target);
+            }
+            Ok(())
+        })?;
+        outcome
+    }
+
+    /// Does all but the last step of migrating those that are of an earlier format, and says whether
+    /// there are any.
+    pub fn prepare_own_migrations(&self) -> Result<bool> {
+        let (state, mut has_old) = (self.catalog.cached(), false);
+        for (index, _) in state.listed_targets().filter(|(_, target)| target.own && !self.memory) {
+            // One that is gone is reported when it is started.
+            let dir = self.own_dir(index);
+            has_old |= dir.exists() && prepare_migration(&dir)?;
+        }
+        Ok(has_old)
+    }
+
+    /// Hands over the targets that are in memory. The caller must give them their turns.
+    pub fn take_targets_in_memory(&self) -> Result<Vec<Target>> {
+        if self.memory { lock(&self.own_targets).stop().collect() } else { Ok(Vec::new()) }
+    }
+
+    /// Their certificate, if they speak Falcon. The host's is kept for its routes.
+    fn own_certificate(&self) -> Result<Option<TargetCertificate>> {
+        let (ours, theirs) = if self.reach.transport != Transport::Falcon {
+            return Ok(None);
+        } else if self.memory {
+            let Fleet { host, target } = Fleet::generate()?;
+            (
+                HostCertificate::from_pem(host.as_bytes())?,
+                TargetCertificate::from_pem(target.as_bytes())?,
+            )
+        } else {
+            let dir = self.dir.join(CERTIFICATES);
+            certificates::ensure_own(&dir)?;
+            (certificates::host(&dir)?, certificates::target(&dir)?)
+        };
+        lock(&self.credentials).own = Some(ours);
+        Ok(Some(theirs))
+    }
+
+    fn start_own(
+        &self,
+        index: usize,
+        capacity: Option<u64>,
+        block_size: Option<u32>,
+        certificate: Option<TargetCertificate>,
+    ) -> Result<TargetRecord> {
+        let dir = self.own_dir(index);
+        let storage = if self.memory {
+            Storage::Memory
+        } else {
+            create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
+            Storage::Files(dir)
+        };
+        let tuning = lock(&self.own_targets).tuning;
+        let address = (Ipv4Addr::LOCALHOST, 0).into();
+        let target = Target::open_tuned(
+            Config {
+                storage,
+                capacity,
+                block_size,
+                metadata: None,
+                nqn: None,
+                // Other users can reach loopback, but cannot read this name from the catalog.
+                allowed_hosts: vec![self.identity(self.catalog.me.host).nqn()],
+                tcp: Vec::from_iter(certificate.is_none().then_some(address)),
+                open: false,
+                security: Security::default(),
+                falcon: certificate.map(|certificate| (address, certificate)),
+            },
+            tuning,
+        )?;
+        let url = target.urls().remove(0);
+        lock(&self.own_targets).start(target)?;
+        self.probe(&url, true)
+    }
+}
+
+struct Running {
+    stop: Waker,
+    thread: JoinHandle<Result<Target>>,
+}
+
+#[derive(Default)]
+pub(super) struct OwnTargets {
+    running: Vec<Running>,
+    tuning: Tuning,
+}
+
+impl OwnTargets {
+    fn start(&mut self, mut target: Target) -> Result<()> {
+        let stop = Waker::new()?;
+        let stopped = stop.clone();
+        let thread = std::thread::Builder::new().name("target".into()).spawn(move || {
+            serve_target(&mut target, &stopped, Waiting::Sleep)
+                .inspect_err(|error| tracing::error!("a target has stopped: {error:#}"))
+                .map(|()| target)
+        })?;
+        self.running.push(Running { stop, thread });
+        Ok(())
+    }
+
+    /// Ends the threads, and hands over the targets with their connections intact.
+    fn stop(&mut self) -> impl Iterator<Item = Result<Target>> {
+        self.running.iter().for_each(|running| running.stop.wake());
+        let joined = self.running.drain(..).map(|running| running.thread.join());
+        joined.map(|result| result.map_err(|_| anyhow!("a target's thread panicked"))?)
+    }
+
+    /// Syncs and closes every target, even after one has failed.
+    pub(super) fn close(&mut self) -> Result<()> {
+        let closed: Vec<Result<()>> = self.stop().map(|target| Ok(target?.close()?)).collect();
+        closed.into_iter().collect()
+    }
+}
+
+impl Drop for OwnTargets {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::error!("cannot close a target: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,399 @@
+//! Getting chunks and giving them back, so that a crash at any point leaks none.
+//!
+//! The catalog first gets an intent, which names the chunks' owner. One later change gives them to
+//! a volume and drops the intent. Whatever an intent still lists when its process is gone, or has
+//! given up, is freed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use uuid::Uuid;
+use vhost_nvme_catalog::{Intent, Run, Share, State, TargetRecord, VolumeRecord};
+use vhost_nvme_remote::extension::Granted;
+use vhost_nvme_remote::initiator::{Allocation, Error, Host};
+use vhost_nvme_sys::crash_point;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_volume::Geometry;
+
+use super::allocator::{self, Lot, Room};
+use super::{Claim, Site, Urgency};
+use crate::cancel;
+use crate::size::Size;
+
+/// The most runs in one volume, so that its record fits in one request to etcd.
+const MAX_RUNS: usize = 4096;
+
+/// The targets have no room.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Full(String);
+
+/// A target has given chunks to a writer with this epoch, or with one that it does not say.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", Error::Superseded)]
+pub struct LaterGrant(pub u64);
+
+/// Marks an intent as one that a thread is working on.
+struct Active<'a>(&'a Site, Uuid);
+
+impl Drop for Active<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.active).remove(&self.1);
+    }
+}
+
+/// Empty chunks that an intent holds.
+pub struct Space<'a> {
+    intent: Active<'a>,
+    pub runs: Vec<Run>,
+}
+
+impl Space<'_> {
+    /// Gives the chunks to a volume, which must use them from now on. Those of its `old` runs
+    /// take their place in the intent.
+    pub fn settle(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
+        let intent = state.intents.remove(&self.intent.1).filter(|intent| !intent.doomed);
+        let intent = intent.context("the new chunks have been freed meanwhile; try again")?;
+        let volume = state.volume_mut(name)?;
+        volume.runs.retain(|run| !old.contains(run));
+        volume.runs.extend(&self.runs);
+        ensure!(
+            volume.runs.len() <= MAX_RUNS,
+            "the volume would be in over {MAX_RUNS} pieces; export it, and import it again"
+        );
+        let shares: Vec<_> = old.iter().map(|run| run.share(volume.geometry)).collect();
+        if !shares.is_empty() {
+            state.intents.insert(self.intent.1, Intent { shares, doomed: true, ..intent });
+        }
+        Ok(())
+    }
+
+    /// Frees whatever the intent still lists. With `unsettled`, writes to it may be on their way.
+    pub fn finish(self, unsettled: bool) {
+        if let Err(error) = self.intent.0.free(self.intent.1, unsettled) {
+            tracing::warn!("some chunks will be freed later: {error:#}");
+        }
+    }
+}
+
+fn chunks_in(target: &TargetRecord, geometry: Geometry) -> u32 {
+    u32::try_from(target.blocks / geometry.chunk_blocks()).unwrap_or(u32::MAX)
+}
+
+fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<u32>> {
+    let taken = state.shares_of(index).map(|share| share.gibs).filter(|gibs| !gibs.is_empty());
+    allocator::gaps(taken, geometry.chunk_shift, chunks_in(&state.targets[&index], geometry))
+}
+
+/// What a target that answered has: its blocks, and the most chunks that it is known to give.
+type Survey = BTreeMap<usize, (u64, u32)>;
+
+impl Site {
+    fn activate(&self, intent: Uuid) -> Option<Active<'_>> {
+        let is_new = lock(&self.active).insert(intent);
+        is_new.then(|| Active(self, intent))
+    }
+
+    /// Gets chunks for the rows of a volume from `first` on.
+    pub(super) fn space_for(&self, volume: &VolumeRecord, first: u64) -> Result<Space<'_>> {
+        let (rows, group) = (first as u32..volume.rows() as u32, volume.geometry.group() as u32);
+        self.obtain(volume.geometry, rows.len(), |room| allocator::deal(room, rows.clone(), group))
+    }
+
+    /// Gets chunks to replace some runs of a volume.
+    pub fn space_instead_of(&self, volume: &VolumeRecord, runs: &[Run]) -> Result<Space<'_>> {
+        let (table, group) = (volume.chunks()?, volume.geometry.group() as u32);
+        let count = runs.iter().map(|run| run.count as usize).sum();
+        self.obtain(volume.geometry, count, |mut room| {
+            room.retain(|(target, _)| runs.iter().all(|run| run.target != *target));
+            allocator::replace(room, runs, table.clone(), group)
+        })
+    }
+
+    fn obtain(
+        &self,
+        geometry: Geometry,
+        needed: usize,
+        choose: impl Fn(Room) -> Option<Vec<Lot>>,
+    ) -> Result<Space<'_>> {
+        let (mut survey, mut absence) = (Survey::new(), None);
+        let state = self.catalog.refresh()?;
+        for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
+            match self.measure(index, target).with_context(|| format!("target {}", target.url)) {
+                Ok(blocks) if self.is_still_full(target) => drop(survey.insert(index, (blocks, 0))),
+                Ok(blocks) => drop(survey.insert(index, (blocks, u32::MAX))),
+                Err(error) => absence = Some(error),
+            }
+        }
+        loop {
+            cancel::check()?;
+            let intent = self.activate(Uuid::new_v4()).context("a UUID came twice")?;
+            let reserved = self.catalog.change(|state| {
+                let room = room(state, &survey, geometry);
+                let lots = choose(room.clone()).ok_or_else(|| {
+                    let cause = absence.take().or_else(|| self.full_disk(state));
+                    cause.unwrap_or_else(|| full(state, geometry, needed, &room))
+                })?;
+                Ok(self.reserve(state, intent.1, geometry, lots))
+            });
+            let (runs, lots) = reserved?;
+            let mut space = Space { intent, runs };
+            let state = self.catalog.cached();
+            match self.take_lots(&state, &mut space, geometry, lots) {
+                Ok(None) => {}
+                Ok(Some((target, most))) => {
+                    survey.entry(target).and_modify(|known| known.1 = most);
+                    space.finish(false);
+                    self.update_fullness(&state.targets[&target])?;
+                    continue;
+                }
+                Err(error) => {
+                    space.finish(false);
+                    return Err(error);
+                }
+            }
+            if let Err(error) = self.clear(&state, &space.runs, geometry) {
+                space.finish(true);
+                return Err(error);
+            }
+            if let Err(cancelled) = cancel::check() {
+                space.finish(false);
+                return Err(cancelled.into());
+            }
+            absence.iter().for_each(|error| tracing::warn!("a target gets no chunks: {error:#}"));
+            return Ok(space);
+        }
+    }
+
+    /// Why there are too few chunks, if that may be a target's full disk.
+    fn full_disk(&self, state: &State) -> Option<anyhow::Error> {
+        let mut targets = state.targets.iter();
+        let (&index, target) = targets.find(|(_, it)| !it.draining && self.is_full(it))?;
+        Some(anyhow!(Full(format!(
+            "the disk of target {} is full, so it gets no new chunks; make room there, add a \
+             target, or choose a smaller --stripe-group",
+            self.target_name(index, target)
+        ))))
+    }
+
+    /// Records an intent. Returns the runs of other makers' targets, and the lots of the rest.
+    fn reserve(
+        &self,
+        state: &mut State,
+        owner: Uuid,
+        geometry: Geometry,
+        mut lots: Vec<Lot>,
+    ) -> (Vec<Run>, Vec<Lot>) {
+        let targets: BTreeSet<_> = lots.iter().map(|lot| lot.target).collect();
+        let (mut runs, mut shares) = (Vec::new(), Vec::new());
+        for index in targets {
+            let mut gaps = gaps(state, index, geometry);
+            let Some(target) = state.targets.get_mut(&index).filter(|target| !target.native) else {
+                shares.push(Share { target: index, owner, gibs: 0..0 });
+                continue;
+            };
+            for mut lot in lots.extract_if(.., |lot| lot.target == index) {
+                for gap in &mut gaps {
+                    let count = lot.count.min(gap.end - gap.start);
+                    runs.extend((count > 0).then(|| lot.take(owner, gap.start, count)));
+                    gap.start += count;
+                    let end = u64::from(gap.start) * geometry.chunk_blocks();
+                    let start = end - u64::from(count) * geometry.chunk_blocks();
+                    target.label_covered |= (start..end).contains(&target.label_block);
+                }
+            }
+        }
+        shares.extend(runs.iter().map(|run| run.share(geometry)));
+        state.intents.insert(owner, Intent { holder: self.catalog.me, shares, doomed: false });
+        (runs, lots)
+    }
+
+    /// Asks vhost-nvme targets for chunks. If one has too few, returns it and how many it has.
+    fn take_lots(
+        &self,
+        state: &State,
+        space: &mut Space<'_>,
+        geometry: Geometry,
+        mut lots: Vec<Lot>,
+    ) -> Result<Option<(usize, u32)>> {
+        let owner = space.intent.1;
+        lots.sort_by_key(|lot| lot.target);
+        for lots in lots.chunk_by_mut(|a, b| a.target == b.target) {
+            let index = lots[0].target;
+            let target = state.targets.get(&index).context("a target has been removed")?;
+            let mut ask = || {
+                let (mut control, mut taken) = (self.control(target, owner)?, 0);
+                let capacity = control.info().blocks / geometry.chunk_blocks();
+                for lot in &mut *lots {
+                    let mut count = lot.count;
+                    while count > 0 {
+                        match control.allocate(owner, geometry.chunk_shift, count)? {
+                            Allocation::Granted(first) => {
+                                let end = u64::from(first) + u64::from(count);
+                                ensure!(end <= capacity, "it gave chunks that it does not have");
+                                space.runs.push(lot.take(owner, first, count));
+                                (taken, count) = (taken + count, lot.count);
+                            }
+                            Allocation::Longest(longest) if (1..count).contains(&longest) => {
+                                count = longest
+                            }
+                            Allocation::Longest(_) => return Ok(Some((index, taken))),
+                        }
+                        crash_point();
+                    }
+                }
+                Ok(None)
+            };
+            if let Some(short) = ask().with_context(|| format!("target {}", target.url))? {
+                return Ok(Some(short));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Frees what this host's intents list, unless a living process is working on them.
+    pub fn free_leftovers(&self) -> Result<()> {
+        let (me, mut outcome) = (self.catalog.me, Ok(()));
+        let state = self.catalog.cached();
+        for (&id, intent) in state.intents.iter().filter(|(_, it)| it.holder.host == me.host) {
+            if !intent.shares.is_empty() && intent.shares.iter().all(|it| state.is_lost(it.target))
+            {
+                continue;
+            }
+            let is_mine = intent.holder == me;
+            if (is_mine || !self.catalog.is_alive(intent.holder)?)
+                && let Some(_active) = self.activate(id)
+            {
+                outcome = outcome.and(self.free(id, !is_mine || !intent.doomed));
+            }
+        }
+        outcome
+    }
+
+    fn free(&self, id: Uuid, unsettled: bool) -> Result<()> {
+        if let Some(intent) = self.catalog.cached().intents.get(&id).filter(|_| unsettled) {
+            self.outlast(intent.shares.iter().map(|share| share.target))?;
+        }
+        // This also settles whether a change that seemed to fail has given the chunks to a volume.
+        let shares = self.catalog.change(|state| {
+            let Some(intent) = state.intents.get_mut(&id) else { return Ok(None) };
+            (intent.doomed, intent.holder) = (true, self.catalog.me);
+            Ok(Some(intent.shares.iter().map(|it| (it.target, it.owner)).collect::<BTreeSet<_>>()))
+        })?;
+        let (state, mut outcome) = (self.catalog.cached(), Ok(()));
+        for (index, owner) in shares.into_iter().flatten() {
+            let Some(target) = state.targets.get(&index).filter(|it| it.native && !it.lost) else {
+                continue;
+            };
+            let released = self.control(target, owner).and_then(|mut control| {
+                // A request for chunks from a process that failed must not come after this.
+                control.fence(0)?;
+                Ok(control.release(owner)?)
+            });
+            outcome = outcome.and(
+                released.with_context(|| format!("cannot free chunks of target {}", target.url)),
+            );
+            crash_point();
+        }
+        outcome?;
+        self.catalog.change(|latest| {
+            if let Some(mut intent) = latest.intents.remove(&id) {
+                // These are freed if their target is taken back.
+                intent.shares.retain(|share| state.is_lost(share.target));
+                if !intent.shares.is_empty() {
+                    latest.intents.insert(id, intent);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Waits until no write can land that an ended process sent to any of `targets` which has no
+    /// fence.
+    pub fn outlast(&self, targets: impl Iterator<Item = usize>) -> Result<()> {
+        let (state, mut linger) = (self.catalog.cached(), Duration::ZERO);
+        for index in targets.collect::<BTreeSet<_>>() {
+            if let Some(target) = state.targets.get(&index).filter(|it| !it.native && !it.lost) {
+                let control = self.control(target, Uuid::new_v4());
+                linger =
+                    linger.max(control.with_context(|| format!("target {}", target.url))?.linger());
+            }
+        }
+        if !linger.is_zero() {
+            tracing::info!("waiting {linger:?}, until no write of an unfinished change can land");
+            cancel::sleep(linger)?;
+        }
+        Ok(())
+    }
+
+    /// Makes `writer` the only host that may touch some runs, on the targets that enforce that.
+    pub fn grant(&self, state: &State, runs: &[Run], writer: Host, epoch: u64) -> Result<()> {
+        let mut outcome = Ok(());
+        for (index, target) in state.listed_targets().filter(|(_, target)| target.native) {
+            let own = runs.iter().filter(|run| run.target == index);
+            let owners: BTreeSet<_> = own.map(|run| run.owner).collect();
+            if !owners.is_empty() {
+                let granted = self.control(target, writer.id).and_then(|mut control| {
+                    for owner in owners {
+                        let claim = Claim { target: index, owner };
+                        let known = self.stamps.known(&self.catalog, claim);
+                        match control.grant_and_stamp(owner, epoch, known)? {
+                            Granted::Yes(answer) => {
+                                self.stamps.note(claim, answer, Urgency::AtOnce)
+                            }
+                            Granted::Superseded { epoch, .. } => {
+                                return Err(LaterGrant(epoch).into());
+                            }
+                        }
+                    }
+                    Ok(())
+                });
+                outcome = outcome.and(granted.with_context(|| format!("target {}", target.url)));
+            }
+        }
+        outcome
+    }
+}
+
+pub(super) fn rehearse(state: &mut State, volume: &VolumeRecord) -> Result<()> {
+    let survey = state.targets.iter().map(|(&index, it)| (index, (it.blocks, u32::MAX))).collect();
+    let (room, geometry) = (room(state, &survey, volume.geometry), volume.geometry);
+    let lots = allocator::deal(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
+    lots.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
+}
+
+/// What each target that is not draining has free, the least used first.
+fn room(state: &mut State, survey: &Survey, geometry: Geometry) -> Room {
+    let mut room = Room::new();
+    for index in
+        state.targets.iter().filter(|(_, it)| !it.draining).map(|it| *it.0).collect::<Vec<_>>()
+    {
+        let free = survey.get(&index).map_or(0, |&(blocks, most)| {
+            state.targets.entry(index).and_modify(|target| target.blocks = blocks);
+            gaps(state, index, geometry)
+                .iter()
+                .map(|gap| gap.end - gap.start)
+                .sum::<u32>()
+                .min(most)
+        });
+        room.push((index, free));
+    }
+    room.sort_by_cached_key(|&(index, _)| state.allocated_on(index));
+    room
+}
+
+fn full(state: &State, geometry: Geometry, needed: usize, room: &Room) -> anyhow::Error {
+    let free = room.iter().map(|&(_, free)| u64::from(free)).sum();
+    let size = |chunks: u64| Size(chunks.saturating_mul(geometry.chunk_size()));
+    let fullest = room.iter().min_by_key(|&&(_, free)| free).map(|(it, _)| &state.targets[it].url);
+    let which = fullest.map_or("every target".into(), |url| format!("target {url}"));
+    anyhow!(Full(format!(
+        "{which} is full: the volume needs {} in chunks of {}, striped {} wide, and {} is free in \
+         all; choose a smaller size, add a target, or give one a larger --capacity",
+        size(needed as u64),
+        size(1),
+        geometry.group(),
+        size(free),
+    )))
+}

@@ -1,0 +1,68 @@
+//! The loop of a thread that serves one target.
+
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use vhost_nvme_remote::target::Target;
+use vhost_nvme_sys::adaptive_poll::Pace;
+use vhost_nvme_sys::poller::{Interest, Poller};
+
+/// The longest that a target may go without a turn, and so the longest sleep.
+pub const TURN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The poller's token for the descriptor that says to stop.
+const STOP: u64 = 1;
+/// How often a target that never sleeps looks whether it is to stop.
+const STOP_INTERVAL: Duration = Duration::from_millis(10);
+
+/// What a target does when it has no work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Waiting {
+    /// It sleeps at once, and leaves the cores to the daemon and the guests beside it.
+    Sleep,
+    /// It keeps looking for a while, unless another thread wants its core.
+    Poll,
+}
+
+/// Gives a target its turns until `stop` is readable.
+pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: Waiting) -> Result<()> {
+    let poller = Poller::new()?;
+    poller.add(&*target, 0, Interest::READ)?;
+    poller.add(&stop, STOP, Interest::READ)?;
+    match waiting {
+        Waiting::Sleep => serve_sleeping(target, &poller),
+        Waiting::Poll => serve_polling(target, &poller),
+    }
+}
+
+fn serve_sleeping(target: &mut Target, poller: &Poller) -> Result<()> {
+    while !poller.wait(TURN_INTERVAL)?.tokens().contains(&STOP) {
+        target.turn(Duration::ZERO)?;
+    }
+    Ok(())
+}
+
+fn serve_polling(target: &mut Target, poller: &Poller) -> Result<()> {
+    let (mut pace, mut last_wait) = (Pace::for_target(Instant::now()), Instant::now());
+    loop {
+        let now = Instant::now();
+        let sleeps = pace.should_sleep(now);
+        if sleeps || now - last_wait >= STOP_INTERVAL {
+            let timeout = if sleeps { TURN_INTERVAL } else { Duration::ZERO };
+            if poller.wait(timeout)?.tokens().contains(&STOP) {
+                return Ok(());
+            }
+            last_wait = Instant::now();
+            pace.note(last_wait, sleeps, false);
+        }
+        if target.step(Duration::ZERO)? {
+            pace.note(Instant::now(), false, true);
+        } else if !sleeps {
+            // The kernel's threads that finish the store's writes may need this core.
+            let before = Instant::now();
+            std::thread::yield_now();
+            pace.note_yield(before, Instant::now());
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! What workers count, for `status` and Prometheus. Counting takes no lock.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use vhost_nvme_sys::sync::lock;
+
+/// The first bucket of a histogram ends at 2^this microseconds, and each next one at twice that.
+const FIRST_SHIFT: u32 = 4;
+const BUCKETS: usize = 22;
+/// How long a target counts as unhealthy after a failure, even if later commands succeed.
+const GRUDGE: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: u64) {
+        self.0.fetch_add(count, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// What a command does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Read,
+    Write,
+    Flush,
+    /// Deallocation and Write Zeroes.
+    Discard,
+}
+
+impl Kind {
+    pub const NAMES: [&str; 4] = ["read", "write", "flush", "discard"];
+}
+
+/// The commands of one kind that have ended.
+#[derive(Default)]
+pub struct Flow {
+    buckets: [Counter; BUCKETS],
+    pub nanoseconds: Counter,
+    /// Of those that succeeded.
+    pub bytes: Counter,
+    pub errors: Counter,
+}
+
+impl Flow {
+    pub fn record(&self, took: Duration, bytes: u64, succeeded: bool) {
+        let nanoseconds = took.as_nanos() as u64;
+        let shift = nanoseconds.div_ceil(1000).next_power_of_two().ilog2();
+        self.buckets[(shift.saturating_sub(FIRST_SHIFT) as usize).min(BUCKETS - 1)].add(1);
+        self.nanoseconds.add(nanoseconds);
+        if succeeded { self.bytes.add(bytes) } else { self.errors.add(1) }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().map(Counter::get).sum()
+    }
+
+    /// Each bucket's end in seconds, unless it is the last, and how many commands took no longer.
+    pub fn histogram(&self) -> impl Iterator<Item = (Option<f64>, u64)> {
+        self.buckets.iter().enumerate().scan(0, |total, (index, bucket)| {
+            *total += bucket.get();
+            let end = f64::from(1u32 << (index as u32 + FIRST_SHIFT)) / 1e6;
+            Some(((index < BUCKETS - 1).then_some(end), *total))
+        })
+    }
+}
+
+/// What is counted of both volumes and targets.
+#[derive(Default)]
+pub struct Traffic {
+    /// In the order of [`Kind`].
+    pub flows: [Flow; 4],
+    /// Reads that met a damaged block.
+    pub pi_errors: Counter,
+}
+
+#[derive(Default)]
+pub struct VolumeMeters {
+    pub traffic: Traffic,
+    pub throttled_nanoseconds: Counter,
+    pub injected_errors: Counter,
+    /// The commands that may have changed blocks, the daemon's own included.
+    pub changes: Counter,
+}
+
+/// How a target is doing, best first.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    /// No running device of this host has a volume on it.
+    Unused,
+    /// It is connected, and answers.
+    Healthy,
+    /// It is connected, but has lately failed a command or answers none.
+    Unhealthy,
+    /// A device that needs it has no connection, or it holds volumes and did not answer when asked.
+    Unreachable,
+}
+
+/// What a link sees of its target, and since when.
+struct Report {
+    condition: Condition,
+    since: Instant,
+}
+
+#[derive(Default)]
+pub struct TargetMeters {
+    pub traffic: Traffic,
+    pub retransmissions: Counter,
+    pub reconnections: Counter,
+    /// Whether the last command to end failed.
+    failing: AtomicBool,
+    failed_at: Mutex<Option<Instant>>,
+    /// Whether it has refused a write or chunks for want of room, and is not known to have any since.
+    is_full: AtomicBool,
+    /// What each device's link last saw.
+    links: Mutex<BTreeMap<Uuid, Report>>,
+}
+
+impl TargetMeters {
+    pub fn succeeded(&self) {
+        if self.failing.load(Relaxed) {
+            self.failing.store(false, Relaxed);
+        }
+    }
+
+    pub fn failed(&self, now: Instant) {
+        self.failing.store(true, Relaxed);
+        *lock(&self.failed_at) = Some(now);
+    }
+
+    pub fn set_full(&self, is_full: bool) {
+        self.is_full.store(is_full, Relaxed);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Relaxed)
+    }
+
+    /// Whether any command has failed in the last minute.
+    pub fn has_failed_lately(&self, now: Instant) -> bool {
+        lock(&self.failed_at).is_some_and(|then| now - then < GRUDGE)
+    }
+
+    pub fn report(&self, device: Uuid, condition: Condition) {
+        let mut links = lock(&self.links);
+        if condition == Condition::Unused {
+            links.remove(&device);
+        } else if links.get(&device).is_none_or(|last| last.condition != condition) {
+            links.insert(device, Report { condition, since: Instant::now() });
+        }
+    }
+
+    /// The longest that a link has now been without a connection.
+    pub fn outage(&self) -> Duration {
+        let links = lock(&self.links);
+        let waiting = links.values().filter(|it| it.condition == Condition::Unreachable);
+        waiting.map(|report| report.since.elapsed()).max().unwrap_or_default()
+    }
+
+    pub fn condition(&self, now: Instant) -> Condition {
+        let is_fresh = self.has_failed_lately(now);
+        match lock(&self.links).values().map(|it| it.condition).max().unwrap_or(Condition::Unused) {
+            Condition::Healthy if is_fresh || self.failing.load(Relaxed) => Condition::Unhealthy,
+            worst => worst,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_includes_its_end() {
+        let flow = Flow::default();
+        for nanoseconds in [0, 16_000, 16_001, 1 << 60] {
+            flow.record(Duration::from_nanos(nanoseconds), 0, true);
+        }
+        let buckets: Vec<_> = flow.histogram().collect();
+        assert_eq!(buckets[..2], [(Some(16e-6), 2), (Some(32e-6), 3)]);
+        assert_eq!(buckets[BUCKETS - 2..], [(Some(16.777_216), 3), (None, 4)]);
+    }
+
+    #[test]
+    fn a_target_is_healthy_again_only_after_a_success_and_a_minute() {
+        let (meters, now) = (TargetMeters::default(), Instant::now());
+        meters.report(Uuid::nil(), Condition::Healthy);
+        meters.failed(now);
+        assert_eq!(meters.condition(now + GRUDGE), Condition::Unhealthy);
+        meters.succeeded();
+        assert_eq!(meters.condition(now), Condition::Unhealthy);
+        assert_eq!(meters.condition(now + GRUDGE), Condition::Healthy);
+    }
+}
