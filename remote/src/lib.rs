@@ -15,7 +15,12 @@ pub mod simulation;
 pub mod target;
 pub mod tcp;
 
-pub use vhost_nvme_sys::{poller, throttle};
+pub use vhost_nvme_sys::poller;
+
+/// Keeps a guest or a peer from flooding the log.
+pub mod throttle {
+    pub use vhost_nvme_sys::log_limiter::LogLimiter as Throttle;
+}
 
 /// Locks what no panic can leave half changed.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

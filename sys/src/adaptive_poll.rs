@@ -32,7 +32,7 @@ pub fn wait(
     }
 }
 
-pub struct Pace {
+pub struct AdaptivePoll {
     last_work: Instant,
     look: Duration,
     longest: Duration,
@@ -40,7 +40,7 @@ pub struct Pace {
     contended_until: Instant,
 }
 
-impl Pace {
+impl AdaptivePoll {
     pub fn new(now: Instant) -> Self {
         Self { last_work: now, look: Duration::ZERO, longest: LONGEST, contended_until: now }
     }
@@ -91,31 +91,32 @@ mod tests {
     #[test]
     fn a_target_does_not_look_while_its_core_is_contended() {
         let (mut now, micros) = (Instant::now(), Duration::from_micros);
-        let mut pace = Pace { look: TARGET_LONGEST, ..Pace::for_target(now) };
+        let mut adaptive_poll =
+            AdaptivePoll { look: TARGET_LONGEST, ..AdaptivePoll::for_target(now) };
         // How long the yield took, how much later work comes, and whether it then sleeps.
         for (away, later, sleeps) in [(30, 0, false), (3000, 100_000, true), (0, 60_000, false)] {
-            pace.note_yield(now, now + micros(away));
+            adaptive_poll.note_yield(now, now + micros(away));
             now += micros(away + later);
-            pace.worked(now);
-            assert_eq!(pace.should_sleep(now), sleeps, "{away}");
+            adaptive_poll.worked(now);
+            assert_eq!(adaptive_poll.should_sleep(now), sleeps, "{away}");
         }
     }
 
     #[test]
     fn the_look_follows_the_gaps_between_work() {
         let mut now = Instant::now();
-        let mut pace = Pace::new(now);
+        let mut adaptive_poll = AdaptivePoll::new(now);
         let mut sleeps_with_gap = |gap: Duration| {
             let sleeps = (0..100).filter(|_| {
-                pace.worked(now);
+                adaptive_poll.worked(now);
                 now += gap;
-                let sleeps = pace.should_sleep(now);
+                let sleeps = adaptive_poll.should_sleep(now);
                 if sleeps {
-                    pace.woke(now);
+                    adaptive_poll.woke(now);
                 }
                 sleeps
             });
-            (sleeps.count(), pace.look)
+            (sleeps.count(), adaptive_poll.look)
         };
         assert_eq!(sleeps_with_gap(Duration::from_micros(30)), (3, Duration::from_micros(40)));
         assert_eq!(sleeps_with_gap(Duration::from_millis(1)), (100, Duration::ZERO));

@@ -3,6 +3,7 @@
 
 pub mod adaptive_poll;
 mod crash_point;
+pub mod log_limiter;
 pub mod poller;
 pub mod secret_file;
 pub mod shared_memory;
@@ -11,6 +12,5 @@ pub mod socket;
 pub mod sync;
 pub mod systemd;
 pub mod text;
-pub mod throttle;
 
 pub use crash_point::crash_point;

@@ -17,7 +17,7 @@ use vhost_nvme_remote::target::Tuning;
 use vhost_nvme_sys::text;
 
 use crate::node::{
-    Home, Reach, Seal, Site, TcpConfig, Transport, certificates, check_key_file, check_name,
+    Home, Node, Reach, Seal, TcpConfig, Transport, certificates, check_key_file, check_name,
     key_file,
 };
 use crate::size::Size;
@@ -169,7 +169,7 @@ impl Config {
             tracing::warn!("{:?} was not compared with the config: {error}", self.dir);
             return Ok(());
         }
-        let Some(state) = Site::inspect(&self.dir, self.home())? else { return Ok(()) };
+        let Some(state) = Node::inspect(&self.dir, self.home())? else { return Ok(()) };
         self.check_catalog(&state)?;
         // A pipe has been read already.
         if let Some(path) = self.key_file.as_deref().filter(|path| path.is_file()) {

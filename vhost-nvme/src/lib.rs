@@ -2,7 +2,7 @@
 //!
 //! A guest's write passes through `vfio` (its doorbell), `controller` (the NVMe command) and
 //! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. For a virtio-blk guest,
-//! `blk` takes the place of the first two. `daemon` turns that loop. `site` and `catalog` hold what
+//! `blk` takes the place of the first two. `daemon` turns that loop. `node` and `catalog` hold what
 //! lasts between runs. `service` changes them and runs the devices, for the `api` and the `cli`.
 //! All that runs in a child of the `supervisor`, which holds the VMMs' connections.
 

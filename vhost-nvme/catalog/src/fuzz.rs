@@ -23,7 +23,7 @@ fn run(input: Input<'_>) -> bool {
     let used = old.devices.values().map(|device| old.quota_used(device)).max();
 
     let mut new = old.clone();
-    assert!(old.clone().next_epoch() > old.site.epoch);
+    assert!(old.clone().next_epoch() > old.header.epoch);
     new.delete_volume("disk", Holder { host: Uuid::nil(), process: Uuid::nil() });
     for (key, value) in new.changes_since(&old).unwrap() {
         records.remove(&key);

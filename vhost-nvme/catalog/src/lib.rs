@@ -25,8 +25,8 @@ use anyhow::{Result, bail};
 pub use etcd::{Etcd, EtcdConfig};
 pub use limits::Limits;
 pub use records::{
-    Attachment, ChunkState, DeviceKind, DeviceRecord, HealthRecord, Holder, Intent, Keys, Legacy,
-    RetiredNsid, Run, Share, Stamp, TargetRecord, VolumeRecord, VolumeState,
+    Attachment, ChunkState, DeviceKind, DeviceRecord, HealthRecord, Holder, Intent, Keys,
+    RetiredNsid, Run, Share, Stamp, TargetRecord, VolumeRecord, VolumeState, WriterHandoff,
 };
 pub use sqlite::{PROCESSES, Sqlite};
 pub use state::{DAMAGED, Missing, NoFreeNsid, State, is_from_a_fast_clock};
@@ -115,7 +115,7 @@ impl Catalog {
         if self.backend.revision()? != cached.revision {
             let (revision, records) = self.backend.load()?;
             let state = State::decode(revision, &records)?;
-            if state.site.id != cached.site.id {
+            if state.header.id != cached.header.id {
                 bail!("the catalog has been replaced by another; restore it from a backup");
             }
             *lock(&self.newest) = Arc::new(state);

@@ -16,7 +16,7 @@ use crate::stored_layout::{StoredFormat, StoredGeometry};
 
 /// What belongs to the catalog as a whole.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SiteRecord {
+pub struct CatalogHeader {
     pub format: u32,
     pub id: Uuid,
     /// The latest that was given out.
@@ -237,7 +237,7 @@ pub struct RetiredNsid {
 
 /// What a writer leaves for the next.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Legacy {
+pub struct WriterHandoff {
     /// By target, the cache epoch of the writes that it could not flush.
     pub unflushed: BTreeMap<usize, Uuid>,
     /// Whether a write that it sent may have gone unanswered.
@@ -264,7 +264,8 @@ pub struct DeviceRecord {
     pub holder: Option<Holder>,
     /// That of the latest lease.
     pub epoch: u64,
-    pub legacy: Legacy,
+    #[serde(rename = "legacy")]
+    pub handoff: WriterHandoff,
     pub health: HealthRecord,
 }
 
@@ -281,7 +282,7 @@ impl DeviceRecord {
             retired: Vec::new(),
             holder: None,
             epoch: 0,
-            legacy: Legacy::default(),
+            handoff: WriterHandoff::default(),
             health: HealthRecord::default(),
         }
     }

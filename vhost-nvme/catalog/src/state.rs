@@ -12,7 +12,7 @@ use vhost_nvme_spec::layout::{
     GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA, allows_metadata,
 };
 
-use super::records::{HostRecord, SiteRecord};
+use super::records::{CatalogHeader, HostRecord};
 use super::{
     Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Records, Share, TargetRecord,
     VolumeRecord,
@@ -59,7 +59,7 @@ pub fn is_from_a_fast_clock(epoch: u64) -> bool {
 #[derive(Clone, Debug)]
 pub struct State {
     pub revision: u64,
-    pub site: SiteRecord,
+    pub header: CatalogHeader,
     pub keys: Keys,
     pub hosts: BTreeMap<Uuid, HostRecord>,
     /// By their places in the connection table.
@@ -86,18 +86,18 @@ fn compare<K: Ord + Display, V: PartialEq + Serialize>(
 
 impl State {
     pub(super) fn first_records() -> Result<Changes> {
-        let site = SiteRecord { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };
+        let header = CatalogHeader { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };
         let mut keys = Keys::default();
         getrandom::fill(&mut keys.salt).map_err(std::io::Error::other)?;
         Ok(vec![
-            ("site".into(), Some(serde_json::to_string(&site)?)),
+            ("site".into(), Some(serde_json::to_string(&header)?)),
             ("keys".into(), Some(serde_json::to_string(&keys)?)),
         ])
     }
 
     pub(super) fn decode(revision: u64, records: &Records) -> Result<Self> {
-        let site = records.get("site").context(DAMAGED)?;
-        let header: serde_json::Value = from_str(site).context(DAMAGED)?;
+        let header_text = records.get("site").context(DAMAGED)?;
+        let header: serde_json::Value = from_str(header_text).context(DAMAGED)?;
         let format = header["format"].as_u64().context(DAMAGED)?;
         ensure!(
             format <= FORMAT.into(),
@@ -106,7 +106,7 @@ impl State {
         );
         let mut state = Self {
             revision,
-            site: from_str(site).context(DAMAGED)?,
+            header: from_str(header_text).context(DAMAGED)?,
             keys: from_str(records.get("keys").context(DAMAGED)?).context(DAMAGED)?,
             hosts: BTreeMap::new(),
             targets: BTreeMap::new(),
@@ -135,7 +135,7 @@ impl State {
 
     /// Checks all that the daemon relies on without looking again.
     fn check(&self) -> Result<()> {
-        ensure!(self.site.epoch < u64::MAX, "the epoch is impossible");
+        ensure!(self.header.epoch < u64::MAX, "the epoch is impossible");
         for (&index, target) in &self.targets {
             let is_possible = index < MAX_TARGETS
                 && matches!(target.block_size, 512 | 4096)
@@ -160,7 +160,7 @@ impl State {
         }
         for (name, device) in &self.devices {
             let is_possible = *name == device.name
-                && device.legacy.unflushed.keys().all(|&target| target < MAX_TARGETS)
+                && device.handoff.unflushed.keys().all(|&target| target < MAX_TARGETS)
                 && device.namespaces.iter().all(|(&nsid, attachment)| {
                     (1..=MAX_NAMESPACES as u32).contains(&nsid)
                         && self.volumes.contains_key(&attachment.volume)
@@ -177,7 +177,7 @@ impl State {
     /// Raises the catalog's format, if it now holds what its format does not allow.
     pub(super) fn raise_format(&mut self) {
         if self.targets.values().any(|target| !matches!(target.metadata, 0 | PI_METADATA)) {
-            self.site.format = FORMAT;
+            self.header.format = FORMAT;
         }
     }
 
@@ -185,8 +185,8 @@ impl State {
     pub(super) fn changes_since(&self, old: &Self) -> Result<Changes> {
         self.check().context("the change contradicts the catalog")?;
         let mut changes = Changes::new();
-        if self.site != old.site {
-            changes.push(("site".into(), Some(serde_json::to_string(&self.site)?)));
+        if self.header != old.header {
+            changes.push(("site".into(), Some(serde_json::to_string(&self.header)?)));
         }
         if self.keys != old.keys {
             changes.push(("keys".into(), Some(serde_json::to_string(&self.keys)?)));
@@ -202,8 +202,8 @@ impl State {
     /// An epoch later than every other. It is at least the time in milliseconds, so that a catalog
     /// restored from a backup is not behind what its targets have seen since.
     pub fn next_epoch(&mut self) -> u64 {
-        self.site.epoch = now().max(self.site.epoch + 1);
-        self.site.epoch
+        self.header.epoch = now().max(self.header.epoch + 1);
+        self.header.epoch
     }
 
     /// The bytes of data and of metadata in a block of any target.
@@ -285,7 +285,7 @@ impl State {
         )
     }
 
-    /// Gives a volume a namespace of a device, for writing. `Site::attach` first frees the retired
+    /// Gives a volume a namespace of a device, for writing. `Node::attach` first frees the retired
     /// identifiers that it can.
     pub fn attach(&mut self, volume: &str, device: &str) -> Result<&mut Attachment> {
         let (epoch, id) = (self.next_epoch(), self.volume(volume)?.id);
@@ -379,10 +379,10 @@ impl State {
         for device in self.devices.values_mut() {
             // Writes that a drain did not find on the target are still owed to the guest.
             let mut volumes = device.namespaces.values().map(|it| &self.volumes[&it.volume]);
-            if let Some(&unflushed) = device.legacy.unflushed.get(&target)
+            if let Some(&unflushed) = device.handoff.unflushed.get(&target)
                 && !volumes.any(|volume| volume.was_moved_without(target, unflushed))
             {
-                device.legacy.unflushed.remove(&target);
+                device.handoff.unflushed.remove(&target);
             }
         }
     }

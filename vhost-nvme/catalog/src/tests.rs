@@ -107,8 +107,8 @@ fn a_commit_is_whole_and_only_on_its_revision(connect: Connect<'_>) {
 
 fn changes_at_once_are_all_applied_and_a_refused_one_leaves_nothing(connect: Connect<'_>) {
     let count = |state: &mut State| {
-        state.site.epoch += 1;
-        Ok(state.site.epoch)
+        state.header.epoch += 1;
+        Ok(state.header.epoch)
     };
     let counts = std::thread::scope(|scope| {
         let run = || {
@@ -122,7 +122,7 @@ fn changes_at_once_are_all_applied_and_a_refused_one_leaves_nothing(connect: Con
     assert_eq!(counts, Vec::from_iter(1..=40));
     let catalog = open(connect).unwrap();
     assert!(catalog.change(|state| count(state).and(state.volume("none")).map(drop)).is_err());
-    assert_eq!(catalog.refresh().unwrap().site.epoch, 40);
+    assert_eq!(catalog.refresh().unwrap().header.epoch, 40);
 }
 
 fn a_process_is_alive_from_its_announcement_until_it_leaves(connect: Connect<'_>) {
@@ -191,6 +191,6 @@ fn a_catalog_of_format_2_opens_whole() {
     let fixture: serde_json::Map<_, _> = serde_json::from_str(fixture).unwrap();
     let records = fixture.into_iter().map(|(key, value)| (key, value.to_string())).collect();
     let state = State::decode(1, &records).unwrap();
-    assert_eq!((state.site.format, state.block_format()), (2, Some((512, 128))));
+    assert_eq!((state.header.format, state.block_format()), (2, Some((512, 128))));
     assert!(state.volume("disk").unwrap().protected);
 }

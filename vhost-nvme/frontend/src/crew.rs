@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 
 /// The most workers of one device. They are numbered from 0, which is the first.
 pub const MAX_WORKERS: usize = 16;
@@ -50,7 +50,7 @@ impl std::str::FromStr for Workers {
 /// Some of a device's queues, for one member of a crew.
 pub trait Share: Send {
     /// Does all the I/O that can be done now. Returns whether there was any.
-    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool;
+    fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool;
 
     /// Asks the guest to announce its next command. Returns whether it takes one more poll.
     fn arm(&mut self) -> bool;

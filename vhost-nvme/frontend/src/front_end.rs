@@ -7,13 +7,13 @@ use std::time::Instant;
 
 use uuid::Uuid;
 use vhost_nvme_sys::poller::Poller;
-use vhost_nvme_volume::{Initiator, Nsid};
+use vhost_nvme_volume::{Nsid, VolumeEngine};
 
 use crate::crew::Crew;
 use crate::{Health, Offer, Request, RequestFailure};
 
 /// A VMM, as a front end gets it.
-pub struct Visit {
+pub struct VmmConnection {
     /// Its messages come here, one at a time.
     pub socket: UnixStream,
     /// For NVMe: the controller's state and, if the VMM may map them, its doorbells.
@@ -39,20 +39,20 @@ pub enum Note {
 /// A device, and its connection to one VMM at a time. No call may block.
 pub trait FrontEnd: Send {
     /// Starts to serve a VMM. There is none.
-    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()>;
+    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()>;
 
     /// Forgets the VMM, if any. Returns whether it had ever said anything.
-    fn detach(&mut self, initiator: &mut Initiator) -> bool;
+    fn detach(&mut self, engine: &mut VolumeEngine) -> bool;
 
     /// Follows [`Self::attach`], with the volumes that the VMM's guest will find.
-    fn attached(&mut self, _initiator: &Initiator) {}
+    fn attached(&mut self, _initiator: &VolumeEngine) {}
 
     /// Follows [`Self::detach`] if the VMM has gone for good, and is not left to another worker.
     fn dismissed(&mut self) {}
 
     /// Attends to one of its descriptors, counted from its first token. An error says why the VMM
     /// must be detached.
-    fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String>;
+    fn attend(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String>;
 
     /// Whether it has use for the writer's lease.
     fn wants_lease(&self) -> bool;
@@ -62,10 +62,10 @@ pub trait FrontEnd: Send {
     fn leased(&mut self, _uncached: &[Uuid]) {}
 
     /// The lease has been given up, and the catalog now answers for unflushed writes.
-    fn released(&mut self, _initiator: &mut Initiator) {}
+    fn released(&mut self, _initiator: &mut VolumeEngine) {}
 
     /// Does all the I/O that can be done now, with the lease held. Returns whether there was any.
-    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool;
+    fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool;
 
     /// Asks the guest to announce its next command. Returns whether one that came first could
     /// have gone unannounced, so that it takes one more poll.
@@ -80,10 +80,10 @@ pub trait FrontEnd: Send {
 
     /// Stops taking commands and, once it has none, gives each member of the crew its share and
     /// goes on. Returns whether it has.
-    fn lend(&mut self, initiator: &Initiator) -> std::io::Result<bool>;
+    fn lend(&mut self, engine: &VolumeEngine) -> std::io::Result<bool>;
 
     /// Tells the guest that a namespace has come, gone or grown.
-    fn changed(&mut self, nsid: Nsid, initiator: &Initiator);
+    fn changed(&mut self, nsid: Nsid, engine: &VolumeEngine);
 
     fn next_note(&mut self, now: Instant) -> Option<Note>;
 

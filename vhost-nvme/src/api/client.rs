@@ -17,7 +17,7 @@ use super::http::{self, Message, Request};
 use super::types::Failure;
 use super::{SOCKET, Server, routes};
 use crate::cancel;
-use crate::node::{Home, InUse, Reach, Site};
+use crate::node::{Home, InUse, Node, Reach};
 use crate::runtime::Options;
 use crate::service::{Role, Service};
 use crate::supervisor::drop_privileges;
@@ -78,28 +78,28 @@ impl Client {
     /// Reaches a directory.
     pub fn open(dir: &Path, purpose: Purpose, key_file: Option<&Path>) -> Result<Self> {
         let start = Instant::now();
-        let site = loop {
+        let node = loop {
             if connect(dir).is_ok() {
                 return Ok(Self::Daemon(dir.into()));
             }
-            Site::check_exists(dir)?;
+            Node::check_exists(dir)?;
             // Root would leave files there that the daemon could not open.
             drop_privileges(dir)?;
-            match Site::open(dir, Home::AsBefore, Reach::default()) {
+            match Node::open(dir, Home::AsBefore, Reach::default()) {
                 Err(error) if error.is::<InUse>() && start.elapsed() < PATIENCE => {}
-                site => break site?,
+                node => break node?,
             }
             std::thread::sleep(Duration::from_millis(20));
         };
-        key_file.map(|path| site.unlock_with(path)).transpose()?;
+        key_file.map(|path| node.unlock_with(path)).transpose()?;
         if purpose != Purpose::Look {
-            site.enrol(None)?;
-            match site.start_own_targets() {
+            node.enrol(None)?;
+            match node.start_own_targets() {
                 Err(error) if purpose == Purpose::GiveUpTarget => tracing::info!("{error:#}"),
                 started => started?,
             }
         }
-        let service = Service::new(site, Role::Alone, Options::default());
+        let service = Service::new(node, Role::Alone, Options::default());
         if purpose != Purpose::Look {
             service.start_heartbeat()?;
         }

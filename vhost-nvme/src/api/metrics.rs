@@ -75,11 +75,11 @@ impl Page {
     fn volumes(&mut self, service: &Service, state: &State) {
         for volume in state.volumes.values() {
             let host = state.attachment(&volume.name).map(|(device, _)| device.host);
-            if host.is_some_and(|host| host != service.site.catalog.me.host) {
+            if host.is_some_and(|host| host != service.node.catalog.me.host) {
                 continue;
             }
-            let (labels, meters) =
-                (label("volume", &volume.name), service.site.volume_meters(volume.id));
+            let (labels, metrics) =
+                (label("volume", &volume.name), service.node.volume_metrics(volume.id));
             self.add("volume_size_bytes", "What the guest sees.", &labels, volume.size());
             self.add(
                 "volume_allocated_bytes",
@@ -88,8 +88,8 @@ impl Page {
                 volume.allocated(),
             );
             if host.is_some() {
-                self.traffic("volume", &labels, &meters.traffic);
-                let throttled = meters.throttled_nanoseconds.get() as f64 / 1e9;
+                self.traffic("volume", &labels, &metrics.traffic);
+                let throttled = metrics.throttled_nanoseconds.get() as f64 / 1e9;
                 self.add(
                     "volume_throttled_seconds_total",
                     "How long its limits held commands.",
@@ -100,7 +100,7 @@ impl Page {
                     "volume_injected_errors_total",
                     "Commands failed on purpose.",
                     &labels,
-                    meters.injected_errors.get(),
+                    metrics.injected_errors.get(),
                 );
             }
         }
@@ -108,22 +108,24 @@ impl Page {
 
     fn targets(&mut self, service: &Service, state: &State) {
         for (index, target) in state.listed_targets() {
-            let (labels, meters) =
-                (label("target", &index.to_string()), service.site.target_meters(target.namespace));
+            let (labels, metrics) = (
+                label("target", &index.to_string()),
+                service.node.target_metrics(target.namespace),
+            );
             let about = format!("{labels},{}", label("url", &target.url.to_string()));
             self.add("target_info", "Where a target is.", &about, 1);
-            self.traffic("target", &labels, &meters.traffic);
+            self.traffic("target", &labels, &metrics.traffic);
             self.add(
                 "target_retransmissions_total",
                 "Packets sent again.",
                 &labels,
-                meters.retransmissions.get(),
+                metrics.retransmissions.get(),
             );
             self.add(
                 "target_reconnections_total",
                 "Connections that ended.",
                 &labels,
-                meters.reconnections.get(),
+                metrics.reconnections.get(),
             );
             self.add("target_capacity_bytes", "What it offers.", &labels, target.capacity());
             self.add(
@@ -142,9 +144,9 @@ impl Page {
                 "target_full",
                 "Whether its disk has no room.",
                 &labels,
-                u8::from(meters.is_full()),
+                u8::from(metrics.is_full()),
             );
-            let condition = meters.condition(Instant::now());
+            let condition = metrics.condition(Instant::now());
             if condition != Condition::Unused {
                 let (is_up, is_healthy) =
                     (condition != Condition::Unreachable, condition == Condition::Healthy);
@@ -166,9 +168,9 @@ impl Page {
 }
 
 pub(super) fn page(service: &Service) -> Message {
-    let (mut page, state) = (Page::default(), service.site.catalog.cached());
+    let (mut page, state) = (Page::default(), service.node.catalog.cached());
     page.add("build_info", "Which release runs.", &label("version", env!("CARGO_PKG_VERSION")), 1);
-    let host = label("host", &state.host_name(service.site.catalog.me.host));
+    let host = label("host", &state.host_name(service.node.catalog.me.host));
     page.add(
         "problems",
         "How many things `status` lists as failing.",

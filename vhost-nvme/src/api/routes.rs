@@ -66,18 +66,18 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
 
 /// The newest state, once it is known which of its targets answer.
 fn survey(service: &Service) -> Result<Arc<State>> {
-    let state = service.site.catalog.refresh()?;
+    let state = service.node.catalog.refresh()?;
     service.probe_targets();
     Ok(state)
 }
 
 fn volume(service: &Service, name: &str) -> Result<Volume> {
-    let state = service.site.catalog.cached();
+    let state = service.node.catalog.cached();
     Ok(views::volume(service, &state, state.volume(name)?))
 }
 
 fn device(service: &Service, name: &str) -> Result<Device> {
-    let state = service.site.catalog.cached();
+    let state = service.node.catalog.cached();
     Ok(views::device(service, &state, state.device(name)?))
 }
 
@@ -88,7 +88,7 @@ fn absolute(path: &Path) -> Result<&Path> {
 }
 
 fn unlock(service: &Service, new: &NewVolume) -> Result<()> {
-    new.key_file.as_deref().map_or(Ok(()), |path| service.site.unlock_with(absolute(path)?))
+    new.key_file.as_deref().map_or(Ok(()), |path| service.node.unlock_with(absolute(path)?))
 }
 
 fn volume_routes() -> Vec<Route> {
@@ -159,7 +159,7 @@ fn volume_routes() -> Vec<Route> {
 fn device_routes() -> Vec<Route> {
     vec![
         route("GET /v1/devices", ("listDevices", "List the devices"), |it, _, ()| {
-            Ok(views::devices(it, &*it.site.catalog.refresh()?))
+            Ok(views::devices(it, &*it.node.catalog.refresh()?))
         }),
         route(
             "POST /v1/devices",
@@ -200,14 +200,14 @@ fn target_routes() -> Vec<Route> {
                     !named.is_empty() || !new.overwrite,
                     "name each target that is to be overwritten"
                 );
-                let urls = it.site.or_discovered(&named)?;
+                let urls = it.node.or_discovered(&named)?;
                 ensure!(
                     !urls.is_empty(),
                     "name a target's URL, since this directory uses no discovery"
                 );
-                it.site.add_targets(&urls, None, new.overwrite, None)?;
+                it.node.add_targets(&urls, None, new.overwrite, None)?;
                 it.reconcile();
-                Ok(views::targets(it, &it.site.catalog.cached()))
+                Ok(views::targets(it, &it.node.catalog.cached()))
             },
         ),
         route(
@@ -244,7 +244,7 @@ fn other_routes() -> Vec<Route> {
             Ok(views::status(it))
         }),
         route("GET /v1/hosts", ("listHosts", "List the hosts"), |it, _, ()| {
-            views::hosts(it, &*it.site.catalog.refresh()?)
+            views::hosts(it, &*it.node.catalog.refresh()?)
         }),
         route(
             "DELETE /v1/hosts/{name}",
@@ -254,7 +254,7 @@ fn other_routes() -> Vec<Route> {
         route(
             "PUT /v1/key",
             ("rekey", "Wrap every volume's key with the one in a file"),
-            |it, _, key: FileName| it.site.rekey(absolute(&key.file)?).map(|()| Done {}),
+            |it, _, key: FileName| it.node.rekey(absolute(&key.file)?).map(|()| Done {}),
         ),
         route("GET /v1/jobs/{name}", ("showJob", "Show how a job is doing"), |it, name, ()| {
             it.job(name, false)

@@ -21,7 +21,7 @@ fn io(traffic: &Traffic) -> Io {
 
 fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Availability {
     let targets = || state.targets.iter().filter(|(index, _)| volume.uses(**index)).map(|it| it.1);
-    let stamps = service.site.stamps.of_volume(volume);
+    let stamps = service.node.stamps.of_volume(volume);
     let has_chunks = |wanted| stamps.iter().any(|stamp| stamp.state == wanted);
     if targets().any(|target| target.lost) || has_chunks(ChunkState::Missing) {
         Availability::Incomplete
@@ -57,7 +57,7 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
         chunks: runs
             .map(|it| Chunks { target: it.target, first: it.first, count: it.count })
             .collect(),
-        io: io(&service.site.volume_meters(volume.id).traffic),
+        io: io(&service.node.volume_metrics(volume.id).traffic),
     }
 }
 
@@ -88,7 +88,7 @@ pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
 
 pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
     let targets = state.listed_targets().map(|(number, target)| {
-        let meters = service.site.target_meters(target.namespace);
+        let metrics = service.node.target_metrics(target.namespace);
         let rolled_back = !service.volumes_with(state, number, ChunkState::RolledBack).is_empty();
         let condition = match service.condition(target) {
             Condition::Healthy if rolled_back => Condition::Unhealthy,
@@ -102,19 +102,19 @@ pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
             draining: target.draining,
             rolled_back,
             condition,
-            full: meters.is_full(),
+            full: metrics.is_full(),
             capacity: target.capacity(),
             allocated: state.allocated_on(number),
-            retransmissions: meters.retransmissions.get(),
-            reconnections: meters.reconnections.get(),
-            io: io(&meters.traffic),
+            retransmissions: metrics.retransmissions.get(),
+            reconnections: metrics.reconnections.get(),
+            io: io(&metrics.traffic),
         }
     });
     targets.collect()
 }
 
 pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
-    let catalog = &service.site.catalog;
+    let catalog = &service.node.catalog;
     let hosts = state.hosts.iter().map(|(&id, host)| {
         let alive = match id == catalog.me.host {
             true => service.role != Role::Alone,
@@ -127,11 +127,11 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
 
 pub(super) fn status(service: &Service) -> Status {
     service.probe_targets();
-    let state = service.site.catalog.cached();
+    let state = service.node.catalog.cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
-        host: state.host_name(service.site.catalog.me.host),
-        catalog: if service.site.is_shared { "etcd" } else { "sqlite" }.into(),
+        host: state.host_name(service.node.catalog.me.host),
+        catalog: if service.node.is_shared { "etcd" } else { "sqlite" }.into(),
         pid: parent().map(|_| std::os::unix::process::parent_id()),
         worker_pid: parent().map(|_| std::process::id()),
         worker_restarts: parent().map_or(0, |parent| parent.restarts),

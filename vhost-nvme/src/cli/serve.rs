@@ -13,7 +13,7 @@ use vhost_nvme_sys::signals::stop_signals;
 use super::say;
 use crate::api::{Server, serve_metrics};
 use crate::config::Config;
-use crate::node::Site;
+use crate::node::Node;
 use crate::runtime::Options;
 use crate::service::{Role, Service};
 use crate::supervisor::{Parent, supervise};
@@ -43,7 +43,7 @@ pub(super) fn run_daemon(
     prepare: impl FnOnce() -> Result<()>,
     start: impl FnOnce() -> Result<(String, String)>,
 ) -> Result<()> {
-    if !parent.secure_migration(service.site.dir(), || service.site.prepare_own_migrations())? {
+    if !parent.secure_migration(service.node.dir(), || service.node.prepare_own_migrations())? {
         return Ok(());
     }
     let run = || {
@@ -57,7 +57,7 @@ pub(super) fn run_daemon(
         service.start_watching()?;
         let metrics = metrics.map(|address| format!(" metrics=http://{address}/metrics"));
         let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
-        parent.ready(greeting, !service.site.is_in_memory())?;
+        parent.ready(greeting, !service.node.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
             service.check_alive()?;
             if server.is_none() {
@@ -71,13 +71,13 @@ pub(super) fn run_daemon(
 
 /// Takes an earlier worker's place, with guests waiting.
 fn carry_on(service: &Arc<Service>) -> Result<()> {
-    if service.site.is_shared {
-        service.site.enrol(None)?;
+    if service.node.is_shared {
+        service.node.enrol(None)?;
     }
-    if let Err(error) = service.site.remember_discovery() {
+    if let Err(error) = service.node.remember_discovery() {
         tracing::warn!("what discovery says will not be remembered: {error:#}");
     }
-    service.site.start_own_targets()
+    service.node.start_own_targets()
 }
 
 impl ConfigFile {
@@ -95,11 +95,11 @@ impl ConfigFile {
             return supervise(&Config::parse(&self.config, &bytes)?.dir, Some(&bytes));
         };
         let config = Config::parse(&self.config, &parent.config()?)?;
-        let site = Site::open(&config.dir, config.home(), config.reach())?;
-        site.set_own_cache(config.target_cache.as_ref().map(|size| size.0));
+        let node = Node::open(&config.dir, config.home(), config.reach())?;
+        node.set_own_cache(config.target_cache.as_ref().map(|size| size.0));
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
-            site,
+            node,
             Role::Serve,
             Options {
                 poll: config.poll,
@@ -108,7 +108,7 @@ impl ConfigFile {
                 ..Options::default()
             },
         );
-        let prepare = || prepare(&service.site, &config).and_then(|()| service.retire_up());
+        let prepare = || prepare(&service.node, &config).and_then(|()| service.retire_up());
         run_daemon(parent, &service, config.metrics.as_ref().map(|it| it.0), prepare, || {
             service.reconcile();
             Ok((format!("api={}", config.dir.join("api.sock").display()), String::new()))
@@ -117,23 +117,23 @@ impl ConfigFile {
 }
 
 /// Finds the key and the targets. A target that is away does not keep the daemon from starting.
-fn prepare(site: &Site, config: &Config) -> Result<()> {
-    config.check_catalog(&site.catalog.cached())?;
-    site.enrol(config.name.as_ref().map(|name| name.0.as_str()))?;
-    let state = site.catalog.cached();
-    match config.key_file.as_deref().map(|path| site.unlock_with(path)) {
-        Some(Err(error)) if !state.keys.wrapped.is_empty() && site.unlock().is_ok() => {
+fn prepare(node: &Node, config: &Config) -> Result<()> {
+    config.check_catalog(&node.catalog.cached())?;
+    node.enrol(config.name.as_ref().map(|name| name.0.as_str()))?;
+    let state = node.catalog.cached();
+    match config.key_file.as_deref().map(|path| node.unlock_with(path)) {
+        Some(Err(error)) if !state.keys.wrapped.is_empty() && node.unlock().is_ok() => {
             tracing::warn!("using the key that `rekey` gave, so correct key_file: {error:#}");
         }
-        unlocked => unlocked.unwrap_or_else(|| site.unlock())?,
+        unlocked => unlocked.unwrap_or_else(|| node.unlock())?,
     }
-    site.start_own_targets()?;
+    node.start_own_targets()?;
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
-    let urls = if state.targets.is_empty() { site.or_discovered(&urls)? } else { urls };
+    let urls = if state.targets.is_empty() { node.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
         let is_known = |url: String| state.targets.values().any(|target| target.url == url);
         for url in urls.into_iter().filter(|url| !is_known(url.to_string())) {
-            match site.find_targets(std::slice::from_ref(&url)) {
+            match node.find_targets(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {
                     tracing::warn!("target {url} is not used; `vhost-nvme target add` adds it")
@@ -142,9 +142,9 @@ fn prepare(site: &Site, config: &Config) -> Result<()> {
             }
         }
     } else if !urls.is_empty() {
-        site.add_targets(&urls, config.block_size, false, None)?;
-    } else if !site.is_shared {
-        site.make_own_targets(config.block_size)?;
+        node.add_targets(&urls, config.block_size, false, None)?;
+    } else if !node.is_shared {
+        node.make_own_targets(config.block_size)?;
     }
-    site.remember_reach()
+    node.remember_reach()
 }

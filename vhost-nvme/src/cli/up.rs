@@ -17,7 +17,7 @@ use super::vmm::vmm_flags;
 use super::{device_kind, jobs, one_of};
 use crate::api::Client;
 use crate::image::Image;
-use crate::node::{Home, HostFlags, Reach, Seal, Site, Transport};
+use crate::node::{Home, HostFlags, Node, Reach, Seal, Transport};
 use crate::runtime::Options;
 use crate::service::{Role, Service, UP, plan_for};
 use crate::size::Size;
@@ -121,13 +121,13 @@ impl Up {
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
         let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
-        let site = match self.incoming {
-            true => Site::open_incoming(&self.dir, reach),
+        let node = match self.incoming {
+            true => Node::open_incoming(&self.dir, reach),
             false => {
-                Site::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
+                Node::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
             }
         }?;
-        site.set_own_cache(self.target_cache);
+        node.set_own_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
         let socket = self.socket.as_ref().unwrap_or(&socket);
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
@@ -138,18 +138,18 @@ impl Up {
             read_only: self.read_only,
             volume: is_blk.then(|| name.to_owned()),
         };
-        let service = Service::new(site, Role::Up, options);
+        let service = Service::new(node, Role::Up, options);
         let prepare = || {
             Listener::bind(socket)?;
-            service.site.check_tcp_flags(&self.targets)?;
+            service.node.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
-            service.site.remember_reach()?;
+            service.node.remember_reach()?;
             service.prepare_up(self.device, self.quota.map(|quota| quota.0), is_blk.then_some(name))
         };
         run_daemon(parent, &service, self.metrics, prepare, || {
             let socket = service.start(UP, socket)?;
             if is_blk {
-                service.site.share()?;
+                service.node.share()?;
             }
             Ok((format!("socket={socket}"), vmm_flags(self.device, &socket)?))
         })
@@ -158,12 +158,12 @@ impl Up {
     /// Finds the key and the targets, and checks the flags against the volume that they describe.
     /// The first volume is made if there is none.
     fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
-        let (site, key_file) = (&service.site, self.shape.key_file.as_deref());
-        site.enrol(None)?;
+        let (node, key_file) = (&service.node, self.shape.key_file.as_deref());
+        node.enrol(None)?;
         if let Err(error) = service.end_stale_tasks() {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
-        let state = site.catalog.cached();
+        let state = node.catalog.cached();
         if state.volumes.is_empty() && name == FIRST_VOLUME {
             return self.make_first_volume(service);
         }
@@ -178,9 +178,9 @@ impl Up {
         }
         let is_encrypted = !state.keys.wrapped.is_empty();
         ensure!(is_encrypted || key_file.is_none(), "no volume here is encrypted; drop --key-file");
-        key_file.map_or_else(|| site.unlock(), |path| site.unlock_with(path))?;
-        site.start_own_targets()?;
-        if let Some(url) = site.find_targets(&self.targets)?.first() {
+        key_file.map_or_else(|| node.unlock(), |path| node.unlock_with(path))?;
+        node.start_own_targets()?;
+        if let Some(url) = node.find_targets(&self.targets)?.first() {
             bail!(
                 "target {url} is not one of those that {:?} has; drop that --target, or run \
                  `vhost-nvme target add`",
@@ -191,28 +191,28 @@ impl Up {
     }
 
     fn make_first_volume(&self, service: &Arc<Service>) -> Result<()> {
-        let (site, mut plan) = (&service.site, self.shape.plan());
+        let (node, mut plan) = (&service.node, self.shape.plan());
         let image = self.image.as_deref().map(Image::open).transpose()?;
         let block_size = self.block_size.or(image.as_ref().and_then(|image| image.block_size));
         if let Some(image) = &image {
             plan = plan_for(image, plan, block_size.unwrap_or(4096))?;
         }
         plan.geometry(block_size.unwrap_or(4096), 1)?;
-        self.shape.key_file.as_deref().map(|path| site.unlock_with(path)).transpose()?;
-        site.start_own_targets()?;
-        site.free_leftovers()?;
-        let (state, targets) = (site.catalog.cached(), site.or_discovered(&self.targets)?);
+        self.shape.key_file.as_deref().map(|path| node.unlock_with(path)).transpose()?;
+        node.start_own_targets()?;
+        node.free_leftovers()?;
+        let (state, targets) = (node.catalog.cached(), node.or_discovered(&self.targets)?);
         if !targets.is_empty() {
             // Those that an earlier try chose hold nothing.
-            site.catalog.change(|it| {
+            node.catalog.change(|it| {
                 state.targets.keys().for_each(|&old| it.remove_target(old));
                 Ok(())
             })?;
-            site.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
+            node.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
         } else if !state.targets.is_empty() {
             check_block_size(&state, block_size)?;
         } else {
-            site.make_own_targets(block_size)?;
+            node.make_own_targets(block_size)?;
         }
         let Some(image) = &self.image else { return service.create_volume(FIRST_VOLUME, plan) };
         let job = service.import(FIRST_VOLUME, image, plan, self.block_size.is_some())?;

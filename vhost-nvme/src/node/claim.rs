@@ -9,7 +9,7 @@ use vhost_nvme_spec::Status;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_volume::Geometry;
 
-use super::Site;
+use super::Node;
 
 /// How much of each end of a namespace is looked at.
 const END: u64 = 1 << 20;
@@ -66,7 +66,7 @@ fn labelled(errand: &mut Errand, place: TargetLba) -> Result<Option<Uuid>> {
     Ok(block.strip_prefix(LABEL).and_then(|rest| Uuid::from_slice(&rest[..16]).ok()))
 }
 
-impl Site {
+impl Node {
     fn errand(&self, target: &TargetRecord) -> Result<Errand> {
         let control = self.control(target, Uuid::new_v4())?;
         Ok(Errand::new(control)?)
@@ -107,7 +107,7 @@ impl Site {
         let (head, tail) = (read(&mut errand, head)?, read(&mut errand, tail)?);
         let last = last_block(&errand);
         let what = match (recognize(&head), labelled(&mut errand, last)?) {
-            (_, Some(id)) if id != self.catalog.cached().site.id => {
+            (_, Some(id)) if id != self.catalog.cached().header.id => {
                 "the volumes of another directory"
             }
             (Some(what), _) => what,
@@ -121,7 +121,7 @@ impl Site {
     pub(super) fn label(&self, target: &TargetRecord) -> Result<()> {
         let mut errand = self.errand(target)?;
         ends(&errand).into_iter().try_for_each(|(lba, count)| errand.clear(lba, count))?;
-        let label = [*LABEL, self.catalog.cached().site.id.into_bytes()];
+        let label = [*LABEL, self.catalog.cached().header.id.into_bytes()];
         Ok(errand.write(last_block(&errand), label.as_flattened())?)
     }
 
@@ -135,7 +135,7 @@ impl Site {
         let place = TargetLba(target.label_block);
         let (label, state) = (labelled(&mut errand, place)?, self.catalog.refresh()?);
         let is_covered = state.targets.get(&index).is_some_and(|target| target.label_covered);
-        let is_ours = label.map_or(is_covered, |id| id == state.site.id);
+        let is_ours = label.map_or(is_covered, |id| id == state.header.id);
         ensure!(is_ours, "something else has written over it; restore it from a backup");
         Ok(errand.info().blocks)
     }

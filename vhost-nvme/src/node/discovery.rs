@@ -9,7 +9,7 @@ use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_TARGETS;
 
-use super::Site;
+use super::Node;
 use crate::cancel;
 use crate::supervisor::parent;
 
@@ -18,7 +18,7 @@ use crate::supervisor::parent;
 const GRACE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(20);
 
-impl Site {
+impl Node {
     /// Uses the finder, which starts when it is first needed. There is none without a controller.
     fn with_finder<T>(&self, act: impl FnOnce(&Finder) -> T) -> Result<Option<T>> {
         let mut slot = lock(&self.finder);

@@ -7,12 +7,12 @@ use anyhow::{Context, Result};
 use uuid::Uuid;
 use vhost_nvme_catalog::TargetRecord;
 
-use super::Site;
+use super::Node;
 
-impl Site {
+impl Node {
     /// Whether a target was full when this process last learnt of it.
     pub fn is_full(&self, target: &TargetRecord) -> bool {
-        self.target_meters(target.namespace).is_full()
+        self.target_metrics(target.namespace).is_full()
     }
 
     /// Asks a target whether it is full. One that cannot tell stays so for as long as it keeps
@@ -20,16 +20,16 @@ impl Site {
     pub(super) fn update_fullness(&self, target: &TargetRecord) -> Result<()> {
         let ask = || anyhow::Ok(self.control(target, Uuid::new_v4())?.has_room()?);
         let has_room = if target.native { ask() } else { Ok(None) };
-        let meters = self.target_meters(target.namespace);
+        let metrics = self.target_metrics(target.namespace);
         match has_room.with_context(|| format!("target {}", target.url))? {
-            Some(has_room) => meters.set_full(!has_room),
-            None if !meters.has_failed_lately(Instant::now()) => meters.set_full(false),
+            Some(has_room) => metrics.set_full(!has_room),
+            None if !metrics.has_failed_lately(Instant::now()) => metrics.set_full(false),
             None => {}
         }
         Ok(())
     }
 
-    /// The same as [`Site::is_full`], but asks a target that was.
+    /// The same as [`Node::is_full`], but asks a target that was.
     pub(super) fn is_still_full(&self, target: &TargetRecord) -> bool {
         if self.is_full(target)
             && let Err(error) = self.update_fullness(target)

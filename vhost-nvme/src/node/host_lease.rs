@@ -16,13 +16,13 @@ fn now() -> u64 {
 }
 
 #[derive(Default)]
-pub struct Term {
+pub struct HostLease {
     /// Goes up whenever others may have taken this host for dead.
     generation: AtomicU64,
     deadline: AtomicU64,
 }
 
-impl Term {
+impl HostLease {
     /// Shows the catalog that this process lives. Returns when to do so again, if ever.
     pub fn renew(&self, catalog: &Catalog) -> Result<Option<Duration>> {
         let (asked, presence) = (now(), catalog.announce()?);

@@ -11,7 +11,7 @@ use vhost_nvme_sys::secret_file::Secret;
 use vhost_nvme_sys::sync::lock;
 use zeroize::Zeroizing;
 
-use super::{Site, key_file};
+use super::{Node, key_file};
 use crate::supervisor::parent;
 
 /// The key file that is made when the user brings none.
@@ -84,7 +84,7 @@ pub fn check_key_file(path: &Path, keys: &Keys) -> Result<()> {
     try_key(path, keys).map(drop)
 }
 
-impl Site {
+impl Node {
     /// Reads the user's key from `path`, checks it, and remembers where it is.
     pub fn unlock_with(&self, path: &Path) -> Result<()> {
         let keys = &self.catalog.cached().keys;
@@ -152,7 +152,7 @@ impl Site {
         Ok(Some(Xts::new(&key)))
     }
 
-    /// Checks that [`Site::make_volume_key`] would work.
+    /// Checks that [`Node::make_volume_key`] would work.
     pub(super) fn check_key(&self, state: &State) -> Result<()> {
         self.wrapping_key(&state.keys).map(drop)
     }

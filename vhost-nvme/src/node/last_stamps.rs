@@ -10,7 +10,7 @@ use vhost_nvme_catalog::Run;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::lock;
 
-use super::Site;
+use super::Node;
 
 /// How long a process that is ending waits for them. In an upgrade, its guests wait too.
 const PATIENCE: Duration = Duration::from_millis(750);
@@ -19,7 +19,7 @@ const PATIENCE: Duration = Duration::from_millis(750);
 #[derive(Default)]
 pub(super) struct LastStamps(Vec<JoinHandle<()>>);
 
-impl Site {
+impl Node {
     /// Has `writer` take some runs again, under the epoch that it has them with. Each target is
     /// asked by a thread of its own, so one that is away delays nothing.
     pub fn stamp_last_writes(self: &Arc<Self>, runs: &[Run], writer: Host, epoch: u64) {
@@ -27,9 +27,9 @@ impl Site {
         threads.0.retain(|thread| !thread.is_finished());
         for target in runs.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             let own: Vec<_> = runs.iter().filter(|run| run.target == target).copied().collect();
-            let site = self.clone();
+            let node = self.clone();
             // If this fails, the next writer's stamp is the first that covers those writes.
-            let stamp = move || drop(site.grant(&site.catalog.cached(), &own, writer, epoch));
+            let stamp = move || drop(node.grant(&node.catalog.cached(), &own, writer, epoch));
             threads.0.extend(Builder::new().name("stamp".into()).spawn(stamp));
         }
     }

@@ -26,7 +26,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
-pub use host_lease::Term;
+pub use host_lease::HostLease;
 pub use keys::check_key_file;
 pub use space::{Full, LaterGrant, Space};
 pub use stamps::{Claim, Urgency, claims_of};
@@ -39,7 +39,7 @@ use vhost_nvme_frontend::nvme::GuestView;
 use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::{FileLock, lock};
-use vhost_nvme_volume::metrics::{TargetMeters, VolumeMeters};
+use vhost_nvme_volume::metrics::{TargetMetrics, VolumeMetrics};
 pub use volumes::{Plan, check_name};
 
 use self::keys::Unlocked;
@@ -69,14 +69,14 @@ pub enum Home<'a> {
     Etcd(&'a EtcdConfig),
 }
 
-pub struct Site {
+pub struct Node {
     dir: PathBuf,
     memory: bool,
     settings: Arc<Sqlite>,
     pub catalog: Catalog,
     /// Whether other hosts may use the catalog too.
     pub is_shared: bool,
-    pub term: Arc<Term>,
+    pub host_lease: Arc<HostLease>,
     pub stamps: Stamps,
     /// The user's key, once it has been needed.
     key: Mutex<Option<Unlocked>>,
@@ -86,8 +86,8 @@ pub struct Site {
     finder: Mutex<Option<Option<Arc<Finder>>>>,
     /// The intents that a thread of this process is working on.
     active: Mutex<BTreeSet<Uuid>>,
-    volume_meters: Mutex<BTreeMap<Uuid, Arc<VolumeMeters>>>,
-    target_meters: Mutex<BTreeMap<Uuid, Arc<TargetMeters>>>,
+    volume_metrics: Mutex<BTreeMap<Uuid, Arc<VolumeMetrics>>>,
+    target_metrics: Mutex<BTreeMap<Uuid, Arc<TargetMetrics>>>,
     /// By device.
     guest_views: Mutex<BTreeMap<Uuid, Arc<Mutex<GuestView>>>>,
     last_stamps: Mutex<LastStamps>,
@@ -96,10 +96,10 @@ pub struct Site {
     lock: FileLock,
 }
 
-impl Site {
+impl Node {
     /// Takes `dir` for this process alone, making it if need be.
     pub fn open(dir: &Path, home: Home<'_>, reach: Reach) -> Result<Self> {
-        create_site(dir)?;
+        create_state_dir(dir)?;
         let lock = take_lock(dir, false)?.ok_or(InUse(dir.into()))?;
         ensure!(
             !matches!(home, Home::Memory) || !dir.join(CATALOG).exists(),
@@ -109,19 +109,19 @@ impl Site {
         Self::new(dir, home, reach, lock)
     }
 
-    /// Opens `dir` beside a daemon that has called [`Site::share`], to take its guest over.
+    /// Opens `dir` beside a daemon that has called [`Node::share`], to take its guest over.
     pub fn open_incoming(dir: &Path, reach: Reach) -> Result<Self> {
         Self::check_exists(dir)?;
         let lock = take_lock(dir, true)?.with_context(|| {
             format!("{dir:?} is in use by a vhost-nvme whose guest cannot migrate; that takes --device blk")
         })?;
-        let site = Self::new(dir, Home::Sqlite, reach, lock)?;
+        let node = Self::new(dir, Home::Sqlite, reach, lock)?;
         ensure!(
-            site.catalog.cached().targets.values().all(|target| !target.own),
+            node.catalog.cached().targets.values().all(|target| !target.own),
             "{dir:?} keeps its own targets, which only one daemon can run; a guest can migrate \
              only on a volume made with --target"
         );
-        Ok(site)
+        Ok(node)
     }
 
     fn new(dir: &Path, home: Home<'_>, reach: Reach, lock: FileLock) -> Result<Self> {
@@ -130,23 +130,23 @@ impl Site {
         let settings = if memory { Sqlite::in_memory() } else { Sqlite::open(&dir.join(CATALOG)) };
         let settings = Arc::new(settings?);
         let (catalog, is_shared) = open_catalog(dir, &settings, home)?;
-        let term = Arc::new(Term::default());
-        term.renew(&catalog)?;
+        let host_lease = Arc::new(HostLease::default());
+        host_lease.renew(&catalog)?;
         Ok(Self {
             dir: dir.to_owned(),
             memory,
             settings,
             catalog,
             is_shared,
-            term,
+            host_lease,
             stamps: Stamps::default(),
             key: Mutex::new(Unlocked::inherited()),
             reach,
             credentials: Mutex::default(),
             finder: Mutex::default(),
             active: Mutex::default(),
-            volume_meters: Mutex::default(),
-            target_meters: Mutex::default(),
+            volume_metrics: Mutex::default(),
+            target_metrics: Mutex::default(),
             guest_views: Mutex::default(),
             last_stamps: Mutex::default(),
             own_targets: Mutex::default(),
@@ -191,7 +191,7 @@ impl Site {
 
     /// The name by which targets know `dir`, which is made if need be. It may be in use.
     pub fn host_nqn(dir: &Path) -> Result<String> {
-        create_site(dir)?;
+        create_state_dir(dir)?;
         check_not_lost(dir)?;
         let host = Sqlite::open(&dir.join(CATALOG))?.host()?;
         Ok(Host { name: host, id: host }.nqn())
@@ -219,20 +219,20 @@ impl Site {
         })
     }
 
-    pub fn volume_meters(&self, volume: Uuid) -> Arc<VolumeMeters> {
-        lock(&self.volume_meters).entry(volume).or_default().clone()
+    pub fn volume_metrics(&self, volume: Uuid) -> Arc<VolumeMetrics> {
+        lock(&self.volume_metrics).entry(volume).or_default().clone()
     }
 
-    pub fn target_meters(&self, namespace: Uuid) -> Arc<TargetMeters> {
-        lock(&self.target_meters).entry(namespace).or_default().clone()
+    pub fn target_metrics(&self, namespace: Uuid) -> Arc<TargetMetrics> {
+        lock(&self.target_metrics).entry(namespace).or_default().clone()
     }
 
     /// Drops the meters of volumes and targets that are gone.
-    pub fn prune_meters(&self) {
+    pub fn prune_metrics(&self) {
         let state = self.catalog.cached();
         let volumes: BTreeSet<_> = state.volumes.values().map(|volume| volume.id).collect();
-        lock(&self.volume_meters).retain(|id, _| volumes.contains(id));
-        lock(&self.target_meters)
+        lock(&self.volume_metrics).retain(|id, _| volumes.contains(id));
+        lock(&self.target_metrics)
             .retain(|id, _| state.targets.values().any(|it| it.namespace == *id));
     }
 
@@ -320,14 +320,14 @@ fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(C
                      endpoints and the prefix, or restore etcd from a snapshot";
     ensure!(known.is_none() || etcd.revision()? != 0, elsewhere);
     let catalog = Catalog::open(etcd, settings.host()?)?;
-    let id = catalog.cached().site.id.to_string();
+    let id = catalog.cached().header.id.to_string();
     ensure!(known.is_none_or(|known| known == *id), elsewhere);
     settings.set_setting("etcd", Some(serde_json::to_string(config)?.into()))?;
     settings.set_setting("catalog", Some(id.into()))?;
     Ok((catalog, true))
 }
 
-fn create_site(dir: &Path) -> Result<()> {
+fn create_state_dir(dir: &Path) -> Result<()> {
     create_durably(dir).with_context(|| {
         format!("cannot make {dir:?}; --dir must be a directory that this user can write")
     })

@@ -11,10 +11,10 @@ use vhost_nvme_frontend::nvme::{GuestView, Knowledge};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_NAMESPACES;
 
-use super::Site;
+use super::Node;
 use crate::supervisor::parent;
 
-impl Site {
+impl Node {
     /// What this process knows of the guest of one of this host's devices.
     pub fn guest_view(&self, device: &DeviceRecord) -> Arc<Mutex<GuestView>> {
         let new = || {

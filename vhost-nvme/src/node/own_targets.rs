@@ -14,7 +14,7 @@ use vhost_nvme_sys::sync::lock;
 
 use super::target_loop::{Waiting, serve_target};
 use super::targets::{record, take_back};
-use super::{Site, Transport, certificates, create_durably};
+use super::{Node, Transport, certificates, create_durably};
 use crate::size::Size;
 use crate::supervisor::OWN_TARGETS;
 
@@ -25,7 +25,7 @@ pub(super) const STORES: &str = "targets";
 /// Where their certificates are.
 const CERTIFICATES: &str = "certificates";
 
-impl Site {
+impl Node {
     pub(super) fn own_dir(&self, index: usize) -> PathBuf {
         self.dir.join(STORES).join(index.to_string())
     }

@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 use uuid::Uuid;
 
-use super::Site;
+use super::Node;
 
-impl Site {
+impl Node {
     /// Changes every identifier that a guest sees: each volume's and each device's.
     pub fn renew_identifiers(&self) -> Result<()> {
         self.catalog.change(|state| {

@@ -17,7 +17,7 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::Geometry;
 
 use super::allocator::{self, Lot, Room};
-use super::{Claim, Site, Urgency};
+use super::{Claim, Node, Urgency};
 use crate::cancel;
 use crate::size::Size;
 
@@ -35,7 +35,7 @@ pub struct Full(String);
 pub struct LaterGrant(pub u64);
 
 /// Marks an intent as one that a thread is working on.
-struct Active<'a>(&'a Site, Uuid);
+struct Active<'a>(&'a Node, Uuid);
 
 impl Drop for Active<'_> {
     fn drop(&mut self) {
@@ -89,7 +89,7 @@ fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<
 /// What a target that answered has: its blocks, and the most chunks that it is known to give.
 type Survey = BTreeMap<usize, (u64, u32)>;
 
-impl Site {
+impl Node {
     fn activate(&self, intent: Uuid) -> Option<Active<'_>> {
         let is_new = lock(&self.active).insert(intent);
         is_new.then(|| Active(self, intent))

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use vhost_nvme_remote::target::Target;
-use vhost_nvme_sys::adaptive_poll::Pace;
+use vhost_nvme_sys::adaptive_poll::AdaptivePoll;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
 /// The longest that a target may go without a turn, and so the longest sleep.
@@ -44,25 +44,26 @@ fn serve_sleeping(target: &mut Target, poller: &Poller) -> Result<()> {
 }
 
 fn serve_polling(target: &mut Target, poller: &Poller) -> Result<()> {
-    let (mut pace, mut last_wait) = (Pace::for_target(Instant::now()), Instant::now());
+    let (mut adaptive_poll, mut last_wait) =
+        (AdaptivePoll::for_target(Instant::now()), Instant::now());
     loop {
         let now = Instant::now();
-        let sleeps = pace.should_sleep(now);
+        let sleeps = adaptive_poll.should_sleep(now);
         if sleeps || now - last_wait >= STOP_INTERVAL {
             let timeout = if sleeps { TURN_INTERVAL } else { Duration::ZERO };
             if poller.wait(timeout)?.tokens().contains(&STOP) {
                 return Ok(());
             }
             last_wait = Instant::now();
-            pace.note(last_wait, sleeps, false);
+            adaptive_poll.note(last_wait, sleeps, false);
         }
         if target.step(Duration::ZERO)? {
-            pace.note(Instant::now(), false, true);
+            adaptive_poll.note(Instant::now(), false, true);
         } else if !sleeps {
             // The kernel's threads that finish the store's writes may need this core.
             let before = Instant::now();
             std::thread::yield_now();
-            pace.note_yield(before, Instant::now());
+            adaptive_poll.note_yield(before, Instant::now());
         }
     }
 }

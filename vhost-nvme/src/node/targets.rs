@@ -13,7 +13,7 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_TARGETS;
 
 use super::cancellable::Cancellable;
-use super::{HostFlags, Plan, Site, certificates};
+use super::{HostFlags, Node, Plan, certificates};
 use crate::cancel;
 
 /// The setting that says where the certificates for remote Falcon targets are.
@@ -68,7 +68,7 @@ pub(super) struct Credentials {
     tcp: Option<HostOptions>,
 }
 
-impl Site {
+impl Node {
     /// The NVMe/TCP flags of this run, over those of earlier ones.
     fn tcp_flags(&self) -> Result<HostFlags> {
         HostFlags::from_settings(&self.reach.tcp.merge(self.settings.settings(TCP)?)?)

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{Limits, State, VolumeRecord, VolumeState};
 use vhost_nvme_volume::{Geometry, GuestFormat};
 
-use super::{Site, space};
+use super::{Node, space};
 use crate::size::Size;
 
 /// The most volumes in one catalog, so that their keys fit in one request to etcd.
@@ -119,7 +119,7 @@ fn design(state: &State, name: &str, plan: Plan) -> Result<VolumeRecord> {
     })
 }
 
-impl Site {
+impl Node {
     /// Makes a volume. `also` is part of the change that records it, and can refuse it.
     pub fn create_volume<T>(
         &self,

@@ -16,14 +16,14 @@ use vhost_nvme_frontend::nvme::{Controller, Nvme};
 use vhost_nvme_volume::{Ended, Nsid, Task};
 
 use super::FrontEnd;
-use super::keeper::{Desk, Errand, Job, Keeper, Unrecorded};
-use super::orders::{News, Order, Pin, Port};
-use super::roster::Roster;
-use super::vmm::Door;
-use super::worker::Worker;
+use super::agent::{AgentHandle, DeviceAgent, Errand, Job, Unrecorded};
+use super::commands::{Pin, ReactorCommand, ReactorEvent, ReactorHandle};
+use super::reactor::Reactor;
+use super::reconciler::Reconciler;
+use super::vmm_slot::VmmSlot;
 use crate::cancel::{self, Cancellation};
-use crate::node::Site;
-use crate::supervisor::Entrance;
+use crate::node::Node;
+use crate::supervisor::VmmListener;
 
 /// How long a device has to carry out what it is asked.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -46,8 +46,8 @@ pub struct Options {
 /// The way to a running device.
 #[derive(Clone)]
 pub struct Handle {
-    port: Port,
-    keeper: Keeper,
+    reactor: ReactorHandle,
+    agent: AgentHandle,
 }
 
 /// A running device. Dropping it flushes and stops it.
@@ -56,15 +56,15 @@ pub struct Device {
     pub handle: Handle,
     /// Where the VMM connects.
     pub socket: Option<String>,
-    worker: Option<JoinHandle<()>>,
-    keeper: Option<JoinHandle<()>>,
+    reactor: Option<JoinHandle<()>>,
+    agent: Option<JoinHandle<()>>,
     /// Ends the keeper's waits for targets.
     stopping: Cancellation,
 }
 
 /// While it exists, the guest's new commands on a volume wait.
 pub struct Pause<'a> {
-    port: &'a Port,
+    reactor: &'a ReactorHandle,
     pub volume: Uuid,
 }
 
@@ -74,7 +74,7 @@ impl Pause<'_> {
         let start = Instant::now();
         loop {
             let (answer, answered) = mpsc::channel();
-            self.port.tell(News::Pause(self.volume, answer));
+            self.reactor.tell(ReactorEvent::Pause(self.volume, answer));
             let is_idle = Handle::wait(&answered)?;
             if is_idle || start.elapsed() >= patience {
                 return Ok(is_idle);
@@ -87,20 +87,20 @@ impl Pause<'_> {
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
-        self.port.tell(News::WithdrawTasks(self.volume));
-        self.port.tell(News::Resume(self.volume));
+        self.reactor.tell(ReactorEvent::WithdrawTasks(self.volume));
+        self.reactor.tell(ReactorEvent::Resume(self.volume));
     }
 }
 
 fn front_end(
-    site: &Site,
+    node: &Node,
     state: &State,
     device: &DeviceRecord,
     options: &mut Options,
 ) -> Result<Box<dyn FrontEnd>> {
     if device.kind == DeviceKind::Nvme {
         let controller = Controller::new(device.id, super::records::health_from(device.health));
-        return Ok(Box::new(Nvme::new(controller, site.guest_view(device))));
+        return Ok(Box::new(Nvme::new(controller, node.guest_view(device))));
     }
     let is_it = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
     let attachment = device.namespaces.values().find(|attachment| is_it(&attachment.volume));
@@ -122,56 +122,65 @@ fn front_end(
 }
 
 impl Device {
-    /// Starts a device of the catalog, for VMMs that come to `entrance`.
+    /// Starts a device of the catalog, for VMMs that come to `vmm_listener`.
     pub fn start(
-        site: &Arc<Site>,
+        node: &Arc<Node>,
         name: &str,
-        entrance: Option<Entrance>,
+        vmm_listener: Option<VmmListener>,
         (mut options, manager): (Options, Manager),
     ) -> Result<Self> {
-        let state = site.catalog.cached();
-        let (record, socket) = (state.device(name)?, entrance.as_ref().map(|it| it.path.clone()));
-        let door = entrance
-            .map(|it| front_end(site, &state, record, &mut options).map(|end| Door::new(end, it)));
-        let (door, id) = (door.transpose()?, record.id);
-        let ((port, inbox), (jobs, queue)) = (Port::new()?, mpsc::channel());
-        let handle = Handle { port: port.clone(), keeper: Keeper { jobs, note: Arc::default() } };
+        let state = node.catalog.cached();
+        let (record, socket) =
+            (state.device(name)?, vmm_listener.as_ref().map(|it| it.path.clone()));
+        let vmm_slot = vmm_listener.map(|it| {
+            front_end(node, &state, record, &mut options).map(|end| VmmSlot::new(end, it))
+        });
+        let (vmm_slot, id) = (vmm_slot.transpose()?, record.id);
+        let ((reactor, inbox), (jobs, queue)) = (ReactorHandle::new()?, mpsc::channel());
+        let handle =
+            Handle { reactor: reactor.clone(), agent: AgentHandle { jobs, note: Arc::default() } };
         let only = options.volume.clone();
-        let mut desk = Desk {
-            roster: Roster::new(
-                site.clone(),
-                port.clone(),
-                handle.keeper.clone(),
+        let mut device_agent = DeviceAgent {
+            reconciler: Reconciler::new(
+                node.clone(),
+                reactor.clone(),
+                handle.agent.clone(),
                 id,
                 only,
                 options.read_only,
             ),
-            site: site.clone(),
+            node: node.clone(),
             device: id,
-            port: port.clone(),
+            reactor: reactor.clone(),
             manager,
-            note: handle.keeper.note.clone(),
+            note: handle.agent.note.clone(),
             noted: None,
             waiting: None,
             unrecorded: Unrecorded::default(),
         };
-        desk.follow(false)?;
-        let inline = if door.is_some() { site.take_targets_in_memory()? } else { Vec::new() };
-        let (keeper, term) = (handle.keeper.clone(), site.term.clone());
+        device_agent.follow(false)?;
+        let inline = if vmm_slot.is_some() { node.take_targets_in_memory()? } else { Vec::new() };
+        let (agent, host_lease) = (handle.agent.clone(), node.host_lease.clone());
         let span = tracing::error_span!("device", name);
         let stopping = Cancellation::default();
         let mut device =
-            Self { id, handle, socket, worker: None, keeper: None, stopping: stopping.clone() };
+            Self { id, handle, socket, reactor: None, agent: None, stopping: stopping.clone() };
         let keeping = span.clone();
-        device.keeper = Some(
+        device.agent = Some(
             Builder::new()
                 .name("keeper".into())
-                .spawn(move || keeping.in_scope(|| stopping.scope(|| desk.run(&queue))))?,
+                .spawn(move || keeping.in_scope(|| stopping.scope(|| device_agent.run(&queue))))?,
         );
-        device.worker = Some(Builder::new().name("worker".into()).spawn(move || {
+        device.reactor = Some(Builder::new().name("worker".into()).spawn(move || {
             let _entered = span.enter();
-            let worker = Worker::new((id, &options), (port, inbox), (keeper, term), door, inline);
-            if let Err(error) = worker.and_then(Worker::run) {
+            let reactor = Reactor::new(
+                (id, &options),
+                (reactor, inbox),
+                (agent, host_lease),
+                vmm_slot,
+                inline,
+            );
+            if let Err(error) = reactor.and_then(Reactor::run) {
                 tracing::error!("the worker has stopped: {error:#}");
             }
         })?);
@@ -180,26 +189,26 @@ impl Device {
 
     /// Whether a thread has ended unasked.
     pub fn has_failed(&self) -> bool {
-        [&self.worker, &self.keeper].into_iter().flatten().any(JoinHandle::is_finished)
+        [&self.reactor, &self.agent].into_iter().flatten().any(JoinHandle::is_finished)
     }
 
     /// Starts to stop it, so that several can do so at once.
     pub fn begin_to_stop(&self) {
-        self.handle.port.tell(News::Stop);
+        self.handle.reactor.tell(ReactorEvent::Stop);
         self.stopping.cancel();
     }
 
     /// Waits for the worker's last flush, but cuts it short if the caller's work is cancelled.
     fn join_worker(&mut self) {
-        let Some(worker) = self.worker.take() else { return };
-        while !worker.is_finished() {
+        let Some(reactor) = self.reactor.take() else { return };
+        while !reactor.is_finished() {
             if cancel::sleep(Duration::from_millis(1)).is_err() {
-                self.handle.port.tell(News::StopNow);
+                self.handle.reactor.tell(ReactorEvent::StopNow);
                 break;
             }
         }
         // A panic has been reported already.
-        let _ = worker.join();
+        let _ = reactor.join();
     }
 }
 
@@ -207,9 +216,9 @@ impl Drop for Device {
     fn drop(&mut self) {
         self.begin_to_stop();
         self.join_worker();
-        self.handle.port.flags.has_stopped.store(true, Relaxed);
-        self.handle.keeper.send(Job::Stop);
-        let _ = self.keeper.take().map(JoinHandle::join);
+        self.handle.reactor.flags.has_stopped.store(true, Relaxed);
+        self.handle.agent.send(Job::Stop);
+        let _ = self.agent.take().map(JoinHandle::join);
     }
 }
 
@@ -227,16 +236,16 @@ impl Handle {
 
     fn run(&self, errand: Errand) -> Result<bool> {
         let (answer, answered) = mpsc::channel();
-        self.keeper.send(Job::Run(errand, answer));
+        self.agent.send(Job::Run(errand, answer));
         let is_leased = Self::wait(&answered)??;
         let (answer, answered) = mpsc::channel();
-        self.order(Order::Report(answer));
+        self.command(ReactorCommand::Report(answer));
         Self::wait(&answered).map(|()| is_leased)
     }
 
     /// Says that the catalog has changed.
     pub fn nudge(&self) {
-        self.keeper.send(Job::Look);
+        self.agent.send(Job::Look);
     }
 
     /// Waits until the worker does as the catalog says. Returns whether it has the lease.
@@ -247,7 +256,7 @@ impl Handle {
     /// Flushes and closes a volume while `detach` takes it from the device.
     pub fn without<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
         let outcome = self.run(Errand::Leave(volume, true)).and_then(|_| detach());
-        self.keeper.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
+        self.agent.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
         outcome
     }
 
@@ -255,17 +264,17 @@ impl Handle {
     /// so writes that were in flight may yet land.
     pub fn abandon<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
         let (answer, answered) = mpsc::channel();
-        self.keeper.send(Job::Run(Errand::Leave(volume, true), mpsc::channel().0));
-        self.port.tell(News::Abandon(volume, answer));
+        self.agent.send(Job::Run(Errand::Leave(volume, true), mpsc::channel().0));
+        self.reactor.tell(ReactorEvent::Abandon(volume, answer));
         let outcome = cancel::shielded(|| Self::wait(&answered)).and_then(|()| detach());
-        self.keeper.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
+        self.agent.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
         outcome
     }
 
     /// Makes the guest's new commands on a volume wait.
     pub fn pause(&self, volume: Uuid) -> Pause<'_> {
-        self.port.tell(News::Pause(volume, mpsc::channel().0));
-        Pause { port: &self.port, volume }
+        self.reactor.tell(ReactorEvent::Pause(volume, mpsc::channel().0));
+        Pause { reactor: &self.reactor, volume }
     }
 
     /// Gives rows of a volume a mirror or, with no runs, ends the one that they have.
@@ -275,7 +284,7 @@ impl Handle {
 
     pub fn serves(&self, volume: Uuid) -> Result<bool> {
         let (answer, answered) = mpsc::channel();
-        self.keeper.send(Job::Serves(volume, answer));
+        self.agent.send(Job::Serves(volume, answer));
         Self::wait(&answered)
     }
 
@@ -283,42 +292,42 @@ impl Handle {
     /// closes once all have. If the device is stopped before that, it does not wait for the rest.
     pub fn probe_targets(&self) -> Receiver<()> {
         let (sender, closed) = mpsc::channel();
-        self.port.tell(News::Probe(sender));
+        self.reactor.tell(ReactorEvent::Probe(sender));
         closed
     }
 
-    pub fn order(&self, order: Order) {
-        self.port.order(order);
+    pub fn command(&self, command: ReactorCommand) {
+        self.reactor.command(command);
     }
 
     pub fn submit(&self, task: Task, ended: Ended) {
-        self.port.tell(News::Task(task, ended));
+        self.reactor.tell(ReactorEvent::Task(task, ended));
     }
 
     /// Says that nobody waits for a volume's tasks any longer.
     pub fn withdraw_tasks(&self, volume: Uuid) {
-        self.port.tell(News::WithdrawTasks(volume));
+        self.reactor.tell(ReactorEvent::WithdrawTasks(volume));
     }
 
     pub fn pin(&self) -> Pin {
-        self.port.pin()
+        self.reactor.pin()
     }
 
     /// How many VMMs have had the device.
     pub fn vmms(&self) -> usize {
-        self.port.flags.vmms.load(Relaxed)
+        self.reactor.flags.vmms.load(Relaxed)
     }
 
     /// How many workers have queues.
     pub fn workers(&self) -> usize {
-        self.port.flags.workers.load(Relaxed)
+        self.reactor.flags.workers.load(Relaxed)
     }
 
     pub fn has_stopped(&self) -> bool {
-        self.port.flags.has_stopped.load(Relaxed)
+        self.reactor.flags.has_stopped.load(Relaxed)
     }
 
     pub fn has_vmm(&self) -> bool {
-        self.port.flags.has_vmm.load(Relaxed)
+        self.reactor.flags.has_vmm.load(Relaxed)
     }
 }

@@ -9,10 +9,10 @@ use vhost_nvme_catalog::is_from_a_fast_clock;
 use vhost_nvme_remote::extension::{Granted, Stamped};
 use vhost_nvme_remote::initiator::{Control, Error, Writer};
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::metrics::VolumeMeters;
+use vhost_nvme_volume::metrics::VolumeMetrics;
 
-use super::keeper::Keeper;
-use crate::node::{Claim, Site, Urgency};
+use super::agent::AgentHandle;
+use crate::node::{Claim, Node, Urgency};
 
 /// How often chunks that are being written get a new stamp. Each costs the target a sync.
 const STAMP_INTERVAL: Duration = Duration::from_secs(4);
@@ -23,7 +23,7 @@ pub(super) struct Holding {
     /// That of its volume's attachment.
     pub(super) epoch: u64,
     /// Its volume's, which tell whether it is being written.
-    pub(super) meters: Arc<VolumeMeters>,
+    pub(super) metrics: Arc<VolumeMetrics>,
 }
 
 #[derive(Clone, Default)]
@@ -39,15 +39,15 @@ struct List {
 /// What the roster lists for a target, and each of its dialers reads.
 #[derive(Clone)]
 pub(super) struct Holdings {
-    site: Arc<Site>,
-    keeper: Keeper,
+    node: Arc<Node>,
+    agent: AgentHandle,
     target: usize,
     list: Arc<Mutex<List>>,
 }
 
 impl Holdings {
-    pub(super) fn new(site: Arc<Site>, keeper: Keeper, target: usize) -> Self {
-        Self { site, keeper, target, list: Arc::default() }
+    pub(super) fn new(node: Arc<Node>, agent: AgentHandle, target: usize) -> Self {
+        Self { node, agent, target, list: Arc::default() }
     }
 
     /// Replaces the list, and the writer's epoch if the lease is held. An association that has
@@ -95,15 +95,15 @@ impl DeviceWriter {
         owner: Uuid,
         urgency: Urgency,
     ) -> Result<Granted, Error> {
-        let (Holdings { site, target, .. }, holding) = (&self.holdings, &list.by_owner[&owner]);
-        let (claim, changes) = (Claim { target: *target, owner }, holding.meters.changes.get());
+        let (Holdings { node, target, .. }, holding) = (&self.holdings, &list.by_owner[&owner]);
+        let (claim, changes) = (Claim { target: *target, owner }, holding.metrics.changes.get());
         let (epoch, known) =
-            (list.writer_epoch.max(holding.epoch), site.stamps.known(&site.catalog, claim));
+            (list.writer_epoch.max(holding.epoch), node.stamps.known(&node.catalog, claim));
         let granted = control.grant_and_stamp(owner, epoch, known)?;
         self.stamped_changes.insert(owner, changes);
         if let Granted::Yes(answer) = granted {
             self.keeps_stamps &= answer != Stamped::Current(0);
-            site.stamps.note(claim, answer, urgency);
+            node.stamps.note(claim, answer, urgency);
         }
         Ok(granted)
     }
@@ -146,7 +146,7 @@ impl Writer for DeviceWriter {
         (self.stamped_at, self.keeps_stamps) = (Instant::now(), true);
         let mut list = lock(&self.holdings.list).clone();
         while let Attempt::Behind(epoch) = self.attempt(control, &list)? {
-            self.holdings.keeper.catch_up(epoch);
+            self.holdings.agent.catch_up(epoch);
             list = lock(&self.holdings.list).clone();
             if list.writer_epoch <= epoch {
                 return Err(Error::Superseded);
@@ -165,7 +165,8 @@ impl Writer for DeviceWriter {
         let list = lock(&self.holdings.list).clone();
         self.stamped_changes.retain(|owner, _| list.by_owner.contains_key(owner));
         for (&owner, holding) in &list.by_owner {
-            if holding.meters.changes.get() > self.stamped_changes.get(&owner).map_or(0, |it| *it) {
+            if holding.metrics.changes.get() > self.stamped_changes.get(&owner).map_or(0, |it| *it)
+            {
                 match self.grant(control, &list, owner, Urgency::Later) {
                     // A target that cannot store a stamp may still serve reads.
                     Ok(_) | Err(Error::Refused { .. }) => {}

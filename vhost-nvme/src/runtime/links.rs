@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
-use vhost_nvme_catalog::Legacy;
+use vhost_nvme_catalog::WriterHandoff;
 use vhost_nvme_frontend::crew::Crew;
 use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Route};
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller, Waker};
-use vhost_nvme_sys::throttle::Throttle;
-use vhost_nvme_volume::metrics::{Condition, TargetMeters};
-use vhost_nvme_volume::{Initiator, MAX_TARGETS, members};
+use vhost_nvme_volume::metrics::{Condition, TargetMetrics};
+use vhost_nvme_volume::{MAX_TARGETS, VolumeEngine, members};
 
 use super::holdings::Holdings;
 
@@ -31,7 +31,7 @@ pub struct Endpoint {
     /// Whether it is gone for good. It is not dialed, and its commands fail at once.
     pub lost: bool,
     pub(super) holdings: Holdings,
-    pub meters: Arc<TargetMeters>,
+    pub metrics: Arc<TargetMetrics>,
 }
 
 struct Line {
@@ -80,7 +80,7 @@ pub(super) struct Links {
     due: Option<Instant>,
     /// How long an outage lasts before commands fail.
     timeout: Option<Duration>,
-    throttle: Throttle,
+    log_limiter: LogLimiter,
 }
 
 impl Links {
@@ -107,7 +107,7 @@ impl Links {
             lapsed: false,
             due: None,
             timeout,
-            throttle: Throttle::default(),
+            log_limiter: LogLimiter::default(),
         }
     }
 
@@ -133,8 +133,8 @@ impl Links {
     }
 
     /// Ends a member's connections. Returns the targets on which its writes may yet land.
-    pub(super) fn abandon(&mut self, initiator: &mut Initiator) -> u64 {
-        members(initiator.targets.in_use()).for_each(|target| self.disconnect(target, initiator));
+    pub(super) fn abandon(&mut self, engine: &mut VolumeEngine) -> u64 {
+        members(engine.targets.in_use()).for_each(|target| self.disconnect(target, engine));
         self.unsettled
     }
 
@@ -143,18 +143,18 @@ impl Links {
     }
 
     /// Once a crew is over, makes sure that no command is sent before its writes are fenced.
-    pub(super) fn outlast_crew(&mut self, initiator: &mut Initiator) {
+    pub(super) fn outlast_crew(&mut self, engine: &mut VolumeEngine) {
         let Some(crew) = self.crew.take_if(|it| self.device.is_some() && it.is_over()) else {
             return;
         };
         crew.end();
-        initiator.targets.touch_all();
-        for target in members(crew.unsettled() & initiator.targets.in_use()) {
+        engine.targets.touch_all();
+        for target in members(crew.unsettled() & engine.targets.in_use()) {
             // A volume's last flush then waits for the fence, so none closes ahead of that.
-            initiator.targets.link(target).require_flush();
+            engine.targets.link(target).require_flush();
             // A dialer that is at work began after the crew's end, so it will fence.
-            if initiator.targets.link(target).descriptor().is_some() {
-                self.disconnect(target, initiator);
+            if engine.targets.link(target).descriptor().is_some() {
+                self.disconnect(target, engine);
                 let line = self.line(target);
                 line.dialer.iter().for_each(|dialer| dialer.redial(true));
                 line.outage = Instant::now();
@@ -167,17 +167,17 @@ impl Links {
     }
 
     /// Adds a target, or gives one a new route.
-    pub(super) fn add(&mut self, target: usize, endpoint: Endpoint, initiator: &mut Initiator) {
+    pub(super) fn add(&mut self, target: usize, endpoint: Endpoint, engine: &mut VolumeEngine) {
         if self.lines[target].is_some() {
-            self.disconnect(target, initiator);
+            self.disconnect(target, engine);
         }
-        initiator.targets.add(target, endpoint.name.clone(), endpoint.meters.clone());
+        engine.targets.add(target, endpoint.name.clone(), endpoint.metrics.clone());
         self.foreign |= u64::from(!endpoint.native) << target;
         if endpoint.lost {
-            initiator.targets.mark_lost(target);
+            engine.targets.mark_lost(target);
         }
         self.lines[target] = Some(Line::new(endpoint));
-        self.start_dialers(initiator);
+        self.start_dialers(engine);
     }
 
     /// Whether a row of the table leads to the same target as `endpoint`.
@@ -187,9 +187,9 @@ impl Links {
     }
 
     /// Replaces a target's connection, if it has one, so that its commands can be given up on.
-    pub(super) fn reconnect(&mut self, target: usize, initiator: &mut Initiator) {
-        if initiator.targets.link(target).descriptor().is_some() {
-            self.disconnect(target, initiator);
+    pub(super) fn reconnect(&mut self, target: usize, engine: &mut VolumeEngine) {
+        if engine.targets.link(target).descriptor().is_some() {
+            self.disconnect(target, engine);
             let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
             line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
             line.outage = Instant::now();
@@ -197,17 +197,17 @@ impl Links {
     }
 
     /// Lets go of a target that no volume uses, unless a command still does. Returns whether it did.
-    pub(super) fn remove(&mut self, target: usize, initiator: &mut Initiator) -> bool {
-        if initiator.targets.link(target).descriptor().is_none() {
-            initiator.targets.link(target).give_up();
-            initiator.reap(target);
+    pub(super) fn remove(&mut self, target: usize, engine: &mut VolumeEngine) -> bool {
+        if engine.targets.link(target).descriptor().is_none() {
+            engine.targets.link(target).give_up();
+            engine.reap(target);
         }
-        if initiator.targets.link(target).outstanding() > 0 {
+        if engine.targets.link(target).outstanding() > 0 {
             return false;
         }
-        self.disconnect(target, initiator);
+        self.disconnect(target, engine);
         self.report(target, Condition::Unused);
-        initiator.targets.remove(target);
+        engine.targets.remove(target);
         self.lines[target] = None;
         self.foreign &= !(1 << target);
         self.unsettled &= !(1 << target);
@@ -215,31 +215,31 @@ impl Links {
     }
 
     /// Starts to connect to every target.
-    pub(super) fn dial(&mut self, legacy: &Legacy, initiator: &mut Initiator) {
-        let unflushed = |target| legacy.unflushed.get(&target).map(Uuid::as_u128);
-        initiator.targets.inherit((0..MAX_TARGETS).map(unflushed));
+    pub(super) fn dial(&mut self, handoff: &WriterHandoff, engine: &mut VolumeEngine) {
+        let unflushed = |target| handoff.unflushed.get(&target).map(Uuid::as_u128);
+        engine.targets.inherit((0..MAX_TARGETS).map(unflushed));
         self.is_leased = true;
-        self.inherited = legacy.unflushed.keys().fold(0, |set, target| set | 1 << target);
-        self.unsettled = if legacy.unsettled { initiator.targets.in_use() } else { 0 };
+        self.inherited = handoff.unflushed.keys().fold(0, |set, target| set | 1 << target);
+        self.unsettled = if handoff.unsettled { engine.targets.in_use() } else { 0 };
         self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
-        self.start_dialers(initiator);
+        self.start_dialers(engine);
     }
 
     /// The targets whose inherited writes have been flushed or forgotten since the last call.
-    pub(super) fn take_settled(&mut self, initiator: &mut Initiator) -> u64 {
+    pub(super) fn take_settled(&mut self, engine: &mut VolumeEngine) -> u64 {
         let settled = members(self.inherited)
-            .filter(|&target| initiator.targets.is_settled(target))
+            .filter(|&target| engine.targets.is_settled(target))
             .fold(0, |set, target| set | 1 << target);
         self.inherited &= !settled;
         settled
     }
 
-    fn start_dialers(&mut self, initiator: &Initiator) {
+    fn start_dialers(&mut self, engine: &VolumeEngine) {
         if !self.is_leased {
             return;
         }
         let forbidden = if self.lapsed { self.foreign } else { 0 };
-        for target in members(initiator.targets.in_use() & !forbidden) {
+        for target in members(engine.targets.in_use() & !forbidden) {
             let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
             let fences = self.device.is_some();
             let Line { endpoint, dialer: dialer @ None, .. } = self.line(target) else { continue };
@@ -263,17 +263,17 @@ impl Links {
     }
 
     /// Ends every connection.
-    pub(super) fn hang_up(&mut self, initiator: &mut Initiator) -> Legacy {
-        for target in members(initiator.targets.in_use()) {
-            self.disconnect(target, initiator);
+    pub(super) fn hang_up(&mut self, engine: &mut VolumeEngine) -> WriterHandoff {
+        for target in members(engine.targets.in_use()) {
+            self.disconnect(target, engine);
             self.line(target).dialer = None;
             self.report(target, Condition::Unused);
         }
         (self.is_leased, self.inherited) = (false, 0);
-        let unflushed = initiator.targets.hand_over().into_iter().enumerate();
+        let unflushed = engine.targets.hand_over().into_iter().enumerate();
         let unflushed =
             unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));
-        Legacy { unflushed: unflushed.collect(), unsettled: self.unsettled != 0 }
+        WriterHandoff { unflushed: unflushed.collect(), unsettled: self.unsettled != 0 }
     }
 
     /// Starts to note which targets answer.
@@ -282,38 +282,38 @@ impl Links {
     }
 
     /// The targets that have commands, and have ended none since [`Links::begin_probe`].
-    pub(super) fn silent(&self, initiator: &mut Initiator) -> u64 {
-        members(self.unheard & initiator.targets.in_use())
-            .filter(|&target| initiator.targets.link(target).outstanding() > 0)
+    pub(super) fn silent(&self, engine: &mut VolumeEngine) -> u64 {
+        members(self.unheard & engine.targets.in_use())
+            .filter(|&target| engine.targets.link(target).outstanding() > 0)
             .fold(0, |set, target| set | 1 << target)
     }
 
     /// Disconnects some targets, and fails their commands. Returns whether they had any.
-    pub(super) fn cut_off(&mut self, targets: u64, initiator: &mut Initiator) -> bool {
+    pub(super) fn cut_off(&mut self, targets: u64, engine: &mut VolumeEngine) -> bool {
         let mut had_commands = false;
-        for target in members(targets & initiator.targets.in_use()) {
-            had_commands |= initiator.targets.link(target).outstanding() > 0;
-            self.disconnect(target, initiator);
+        for target in members(targets & engine.targets.in_use()) {
+            had_commands |= engine.targets.link(target).outstanding() > 0;
+            self.disconnect(target, engine);
             self.line(target).dialer = None;
-            initiator.targets.link(target).give_up();
-            initiator.reap(target);
+            engine.targets.link(target).give_up();
+            engine.reap(target);
         }
         had_commands
     }
 
     /// Keeps off other makers' targets while `is_sure` says that the lease may have ended.
-    pub(super) fn follow_term(&mut self, is_sure: impl Fn() -> bool, initiator: &mut Initiator) {
+    pub(super) fn follow_term(&mut self, is_sure: impl Fn() -> bool, engine: &mut VolumeEngine) {
         if self.foreign == 0 || self.lapsed != is_sure() {
             return;
         }
         self.lapsed = !self.lapsed;
         if !self.lapsed {
             tracing::info!("the lease is renewed");
-            return self.start_dialers(initiator);
+            return self.start_dialers(engine);
         }
         tracing::warn!("the lease is about to end; I/O to other makers' targets waits for etcd");
         for target in members(self.foreign) {
-            self.disconnect(target, initiator);
+            self.disconnect(target, engine);
             let line = self.line(target);
             (line.dialer, line.outage) = (None, Instant::now());
         }
@@ -321,31 +321,31 @@ impl Links {
 
     fn report(&mut self, target: usize, condition: Condition) {
         if let Some(device) = self.device {
-            self.line(target).endpoint.meters.report(device, condition);
+            self.line(target).endpoint.metrics.report(device, condition);
         } else if condition == Condition::Unhealthy {
             self.end_crew();
         }
     }
 
-    fn count_retransmissions(&mut self, target: usize, initiator: &mut Initiator) {
-        let (total, line) = (initiator.targets.link(target).retransmissions(), self.line(target));
+    fn count_retransmissions(&mut self, target: usize, engine: &mut VolumeEngine) {
+        let (total, line) = (engine.targets.link(target).retransmissions(), self.line(target));
         let counted = std::mem::replace(&mut line.retransmissions, total);
-        line.endpoint.meters.retransmissions.add(total.saturating_sub(counted));
+        line.endpoint.metrics.retransmissions.add(total.saturating_sub(counted));
     }
 
     /// Does what is due about once a second.
-    pub(super) fn look_at_the_time(&mut self, initiator: &mut Initiator, now: Instant) {
-        self.start_dialers(initiator);
+    pub(super) fn look_at_the_time(&mut self, engine: &mut VolumeEngine, now: Instant) {
+        self.start_dialers(engine);
         if self.crew.is_some() {
-            initiator.targets.touch_all();
+            engine.targets.touch_all();
         }
         let answered = std::mem::take(&mut self.answered);
-        for target in members(initiator.targets.in_use()) {
-            if let overdue @ Err(_) = initiator.targets.link(target).check_progress(now) {
-                self.settle(target, overdue, initiator);
+        for target in members(engine.targets.in_use()) {
+            if let overdue @ Err(_) = engine.targets.link(target).check_progress(now) {
+                self.settle(target, overdue, engine);
             }
-            self.time_out(target, initiator, now);
-            let link = initiator.targets.link(target);
+            self.time_out(target, engine, now);
+            let link = engine.targets.link(target);
             if link.descriptor().is_some() {
                 let line = self.line(target);
                 if link.outstanding() == 0 || answered >> target & 1 != 0 {
@@ -356,33 +356,33 @@ impl Links {
                     target,
                     if is_sick { Condition::Unhealthy } else { Condition::Healthy },
                 );
-                self.count_retransmissions(target, initiator);
+                self.count_retransmissions(target, engine);
             }
         }
     }
 
     /// Fails the commands for a target that has been away too long.
-    fn time_out(&mut self, target: usize, initiator: &mut Initiator, now: Instant) {
-        let (since, link) = (self.line(target).outage, initiator.targets.link(target));
+    fn time_out(&mut self, target: usize, engine: &mut VolumeEngine, now: Instant) {
+        let (since, link) = (self.line(target).outage, engine.targets.link(target));
         let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
         if is_late && self.is_leased && link.descriptor().is_none() {
             link.give_up();
-            initiator.reap(target);
+            engine.reap(target);
         }
     }
 
     /// Does as the dialers say.
-    pub(super) fn adopt(&mut self, initiator: &mut Initiator) {
-        for target in members(initiator.targets.in_use()) {
+    pub(super) fn adopt(&mut self, engine: &mut VolumeEngine) {
+        for target in members(engine.targets.in_use()) {
             while let Some(call) = self.line(target).dialer.as_ref().and_then(Dialer::take) {
                 let result = match call {
-                    Call::Connect(dialed) => self.connect(target, dialed, initiator),
+                    Call::Connect(dialed) => self.connect(target, dialed, engine),
                     Call::Retire => {
-                        initiator.targets.link(target).retire();
+                        engine.targets.link(target).retire();
                         Ok(())
                     }
                 };
-                self.settle(target, result, initiator);
+                self.settle(target, result, engine);
             }
         }
     }
@@ -391,9 +391,9 @@ impl Links {
         &mut self,
         target: usize,
         dialed: Dialed,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<(), Error> {
-        if self.device.is_none() && !initiator.targets.link(target).continues_with(&dialed) {
+        if self.device.is_none() && !engine.targets.link(target).continues_with(&dialed) {
             // The target has restarted, and only the first worker can tell what that has cost.
             self.end_crew();
             return Ok(());
@@ -404,35 +404,35 @@ impl Links {
         let watched = self.poller.add(&*dialed.connection, target as u64, Interest::READ);
         self.line(target).lively = Instant::now();
         self.report(target, Condition::Healthy);
-        let link = initiator.targets.link(target);
+        let link = engine.targets.link(target);
         let had_lost_writes = link.lost_writes();
         link.connect(dialed);
         if link.lost_writes() && !had_lost_writes {
             tracing::error!(
                 "target {} restarted without writes that it had acknowledged but not flushed, \
                      so its reads and flushes fail until the guest reboots",
-                initiator.targets.name(target)
+                engine.targets.name(target)
             );
         }
         Ok(watched?)
     }
 
     /// Takes in what a target has sent.
-    pub(super) fn receive(&mut self, target: usize, initiator: &mut Initiator) {
+    pub(super) fn receive(&mut self, target: usize, engine: &mut VolumeEngine) {
         // An earlier event of the same batch may have ended the connection.
         if self.lines[target].as_ref().is_none_or(|line| line.dialer.is_none()) {
             return;
         }
-        let now = initiator.now();
-        let link = initiator.targets.link(target);
+        let now = engine.now();
+        let link = engine.targets.link(target);
         link.tick(now);
         let before = link.outstanding();
-        let received = link.receive(initiator.pool.memory());
+        let received = link.receive(engine.pool.memory());
         let answered = u64::from(link.outstanding() < before) << target;
         self.answered |= answered;
         self.unheard &= !answered;
-        initiator.reap(target);
-        self.settle(target, received, initiator);
+        engine.reap(target);
+        self.settle(target, received, engine);
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -440,11 +440,11 @@ impl Links {
     }
 
     /// Attends to the links whose deadlines have passed.
-    pub(super) fn expire(&mut self, initiator: &mut Initiator, now: Instant) {
+    pub(super) fn expire(&mut self, engine: &mut VolumeEngine, now: Instant) {
         if self.due.take_if(|due| *due <= now).is_some() {
-            for target in members(initiator.targets.in_use()) {
-                match initiator.targets.link(target).deadline() {
-                    Some(due) if due <= now => self.receive(target, initiator),
+            for target in members(engine.targets.in_use()) {
+                match engine.targets.link(target).deadline() {
+                    Some(due) if due <= now => self.receive(target, engine),
                     later => self.due = self.due.into_iter().chain(later).min(),
                 }
             }
@@ -452,18 +452,18 @@ impl Links {
     }
 
     /// Sends all that has been submitted, with one system call for each target.
-    pub(super) fn transmit(&mut self, initiator: &mut Initiator) {
-        self.outlast_crew(initiator);
-        for target in members(initiator.targets.take_stirred()) {
-            if initiator.targets.is_lost(target) {
-                initiator.targets.link(target).give_up();
-                initiator.reap(target);
+    pub(super) fn transmit(&mut self, engine: &mut VolumeEngine) {
+        self.outlast_crew(engine);
+        for target in members(engine.targets.take_stirred()) {
+            if engine.targets.is_lost(target) {
+                engine.targets.link(target).give_up();
+                engine.reap(target);
                 // The commands that have ended need another pass.
                 self.waker.wake();
                 continue;
             }
-            let link = initiator.targets.link(target);
-            let sent = link.transmit(initiator.pool.memory()).and_then(|blocked| {
+            let link = engine.targets.link(target);
+            let sent = link.transmit(engine.pool.memory()).and_then(|blocked| {
                 let changed = blocked != (self.blocked >> target & 1 != 0);
                 if let Some(socket) = link.descriptor().filter(|_| changed) {
                     self.poller.modify(
@@ -477,39 +477,39 @@ impl Links {
             });
             self.due = self.due.into_iter().chain(link.deadline()).min();
             if sent.is_err() {
-                self.settle(target, sent, initiator);
+                self.settle(target, sent, engine);
             }
         }
     }
 
     /// After a link has had attention, lets it send, or replaces its connection if that is over.
-    fn settle(&mut self, target: usize, result: Result<(), Error>, initiator: &mut Initiator) {
-        if result.is_ok() && !initiator.targets.link(target).is_retired() {
-            return initiator.targets.stir(target);
+    fn settle(&mut self, target: usize, result: Result<(), Error>, engine: &mut VolumeEngine) {
+        if result.is_ok() && !engine.targets.link(target).is_retired() {
+            return engine.targets.stir(target);
         }
         if let Err(error) = result
-            && self.throttle.allow()
+            && self.log_limiter.allow()
         {
-            tracing::warn!("target {}: {error}; reconnecting", initiator.targets.name(target));
+            tracing::warn!("target {}: {error}; reconnecting", engine.targets.name(target));
         }
-        self.disconnect(target, initiator);
+        self.disconnect(target, engine);
         let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
         line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
-        line.endpoint.meters.reconnections.add(1);
-        if initiator.targets.link(target).is_stalled() {
+        line.endpoint.metrics.reconnections.add(1);
+        if engine.targets.link(target).is_stalled() {
             // The worker's next look at the time may find another connection in place.
-            self.time_out(target, initiator, Instant::now());
+            self.time_out(target, engine, Instant::now());
         } else {
             self.line(target).outage = Instant::now();
         }
     }
 
-    fn disconnect(&mut self, target: usize, initiator: &mut Initiator) {
+    fn disconnect(&mut self, target: usize, engine: &mut VolumeEngine) {
         self.end_crew();
-        self.count_retransmissions(target, initiator);
+        self.count_retransmissions(target, engine);
         self.line(target).retransmissions = 0;
         self.report(target, Condition::Unreachable);
-        let link = initiator.targets.link(target);
+        let link = engine.targets.link(target);
         if let Some(socket) = link.descriptor() {
             // This fails only if adding it did.
             let _ = self.poller.remove(socket);

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use vhost_nvme_frontend::crew::{Crew, Share};
 use vhost_nvme_frontend::guest_memory::Guard;
-use vhost_nvme_sys::adaptive_poll::{Pace, wait};
+use vhost_nvme_sys::adaptive_poll::{AdaptivePoll, wait};
 use vhost_nvme_sys::poller::{Interest, Poller};
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 
 use super::TURN_INTERVAL;
 use super::links::{Links, WAKER};
@@ -21,7 +21,7 @@ pub(super) struct Member {
     number: usize,
     crew: Arc<Crew>,
     poller: Arc<Poller>,
-    initiator: Initiator,
+    engine: VolumeEngine,
     links: Links,
     /// The count of members that are not yet connected, while this is one of them.
     dialing: Option<Arc<AtomicUsize>>,
@@ -33,7 +33,7 @@ impl Member {
     /// Starts worker `number` of `crew`, with copies of what the first has.
     pub(super) fn start(
         (crew, number): (&Arc<Crew>, usize),
-        (initiator, links): (&Initiator, &Links),
+        (engine, links): (&VolumeEngine, &Links),
         dialing: Arc<AtomicUsize>,
         spin: bool,
     ) -> io::Result<()> {
@@ -42,7 +42,7 @@ impl Member {
         let mut member = Self {
             number,
             crew: crew.clone(),
-            initiator: initiator.beside(),
+            engine: engine.beside(),
             links: links.beside(crew.clone(), poller.clone(), waker),
             poller,
             dialing: Some(dialing),
@@ -56,40 +56,40 @@ impl Member {
             if let Err(error) = member.run() {
                 tracing::warn!("worker {number} has stopped: {error}");
             }
-            member.links.abandon(&mut member.initiator)
+            member.links.abandon(&mut member.engine)
         })?);
         Ok(())
     }
 
     fn run(&mut self) -> io::Result<()> {
         let mut now = Instant::now();
-        let (mut pace, mut next_turn) = (Pace::new(now), now);
+        let (mut adaptive_poll, mut next_turn) = (AdaptivePoll::new(now), now);
         while !self.crew.is_over() {
             if now >= next_turn {
                 next_turn = now + TURN_INTERVAL;
-                self.links.look_at_the_time(&mut self.initiator, now);
+                self.links.look_at_the_time(&mut self.engine, now);
             }
             let progress = self.step(now);
-            let sleep = !progress && pace.should_sleep(now) && self.may_sleep(now);
+            let sleep = !progress && adaptive_poll.should_sleep(now) && self.may_sleep(now);
             let longest = if sleep { TURN_INTERVAL } else { Duration::ZERO };
             let ready = wait(&self.poller, longest, self.links.deadline(), now)?;
             now = Instant::now();
-            self.initiator.tick(now);
-            pace.note(now, sleep, progress || !ready.tokens().is_empty());
+            self.engine.tick(now);
+            adaptive_poll.note(now, sleep, progress || !ready.tokens().is_empty());
             for &token in ready.tokens() {
                 match token {
                     WAKER => self.wake(),
-                    link => self.links.receive(link as usize, &mut self.initiator),
+                    link => self.links.receive(link as usize, &mut self.engine),
                 }
             }
-            self.links.expire(&mut self.initiator, now);
+            self.links.expire(&mut self.engine, now);
         }
         Ok(())
     }
 
     fn step(&mut self, now: Instant) -> bool {
-        let progress = self.share.as_mut().is_some_and(|it| it.poll(&mut self.initiator, now));
-        self.links.transmit(&mut self.initiator);
+        let progress = self.share.as_mut().is_some_and(|it| it.poll(&mut self.engine, now));
+        self.links.transmit(&mut self.engine);
         progress
     }
 
@@ -100,8 +100,8 @@ impl Member {
 
     fn wake(&mut self) {
         self.crew.waker(self.number).clear();
-        self.links.adopt(&mut self.initiator);
-        if let Some(dialing) = self.dialing.take_if(|_| self.initiator.targets.are_sound()) {
+        self.links.adopt(&mut self.engine);
+        if let Some(dialing) = self.dialing.take_if(|_| self.engine.targets.are_sound()) {
             dialing.fetch_sub(1, SeqCst);
             self.crew.waker(0).wake();
         }

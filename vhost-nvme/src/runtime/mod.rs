@@ -1,17 +1,17 @@
+mod agent;
+mod commands;
 mod device;
 mod holdings;
-mod keeper;
 mod links;
 mod member;
-mod orders;
+mod reactor;
+mod reconciler;
 mod records;
-mod roster;
 mod spread;
-mod vmm;
-mod worker;
+mod vmm_slot;
 
+pub use commands::{Pin, ReactorCommand};
 pub use device::{Device, Handle, Manager, Options, PATIENCE, Pause};
-pub use orders::{Order, Pin};
 use vhost_nvme_frontend::{FrontEnd, Note, Watcher};
 
-use crate::node::{TURN_INTERVAL, Term};
+use crate::node::{HostLease, TURN_INTERVAL};

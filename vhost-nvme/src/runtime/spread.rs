@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_frontend::crew::Crew;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::Waker;
-use vhost_nvme_sys::throttle::Throttle;
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 
 use super::FrontEnd;
 use super::links::Links;
@@ -38,13 +38,21 @@ pub(super) struct Spread {
     /// When a stage is given up or, with no crew, when the next may start.
     due: Instant,
     pause: Duration,
-    throttle: Throttle,
+    log_limiter: LogLimiter,
 }
 
 impl Spread {
     pub(super) fn new(most_workers: usize, spin: bool, waker: Waker) -> Self {
         let (due, pause) = (Instant::now(), FIRST_PAUSE);
-        Self { most_workers, spin, waker, crew: None, due, pause, throttle: Throttle::default() }
+        Self {
+            most_workers,
+            spin,
+            waker,
+            crew: None,
+            due,
+            pause,
+            log_limiter: LogLimiter::default(),
+        }
     }
 
     /// How many workers have queues.
@@ -69,7 +77,7 @@ impl Spread {
     pub(super) fn advance(
         &mut self,
         front_end: &mut dyn FrontEnd,
-        (initiator, links): (&Initiator, &mut Links),
+        (engine, links): (&VolumeEngine, &mut Links),
         now: Instant,
     ) -> bool {
         let advanced = match &self.crew {
@@ -79,12 +87,12 @@ impl Spread {
                 Ok(true)
             }
             Some((_, Stage::Serving)) => Ok(false),
-            Some(_) => self.muster(front_end, initiator, now),
-            None if self.most_workers < 2 || now < self.due || initiator.is_idle() => Ok(false),
-            None => self.start(front_end, (initiator, links), now).map(|()| false),
+            Some(_) => self.muster(front_end, engine, now),
+            None if self.most_workers < 2 || now < self.due || engine.is_idle() => Ok(false),
+            None => self.start(front_end, (engine, links), now).map(|()| false),
         };
         advanced.unwrap_or_else(|error| {
-            if self.throttle.allow() {
+            if self.log_limiter.allow() {
                 tracing::info!("one worker keeps all the queues for now: {error}");
             }
             self.end();
@@ -96,12 +104,12 @@ impl Spread {
     fn start(
         &mut self,
         front_end: &mut dyn FrontEnd,
-        (initiator, links): (&Initiator, &mut Links),
+        (engine, links): (&VolumeEngine, &mut Links),
         now: Instant,
     ) -> io::Result<()> {
         self.due = now + self.pause;
         let workers = self.most_workers.min(front_end.steady_queues());
-        if workers < 2 || !initiator.is_steady() || !links.can_fence() {
+        if workers < 2 || !engine.is_steady() || !links.can_fence() {
             return Ok(());
         }
         let crew = Arc::new(Crew::new(self.waker.clone(), workers)?);
@@ -111,14 +119,14 @@ impl Spread {
         front_end.enlist(crew.clone());
         links.enlist(crew.clone());
         (1..workers).try_for_each(|number| {
-            Member::start((&crew, number), (initiator, links), dialing.clone(), self.spin)
+            Member::start((&crew, number), (engine, links), dialing.clone(), self.spin)
         })
     }
 
     fn muster(
         &mut self,
         front_end: &mut dyn FrontEnd,
-        initiator: &Initiator,
+        engine: &VolumeEngine,
         now: Instant,
     ) -> io::Result<bool> {
         let Some((crew, stage)) = &mut self.crew else { return Ok(false) };
@@ -131,7 +139,7 @@ impl Spread {
         }
         if front_end.steady_queues() < crew.workers() {
             crew.end();
-        } else if front_end.lend(initiator)? {
+        } else if front_end.lend(engine)? {
             (*stage, self.pause) = (Stage::Serving, FIRST_PAUSE);
         } else {
             let late = || io::Error::other("the targets are too slow for more workers to help");

@@ -53,7 +53,7 @@ pub(super) fn unlink(state: &mut State, volume: &str) {
 
 impl Service {
     fn add_device(&self, state: &mut State, new: &NewDevice, kind: DeviceKind) -> Result<()> {
-        let (name, host) = (&new.name, self.site.catalog.me.host);
+        let (name, host) = (&new.name, self.node.catalog.me.host);
         check_name(name)?;
         ensure!(kind != DeviceKind::Task, "a device is `nvme` or `blk`");
         ensure!(self.role != Role::Up, "`up` runs one device, named {UP:?}; use `serve` for more");
@@ -67,13 +67,13 @@ impl Service {
         );
         ensure!(state.devices.len() < MAX_DEVICES, "a catalog holds at most {MAX_DEVICES} devices");
         let socket = new.socket.clone().unwrap_or_else(|| format!("{name}.sock").into());
-        let place = |path: &PathBuf| std::path::absolute(self.site.dir().join(path)).ok();
+        let place = |path: &PathBuf| std::path::absolute(self.node.dir().join(path)).ok();
         if let Some(other) =
             self.own_devices(state).find(|it| it.socket.as_ref().and_then(place) == place(&socket))
         {
             bail!("device {:?} has that socket; choose another with --socket", other.name);
         }
-        Listener::bind(&self.site.dir().join(&socket))?;
+        Listener::bind(&self.node.dir().join(&socket))?;
         let device = DeviceRecord {
             socket: Some(socket),
             quota: new.quota,
@@ -84,12 +84,12 @@ impl Service {
     }
 
     pub fn create_device(self: &Arc<Self>, new: &NewDevice) -> Result<()> {
-        self.site.catalog.change(|state| self.add_device(state, new, DeviceKind::Nvme))?;
+        self.node.catalog.change(|state| self.add_device(state, new, DeviceKind::Nvme))?;
         self.publish(Some(&new.name))
     }
 
     pub fn set_quota(self: &Arc<Self>, name: &str, quota: u64) -> Result<()> {
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let device = state.device_mut(name)?;
             ensure!(device.kind == DeviceKind::Nvme, "only an NVMe guest can make namespaces");
             device.quota = quota;
@@ -105,7 +105,7 @@ impl Service {
             !running.is_some_and(|it| it.has_vmm()),
             "a VMM has device {name:?}; stop it first"
         );
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let device = state.device(name)?;
             if let Some(attachment) = device.namespaces.values().next() {
                 bail!(
@@ -124,15 +124,15 @@ impl Service {
     pub fn attach(self: &Arc<Self>, volume: &str, to: &Attach) -> Result<String> {
         let name = to.device.as_deref().unwrap_or(if self.role == Role::Up { UP } else { volume });
         if self.role == Role::Alone
-            && self.site.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
+            && self.node.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
         {
             // A request that is refused must leave `up` its volume.
-            let mut trial = State::clone(&self.site.catalog.cached());
+            let mut trial = State::clone(&self.node.catalog.cached());
             unlink(&mut trial, volume);
             self.record_attachment(&mut trial, volume, name, to)?;
             self.detach(volume, &Detach::default())?;
         }
-        self.site.catalog.change(|state| self.record_attachment(state, volume, name, to))?;
+        self.node.catalog.change(|state| self.record_attachment(state, volume, name, to))?;
         self.publish(Some(name)).map(|()| name.to_owned())
     }
 
@@ -171,7 +171,7 @@ impl Service {
             );
             self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
         }
-        self.site.attach(state, volume, name)?.read_only = to.read_only;
+        self.node.attach(state, volume, name)?.read_only = to.read_only;
         Ok(())
     }
 
@@ -183,9 +183,9 @@ impl Service {
         quota: Option<u64>,
         only: Option<&str>,
     ) -> Result<()> {
-        let left_out = self.site.catalog.change(|state| {
+        let left_out = self.node.catalog.change(|state| {
             let is_new = !state.devices.contains_key(UP);
-            let new = DeviceRecord::new(UP, self.site.catalog.me.host, kind);
+            let new = DeviceRecord::new(UP, self.node.catalog.me.host, kind);
             let device = state.devices.entry(UP.into()).or_insert(new);
             (device.kind, device.quota) = (kind, quota.unwrap_or(device.quota));
             let is_free = |name: &&String| {
@@ -196,7 +196,7 @@ impl Service {
             let (wanted, left_out): (Vec<_>, Vec<_>) =
                 free.partition(|name| is_new || only == Some(name));
             for name in wanted {
-                self.site.attach(state, &name, UP)?;
+                self.node.attach(state, &name, UP)?;
             }
             Ok(left_out)
         })?;
@@ -210,12 +210,12 @@ impl Service {
 
     /// Ends the directory's use by `up`, so that its volumes can be attached elsewhere.
     pub fn retire_up(self: &Arc<Self>) -> Result<()> {
-        let state = self.site.catalog.cached();
+        let state = self.node.catalog.cached();
         let Some(device) = state.devices.get(UP) else { return Ok(()) };
         for attachment in device.namespaces.values() {
             self.detach(&attachment.volume, &Detach::FORCED)?;
         }
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             state.devices.remove(UP);
             Ok(())
         })

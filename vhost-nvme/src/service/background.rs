@@ -38,11 +38,11 @@ impl Service {
 
     /// Keeps this host alive in the eyes of the others.
     pub fn start_heartbeat(self: &Arc<Self>) -> Result<()> {
-        if !self.site.is_shared {
+        if !self.node.is_shared {
             return Ok(());
         }
         self.repeat("heartbeat", |service| {
-            let renewed = service.site.term.renew(&service.site.catalog);
+            let renewed = service.node.host_lease.renew(&service.node.catalog);
             let pause = renewed.as_ref().map_or(None, |pause| *pause);
             service.note("the host's lease", renewed.map(drop));
             pause.unwrap_or(WATCH_INTERVAL)
@@ -53,9 +53,9 @@ impl Service {
     pub fn start_watching(self: &Arc<Self>) -> Result<()> {
         let mut seen = None;
         self.repeat("watcher", move |service| {
-            let generation = service.site.term.generation();
-            service.note("the catalog", service.site.catalog.refresh().map(drop));
-            let now = Some((generation, service.site.catalog.cached().revision));
+            let generation = service.node.host_lease.generation();
+            service.note("the catalog", service.node.catalog.refresh().map(drop));
+            let now = Some((generation, service.node.catalog.cached().revision));
             let has_failed = lock(&service.devices).values().any(|it| it.device.has_failed());
             let has_problems = service.problems().keys().any(|it| it.starts_with("device "));
             if std::mem::replace(&mut seen, now) != now || has_failed || has_problems {
@@ -64,15 +64,15 @@ impl Service {
             WATCH_INTERVAL
         })?;
         self.repeat("room", |service| {
-            service.site.recheck_full_targets();
+            service.node.recheck_full_targets();
             ROOM_INTERVAL
         })?;
         self.repeat("stamps", |service| {
-            service.site.stamps.wait_until_urgent(STAMP_INTERVAL);
+            service.node.stamps.wait_until_urgent(STAMP_INTERVAL);
             if service.is_stopping() {
                 return Duration::ZERO;
             }
-            let stored = service.site.stamps.store(&service.site.catalog);
+            let stored = service.node.stamps.store(&service.node.catalog);
             let pause = if stored.is_ok() { STAMP_PAUSE } else { WATCH_INTERVAL };
             service.note("recording the targets' stamps", stored);
             pause
@@ -106,7 +106,7 @@ impl Service {
 
     /// Ends the tasks, and frees the chunks and drafts, that a crash or a failure left to this host.
     pub fn tidy(self: &Arc<Self>) -> Result<()> {
-        let deleted = draft::delete_abandoned(self.site.dir());
-        deleted.and(self.end_stale_tasks()).and(self.site.free_leftovers())
+        let deleted = draft::delete_abandoned(self.node.dir());
+        deleted.and(self.end_stale_tasks()).and(self.node.free_leftovers())
     }
 }

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
-use vhost_nvme_volume::{Duty, Fault, Task};
+use vhost_nvme_volume::{Fault, Task, TaskKind};
 
 use super::attach::unlink;
 use super::{Service, UP};
@@ -79,7 +79,7 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
     // Even if a command is stuck, the targets that do answer are flushed.
     let (ended, outcome) = mpsc::channel();
     let task =
-        Task { volume: pause.volume, duty: Duty::Flush, lba: 0, blocks: 0, data: Vec::new() };
+        Task { volume: pause.volume, kind: TaskKind::Flush, lba: 0, blocks: 0, data: Vec::new() };
     handle.submit(task, ended);
     let patience = if is_idle { patience } else { FORCED_PATIENCE };
     match cancel::receive(&outcome, patience)? {
@@ -99,9 +99,9 @@ impl Service {
     /// Flushes a volume and takes it from its device, once nothing that the device sent can still
     /// harm the next writer.
     pub fn detach(self: &Arc<Self>, name: &str, how: &Detach) -> Result<Detached> {
-        how.check(&*self.site.catalog.refresh()?, name)?;
+        how.check(&*self.node.catalog.refresh()?, name)?;
         let _busy = if how.force { self.preempt(name)? } else { self.reserve(name)? };
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         how.check(&state, name)?;
         let Some((device, _)) = state.attachment(name) else {
             self.seize(name, how)?;
@@ -131,7 +131,7 @@ impl Service {
         how: &Detach,
         handle: &Handle,
     ) -> Result<Detached> {
-        let (catalog, id) = (&self.site.catalog, state.volume(name)?.id);
+        let (catalog, id) = (&self.node.catalog, state.volume(name)?.id);
         let (device, _) = state.attachment(name).context("the volume is not attached")?;
         let is_only = device.name == UP && device.kind == DeviceKind::Blk;
         ensure!(!is_only, "it is the one volume of `up`; stop that instead");
@@ -168,17 +168,17 @@ impl Service {
         volume: &VolumeRecord,
     ) -> Result<()> {
         let mut outcome = Ok(());
-        for (index, unflushed) in &device.legacy.unflushed {
+        for (index, unflushed) in &device.handoff.unflushed {
             if !volume.uses(*index) && volume.was_moved_without(*index, *unflushed) {
                 outcome = Err(anyhow!("target {index} lost writes before it was drained"));
             }
         }
         for (index, target) in state.targets.iter().filter(|(index, _)| volume.uses(**index)) {
-            let cache_epoch = device.legacy.unflushed.get(index).map(Uuid::as_u128);
+            let cache_epoch = device.handoff.unflushed.get(index).map(Uuid::as_u128);
             // A writer that was killed has recorded nothing.
-            let may_have_writes = cache_epoch.is_some() || device.legacy.unsettled && !target.lost;
+            let may_have_writes = cache_epoch.is_some() || device.handoff.unsettled && !target.lost;
             if target.native && may_have_writes {
-                let flushed = self.site.flush(target, cache_epoch);
+                let flushed = self.node.flush(target, cache_epoch);
                 outcome = outcome.and(flushed.with_context(|| format!("target {}", target.url)));
             }
         }
@@ -187,22 +187,22 @@ impl Service {
 
     /// Takes a volume from a device or a task that is not running.
     fn seize(self: &Arc<Self>, name: &str, how: &Detach) -> Result<()> {
-        let task = self.site.catalog.change(|state| {
+        let task = self.node.catalog.change(|state| {
             how.check(state, name)?;
             let mut unsettled = false;
             for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
                 self.ensure_stopped(state, device, FAILOVER)?;
-                unsettled |= device.legacy.unsettled;
+                unsettled |= device.handoff.unsettled;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
             unlink(state, name);
             self.begin_task(state, name, unsettled)
         })?;
-        let state = self.site.catalog.cached();
-        if let Some(task) = state.devices.get(&task).filter(|task| task.legacy.unsettled) {
+        let state = self.node.catalog.cached();
+        if let Some(task) = state.devices.get(&task).filter(|task| task.handoff.unsettled) {
             // If its old host is only paused, this is what stops it.
-            let (writer, epoch) = (self.site.identity(task.id), state.site.epoch);
-            if let Err(error) = self.site.grant(&state, &state.volume(name)?.runs, writer, epoch) {
+            let (writer, epoch) = (self.node.identity(task.id), state.header.epoch);
+            if let Err(error) = self.node.grant(&state, &state.volume(name)?.runs, writer, epoch) {
                 tracing::warn!("the next writer will have to fence the last: {error:#}");
             }
         }

@@ -15,14 +15,14 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{Run, State, VolumeRecord};
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::{Change, Duty};
+use vhost_nvme_volume::{Change, TaskKind};
 
-use super::loan::Loan;
+use super::access::VolumeAccess;
 use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel::{self, Cancellation};
 use crate::node::Space;
-use crate::runtime::{Handle, Order};
+use crate::runtime::{Handle, ReactorCommand};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -65,7 +65,7 @@ impl Drain {
         if !self.has_begun.load(SeqCst) {
             return false;
         }
-        let state = service.site.catalog.cached();
+        let state = service.node.catalog.cached();
         self.has_target(&state) && !draining_targets(&state).contains(&self.index)
     }
 }
@@ -74,7 +74,7 @@ impl Service {
     /// Starts to drain a target, and a job that ends once the catalog no longer has it. With
     /// `lose_damaged`, a block that cannot be read stays damaged, instead of stopping the move.
     pub fn drain(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         let index = state.target_named(name)?;
         let namespace = state.targets[&index].namespace;
         let drain = Arc::new(Drain { index, namespace, lose_damaged, has_begun: false.into() });
@@ -101,7 +101,7 @@ impl Service {
     fn run_drain(self: &Arc<Self>, drain: &Drain, progress: &Progress) -> Result<()> {
         // Taken first if it is free, so that the janitor does not begin without `lose_damaged`.
         let mut turn = self.try_to_drain();
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let target = state.targets.get_mut(&drain.index);
             let target = target.filter(|it| it.namespace == drain.namespace && !it.lost);
             target.context("the target has been removed")?.draining = true;
@@ -122,7 +122,7 @@ impl Service {
             self.drain_some(progress, drain.lose_damaged).context(
                 "the drain has stalled, and goes on when it can or until `target drain --cancel`",
             )?;
-            let state = self.site.catalog.refresh()?;
+            let state = self.node.catalog.refresh()?;
             if !drain.has_target(&state) {
                 return Ok(());
             }
@@ -151,8 +151,8 @@ impl Service {
         for host in devices.map(|device| device.host).chain(intents.map(|it| it.holder.host)) {
             let name = state.host_name(host);
             ensure!(
-                host == self.site.catalog.me.host
-                    || self.site.catalog.is_alive(state.last_on(host))?,
+                host == self.node.catalog.me.host
+                    || self.node.catalog.is_alive(state.last_on(host))?,
                 "the drain waits for host {name:?}, which is not running; start it, detach its \
                  volumes, or run `vhost-nvme host forget`"
             );
@@ -163,7 +163,7 @@ impl Service {
     }
 
     pub fn cancel_drain(&self, name: &str) -> Result<()> {
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let index = state.target_named(name)?;
             state.targets.entry(index).and_modify(|target| target.draining = false);
             Ok(())
@@ -177,14 +177,14 @@ impl Service {
         progress: &Progress,
         lose_damaged: bool,
     ) -> Result<()> {
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let draining = draining_targets(&catalog.cached());
         if draining.is_empty() {
             return Ok(());
         }
-        let site = self.site.clone();
+        let node = self.node.clone();
         let moves = Cancellation::when(move || {
-            !draining.is_subset(&draining_targets(&site.catalog.cached()))
+            !draining.is_subset(&draining_targets(&node.catalog.cached()))
         });
         let outcome = moves.scope(|| self.move_volumes(progress, lose_damaged));
         cancel::check()?;
@@ -192,7 +192,7 @@ impl Service {
             // What is still to be drained is taken up again.
             return Ok(());
         }
-        let freed = self.site.free_leftovers().context("`vhost-nvme target remove` gives up on it");
+        let freed = self.node.free_leftovers().context("`vhost-nvme target remove` gives up on it");
         let emptied = catalog.change(|state| {
             let is_empty = |index: &usize| state.shares_of(*index).next().is_none();
             let empty: Vec<_> = draining_targets(state).into_iter().filter(is_empty).collect();
@@ -206,7 +206,7 @@ impl Service {
     }
 
     fn move_volumes(self: &Arc<Self>, progress: &Progress, lose_damaged: bool) -> Result<()> {
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let is_ours = |state: &State, name: &str| {
             state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
                 && state.task_with(name).is_none()
@@ -220,7 +220,7 @@ impl Service {
         let (mut absent, mut outcome) = (Vec::new(), Ok(()));
         for index in draining_targets(&state) {
             if volumes.iter().any(|volume| volume.uses(index))
-                && let Err(error) = self.site.control(&state.targets[&index], Uuid::new_v4())
+                && let Err(error) = self.node.control(&state.targets[&index], Uuid::new_v4())
             {
                 absent.push(index);
                 outcome = outcome.and(Err(error.context(format!(
@@ -238,7 +238,9 @@ impl Service {
             progress.say(format!("moving {name}"));
             let moved = match self.borrow(name) {
                 Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
-                loan => loan.and_then(|loan| self.move_volume(loan, progress, lose_damaged)),
+                access => {
+                    access.and_then(|access| self.move_volume(access, progress, lose_damaged))
+                }
             };
             outcome = outcome.and(moved.with_context(|| format!("volume {name:?}")));
         }
@@ -247,21 +249,21 @@ impl Service {
 
     fn move_volume(
         &self,
-        mut loan: Loan<'_>,
+        mut access: VolumeAccess<'_>,
         progress: &Progress,
         lose_damaged: bool,
     ) -> Result<()> {
-        let (id, handle) = (loan.volume.id, loan.handle.clone());
-        let old = doomed_runs(&self.site.catalog.cached(), &loan.volume);
+        let (id, handle) = (access.volume.id, access.handle.clone());
+        let old = doomed_runs(&self.node.catalog.cached(), &access.volume);
         if old.is_empty() {
             return Ok(());
         }
-        let space = self.site.space_instead_of(&loan.volume, &old)?;
+        let space = self.node.space_instead_of(&access.volume, &old)?;
         let copied = handle
             .mirror(id, space.runs.clone())
-            .and_then(|()| self.copy(&mut loan, &old, progress, lose_damaged));
+            .and_then(|()| self.copy(&mut access, &old, progress, lose_damaged));
         let moved = match copied {
-            Ok(copied) => self.persist(|| self.switch(&loan, &copied, &space, &old))?,
+            Ok(copied) => self.persist(|| self.switch(&access, &copied, &space, &old))?,
             Err(error) => Err(error),
         };
         // Whichever chunks are now spare, the worker must be done with them before they are freed.
@@ -289,41 +291,41 @@ impl Service {
     /// Fills and seals the mirror.
     fn copy(
         &self,
-        loan: &mut Loan<'_>,
+        access: &mut VolumeAccess<'_>,
         old: &[Run],
         progress: &Progress,
         lose_damaged: bool,
     ) -> Result<Copied> {
         // The volume may have grown within these chunks, and been written there, before they had a
         // mirror.
-        loan.volume.blocks = self.site.catalog.cached().volume(&loan.volume.name)?.blocks;
-        loan.handle.settle()?;
-        let loan = &*loan;
+        access.volume.blocks = self.node.catalog.cached().volume(&access.volume.name)?.blocks;
+        access.handle.settle()?;
+        let access = &*access;
         let check = |outcome| succeeded(outcome).map(drop);
-        Pipe::new(loan).run(Duty::Copy, Walk::new(self, loan, old, progress), |piece| {
+        Pipe::new(access).run(TaskKind::Copy, Walk::new(self, access, old, progress), |piece| {
             cancel::check()?;
             match met_damage(&piece) {
                 false => check(piece),
-                true if !loan.volume.protected => check(piece),
+                true if !access.volume.protected => check(piece),
                 true if lose_damaged => {
-                    Pipe::new(loan).run(Duty::Poison, blocks_of(&piece.0), check)
+                    Pipe::new(access).run(TaskKind::Poison, blocks_of(&piece.0), check)
                 }
                 true => check(piece).context("--lose-damaged moves the rest"),
             }
         })?;
         crash_point();
-        let state = self.site.catalog.cached();
-        let (lease, mut cache_epochs) = (state.device(&loan.device)?.epoch, BTreeMap::new());
+        let state = self.node.catalog.cached();
+        let (lease, mut cache_epochs) = (state.device(&access.device)?.epoch, BTreeMap::new());
         for index in old.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             let target = state.targets.get(&index).context("a target has been removed")?;
             if target.native {
-                let control = self.site.control(target, Uuid::new_v4());
+                let control = self.node.control(target, Uuid::new_v4());
                 let info = control.with_context(|| format!("target {}", target.url))?.info();
                 cache_epochs.extend(info.cache_epoch.map(|it| (index, Uuid::from_u128(it))));
             }
         }
         let (answer, answered) = mpsc::channel();
-        loan.handle.order(Order::Change(loan.volume.id, Change::Seal(answer)));
+        access.handle.command(ReactorCommand::Change(access.volume.id, Change::Seal(answer)));
         ensure!(Handle::wait(&answered)?, "a new chunk missed a write; the daemon's log says why");
         Ok(Copied { lease, cache_epochs })
     }
@@ -331,23 +333,23 @@ impl Service {
     /// Gives the volume its new chunks. Only the inner result is certain.
     fn switch(
         &self,
-        loan: &Loan<'_>,
+        access: &VolumeAccess<'_>,
         copied: &Copied,
         space: &Space<'_>,
         old: &[Run],
     ) -> Result<Result<()>> {
-        let name = &loan.volume.name;
-        self.site.catalog.change(|state| {
-            let volume = state.volumes.get(name).filter(|volume| volume.id == loan.volume.id);
+        let name = &access.volume.name;
+        self.node.catalog.change(|state| {
+            let volume = state.volumes.get(name).filter(|volume| volume.id == access.volume.id);
             if volume.is_some_and(|volume| volume.runs.contains(&space.runs[0])) {
                 return Ok(Ok(()));
             }
             // A later writer, such as the other end of a migration, has no mirror.
             let is_last_writer =
-                state.devices.get(&loan.device).is_some_and(|it| it.epoch == copied.lease);
+                state.devices.get(&access.device).is_some_and(|it| it.epoch == copied.lease);
             let is_as_it_was = is_last_writer
                 && volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
-                && state.epoch_in(&loan.device, name) == loan.epoch;
+                && state.epoch_in(&access.device, name) == access.epoch;
             let mut changed = state.clone();
             let settled = match is_as_it_was {
                 true => space.settle(&mut changed, name, old),

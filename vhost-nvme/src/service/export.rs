@@ -12,11 +12,11 @@ use uuid::Uuid;
 use vhost_nvme_catalog::Run;
 use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
-use vhost_nvme_volume::{Duty, LOST_WRITES};
+use vhost_nvme_volume::{LOST_WRITES, TaskKind};
 
+use super::access::VolumeAccess;
 use super::draft::Draft;
 use super::images::nonzero;
-use super::loan::Loan;
 use super::missing::MissingList;
 use super::walk::{LacksChunks, Outcome, Pipe, Walk, blocks_of, succeeded};
 use super::{Job, Progress, Service};
@@ -31,19 +31,19 @@ impl Service {
     /// Starts to write a volume that no guest is using to a new file. With `skip_damaged`, what
     /// cannot be read is left as zeros, and the job lists it.
     pub fn export(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
         ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
         self.start_job(format!("exporting {name}"), move |service, progress| {
-            let loan = service.borrow(&name)?;
-            let vmms = loan.handle.vmms();
+            let access = service.borrow(&name)?;
+            let vmms = access.handle.vmms();
             let cure =
                 "so the image would not be of one moment; stop the guest, or detach the volume";
-            ensure!(!loan.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = Draft::new(service.site.dir(), &path)?;
-            draft.file.set_len(loan.volume.size()).context(CannotWrite)?;
-            progress.set_total(loan.volume.allocated());
-            let export = Export { service, loan: &loan, file: &draft.file, progress };
+            ensure!(!access.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
+            let draft = Draft::new(service.node.dir(), &path)?;
+            draft.file.set_len(access.volume.size()).context(CannotWrite)?;
+            progress.set_total(access.volume.allocated());
+            let export = Export { service, access: &access, file: &draft.file, progress };
             if skip_damaged {
                 progress.set_missing(export.salvage()?.finish());
             } else {
@@ -52,7 +52,7 @@ impl Service {
             let file = draft.file.try_clone()?;
             cancel::blocking(move || file.sync_all())?.context(CannotWrite)?;
             ensure!(
-                loan.handle.vmms() == vmms,
+                access.handle.vmms() == vmms,
                 "a guest has taken volume {name:?} meanwhile, {cure}"
             );
             cancel::check()?;
@@ -63,7 +63,7 @@ impl Service {
 
 struct Export<'a> {
     service: &'a Service,
-    loan: &'a Loan<'a>,
+    access: &'a VolumeAccess<'a>,
     file: &'a File,
     progress: &'a Progress,
 }
@@ -76,12 +76,12 @@ fn is_unreadable((_, outcome): &Outcome) -> bool {
 
 impl<'a> Export<'a> {
     fn walk(&self, runs: &[Run]) -> Walk<'a> {
-        Walk::new(self.service, self.loan, runs, self.progress)
+        Walk::new(self.service, self.access, runs, self.progress)
     }
 
     /// Puts what a read returned into the image.
     fn store(&self, read: Outcome) -> Result<()> {
-        let (task, block_size) = (succeeded(read)?, self.loan.volume.geometry.block_size());
+        let (task, block_size) = (succeeded(read)?, self.access.volume.geometry.block_size());
         for bytes in nonzero(&task.data, block_size as usize) {
             let offset = task.lba * u64::from(block_size) + bytes.start as u64;
             self.file.write_all_at(&task.data[bytes], offset).context(CannotWrite)?;
@@ -90,8 +90,8 @@ impl<'a> Export<'a> {
     }
 
     fn copy_all(&self) -> Result<()> {
-        let pieces = self.walk(&self.loan.volume.runs);
-        let copied = Pipe::new(self.loan).run(Duty::Read, pieces, |read| self.store(read));
+        let pieces = self.walk(&self.access.volume.runs);
+        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| self.store(read));
         match copied {
             Err(error) if cancel::check().is_ok() && !error.is::<CannotWrite>() => {
                 Err(error.context("cannot read all of it (--skip-damaged goes past what is lost)"))
@@ -102,7 +102,7 @@ impl<'a> Export<'a> {
 
     /// Copies what can be read, and returns the rest.
     fn salvage(&self) -> Result<MissingList> {
-        let volume = &self.loan.volume;
+        let volume = &self.access.volume;
         let (mut missing, mut absent) = (MissingList::new(volume), BTreeSet::new());
         for target in volume.runs.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             if self.is_absent(target)? {
@@ -121,9 +121,9 @@ impl<'a> Export<'a> {
     }
 
     fn is_absent(&self, target: usize) -> Result<bool> {
-        let (site, state) = (&self.service.site, self.service.site.catalog.cached());
+        let (node, state) = (&self.service.node, self.service.node.catalog.cached());
         let record = state.targets.get(&target).context("a target has been removed")?;
-        let reached = site.control(record, Uuid::new_v4());
+        let reached = node.control(record, Uuid::new_v4());
         cancel::check()?;
         if let Err(error) = &reached {
             tracing::warn!("the export skips target {}: {error:#}", record.url);
@@ -140,7 +140,7 @@ impl<'a> Export<'a> {
                 pending.borrow_mut().insert(*lba, *blocks);
             }
         });
-        let copied = Pipe::new(self.loan).run(Duty::Read, pieces, |read| {
+        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| {
             let lba = read.0.lba;
             for block in self.salvage_piece(read)? {
                 missing.add(run.target, block, 1)?;
@@ -168,7 +168,7 @@ impl<'a> Export<'a> {
         if !is_unreadable(&read) {
             return self.store(read).map(|()| unreadable);
         }
-        Pipe::new(self.loan).run(Duty::Read, blocks_of(&read.0), |block| {
+        Pipe::new(self.access).run(TaskKind::Read, blocks_of(&read.0), |block| {
             if !is_unreadable(&block) {
                 return self.store(block);
             }

@@ -11,7 +11,7 @@ use super::{Detach, Service};
 impl Service {
     /// Detaches a stopped host's volumes, deletes its devices, and frees what it left half done.
     pub fn forget_host(self: &Arc<Self>, name: &str) -> Result<()> {
-        let (catalog, state) = (&self.site.catalog, self.site.catalog.refresh()?);
+        let (catalog, state) = (&self.node.catalog, self.node.catalog.refresh()?);
         let host = state.host_named(name)?;
         let ensure_gone = |state: &State| {
             let is_alive = host == catalog.me.host || catalog.is_alive(state.last_on(host))?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use vhost_nvme_catalog::VolumeState;
-use vhost_nvme_volume::{Duty, MAX_TRANSFER};
+use vhost_nvme_volume::{MAX_TRANSFER, TaskKind};
 
 use super::volumes::join_up;
 use super::walk::{Pipe, succeeded};
@@ -50,7 +50,7 @@ impl Service {
         force: bool,
     ) -> Result<Job> {
         let image = Image::open(path)?;
-        let block_size = self.site.catalog.refresh()?.block_format().map_or(4096, |it| it.0);
+        let block_size = self.node.catalog.refresh()?.block_format().map_or(4096, |it| it.0);
         if let Some(needed) = image.block_size.filter(|&needed| needed != block_size && !force) {
             bail!(
                 "the partition table of {path:?} counts in blocks of {needed} bytes, but the \
@@ -77,14 +77,14 @@ impl Service {
     ) -> Result<()> {
         progress.set_total(image.size);
         let busy = self.reserve(name)?;
-        let task = self.site.create_volume(name, plan, |state| {
+        let task = self.node.create_volume(name, plan, |state| {
             state.volume_mut(name)?.state = VolumeState::Importing;
             self.begin_task(state, name, false)
         })?;
-        let loan = self.run_task(busy, task)?;
+        let access = self.run_task(busy, task)?;
         let (block_size, piece) =
-            (loan.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
-        let (mut pipe, mut buffer, mut at) = (Pipe::new(&loan), vec![0; piece as usize], 0);
+            (access.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
+        let (mut pipe, mut buffer, mut at) = (Pipe::new(&access), vec![0; piece as usize], 0);
         let check = |outcome| succeeded(outcome).map(drop);
         while let Some(start) = image.next_data(at).map(|found| found / piece * piece) {
             image.read(start, &mut buffer)?;
@@ -93,20 +93,20 @@ impl Service {
                     (start + run.start as u64) / block_size as u64,
                     (run.len() / block_size) as u64,
                 );
-                pipe.push(Duty::Write, extent, buffer[run].to_vec())?.map_or(Ok(()), check)?;
+                pipe.push(TaskKind::Write, extent, buffer[run].to_vec())?.map_or(Ok(()), check)?;
             }
             progress.advance(start + piece - std::mem::replace(&mut at, start + piece))?;
         }
         pipe.finish(check)?;
-        Pipe::new(&loan).run(Duty::Flush, [Ok((0, 0))].into_iter(), check)?;
+        Pipe::new(&access).run(TaskKind::Flush, [Ok((0, 0))].into_iter(), check)?;
         cancel::check()?;
-        self.site.catalog.change(|state| {
-            let is_ours = state.task_with(name).is_some_and(|task| task.name == loan.device);
+        self.node.catalog.change(|state| {
+            let is_ours = state.task_with(name).is_some_and(|task| task.name == access.device);
             ensure!(is_ours, "another host has ended the import");
             state.volume_mut(name)?.state = VolumeState::Ready;
-            join_up(&self.site, state, name)
+            join_up(&self.node, state, name)
         })?;
-        drop(loan);
+        drop(access);
         progress.advance(image.size).or(Ok(()))
     }
 }

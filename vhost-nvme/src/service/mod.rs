@@ -1,6 +1,7 @@
 //! What an operator can do to a directory. The API calls this, in a daemon or, if none runs, in
 //! the command itself.
 
+mod access;
 mod attach;
 mod background;
 mod detach;
@@ -10,7 +11,6 @@ mod export;
 mod hosts;
 mod images;
 mod jobs;
-mod loan;
 mod missing;
 mod namespaces;
 mod reachability;
@@ -40,7 +40,7 @@ use vhost_nvme_sys::sync::lock;
 use self::jobs::Jobs;
 use self::reachability::Probes;
 use crate::cancel::Cancellation;
-use crate::node::Site;
+use crate::node::Node;
 use crate::runtime::{Device, Handle, Options, Pin};
 use crate::supervisor::parent;
 
@@ -68,7 +68,7 @@ struct Running {
 }
 
 pub struct Service {
-    pub site: Arc<Site>,
+    pub node: Arc<Node>,
     pub role: Role,
     pub started: Instant,
     options: Options,
@@ -87,9 +87,9 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(site: Site, role: Role, options: Options) -> Arc<Self> {
+    pub fn new(node: Node, role: Role, options: Options) -> Arc<Self> {
         Arc::new(Self {
-            site: Arc::new(site),
+            node: Arc::new(node),
             role,
             started: Instant::now(),
             options,
@@ -113,8 +113,8 @@ impl Service {
     pub fn socket_of(&self, device: &DeviceRecord) -> Option<String> {
         let running = lock(&self.devices).get(&device.name).and_then(|it| it.device.socket.clone());
         let stored =
-            device.socket.as_ref().map(|path| match device.host == self.site.catalog.me.host {
-                true => std::path::absolute(self.site.dir().join(path)).unwrap_or_default(),
+            device.socket.as_ref().map(|path| match device.host == self.node.catalog.me.host {
+                true => std::path::absolute(self.node.dir().join(path)).unwrap_or_default(),
                 false => path.clone(),
             });
         running.or(stored.map(|path| path.to_string_lossy().into_owned()))
@@ -123,11 +123,11 @@ impl Service {
     /// Starts a device for the VMMs that come to `socket`, and returns its absolute path.
     pub fn start(self: &Arc<Self>, name: &str, socket: &Path) -> Result<String> {
         let parent = parent().context("only a daemon runs devices")?;
-        let entrance =
-            parent.listen(self.site.catalog.cached().device(name)?, socket, self.options.poll)?;
-        let path = entrance.path.clone();
+        let vmm_listener =
+            parent.listen(self.node.catalog.cached().device(name)?, socket, self.options.poll)?;
+        let path = vmm_listener.path.clone();
         let settings = (self.options.clone(), self.manager(name));
-        let device = Device::start(&self.site, name, Some(entrance), settings)?;
+        let device = Device::start(&self.node, name, Some(vmm_listener), settings)?;
         let pin = (self.role == Role::Serve).then(|| device.handle.pin());
         lock(&self.devices).insert(name.to_owned(), Running { device, _pin: pin });
         Ok(path)
@@ -136,7 +136,7 @@ impl Service {
     /// Starts and stops devices as the catalog says, and has the others look at it.
     pub fn reconcile(self: &Arc<Self>) {
         let _turn = lock(&self.reconciling);
-        let state = self.site.catalog.cached();
+        let state = self.node.catalog.cached();
         if self.role == Role::Serve && !self.is_stopping() {
             let is_over = |name: &String, running: &mut Running| {
                 running.device.has_failed()
@@ -150,18 +150,18 @@ impl Service {
                 what.strip_prefix("device ").is_none_or(|name| state.devices.contains_key(name))
             });
             for device in self.own_devices(&state).filter(|it| self.handle(&it.name).is_none()) {
-                let socket = device.socket.as_ref().map(|path| self.site.dir().join(path));
+                let socket = device.socket.as_ref().map(|path| self.node.dir().join(path));
                 let started = self.start(&device.name, &socket.unwrap_or_default()).map(drop);
                 self.note(&format!("device {}", device.name), started);
             }
         }
         lock(&self.devices).values().for_each(|running| running.device.handle.nudge());
-        self.site.prune_meters();
-        self.site.prune_guest_views();
+        self.node.prune_metrics();
+        self.node.prune_guest_views();
     }
 
     fn own_devices<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a DeviceRecord> {
-        let host = self.site.catalog.me.host;
+        let host = self.node.catalog.me.host;
         state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
     }
 
@@ -211,7 +211,7 @@ impl Service {
         let devices = std::mem::take(&mut *lock(&self.devices));
         devices.values().for_each(|running| running.device.begin_to_stop());
         drop(devices);
-        self.site.close()
+        self.node.close()
     }
 
     /// Does whatever waiting a target that is away causes, while the guests are still served. No

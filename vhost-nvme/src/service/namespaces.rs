@@ -12,7 +12,7 @@ use vhost_nvme_volume::{Geometry, GuestFormat};
 
 use super::Service;
 use crate::node::{Full, Plan};
-use crate::runtime::{Handle, Manager, Order};
+use crate::runtime::{Handle, Manager, ReactorCommand};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
 const PACE: Duration = Duration::from_millis(200);
@@ -53,16 +53,16 @@ impl Service {
                     tracing::warn!(device, "a guest's namespace command failed: {error:#}");
                     failure_for(&error)
                 });
-                theirs.order(Order::Answer(outcome));
+                theirs.command(ReactorCommand::Answer(outcome));
             });
             if spawned.is_err() {
-                handle.order(Order::Answer(Err(RequestFailure::Internal)));
+                handle.command(ReactorCommand::Answer(Err(RequestFailure::Internal)));
             }
         })
     }
 
     fn manage(self: &Arc<Self>, device: &str, handle: &Handle, request: Request) -> Result<u32> {
-        let (catalog, mut nsid) = (&self.site.catalog, 0);
+        let (catalog, mut nsid) = (&self.node.catalog, 0);
         match request {
             Request::Create { bytes, format } => {
                 nsid = self.create_for_guest(device, bytes, format)?
@@ -87,7 +87,7 @@ impl Service {
                         })
                     })?;
                     if let Some((record, nsid)) = state.attachment(&name) {
-                        lock(&self.site.guest_view(record)).deleted(nsid);
+                        lock(&self.node.guest_view(record)).deleted(nsid);
                     }
                 }
                 self.free_leftovers();
@@ -97,7 +97,7 @@ impl Service {
     }
 
     fn create_for_guest(&self, device: &str, bytes: u64, format: GuestFormat) -> Result<u32> {
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         // No wider than leaves the namespace with a chunk to spare, which would count as its own.
         let widest = state.targets.values().filter(|it| !it.draining).count().max(1).ilog2();
         let shift = bytes.div_ceil(Geometry::MIN_CHUNK).trailing_zeros().min(widest);
@@ -110,9 +110,9 @@ impl Service {
             ..Plan::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
-        self.site.create_volume(&name, plan, |state| {
+        self.node.create_volume(&name, plan, |state| {
             state.volume_mut(&name)?.format = format;
-            let attachment = self.site.attach(state, &name, device)?;
+            let attachment = self.node.attach(state, &name, device)?;
             (attachment.guests_own, attachment.active) = (true, false);
             let device = state.device(device)?;
             ensure!(state.quota_used(device) <= device.quota, OverQuota);

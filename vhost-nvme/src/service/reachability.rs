@@ -66,9 +66,9 @@ impl Service {
             return probe.clone();
         }
         let probe = Arc::new(Probe { started: Instant::now(), outcome: OnceLock::new() });
-        let (site, record, theirs) = (self.site.clone(), target.clone(), probe.clone());
+        let (node, record, theirs) = (self.node.clone(), target.clone(), probe.clone());
         let started = std::thread::Builder::new().name("probe".into()).spawn(move || {
-            let answered = site.control(&record, Uuid::new_v4()).is_ok();
+            let answered = node.control(&record, Uuid::new_v4()).is_ok();
             theirs.outcome.get_or_init(|| Outcome { answered, at: Instant::now() });
         });
         if started.is_ok() {
@@ -84,7 +84,7 @@ impl Service {
 
     /// Probes the remote targets that hold volumes and whose links do not tell how they are.
     pub fn probe_targets(&self) {
-        let (state, mut probes) = (self.site.catalog.cached(), Vec::new());
+        let (state, mut probes) = (self.node.catalog.cached(), Vec::new());
         for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {
             let is_unknown = match self.condition_of_links(target) {
                 Condition::Unused => true,
@@ -101,11 +101,11 @@ impl Service {
     }
 
     fn condition_of_links(&self, target: &TargetRecord) -> Condition {
-        self.site.target_meters(target.namespace).condition(Instant::now())
+        self.node.target_metrics(target.namespace).condition(Instant::now())
     }
 
     fn has_long_outage(&self, target: &TargetRecord) -> bool {
-        self.site.target_meters(target.namespace).outage() >= DIAL_PATIENCE
+        self.node.target_metrics(target.namespace).outage() >= DIAL_PATIENCE
     }
 
     fn has_failed_probe(&self, target: &TargetRecord) -> bool {

@@ -10,7 +10,7 @@ use crate::cancel;
 impl Service {
     /// Forgets a target that holds no volume, even if it cannot be reached to free its chunks.
     pub fn remove_target(&self, name: &str) -> Result<()> {
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let index = state.target_named(name)?;
             if let Some(volume) = state.volumes.values().find(|volume| volume.uses(index)) {
                 bail!(
@@ -27,7 +27,7 @@ impl Service {
     /// Gives up a target that does not answer, so that nothing waits for it any longer. Returns the
     /// names of the volumes that have lost blocks.
     pub fn remove_lost_target(self: &Arc<Self>, name: &str) -> Result<Vec<String>> {
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         let index = state.target_named(name)?;
         let target = &state.targets[&index];
         let has_volumes = state.volumes.values().any(|volume| volume.uses(index));
@@ -37,7 +37,7 @@ impl Service {
             target.url
         );
         cancel::check()?;
-        let volumes = self.site.catalog.change(|state| {
+        let volumes = self.node.catalog.change(|state| {
             let is_same =
                 state.targets.get(&index).is_some_and(|it| it.namespace == target.namespace);
             ensure!(is_same, "the target has been removed meanwhile");

@@ -38,7 +38,7 @@ impl Service {
     ) -> Vec<&'a str> {
         let has_such = |volume: &&VolumeRecord| {
             let is_such = |it: &Stamp| it.target == target && it.state == wanted;
-            volume.uses(target) && self.site.stamps.of_volume(volume).iter().any(is_such)
+            volume.uses(target) && self.node.stamps.of_volume(volume).iter().any(is_such)
         };
         state.volumes.values().filter(has_such).map(|volume| volume.name.as_str()).collect()
     }
@@ -71,7 +71,7 @@ impl Service {
     /// Whether a guest could be running on a volume, and so would see its blocks go back.
     fn may_have_guest(&self, state: &State, volume: &str) -> Result<bool> {
         let Some((device, _)) = state.attachment(volume) else { return Ok(false) };
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         if device.host != catalog.me.host {
             return catalog.is_alive(state.last_on(device.host));
         }
@@ -84,12 +84,12 @@ impl Service {
 
     /// Takes a target's blocks for current as they are, for every volume that has no guest.
     pub fn accept_rollback(&self, name: &str) -> Result<Accepted> {
-        let (site, state) = (&self.site, self.site.catalog.refresh()?);
+        let (node, state) = (&self.node, self.node.catalog.refresh()?);
         let index = state.target_named(name)?;
         let target = &state.targets[&index];
         ensure!(target.native, "it is another maker's target, whose rollback nothing notices");
         let context = || format!("target {}", target.url);
-        let mut control = site.control(target, Uuid::new_v4()).with_context(context)?;
+        let mut control = node.control(target, Uuid::new_v4()).with_context(context)?;
         let mut accepted = Accepted::default();
         for volume in state.volumes.values().filter(|volume| volume.uses(index)) {
             if self.may_have_guest(&state, &volume.name)? {
@@ -97,7 +97,7 @@ impl Service {
                 continue;
             }
             for claim in claims_of(&volume.runs).into_iter().filter(|it| it.target == index) {
-                let known = site.stamps.known(&site.catalog, claim);
+                let known = node.stamps.known(&node.catalog, claim);
                 let now = match control.accept_rollback(claim.owner, known).with_context(context)? {
                     Stamped::RolledBack(stamp) => {
                         accepted.rolled_back.insert(volume.name.clone());
@@ -109,11 +109,11 @@ impl Service {
                     }
                     current => current,
                 };
-                site.stamps.note(claim, now, Urgency::AtOnce);
+                node.stamps.note(claim, now, Urgency::AtOnce);
             }
         }
-        site.stamps.store(&site.catalog)?;
-        let state = site.catalog.cached();
+        node.stamps.store(&node.catalog)?;
+        let state = node.catalog.cached();
         let left = self.volumes_with(&state, index, ChunkState::RolledBack);
         ensure!(
             left.is_empty(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use vhost_nvme_volume::{Duty, Striping};
+use vhost_nvme_volume::{Striping, TaskKind};
 
 use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
 use super::{DamagedBlocks, Job, Progress, Service};
@@ -13,7 +13,7 @@ const MAX_DAMAGED: usize = 1 << 22;
 
 impl Service {
     pub fn scrub(self: &Arc<Self>, name: &str) -> Result<Job> {
-        let name = self.site.catalog.refresh()?.volume(name)?.name.clone();
+        let name = self.node.catalog.refresh()?.volume(name)?.name.clone();
         self.start_job(format!("scrubbing {name}"), move |service, it| {
             service.find_damage(&name, it)
         })
@@ -24,12 +24,12 @@ impl Service {
         name: &str,
         progress: &Progress,
     ) -> Result<Vec<DamagedBlocks>> {
-        let loan = self.borrow(name)?;
-        let (volume, mut damaged) = (&loan.volume, Vec::new());
+        let access = self.borrow(name)?;
+        let (volume, mut damaged) = (&access.volume, Vec::new());
         progress.set_total(volume.allocated());
-        Pipe::new(&loan).run(
-            Duty::Read,
-            Walk::new(self, &loan, &volume.runs, progress),
+        Pipe::new(&access).run(
+            TaskKind::Read,
+            Walk::new(self, &access, &volume.runs, progress),
             |piece| {
                 if !met_damage(&piece) {
                     return succeeded(piece).map(drop);
@@ -38,15 +38,17 @@ impl Service {
                     damaged.len() < MAX_DAMAGED,
                     "over {MAX_DAMAGED} blocks are damaged; see the targets' logs"
                 );
-                Pipe::new(&loan).run(Duty::Read, blocks_of(&piece.0), |block| {
-                    match met_damage(&block) {
+                Pipe::new(&access).run(
+                    TaskKind::Read,
+                    blocks_of(&piece.0),
+                    |block| match met_damage(&block) {
                         true => {
                             damaged.push(block.0.lba);
                             Ok(())
                         }
                         false => succeeded(block).map(drop),
-                    }
-                })
+                    },
+                )
             },
         )?;
         damaged.sort_unstable();

@@ -8,9 +8,9 @@ use vhost_nvme_catalog::Run;
 use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_remote::initiator::{Control, Error, TargetLba};
 use vhost_nvme_spec::Status;
-use vhost_nvme_volume::{Duty, Ended, Fault, LOST_WRITES, MAX_TRANSFER, Striping, Task};
+use vhost_nvme_volume::{Ended, Fault, LOST_WRITES, MAX_TRANSFER, Striping, Task, TaskKind};
 
-use super::loan::Loan;
+use super::access::VolumeAccess;
 use super::{Progress, Service};
 use crate::runtime::Handle;
 
@@ -29,25 +29,25 @@ pub(super) struct LacksChunks;
 
 /// Sends tasks to a loan's worker.
 pub(super) struct Pipe<'a> {
-    loan: &'a Loan<'a>,
+    access: &'a VolumeAccess<'a>,
     channel: (Ended, Receiver<Outcome>),
     in_flight: usize,
 }
 
 impl<'a> Pipe<'a> {
-    pub(super) fn new(loan: &'a Loan<'a>) -> Self {
-        Self { loan, channel: mpsc::channel(), in_flight: 0 }
+    pub(super) fn new(access: &'a VolumeAccess<'a>) -> Self {
+        Self { access, channel: mpsc::channel(), in_flight: 0 }
     }
 
     /// Starts a task. If that fills the pipe, waits for one to end.
     pub(super) fn push(
         &mut self,
-        duty: Duty,
+        kind: TaskKind,
         (lba, blocks): (u64, u64),
         data: Vec<u8>,
     ) -> Result<Option<Outcome>> {
-        let task = Task { volume: self.loan.volume.id, duty, lba, blocks, data };
-        self.loan.handle.submit(task, self.channel.0.clone());
+        let task = Task { volume: self.access.volume.id, kind, lba, blocks, data };
+        self.access.handle.submit(task, self.channel.0.clone());
         self.in_flight += 1;
         if self.in_flight < DEPTH { Ok(None) } else { self.pop() }
     }
@@ -65,12 +65,12 @@ impl<'a> Pipe<'a> {
     /// Runs a task for each of `extents`, and gives `ended` their outcomes in any order.
     pub(super) fn run(
         mut self,
-        duty: Duty,
+        kind: TaskKind,
         extents: impl Iterator<Item = Result<(u64, u64)>>,
         mut ended: impl FnMut(Outcome) -> Result<()>,
     ) -> Result<()> {
         for extent in extents {
-            self.push(duty, extent?, Vec::new())?.map_or(Ok(()), &mut ended)?;
+            self.push(kind, extent?, Vec::new())?.map_or(Ok(()), &mut ended)?;
         }
         self.finish(ended)
     }
@@ -86,7 +86,7 @@ impl<'a> Pipe<'a> {
 impl Drop for Pipe<'_> {
     fn drop(&mut self) {
         if self.in_flight > 0 {
-            self.loan.handle.withdraw_tasks(self.loan.volume.id);
+            self.access.handle.withdraw_tasks(self.access.volume.id);
         }
     }
 }
@@ -121,7 +121,7 @@ pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
 /// The pieces of some runs that may hold data, each as a guest LBA and a count.
 pub(super) struct Walk<'a> {
     service: &'a Service,
-    loan: &'a Loan<'a>,
+    access: &'a VolumeAccess<'a>,
     progress: &'a Progress,
     runs: Vec<Run>,
     /// How many blocks of the last run are done, and up to where they need no asking.
@@ -133,11 +133,11 @@ pub(super) struct Walk<'a> {
 impl<'a> Walk<'a> {
     pub(super) fn new(
         service: &'a Service,
-        loan: &'a Loan<'a>,
+        access: &'a VolumeAccess<'a>,
         runs: &[Run],
         progress: &'a Progress,
     ) -> Self {
-        Self { service, loan, progress, runs: runs.to_vec(), at: 0, known: 0, control: None }
+        Self { service, access, progress, runs: runs.to_vec(), at: 0, known: 0, control: None }
     }
 
     /// How many blocks of the current run have been dealt with, unless the walk is over.
@@ -147,9 +147,9 @@ impl<'a> Walk<'a> {
 
     /// How many blocks into the run the next written one may be. Only our own targets can tell.
     fn seek(&mut self, run: Run) -> Result<Option<u64>> {
-        let (site, start) =
-            (&self.service.site, u64::from(run.first) * self.loan.volume.geometry.chunk_blocks());
-        let state = site.catalog.cached();
+        let (node, start) =
+            (&self.service.node, u64::from(run.first) * self.access.volume.geometry.chunk_blocks());
+        let state = node.catalog.cached();
         let target = state.targets.get(&run.target).context("a target has been removed")?;
         if !target.native {
             return Ok(Some(self.at));
@@ -158,7 +158,7 @@ impl<'a> Walk<'a> {
         // The association may have timed out while the last pieces were dealt with.
         let found = match self.control.as_mut().map(|control| control.seek(run.owner, from)) {
             Some(Ok(found)) => Ok(found),
-            _ => site
+            _ => node
                 .control(target, Uuid::new_v4())
                 .and_then(|new| Ok(self.control.insert(new).seek(run.owner, from)?)),
         };
@@ -178,15 +178,17 @@ impl<'a> Walk<'a> {
     /// lost may pass for unwritten, and so not be read.
     fn ensure_nothing_lost(&self, target: usize) -> Result<()> {
         let flush = std::iter::once(Ok((0, 0)));
-        Pipe::new(self.loan).run(Duty::FlushTarget(target), flush, |outcome| match outcome.1 {
-            // A target whose disk refuses a flush may still give its blocks back.
-            Err(Fault { status: Status::WRITE_FAULT, .. }) => Ok(()),
-            _ => succeeded(outcome).map(drop),
+        Pipe::new(self.access).run(TaskKind::FlushTarget(target), flush, |outcome| {
+            match outcome.1 {
+                // A target whose disk refuses a flush may still give its blocks back.
+                Err(Fault { status: Status::WRITE_FAULT, .. }) => Ok(()),
+                _ => succeeded(outcome).map(drop),
+            }
         })
     }
 
     fn advance(&mut self) -> Result<Option<(u64, u64)>> {
-        let (geometry, blocks) = (self.loan.volume.geometry, self.loan.volume.blocks);
+        let (geometry, blocks) = (self.access.volume.geometry, self.access.volume.blocks);
         let (piece, chunk) =
             (u64::from(MAX_TRANSFER >> geometry.block_shift), geometry.chunk_blocks());
         while let Some(&run) = self.runs.last() {

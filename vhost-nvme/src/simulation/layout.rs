@@ -76,7 +76,7 @@ impl Layout {
             read_only: false,
             guests_own: false,
             active: true,
-            meters: Default::default(),
+            metrics: Default::default(),
         };
         let (geometry, chunks) = (self.geometry, self.chunks(blocks));
         Opening { nsid: 1, volume, geometry, chunks, limits: Limits::default(), erasing: false }

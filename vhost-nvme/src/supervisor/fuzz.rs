@@ -17,7 +17,7 @@ use vhost_nvme_frontend::blk::fuzz::{Descriptor, NEXT, WRITE};
 use vhost_nvme_frontend::nvme::{Controller, GuestView, Nvme};
 use vhost_nvme_frontend::vfio_user::Inbox;
 use vhost_nvme_frontend::vfio_user::message::{DmaMap, Header, Request};
-use vhost_nvme_frontend::{FrontEnd, Health, Visit, Watcher};
+use vhost_nvme_frontend::{FrontEnd, Health, VmmConnection, Watcher};
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_spec::Command;
 use vhost_nvme_spec::registers::Register;
@@ -112,15 +112,18 @@ impl Worker {
     fn start<P: Fuzzed>(protocol: &P) -> Self {
         let ((socket, theirs), mut front_end) = (UnixStream::pair().unwrap(), P::front_end());
         let files = protocol.files().into_iter().map(|fd| fd.try_clone_to_owned().unwrap().into());
-        let visit =
-            Visit { socket: theirs, files: files.collect(), is_resumed: protocol.is_greeted() };
+        let connection = VmmConnection {
+            socket: theirs,
+            files: files.collect(),
+            is_resumed: protocol.is_greeted(),
+        };
         let watcher = Watcher { poller: Arc::new(Poller::new().unwrap()), first_token: 0 };
-        front_end.attach(visit, watcher).unwrap();
+        front_end.attach(connection, watcher).unwrap();
         Self { front_end, volumes: Volumes::new(), socket, inbox: Inbox::default() }
     }
 
     fn poll(&mut self) -> bool {
-        let progress = self.front_end.poll(&mut self.volumes.initiator, Instant::now());
+        let progress = self.front_end.poll(&mut self.volumes.engine, Instant::now());
         self.front_end.arm();
         progress
     }
@@ -129,11 +132,11 @@ impl Worker {
     fn ask<P: Fuzzed>(&mut self, request: &[u8], fds: &[BorrowedFd<'_>]) -> Result<Vec<u8>, Break> {
         assert!(P::length(request).is_ok_and(|length| length == Some(request.len())));
         send_with(&self.socket, request, fds, SendFlags::empty()).unwrap();
-        self.front_end.attend(0, &mut self.volumes.initiator).map_err(|_| Break::Over)?;
+        self.front_end.attend(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
         if P::WORKER_TICKS.is_none() && request[0] == FrontendReq::GET_VRING_BASE as u8 {
             // Its answer waits for the requests in flight, which may keep making more.
             let _ = (0..64).all(|_| self.volumes.answer(0) | self.poll());
-            self.front_end.attend(0, &mut self.volumes.initiator).map_err(|_| Break::Over)?;
+            self.front_end.attend(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
             self.inbox.fill(&self.socket)?;
             if self.inbox.is_empty() {
                 return Err(Break::Over);
@@ -220,7 +223,7 @@ fn converse<P: Fuzzed>(mut input: Input<'_>) -> bool {
         }
     }
     let Worker { mut front_end, mut volumes, .. } = vmm.worker;
-    front_end.detach(&mut volumes.initiator);
+    front_end.detach(&mut volumes.engine);
     volumes.finish();
     let mut start = [0; 16];
     vmm.files[0].read_exact_at(&mut start, 0).unwrap();

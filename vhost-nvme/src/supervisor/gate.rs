@@ -14,10 +14,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use uuid::Uuid;
 use vhost_nvme_catalog::DeviceKind;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller, Waker};
 use vhost_nvme_sys::socket::is_abandoned;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_sys::throttle::Throttle;
 
 use super::channel::{Arrival, Channel, Wish};
 use super::relay::Relay;
@@ -55,7 +55,7 @@ pub(super) struct Post {
     pub(super) watchdog: Arc<Watchdog>,
     /// Whether the relay's peer has shown itself to be a VMM.
     pub(super) is_taken: AtomicBool,
-    throttle: Mutex<Throttle>,
+    log_limiter: Mutex<LogLimiter>,
 }
 
 impl Post {
@@ -71,7 +71,7 @@ impl Post {
     }
 
     pub(super) fn complain(&self, what: &str, reason: &dyn Display) {
-        if lock(&self.throttle).allow() {
+        if lock(&self.log_limiter).allow() {
             tracing::warn!(socket = self.wish.path, "{what}: {reason}");
         }
     }
@@ -124,8 +124,9 @@ impl Gate {
         listener.share()?;
         poller.add(&listener, 0, Interest::READ)?;
         poller.add(&stop, STOP, Interest::READ)?;
-        let (door, is_taken, throttle) = Default::default();
-        let post = Arc::new(Post { wish, door, news: Waker::new()?, watchdog, is_taken, throttle });
+        let (door, is_taken, log_limiter) = Default::default();
+        let post =
+            Arc::new(Post { wish, door, news: Waker::new()?, watchdog, is_taken, log_limiter });
         let theirs = post.clone();
         let thread = Builder::new().name("gate".into()).spawn(move || {
             let mut guest = None;

@@ -31,7 +31,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 pub use listener::Listener;
-pub use parent::{Entrance, Parent, parent};
+pub use parent::{Parent, VmmListener, parent};
 pub use relay::FAREWELL;
 pub use sandbox::{OWN_TARGETS, drop_privileges};
 pub use upgrade::{compatibility, request_upgrade};
@@ -87,7 +87,7 @@ struct Supervisor {
     keepsakes: BTreeMap<String, OwnedFd>,
     gates: BTreeMap<Uuid, Gate>,
     watchdog: Arc<Watchdog>,
-    upgrades: Option<upgrade::Desk>,
+    upgrades: Option<upgrade::UpgradeListener>,
 }
 
 /// Runs this command line in workers until it is told to stop. `config` is what they are to take
@@ -192,7 +192,12 @@ impl Supervisor {
                 return Ok(Event::Exited(child.process.wait()?));
             }
             self.listen_for_upgrades();
-            match self.upgrades.as_ref().filter(|_| has(UPGRADE)).and_then(upgrade::Desk::accept) {
+            match self
+                .upgrades
+                .as_ref()
+                .filter(|_| has(UPGRADE))
+                .and_then(upgrade::UpgradeListener::accept)
+            {
                 Some(client) if takes_upgrades => return Ok(Event::Upgrade(client)),
                 Some(client) => upgrade::answer(client, |_| bail!("the daemon is busy; try again")),
                 None if left == Some(Duration::ZERO) => return Ok(Event::Timeout),
@@ -203,9 +208,9 @@ impl Supervisor {
 
     fn listen_for_upgrades(&mut self) {
         if self.upgrades.is_none() && self.restartable.is_some() {
-            let desk = upgrade::Desk::open(&self.dir);
-            self.upgrades =
-                desk.filter(|desk| self.poller.add(desk, UPGRADE, Interest::READ).is_ok());
+            let listener = upgrade::UpgradeListener::open(&self.dir);
+            self.upgrades = listener
+                .filter(|listener| self.poller.add(listener, UPGRADE, Interest::READ).is_ok());
         }
     }
 

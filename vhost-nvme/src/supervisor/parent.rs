@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use anyhow::{Context, Result, anyhow};
 use uuid::Uuid;
 use vhost_nvme_catalog::DeviceRecord;
-use vhost_nvme_frontend::Visit;
+use vhost_nvme_frontend::VmmConnection;
 use vhost_nvme_sys::shared_memory::sealed_file;
 use zeroize::Zeroizing;
 
@@ -98,7 +98,7 @@ impl Parent {
     }
 
     /// Has the supervisor listen for a device's VMMs, unless it does already.
-    pub fn listen(&self, device: &DeviceRecord, path: &Path, poll: bool) -> Result<Entrance> {
+    pub fn listen(&self, device: &DeviceRecord, path: &Path, poll: bool) -> Result<VmmListener> {
         let wish =
             Wish { device: device.id, path: listener::spell(path)?, kind: device.kind, poll };
         let (channel, theirs) = Channel::pair()?;
@@ -106,7 +106,7 @@ impl Parent {
         drop(theirs);
         let answer =
             channel.receive::<Result<(), String>>(true)?.context("the supervisor is silent")?;
-        answer.0.map(|()| Entrance { channel, path: wish.path }).map_err(|error| anyhow!(error))
+        answer.0.map(|()| VmmListener { channel, path: wish.path }).map_err(|error| anyhow!(error))
     }
 
     /// Closes the sockets of all other devices, and their VMMs' connections. Their paths are free
@@ -125,26 +125,26 @@ impl Parent {
 }
 
 /// Where a device's VMMs come from.
-pub struct Entrance {
+pub struct VmmListener {
     channel: Channel,
     /// The absolute path of the socket at which they connect.
     pub path: String,
 }
 
-impl AsFd for Entrance {
+impl AsFd for VmmListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.channel.as_fd()
     }
 }
 
-impl Entrance {
+impl VmmListener {
     /// The next VMM, if one has come. It takes the last one's place.
-    pub fn accept(&self) -> std::io::Result<Option<Visit>> {
+    pub fn accept(&self) -> std::io::Result<Option<VmmConnection>> {
         let Some((Arrival { is_resumed }, fds)) = self.channel.receive(false)? else {
             return Ok(None);
         };
         let mut fds = fds.into_iter();
-        Ok(fds.next().map(|socket| Visit {
+        Ok(fds.next().map(|socket| VmmConnection {
             socket: socket.into(),
             files: fds.map(File::from).collect(),
             is_resumed,

@@ -54,13 +54,13 @@ pub(super) fn check(binary: &Binary) -> Result<()> {
 }
 
 /// The supervisor's socket, whose file goes when this does.
-pub(super) struct Desk {
+pub(super) struct UpgradeListener {
     listener: UnixListener,
     path: PathBuf,
     _lock: FileLock,
 }
 
-impl Desk {
+impl UpgradeListener {
     /// Listens, unless the other end of a migration still does.
     pub(super) fn open(dir: &Path) -> Option<Self> {
         let lock = FileLock::take(&dir.join("supervisor.lock"), false).ok()??;
@@ -75,13 +75,13 @@ impl Desk {
     }
 }
 
-impl AsFd for Desk {
+impl AsFd for UpgradeListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.listener.as_fd()
     }
 }
 
-impl Drop for Desk {
+impl Drop for UpgradeListener {
     fn drop(&mut self) {
         // One that is left behind is replaced at the next start.
         let _ = fs::remove_file(&self.path);

@@ -8,9 +8,9 @@ use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_remote::initiator::Op;
 
 use super::icmd::Waiter;
-use super::{Extent, GuestFormat, GuestLba, Initiator, Nsid};
+use super::{Extent, GuestFormat, GuestLba, Nsid, VolumeEngine};
 
-/// A change for the catalog. [`Initiator::recorded`] takes the answer.
+/// A change for the catalog. [`VolumeEngine::recorded`] takes the answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FormatRecord {
     Begin { volume: Uuid, format: GuestFormat, new_key: bool },
@@ -48,7 +48,7 @@ impl Phase {
     }
 }
 
-impl Initiator {
+impl VolumeEngine {
     /// Whether a namespace is about to be closed or changed, so that no format may start.
     pub fn is_held(&self, nsid: Nsid) -> bool {
         self.namespaces[nsid].held || self.namespaces[nsid].paused

@@ -12,7 +12,7 @@ use vhost_nvme_remote::initiator::{Connection, Dialed, Error, Op, Outcome, Tag, 
 use vhost_nvme_spec::Status;
 use vhost_nvme_sys::poller::Waker;
 
-use super::{Chunk, Codec, Geometry, Initiator, Opening, Volume};
+use super::{Chunk, Codec, Geometry, Opening, Volume, VolumeEngine};
 
 pub const BLOCKS: u64 = 2048;
 pub const GEOMETRY: Geometry =
@@ -89,7 +89,7 @@ fn keep_pools_out_of_the_heap() {
 
 /// Three namespaces: a protected one, a plain one of the guest's own, and one that is read-only.
 pub struct Volumes {
-    pub initiator: Initiator,
+    pub engine: VolumeEngine,
     status: Arc<AtomicU16>,
 }
 
@@ -97,7 +97,7 @@ impl Volumes {
     pub fn new() -> Self {
         static TUNED: Once = Once::new();
         TUNED.call_once(keep_pools_out_of_the_heap);
-        let (mut initiator, status) = (Initiator::new(Instant::now()), Arc::default());
+        let (mut engine, status) = (VolumeEngine::new(Instant::now()), Arc::default());
         for target in 0..TARGETS {
             let connection = Box::new(Target {
                 descriptor: Waker::new().unwrap(),
@@ -105,8 +105,8 @@ impl Volumes {
                 blocks: BTreeMap::new(),
                 status: Arc::clone(&status),
             });
-            initiator.targets.add(target, target.to_string(), Arc::default());
-            initiator.targets.link(target).connect(Dialed { connection, cache_epoch: 1 });
+            engine.targets.add(target, target.to_string(), Arc::default());
+            engine.targets.link(target).connect(Dialed { connection, cache_epoch: 1 });
         }
         for nsid in 1..=3 {
             let volume = Volume {
@@ -123,13 +123,13 @@ impl Volumes {
                 read_only: nsid == 3,
                 guests_own: nsid == 2,
                 active: true,
-                meters: Arc::default(),
+                metrics: Arc::default(),
             };
             let chunks = (0..TARGETS).map(|target| Chunk { target, number: nsid }).collect();
             let (geometry, limits) = (GEOMETRY, Default::default());
-            initiator.open(Opening { nsid, volume, geometry, chunks, limits, erasing: false });
+            engine.open(Opening { nsid, volume, geometry, chunks, limits, erasing: false });
         }
-        Self { initiator, status }
+        Self { engine, status }
     }
 
     /// Has the targets and the catalog answer all that they have been asked, and fail it unless
@@ -138,17 +138,17 @@ impl Volumes {
         let faults = [Status::WRITE_FAULT, Status::UNRECOVERED_READ_ERROR, Status::INVALID_FIELD];
         let fault = choice.checked_sub(1).map(|index| faults[usize::from(index) % faults.len()]);
         self.status.store(fault.unwrap_or(Status::SUCCESS).0, Relaxed);
-        let initiator = &mut self.initiator;
-        let mut progress = initiator.advance_formats();
-        while let Some(record) = initiator.next_record() {
-            initiator.recorded(record, fault.map_or(Ok(None), |_| Err(())));
+        let engine = &mut self.engine;
+        let mut progress = engine.advance_formats();
+        while let Some(record) = engine.next_record() {
+            engine.recorded(record, fault.map_or(Ok(None), |_| Err(())));
         }
         for target in 0..TARGETS {
-            let (link, memory) = (initiator.targets.link(target), initiator.pool.memory());
+            let (link, memory) = (engine.targets.link(target), engine.pool.memory());
             progress |= link.outstanding() > 0;
             link.transmit(memory).unwrap();
             link.receive(memory).unwrap();
-            initiator.reap(target);
+            engine.reap(target);
         }
         progress
     }
@@ -156,6 +156,6 @@ impl Volumes {
     /// Checks that nothing is left in flight once the front end has gone.
     pub fn finish(mut self) {
         while self.answer(0) {}
-        assert!(self.initiator.is_idle(), "an iCMD has leaked");
+        assert!(self.engine.is_idle(), "an iCMD has leaked");
     }
 }

@@ -3,13 +3,13 @@
 
 mod block;
 mod clearing;
+mod engine;
 mod format;
 #[cfg(any(test, feature = "testing"))]
 pub mod fuzz;
 mod geometry;
 mod guest_status;
 mod icmd;
-mod initiator;
 mod limits;
 pub mod metrics;
 mod mirror;
@@ -22,13 +22,13 @@ mod tasks;
 use std::ops::Range;
 
 pub use block::{Codec, InnerPi, Opened};
+pub use engine::{MAX_ICMDS, MAX_TRANSFER, VolumeEngine};
 pub use format::FormatRecord;
 pub use geometry::Striping;
-pub use initiator::{Initiator, MAX_ICMDS, MAX_TRANSFER};
 pub use limits::Limits;
 pub use namespaces::{Change, Opening, Volume};
 pub use targets::{Move, Targets, members};
-pub use tasks::{Duty, Ended, LOST_WRITES, Task};
+pub use tasks::{Ended, LOST_WRITES, Task, TaskKind};
 pub use vhost_nvme_spec::layout::{
     Chunk, Geometry, GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA,
 };
@@ -71,7 +71,7 @@ impl Extent {
     }
 }
 
-/// The identifier of a namespace that exists. [`Initiator::nsid`] makes one.
+/// The identifier of a namespace that exists. [`VolumeEngine::nsid`] makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Nsid(u32);
 

@@ -32,7 +32,7 @@ pub struct Limits {
 }
 
 /// Applies one volume's [`Limits`].
-pub(super) struct Governor {
+pub(super) struct RateLimiter {
     limits: Limits,
     origin: Instant,
     /// For commands and for bytes: until when, in seconds from `origin`, the rate is spent.
@@ -40,7 +40,7 @@ pub(super) struct Governor {
     random: fastrand::Rng,
 }
 
-impl Governor {
+impl RateLimiter {
     /// It starts with all of its credit.
     pub(super) fn new(limits: Limits, now: Instant) -> Self {
         Self { limits, origin: now, spent: [f64::MIN; 2], random: fastrand::Rng::new() }
@@ -97,11 +97,11 @@ mod tests {
     use super::*;
 
     /// How many commands of `bytes` end in `seconds`, each started when the last has ended.
-    fn run(governor: &mut Governor, now: &mut Instant, bytes: u64, seconds: u64) -> u64 {
+    fn run(rate_limiter: &mut RateLimiter, now: &mut Instant, bytes: u64, seconds: u64) -> u64 {
         let (end, mut count) = (*now + Duration::from_secs(seconds), 0);
         while *now < end {
-            assert!(governor.admits(*now, 0));
-            *now += governor.charge(*now, Kind::Read, bytes).max(Duration::from_micros(1));
+            assert!(rate_limiter.admits(*now, 0));
+            *now += rate_limiter.charge(*now, Kind::Read, bytes).max(Duration::from_micros(1));
             count += 1;
         }
         count
@@ -112,23 +112,23 @@ mod tests {
         let mut now = Instant::now();
         let limits =
             Limits { iops: 1000, bandwidth: 8 << 20, burst_seconds: 3, ..Limits::default() };
-        let mut governor = Governor::new(limits, now);
+        let mut rate_limiter = RateLimiter::new(limits, now);
         let near = |count: u64, expected| assert!(count.abs_diff(expected) <= 2, "{count}");
-        near(run(&mut governor, &mut now, 4096, 10), 13_050);
-        near(run(&mut governor, &mut now, 4096, 10), 10_000);
+        near(run(&mut rate_limiter, &mut now, 4096, 10), 13_050);
+        near(run(&mut rate_limiter, &mut now, 4096, 10), 10_000);
         now += Duration::from_secs(1);
-        near(run(&mut governor, &mut now, 4096, 10), 11_000);
+        near(run(&mut rate_limiter, &mut now, 4096, 10), 11_000);
         now += Duration::from_secs(1000);
-        near(run(&mut governor, &mut now, 128 << 10, 10), 64 * 13 + 3);
+        near(run(&mut rate_limiter, &mut now, 128 << 10, 10), 64 * 13 + 3);
     }
 
     #[test]
     fn a_guest_that_abandons_its_commands_gains_only_the_backlog() {
         let now = Instant::now();
-        let mut governor = Governor::new(Limits { iops: 100, ..Limits::default() }, now);
+        let mut rate_limiter = RateLimiter::new(Limits { iops: 100, ..Limits::default() }, now);
         let mut started = 0u32;
-        while governor.admits(now, 0) {
-            governor.charge(now, Kind::Write, 4096);
+        while rate_limiter.admits(now, 0) {
+            rate_limiter.charge(now, Kind::Write, 4096);
             started += 1;
         }
         assert!(started.abs_diff(505) <= 1, "{started}");
@@ -137,9 +137,9 @@ mod tests {
     #[test]
     fn errors_come_at_their_share() {
         let limits = Limits { read_errors: 0.25, ..Limits::default() };
-        let mut governor = Governor::new(limits, Instant::now());
-        governor.random.seed(1);
-        let mut failures = |kind| (0..10_000).filter(|_| governor.fails(kind)).count();
+        let mut rate_limiter = RateLimiter::new(limits, Instant::now());
+        rate_limiter.random.seed(1);
+        let mut failures = |kind| (0..10_000).filter(|_| rate_limiter.fails(kind)).count();
         assert!(failures(Kind::Read).abs_diff(2500) < 150);
         assert_eq!(failures(Kind::Write), 0);
     }

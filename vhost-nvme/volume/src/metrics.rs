@@ -87,7 +87,7 @@ pub struct Traffic {
 }
 
 #[derive(Default)]
-pub struct VolumeMeters {
+pub struct VolumeMetrics {
     pub traffic: Traffic,
     pub throttled_nanoseconds: Counter,
     pub injected_errors: Counter,
@@ -118,7 +118,7 @@ struct Report {
 }
 
 #[derive(Default)]
-pub struct TargetMeters {
+pub struct TargetMetrics {
     pub traffic: Traffic,
     pub retransmissions: Counter,
     pub reconnections: Counter,
@@ -131,7 +131,7 @@ pub struct TargetMeters {
     links: Mutex<BTreeMap<Uuid, Report>>,
 }
 
-impl TargetMeters {
+impl TargetMetrics {
     pub fn succeeded(&self) {
         if self.failing.load(Relaxed) {
             self.failing.store(false, Relaxed);
@@ -198,12 +198,12 @@ mod tests {
 
     #[test]
     fn a_target_is_healthy_again_only_after_a_success_and_a_minute() {
-        let (meters, now) = (TargetMeters::default(), Instant::now());
-        meters.report(Uuid::nil(), Condition::Healthy);
-        meters.failed(now);
-        assert_eq!(meters.condition(now + GRUDGE), Condition::Unhealthy);
-        meters.succeeded();
-        assert_eq!(meters.condition(now), Condition::Unhealthy);
-        assert_eq!(meters.condition(now + GRUDGE), Condition::Healthy);
+        let (metrics, now) = (TargetMetrics::default(), Instant::now());
+        metrics.report(Uuid::nil(), Condition::Healthy);
+        metrics.failed(now);
+        assert_eq!(metrics.condition(now + GRUDGE), Condition::Unhealthy);
+        metrics.succeeded();
+        assert_eq!(metrics.condition(now), Condition::Unhealthy);
+        assert_eq!(metrics.condition(now + GRUDGE), Condition::Healthy);
     }
 }

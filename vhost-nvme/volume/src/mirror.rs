@@ -11,7 +11,7 @@ use vhost_nvme_remote::initiator::{Op, Origin, Tag, Tcmd};
 use super::icmd::{Stage, Work};
 use super::namespaces::targets_of;
 use super::targets::MAX_TCMDS;
-use super::{Chunk, Extent, Initiator, Nsid, Refusal};
+use super::{Chunk, Extent, Nsid, Refusal, VolumeEngine};
 use crate::Striping;
 
 pub(super) struct Mirror {
@@ -54,7 +54,7 @@ impl Mirror {
     }
 }
 
-impl Initiator {
+impl VolumeEngine {
     /// Whether a change to `blocks`, or with `is_copy` a copy of them, may start now.
     pub(super) fn admit_to_mirror(
         &mut self,

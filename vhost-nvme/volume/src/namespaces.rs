@@ -9,13 +9,13 @@ use vhost_nvme_spec::Status;
 
 use super::format::Phase;
 use super::icmd::{Icmd, Waiter, Work};
-use super::limits::Governor;
+use super::limits::RateLimiter;
 use super::mirror::Mirror;
 use super::{
-    Chunk, Codec, Extent, Fault, Geometry, GuestFormat, GuestLba, Initiator, Limits,
-    MAX_NAMESPACES, Nsid, members,
+    Chunk, Codec, Extent, Fault, Geometry, GuestFormat, GuestLba, Limits, MAX_NAMESPACES, Nsid,
+    VolumeEngine, members,
 };
-use crate::metrics::VolumeMeters;
+use crate::metrics::VolumeMetrics;
 
 /// An open volume.
 #[derive(Clone)]
@@ -30,7 +30,7 @@ pub struct Volume {
     pub guests_own: bool,
     /// Whether the guest can use it.
     pub active: bool,
-    pub meters: Arc<VolumeMeters>,
+    pub metrics: Arc<VolumeMetrics>,
 }
 
 impl Volume {
@@ -51,7 +51,7 @@ pub(super) struct Namespace {
     pub(super) in_flight: u32,
     /// Changes that nobody waits for but that may yet land. Nothing starts until they have, or an
     /// old write could overtake a newer one.
-    pub(super) strays: u32,
+    pub(super) abandoned_writes: u32,
     /// Whether nothing starts, because a [`Change`] waits for the commands in flight.
     pub(super) held: bool,
     /// Whether the guest's commands wait, because it is being flushed for a detach.
@@ -60,23 +60,23 @@ pub(super) struct Namespace {
     flushed: bool,
     /// Whether it is no longer this worker's, so that no command of it waits for a target.
     revoked: bool,
-    pub(super) governor: Governor,
+    pub(super) rate_limiter: RateLimiter,
     pub(super) mirror: Option<Mirror>,
 }
 
 impl Namespace {
-    fn new(volume: Volume, targets: u64, governor: Governor) -> Self {
+    fn new(volume: Volume, targets: u64, rate_limiter: RateLimiter) -> Self {
         Self {
             volume,
             phase: Phase::Serving,
             targets,
             in_flight: 0,
-            strays: 0,
+            abandoned_writes: 0,
             held: false,
             paused: false,
             flushed: false,
             revoked: false,
-            governor,
+            rate_limiter,
             mirror: None,
         }
     }
@@ -84,7 +84,7 @@ impl Namespace {
     /// Whether its commands need know nothing of each other.
     fn is_steady(&self) -> bool {
         let is_changing = self.phase != Phase::Serving || self.held || self.mirror.is_some();
-        !is_changing && !self.paused && self.strays == 0 && self.governor.is_lenient()
+        !is_changing && !self.paused && self.abandoned_writes == 0 && self.rate_limiter.is_lenient()
     }
 
     fn is_idle(&self) -> bool {
@@ -156,13 +156,13 @@ pub(super) fn targets_of<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> u64
     chunks.into_iter().fold(0, |set, chunk| set | 1 << chunk.target)
 }
 
-impl Initiator {
+impl VolumeEngine {
     pub fn open(&mut self, opening: Opening) -> Nsid {
         let Opening { nsid, volume, geometry, chunks, limits, erasing } = opening;
         let (nsid, slots) = (Nsid(nsid), &mut self.namespaces.0);
         slots.resize_with(slots.len().max(nsid.index() + 1), || None);
-        let governor = Governor::new(limits, self.now);
-        slots[nsid.index()] = Some(Namespace::new(volume, targets_of(&chunks), governor));
+        let rate_limiter = RateLimiter::new(limits, self.now);
+        slots[nsid.index()] = Some(Namespace::new(volume, targets_of(&chunks), rate_limiter));
         self.tables.set(nsid, geometry, &chunks);
         if erasing {
             self.resume_format(nsid);
@@ -182,7 +182,7 @@ impl Initiator {
             Namespace::new(
                 it.volume.clone(),
                 it.targets,
-                Governor::new(Limits::default(), self.now),
+                RateLimiter::new(Limits::default(), self.now),
             )
         };
         let mut other = Self::new(self.now);
@@ -205,7 +205,7 @@ impl Initiator {
                 self.tables.set(nsid, geometry, chunks);
             }
             Change::Limit(limits) => {
-                namespace.governor = Governor::new(*limits, self.now);
+                namespace.rate_limiter = RateLimiter::new(*limits, self.now);
                 self.hurry(nsid);
             }
             Change::Activate(active) => namespace.volume.active = *active,

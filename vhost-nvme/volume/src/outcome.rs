@@ -12,10 +12,10 @@ use zerocopy::FromBytes;
 use super::guest_status::fault_for_guest;
 use super::icmd::{Icmd, Stage, Waiter, Work};
 use super::targets::MAX_TCMDS;
-use super::{Extent, Fault, GuestLba, Initiator, LOST_WRITES, Nsid, Opened, Volume, members};
+use super::{Extent, Fault, GuestLba, LOST_WRITES, Nsid, Opened, Volume, VolumeEngine, members};
 use crate::metrics::Kind;
 
-impl Initiator {
+impl VolumeEngine {
     /// Sends an iCMD's next tCMDs if it has more, and ends it if none is out.
     pub(super) fn advance(&mut self, tag: Tag) {
         self.send_more(tag);
@@ -83,12 +83,12 @@ impl Initiator {
             let namespace = &mut self.namespaces[nsid];
             namespace.in_flight -= 1;
             if icmd.work.changes().is_some() {
-                namespace.volume.meters.changes.add(1);
+                namespace.volume.metrics.changes.add(1);
             }
-            let stray = icmd.waiter == Waiter::Nobody && icmd.work.changes().is_some();
-            namespace.strays -= u32::from(stray);
+            let is_abandoned_write = icmd.waiter == Waiter::Nobody && icmd.work.changes().is_some();
+            namespace.abandoned_writes -= u32::from(is_abandoned_write);
             if icmd.waiter == Waiter::FrontEnd {
-                let flow = &namespace.volume.meters.traffic.flows[icmd.work.kind() as usize];
+                let flow = &namespace.volume.metrics.traffic.flows[icmd.work.kind() as usize];
                 flow.record(self.now - icmd.started, icmd.bytes, icmd.fault.is_none());
             }
         }
@@ -149,20 +149,20 @@ impl Initiator {
             Op::Flush => (Kind::Flush, 0),
             Op::Deallocate | Op::WriteZeroes { .. } => (Kind::Discard, 0),
         };
-        let (icmd, meters) = (&self.icmds[tag], self.targets.meters(target));
-        let flow = &meters.traffic.flows[kind as usize];
+        let (icmd, metrics) = (&self.icmds[tag], self.targets.metrics(target));
+        let flow = &metrics.traffic.flows[kind as usize];
         flow.record(self.now - icmd.sent, bytes.into(), status == Status::SUCCESS);
         if status == Status::SUCCESS {
-            meters.succeeded();
+            metrics.succeeded();
         } else if !status.is_path_error() && status != Status::ACCESS_DENIED {
-            meters.failed(self.now);
+            metrics.failed(self.now);
         }
         if status == Status::CAPACITY_EXCEEDED {
-            meters.set_full(true);
+            metrics.set_full(true);
         }
         if let Some(nsid) = icmd.work.nsid().filter(|_| status.is_integrity_error()) {
-            meters.traffic.pi_errors.add(1);
-            self.namespaces[nsid].volume.meters.traffic.pi_errors.add(1);
+            metrics.traffic.pi_errors.add(1);
+            self.namespaces[nsid].volume.metrics.traffic.pi_errors.add(1);
         }
     }
 
@@ -185,7 +185,7 @@ impl Initiator {
             }
             _ => None,
         };
-        if !self.tasks.withdrawn.contains(&tag) && self.throttle.allow() {
+        if !self.tasks.withdrawn.contains(&tag) && self.log_limiter.allow() {
             let what = if outcome.status == ROLLED_BACK {
                 "is an older copy of itself; `vhost-nvme status` says what to do"
             } else if self.targets.link(target).lost_writes() {
@@ -230,12 +230,12 @@ impl Initiator {
         }
     }
 
-    /// The time at the last [`Initiator::tick`].
+    /// The time at the last [`VolumeEngine::tick`].
     pub fn now(&self) -> Instant {
         self.now
     }
 
-    /// When [`Initiator::tick`] next has something to do.
+    /// When [`VolumeEngine::tick`] next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
         self.held_back.peek().map(|&Reverse((due, _))| due)
     }
@@ -262,12 +262,12 @@ impl Initiator {
         }
     }
 
-    /// An iCMD that waits for [`Initiator::collect`].
+    /// An iCMD that waits for [`VolumeEngine::collect`].
     pub fn next_done(&mut self) -> Option<Tag> {
         self.done.pop_front()
     }
 
-    /// Ends an iCMD that [`Initiator::next_done`] named. A read gives each block to `sink`, once
+    /// Ends an iCMD that [`VolumeEngine::next_done`] named. A read gives each block to `sink`, once
     /// it has passed its checks. An iCMD that has more to read, or that a limit holds back,
     /// returns `None` and will be named again.
     pub fn collect(
@@ -308,7 +308,7 @@ impl Initiator {
         extent: Extent,
         mut sink: impl FnMut(GuestLba, Opened<'_>) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let Volume { name, codec, format, meters, .. } = &self.namespaces[nsid].volume;
+        let Volume { name, codec, format, metrics, .. } = &self.namespaces[nsid].volume;
         let buffer = self.icmds[tag].buffer.as_ref().expect("a read has a buffer").span();
         let blocks = self.pool.memory()[buffer.range()].chunks_exact_mut(codec.stride());
         for (block, lba) in blocks.zip(extent.range().map(GuestLba)) {
@@ -317,10 +317,10 @@ impl Initiator {
             sink(
                 lba,
                 opened.map_err(|damage| {
-                    meters.traffic.pi_errors.add(1);
-                    self.targets.meters(target).traffic.pi_errors.add(1);
-                    self.targets.meters(target).failed(self.now);
-                    if self.throttle.allow() {
+                    metrics.traffic.pi_errors.add(1);
+                    self.targets.metrics(target).traffic.pi_errors.add(1);
+                    self.targets.metrics(target).failed(self.now);
+                    if self.log_limiter.allow() {
                         tracing::error!(
                             volume = name,
                             guest_lba = lba.0,
@@ -342,7 +342,7 @@ impl Initiator {
         let icmd = &mut self.icmds[tag];
         icmd.waiter = Waiter::Nobody;
         if let Some(nsid) = icmd.work.changes() {
-            self.namespaces[nsid].strays += 1;
+            self.namespaces[nsid].abandoned_writes += 1;
         }
         if icmd.pending == 0 {
             self.done.retain(|&done| done != tag);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use vhost_nvme_remote::initiator::{Link, Tag, Tcmd};
 
 use super::{MAX_ICMDS, MAX_TARGETS};
-use crate::metrics::TargetMeters;
+use crate::metrics::TargetMetrics;
 
 /// The most tCMDs that one iCMD has on one link at a time: two stripes and a flush.
 pub(super) const MAX_TCMDS: u32 = 3;
@@ -34,7 +34,7 @@ struct Row {
     /// How the log refers to the target.
     name: String,
     link: Link,
-    meters: Arc<TargetMeters>,
+    metrics: Arc<TargetMetrics>,
 }
 
 pub struct Targets {
@@ -66,10 +66,10 @@ impl Default for Targets {
 
 impl Targets {
     /// Fills a row, or renames it.
-    pub fn add(&mut self, target: usize, name: String, meters: Arc<TargetMeters>) {
+    pub fn add(&mut self, target: usize, name: String, metrics: Arc<TargetMetrics>) {
         let link = self.rows[target].take().map(|row| row.link);
         let link = link.unwrap_or_else(|| Link::new(LINK_CAPACITY));
-        self.rows[target] = Some(Box::new(Row { name, link, meters }));
+        self.rows[target] = Some(Box::new(Row { name, link, metrics }));
         self.in_use |= 1 << target;
         self.lost &= !(1 << target);
     }
@@ -131,9 +131,9 @@ impl Targets {
 
     /// The same rows, with links [beside](Link::beside) these.
     pub(super) fn beside(&self) -> Self {
-        let copy = |Row { name, link, meters }: &Row| {
+        let copy = |Row { name, link, metrics }: &Row| {
             let link = link.beside(LINK_CAPACITY);
-            Box::new(Row { name: name.clone(), link, meters: meters.clone() })
+            Box::new(Row { name: name.clone(), link, metrics: metrics.clone() })
         };
         let rows = self.rows.each_ref().map(|row| row.as_deref().map(copy));
         Self { rows, in_use: self.in_use, ..Self::default() }
@@ -157,8 +157,8 @@ impl Targets {
         &self.row(target).name
     }
 
-    pub fn meters(&self, target: usize) -> &TargetMeters {
-        &self.row(target).meters
+    pub fn metrics(&self, target: usize) -> &TargetMetrics {
+        &self.row(target).metrics
     }
 
     pub fn link(&mut self, target: usize) -> &mut Link {

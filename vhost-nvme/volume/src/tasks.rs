@@ -9,14 +9,14 @@ use vhost_nvme_remote::initiator::{Op, Tag};
 use vhost_nvme_spec::Status;
 
 use super::icmd::{Waiter, Work};
-use super::{Extent, Fault, Initiator, Nsid, Refusal};
+use super::{Extent, Fault, Nsid, Refusal, VolumeEngine};
 
 /// The status of a task that met a target which has lost the guest's unflushed writes. No target
 /// sends it, and no guest sees it.
 pub const LOST_WRITES: Status = Status(0x7ff);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Duty {
+pub enum TaskKind {
     /// Fills `data` with plaintext.
     Read,
     Write,
@@ -33,7 +33,7 @@ pub enum Duty {
 #[derive(Debug)]
 pub struct Task {
     pub volume: Uuid,
-    pub duty: Duty,
+    pub kind: TaskKind,
     pub lba: u64,
     pub blocks: u64,
     pub data: Vec<u8>,
@@ -52,7 +52,7 @@ pub(super) struct Tasks {
     pub(super) done: Vec<Tag>,
 }
 
-impl Initiator {
+impl VolumeEngine {
     pub fn add_task(&mut self, task: Task, ended: Ended) {
         self.tasks.waiting.push_back((task, ended));
     }
@@ -109,21 +109,21 @@ impl Initiator {
     fn start_task(&mut self, task: &Task) -> Result<Tag, Refusal> {
         let nsid = self.find(task.volume).ok_or(Status::INVALID_NAMESPACE)?;
         // A flush is in order with nothing, and a detach needs one whatever else waits.
-        if task.duty != Duty::Flush || self.icmds.is_full() {
+        if task.kind != TaskKind::Flush || self.icmds.is_full() {
             self.admit_anyone(nsid)?;
         }
         let extent = self.volume(nsid).extent(task.lba, task.blocks)?;
-        match task.duty {
-            Duty::Read => self.start_read(nsid, extent, false, Waiter::Task),
-            Duty::Write => {
+        match task.kind {
+            TaskKind::Read => self.start_read(nsid, extent, false, Waiter::Task),
+            TaskKind::Write => {
                 let mut blocks = task.data.chunks_exact(self.volume(nsid).codec.block_size);
                 self.start_write(nsid, extent, false, Waiter::Task, |_, data| {
                     data.copy_from_slice(blocks.next().ok_or(Status::INVALID_FIELD)?);
                     Ok(None)
                 })
             }
-            Duty::Flush => Ok(self.flush_for(Some(nsid), Waiter::Task)),
-            Duty::FlushTarget(target) => {
+            TaskKind::Flush => Ok(self.flush_for(Some(nsid), Waiter::Task)),
+            TaskKind::FlushTarget(target) => {
                 let tag = self.begin(Work::Flush(Some(nsid)), Waiter::Task, None);
                 if self.namespaces[nsid].targets >> target & 1 != 0 {
                     self.targets.link(target).require_flush();
@@ -132,7 +132,9 @@ impl Initiator {
                 self.advance(tag);
                 Ok(tag)
             }
-            Duty::Copy | Duty::Poison => self.start_copy(nsid, extent, task.duty == Duty::Poison),
+            TaskKind::Copy | TaskKind::Poison => {
+                self.start_copy(nsid, extent, task.kind == TaskKind::Poison)
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 use uuid::Uuid;
-use vhost_nvme_sys::throttle::Throttle;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 
 use super::checkpoint::{self, Checkpoints};
 use super::housekeeping::{self, Housekeeping};
@@ -37,17 +37,17 @@ pub(crate) struct Context {
     pub boot: Uuid,
     /// Notified when a [`Core`] has been dropped.
     pub core_dropped: Signal,
-    throttle: RefCell<Throttle>,
+    log_limiter: RefCell<LogLimiter>,
 }
 
 impl Context {
     pub fn new(runtime: Rc<Runtime>, head: Rc<Head>, limits: Limits, boot: Uuid) -> Self {
-        let (core_dropped, throttle) = (runtime.signal(), RefCell::default());
-        Self { runtime, head, limits, boot, core_dropped, throttle }
+        let (core_dropped, log_limiter) = (runtime.signal(), RefCell::default());
+        Self { runtime, head, limits, boot, core_dropped, log_limiter }
     }
 
     pub fn log(&self, message: impl FnOnce() -> String) {
-        if self.throttle.borrow_mut().allow() {
+        if self.log_limiter.borrow_mut().allow() {
             tracing::error!("{}", message());
         }
     }

@@ -6,7 +6,7 @@ mod streaming;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use vhost_nvme_sys::throttle::Throttle;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 
 use self::heap::{Heap, Place};
 use self::streaming::prefetch;
@@ -26,7 +26,7 @@ pub struct MemoryStore {
     leaves: BTreeMap<u64, Box<[Option<Place>]>>,
     heap: Heap,
     claims: Claims,
-    throttle: Throttle,
+    log_limiter: LogLimiter,
 }
 
 /// The entries of the leaf numbered `number` that lie in `blocks`, which must touch it.
@@ -52,7 +52,7 @@ impl MemoryStore {
             identity,
             epoch: CacheEpoch::fresh(),
             leaves: BTreeMap::new(),
-            throttle: Throttle::default(),
+            log_limiter: LogLimiter::default(),
         })
     }
 
@@ -151,7 +151,7 @@ impl MemoryStore {
             let leaf =
                 self.leaves.entry(number).or_insert_with(|| vec![None; LEAF as usize].into());
             if self.heap.write(leaf[part(number, &blocks)].iter_mut().zip(&mut given)).is_none() {
-                if self.throttle.allow() {
+                if self.log_limiter.allow() {
                     tracing::error!("the target's memory is full; deallocate blocks");
                 }
                 return Err(Fault::Full);

@@ -4,7 +4,7 @@ use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
 use foldhash::HashSet;
-use vhost_nvme_sys::throttle::Throttle;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 
 use super::cache::Cache;
 use super::{Node, PageAllocator, Tree};
@@ -41,7 +41,7 @@ pub(crate) struct Pages {
     loading: RefCell<HashSet<u64>>,
     loaded: Signal,
     growing: Lock,
-    throttle: RefCell<Throttle>,
+    log_limiter: RefCell<LogLimiter>,
 }
 
 fn offset_of(number: u64) -> u64 {
@@ -58,7 +58,7 @@ impl Pages {
             loading: RefCell::default(),
             loaded: runtime.signal(),
             growing: Lock::new(&runtime),
-            throttle: RefCell::default(),
+            log_limiter: RefCell::default(),
             runtime,
         }
     }
@@ -139,7 +139,7 @@ impl Pages {
     }
 
     pub(super) fn log(&self, message: impl FnOnce() -> String) {
-        if self.on_damage == OnDamage::Heal && self.throttle.borrow_mut().allow() {
+        if self.on_damage == OnDamage::Heal && self.log_limiter.borrow_mut().allow() {
             tracing::error!("{}", message());
         }
     }

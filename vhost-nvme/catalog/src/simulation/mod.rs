@@ -38,7 +38,7 @@ fn values(version: Version) -> impl Iterator<Item = (u128, String)> {
 }
 
 fn set_records(state: &mut State, version: Version) {
-    state.site.epoch = version;
+    state.header.epoch = version;
     state.keys.wrapped = values(version).map(|(id, text)| (Uuid::from_u128(id), text)).collect();
     state.hosts.clear();
     for (id, name) in values(version) {
@@ -157,7 +157,7 @@ impl World {
             disk.room = (is_troubled && rng.u8(..4) == 0).then(|| rng.usize(..30_000));
         });
         if let Some((file, catalog)) = judged(|| self.open())? {
-            let identity = (catalog.me.host, catalog.cached().site.id);
+            let identity = (catalog.me.host, catalog.cached().header.id);
             ensure!(*self.identity.get_or_insert(identity) == identity, "it has started afresh");
             (0..2).try_for_each(|action| self.step(action, &file, &catalog))?;
             for _ in 0..self.rng.u8(..6) {

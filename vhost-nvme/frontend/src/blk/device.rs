@@ -1,6 +1,6 @@
 //! All that one VMM has set up.
 
-use vhost_nvme_sys::throttle::Throttle;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 
 use super::config::Disk;
@@ -24,7 +24,7 @@ pub(super) struct Device {
     pub(super) inherited: Option<Vec<Option<u128>>>,
     /// Whether no request has been taken since the rings started.
     pub(super) just_started: bool,
-    pub(super) throttle: Throttle,
+    pub(super) log_limiter: LogLimiter,
 }
 
 impl Device {
@@ -39,7 +39,7 @@ impl Device {
             announced_blocks: None,
             inherited: None,
             just_started: false,
-            throttle: Throttle::default(),
+            log_limiter: LogLimiter::default(),
         }
     }
 
@@ -97,7 +97,7 @@ impl Device {
 
     pub(super) fn break_ring(&mut self, ring: usize, reason: &str) {
         self.rings[ring].fail();
-        if self.throttle.allow() {
+        if self.log_limiter.allow() {
             tracing::error!(
                 queue = ring,
                 "a queue has stopped until the guest resets it: {reason}"

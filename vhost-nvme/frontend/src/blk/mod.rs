@@ -1,7 +1,7 @@
 //! The virtio-blk front end: one volume, over vhost-user.
 //!
 //! `session` reads the VMM's messages, and `protocol` applies them to the `device`. `requests`
-//! takes the guest's requests from its rings to the [`Initiator`], and back.
+//! takes the guest's requests from its rings to the [`VolumeEngine`], and back.
 //!
 //! This stands on the `vhost` crate and not on `vhost-user-backend`, whose handler refuses
 //! in-flight tracking, cannot be extended, and runs each ring on its own thread behind a lock.
@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use uuid::Uuid;
-use vhost_nvme_volume::{Initiator, Nsid};
+use vhost_nvme_volume::{Nsid, VolumeEngine};
 
 pub use self::config::Disk;
 use self::inflight::Inflight;
@@ -31,7 +31,7 @@ use self::requests::Requests;
 use self::session::Session;
 use self::sharing::Loan;
 use crate::crew::Crew;
-use crate::{FrontEnd, Note, Visit, Watcher};
+use crate::{FrontEnd, Note, VmmConnection, Watcher};
 
 /// Requests count in these, whatever the block size.
 const SECTOR: u64 = 512;
@@ -72,21 +72,21 @@ impl Blk {
 }
 
 impl FrontEnd for Blk {
-    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()> {
-        self.session = Some(Session::new(visit.socket, watcher, self.disk)?);
+    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()> {
+        self.session = Some(Session::new(connection.socket, watcher, self.disk)?);
         Ok(())
     }
 
-    fn detach(&mut self, initiator: &mut Initiator) -> bool {
+    fn detach(&mut self, engine: &mut VolumeEngine) -> bool {
         self.recall();
         self.disk = *self.disk();
-        self.requests.abandon(initiator);
+        self.requests.abandon(engine);
         let Some(mut session) = self.session.take() else { return false };
         self.left_behind = session.device.inflight.take().or(self.left_behind.take());
         session.has_spoken()
     }
 
-    fn attend(&mut self, token: u64, initiator: &mut Initiator) -> Result<(), String> {
+    fn attend(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String> {
         if token == 0 {
             self.recall();
         }
@@ -102,7 +102,7 @@ impl FrontEnd for Blk {
             if unflushed.iter().any(Option::is_some) {
                 self.requests.inherit_cached_writes();
             }
-            initiator.targets.inherit(unflushed);
+            engine.targets.inherit(unflushed);
         }
         Ok(())
     }
@@ -118,23 +118,23 @@ impl FrontEnd for Blk {
         }
     }
 
-    fn released(&mut self, initiator: &mut Initiator) {
+    fn released(&mut self, engine: &mut VolumeEngine) {
         let left_behind = self.left_behind.take();
         let current = self.session.as_ref().and_then(|session| session.device.inflight.as_ref());
         if let Some(inflight) = current.or(left_behind.as_ref()) {
-            inflight.remember_unflushed(&mut initiator.targets);
+            inflight.remember_unflushed(&mut engine.targets);
         }
     }
 
-    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
+    fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
         if self.loan.as_ref().is_some_and(|loan| loan.crew.is_over()) {
             self.recall();
         }
         // Its volume closes first when another host takes it.
-        let is_open = initiator.nsid(self.nsid.get()).is_ok();
+        let is_open = engine.nsid(self.nsid.get()).is_ok();
         let Some(session) = self.session.as_mut().filter(|_| is_open) else { return false };
         session.device.memory.pass_time(now);
-        let progress = self.requests.poll(&mut session.device, initiator);
+        let progress = self.requests.poll(&mut session.device, engine);
         session.resume();
         progress
     }
@@ -151,12 +151,12 @@ impl FrontEnd for Blk {
         self.begin_loan(crew);
     }
 
-    fn lend(&mut self, _: &Initiator) -> std::io::Result<bool> {
+    fn lend(&mut self, _: &VolumeEngine) -> std::io::Result<bool> {
         Ok(self.lend_rings())
     }
 
-    fn changed(&mut self, _: Nsid, initiator: &Initiator) {
-        let blocks = initiator.nsid(self.nsid.get()).map(|nsid| initiator.volume(nsid).blocks);
+    fn changed(&mut self, _: Nsid, engine: &VolumeEngine) {
+        let blocks = engine.nsid(self.nsid.get()).map(|nsid| engine.volume(nsid).blocks);
         if let Some(blocks) = blocks.ok().filter(|&blocks| blocks != self.disk().blocks) {
             self.disk().blocks = blocks;
             self.session.iter_mut().for_each(Session::announce_size);

@@ -57,7 +57,7 @@ impl Device {
     fn check_ring_size(&mut self, index: usize) {
         let (entries, needed) = (self.rings[index].entries, MAX_SEGMENTS + 2);
         let is_short = entries < needed && !self.has(VIRTIO_RING_F_INDIRECT_DESC);
-        if is_short && self.has(VIRTIO_BLK_F_SEG_MAX) && self.throttle.allow() {
+        if is_short && self.has(VIRTIO_BLK_F_SEG_MAX) && self.log_limiter.allow() {
             tracing::warn!(
                 queue = index,
                 "a queue has {entries} entries and no indirect descriptors, so a long request will \

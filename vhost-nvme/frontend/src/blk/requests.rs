@@ -5,7 +5,9 @@
 use vhost_nvme_remote::initiator::{Slots, Tag};
 use vhost_nvme_spec::nvm::{DSM_MAX_RANGES, DsmRange};
 use vhost_nvme_spec::{Status, wire_struct};
-use vhost_nvme_volume::{Extent, Fault, Initiator, MAX_ICMDS, MAX_TRANSFER, Nsid, Refusal, Volume};
+use vhost_nvme_volume::{
+    Extent, Fault, MAX_ICMDS, MAX_TRANSFER, Nsid, Refusal, Volume, VolumeEngine,
+};
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP, VIRTIO_BLK_T_DISCARD,
     VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
@@ -136,36 +138,36 @@ impl Requests {
     }
 
     /// Drops every request. The VMM's in-flight state still lists them, for its next connection.
-    pub(super) fn abandon(&mut self, initiator: &mut Initiator) {
+    pub(super) fn abandon(&mut self, engine: &mut VolumeEngine) {
         for (tag, _) in (0..).zip(&self.parts).filter(|(_, part)| part.is_some()) {
-            initiator.abandon(tag);
+            engine.abandon(tag);
         }
         *self = Self::new(self.nsid);
     }
 
     /// Does all that can be done now. Returns whether there was anything.
-    pub(super) fn poll(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {
+    pub(super) fn poll(&mut self, device: &mut Device, engine: &mut VolumeEngine) -> bool {
         // Before a write is acknowledged, the next process must know that it needs flushing.
         if let Some(inflight) = &device.inflight {
-            inflight.remember_unflushed(&mut initiator.targets);
+            inflight.remember_unflushed(&mut engine.targets);
         }
         if device.memory.is_remapping() && !self.are_inside(device) {
             return false;
         }
         let mut progress = false;
-        while let Some(tag) = initiator.next_done() {
-            self.collect(tag, device, initiator);
+        while let Some(tag) = engine.next_done() {
+            self.collect(tag, device, engine);
             progress = true;
         }
         if let Some(request) = self.blocked.take() {
-            progress |= self.advance(request, device, initiator);
+            progress |= self.advance(request, device, engine);
         }
         if self.is_steady(device) {
-            progress |= !self.is_paused && self.fetch(device, initiator);
-        } else if initiator.is_idle() {
+            progress |= !self.is_paused && self.fetch(device, engine);
+        } else if engine.is_idle() {
             // A guest that turns the cache off sends no more flushes, even for its earlier writes.
             self.cache = if self.cache == Cache::Used {
-                initiator.settle();
+                engine.settle();
                 Cache::Flushing
             } else {
                 Cache::Clean
@@ -182,22 +184,22 @@ impl Requests {
             && self.requests.iter().all(|(_, request)| request.chain.is_inside(memory))
     }
 
-    fn fetch(&mut self, device: &mut Device, initiator: &mut Initiator) -> bool {
+    fn fetch(&mut self, device: &mut Device, engine: &mut VolumeEngine) -> bool {
         let (rings, mut taken) = (device.rings.len(), 0);
-        initiator.begin_batch();
+        engine.begin_batch();
         for _ in 0..rings {
-            if taken >= BATCH || self.blocked.is_some() || initiator.has_full_batch() {
+            if taken >= BATCH || self.blocked.is_some() || engine.has_full_batch() {
                 break;
             }
             self.next_ring = (self.next_ring + 1) % rings;
             let ring = self.next_ring;
-            taken += (0..BURST).take_while(|_| self.fetch_one(ring, device, initiator)).count();
+            taken += (0..BURST).take_while(|_| self.fetch_one(ring, device, engine)).count();
         }
         taken > 0
     }
 
-    fn fetch_one(&mut self, ring: usize, device: &mut Device, initiator: &mut Initiator) -> bool {
-        if self.blocked.is_some() || self.requests.is_full() || initiator.has_full_batch() {
+    fn fetch_one(&mut self, ring: usize, device: &mut Device, engine: &mut VolumeEngine) -> bool {
+        if self.blocked.is_some() || self.requests.is_full() || engine.has_full_batch() {
             return false;
         }
         let afresh = device.just_started && !device.rings.iter().any(Ring::has_history);
@@ -212,11 +214,11 @@ impl Requests {
         device.just_started = false;
         self.cache = if device.writes_through() { Cache::Clean } else { Cache::Used };
         if afresh {
-            initiator.targets.forget_writes();
+            engine.targets.forget_writes();
         }
-        let parsed = parse(&chain, device, initiator.volume(self.nsid));
+        let parsed = parse(&chain, device, engine.volume(self.nsid));
         let (work, fault) = (parsed.unwrap_or(Work::None), parsed.err());
-        if fault.is_some_and(|it| it.status == PART_OF_A_BLOCK) && device.throttle.allow() {
+        if fault.is_some_and(|it| it.status == PART_OF_A_BLOCK) && device.log_limiter.allow() {
             tracing::warn!(
                 "a request has failed because it covers part of a block of {} bytes; a guest that \
                  is not told the block size, as under Firecracker, needs --block-size 512",
@@ -226,17 +228,17 @@ impl Requests {
         let offset = if matches!(work, Work::Read(_)) { chain.readable } else { HEADER };
         let request = Request { ring, head, chain, work, offset, pending: 0, fault };
         let request = self.requests.insert(request);
-        self.advance(request, device, initiator);
+        self.advance(request, device, engine);
         true
     }
 
     /// Starts as much of a request as there is room for. Returns whether that was any.
-    fn advance(&mut self, id: Tag, device: &mut Device, initiator: &mut Initiator) -> bool {
+    fn advance(&mut self, id: Tag, device: &mut Device, engine: &mut VolumeEngine) -> bool {
         let request = &mut self.requests[id];
         let mut progress = false;
         while request.fault.is_none() && !matches!(request.work, Work::None) {
             let offset = request.offset;
-            match request.start_next(self.nsid, device, initiator) {
+            match request.start_next(self.nsid, device, engine) {
                 Ok(tag) => {
                     self.parts[usize::from(tag)] = Some(Part { request: id, offset });
                     request.pending += 1;
@@ -253,11 +255,11 @@ impl Requests {
         true
     }
 
-    fn collect(&mut self, tag: Tag, device: &mut Device, initiator: &mut Initiator) {
+    fn collect(&mut self, tag: Tag, device: &mut Device, engine: &mut VolumeEngine) {
         let part = self.parts[usize::from(tag)].expect("each iCMD is part of a request");
         let request = &mut self.requests[part.request];
         let mut cursor = request.chain.at(&device.memory, part.offset);
-        let outcome = initiator.collect(tag, |_, block| Ok(cursor.write(block.data)?));
+        let outcome = engine.collect(tag, |_, block| Ok(cursor.write(block.data)?));
         let Some(outcome) = outcome else { return };
         self.parts[usize::from(tag)] = None;
         request.fault = request.fault.or(outcome.err());
@@ -364,26 +366,23 @@ impl Request {
         &mut self,
         nsid: Nsid,
         device: &Device,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<Tag, Refusal> {
         let mut cursor = self.chain.at(&device.memory, self.offset);
-        let (volume, fua) = (initiator.volume(nsid), device.writes_through());
+        let (volume, fua) = (engine.volume(nsid), device.writes_through());
         let most = u64::from(MAX_TRANSFER) / volume.codec.block_size as u64;
         let (tag, rest) = match self.work {
             Work::Read(extent) => {
                 let (part, rest) = extent.split_at(most);
-                (
-                    initiator.read(nsid, part, false)?,
-                    (rest.blocks() > 0).then_some(Work::Read(rest)),
-                )
+                (engine.read(nsid, part, false)?, (rest.blocks() > 0).then_some(Work::Read(rest)))
             }
             Work::Write(extent) => {
                 let (part, rest) = extent.split_at(most);
-                let tag = initiator
+                let tag = engine
                     .write(nsid, part, fua, |_, data| Ok(cursor.read(data).map(|()| None)?))?;
                 (tag, (rest.blocks() > 0).then_some(Work::Write(rest)))
             }
-            Work::Zero(extent) => (initiator.write_zeroes(nsid, extent, fua)?, None),
+            Work::Zero(extent) => (engine.write_zeroes(nsid, extent, fua)?, None),
             Work::Discard => {
                 let count = (self.chain.readable - HEADER) as usize / size_of::<Range>();
                 let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
@@ -391,9 +390,9 @@ impl Request {
                     let extent = next_range(&mut cursor, volume, 0)?;
                     (range.lba, range.blocks) = (extent.lba().0, extent.blocks() as u32);
                 }
-                (initiator.deallocate(nsid, ranges, fua)?, None)
+                (engine.deallocate(nsid, ranges, fua)?, None)
             }
-            Work::Flush | Work::None => (initiator.flush(Some(nsid))?, None),
+            Work::Flush | Work::None => (engine.flush(Some(nsid))?, None),
         };
         self.work = rest.unwrap_or(Work::None);
         self.offset += u64::from(MAX_TRANSFER);

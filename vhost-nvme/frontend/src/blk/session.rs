@@ -183,7 +183,7 @@ impl Session {
                 SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
             ) {
                 Ok(_) => self.announcing = blocks,
-                Err(error) if self.device.throttle.allow() => {
+                Err(error) if self.device.log_limiter.allow() => {
                     tracing::warn!("cannot tell the VMM of the disk's new size: {error}");
                 }
                 Err(_) => {}

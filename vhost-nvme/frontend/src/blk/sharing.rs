@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Instant;
 
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 
 use super::Blk;
 use super::device::Device;
@@ -29,8 +29,8 @@ struct Rings {
 }
 
 impl Share for Rings {
-    fn poll(&mut self, initiator: &mut Initiator, _: Instant) -> bool {
-        self.requests.poll(&mut self.device, initiator)
+    fn poll(&mut self, engine: &mut VolumeEngine, _: Instant) -> bool {
+        self.requests.poll(&mut self.device, engine)
     }
 
     fn arm(&mut self) -> bool {

@@ -93,20 +93,20 @@ impl GuestMemory {
         Ok((pointer, (region.end - address) as usize))
     }
 
-    /// Calls `visit` with each part of a range: its pointer, offset into the range, and length.
+    /// Calls `connection` with each part of a range: its pointer, offset into the range, and length.
     fn for_each_part(
         &self,
         address: u64,
         length: usize,
         write: bool,
-        mut visit: impl FnMut(*mut u8, usize, usize),
+        mut connection: impl FnMut(*mut u8, usize, usize),
     ) -> Result<(), BadAddress> {
         let mut done = 0;
         while done < length {
             // The sum is the end of a region at most, so it cannot overflow.
             let (pointer, available) = self.locate(address + done as u64, write)?;
             let part = available.min(length - done);
-            visit(pointer, done, part);
+            connection(pointer, done, part);
             done += part;
         }
         if has_shrunk() { Err(BadAddress::Unmapped) } else { Ok(()) }

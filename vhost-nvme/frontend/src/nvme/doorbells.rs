@@ -122,7 +122,7 @@ impl Controller {
     }
 
     fn bad_doorbell(&mut self, doorbell: usize, event: Event, how: &str) {
-        if self.throttle.allow() {
+        if self.log_limiter.allow() {
             tracing::warn!(queue = doorbell / 2, "the guest rang a doorbell {how}");
         }
         self.log_error(None, Status::INVALID_FIELD.into());

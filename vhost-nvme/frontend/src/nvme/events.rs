@@ -3,7 +3,7 @@
 use vhost_nvme_spec::admin::{EventType, Opcode};
 use vhost_nvme_spec::log::Page;
 use vhost_nvme_spec::{Command, Status, wire_struct};
-use vhost_nvme_volume::{Initiator, Nsid};
+use vhost_nvme_volume::{Nsid, VolumeEngine};
 
 use super::Controller;
 
@@ -71,12 +71,12 @@ impl Events {
 }
 
 /// A digest of the active namespaces and their sizes. It is never zero.
-pub(super) fn inventory(initiator: &Initiator) -> u64 {
+pub(super) fn inventory(engine: &VolumeEngine) -> u64 {
     let mix = |digest: u64, word: u64| {
         (digest ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
     };
-    let words = initiator.nsids().flat_map(|nsid| {
-        let volume = initiator.volume(nsid);
+    let words = engine.nsids().flat_map(|nsid| {
+        let volume = engine.volume(nsid);
         [nsid.get().into(), volume.id.as_u64_pair().1, volume.blocks]
     });
     words.fold(0, mix) | 1
@@ -105,11 +105,11 @@ impl Controller {
 
     /// Tells the guest if the namespaces have changed while there was no process to say so. Which
     /// ones is not known, so it lists them all.
-    pub(super) fn notice_missed_changes(&mut self, initiator: &Initiator) {
-        let (live, present) = (&mut self.state.live, inventory(initiator));
+    pub(super) fn notice_missed_changes(&mut self, engine: &VolumeEngine) {
+        let (live, present) = (&mut self.state.live, inventory(engine));
         if ![0, present].contains(&live.inventory) {
             live.inventory = present;
-            initiator.nsids().for_each(|nsid| live.changed_namespaces[nsid.index()] = 1);
+            engine.nsids().for_each(|nsid| live.changed_namespaces[nsid.index()] = 1);
             if live.features.namespace_notices() {
                 live.events.raise(Event::NAMESPACE_CHANGED);
             }

@@ -3,7 +3,7 @@
 use vhost_nvme_spec::admin::{Feature, FeatureDword, Select};
 use vhost_nvme_spec::log::Smart;
 use vhost_nvme_spec::{Command, NSID_ALL, Status, wire_struct};
-use vhost_nvme_volume::{Initiator, MAX_NAMESPACES};
+use vhost_nvme_volume::{MAX_NAMESPACES, VolumeEngine};
 
 use super::events::Event;
 use super::health::TEMPERATURE;
@@ -66,7 +66,7 @@ impl Features {
         self.critical_warning() & self.event_config as u8
     }
 
-    fn get(&self, command: &Command, initiator: &Initiator) -> Result<u32, Status> {
+    fn get(&self, command: &Command, engine: &VolumeEngine) -> Result<u32, Status> {
         let dword = command.cdw11;
         Ok(match Feature(command.cdw10 as u8) {
             Feature::ARBITRATION => self.arbitration,
@@ -75,7 +75,7 @@ impl Features {
                 dword & 0x3f_0000 | u32::from(self.temperature[threshold(dword, &[0])?])
             }
             Feature::ERROR_RECOVERY => {
-                self.recovery_time[initiator.nsid(command.nsid)?.index()].into()
+                self.recovery_time[engine.nsid(command.nsid)?.index()].into()
             }
             Feature::VOLATILE_WRITE_CACHE => self.write_cache,
             Feature::NUMBER_OF_QUEUES => ALL_QUEUES,
@@ -105,13 +105,13 @@ impl Controller {
     pub(super) fn get_feature(
         &self,
         command: &Command,
-        initiator: &Initiator,
+        engine: &VolumeEngine,
     ) -> Result<u32, Status> {
         let dword = FeatureDword::from(command.cdw10);
-        let current = self.state.live.features.get(command, initiator);
+        let current = self.state.live.features.get(command, engine);
         match Select(dword.select()) {
             Select::CURRENT => current,
-            Select::DEFAULT | Select::SAVED => Features::new().get(command, initiator),
+            Select::DEFAULT | Select::SAVED => Features::new().get(command, engine),
             Select::CAPABILITIES if Feature(dword.fid()) == Feature::ERROR_RECOVERY => {
                 Ok(Feature::CHANGEABLE | Feature::PER_NAMESPACE)
             }
@@ -123,7 +123,7 @@ impl Controller {
     pub(super) fn set_feature(
         &mut self,
         command: &Command,
-        initiator: &Initiator,
+        engine: &VolumeEngine,
     ) -> Result<u32, Status> {
         const ALL_SENSORS: u32 = 0xf;
         const UNWRITTEN_BLOCK_ERRORS: u32 = 1 << 16;
@@ -133,7 +133,7 @@ impl Controller {
             return Err(Status::FEATURE_NOT_SAVEABLE);
         }
         if feature != Feature::ERROR_RECOVERY && !matches!(command.nsid, 0 | NSID_ALL) {
-            initiator.nsid(command.nsid)?;
+            engine.nsid(command.nsid)?;
             return Err(Status::FEATURE_NOT_NAMESPACE_SPECIFIC);
         }
         let live = &mut self.state.live;
@@ -148,7 +148,7 @@ impl Controller {
             }
             Feature::ERROR_RECOVERY if dword & UNWRITTEN_BLOCK_ERRORS == 0 => match command.nsid {
                 NSID_ALL => features.recovery_time.fill(dword as u16),
-                nsid => features.recovery_time[initiator.nsid(nsid)?.index()] = dword as u16,
+                nsid => features.recovery_time[engine.nsid(nsid)?.index()] = dword as u16,
             },
             Feature::VOLATILE_WRITE_CACHE => features.write_cache = dword & 1,
             Feature::NUMBER_OF_QUEUES if live.cqs[1..].iter().any(|cq| cq.ring.exists()) => {

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use vhost_nvme_sys::poller::Interest;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::{Initiator, Nsid};
+use vhost_nvme_volume::{Nsid, VolumeEngine};
 
 use super::{Controller, GuestView};
 use crate::crew::Crew;
 use crate::vfio_user::Session;
-use crate::{FrontEnd, Note, Offer, Request, RequestFailure, Visit, Watcher};
+use crate::{FrontEnd, Note, Offer, Request, RequestFailure, VmmConnection, Watcher};
 
 /// How often the SMART counters of an attached controller are stored.
 const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
@@ -30,22 +30,22 @@ impl Nvme {
 }
 
 impl FrontEnd for Nvme {
-    fn attach(&mut self, visit: Visit, watcher: Watcher) -> std::io::Result<()> {
-        lock(&self.guest_view).vmm_arrived(visit.is_resumed);
-        watcher.poller.add(&visit.socket, watcher.first_token, Interest::READ)?;
-        self.vmm = Some((Session::new(visit.socket, visit.is_resumed), watcher));
-        self.controller.attach(visit.files, visit.is_resumed)
+    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()> {
+        lock(&self.guest_view).vmm_arrived(connection.is_resumed);
+        watcher.poller.add(&connection.socket, watcher.first_token, Interest::READ)?;
+        self.vmm = Some((Session::new(connection.socket, connection.is_resumed), watcher));
+        self.controller.attach(connection.files, connection.is_resumed)
     }
 
-    fn detach(&mut self, initiator: &mut Initiator) -> bool {
+    fn detach(&mut self, engine: &mut VolumeEngine) -> bool {
         let Some((session, _)) = self.vmm.take() else { return false };
         self.controller.power_off();
-        self.controller.drop_orphans(initiator);
+        self.controller.drop_orphans(engine);
         session.has_spoken()
     }
 
-    fn attached(&mut self, initiator: &Initiator) {
-        let open = initiator.nsids().map(Nsid::get);
+    fn attached(&mut self, engine: &VolumeEngine) {
+        let open = engine.nsids().map(Nsid::get);
         lock(&self.guest_view).shown(open.chain(self.controller.changed_namespaces()));
     }
 
@@ -53,7 +53,7 @@ impl FrontEnd for Nvme {
         lock(&self.guest_view).vmm_left();
     }
 
-    fn attend(&mut self, _: u64, _: &mut Initiator) -> Result<(), String> {
+    fn attend(&mut self, _: u64, _: &mut VolumeEngine) -> Result<(), String> {
         let Some((session, Watcher { poller, first_token })) = &mut self.vmm else { return Ok(()) };
         let before = session.interest();
         let served = session.serve(&mut self.controller).and_then(|()| match session.interest() {
@@ -68,10 +68,10 @@ impl FrontEnd for Nvme {
         true
     }
 
-    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
-        let progress = self.controller.poll(initiator, now);
+    fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
+        let progress = self.controller.poll(engine, now);
         if self.controller.take_has_listed() {
-            lock(&self.guest_view).listed(initiator.nsids());
+            lock(&self.guest_view).listed(engine.nsids());
         }
         progress
     }
@@ -88,11 +88,11 @@ impl FrontEnd for Nvme {
         self.controller.enlist(crew);
     }
 
-    fn lend(&mut self, initiator: &Initiator) -> std::io::Result<bool> {
-        self.controller.lend(initiator)
+    fn lend(&mut self, engine: &VolumeEngine) -> std::io::Result<bool> {
+        self.controller.lend(engine)
     }
 
-    fn changed(&mut self, nsid: Nsid, _: &Initiator) {
+    fn changed(&mut self, nsid: Nsid, _: &VolumeEngine) {
         if self.vmm.is_some() {
             lock(&self.guest_view).shown([nsid.get()]);
         }

@@ -70,7 +70,7 @@ pub(super) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controll
 impl Machine {
     fn poll(&mut self) -> bool {
         let controller = &mut self.controller;
-        let progress = controller.poll(&mut self.volumes.initiator, Instant::now());
+        let progress = controller.poll(&mut self.volumes.engine, Instant::now());
         let request = controller.next_request().inspect(|_| controller.answer(Ok(4)));
         controller.arm_doorbells();
         progress || request.is_some()
@@ -167,7 +167,7 @@ fn run(mut input: Input<'_>) -> bool {
     let Machine { mut controller, mut volumes, .. } = machine;
     let has_failed = controller.state.errors[0].as_bytes().iter().any(|&byte| byte != 0);
     controller.power_off();
-    controller.drop_orphans(&mut volumes.initiator);
+    controller.drop_orphans(&mut volumes.engine);
     volumes.finish();
     controller.health().writes > 0 && !has_failed
 }

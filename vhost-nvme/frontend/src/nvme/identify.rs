@@ -3,7 +3,7 @@
 use vhost_nvme_spec::identify::{self, Cns, LbaFormat, Namespace};
 use vhost_nvme_spec::registers::{CQES, SQES, VERSION_1_4};
 use vhost_nvme_spec::{Command, NSID_ALL, Status, padded};
-use vhost_nvme_volume::{Initiator, MAX_NAMESPACES, MAX_TRANSFER, Nsid};
+use vhost_nvme_volume::{MAX_NAMESPACES, MAX_TRANSFER, Nsid, VolumeEngine};
 use zerocopy::IntoBytes;
 
 use super::features::{BURST_SHIFT, WARNING_TEMPERATURE};
@@ -21,20 +21,18 @@ pub(super) fn firmware_revision() -> [u8; 8] {
 }
 
 /// Whether Format NVM can erase every namespace by changing its key.
-pub(super) fn offers_cryptographic_erase(initiator: &Initiator) -> bool {
-    initiator.nsids().all(|nsid| initiator.volume(nsid).codec.cipher.is_some())
+pub(super) fn offers_cryptographic_erase(engine: &VolumeEngine) -> bool {
+    engine.nsids().all(|nsid| engine.volume(nsid).codec.cipher.is_some())
 }
 
 impl Controller {
-    pub(super) fn identify(&self, command: &Command, initiator: &Initiator) -> Result<(), Status> {
-        let volume = || initiator.nsid(command.nsid).map(|nsid| initiator.volume(nsid));
+    pub(super) fn identify(&self, command: &Command, engine: &VolumeEngine) -> Result<(), Status> {
+        let volume = || engine.nsid(command.nsid).map(|nsid| engine.volume(nsid));
         let nvm = command.cdw11 >> 24 == 0;
         let (manages, is_active) =
-            (self.management.is_offered(), |&nsid: &Nsid| initiator.volume(nsid).active);
+            (self.management.is_offered(), |&nsid: &Nsid| engine.volume(nsid).active);
         let describe = |nsid: Option<Nsid>| -> [u8; identify::SIZE] {
-            zerocopy::transmute!(
-                nsid.map(|it| describe_namespace(it, initiator)).unwrap_or_default()
-            )
+            zerocopy::transmute!(nsid.map(|it| describe_namespace(it, engine)).unwrap_or_default())
         };
         // The only controller has the identifier 0, and a list starts at the one in dword 10.
         let controllers = |is_listed: bool| {
@@ -47,37 +45,33 @@ impl Controller {
                 let Offer { block_size, protected, .. } = self.management.offer;
                 zerocopy::transmute!(describe_formats(block_size as usize, protected))
             }
-            Cns::NAMESPACE => describe(initiator.slot(command.nsid)?.filter(is_active)),
-            Cns::ALLOCATED_NAMESPACE if manages => describe(initiator.slot(command.nsid)?),
-            Cns::CONTROLLER => zerocopy::transmute!(self.describe(initiator)),
-            Cns::ACTIVE_NAMESPACES => list_after(command.nsid, initiator.nsids())?,
-            Cns::ALLOCATED_NAMESPACES if manages => {
-                list_after(command.nsid, initiator.allocated())?
-            }
+            Cns::NAMESPACE => describe(engine.slot(command.nsid)?.filter(is_active)),
+            Cns::ALLOCATED_NAMESPACE if manages => describe(engine.slot(command.nsid)?),
+            Cns::CONTROLLER => zerocopy::transmute!(self.describe(engine)),
+            Cns::ACTIVE_NAMESPACES => list_after(command.nsid, engine.nsids())?,
+            Cns::ALLOCATED_NAMESPACES if manages => list_after(command.nsid, engine.allocated())?,
             Cns::CONTROLLERS if manages => controllers(true),
             Cns::ATTACHED_CONTROLLERS if manages => {
-                controllers(initiator.slot(command.nsid)?.filter(is_active).is_some())
+                controllers(engine.slot(command.nsid)?.filter(is_active).is_some())
             }
             Cns::NAMESPACE_DESCRIPTORS => {
                 identify::namespace_descriptors(volume()?.id.into_bytes())
             }
             // These two are NVMe 2.0's, but Linux asks at every boot, and each refusal would be
             // an entry in the error log. For the NVM command set, zeros mean no further limits.
-            Cns::COMMAND_SET_NAMESPACE if nvm => initiator.slot(command.nsid).map(|_| [0; _])?,
+            Cns::COMMAND_SET_NAMESPACE if nvm => engine.slot(command.nsid).map(|_| [0; _])?,
             Cns::COMMAND_SET_CONTROLLER if nvm => [0; identify::SIZE],
             _ => return Err(Status::INVALID_FIELD),
         };
         Cursor::data(&self.memory, command, page.len())?.write(page.as_bytes())
     }
 
-    fn describe(&self, initiator: &Initiator) -> identify::Controller {
+    fn describe(&self, engine: &VolumeEngine) -> identify::Controller {
         use identify::Controller as Id;
-        let erase = offers_cryptographic_erase(initiator);
-        let free = self.management.free(initiator);
-        let total = initiator
-            .allocated()
-            .map(|nsid| initiator.capacity(nsid))
-            .fold(free, u64::saturating_add);
+        let erase = offers_cryptographic_erase(engine);
+        let free = self.management.free(engine);
+        let total =
+            engine.allocated().map(|nsid| engine.capacity(nsid)).fold(free, u64::saturating_add);
         Id {
             vid: pci::VENDOR,
             ssvid: pci::VENDOR,
@@ -136,8 +130,8 @@ fn list_after(
     Ok(zerocopy::transmute!(list))
 }
 
-fn describe_namespace(nsid: Nsid, initiator: &Initiator) -> Namespace {
-    let volume = initiator.volume(nsid);
+fn describe_namespace(nsid: Nsid, engine: &VolumeEngine) -> Namespace {
+    let volume = engine.volume(nsid);
     let format = volume.format.dword();
     Namespace {
         nsze: volume.blocks,
@@ -147,7 +141,7 @@ fn describe_namespace(nsid: Nsid, initiator: &Initiator) -> Namespace {
         flbas: format.lbaf() | if format.extended() { Namespace::FLBAS_EXTENDED } else { 0 },
         dps: format.protection() | if format.pi_first() { Namespace::DPS_FIRST } else { 0 },
         dlfeat: Namespace::DLFEAT_READS_ZEROES | Namespace::DLFEAT_WRITE_ZEROES,
-        nvmcap: [initiator.capacity(nsid), 0],
+        nvmcap: [engine.capacity(nsid), 0],
         nsattr: if volume.read_only { Namespace::NSATTR_WRITE_PROTECTED } else { 0 },
         nguid: volume.id.into_bytes(),
         ..describe_formats(volume.codec.block_size, volume.codec.protected)

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use vhost_nvme_remote::initiator::Tag;
 use vhost_nvme_spec::Command;
-use vhost_nvme_volume::{Initiator, MAX_ICMDS, Refusal};
+use vhost_nvme_volume::{MAX_ICMDS, Refusal, VolumeEngine};
 
 use super::Controller;
 use super::state::{Chores, InFlight, Role, State};
@@ -80,12 +80,12 @@ impl Controller {
     }
 
     /// Gives up the iCMDs of commands that have been taken from the guest.
-    pub fn drop_orphans(&mut self, initiator: &mut Initiator) {
+    pub fn drop_orphans(&mut self, engine: &mut VolumeEngine) {
         if self.state.chores.take(Chores::DROP_ORPHANS) {
             for place in 0..usize::from(MAX_ICMDS) {
                 if let InFlight { role: Role::ORPHAN, tag, .. } = self.state.in_flight[place] {
                     self.remove_entry(tag);
-                    initiator.abandon(tag);
+                    engine.abandon(tag);
                 }
             }
         }
@@ -105,11 +105,11 @@ impl Controller {
     }
 
     /// Starts those commands again, as far as there is room. Returns whether there were any.
-    pub(super) fn restart_waiting(&mut self, initiator: &mut Initiator) -> bool {
+    pub(super) fn restart_waiting(&mut self, engine: &mut VolumeEngine) -> bool {
         let before = self.index.waiting;
         for place in 0..if before > 0 { MAX_ICMDS } else { 0 } {
             let entry = self.state.in_flight[usize::from(place)];
-            match (entry.role == Role::WAITING).then(|| self.start_io(&entry.command, initiator)) {
+            match (entry.role == Role::WAITING).then(|| self.start_io(&entry.command, engine)) {
                 None | Some(Err(Refusal::Busy)) => {}
                 Some(Ok(tag)) => {
                     self.set_entry(place, InFlight { role: Role::COMMAND, tag, ..entry })

@@ -4,7 +4,9 @@ use vhost_nvme_crypto::pi::Pi;
 use vhost_nvme_remote::initiator::Tag;
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DSM_MAX_RANGES, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
-use vhost_nvme_volume::{Fault, Initiator, InnerPi, MAX_TRANSFER, Nsid, Opened, Refusal, Volume};
+use vhost_nvme_volume::{
+    Fault, InnerPi, MAX_TRANSFER, Nsid, Opened, Refusal, Volume, VolumeEngine,
+};
 use zerocopy::IntoBytes;
 
 use super::Controller;
@@ -65,21 +67,21 @@ impl Controller {
     pub(super) fn start_io(
         &mut self,
         command: &Command,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<Tag, Refusal> {
         if command.is_fused() || command.data_pointer().0 > DataPointer::SGL_METADATA_SEGMENT.0 {
             return Err(Status::INVALID_FIELD.into());
         }
-        let nsid = initiator.nsid(command.nsid);
+        let nsid = engine.nsid(command.nsid);
         match Opcode(command.opcode) {
-            Opcode::FLUSH if command.nsid == NSID_ALL => initiator.flush(None),
-            Opcode::FLUSH => initiator.flush(Some(nsid?)),
-            Opcode::DATASET_MANAGEMENT => self.start_dataset_management(command, nsid?, initiator),
+            Opcode::FLUSH if command.nsid == NSID_ALL => engine.flush(None),
+            Opcode::FLUSH => engine.flush(Some(nsid?)),
+            Opcode::DATASET_MANAGEMENT => self.start_dataset_management(command, nsid?, engine),
             Opcode::READ
             | Opcode::WRITE
             | Opcode::COMPARE
             | Opcode::VERIFY
-            | Opcode::WRITE_ZEROES => self.start_ranged(command, nsid?, initiator),
+            | Opcode::WRITE_ZEROES => self.start_ranged(command, nsid?, engine),
             _ => Err(Status::INVALID_OPCODE.into()),
         }
     }
@@ -88,55 +90,55 @@ impl Controller {
         &self,
         command: &Command,
         nsid: Nsid,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<Tag, Refusal> {
-        initiator.admit(nsid)?;
-        let (volume, opcode) = (initiator.volume(nsid), Opcode(command.opcode));
+        engine.admit(nsid)?;
+        let (volume, opcode) = (engine.volume(nsid), Opcode(command.opcode));
         let extent = volume.extent(command.slba(), block_count(command) as u64)?;
         let fua = IoDword::from(command.cdw12).fua() || !self.state.live.features.write_cache();
         if opcode == Opcode::WRITE_ZEROES {
-            return initiator.write_zeroes(nsid, extent, fua);
+            return engine.write_zeroes(nsid, extent, fua);
         }
         let protection = Protection::new(volume.format, command);
         protection.validate(opcode)?;
         if opcode != Opcode::VERIFY {
             let mut buffers = Buffers::new(&self.memory, command, volume)?;
             if opcode == Opcode::WRITE {
-                return initiator.write(nsid, extent, fua, |lba, data| {
+                return engine.write(nsid, extent, fua, |lba, data| {
                     let metadata = buffers.take(data)?;
                     protection.for_write(lba, data, metadata)
                 });
             }
         }
         // On a read, FUA asks for the blocks to be durable first.
-        initiator.read(nsid, extent, IoDword::from(command.cdw12).fua())
+        engine.read(nsid, extent, IoDword::from(command.cdw12).fua())
     }
 
     fn start_dataset_management(
         &self,
         command: &Command,
         nsid: Nsid,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<Tag, Refusal> {
         // The other attributes are hints, which need nothing done.
         let deallocate = command.cdw11 & DSM_DEALLOCATE != 0;
         let count = if deallocate { usize::from(command.cdw10 as u8) + 1 } else { 0 };
         let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
         Cursor::data(&self.memory, command, size_of_val(ranges))?.read(ranges.as_mut_bytes())?;
-        initiator.deallocate(nsid, ranges, !self.state.live.features.write_cache())
+        engine.deallocate(nsid, ranges, !self.state.live.features.write_cache())
     }
 
     /// Completes every command whose iCMD has ended. Returns whether there were any.
-    pub(super) fn finish_io(&mut self, initiator: &mut Initiator) -> bool {
+    pub(super) fn finish_io(&mut self, engine: &mut VolumeEngine) -> bool {
         let mut progress = false;
-        while let Some(tag) = initiator.next_done() {
+        while let Some(tag) = engine.next_done() {
             if !std::mem::replace(&mut progress, true) {
-                self.note_unflushed(initiator);
+                self.note_unflushed(engine);
             }
             let InFlight { command, sqid, role, .. } = self.entry(tag);
             let outcome = match role {
-                Role::COMMAND => self.collect(tag, &command, initiator),
-                _ => initiator.collect(tag, |_, _| Ok(())),
+                Role::COMMAND => self.collect(tag, &command, engine),
+                _ => engine.collect(tag, |_, _| Ok(())),
             };
             let Some(outcome) = outcome else { continue };
             self.remove_entry(tag);
@@ -144,12 +146,12 @@ impl Controller {
                 self.finish_shutdown(outcome.is_ok());
             } else {
                 if outcome.is_ok() {
-                    self.count(&command, initiator);
+                    self.count(&command, engine);
                 }
                 self.complete(sqid, &command, outcome.map(|()| 0));
             }
             // A completion that cannot be posted stops the controller, and orphans the rest.
-            self.drop_orphans(initiator);
+            self.drop_orphans(engine);
             if self.posts.len() >= POSTS_AT_ONCE {
                 self.commit_commands();
             }
@@ -165,19 +167,19 @@ impl Controller {
         &self,
         tag: Tag,
         command: &Command,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Option<Result<(), Fault>> {
         let opcode = Opcode(command.opcode);
         let (Opcode::READ | Opcode::COMPARE | Opcode::VERIFY, Ok(nsid)) =
-            (opcode, initiator.nsid(command.nsid))
+            (opcode, engine.nsid(command.nsid))
         else {
-            return initiator.collect(tag, |_, _| Ok(()));
+            return engine.collect(tag, |_, _| Ok(()));
         };
-        let volume = initiator.volume(nsid);
+        let volume = engine.volume(nsid);
         let protection = Protection::new(volume.format, command);
         // Only Verify has no buffers. The others' were checked when they started.
         let mut buffers = Buffers::new(&self.memory, command, volume).ok();
-        initiator.collect(tag, |lba, Opened { data, inner }| {
+        engine.collect(tag, |lba, Opened { data, inner }| {
             let metadata = protection.for_read(lba, data, inner)?;
             match (opcode, &mut buffers) {
                 (Opcode::READ, Some(buffers)) => Ok(buffers.give(data, metadata)?),
@@ -195,9 +197,9 @@ impl Controller {
     }
 
     /// Adds a command that succeeded to the SMART counters.
-    fn count(&mut self, command: &Command, initiator: &Initiator) {
-        let Ok(nsid) = initiator.nsid(command.nsid) else { return };
-        let sectors = (block_count(command) * initiator.volume(nsid).codec.block_size / 512) as u64;
+    fn count(&mut self, command: &Command, engine: &VolumeEngine) {
+        let Ok(nsid) = engine.nsid(command.nsid) else { return };
+        let sectors = (block_count(command) * engine.volume(nsid).codec.block_size / 512) as u64;
         let health = &mut self.state.health;
         match Opcode(command.opcode) {
             Opcode::READ | Opcode::COMPARE => {

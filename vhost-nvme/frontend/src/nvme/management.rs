@@ -7,7 +7,7 @@ use uuid::Uuid;
 use vhost_nvme_spec::admin::{FormatDword, Opcode};
 use vhost_nvme_spec::identify::{self, Namespace};
 use vhost_nvme_spec::{Command, NSID_ALL, Status};
-use vhost_nvme_volume::{GuestFormat, Initiator, MAX_NAMESPACES, Refusal};
+use vhost_nvme_volume::{GuestFormat, MAX_NAMESPACES, Refusal, VolumeEngine};
 use zerocopy::IntoBytes;
 
 use super::Controller;
@@ -33,14 +33,14 @@ impl Management {
     }
 
     /// The bytes of the quota that are left.
-    pub(super) fn free(&self, initiator: &Initiator) -> u64 {
-        let own = initiator.allocated().filter(|&nsid| initiator.volume(nsid).guests_own);
-        own.map(|nsid| initiator.capacity(nsid)).fold(self.offer.quota, u64::saturating_sub)
+    pub(super) fn free(&self, engine: &VolumeEngine) -> u64 {
+        let own = engine.allocated().filter(|&nsid| engine.volume(nsid).guests_own);
+        own.map(|nsid| engine.capacity(nsid)).fold(self.offer.quota, u64::saturating_sub)
     }
 }
 
-fn own_volume(number: u32, initiator: &Initiator) -> Result<(Uuid, bool), Status> {
-    let volume = initiator.volume(initiator.slot(number)?.ok_or(Status::INVALID_FIELD)?);
+fn own_volume(number: u32, engine: &VolumeEngine) -> Result<(Uuid, bool), Status> {
+    let volume = engine.volume(engine.slot(number)?.ok_or(Status::INVALID_FIELD)?);
     volume.guests_own.then_some((volume.id, volume.active)).ok_or(Status::OPERATION_DENIED)
 }
 
@@ -65,7 +65,7 @@ impl Controller {
     pub(super) fn start_management(
         &mut self,
         command: &Command,
-        initiator: &Initiator,
+        engine: &VolumeEngine,
     ) -> Result<(), Refusal> {
         if !self.management.is_offered() {
             return Err(Status::INVALID_OPCODE.into());
@@ -73,18 +73,16 @@ impl Controller {
             return Err(Refusal::Busy);
         }
         let request = match (Opcode(command.opcode), command.cdw10 & 0xf) {
-            (Opcode::NAMESPACE_MANAGEMENT, CREATE_OR_ATTACH) => {
-                self.creation(command, initiator)?
-            }
+            (Opcode::NAMESPACE_MANAGEMENT, CREATE_OR_ATTACH) => self.creation(command, engine)?,
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) if command.nsid == NSID_ALL => {
-                let all = initiator.allocated().map(|nsid| own_volume(nsid.get(), initiator));
+                let all = engine.allocated().map(|nsid| own_volume(nsid.get(), engine));
                 Request::Delete(all.flatten().map(|(id, _)| id).collect())
             }
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) => {
-                Request::Delete(vec![own_volume(command.nsid, initiator)?.0])
+                Request::Delete(vec![own_volume(command.nsid, engine)?.0])
             }
             (_, select @ (CREATE_OR_ATTACH | DELETE_OR_DETACH)) => {
-                self.activation(command, select == CREATE_OR_ATTACH, initiator)?
+                self.activation(command, select == CREATE_OR_ATTACH, engine)?
             }
             _ => return Err(Status::INVALID_FIELD.into()),
         };
@@ -93,7 +91,7 @@ impl Controller {
         Ok(())
     }
 
-    fn creation(&self, command: &Command, initiator: &Initiator) -> Result<Request, Status> {
+    fn creation(&self, command: &Command, engine: &VolumeEngine) -> Result<Request, Status> {
         let (mut wanted, offer) = (Namespace::default(), self.management.offer);
         Cursor::data(&self.memory, command, identify::SIZE)?.read(wanted.as_mut_bytes())?;
         let dword = FormatDword::new()
@@ -108,9 +106,9 @@ impl Controller {
             Err(Status::INVALID_FIELD)
         } else if wanted.ncap < wanted.nsze {
             Err(Status::THIN_PROVISIONING_NOT_SUPPORTED)
-        } else if bytes > self.management.free(initiator) {
+        } else if bytes > self.management.free(engine) {
             Err(Status::NAMESPACE_INSUFFICIENT_CAPACITY)
-        } else if initiator.allocated().count() == MAX_NAMESPACES {
+        } else if engine.allocated().count() == MAX_NAMESPACES {
             Err(Status::NAMESPACE_ID_UNAVAILABLE)
         } else {
             Ok(Request::Create { bytes, format })
@@ -121,9 +119,9 @@ impl Controller {
         &self,
         command: &Command,
         active: bool,
-        initiator: &Initiator,
+        engine: &VolumeEngine,
     ) -> Result<Request, Status> {
-        let (id, was_active) = own_volume(command.nsid, initiator)?;
+        let (id, was_active) = own_volume(command.nsid, engine)?;
         let mut count_and_first = [0u16; 2];
         Cursor::data(&self.memory, command, identify::SIZE)?
             .read(count_and_first.as_mut_bytes())?;

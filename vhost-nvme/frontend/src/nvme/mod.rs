@@ -1,7 +1,7 @@
 //! The NVMe 1.4 PCIe controller that the guest sees.
 //!
 //! Register accesses only change [`state::State`]. [`Controller::poll`] does the work that they
-//! ask for: it takes commands from the queues, hands them to the [`Initiator`], and posts what has
+//! ask for: it takes commands from the queues, hands them to the [`VolumeEngine`], and posts what has
 //! ended. Its only system call is an interrupt, and it reads no clock.
 
 mod admin;
@@ -36,9 +36,9 @@ pub use front_end::Nvme;
 pub use state::VERSION as STATE_VERSION;
 use uuid::Uuid;
 use vhost_nvme_spec::registers::{Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING};
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::shared_memory::SharedDwords;
-use vhost_nvme_sys::throttle::Throttle;
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 pub use visibility::{GuestView, Knowledge};
 use zerocopy::FromZeros;
 
@@ -83,7 +83,7 @@ pub struct Controller {
     place: Option<Place>,
     /// The other workers that have queues, and their parts of the journal.
     lent: Vec<(usize, Part)>,
-    throttle: Throttle,
+    log_limiter: LogLimiter,
 }
 
 impl Controller {
@@ -107,7 +107,7 @@ impl Controller {
             has_listed: false,
             place: None,
             lent: Vec::new(),
-            throttle: Throttle::default(),
+            log_limiter: LogLimiter::default(),
         };
         controller.power_off();
         controller
@@ -139,8 +139,8 @@ impl Controller {
     }
 
     /// Does all that can be done now. Returns whether there was anything.
-    pub fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
-        if !self.take_over(initiator) {
+    pub fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
+        if !self.take_over(engine) {
             return false;
         }
         if let Some((then, busy)) = self.last_poll.filter(|_| self.state.powered != 0) {
@@ -149,33 +149,33 @@ impl Controller {
         if self.place.as_ref().is_some_and(Place::is_over) {
             self.recall();
         }
-        self.drop_orphans(initiator);
+        self.drop_orphans(engine);
         if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
-            initiator.targets.forget_writes();
-            self.note_unflushed(initiator);
+            engine.targets.forget_writes();
+            self.note_unflushed(engine);
         }
         let mut progress = false;
         if !self.state.config.is_dma_stopped() {
-            let has_finished = self.finish_io(initiator);
-            progress |= self.restart_waiting(initiator);
+            let has_finished = self.finish_io(engine);
+            progress |= self.restart_waiting(engine);
             if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
-                progress |= self.continue_shutdown(initiator);
+                progress |= self.continue_shutdown(engine);
             } else if self.takes_commands() {
                 self.read_doorbells();
-                progress |= self.fetch(initiator);
-                progress |= self.finish_format(initiator);
+                progress |= self.fetch(engine);
+                progress |= self.finish_format(engine);
                 progress |= self.finish_management();
                 progress |= self.report_events();
             }
-            if self.note_unflushed(initiator) || progress || !self.posts.is_empty() {
+            if self.note_unflushed(engine) || progress || !self.posts.is_empty() {
                 self.commit_commands();
             }
             progress |= has_finished;
             self.raise_interrupts();
         } else if Csts::from(self.state.live.csts).shst() == SHUTDOWN_OCCURRING {
-            progress = self.shut_down_without_dma(initiator);
+            progress = self.shut_down_without_dma(engine);
         }
-        self.last_poll = Some((now, !initiator.is_idle()));
+        self.last_poll = Some((now, !engine.is_idle()));
         progress
     }
 
@@ -185,21 +185,21 @@ impl Controller {
     }
 
     /// Lets the commands in flight end, and then starts the flush that completes a shutdown.
-    fn continue_shutdown(&mut self, initiator: &mut Initiator) -> bool {
+    fn continue_shutdown(&mut self, engine: &mut VolumeEngine) -> bool {
         let stopped = Csts::from(self.state.live.csts).cfs();
         if stopped || self.state.in_flight.iter().any(|entry| entry.role != Role::FREE) {
             return false;
         }
-        let Ok(tag) = initiator.flush(None) else { return false };
+        let Ok(tag) = engine.flush(None) else { return false };
         self.add_entry(tag, Role::SHUTDOWN, Default::default());
         true
     }
 
     /// No command can complete while bus mastering is off, so a shutdown gives them up.
-    fn shut_down_without_dma(&mut self, initiator: &mut Initiator) -> bool {
+    fn shut_down_without_dma(&mut self, engine: &mut VolumeEngine) -> bool {
         self.orphan(|entry| entry.role != Role::SHUTDOWN);
-        self.drop_orphans(initiator);
-        let progress = self.finish_io(initiator) | self.continue_shutdown(initiator);
+        self.drop_orphans(engine);
+        let progress = self.finish_io(engine) | self.continue_shutdown(engine);
         self.commit_commands();
         progress
     }
@@ -218,7 +218,7 @@ impl Controller {
     /// Stops the controller until the guest resets it.
     fn fail(&mut self, reason: &str) {
         self.recall();
-        if self.throttle.allow() {
+        if self.log_limiter.allow() {
             tracing::error!("the controller has stopped: {reason}");
         }
         self.state.live.csts = Csts::from(self.state.live.csts).with_cfs(true).into();

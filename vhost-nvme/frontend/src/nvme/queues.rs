@@ -5,7 +5,7 @@
 use vhost_nvme_spec::admin::CreateQueueDword;
 use vhost_nvme_spec::registers::{CQES, Cc, Csts, SQES};
 use vhost_nvme_spec::{Command, Completion, Status, wire_struct};
-use vhost_nvme_volume::{Fault, Initiator, Refusal, members};
+use vhost_nvme_volume::{Fault, Refusal, VolumeEngine, members};
 
 use super::journal::Post;
 use super::registers::NOT_SHARED;
@@ -147,7 +147,7 @@ pub(super) enum Started {
 
 impl Controller {
     /// Takes commands from every queue in turn. Returns whether there were any.
-    pub(super) fn fetch(&mut self, initiator: &mut Initiator) -> bool {
+    pub(super) fn fetch(&mut self, engine: &mut VolumeEngine) -> bool {
         let live = &mut self.state.live;
         let (queues, burst) = (live.queues_used as usize, live.features.burst());
         let (mut taken, mut taken_at_last_look, mut busy) = (0, 0, 0u128);
@@ -155,10 +155,9 @@ impl Controller {
         // A full circle without a command ends where it began, so start one further each time.
         live.next_sq = (live.next_sq + 1) % queues as u32;
         let mut sqid = live.next_sq as usize;
-        initiator.begin_batch();
+        engine.begin_batch();
         while idle_turns < queues && taken < BATCH {
-            let count =
-                (0..burst.min(BATCH)).take_while(|_| self.fetch_one(sqid, initiator)).count();
+            let count = (0..burst.min(BATCH)).take_while(|_| self.fetch_one(sqid, engine)).count();
             taken += count;
             busy |= u128::from(count > 0 && sqid != 0) << sqid;
             idle_turns = if count == 0 { idle_turns + 1 } else { 0 };
@@ -173,12 +172,12 @@ impl Controller {
         taken > 0
     }
 
-    fn fetch_one(&mut self, sqid: usize, initiator: &mut Initiator) -> bool {
+    fn fetch_one(&mut self, sqid: usize, engine: &mut VolumeEngine) -> bool {
         let live = &mut self.state.live;
         let SubmissionQueue { ring, cqid, .. } = live.sqs[sqid];
         let cq = &live.cqs[usize::from(cqid)];
         let stopped = ring.is_halted() || cq.ring.is_halted() || Csts::from(live.csts).cfs();
-        let is_behind = sqid != 0 && (!self.index.takes_commands() || initiator.has_full_batch());
+        let is_behind = sqid != 0 && (!self.index.takes_commands() || engine.has_full_batch());
         if ring.head == ring.tail || ring.holder() != 0 || stopped || is_behind || !cq.has_room() {
             return false;
         }
@@ -187,13 +186,13 @@ impl Controller {
             return false;
         };
         let started = if sqid == 0 {
-            if command == Command::default() && self.throttle.allow() {
+            if command == Command::default() && self.log_limiter.allow() {
                 // A file that the VMM maps privately still arrives here, but stays blank.
                 tracing::warn!("an admin command is blank, so perhaps {NOT_SHARED}");
             }
-            self.admin(&command, initiator)
+            self.admin(&command, engine)
         } else {
-            self.start_io(&command, initiator).map(|tag| {
+            self.start_io(&command, engine).map(|tag| {
                 self.add_entry(tag, Role::COMMAND, (sqid as u16, command));
                 Started::Running
             })
@@ -326,11 +325,11 @@ impl Controller {
     pub(super) fn delete_sq(
         &mut self,
         command: &Command,
-        initiator: &mut Initiator,
+        engine: &mut VolumeEngine,
     ) -> Result<(), Status> {
         let qid = io_queue(command.cdw10, |qid| self.state.live.sqs[qid].ring.exists())?;
         let count = self.orphan(|entry| entry.role != Role::SHUTDOWN && entry.sqid == qid as u16);
-        self.drop_orphans(initiator);
+        self.drop_orphans(engine);
         let sq = std::mem::take(&mut self.state.live.sqs[qid]);
         self.state.live.cqs[usize::from(sq.cqid)].reserved -= count;
         Ok(())

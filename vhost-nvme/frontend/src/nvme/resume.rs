@@ -6,7 +6,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 
 use vhost_nvme_sys::shared_memory::{SharedDwords, sealed_file};
-use vhost_nvme_volume::Initiator;
+use vhost_nvme_volume::VolumeEngine;
 use zerocopy::IntoBytes;
 
 use super::Controller;
@@ -82,13 +82,13 @@ impl Controller {
     }
 
     /// Takes the steps that need the initiator. Returns whether the controller can be polled.
-    pub(super) fn take_over(&mut self, initiator: &mut Initiator) -> bool {
+    pub(super) fn take_over(&mut self, engine: &mut VolumeEngine) -> bool {
         if self.takeover == Takeover::Inheriting {
-            initiator.targets.inherit(self.state.unflushed.map(state::Unflushed::cache_epoch));
-            self.notice_missed_changes(initiator);
+            engine.targets.inherit(self.state.unflushed.map(state::Unflushed::cache_epoch));
+            self.notice_missed_changes(engine);
             self.takeover = Takeover::Formatting;
         }
-        if self.takeover == Takeover::Formatting && self.restart_format(initiator) {
+        if self.takeover == Takeover::Formatting && self.restart_format(engine) {
             self.takeover = Takeover::Done;
         }
         self.takeover != Takeover::Briefing
@@ -96,9 +96,9 @@ impl Controller {
 
     /// Before a write is acknowledged, the next process must know that it needs flushing. Returns
     /// whether there is anything to commit.
-    pub(super) fn note_unflushed(&mut self, initiator: &mut Initiator) -> bool {
+    pub(super) fn note_unflushed(&mut self, engine: &mut VolumeEngine) -> bool {
         let mut has_changed = false;
-        for (target, cache_epoch) in initiator.targets.unflushed_changes() {
+        for (target, cache_epoch) in engine.targets.unflushed_changes() {
             has_changed |= self.state.unflushed[target].cache_epoch() != cache_epoch;
             self.state.unflushed[target] = state::Unflushed::new(cache_epoch);
             let start = offset_of!(State, unflushed) + target * size_of::<state::Unflushed>();

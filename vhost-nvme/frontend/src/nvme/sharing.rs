@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Instant;
 
 use vhost_nvme_spec::registers::Csts;
-use vhost_nvme_volume::{Initiator, MAX_ICMDS};
+use vhost_nvme_volume::{MAX_ICMDS, VolumeEngine};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::events::Event;
@@ -82,8 +82,8 @@ impl Place {
 }
 
 impl Share for Controller {
-    fn poll(&mut self, initiator: &mut Initiator, now: Instant) -> bool {
-        Self::poll(self, initiator, now)
+    fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
+        Self::poll(self, engine, now)
     }
 
     fn arm(&mut self) -> bool {
@@ -118,12 +118,12 @@ impl Controller {
     }
 
     /// Stops taking I/O commands, and lends the queues once it has none. Returns whether it has.
-    pub fn lend(&mut self, initiator: &Initiator) -> io::Result<bool> {
+    pub fn lend(&mut self, engine: &VolumeEngine) -> io::Result<bool> {
         let (Some(place), Some(journal)) = (self.place.clone(), &self.journal) else {
             return Ok(false);
         };
         self.index.most = 0;
-        if !initiator.is_idle() {
+        if !engine.is_idle() {
             return Ok(false);
         }
         let workers = place.crew.workers();
@@ -277,13 +277,13 @@ mod tests {
 
         let crew = Arc::new(Crew::new(Waker::new().unwrap(), 2).unwrap());
         first.enlist(crew.clone());
-        assert!(first.lend(&volumes.initiator).unwrap());
+        assert!(first.lend(&volumes.engine).unwrap());
         ring(&mut first);
-        assert!(crew.take(1).unwrap().poll(&mut Volumes::new().initiator, Instant::now()));
+        assert!(crew.take(1).unwrap().poll(&mut Volumes::new().engine, Instant::now()));
         drop(first);
 
         let mut next = start(&memory, &files, true);
-        while volumes.answer(0) | next.poll(&mut volumes.initiator, Instant::now()) {}
+        while volumes.answer(0) | next.poll(&mut volumes.engine, Instant::now()) {}
         ring(&mut next);
         let (sq, cq) = (next.state.live.sqs[2].ring, next.state.live.cqs[2].ring);
         assert_eq!((sq.head, sq.tail, sq.is_halted(), cq.tail), (1, 1, false, 1));

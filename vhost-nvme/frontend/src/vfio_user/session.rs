@@ -7,9 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use rustix::io::Errno;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::Interest;
 use vhost_nvme_sys::shared_memory::may_block;
-use vhost_nvme_sys::throttle::Throttle;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::channel::{Hangup, Inbox, MAX_DATA, Message, Outbox};
@@ -31,7 +31,7 @@ pub struct Session {
     greeted: bool,
     /// Whether the relay has yet to end its replay.
     resuming: bool,
-    throttle: Throttle,
+    log_limiter: LogLimiter,
 }
 
 impl AsFd for Session {
@@ -43,8 +43,8 @@ impl AsFd for Session {
 impl Session {
     /// With `is_resumed`, the VMM has introduced itself to an earlier process.
     pub fn new(socket: UnixStream, is_resumed: bool) -> Self {
-        let (inbox, outbox, throttle) = Default::default();
-        Self { socket, inbox, outbox, greeted: is_resumed, resuming: is_resumed, throttle }
+        let (inbox, outbox, log_limiter) = Default::default();
+        Self { socket, inbox, outbox, greeted: is_resumed, resuming: is_resumed, log_limiter }
     }
 
     /// Whether the peer has sent anything, unlike one that only looks for a listener.
@@ -81,7 +81,7 @@ impl Session {
                 _ => answer(message, function, &mut self.outbox),
             };
             if let Err(errno) = result
-                && self.throttle.allow()
+                && self.log_limiter.allow()
             {
                 tracing::warn!("refused the VMM's request {:?}: {errno}", header.request);
             }

@@ -12,12 +12,12 @@ use vhost_nvme_frontend::Offer;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_volume::{Change, Codec, Move, Opening, Volume};
 
+use super::agent::AgentHandle;
+use super::commands::{ReactorCommand, ReactorEvent, ReactorHandle};
 use super::holdings::{Holding, Holdings};
-use super::keeper::Keeper;
 use super::links::Endpoint;
-use super::orders::{News, Order, Port};
 use super::records::limits_from;
-use crate::node::Site;
+use crate::node::Node;
 use crate::size::Size;
 
 /// What the worker has been told of a volume.
@@ -35,10 +35,10 @@ struct Connected {
     holdings: Holdings,
 }
 
-pub(super) struct Roster {
-    site: Arc<Site>,
-    port: Port,
-    keeper: Keeper,
+pub(super) struct Reconciler {
+    node: Arc<Node>,
+    reactor: ReactorHandle,
+    agent: AgentHandle,
     /// Who the worker is to the targets.
     writer: Host,
     /// The one volume to serve, as the first namespace, if not all of the device's.
@@ -59,21 +59,21 @@ fn is_lent(state: &State, device: &DeviceRecord, attachment: &Attachment) -> boo
     device.kind != DeviceKind::Task && state.task_with(&attachment.volume).is_some()
 }
 
-impl Roster {
+impl Reconciler {
     pub(super) fn new(
-        site: Arc<Site>,
-        port: Port,
-        keeper: Keeper,
+        node: Arc<Node>,
+        reactor: ReactorHandle,
+        agent: AgentHandle,
         id: Uuid,
         only: Option<String>,
         read_only: bool,
     ) -> Self {
         let (served, leaving, targets, moves, offer) = Default::default();
-        let writer = site.identity(id);
+        let writer = node.identity(id);
         Self {
-            site,
-            port,
-            keeper,
+            node,
+            reactor,
+            agent,
             moves,
             writer,
             only,
@@ -102,8 +102,8 @@ impl Roster {
     pub(super) fn stamp_last_writes(&self, is_ending: impl Fn(Uuid) -> bool) {
         let Some(epoch) = self.epoch else { return };
         for Served { attachment, volume, .. } in self.served.values() {
-            if is_ending(volume.id) && self.site.volume_meters(volume.id).changes.get() > 0 {
-                self.site.stamp_last_writes(&volume.runs, self.writer, epoch.max(attachment.epoch));
+            if is_ending(volume.id) && self.node.volume_metrics(volume.id).changes.get() > 0 {
+                self.node.stamp_last_writes(&volume.runs, self.writer, epoch.max(attachment.epoch));
             }
         }
     }
@@ -138,15 +138,15 @@ impl Roster {
                 if !self.leaving.contains(&volume.id) {
                     tracing::error!(volume = volume.name, "another host has detached the volume");
                 }
-                self.port.tell(News::Revoked(volume.id));
+                self.reactor.tell(ReactorEvent::Revoked(volume.id));
             }
             let stays = is_kept && !self.leaving.contains(&volume.id);
             if !stays {
-                self.port.order(Order::Change(volume.id, Change::Close));
+                self.reactor.command(ReactorCommand::Change(volume.id, Change::Close));
             }
             stays
         });
-        self.port.tell(News::Confirmed(generation));
+        self.reactor.tell(ReactorEvent::Confirmed(generation));
         self.end_lost_mirrors(state);
         let mut outcome = Ok(());
         for (nsid, (attachment, volume)) in wanted {
@@ -161,7 +161,7 @@ impl Roster {
         let offer =
             Offer { quota, block_size, protected: metadata >= vhost_nvme_volume::PI_METADATA };
         if std::mem::replace(&mut self.offer, offer) != offer {
-            self.port.order(Order::Offer(offer));
+            self.reactor.command(ReactorCommand::Offer(offer));
         }
         self.list_moves();
         self.list_grants();
@@ -180,7 +180,7 @@ impl Roster {
             if !is_held && !is_adopted {
                 tracing::warn!(volume = volume.name, "a move has lost its new chunks");
                 mirror.clear();
-                self.port.order(Order::Change(volume.id, Change::EndMirror));
+                self.reactor.command(ReactorCommand::Change(volume.id, Change::EndMirror));
             }
         }
     }
@@ -193,30 +193,32 @@ impl Roster {
         granting: bool,
     ) -> Result<()> {
         let served = self.served.get(&nsid);
-        let mut orders = Vec::new();
+        let mut commands = Vec::new();
         let mut mirror = served.map_or_else(Vec::new, |served| served.mirror.clone());
-        let change = |change| Order::Change(volume.id, change);
+        let change = |change| ReactorCommand::Change(volume.id, change);
         let old_runs = served.map_or(&[][..], |served| &served.volume.runs);
         let is_new = |run: &&Run| !old_runs.contains(run) && !mirror.contains(run);
         let new_runs: Vec<_> = volume.runs.iter().filter(is_new).copied().collect();
         if let Some(Served { attachment: was, volume: old, .. }) = served {
             if (old.blocks, &old.runs) != (volume.blocks, &volume.runs) {
                 let (blocks, chunks) = (volume.blocks, volume.chunks()?);
-                orders.push(change(if volume.runs.starts_with(&old.runs) {
+                commands.push(change(if volume.runs.starts_with(&old.runs) {
                     Change::Grow { blocks, chunks }
                 } else {
                     mirror.clear();
                     Change::Relocate { blocks, chunks }
                 }));
             }
-            orders.extend(
+            commands.extend(
                 (old.limits != volume.limits)
                     .then(|| change(Change::Limit(limits_from(volume.limits)))),
             );
             let active = attachment.active;
-            orders.extend((was.active != active).then(|| change(Change::Activate(active))));
+            commands.extend((was.active != active).then(|| change(Change::Activate(active))));
         } else {
-            orders.push(Order::Open(Box::new(self.opening(state, nsid, attachment, volume)?)));
+            commands.push(ReactorCommand::Open(Box::new(
+                self.opening(state, nsid, attachment, volume)?,
+            )));
         }
         let has_grown = served.is_some_and(|served| served.volume.blocks < volume.blocks);
         self.take(state, attachment, &new_runs, granting)?;
@@ -226,14 +228,14 @@ impl Roster {
         }
         self.served.insert(nsid, Served { attachment, volume, mirror });
         self.reach(state, &new_runs).inspect_err(|_| self.unserve(nsid))?;
-        orders.into_iter().for_each(|order| self.port.order(order));
+        commands.into_iter().for_each(|command| self.reactor.command(command));
         Ok(())
     }
 
     /// Forgets a volume whose orders could not be given, so that it is opened afresh.
     fn unserve(&mut self, nsid: u32) {
         if let Some(served) = self.served.remove(&nsid) {
-            self.port.order(Order::Change(served.volume.id, Change::Close));
+            self.reactor.command(ReactorCommand::Change(served.volume.id, Change::Close));
         }
     }
 
@@ -247,7 +249,7 @@ impl Roster {
         let codec = Codec {
             block_size: record.geometry.block_size() as usize,
             metadata: state.block_format().unwrap_or_default().1 as usize,
-            cipher: self.site.cipher(state, record)?,
+            cipher: self.node.cipher(state, record)?,
             protected: record.protected,
         };
         let volume = Volume {
@@ -259,7 +261,7 @@ impl Roster {
             read_only: self.read_only || attachment.read_only,
             guests_own: attachment.guests_own,
             active: attachment.active,
-            meters: self.site.volume_meters(record.id),
+            metrics: self.node.volume_metrics(record.id),
         };
         let (geometry, limits, chunks) =
             (record.geometry, limits_from(record.limits), record.chunks()?);
@@ -276,7 +278,7 @@ impl Roster {
         granting: bool,
     ) -> Result<()> {
         match self.epoch.filter(|_| granting) {
-            Some(epoch) => self.site.grant(state, runs, self.writer, epoch.max(attachment.epoch)),
+            Some(epoch) => self.node.grant(state, runs, self.writer, epoch.max(attachment.epoch)),
             None => Ok(()),
         }
     }
@@ -294,21 +296,21 @@ impl Roster {
             .get(&target)
             .is_none_or(|it| (&it.url, it.lost) != (&record.url, record.lost))
         {
-            let route = self.site.route(record, self.writer)?;
-            let holdings = Holdings::new(self.site.clone(), self.keeper.clone(), target);
+            let route = self.node.route(record, self.writer)?;
+            let holdings = Holdings::new(self.node.clone(), self.agent.clone(), target);
             holdings.set(self.epoch, self.holdings_on(target));
             let (url, lost) = (record.url.clone(), record.lost);
             self.targets.insert(target, Connected { url, lost, holdings: holdings.clone() });
             let endpoint = Endpoint {
-                name: self.site.target_name(target, record),
+                name: self.node.target_name(target, record),
                 route,
                 format: record.format(),
                 native: record.native,
                 lost,
                 holdings,
-                meters: self.site.target_meters(record.namespace),
+                metrics: self.node.target_metrics(record.namespace),
             };
-            self.port.order(Order::Connect(target, Box::new(endpoint)));
+            self.reactor.command(ReactorCommand::Connect(target, Box::new(endpoint)));
         }
         Ok(())
     }
@@ -317,8 +319,8 @@ impl Roster {
         let mut by_owner = BTreeMap::new();
         for Served { attachment, volume, mirror } in self.served.values() {
             for run in volume.runs.iter().chain(mirror).filter(|run| run.target == target) {
-                let meters = self.site.volume_meters(volume.id);
-                by_owner.insert(run.owner, Holding { epoch: attachment.epoch, meters });
+                let metrics = self.node.volume_metrics(volume.id);
+                by_owner.insert(run.owner, Holding { epoch: attachment.epoch, metrics });
             }
         }
         by_owner
@@ -329,7 +331,7 @@ impl Roster {
         for (target, connected) in std::mem::take(&mut self.targets) {
             let list = self.holdings_on(target);
             if list.is_empty() {
-                self.port.order(Order::Forget(target));
+                self.reactor.command(ReactorCommand::Forget(target));
             } else {
                 connected.holdings.set(self.epoch, list);
                 self.targets.insert(target, connected);
@@ -344,7 +346,7 @@ impl Roster {
         let moves: Vec<_> = moves.collect();
         if moves != self.moves {
             self.moves.clone_from(&moves);
-            self.port.order(Order::Moves(moves));
+            self.reactor.command(ReactorCommand::Moves(moves));
         }
     }
 
@@ -364,7 +366,7 @@ impl Roster {
         self.served.entry(nsid).and_modify(|served| served.mirror.clone_from(&runs));
         self.reach(state, &runs)?;
         let change = if runs.is_empty() { Change::EndMirror } else { Change::Mirror(chunks) };
-        self.port.order(Order::Change(id, change));
+        self.reactor.command(ReactorCommand::Change(id, change));
         self.list_grants();
         Ok(())
     }

@@ -9,14 +9,14 @@ use vhost_nvme_frontend::guest_memory::Region;
 use vhost_nvme_frontend::nvme::Controller;
 use vhost_nvme_frontend::vfio_user::{Function, Space};
 use vhost_nvme_remote::simulation::{Remote, Ticks, instant};
-use vhost_nvme_volume::{Change, Initiator, Nsid, members};
+use vhost_nvme_volume::{Change, Nsid, VolumeEngine, members};
 
 use super::layout::Layout;
 
 /// All that a crash takes with it.
 struct Process {
     controller: Controller,
-    initiator: Initiator,
+    engine: VolumeEngine,
 }
 
 /// All that it leaves: the catalog's record, and the supervisor's files.
@@ -29,11 +29,10 @@ struct Lasting {
 
 impl Lasting {
     fn start(&self, now: Instant, is_resumed: bool) -> Process {
-        let mut initiator = Initiator::new(now);
-        (0..2).for_each(|target| {
-            initiator.targets.add(target, target.to_string(), Default::default())
-        });
-        initiator.open(self.layout.opening(self.blocks));
+        let mut engine = VolumeEngine::new(now);
+        (0..2)
+            .for_each(|target| engine.targets.add(target, target.to_string(), Default::default()));
+        engine.open(self.layout.opening(self.blocks));
         let mut controller = Controller::new(Uuid::max(), Health::default());
         let files = self.files.iter().map(|file| file.try_clone().unwrap());
         controller.attach(files.collect(), is_resumed).unwrap();
@@ -44,7 +43,7 @@ impl Lasting {
             controller.power_on();
             Function::commit(&mut controller);
         }
-        Process { controller, initiator }
+        Process { controller, engine }
     }
 }
 
@@ -55,7 +54,7 @@ pub(super) fn whole(file: &File) -> Region {
     Region { address: 0, size, writable: true, backing }
 }
 
-pub(super) struct Worker {
+pub(super) struct Reactor {
     pub now: Ticks,
     pub remotes: [Remote; 2],
     /// It crashes after this many more actions.
@@ -66,7 +65,7 @@ pub(super) struct Worker {
     process: Process,
 }
 
-impl Worker {
+impl Reactor {
     pub fn new(layout: Layout, memory: File, remotes: [Remote; 2], origin: Instant) -> Self {
         let files = Controller::files(false).unwrap();
         let lasting = Lasting { layout, blocks: layout.sizes()[0], memory, files };
@@ -82,7 +81,7 @@ impl Worker {
             self.process.controller.power_off();
             self.process = self.lasting.start(instant(self.origin, self.now), true);
             for (target, remote) in self.remotes.iter_mut().enumerate() {
-                remote.change_writer(self.now, self.process.initiator.targets.link(target));
+                remote.change_writer(self.now, self.process.engine.targets.link(target));
             }
         }
         self.actions_left = self.actions_left.and_then(|left| left.checked_sub(1));
@@ -102,13 +101,13 @@ impl Worker {
 
     pub fn poll(&mut self) {
         let now = instant(self.origin, self.now);
-        let Process { controller, initiator } = self.process();
-        initiator.tick(now);
-        while controller.poll(initiator, now) {}
+        let Process { controller, engine } = self.process();
+        engine.tick(now);
+        while controller.poll(engine, now) {}
     }
 
     pub fn receive(&mut self) {
-        let Initiator { targets, pool, .. } = &mut self.process.initiator;
+        let VolumeEngine { targets, pool, .. } = &mut self.process.engine;
         let mut heard = 0u64;
         for (target, remote) in self.remotes.iter_mut().enumerate() {
             if remote.deadline().is_some_and(|at| at <= self.now)
@@ -118,18 +117,18 @@ impl Worker {
                 heard |= 1 << target;
             }
         }
-        members(heard).for_each(|target| self.process.initiator.reap(target));
+        members(heard).for_each(|target| self.process.engine.reap(target));
     }
 
     pub fn transmit(&mut self) {
-        let Initiator { targets, pool, .. } = &mut self.process.initiator;
+        let VolumeEngine { targets, pool, .. } = &mut self.process.engine;
         for target in members(targets.take_stirred()) {
             self.remotes[target].transmit(self.now, targets.link(target), pool.memory());
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.process.initiator.is_idle()
+        self.process.engine.is_idle()
     }
 
     /// Grows the volume to its next size. Returns whether it has one.
@@ -138,10 +137,8 @@ impl Worker {
         let Some(blocks) = layout.sizes().into_iter().find(|&size| size > blocks) else {
             return false;
         };
-        let Process { controller, initiator } = self.process();
-        assert!(
-            initiator.apply(Nsid::FIRST, &Change::Grow { blocks, chunks: layout.chunks(blocks) })
-        );
+        let Process { controller, engine } = self.process();
+        assert!(engine.apply(Nsid::FIRST, &Change::Grow { blocks, chunks: layout.chunks(blocks) }));
         controller.namespace_changed(Nsid::FIRST);
         self.lasting.blocks = blocks;
         true

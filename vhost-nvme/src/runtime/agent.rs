@@ -8,17 +8,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use uuid::Uuid;
 use vhost_nvme_catalog::{
-    DeviceRecord, Legacy, Run, State, VolumeRecord, VolumeState, is_from_a_fast_clock,
+    DeviceRecord, Run, State, VolumeRecord, VolumeState, WriterHandoff, is_from_a_fast_clock,
 };
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_frontend::Request;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::FormatRecord;
 
-use super::orders::{News, Port};
-use super::roster::Roster;
+use super::commands::{ReactorEvent, ReactorHandle};
+use super::reconciler::Reconciler;
 use super::{Manager, Note};
-use crate::node::{LaterGrant, Site};
+use crate::node::{LaterGrant, Node};
 
 /// How often something that failed is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -43,10 +43,10 @@ pub(super) enum Errand {
 
 pub(super) enum Job {
     Format(FormatRecord),
-    /// Answered by [`News::Leased`], however long that takes, unless `Withdraw` comes first.
+    /// Answered by [`ReactorEvent::Leased`], however long that takes, unless `Withdraw` comes first.
     Acquire,
     /// Gives the lease up.
-    Release(Legacy),
+    Release(WriterHandoff),
     /// Strikes these targets from the last writer's legacy, or the next worker would inherit it too.
     Settled(u64),
     Withdraw,
@@ -62,13 +62,13 @@ pub(super) enum Job {
 
 /// The way to a keeper.
 #[derive(Clone)]
-pub(super) struct Keeper {
+pub(super) struct AgentHandle {
     pub(super) jobs: Sender<Job>,
     /// Only a front end's newest note waits to be stored, however fast a guest makes them.
     pub(super) note: Arc<Mutex<Option<Note>>>,
 }
 
-impl Keeper {
+impl AgentHandle {
     pub(super) fn send(&self, job: Job) {
         // If the keeper has stopped, whoever waits for an answer sees its sender dropped.
         let _ = self.jobs.send(job);
@@ -99,15 +99,15 @@ pub(super) struct Unrecorded {
     /// Whether the catalog may name this process as the holder, although the worker has no lease.
     release: bool,
     /// What the worker left for the next writer, if it had the lease.
-    legacy: Option<Legacy>,
+    handoff: Option<WriterHandoff>,
 }
 
 /// The thread's side.
-pub(super) struct Desk {
-    pub(super) site: Arc<Site>,
+pub(super) struct DeviceAgent {
+    pub(super) node: Arc<Node>,
     pub(super) device: Uuid,
-    pub(super) port: Port,
-    pub(super) roster: Roster,
+    pub(super) reactor: ReactorHandle,
+    pub(super) reconciler: Reconciler,
     pub(super) manager: Manager,
     pub(super) note: Arc<Mutex<Option<Note>>>,
     pub(super) noted: Option<Instant>,
@@ -120,7 +120,7 @@ fn device_in(state: &mut State, id: Uuid) -> Option<&mut DeviceRecord> {
     state.devices.values_mut().find(|device| device.id == id)
 }
 
-impl Desk {
+impl DeviceAgent {
     pub(super) fn run(mut self, jobs: &Receiver<Job>) {
         let (mut pause, mut complaint) = (Duration::MAX, None);
         loop {
@@ -152,20 +152,20 @@ impl Desk {
                 let stored = self.store(record).context("cannot record a format");
                 let (answer, outcome) =
                     stored.map_or_else(|it| (Err(()), Err(it)), |it| (Ok(it), Ok(())));
-                self.port.tell(News::Recorded(record, answer));
+                self.reactor.tell(ReactorEvent::Recorded(record, answer));
                 outcome?;
             }
             Job::Acquire => self.waiting = Some(Some(Instant::now() + LEASE_PATIENCE)),
             Job::Withdraw => {
                 if self.waiting.take().is_some() {
-                    self.port.tell(News::Withdrawn);
+                    self.reactor.tell(ReactorEvent::Withdrawn);
                 }
             }
-            Job::Release(legacy) => {
+            Job::Release(handoff) => {
                 // A writer that could not flush has a target that is away, and must not wait for it.
-                self.roster.stamp_last_writes(|_| legacy.unflushed.is_empty());
-                self.roster.epoch = None;
-                self.unrecorded = Unrecorded { settled: 0, release: true, legacy: Some(legacy) };
+                self.reconciler.stamp_last_writes(|_| handoff.unflushed.is_empty());
+                self.reconciler.epoch = None;
+                self.unrecorded = Unrecorded { settled: 0, release: true, handoff: Some(handoff) };
                 return self.record_lease();
             }
             Job::Settled(targets) => self.unrecorded.settled |= targets,
@@ -173,12 +173,12 @@ impl Desk {
             Job::Manage(request) => (self.manager)(request),
             Job::Run(errand, answer) => {
                 let outcome = self.run_errand(errand);
-                drop(answer.send(outcome.map(|()| self.roster.epoch.is_some())));
+                drop(answer.send(outcome.map(|()| self.reconciler.epoch.is_some())));
             }
             Job::Serves(id, answer) => {
                 // The volume may have only just been attached. A failure is met again below.
                 let _ = self.follow(true);
-                let _ = answer.send(self.roster.serves(id));
+                let _ = answer.send(self.reconciler.serves(id));
             }
             Job::Stop => return self.record_lease(),
         }
@@ -194,15 +194,15 @@ impl Desk {
         match errand {
             Errand::Nothing => {}
             Errand::Leave(id, true) => {
-                self.roster.stamp_last_writes(|volume| volume == id);
-                self.roster.leaving.insert(id);
+                self.reconciler.stamp_last_writes(|volume| volume == id);
+                self.reconciler.leaving.insert(id);
             }
-            Errand::Leave(id, false) => drop(self.roster.leaving.remove(&id)),
+            Errand::Leave(id, false) => drop(self.reconciler.leaving.remove(&id)),
             Errand::CatchUp(epoch) => drop(self.catch_up(epoch)?),
             Errand::Mirror(id, runs) => {
                 // Another volume's failure is logged when it is tried again.
                 let _ = self.follow(true);
-                return self.roster.mirror(&self.site.catalog.cached(), id, runs);
+                return self.reconciler.mirror(&self.node.catalog.cached(), id, runs);
             }
         }
         self.follow(true)
@@ -210,8 +210,9 @@ impl Desk {
 
     pub(super) fn follow(&mut self, granting: bool) -> Result<()> {
         loop {
-            let generation = self.site.term.generation();
-            let followed = self.roster.follow(&self.site.catalog.cached(), generation, granting);
+            let generation = self.node.host_lease.generation();
+            let followed =
+                self.reconciler.follow(&self.node.catalog.cached(), generation, granting);
             match followed.as_ref().err().and_then(|error| error.downcast_ref()) {
                 Some(&LaterGrant(epoch))
                     if is_from_a_fast_clock(epoch) && self.catch_up(epoch)? => {}
@@ -226,35 +227,35 @@ impl Desk {
     /// The roster uses the new epoch only with a state at least as new, so it takes no volume back
     /// that the catalog has given to another device.
     fn catch_up(&mut self, seen: u64) -> Result<bool> {
-        if self.roster.epoch.is_none_or(|epoch| epoch > seen) {
+        if self.reconciler.epoch.is_none_or(|epoch| epoch > seen) {
             return Ok(false);
         }
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let later = catalog.change(|state| {
             if device_in(state, self.device).is_none_or(|it| it.holder != Some(catalog.me)) {
                 return Ok(None);
             }
-            state.site.epoch = state.site.epoch.max(seen);
+            state.header.epoch = state.header.epoch.max(seen);
             Ok(Some(state.next_epoch()))
         });
         let Some(epoch) = later.context("cannot catch up with a target's epoch")? else {
             return Ok(false);
         };
         tracing::warn!(epoch, "a target has an epoch from a clock that was fast; skipping ahead");
-        self.roster.epoch = Some(epoch);
+        self.reconciler.epoch = Some(epoch);
         Ok(true)
     }
 
     /// Takes the lease, unless another living process has it, or a task has one of the volumes. A
     /// guest that knows that volume then waits, where it would otherwise find it gone.
     fn acquire(&mut self) -> Result<()> {
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let lease = catalog.change(|state| {
             // A device that has been deleted is about to be stopped.
             let Some(holder) = device_in(state, self.device).map(|it| it.holder) else {
                 return Ok(None);
             };
-            if self.roster.awaits_task(state) {
+            if self.reconciler.awaits_task(state) {
                 return Ok(None);
             }
             if let Some(holder) = holder.filter(|&holder| holder != catalog.me)
@@ -265,18 +266,18 @@ impl Desk {
             let (epoch, device) =
                 (state.next_epoch(), device_in(state, self.device).context("the device has gone")?);
             // The unflushed writes stay on record until they are settled, in case of a kill.
-            let legacy = device.legacy.clone();
-            (device.holder, device.epoch, device.legacy.unsettled) =
+            let handoff = device.handoff.clone();
+            (device.holder, device.epoch, device.handoff.unsettled) =
                 (Some(catalog.me), epoch, true);
-            Ok(Some((epoch, legacy)))
+            Ok(Some((epoch, handoff)))
         });
         // A change that fails may still have taken effect.
         self.unrecorded.release = lease.is_err();
-        let Some((epoch, legacy)) = lease.context("cannot take the writer's lease")? else {
+        let Some((epoch, handoff)) = lease.context("cannot take the writer's lease")? else {
             if let Some(overdue) = &mut self.waiting
                 && overdue.take_if(|at| Instant::now() >= *at).is_some()
             {
-                if self.roster.awaits_task(&self.site.catalog.cached()) {
+                if self.reconciler.awaits_task(&self.node.catalog.cached()) {
                     tracing::warn!(
                         "a job has one of the device's volumes; I/O waits until it ends, and \
                          `vhost-nvme status` shows what it waits for"
@@ -289,27 +290,31 @@ impl Desk {
             }
             return self.follow(true);
         };
-        (self.roster.epoch, self.waiting) = (Some(epoch), None);
+        (self.reconciler.epoch, self.waiting) = (Some(epoch), None);
         // First, so that the new writer knows every size and every chunk that the last one did.
         let followed = self.follow(false);
-        self.port.tell(News::Leased { epoch, legacy, state: self.site.catalog.cached() });
+        self.reactor.tell(ReactorEvent::Leased {
+            epoch,
+            handoff,
+            state: self.node.catalog.cached(),
+        });
         followed
     }
 
     /// Gives the catalog what is [`Unrecorded`].
     fn record_lease(&mut self) -> Result<()> {
-        let Unrecorded { settled, release, ref legacy } = self.unrecorded;
+        let Unrecorded { settled, release, ref handoff } = self.unrecorded;
         if settled == 0 && !release {
             return Ok(());
         }
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let recorded = catalog.change(|state| {
             // An earlier try may have taken effect, and another daemon the lease since.
             let ours = device_in(state, self.device).filter(|it| it.holder == Some(catalog.me));
             let Some(device) = ours else { return Ok(()) };
-            device.legacy.unflushed.retain(|target, _| settled >> target & 1 == 0);
-            if let Some(legacy) = legacy {
-                device.legacy.clone_from(legacy);
+            device.handoff.unflushed.retain(|target, _| settled >> target & 1 == 0);
+            if let Some(handoff) = handoff {
+                device.handoff.clone_from(handoff);
             }
             if release {
                 device.holder = None;
@@ -329,7 +334,7 @@ impl Desk {
         let is_due = at_once || self.noted.is_none_or(|then| then.elapsed() >= NOTE_INTERVAL);
         let Some(note) = lock(&self.note).take_if(|_| is_due) else { return Ok(()) };
         self.noted = Some(Instant::now());
-        let stored = self.site.catalog.change(|state| {
+        let stored = self.node.catalog.change(|state| {
             match note {
                 Note::Health(health) => {
                     device_in(state, self.device)
@@ -348,18 +353,18 @@ impl Desk {
     /// A volume, if it is still the device's.
     fn volume_in<'a>(&self, state: &'a mut State, id: Uuid) -> Result<&'a mut VolumeRecord> {
         let attachments =
-            self.roster.device(state).into_iter().flat_map(|it| it.namespaces.values());
+            self.reconciler.device(state).into_iter().flat_map(|it| it.namespaces.values());
         let mut names = attachments.map(|attachment| &attachment.volume);
         let name = names.find(|&name| state.volumes[name].id == id).cloned();
         state.volume_mut(&name.context("the volume has been detached")?)
     }
 
     fn store(&self, record: FormatRecord) -> Result<Option<Box<Xts>>> {
-        self.site.catalog.change(|state| match record {
+        self.node.catalog.change(|state| match record {
             FormatRecord::Begin { volume: id, format, new_key } => {
                 let volume = self.volume_in(state, id)?;
                 (volume.state, volume.format) = (VolumeState::Erasing, format);
-                new_key.then(|| self.site.make_volume_key(state, id).map(Box::new)).transpose()
+                new_key.then(|| self.node.make_volume_key(state, id).map(Box::new)).transpose()
             }
             FormatRecord::End { volume: id } => {
                 self.volume_in(state, id)?.state = VolumeState::Ready;

@@ -46,7 +46,7 @@ impl Drop for Borrower<'_> {
 }
 
 /// A volume, and a worker that has it.
-pub(super) struct Loan<'a> {
+pub(super) struct VolumeAccess<'a> {
     pub(super) volume: VolumeRecord,
     pub(super) handle: Handle,
     /// The name of the worker's device.
@@ -94,9 +94,9 @@ impl Service {
         unsettled: bool,
     ) -> Result<String> {
         state.ensure_no_task(volume)?;
-        let (me, name) = (self.site.catalog.me, format!("task:{}", Uuid::new_v4()));
+        let (me, name) = (self.node.catalog.me, format!("task:{}", Uuid::new_v4()));
         let mut task = DeviceRecord::new(&name, me.host, DeviceKind::Task);
-        (task.holder, task.legacy.unsettled) = (Some(me), unsettled);
+        (task.holder, task.handoff.unsettled) = (Some(me), unsettled);
         state.devices.insert(name.clone(), task);
         state.attach(volume, &name)?;
         Ok(name)
@@ -104,19 +104,19 @@ impl Service {
 
     /// Ends a task whose worker, if it had one, has stopped. An import that is unfinished goes too.
     pub(super) fn end_task(self: &Arc<Self>, name: &str) -> Result<()> {
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         let Some(task) = state.devices.get(name) else { return Ok(()) };
         let volumes =
             || task.namespaces.values().map(|attachment| &state.volumes[&attachment.volume]);
-        if task.legacy.unsettled {
-            self.site.outlast(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
+        if task.handoff.unsettled {
+            self.node.outlast(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
         }
-        self.site.catalog.change(|state| {
+        self.node.catalog.change(|state| {
             let ended =
                 state.devices.remove(name).into_iter().flat_map(|it| it.namespaces.into_values());
             for volume in ended.map(|attachment| attachment.volume) {
                 if state.volumes[&volume].state == VolumeState::Importing {
-                    state.delete_volume(&volume, self.site.catalog.me);
+                    state.delete_volume(&volume, self.node.catalog.me);
                 }
                 // A device that the volume is attached to must be able to take it back.
                 let epoch = state.next_epoch();
@@ -131,7 +131,7 @@ impl Service {
 
     /// Ends this host's tasks that no thread is working on.
     pub fn end_stale_tasks(self: &Arc<Self>) -> Result<()> {
-        let (catalog, mut outcome) = (&self.site.catalog, Ok(()));
+        let (catalog, mut outcome) = (&self.node.catalog, Ok(()));
         let state = catalog.cached();
         let tasks = state.devices.values().filter(|device| device.kind == DeviceKind::Task);
         for task in tasks.filter(|task| task.host == catalog.me.host) {
@@ -167,7 +167,7 @@ impl Service {
         device: &DeviceRecord,
         cure: &str,
     ) -> Result<()> {
-        let catalog = &self.site.catalog;
+        let catalog = &self.node.catalog;
         let elsewhere = (device.host != catalog.me.host).then(|| state.last_on(device.host));
         for holder in elsewhere.into_iter().chain(device.holder).filter(|&it| it != catalog.me) {
             if catalog.is_alive(holder)? {
@@ -181,9 +181,9 @@ impl Service {
         Ok(())
     }
 
-    pub(super) fn borrow(self: &Arc<Self>, name: &str) -> Result<Loan<'_>> {
+    pub(super) fn borrow(self: &Arc<Self>, name: &str) -> Result<VolumeAccess<'_>> {
         let busy = self.reserve(name)?;
-        let state = self.site.catalog.refresh()?;
+        let state = self.node.catalog.refresh()?;
         state.volume(name)?;
         let device_of = |state: &State| state.attachment(name).map(|(device, _)| device.id);
         let attached_to = device_of(&state);
@@ -194,7 +194,7 @@ impl Service {
         if let Some((device, handle)) = self.server_of(&state, name)? {
             return self.lend(busy, device, handle, None);
         }
-        let task = self.site.catalog.change(|state| {
+        let task = self.node.catalog.change(|state| {
             // In either case a guest may be using the volume, although no device was found for it.
             ensure!(!self.is_stopping(), "the daemon is stopping");
             ensure!(
@@ -204,13 +204,13 @@ impl Service {
             let device = state.attachment(name).map(|(device, _)| device);
             if let Some(device) = device {
                 ensure!(
-                    device.host == self.site.catalog.me.host,
+                    device.host == self.node.catalog.me.host,
                     "volume {name:?} is attached on host {:?}; run the command there, or detach it",
                     state.host_name(device.host)
                 );
                 self.ensure_stopped(state, device, "wait until the guest has migrated")?;
             }
-            let unsettled = device.is_some_and(|device| device.legacy.unsettled);
+            let unsettled = device.is_some_and(|device| device.handoff.unsettled);
             self.begin_task(state, name, unsettled)
         })?;
         self.run_task(busy, task)
@@ -221,10 +221,10 @@ impl Service {
         self: &'a Arc<Self>,
         busy: Busy<'a>,
         name: String,
-    ) -> Result<Loan<'a>> {
+    ) -> Result<VolumeAccess<'a>> {
         let mut borrower = Borrower { service: self, name: name.clone(), device: None };
         let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
-        let device = Device::start(&self.site, &name, None, (options, Box::new(drop)))?;
+        let device = Device::start(&self.node, &name, None, (options, Box::new(drop)))?;
         let handle = borrower.device.insert(device).handle.clone();
         self.lend(busy, name, handle, Some(borrower))
     }
@@ -235,10 +235,10 @@ impl Service {
         device: String,
         handle: Handle,
         borrower: Option<Borrower<'a>>,
-    ) -> Result<Loan<'a>> {
-        let state = self.site.catalog.cached();
+    ) -> Result<VolumeAccess<'a>> {
+        let state = self.node.catalog.cached();
         let (volume, epoch) = (state.volume(&busy.1)?.clone(), state.epoch_in(&device, &busy.1));
-        let loan = Loan {
+        let access = VolumeAccess {
             volume,
             epoch,
             _pin: handle.pin(),
@@ -248,13 +248,13 @@ impl Service {
             _busy: busy,
         };
         let start = Instant::now();
-        while !loan.handle.settle().context("cannot open the volume")? {
+        while !access.handle.settle().context("cannot open the volume")? {
             let cure =
                 "another daemon has the writer's lease; try again when its guest has migrated";
             ensure!(start.elapsed() < LEASE_PATIENCE, cure);
             cancel::check()?;
             std::thread::sleep(Duration::from_millis(2));
         }
-        Ok(loan)
+        Ok(access)
     }
 }

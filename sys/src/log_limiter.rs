@@ -7,12 +7,12 @@ const WINDOW: Duration = Duration::from_secs(10);
 
 /// Lets 50 log lines through in every 10 seconds, and says how many it dropped.
 #[derive(Debug, Default)]
-pub struct Throttle {
+pub struct LogLimiter {
     window_start: Option<Instant>,
     lines: u32,
 }
 
-impl Throttle {
+impl LogLimiter {
     /// Whether to log one more line now.
     pub fn allow(&mut self) -> bool {
         self.allow_at(Instant::now())
@@ -36,9 +36,9 @@ mod tests {
 
     #[test]
     fn a_flood_is_cut_until_the_next_window() {
-        let (mut throttle, start) = (Throttle::default(), Instant::now());
-        assert_eq!((0..1000).filter(|_| throttle.allow_at(start)).count(), 50);
-        assert!(!throttle.allow_at(start + WINDOW / 2));
-        assert!(throttle.allow_at(start + WINDOW));
+        let (mut log_limiter, start) = (LogLimiter::default(), Instant::now());
+        assert_eq!((0..1000).filter(|_| log_limiter.allow_at(start)).count(), 50);
+        assert!(!log_limiter.allow_at(start + WINDOW / 2));
+        assert!(log_limiter.allow_at(start + WINDOW));
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use vhost_nvme_remote::initiator::{Buffer, Op, Origin, Pool, Slots, Span, Tag, Tcmd};
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
-use vhost_nvme_sys::throttle::Throttle;
+use vhost_nvme_sys::log_limiter::LogLimiter;
 use zerocopy::IntoBytes;
 
 use super::clearing::Clearing;
@@ -31,10 +31,10 @@ pub const MAX_TRANSFER: u32 = Geometry::MIN_STRIPE as u32;
 const BATCH_BYTES: u64 = 1 << 20;
 
 /// One worker's volumes, and the commands in flight on them.
-pub struct Initiator {
+pub struct VolumeEngine {
     pub targets: Targets,
     pub pool: Pool,
-    /// The time at the last [`Initiator::tick`].
+    /// The time at the last [`VolumeEngine::tick`].
     pub(super) now: Instant,
     pub(super) tables: Tables,
     pub(super) namespaces: Namespaces,
@@ -47,12 +47,12 @@ pub struct Initiator {
     pub(super) formatting: usize,
     pub(super) records: Vec<FormatRecord>,
     pub(super) tasks: Tasks,
-    /// The data of the guest's commands since [`Initiator::begin_batch`].
+    /// The data of the guest's commands since [`VolumeEngine::begin_batch`].
     batch_bytes: u64,
-    pub(super) throttle: Throttle,
+    pub(super) log_limiter: LogLimiter,
 }
 
-impl Initiator {
+impl VolumeEngine {
     pub fn new(now: Instant) -> Self {
         Self {
             targets: Targets::default(),
@@ -67,7 +67,7 @@ impl Initiator {
             records: Vec::new(),
             tasks: Tasks::default(),
             batch_bytes: 0,
-            throttle: Throttle::default(),
+            log_limiter: LogLimiter::default(),
         }
     }
 
@@ -88,13 +88,14 @@ impl Initiator {
     pub fn admit(&self, nsid: Nsid) -> Result<(), Refusal> {
         self.admit_anyone(nsid)?;
         let namespace = &self.namespaces[nsid];
-        let is_open = !namespace.paused && namespace.governor.admits(self.now, namespace.in_flight);
+        let is_open =
+            !namespace.paused && namespace.rate_limiter.admits(self.now, namespace.in_flight);
         is_open.then_some(()).ok_or(Refusal::Busy)
     }
 
     pub(super) fn admit_anyone(&self, nsid: Nsid) -> Result<(), Refusal> {
         let namespace = &self.namespaces[nsid];
-        let is_open = namespace.strays == 0 && !namespace.held && !self.icmds.is_full();
+        let is_open = namespace.abandoned_writes == 0 && !namespace.held && !self.icmds.is_full();
         match namespace.phase {
             Phase::Serving if is_open => Ok(()),
             Phase::Failed => Err(Status::NAMESPACE_NOT_READY.into()),
@@ -184,7 +185,7 @@ impl Initiator {
     /// Fails a guest's read or write, if its volume is set to. Returns whether it did.
     fn inject_error(&mut self, tag: Tag, nsid: Nsid, extent: Extent) -> bool {
         let (icmd, namespace) = (&mut self.icmds[tag], &mut self.namespaces[nsid]);
-        if icmd.waiter != Waiter::FrontEnd || !namespace.governor.fails(icmd.work.kind()) {
+        if icmd.waiter != Waiter::FrontEnd || !namespace.rate_limiter.fails(icmd.work.kind()) {
             return false;
         }
         let status = match icmd.work.kind() {
@@ -192,7 +193,7 @@ impl Initiator {
             _ => Status::WRITE_FAULT,
         };
         icmd.fault = Some(Fault::at(extent.lba, status));
-        namespace.volume.meters.injected_errors.add(1);
+        namespace.volume.metrics.injected_errors.add(1);
         self.advance(tag);
         true
     }
@@ -280,11 +281,11 @@ impl Initiator {
             if waiter == Waiter::FrontEnd {
                 bytes = work.blocks_moved() * namespace.volume.codec.block_size as u64;
                 self.batch_bytes += bytes;
-                let wait = namespace.governor.charge(started, work.kind(), bytes);
+                let wait = namespace.rate_limiter.charge(started, work.kind(), bytes);
                 if !wait.is_zero() {
-                    namespace.volume.meters.throttled_nanoseconds.add(wait.as_nanos() as u64);
+                    namespace.volume.metrics.throttled_nanoseconds.add(wait.as_nanos() as u64);
                 }
-                due += wait + namespace.governor.latency();
+                due += wait + namespace.rate_limiter.latency();
             }
         }
         self.icmds.insert(Icmd {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use uuid::Uuid;
-use vhost_nvme_catalog::{Legacy, State};
+use vhost_nvme_catalog::{State, WriterHandoff};
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_frontend::{Offer, RequestFailure};
 use vhost_nvme_sys::poller::Waker;
@@ -15,7 +15,7 @@ use vhost_nvme_volume::{Change, Ended, FormatRecord, Move, Opening, Task};
 use super::links::Endpoint;
 
 /// These are carried out in turn, although one may have to wait for commands in flight.
-pub enum Order {
+pub enum ReactorCommand {
     /// Adds a target, or gives it a new route.
     Connect(usize, Box<Endpoint>),
     Forget(usize),
@@ -30,9 +30,9 @@ pub enum Order {
     Report(Sender<()>),
 }
 
-/// These never wait, since an [`Order`] may be waiting for them.
-pub(super) enum News {
-    Order(Order),
+/// These never wait, since an [`ReactorCommand`] may be waiting for them.
+pub(super) enum ReactorEvent {
+    ReactorCommand(ReactorCommand),
     Task(Task, Ended),
     /// Nobody waits for this volume's tasks any longer.
     WithdrawTasks(Uuid),
@@ -45,7 +45,7 @@ pub(super) enum News {
     Recorded(FormatRecord, Result<Option<Box<Xts>>, ()>),
     Leased {
         epoch: u64,
-        legacy: Legacy,
+        handoff: WriterHandoff,
         state: Arc<State>,
     },
     /// The answer to a withdrawal, if the lease had not been granted.
@@ -82,26 +82,26 @@ impl Flags {
 
 /// The way to a worker.
 #[derive(Clone)]
-pub(super) struct Port {
-    news: Sender<News>,
+pub(super) struct ReactorHandle {
+    event: Sender<ReactorEvent>,
     pub(super) waker: Waker,
     pub(super) flags: Arc<Flags>,
 }
 
-impl Port {
-    pub(super) fn new() -> std::io::Result<(Self, Receiver<News>)> {
-        let (news, inbox) = mpsc::channel();
-        Ok((Self { news, waker: Waker::new()?, flags: Arc::default() }, inbox))
+impl ReactorHandle {
+    pub(super) fn new() -> std::io::Result<(Self, Receiver<ReactorEvent>)> {
+        let (event, inbox) = mpsc::channel();
+        Ok((Self { event, waker: Waker::new()?, flags: Arc::default() }, inbox))
     }
 
-    pub(super) fn tell(&self, news: News) {
+    pub(super) fn tell(&self, event: ReactorEvent) {
         // If the worker has stopped, whoever waits for an answer sees its sender dropped.
-        let _ = self.news.send(news);
+        let _ = self.event.send(event);
         self.waker.wake();
     }
 
-    pub(super) fn order(&self, order: Order) {
-        self.tell(News::Order(order));
+    pub(super) fn command(&self, command: ReactorCommand) {
+        self.tell(ReactorEvent::ReactorCommand(command));
     }
 
     pub(super) fn pin(&self) -> Pin {
