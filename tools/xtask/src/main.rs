@@ -4,8 +4,11 @@ mod checks;
 mod demo;
 mod fuzz;
 mod package;
+mod packages;
 mod peers;
+mod released_api;
 mod soak;
+mod structure;
 
 use std::process::{Command, ExitCode};
 
@@ -26,6 +29,10 @@ enum Task {
     Demo,
     /// Run every check: formatting, lints and tests, guests included
     Test,
+    /// Check that no modules import each other in a circle, and that no dependency is unused
+    Structure,
+    /// Check that the released commit's tests still compile against today's crates
+    ReleasedApi,
     /// Run the parsers, queues and registers under libFuzzer
     Fuzz(fuzz::Options),
     /// Run the simulations with many seeds, on every core
@@ -46,6 +53,8 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo => demo::run(),
         Task::Test => checks::run(),
+        Task::Structure => structure::run(),
+        Task::ReleasedApi => released_api::run(),
         Task::Fuzz(options) => fuzz::run(options),
         Task::Soak(options) => soak::run(&options),
         Task::Package(options) => package::run(&options),
