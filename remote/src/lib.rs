@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows of a guest.
 
+pub mod address;
 pub mod discovery;
 pub mod extension;
 pub mod falcon;

@@ -1,5 +1,6 @@
 //! A host's side of a discovery controller. Everything here blocks.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::{Feature, Opcode};
@@ -11,6 +12,7 @@ use vhost_nvme_spec::{Command, Status};
 use super::entry::{self, Entry};
 use super::task::Duty;
 use super::{MAX_TRANSFER, page, registration};
+use crate::address;
 use crate::extension::bare;
 use crate::initiator::{Error, Host};
 use crate::tcp::HostOptions;
@@ -52,6 +54,16 @@ impl Client {
     /// The connection's ADRFAM.
     pub fn family(&self) -> u8 {
         entry::family(self.queue.address.ip())
+    }
+
+    pub fn controller_ip(&self) -> IpAddr {
+        self.queue.address.ip()
+    }
+
+    /// Where this machine finds what an entry of the controller's names. A link-local address is
+    /// taken to be on the same link as the controller.
+    pub fn locate(&self, entry: &Entry) -> Option<SocketAddr> {
+        Some(address::on_link(entry.address()?, self.queue.link))
     }
 
     pub fn is_central(&self) -> bool {
@@ -137,7 +149,7 @@ impl Client {
         &mut self,
         wanted: u8,
         duty: &mut Duty,
-        mut take: impl FnMut(Vec<Entry>) -> Result<(), Error>,
+        mut take: impl FnMut(&Self, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (options, events) =
             (self.options(wanted)?, self.queue.controller.oaes & CHANGE_NOTICE != 0);
@@ -147,7 +159,8 @@ impl Client {
                 .run("Set Features", Command { cdw10, cdw11, ..bare(Opcode::SET_FEATURES) })?;
         }
         loop {
-            take(self.read(options)?)?;
+            let entries = self.read(options)?;
+            take(self, entries)?;
             duty.recover();
             let read = Instant::now();
             while duty.goes_on()

@@ -9,6 +9,7 @@ use vhost_nvme_spec::fabrics::{ANY_CONTROLLER, NQN_MAX};
 use vhost_nvme_spec::{Status, padded};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::address::split_zone;
 use crate::extension::SIGNATURE;
 
 /// The transport type of a Falcon endpoint. NVMe assigns it no meaning.
@@ -90,6 +91,10 @@ impl Entry {
     pub fn settle_address(&mut self, sender: IpAddr) -> bool {
         if ![Wire::ADRFAM_IPV4, Wire::ADRFAM_IPV6].contains(&self.adrfam) {
             return ![Wire::TRTYPE_TCP, FALCON].contains(&self.trtype) && !self.traddr.is_empty();
+        }
+        // Linux's target lists a link-local address with the name of its own interface.
+        if let Some((ip, _)) = split_zone(&self.traddr) {
+            self.traddr = ip.to_string();
         }
         if self.has_no_address() {
             (self.adrfam, self.traddr) = (family(sender), sender.to_string());

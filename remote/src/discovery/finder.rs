@@ -16,6 +16,7 @@ use super::entry::{Entry, FALCON};
 use super::mdns::{self, Mdns};
 use super::task::{Duty, Task, explain};
 use super::{Error, Rendezvous, files};
+use crate::address;
 use crate::initiator::{self, Host, TargetUrl};
 use crate::lock;
 use crate::tcp::HostOptions;
@@ -33,12 +34,37 @@ struct Memory {
     paths: BTreeMap<String, Vec<String>>,
 }
 
+/// An entry of a controller's log, as this host can use it.
+struct Listed {
+    entry: Entry,
+    /// Its host and port. A link-local address has this host's interface.
+    authority: String,
+    /// Whether the controller is at the same IP address, which is therefore known to be in reach.
+    is_at_controller: bool,
+}
+
+impl Listed {
+    fn new(client: &Client, entry: Entry) -> Option<Self> {
+        let address = client.locate(&entry)?;
+        let is_at_controller = address.ip() == client.controller_ip();
+        Some(Self { entry, authority: address::authority(address), is_at_controller })
+    }
+
+    fn is_adrift(&self) -> bool {
+        self.entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
+    }
+
+    fn is_referral(&self) -> bool {
+        (self.entry.subtype, self.entry.trtype) == (Wire::SUBTYPE_REFERRAL, Wire::TRTYPE_TCP)
+    }
+}
+
 /// One discovery controller.
 #[derive(Default)]
 struct Source {
     _task: Option<Task>,
     /// Its last log.
-    entries: Option<Vec<Entry>>,
+    entries: Option<Vec<Listed>>,
     failure: Option<String>,
 }
 
@@ -98,10 +124,6 @@ fn key_of(entry: &Entry) -> Option<String> {
     }
 }
 
-fn is_adrift(entry: &Entry) -> bool {
-    entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
-}
-
 impl State {
     /// The controllers to follow: the first ones, and those that their logs lead to. Also says
     /// whether a limit left any out.
@@ -125,29 +147,34 @@ impl State {
                     .get(&authority)
                     .into_iter()
                     .flat_map(|it| it.entries.iter().flatten());
-                let referrals = entries.filter(|it| {
-                    (it.subtype, it.trtype) == (Wire::SUBTYPE_REFERRAL, Wire::TRTYPE_TCP)
-                });
-                level.extend(
-                    referrals.filter_map(Entry::address).map(|address| address.to_string()),
-                );
+                let referrals = entries.filter(|it| it.is_referral());
+                level.extend(referrals.map(|it| it.authority.clone()));
                 reached.insert(authority);
             }
         }
         (reached, overflows)
     }
 
+    /// The entries of every log.
+    fn listed(&self) -> impl Iterator<Item = &Listed> {
+        self.sources.values().flat_map(|source| source.entries.iter().flatten())
+    }
+
     /// The entries of each target that is listed, one for each address.
-    fn targets(&self) -> BTreeMap<String, Vec<&Entry>> {
+    fn targets(&self) -> BTreeMap<String, Vec<&Listed>> {
         let mut targets = BTreeMap::<_, Vec<_>>::new();
-        for entry in self.sources.values().flat_map(|source| source.entries.iter().flatten()) {
-            key_of(entry).into_iter().for_each(|key| targets.entry(key).or_default().push(entry));
+        for listed in self.listed() {
+            if let Some(key) = key_of(&listed.entry) {
+                targets.entry(key).or_default().push(listed);
+            }
         }
         for entries in targets.values_mut() {
             let mut seen = BTreeSet::new();
-            entries.sort_by_key(|entry| (is_adrift(entry), entry.portid));
-            entries.retain(|entry| entry.address().is_some_and(|address| seen.insert(address)));
+            // An address that is known to be in reach is never one of those left out.
+            entries.sort_by_key(|it| (it.is_adrift(), !it.is_at_controller, it.entry.portid));
+            entries.retain(|it| seen.insert(&it.authority));
             entries.truncate(TargetUrl::MAX_PATHS);
+            entries.sort_by_key(|it| (it.is_adrift(), it.entry.portid));
         }
         targets
     }
@@ -173,8 +200,8 @@ impl State {
     }
 }
 
-fn addresses(entries: &[&Entry]) -> Vec<String> {
-    entries.iter().filter_map(|entry| entry.address()).map(|address| address.to_string()).collect()
+fn addresses(entries: &[&Listed]) -> Vec<String> {
+    entries.iter().map(|it| it.authority.clone()).collect()
 }
 
 impl Shared {
@@ -262,7 +289,9 @@ impl Shared {
                 other => other?,
             }
         }
-        client.follow(0, duty, |entries| {
+        client.follow(0, duty, |client, entries| {
+            let entries = entries.into_iter().filter_map(|entry| Listed::new(client, entry));
+            let entries = entries.collect();
             self.update(|state| {
                 if let Some(source) = state.sources.get_mut(authority) {
                     (source.entries, source.failure) = (Some(entries), None);
@@ -352,16 +381,16 @@ impl Finder {
             }
         }
         let mut targets: Vec<_> = state.targets().into_values().collect();
-        targets.retain(|entries| entries.first().is_some_and(|entry| !is_adrift(entry)));
+        targets.retain(|entries| entries.first().is_some_and(|it| !it.is_adrift()));
         // Falcon's keys sort first.
         if !falcon {
-            targets.sort_by_key(|entries| entries[0].trtype == FALCON);
+            targets.sort_by_key(|entries| entries[0].entry.trtype == FALCON);
         }
         let mut seen = BTreeSet::new();
         targets.retain(|entries| {
-            entries[0].namespace().is_none_or(|namespace| seen.insert(namespace))
+            entries[0].entry.namespace().is_none_or(|namespace| seen.insert(namespace))
         });
-        let url = |entries: &Vec<&Entry>| match (entries[0], addresses(entries).join(",")) {
+        let url = |entries: &Vec<&Listed>| match (&entries[0].entry, addresses(entries).join(",")) {
             (Entry { trtype: FALCON, .. }, authority) => {
                 format!("falcon://{authority}").parse().ok()
             }

@@ -7,6 +7,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use vhost_nvme_spec::discovery::PORT;
 
+use crate::address::split_zone;
+
 /// Where to meet a discovery controller.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -17,14 +19,30 @@ pub enum Rendezvous {
     Mdns,
 }
 
+/// The one spelling of a link-local address that has its interface, with or without a port.
+fn with_zone(text: &str) -> Option<String> {
+    let (host, port) = match text.strip_prefix('[').and_then(|it| it.split_once("]:")) {
+        Some((host, port)) => (host, port.parse().ok().filter(|&port| port != 0)?),
+        None => (text.trim_matches(['[', ']']), PORT),
+    };
+    let (ip, zone) = split_zone(host)?;
+    Some(format!("[{ip}%{zone}]:{port}"))
+}
+
 impl FromStr for Rendezvous {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim().to_ascii_lowercase();
+        // An interface's name keeps its case.
+        let text = text.trim();
+        let (start, zone) = text.split_at(text.find('%').unwrap_or(text.len()));
+        let text = start.to_ascii_lowercase() + zone;
         let text = text.strip_prefix("tcp://").unwrap_or(&text).trim_end_matches('/');
         if text == "mdns" {
             return Ok(Self::Mdns);
+        }
+        if let Some(authority) = with_zone(text) {
+            return Ok(Self::Address(authority));
         }
         let bare = text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| (ip, PORT).into());
         let (host, port) = text.rsplit_once(':').map_or((text, Ok(PORT)), |(a, b)| (a, b.parse()));
@@ -71,6 +89,8 @@ mod tests {
             ("::1", "[::1]:8009"),
             ("[::1]", "[::1]:8009"),
             ("[::1]:9", "[::1]:9"),
+            ("FE80::7%enP1s0", "[fe80::7%enP1s0]:8009"),
+            ("[fe80::7%2]:9", "[fe80::7%2]:9"),
             ("mDNS", "mdns"),
         ] {
             assert_eq!(text.parse::<Rendezvous>().unwrap().to_string(), meant);

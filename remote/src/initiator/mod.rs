@@ -26,5 +26,4 @@ pub use route::{FalconAccess, Route};
 pub use slots::Slots;
 pub use tcmd::{Op, Origin, Outcome, Tag, TargetLba, TargetResponse, Tcmd};
 pub use transport::{Access, Allocation, Connection, Control, Host, TargetInfo};
-pub(crate) use url::reach;
 pub use url::{BadUrl, TargetUrl};

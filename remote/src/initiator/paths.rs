@@ -5,6 +5,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::{Access, Control, Error, Route};
+use crate::address::{Progress, race};
 
 const FIRST_LOOK: Duration = Duration::from_secs(2);
 const RAREST_LOOK: Duration = Duration::from_secs(30);
@@ -16,22 +17,17 @@ pub(super) struct Path {
     pub(super) control: Box<dyn Control>,
 }
 
-/// Tries `candidates` in turn, and returns the first that is optimized or else the first that
-/// works.
+/// Races `candidates`, and returns the earliest that is optimized or else the first that works.
 pub(super) fn best(route: &Route, candidates: Vec<String>) -> Result<Path, Error> {
-    let mut best: Option<Result<Path, Error>> = None;
-    for address in candidates {
-        let path = route.connect_at(&address).and_then(|mut control| match control.access()? {
+    let route = route.clone();
+    let attempt = move |address: String, progress: &Progress| {
+        let mut control = route.connect_at(&address, progress)?;
+        match control.access()? {
             Access::Unusable => Err(Error::Inaccessible),
             access => Ok(Path { address, access, control }),
-        });
-        match (&path, &best) {
-            (Ok(Path { access: Access::Optimized, .. }), _) => return path,
-            (Ok(_), Some(Err(_))) | (_, None) => best = Some(path),
-            _ => {}
         }
-    }
-    best.unwrap_or(Err(Error::Inaccessible))
+    };
+    race(candidates, &Progress::default(), attempt, |path| path.access == Access::Optimized)
 }
 
 /// Looks now and then for a better path than the one in use. It does so on another thread, since a

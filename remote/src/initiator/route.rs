@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::{Control, Error, Host, TargetUrl, paths};
+use crate::address::{Destination, Progress};
 use crate::discovery::Paths;
 use crate::falcon::{self, HostCertificate, Psp};
 use crate::tcp::{self, HostOptions};
@@ -61,21 +62,35 @@ impl Route {
     }
 
     /// Begins an association at one address.
-    pub(super) fn connect_at(&self, address: &str) -> Result<Box<dyn Control>, Error> {
+    pub(super) fn connect_at(
+        &self,
+        address: &str,
+        progress: &Progress,
+    ) -> Result<Box<dyn Control>, Error> {
         let control: Box<dyn Control> = match &self.url {
             TargetUrl::Tcp { nqn, nsid, .. } => {
+                let destination = Destination::resolve(address, progress)?;
                 let choice = tcp::host::Choice { id: self.namespace, nsid: *nsid };
+                let options = self.tcp.clone();
                 Box::new(tcp::host::Association::begin(
-                    (address, nqn),
+                    destination,
+                    nqn,
                     choice,
                     self.host,
-                    &self.tcp,
+                    options,
                 )?)
             }
             TargetUrl::Falcon { .. } => {
-                let FalconAccess { certificate, psp } =
-                    self.falcon.as_ref().ok_or(Error::NoCertificate)?;
-                Box::new(falcon::host::Association::begin(address, self.host, certificate, *psp)?)
+                let access = self.falcon.clone().ok_or(Error::NoCertificate)?;
+                let destination = Destination::resolve(address, progress)?;
+                let has_rivals =
+                    destination.has_several_addresses() || self.addresses(None).len() > 1;
+                Box::new(falcon::host::Association::begin(
+                    destination,
+                    self.host,
+                    access,
+                    has_rivals,
+                )?)
             }
         };
         let (expected, found) = (self.namespace, control.info().id);

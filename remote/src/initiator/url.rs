@@ -1,27 +1,9 @@
 //! A target's address, as users write it.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::fmt;
 use std::str::FromStr;
-use std::{fmt, io};
 
 use vhost_nvme_spec::fabrics::NQN_MAX;
-
-use super::Error;
-
-/// Tries each of the addresses of a `HOST:PORT`, until one is not unreachable.
-pub(crate) fn reach<T>(
-    authority: &str,
-    attempt: impl FnMut(SocketAddr) -> Result<T, Error>,
-) -> Result<T, Error> {
-    let mut failure = io::Error::other("the name has no address");
-    for result in authority.to_socket_addrs().map_err(Error::Unreachable)?.map(attempt) {
-        match result {
-            Err(Error::Unreachable(error)) => failure = error,
-            reached => return reached,
-        }
-    }
-    Err(Error::Unreachable(failure))
-}
 
 /// Where a target is.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,10 +1,11 @@
 //! `vhost-nvme discovery`, and the flags by which a target makes itself known.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
+use vhost_nvme_remote::address::resolve;
 use vhost_nvme_remote::discovery::{
     Announcement, Central, Config, Rendezvous, Request, administer,
 };
@@ -101,12 +102,10 @@ enum Task {
     },
 }
 
-fn controller(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = match text.parse() {
-        Ok(Rendezvous::Address(name)) => name.to_socket_addrs().ok().and_then(|mut all| all.next()),
-        _ => None,
-    };
-    found.ok_or("write a discovery controller's address, such as 192.0.2.7:8009")
+fn controller(text: &str) -> Result<SocketAddr, String> {
+    const CURE: &str = "write a discovery controller's address, such as 192.0.2.7:8009";
+    let Ok(Rendezvous::Address(authority)) = text.parse() else { return Err(CURE.into()) };
+    resolve(&authority).map(|addresses| addresses[0]).map_err(|error| format!("{error}; {CURE}"))
 }
 
 impl Command {

@@ -1,10 +1,11 @@
 //! `vhost-nvme target`.
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_remote::address::resolve;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning};
 use vhost_nvme_remote::tcp::TlsMode;
@@ -67,9 +68,14 @@ pub(super) struct Serve {
     security: SecurityFlags,
 }
 
-pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    found.ok_or("write an address of this machine and a port, such as 127.0.0.1:4420 or [::1]:4420")
+pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
+    match resolve(text.trim()) {
+        Ok(addresses) => Ok(addresses[0]),
+        Err(error) => Err(format!(
+            "{error}; write an address of this machine and a port, such as 127.0.0.1:4420 or \
+             [::1]:4420"
+        )),
+    }
 }
 
 impl Serve {

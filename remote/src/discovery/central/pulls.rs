@@ -190,7 +190,7 @@ fn pull(address: SocketAddr, caller: &Caller, post: &Post, duty: &mut Duty) -> R
     if name == Some(caller.host.nqn()) {
         return Err(Error::Unsuitable("that is this controller's own address".into()));
     }
-    client.follow(option::ALL_SUBSYSTEMS, duty, |mut entries| {
+    client.follow(option::ALL_SUBSYSTEMS, duty, |_, mut entries| {
         entries
             .retain(|entry| [Wire::SUBTYPE_NVM, Wire::SUBTYPE_REFERRAL].contains(&entry.subtype));
         entries.iter_mut().for_each(|entry| entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY);

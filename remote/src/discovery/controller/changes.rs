@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use vhost_nvme_spec::Status;
 
 use super::{Controller, Origin};
+use crate::address::on_link;
 use crate::discovery::Error;
 use crate::discovery::entry::Entry;
 use crate::discovery::registry::{Change, Entity, Holder};
@@ -112,6 +113,10 @@ impl Controller {
             |it: &&SocketAddr| it.ip() == sender || it.ip().is_loopback() && sender.is_loopback();
         let address = addresses.iter().find(is_its).or(addresses.first().filter(|_| proven));
         let &address = address.ok_or((Reason::NOT_GIVEN, "it names no address of its sender's"))?;
+        let address = match origin.peer {
+            SocketAddr::V6(peer) => on_link(address, peer.scope_id()),
+            SocketAddr::V4(_) => address,
+        };
         let holder = Holder::Pulled(address);
         let is_known = self.registry.of_holder(&holder).next().is_some();
         let has_turn = self.kickstarts.len() < self.kickstart_room + usize::from(is_known);

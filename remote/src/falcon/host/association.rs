@@ -11,15 +11,16 @@ use vhost_nvme_spec::{Command, Completion, Status, fabrics, padded};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::connection::FalconConnection;
+use crate::address::{Destination, connect};
 use crate::extension::{self, Admin, KEEP_ALIVE_TIMEOUT, QUICK, SLOW, succeeded};
+use crate::falcon::Psp;
 use crate::falcon::endpoint::{Endpoint, Parameters, Side};
 use crate::falcon::manager::{self, Hello, Welcome};
 use crate::falcon::nvme::initiator::Initiator;
 use crate::falcon::nvme::{DEPTH, Layout};
 use crate::falcon::security::KEY_PACKETS;
 use crate::falcon::wire::CID_MASK;
-use crate::falcon::{HostCertificate, Psp};
-use crate::initiator::{Connection, Control, Error, Host, TargetInfo, reach};
+use crate::initiator::{Access, Connection, Control, Error, FalconAccess, Host, TargetInfo};
 
 /// How long one system call may block, and so how often a long wait sends a Keep Alive.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -28,6 +29,8 @@ pub(crate) struct Association {
     tls: StreamOwned<ClientConnection, TcpStream>,
     psp: Psp,
     welcome: Welcome,
+    /// Not optimized if a probe has found that the path does not carry Falcon's packets.
+    access: Access,
 }
 
 /// Says what a failure of TLS means for the user.
@@ -48,20 +51,41 @@ fn explain(error: io::Error) -> Error {
 }
 
 impl Association {
+    /// The connection manager's TCP may pass where UDP does not. So if the host `has_rivals` to
+    /// choose from, each address is first probed, and one that fails counts as not optimized.
     pub(crate) fn begin(
-        authority: &str,
+        destination: Destination,
         host: Host,
-        certificate: &HostCertificate,
-        psp: Psp,
+        access: FalconAccess,
+        has_rivals: bool,
     ) -> Result<Self, Error> {
-        let socket = reach(authority, |address| {
-            TcpStream::connect_timeout(&address, PATIENCE).map_err(Error::Unreachable)
-        })?;
+        let begin = move |socket, address| {
+            let mut first = Self::greet(socket, host, &access)?;
+            if !has_rivals {
+                return Ok(first);
+            }
+            let verdict = match first.open() {
+                Ok(_) => Access::Optimized,
+                Err(Error::NoUdp(_) | Error::Mtu(_)) => Access::NonOptimized,
+                Err(error) => return Err(error),
+            };
+            // An association has only one connection, and the probe has used it.
+            drop(first);
+            let mut second = Self::greet(connect(address)?, host, &access)?;
+            second.access = verdict;
+            Ok(second)
+        };
+        destination.reach(begin, |association| association.access == Access::Optimized)
+    }
+
+    fn greet(socket: TcpStream, host: Host, falcon: &FalconAccess) -> Result<Self, Error> {
+        let FalconAccess { certificate, psp } = falcon;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let tls = StreamOwned::new(certificate.begin().map_err(io::Error::other)?, socket);
-        let mut association = Self { tls, psp, welcome: Welcome::default() };
+        let mut association =
+            Self { tls, psp: *psp, welcome: Welcome::default(), access: Access::Optimized };
         association.send(&Hello {
             keep_alive_ms: KEEP_ALIVE_TIMEOUT.as_millis() as u32,
             host_id: host.id.into_bytes(),
@@ -130,6 +154,10 @@ impl Control for Association {
             blocks: self.welcome.blocks,
             cache_epoch: Some(u128::from_le_bytes(self.welcome.cache_epoch)),
         }
+    }
+
+    fn access(&mut self) -> Result<Access, Error> {
+        Ok(self.access)
     }
 
     fn open(&mut self) -> Result<Box<dyn Connection>, Error> {

@@ -15,8 +15,9 @@ use super::connect::Connector;
 use super::exchange::{EVENT, PROMPT};
 use super::queue::Data;
 use super::stream::{GREETING_PATIENCE, Stream, read_greeting};
+use crate::address::{Destination, Progress, connect, link_of};
 use crate::extension::{bare, succeeded};
-use crate::initiator::{self, Error, Host};
+use crate::initiator::{Error, Host};
 use crate::tcp::TlsMode;
 use crate::tcp::kickstart::{Request, Response};
 use crate::tcp::pdu::Header;
@@ -28,6 +29,8 @@ pub(crate) struct AdminQueue {
     pub controller: Box<identify::Controller>,
     /// The controller's address.
     pub address: SocketAddr,
+    /// The index of the interface by which the controller is reached.
+    pub link: u32,
     /// Whether the controller holds an Asynchronous Event Request.
     asked: bool,
     kept_alive: Instant,
@@ -41,15 +44,18 @@ impl AdminQueue {
         is_controller: bool,
         options: &HostOptions,
     ) -> Result<Self, Error> {
-        let (_, mut stream) = reach(authority, |address| {
-            let mut connector = Connector::new(address, discovery::NQN, host, options);
+        let destination = Destination::resolve(authority, &Progress::default())?;
+        let options = options.clone();
+        let (_, mut stream) = reach(destination, move |address| {
+            let mut connector = Connector::new(address, discovery::NQN, host, &options);
             connector.attributes |= u8::from(is_controller) * Connect::FROM_DISCOVERY_CONTROLLER;
             connector
         })?;
         enable(&mut stream)?;
         let controller = Box::new(stream.identify(Cns::CONTROLLER, 0)?);
         let address = stream.wire.socket.peer_addr()?;
-        Ok(Self { stream, controller, address, asked: false, kept_alive: Instant::now() })
+        let link = link_of(&stream.wire.socket);
+        Ok(Self { stream, controller, address, link, asked: false, kept_alive: Instant::now() })
     }
 
     pub fn run(&mut self, name: &'static str, command: Command) -> Result<(), Error> {
@@ -108,22 +114,25 @@ pub(crate) fn kickstart(
     host: Host,
     options: &HostOptions,
 ) -> Result<Response, Error> {
-    let initialize = |address| {
-        let psk = Connector::new(address, discovery::NQN, host, options).configured_psk()?;
-        match Stream::initialize(address, Header::KICKSTART, options, psk.as_ref()) {
+    let digests = options.digests;
+    let options = options.clone();
+    let initialize = move |socket, address| {
+        let psk = Connector::new(address, discovery::NQN, host, &options).configured_psk()?;
+        match Stream::initialize(socket, Header::KICKSTART, &options, psk.as_ref()) {
             Err(Error::Tls { .. }) if options.security.tls == TlsMode::Permitted => {
-                Stream::initialize(address, Header::KICKSTART, options, None)
+                Stream::initialize(connect(address)?, Header::KICKSTART, &options, None)
             }
             opened => opened,
         }
     };
-    let (mut wire, _) = initiator::reach(authority, initialize)?;
+    let destination = Destination::resolve(authority, &Progress::default())?;
+    let (mut wire, _) = destination.reach(initialize, |_| true)?;
     let ours = wire.socket.local_addr()?.ip();
     let mut listeners = listeners.to_vec();
     listeners.iter_mut().filter(|it| it.ip().is_unspecified()).for_each(|it| it.set_ip(ours));
     // A new socket has room for all of it.
-    wire.send(&mut [IoSlice::new(&Request::encode(&listeners, entries, options.digests))])?;
-    let mut pdu = vec![0; Response::length(options.digests)];
+    wire.send(&mut [IoSlice::new(&Request::encode(&listeners, entries, digests))])?;
+    let mut pdu = vec![0; Response::length(digests)];
     read_greeting(&mut wire, &mut pdu, Instant::now() + GREETING_PATIENCE)?;
-    Response::parse(&pdu, options.digests).ok_or(Error::Protocol("a bad KDResp".into()))
+    Response::parse(&pdu, digests).ok_or(Error::Protocol("a bad KDResp".into()))
 }

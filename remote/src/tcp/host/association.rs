@@ -1,6 +1,6 @@
 //! Brings up a fabrics controller, and runs admin commands on it. Everything here blocks.
 
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,6 +16,7 @@ use super::io_queue::IoQueue;
 use super::namespace::{self, Abilities, Choice};
 use super::queue::Data;
 use super::stream::Stream;
+use crate::address::Destination;
 use crate::extension::{Admin, QUICK, SLOW, bare, succeeded};
 use crate::initiator::{Access, Connection, Control, Error, Host, TargetInfo};
 
@@ -36,13 +37,15 @@ pub(crate) struct Association {
 
 impl Association {
     pub(crate) fn begin(
-        (authority, nqn): (&str, &str),
+        destination: Destination,
+        nqn: &str,
         choice: Choice,
         host: Host,
-        options: &HostOptions,
+        options: HostOptions,
     ) -> Result<Self, Error> {
+        let nqn = nqn.to_owned();
         let (connector, mut admin) =
-            reach(authority, |address| Connector::new(address, nqn, host, options))?;
+            reach(destination, move |address| Connector::new(address, &nqn, host, &options))?;
         let cap = enable(&mut admin)?;
         let controller: identify::Controller = admin.identify(Cns::CONTROLLER, 0)?;
         let abilities = namespace::find(&mut admin, cap, &controller, choice)?;
@@ -110,15 +113,16 @@ impl Drop for Association {
     }
 }
 
-/// Makes the admin queue at the first of a name's addresses that answers.
+/// Makes the admin queue at whichever of a name's addresses is first to give one.
 pub(super) fn reach(
-    authority: &str,
-    make: impl Fn(std::net::SocketAddr) -> Connector,
+    destination: Destination,
+    make: impl Fn(SocketAddr) -> Connector + Send + Sync + 'static,
 ) -> Result<(Connector, Stream), Error> {
-    crate::initiator::reach(authority, |address| {
+    let begin = move |socket, address| {
         let mut connector = make(address);
-        connector.admin_queue().map(|stream| (connector, stream))
-    })
+        connector.admin_queue(socket).map(|stream| (connector, stream))
+    };
+    destination.reach(begin, |_| true)
 }
 
 /// Enables the controller, and returns its capabilities.

@@ -1,7 +1,7 @@
 //! Makes a queue: its TLS, its Connect and its authentication.
 
 use std::mem::offset_of;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use vhost_nvme_crypto::chap::{self, Concatenation, Exchange, Failure, Parties};
@@ -12,6 +12,7 @@ use zerocopy::IntoBytes;
 
 use super::HostOptions;
 use super::stream::Stream;
+use crate::address::connect;
 use crate::extension::succeeded;
 use crate::initiator::{Error, Host};
 use crate::tcp::{Suite, TlsMode};
@@ -105,11 +106,11 @@ impl Connector {
         psk.map(Some).ok_or(Error::Unsuitable("its NQN is too long for that TLS derivation".into()))
     }
 
-    /// Makes the admin queue, and so the association.
-    pub(super) fn admin_queue(&mut self) -> Result<Stream, Error> {
+    /// Makes the admin queue, and so the association, starting on a connection to its address.
+    pub(super) fn admin_queue(&mut self, socket: TcpStream) -> Result<Stream, Error> {
         let mode = self.options.security.tls;
         self.psk = self.configured_psk()?;
-        let (mut stream, mut result) = match self.open(0, ADMIN_DEPTH) {
+        let (mut stream, mut result) = match self.open_on(socket, 0, ADMIN_DEPTH) {
             Err(Error::Tls { .. }) if mode == TlsMode::Permitted => {
                 self.psk = None;
                 self.open(0, ADMIN_DEPTH)
@@ -154,11 +155,15 @@ impl Connector {
         Ok(stream)
     }
 
-    /// Opens a connection and sends its Connect. Returns dword 0 of the completion with it.
     fn open(&self, qid: u16, depth: u16) -> Result<(Stream, u32), Error> {
+        self.open_on(connect(self.address)?, qid, depth)
+    }
+
+    /// Makes a queue of a new connection. Returns dword 0 of Connect's completion with it.
+    fn open_on(&self, socket: TcpStream, qid: u16, depth: u16) -> Result<(Stream, u32), Error> {
         /// How Connect's completion points at the subsystem's name.
         const BAD_SUBSYSTEM: u32 = 1 << 16 | offset_of!(ConnectData, subnqn) as u32;
-        let mut stream = Stream::open(self.address, depth, &self.options, self.psk.as_ref())?;
+        let mut stream = Stream::open(socket, depth, &self.options, self.psk.as_ref())?;
         let connect = Connect {
             opcode: fabrics::OPCODE,
             kind: Kind::CONNECT,

@@ -140,7 +140,8 @@ mod tests {
             let header = Header::bare::<ResponseCapsule>(Kind::CAPSULE_RESP);
             socket.write_all(ResponseCapsule { header, ..Default::default() }.as_bytes()).unwrap();
         });
-        let mut stream = Stream::open(address, 2, &HostOptions::default(), None).unwrap();
+        let socket = crate::address::connect(address).unwrap();
+        let mut stream = Stream::open(socket, 2, &HostOptions::default(), None).unwrap();
         let answer =
             stream.exchange(Command::default(), Data::None, &mut [], crate::extension::SLOW);
         assert!(matches!(answer, Err(Error::Closed)), "{answer:?}");

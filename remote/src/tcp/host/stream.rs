@@ -1,7 +1,7 @@
 //! Moves a queue's bytes over a socket.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use rustix::net::sockopt;
@@ -16,8 +16,6 @@ use crate::initiator::{Error, Tag};
 use crate::tcp::pdu::{Initialize, Terminate};
 use crate::tcp::wire::{Wire, must_wait};
 
-/// The longest wait for a connection.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// The longest wait for each step of a TLS handshake, and for the ICResp.
 pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
 /// How often a caller that blocks is given a look at the time.
@@ -82,14 +80,14 @@ pub(super) fn read_greeting(
 }
 
 impl Stream {
-    /// Connects, with TLS if there is a `psk`, and exchanges ICReq and ICResp. The socket blocks.
+    /// On a new connection, starts TLS if there is a `psk`, and exchanges ICReq and ICResp. The socket blocks.
     pub(super) fn open(
-        address: SocketAddr,
+        socket: TcpStream,
         depth: u16,
         options: &HostOptions,
         psk: Option<&TlsPsk>,
     ) -> Result<Self, Error> {
-        let (wire, limits) = Self::initialize(address, 0, options, psk)?;
+        let (wire, limits) = Self::initialize(socket, 0, options, psk)?;
         Ok(Self::over(wire, Queue::new(limits, depth)))
     }
 
@@ -99,13 +97,11 @@ impl Stream {
 
     /// Like [`Self::open`] without a queue, and with `flags` in the ICReq.
     pub(super) fn initialize(
-        address: SocketAddr,
+        socket: TcpStream,
         flags: u8,
         options: &HostOptions,
         psk: Option<&TlsPsk>,
     ) -> Result<(Wire, Limits), Error> {
-        let socket =
-            TcpStream::connect_timeout(&address, CONNECT_PATIENCE).map_err(Error::Unreachable)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(GREETING_PATIENCE))?;
         socket.set_write_timeout(Some(GREETING_PATIENCE))?;
@@ -205,7 +201,7 @@ impl Stream {
 fn detect_dead_path(socket: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(socket, true)?;
     sockopt::set_tcp_keepidle(socket, Duration::from_secs(15))?;
-    sockopt::set_tcp_keepintvl(socket, CONNECT_PATIENCE)?;
+    sockopt::set_tcp_keepintvl(socket, Duration::from_secs(5))?;
     Ok(sockopt::set_tcp_user_timeout(socket, 30_000)?)
 }
 
