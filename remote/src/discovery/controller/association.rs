@@ -172,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_silent_host_is_dropped_even_if_it_asked_for_no_keep_alive() {
-        let origin = Origin { peer: ([127, 0, 0, 1], 1).into(), port_id: None, closed: false };
+        let origin = Origin::loopback(None);
         let start = Instant::now();
         for (kato, seconds) in [(5000, 5), (0, 120)] {
             let connect = Connect { kato, ..Connect::default() };

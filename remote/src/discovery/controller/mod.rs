@@ -12,7 +12,7 @@ mod sight;
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::mem::offset_of;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -35,10 +35,21 @@ pub(crate) const MAX_TRANSFER: usize = 256 << 10;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Origin {
     pub peer: SocketAddr,
+    /// The address of ours that the peer came by.
+    pub local: IpAddr,
     /// The subsystem's port, unless the listener is for discovery alone.
     pub port_id: Option<u16>,
     /// Whether the listener admits no ordinary host.
     pub closed: bool,
+}
+
+#[cfg(any(test, feature = "fuzzing", feature = "simulation"))]
+impl Origin {
+    /// A peer on loopback, for a connection that has no socket.
+    pub fn loopback(port_id: Option<u16>) -> Self {
+        let local = IpAddr::from([127, 0, 0, 1]);
+        Self { peer: SocketAddr::new(local, 1), local, port_id, closed: false }
+    }
 }
 
 /// A command's completion, and the data that goes with it.

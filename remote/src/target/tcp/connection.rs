@@ -452,7 +452,7 @@ mod tests {
     fn a_connection_that_never_connects_is_timed_out() {
         let start = Instant::now();
         let gate = Gate::new(Policy::new(Default::default()).unwrap().into(), false);
-        let origin = Origin { peer: ([127, 0, 0, 1], 1).into(), port_id: None, closed: false };
+        let origin = Origin::loopback(None);
         let mut connection = Connection::new(QueueToken(1), origin, gate, start);
         connection.input()[0] = 0;
         connection.received(1);

@@ -60,8 +60,8 @@ impl Server {
     fn open(&mut self, place: usize) -> Digests {
         let (_, digests, _) = self.connections[place].get_or_insert_with(|| {
             self.opened += 4;
-            let (peer, token) = (([127, 0, 0, 1], 1).into(), self.opened + place as u64);
-            let origin = Origin { peer, port_id: Some(1), closed: false };
+            let token = self.opened + place as u64;
+            let origin = Origin::loopback(Some(1));
             let gate = Gate::new(self.policy.clone(), false);
             (Connection::new(QueueToken(token), origin, gate, self.now), Digests::default(), token)
         });

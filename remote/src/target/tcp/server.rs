@@ -275,11 +275,14 @@ impl Server {
         sockopt::set_tcp_keepidle(&socket, TCP_IDLE)?;
         self.last_token.0 += 1;
         let token = self.last_token;
-        let closed = self.closed && !socket.local_addr()?.ip().to_canonical().is_loopback();
+        let local = socket.local_addr()?.ip().to_canonical();
+        let closed = self.closed && !local.is_loopback();
         self.poller.add(&socket, token.0, Interest::READ)?;
-        let peer = SocketAddr::new(address.ip().to_canonical(), address.port());
+        // This keeps the interface of a link-local address.
+        let mut peer = address;
+        peer.set_ip(address.ip().to_canonical());
         let port_id = (listener < self.ports).then_some(listener as u16 + 1);
-        let origin = Origin { peer, port_id, closed };
+        let origin = Origin { peer, local, port_id, closed };
         let connection =
             Connection::new(token, origin, Gate::new(self.policy.clone(), closed), now);
         self.peers.insert(token, Peer::new(socket, address, connection, self.policy.clone()));

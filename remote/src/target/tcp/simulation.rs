@@ -54,7 +54,7 @@ impl Stream {
     ) -> Self {
         socket.set_nonblocking(true).unwrap();
         let gate = Gate::new(Policy::new(Default::default()).unwrap().into(), false);
-        let origin = Origin { peer: ([127, 0, 0, 1], 1).into(), port_id: Some(1), closed: false };
+        let origin = Origin::loopback(Some(1));
         Self {
             stirred: false,
             socket,
