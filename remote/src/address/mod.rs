@@ -1,13 +1,16 @@
 //! IP addresses: reading them as users write them, and choosing among several.
 //!
-//! `scope` deals with the interface of a link-local address. `connect` reaches a name at one of
-//! its addresses, by a `race` among them.
+//! `scope` deals with the interface of a link-local address, and `machine` knows this machine's
+//! addresses. `connect` reaches a name at one of its addresses, by a `race` among them.
 
 mod connect;
+mod machine;
 mod race;
 mod scope;
 
 pub(crate) use connect::{Destination, connect};
+pub use machine::reachable;
+pub(crate) use machine::{Machine, loopback_of};
 pub(crate) use race::{Progress, race};
 pub use scope::resolve;
 pub(crate) use scope::{authority, link_of, on_link, split_zone};

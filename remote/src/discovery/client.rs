@@ -56,6 +56,11 @@ impl Client {
         entry::family(self.queue.address.ip())
     }
 
+    /// The address of ours that the controller sees.
+    pub fn local_ip(&self) -> IpAddr {
+        self.queue.local
+    }
+
     pub fn controller_ip(&self) -> IpAddr {
         self.queue.address.ip()
     }

@@ -25,7 +25,7 @@ fn failed(error: mdns_sd::Error) -> Error {
 }
 
 /// Whether an address can be used without naming an interface.
-pub(super) fn is_routable(ip: &IpAddr) -> bool {
+fn is_routable(ip: &IpAddr) -> bool {
     !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
 }
 

@@ -1,12 +1,14 @@
 //! Changing what is registered and zoned. Nothing is seen, or said to be done, before it is stored.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use vhost_nvme_spec::Status;
 
 use super::{Controller, Origin};
 use crate::address::on_link;
 use crate::discovery::Error;
+use crate::discovery::direct::Listing;
 use crate::discovery::entry::Entry;
 use crate::discovery::registry::{Change, Entity, Holder};
 use crate::discovery::zoning::{Database, Edit};
@@ -62,6 +64,15 @@ impl Controller {
         let entity = Entity { id: String::new(), name: String::new(), holder: Holder::Local };
         // These are neither counted nor stored, so nothing can fail.
         let _ = self.replace(entity, entries);
+    }
+
+    /// Sets what a target's own controller lists, and tells its readers if that has changed.
+    pub(in crate::discovery) fn set_listing(&mut self, listing: Arc<Listing>) {
+        if self.listing.as_ref().is_none_or(|old| !Arc::ptr_eq(old, &listing)) {
+            let entries = listing.entries(None);
+            self.listing = Some(listing);
+            self.set_local(entries);
+        }
     }
 
     pub(in crate::discovery) fn set_connected(&mut self, holder: Holder, connected: bool) {

@@ -1,5 +1,6 @@
 //! Get Log Page.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use vhost_nvme_spec::admin::{Feature, LogRequest, Opcode};
@@ -10,7 +11,7 @@ use zerocopy::IntoBytes;
 
 use super::association::Association;
 use super::{Controller, Log};
-use crate::discovery::entry::FALCON;
+use crate::discovery::entry::{Entry, FALCON};
 use crate::discovery::page::Page;
 
 /// In dword 14: the offset counts entries, not bytes.
@@ -151,19 +152,28 @@ impl Controller {
     ) -> Page {
         let extended = log == Log::Hosts || flags & EXTENDED != 0;
         let port = association.origin.port_id.filter(|_| flags & PORT_LOCAL != 0);
-        let records = self.visible(association, log, wide).into_iter().filter(|record| {
-            match record.entry.trtype {
-                // It means nothing without its attribute, and every port presents it.
-                FALCON => extended,
-                _ => port.is_none_or(|port| record.entry.portid == port),
-            }
+        let mut rows = self.rows(association, log, wide);
+        rows.retain(|(entry, _)| match entry.trtype {
+            // It means nothing without its attribute, and every port presents it.
+            FALCON => extended,
+            _ => port.is_none_or(|port| entry.portid == port),
         });
-        let rows = records.map(|record| {
-            (
-                record.entry.clone(),
-                !self.profile.central || self.registry.is_connected(&record.entity),
-            )
-        });
-        Page::new((generation, flags, extended), rows)
+        Page::new((generation, flags, extended), rows.into_iter())
+    }
+
+    /// Each entry that a reader may see, and whether whoever registered it is connected.
+    fn rows(&self, association: &Association, log: Log, wide: bool) -> Vec<(Arc<Entry>, bool)> {
+        if let (Log::Subsystems, Some(listing)) = (log, &self.listing) {
+            let local = association.origin.local;
+            let entries = if association.is_controller {
+                listing.entries_for_central(local)
+            } else {
+                listing.entries(Some(local))
+            };
+            return entries.into_iter().map(|entry| (Arc::new(entry), true)).collect();
+        }
+        let is_connected = |entity| !self.profile.central || self.registry.is_connected(entity);
+        let records = self.visible(association, log, wide).into_iter();
+        records.map(|record| (record.entry.clone(), is_connected(&record.entity))).collect()
     }
 }

@@ -21,6 +21,7 @@ use vhost_nvme_spec::{Command, Status, discovery};
 use zerocopy::FromBytes;
 
 use self::association::{Association, QUEUE_ENTRIES};
+use super::direct::Listing;
 use super::entry;
 use super::registry::{Holder, Registry};
 use super::store::Store;
@@ -117,6 +118,8 @@ const LOGS: [Log; 2] = [Log::Subsystems, Log::Hosts];
 pub(crate) struct Controller {
     pub(super) profile: Profile,
     pub(super) registry: Registry,
+    /// On a target, what each reader's Discovery log is made from.
+    listing: Option<Arc<Listing>>,
     pub(super) zones: Database,
     enforced: Enforced,
     transfers: Transfers,

@@ -1,6 +1,6 @@
 //! The direct discovery controller of a target: what it lists, and whom it tells.
 
-mod ports;
+mod listing;
 mod registrar;
 
 use std::collections::BTreeMap;
@@ -11,15 +11,16 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-pub(crate) use self::ports::Ports;
-use self::ports::Subject;
+pub(super) use self::listing::Listing;
+pub(crate) use self::listing::Ports;
+use self::listing::Subject;
 use self::registrar::Registrar;
 use super::client::Caller;
 use super::controller::{Controller, Profile};
-use super::entry::Entry;
 use super::mdns::{self, Mdns, Sighting};
 use super::task::Task;
 use super::{Error, Rendezvous};
+use crate::address::Machine;
 use crate::initiator::Host;
 use crate::lock;
 use crate::tcp::{HostOptions, Security};
@@ -47,15 +48,28 @@ pub struct Announcement {
 /// What the target's event loop shares with its threads.
 #[derive(Default)]
 struct Shared {
-    entries: Mutex<Arc<[Entry]>>,
+    /// It is replaced whenever it changes.
+    listing: Mutex<Arc<Listing>>,
     /// The central controllers that may pull, and those of them that are connected.
     centrals: Arc<Mutex<Vec<String>>>,
     pulling: Mutex<Vec<String>>,
 }
 
 impl Shared {
-    fn entries(&self) -> Arc<[Entry]> {
-        lock(&self.entries).clone()
+    fn listing(&self) -> Arc<Listing> {
+        lock(&self.listing).clone()
+    }
+
+    /// Whether `listing` has been replaced.
+    fn has_changed_from(&self, listing: &Arc<Listing>) -> bool {
+        !Arc::ptr_eq(&lock(&self.listing), listing)
+    }
+
+    fn set_machine(&self, machine: Machine) {
+        let mut listing = lock(&self.listing);
+        if listing.machine != machine {
+            *listing = Arc::new(Listing { machine, ..Listing::clone(&listing) });
+        }
     }
 
     fn trust(&self, nqn: &str) {
@@ -73,8 +87,6 @@ pub(crate) struct Direct {
     /// Whether only loopback addresses admit hosts.
     pub closed: bool,
     shared: Arc<Shared>,
-    /// What its controller was last given.
-    listed: Option<Arc<[Entry]>>,
     scanner: Option<Task>,
     registrars: Vec<Task>,
     mdns: Option<Mdns>,
@@ -99,7 +111,6 @@ impl Direct {
             allowed: allowed.to_vec(),
             closed,
             shared: Arc::default(),
-            listed: None,
             scanner: None,
             registrars: Vec::new(),
             mdns: None,
@@ -122,21 +133,18 @@ impl Direct {
 
     /// Lists these ports from now on.
     pub fn list(&mut self, ports: Ports) -> io::Result<()> {
-        let (subject, shared) = (self.subject.clone(), self.shared.clone());
         let follows = ports.follow_the_machine();
-        let scan = move || {
-            let (found, mut entries) = (ports.entries(&subject)?, lock(&shared.entries));
-            if **entries != found {
-                *entries = found.into();
-            }
-            io::Result::Ok(())
-        };
-        self.scanner = None;
-        scan()?;
+        let machine = if follows { Machine::look()? } else { Machine::default() };
+        let listing = Listing { subject: self.subject.clone(), ports, machine };
+        *lock(&self.shared.listing) = Arc::new(listing);
+        let shared = self.shared.clone();
         let watch = || {
             Task::spawn("this machine's addresses".into(), move |mut duty| {
                 while duty.sleep(SCAN) {
-                    scan().unwrap_or_else(|error| duty.complain(error.to_string()));
+                    match Machine::look() {
+                        Ok(machine) => shared.set_machine(machine),
+                        Err(error) => duty.complain(error.to_string()),
+                    }
                 }
             })
         };
@@ -146,11 +154,7 @@ impl Direct {
 
     /// Brings its controller up to date, and notes who is pulling from that.
     pub fn refresh(&mut self, controller: &mut Controller) {
-        let entries = self.shared.entries();
-        if !self.listed.as_ref().is_some_and(|listed| Arc::ptr_eq(listed, &entries)) {
-            controller.set_local(entries.to_vec());
-            self.listed = Some(entries);
-        }
+        controller.set_listing(self.shared.listing());
         let mut centrals = lock(&self.shared.centrals).clone();
         centrals.retain(|nqn| controller.is_connected(nqn));
         *lock(&self.shared.pulling) = centrals;

@@ -49,18 +49,19 @@ impl Registrar {
                 "it is not a central one; give --register the address of `vhost-nvme discovery`";
             return Err(Error::Unsuitable(why.into()));
         }
-        let mut entries = self.shared.entries();
         // What an earlier run registered is known only to the controller.
-        let (options, namespace) = (client.options(0)?, entries.first().and_then(Entry::namespace));
+        let namespace = self.shared.listing().entries(None).first().and_then(Entry::namespace);
+        let options = client.options(0)?;
         let mut registered = client.read(options)?;
         registered.retain(|entry| namespace.is_some() && entry.namespace() == namespace);
         while duty.goes_on() {
+            let listing = self.shared.listing();
+            let entries = listing.entries_for_central(client.local_ip());
             reconcile(&mut client, &registered, &entries)?;
             duty.recover();
-            registered = entries.to_vec();
-            while duty.goes_on() && *entries == registered {
+            registered = entries;
+            while duty.goes_on() && !self.shared.has_changed_from(&listing) {
                 client.idle()?;
-                entries = self.shared.entries();
             }
         }
         Ok(())
@@ -75,8 +76,8 @@ impl Registrar {
     ) -> Result<(), Error> {
         let mut wait = FIRST_WAIT;
         loop {
-            let entries = self.shared.entries();
-            let log = (listeners, entries.len() as u16);
+            let listing = self.shared.listing();
+            let log = (listeners, listing.entries(None).len() as u16);
             let response = kickstart(central, log, self.caller.host, &self.caller.options)?;
             response.outcome.map_err(|reason| {
                 Error::Unsuitable(match reason {
@@ -97,7 +98,7 @@ impl Registrar {
                 } else if lock(&self.shared.pulling).contains(&response.nqn) {
                     duty.recover();
                     (due, wait) = (Instant::now(), FIRST_WAIT);
-                } else if Instant::now() >= due || self.shared.entries() != entries {
+                } else if Instant::now() >= due || self.shared.has_changed_from(&listing) {
                     break;
                 }
             }

@@ -1,7 +1,7 @@
 //! An association that has only an admin queue, as with a discovery controller. Everything blocks.
 
 use std::io::IoSlice;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::Opcode;
@@ -29,6 +29,8 @@ pub(crate) struct AdminQueue {
     pub controller: Box<identify::Controller>,
     /// The controller's address.
     pub address: SocketAddr,
+    /// Ours, on this connection.
+    pub local: IpAddr,
     /// The index of the interface by which the controller is reached.
     pub link: u32,
     /// Whether the controller holds an Asynchronous Event Request.
@@ -54,8 +56,17 @@ impl AdminQueue {
         enable(&mut stream)?;
         let controller = Box::new(stream.identify(Cns::CONTROLLER, 0)?);
         let address = stream.wire.socket.peer_addr()?;
+        let local = stream.wire.socket.local_addr()?.ip();
         let link = link_of(&stream.wire.socket);
-        Ok(Self { stream, controller, address, link, asked: false, kept_alive: Instant::now() })
+        Ok(Self {
+            stream,
+            controller,
+            address,
+            local,
+            link,
+            asked: false,
+            kept_alive: Instant::now(),
+        })
     }
 
     pub fn run(&mut self, name: &'static str, command: Command) -> Result<(), Error> {

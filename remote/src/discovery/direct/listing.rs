@@ -1,13 +1,12 @@
 //! The entries that describe a target.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use uuid::Uuid;
 use vhost_nvme_spec::discovery::Entry as Wire;
 
+use crate::address::{Machine, loopback_of};
 use crate::discovery::entry::{Entry, FALCON};
-use crate::discovery::mdns::is_routable;
 use crate::initiator::TargetUrl;
 use crate::tcp::{Security, TlsMode};
 
@@ -15,7 +14,7 @@ use crate::tcp::{Security, TlsMode};
 const FALCON_PORT_ID: u16 = 100;
 
 /// What all of a target's entries say.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Subject {
     nqn: String,
     namespace: Uuid,
@@ -37,6 +36,7 @@ impl Subject {
 }
 
 /// Where a target listens.
+#[derive(Clone, Default)]
 pub(crate) struct Ports {
     pub tcp: Vec<SocketAddr>,
     pub falcon: Option<SocketAddr>,
@@ -50,31 +50,49 @@ impl Ports {
         self.advertise.is_none()
             && self.tcp.iter().chain(&self.falcon).any(|it| it.ip().is_unspecified())
     }
+}
 
-    /// The addresses by which a listener is reached. `machine` is sorted.
-    fn addresses(&self, listener: IpAddr, machine: &[IpAddr]) -> Vec<IpAddr> {
-        if self.advertise.is_some() || !listener.is_unspecified() {
-            return vec![self.advertise.unwrap_or(listener)];
+/// All that a target's Discovery log is made from. The default lists nothing.
+#[derive(Clone, Default)]
+pub(in crate::discovery) struct Listing {
+    pub(super) subject: Subject,
+    pub(super) ports: Ports,
+    pub(super) machine: Machine,
+}
+
+impl Listing {
+    /// The addresses to list for a listener. If it has a wildcard, `came_by` is the first.
+    fn addresses(&self, listener: IpAddr, came_by: Option<IpAddr>) -> Vec<IpAddr> {
+        if self.ports.advertise.is_some() || !listener.is_unspecified() {
+            return vec![self.ports.advertise.unwrap_or(listener)];
         }
-        let of_family = machine.iter().filter(|ip| ip.is_ipv4() == listener.is_ipv4());
-        let (local, outer): (Vec<_>, Vec<_>) = of_family.partition(|ip| ip.is_loopback());
-        if outer.is_empty() { local } else { outer }
-            .into_iter()
-            .take(TargetUrl::MAX_PATHS)
-            .collect()
+        let mut addresses = self.machine.addresses_of(listener);
+        if let Some(came_by) = came_by.filter(|&ip| self.machine.accepts(listener, ip)) {
+            addresses.retain(|&ip| ip != came_by);
+            addresses.insert(0, came_by);
+        }
+        if addresses.is_empty() {
+            addresses.push(loopback_of(listener));
+        }
+        addresses.truncate(TargetUrl::MAX_PATHS);
+        addresses
     }
 
-    pub(super) fn entries(&self, subject: &Subject) -> io::Result<Vec<Entry>> {
-        let interfaces =
-            if self.follow_the_machine() { if_addrs::get_if_addrs()? } else { Vec::new() };
-        let mut machine: Vec<_> = interfaces.iter().map(|it| it.ip()).filter(is_routable).collect();
-        machine.sort();
-        let tcp = self.tcp.iter().zip(1..).map(|(&address, id)| (Wire::TRTYPE_TCP, id, address));
+    /// The entries for a central controller that is connected to our address `local`. It passes
+    /// them on to other machines, to which our loopback is of no use.
+    pub fn entries_for_central(&self, local: IpAddr) -> Vec<Entry> {
+        self.entries(Some(local).filter(|ip| !ip.is_loopback()))
+    }
+
+    /// The entries for a reader that `came_by` one of our addresses, or for none in particular.
+    pub fn entries(&self, came_by: Option<IpAddr>) -> Vec<Entry> {
+        let Self { subject, ports, .. } = self;
+        let tcp = ports.tcp.iter().zip(1..).map(|(&address, id)| (Wire::TRTYPE_TCP, id, address));
         let mut entries = Vec::<Entry>::new();
         for (trtype, portid, listener) in
-            tcp.chain(self.falcon.map(|it| (FALCON, FALCON_PORT_ID, it)))
+            tcp.chain(ports.falcon.map(|it| (FALCON, FALCON_PORT_ID, it)))
         {
-            for ip in self.addresses(listener.ip(), &machine) {
+            for ip in self.addresses(listener.ip(), came_by) {
                 let address = SocketAddr::new(ip, listener.port());
                 let mut entry = Entry {
                     portid,
@@ -89,6 +107,6 @@ impl Ports {
                 }
             }
         }
-        Ok(entries)
+        entries
     }
 }
