@@ -4,7 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::{Error, Target, falcon, tcp};
+use crate::address::{loopback_of, reachable};
 use crate::discovery::{Announcement, Direct, Ports};
+use crate::initiator::TargetUrl;
 use crate::poller::Poller;
 
 /// An NVMe/TCP server with the subsystem at `ports`, and the discovery controller beside it.
@@ -33,6 +35,28 @@ impl Target {
         let listeners = own.into_iter().chain(self.tcp.iter().flat_map(tcp::Server::addresses));
         self.direct.announce(announcement, listeners.collect()).map_err(Error::Announce)?;
         Ok(own)
+    }
+
+    /// Its URLs as hosts can use them: like [`Self::urls`], but with no wildcard address.
+    pub fn reachable_urls(&self) -> Vec<TargetUrl> {
+        self.urls_with(|falcon| self.stand_in(falcon), |tcp| self.reachable_tcp_address(tcp))
+    }
+
+    /// The same for one of its NVMe/TCP listeners, such as that for discovery alone.
+    pub fn reachable_tcp_address(&self, listener: SocketAddr) -> SocketAddr {
+        if self.direct.closed && listener.ip().is_unspecified() {
+            // No host is admitted at any other address.
+            return SocketAddr::new(loopback_of(listener.ip()), listener.port());
+        }
+        self.stand_in(listener)
+    }
+
+    /// Replaces a wildcard with the address that is advertised, or else one of the machine's.
+    fn stand_in(&self, listener: SocketAddr) -> SocketAddr {
+        match self.direct.advertised() {
+            Some(ip) if listener.ip().is_unspecified() => SocketAddr::new(ip, listener.port()),
+            _ => reachable(listener),
+        }
     }
 
     /// Puts the target's addresses in its Discovery log.

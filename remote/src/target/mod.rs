@@ -209,12 +209,21 @@ impl Target {
         self.tcp.as_ref().and_then(|server| server.addresses().next())
     }
 
-    /// Its URLs, Falcon's first.
+    /// Its URLs, Falcon's first, with the addresses that it listens on.
     pub fn urls(&self) -> Vec<TargetUrl> {
-        let falcon = self.falcon.as_ref().map(falcon::Server::address);
+        self.urls_with(|address| address, |address| address)
+    }
+
+    /// Its URLs, with what `for_falcon` and `for_tcp` make of each listener's address.
+    fn urls_with(
+        &self,
+        for_falcon: impl Fn(SocketAddr) -> SocketAddr,
+        for_tcp: impl Fn(SocketAddr) -> SocketAddr,
+    ) -> Vec<TargetUrl> {
+        let falcon = self.falcon.as_ref().map(|server| for_falcon(server.address()));
         let falcon = falcon.map(|address| TargetUrl::Falcon { authority: address.to_string() });
         let tcp = self.tcp.as_ref().filter(|_| self.tcp_address().is_some()).map(|server| {
-            let addresses: Vec<_> = server.addresses().map(|address| address.to_string()).collect();
+            let addresses: Vec<_> = server.addresses().map(|it| for_tcp(it).to_string()).collect();
             TargetUrl::Tcp { authority: addresses.join(","), nqn: self.nqn().into(), nsid: None }
         });
         falcon.into_iter().chain(tcp).collect()

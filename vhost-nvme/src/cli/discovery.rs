@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
-use vhost_nvme_remote::address::resolve;
+use vhost_nvme_remote::address::{reachable, resolve};
 use vhost_nvme_remote::discovery::{
     Announcement, Central, Config, Rendezvous, Request, administer,
 };
@@ -142,7 +142,8 @@ impl Command {
             security,
         })?;
         let stop = stop_signals()?;
-        let addresses: Vec<_> = central.addresses().iter().map(ToString::to_string).collect();
+        let addresses: Vec<_> =
+            central.addresses().iter().map(|&it| reachable(it).to_string()).collect();
         say(&format!("ready {} {}\n", addresses.join(" "), central.nqn()));
         crate::systemd::notify_ready();
         Ok(central.run(stop)?)

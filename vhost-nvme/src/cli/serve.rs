@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
+use vhost_nvme_remote::address::reachable;
 use vhost_nvme_remote::poller::{Interest, Poller};
 
 use super::say;
@@ -54,7 +55,8 @@ pub(super) fn run_daemon(
         poller.add(&stop, 0, Interest::READ)?;
         let mut server = Server::start(service)?;
         service.start_watching()?;
-        let metrics = metrics.map(|address| format!(" metrics=http://{address}/metrics"));
+        let metrics =
+            metrics.map(reachable).map(|address| format!(" metrics=http://{address}/metrics"));
         let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
         parent.ready(greeting, !service.site.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {

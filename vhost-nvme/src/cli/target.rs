@@ -134,8 +134,9 @@ impl Serve {
         };
         let mut target = Target::open_tuned(config, tuning)?;
         let stop = stop_signals()?;
-        let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
-        urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
+        let discovery = target.announce(&announcement)?.map(|it| target.reachable_tcp_address(it));
+        let mut urls: Vec<_> = target.reachable_urls().iter().map(ToString::to_string).collect();
+        urls.extend(discovery.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
         crate::systemd::notify_ready();
         serve_target(&mut target, stop, Waiting::Poll)?;

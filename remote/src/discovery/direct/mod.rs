@@ -121,6 +121,11 @@ impl Direct {
         &self.caller.options.security
     }
 
+    /// The address that it lists in place of those that it listens on.
+    pub fn advertised(&self) -> Option<IpAddr> {
+        self.shared.listing().ports.advertise
+    }
+
     pub fn controller(&self) -> Controller {
         let (nqn, admins) = (self.caller.host.nqn(), self.shared.centrals.clone());
         Controller::new(Profile {
