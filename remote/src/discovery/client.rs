@@ -117,6 +117,11 @@ impl Client {
 
     /// Those of the Discovery log's options that the controller has, of `wanted` and EXTDLPE.
     pub fn options(&mut self, wanted: u8) -> Result<u8, Error> {
+        // The options came with DCTYPE, in TP 8010. An older controller need not have the log that
+        // lists them, and Ceph's closes the connection if it is asked.
+        if self.kind() == 0 {
+            return Ok(0);
+        }
         let mut supported = [0; 1024];
         match self.get_log(Page::SUPPORTED, 0, 0, &mut supported) {
             Err(Error::Refused { .. }) => Ok(0),
