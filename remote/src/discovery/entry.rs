@@ -73,6 +73,16 @@ impl Entry {
         self.subtype == 0
     }
 
+    /// Whether it offers TLS and forbids going without (NVMe/TCP 1.2 figure 23).
+    pub fn requires_tls(&self) -> bool {
+        /// The TSC field of TREQ.
+        const SECURE_CHANNEL: u8 = 0b11;
+        let offers_tls = self.tsas.first().is_some_and(|&sectype| sectype != 0);
+        self.trtype == Wire::TRTYPE_TCP
+            && offers_tls
+            && self.treq & SECURE_CHANNEL == Wire::TREQ_SECURE_REQUIRED
+    }
+
     pub fn ip(&self) -> Option<IpAddr> {
         self.traddr.parse().ok()
     }

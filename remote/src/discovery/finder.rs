@@ -32,6 +32,9 @@ struct Memory {
     controllers: Vec<Rendezvous>,
     /// The last addresses that were heard of for each target in use.
     paths: BTreeMap<String, Vec<String>>,
+    /// Those of each target's addresses whose entries require TLS, if it has any such.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    tls_required: BTreeMap<String, Vec<String>>,
 }
 
 /// An entry of a controller's log, as this host can use it.
@@ -100,12 +103,30 @@ pub struct Finder {
 pub struct Paths {
     shared: Arc<Shared>,
     key: String,
+    gives_addresses: bool,
 }
 
 impl Paths {
+    /// Has it say only whether TLS is required, for a route that must keep to its URL's addresses.
+    #[must_use]
+    pub fn without_addresses(self) -> Self {
+        Self { gives_addresses: false, ..self }
+    }
+
     /// Each host and port, the likeliest first.
     pub(crate) fn get(&self) -> Vec<String> {
-        lock(&self.shared.state).memory.paths.get(&self.key).cloned().unwrap_or_default()
+        let state = lock(&self.shared.state);
+        let known = state.memory.paths.get(&self.key).filter(|_| self.gives_addresses);
+        known.cloned().unwrap_or_default()
+    }
+
+    /// Whether the entry for `address` requires TLS. An address that has no entry may be a name for
+    /// any that has, so it does if any of them does.
+    pub(crate) fn requires_tls(&self, address: &str) -> bool {
+        let memory = &lock(&self.shared.state).memory;
+        let has_it = |list: &Vec<String>| list.iter().any(|it| it == address);
+        let is_listed = memory.paths.get(&self.key).is_some_and(has_it);
+        memory.tls_required.get(&self.key).is_some_and(|required| has_it(required) || !is_listed)
     }
 }
 
@@ -182,15 +203,29 @@ impl State {
     /// Takes the addresses of the targets in use from the logs. One that no log lists keeps its last.
     fn learn(&mut self) {
         let targets = self.targets();
-        let mut paths = self.memory.paths.clone();
-        for (key, known) in &mut paths {
-            let Some(found) = targets.get(key).map(|entries| addresses(entries)) else { continue };
+        let mut memory = self.memory.clone();
+        for (key, known) in &mut memory.paths {
+            let Some(entries) = targets.get(key) else { continue };
+            let found = addresses(entries);
             if !known.is_empty() && BTreeSet::from_iter(&found) != BTreeSet::from_iter(&*known) {
                 tracing::info!("discovery now has {key:?} at {}", found.join(", "));
             }
             *known = found;
+            let mut secured = entries.clone();
+            secured.retain(|it| it.entry.requires_tls());
+            if secured.is_empty() {
+                memory.tls_required.remove(key);
+            } else {
+                memory.tls_required.insert(key.clone(), addresses(&secured));
+            }
         }
-        self.memory.paths = paths;
+        self.memory = memory;
+    }
+
+    /// Whether a referral to the controller at `authority` requires TLS.
+    fn referral_requires_tls(&self, authority: &str) -> bool {
+        self.listed()
+            .any(|it| it.is_referral() && it.authority == authority && it.entry.requires_tls())
     }
 
     /// Whether every controller has been read, or has failed.
@@ -263,7 +298,11 @@ impl Shared {
     }
 
     fn follow(self: &Arc<Self>, authority: &str, duty: &mut Duty) -> Result<(), initiator::Error> {
-        let mut client = Client::connect(authority, &self.caller)?;
+        let mut caller = self.caller.clone();
+        if lock(&self.state).referral_requires_tls(authority) {
+            caller.options.insist_on_tls();
+        }
+        let mut client = Client::connect(authority, &caller)?;
         if client.kind() != 0 {
             // Its address is left for the controller to fill in.
             let entry = Entry {
@@ -424,7 +463,7 @@ impl Finder {
         if !lock(&self.shared.state).memory.paths.contains_key(&key) {
             self.shared.update(|state| _ = state.memory.paths.entry(key.clone()).or_default());
         }
-        Paths { shared: self.shared.clone(), key }
+        Paths { shared: self.shared.clone(), key, gives_addresses: true }
     }
 }
 

@@ -71,7 +71,10 @@ impl Route {
             TargetUrl::Tcp { nqn, nsid, .. } => {
                 let destination = Destination::resolve(address, progress)?;
                 let choice = tcp::host::Choice { id: self.namespace, nsid: *nsid };
-                let options = self.tcp.clone();
+                let mut options = self.tcp.clone();
+                if self.discovered.as_ref().is_some_and(|paths| paths.requires_tls(address)) {
+                    options.insist_on_tls();
+                }
                 Box::new(tcp::host::Association::begin(
                     destination,
                     nqn,

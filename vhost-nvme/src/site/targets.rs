@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::discovery::Rendezvous;
+use vhost_nvme_remote::discovery::{Paths, Rendezvous};
 use vhost_nvme_remote::falcon::{HostCertificate, Psp};
 use vhost_nvme_remote::initiator::{self, Control, FalconAccess, Host, Route, TargetUrl};
-use vhost_nvme_remote::tcp::HostOptions;
+use vhost_nvme_remote::tcp::{HostOptions, TlsMode};
 
 use super::cancellable::Cancellable;
 use super::{HostFlags, Plan, Site, certificates};
@@ -85,9 +85,6 @@ impl Site {
     }
 
     fn route_to(&self, url: &TargetUrl, own: bool, namespace: Uuid, host: Host) -> Result<Route> {
-        // A probe asks who is at one address, so it must not be led to another.
-        let is_fixed = own || namespace.is_nil();
-        let discovered = if is_fixed { None } else { self.discovered_paths(url, namespace)? };
         let (mut falcon, mut tcp) = (None, HostOptions::default());
         match (url, own) {
             (TargetUrl::Tcp { .. }, true) => tcp = self.tcp_flags()?.for_own(),
@@ -106,6 +103,16 @@ impl Site {
                 known.fleet.clone_from(&falcon);
             }
         }
+        let discovered = if own {
+            None
+        } else if !namespace.is_nil() {
+            self.discovered_paths(url, namespace)?
+        } else if tcp.security.tls == TlsMode::Permitted {
+            // A probe asks who is at one address, so it must not be led to another.
+            self.discovered_paths(url, namespace)?.map(Paths::without_addresses)
+        } else {
+            None
+        };
         let psp = Psp::ALL[self.reach.seal as usize];
         let falcon = falcon.map(|certificate| FalconAccess { certificate, psp });
         Ok(Route { url: url.clone(), host, namespace, falcon, tcp, discovered })

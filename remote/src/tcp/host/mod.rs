@@ -27,7 +27,7 @@ pub(crate) use admin_queue::{AdminQueue, kickstart};
 pub(crate) use association::Association;
 pub(crate) use namespace::Choice;
 
-use super::{Digests, Security};
+use super::{Digests, Security, TlsMode};
 
 /// How a host connects.
 #[derive(Clone, Debug)]
@@ -38,6 +38,15 @@ pub struct HostOptions {
     pub derivation: Derivation,
     /// The digests to ask for. A target that declines one is refused.
     pub digests: Digests,
+}
+
+impl HostOptions {
+    /// Rules out falling back to plaintext, for a peer whose discovery entry requires TLS.
+    pub(crate) fn insist_on_tls(&mut self) {
+        if self.security.tls == TlsMode::Permitted {
+            self.security.tls = TlsMode::Required;
+        }
+    }
 }
 
 impl Default for HostOptions {
