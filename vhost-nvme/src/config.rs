@@ -176,7 +176,9 @@ impl Config {
             check_key_file(path, &state.keys).context("key_file is wrong")?;
         }
         for Parsed(url) in &self.targets {
-            if !state.targets.is_empty() && state.targets.values().all(|it| it.url != *url) {
+            if !state.targets.is_empty()
+                && state.targets.values().all(|it| !url.stands_for(&it.url))
+            {
                 tracing::warn!(
                     "target {url} is used only if it is one of the catalog's that has moved; \
                      `vhost-nvme target add` adds a new one"

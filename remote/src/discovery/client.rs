@@ -61,8 +61,9 @@ impl Client {
         self.queue.local
     }
 
-    pub fn controller_ip(&self) -> IpAddr {
-        self.queue.address.ip()
+    /// The controller's.
+    pub fn address(&self) -> SocketAddr {
+        self.queue.address
     }
 
     /// Where this machine finds what an entry of the controller's names. A link-local address is

@@ -49,7 +49,7 @@ struct Listed {
 impl Listed {
     fn new(client: &Client, entry: Entry) -> Option<Self> {
         let address = client.locate(&entry)?;
-        let is_at_controller = address.ip() == client.controller_ip();
+        let is_at_controller = address.ip() == client.address().ip();
         Some(Self { entry, authority: address::authority(address), is_at_controller })
     }
 

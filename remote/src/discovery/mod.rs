@@ -15,6 +15,7 @@ mod files;
 mod finder;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
+mod lookup;
 mod mdns;
 mod page;
 mod registration;
@@ -31,5 +32,6 @@ pub(crate) use direct::{Direct, Ports};
 pub(crate) use entry::{family, text};
 pub use error::Error;
 pub use finder::{Finder, Paths};
+pub(crate) use lookup::only_subsystem;
 pub use rendezvous::Rendezvous;
 pub use zoning::{Edit, Member, Role};

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::{Control, Error, Host, TargetUrl, paths};
 use crate::address::{Destination, Progress};
-use crate::discovery::Paths;
+use crate::discovery::{Paths, only_subsystem};
 use crate::falcon::{self, HostCertificate, Psp};
 use crate::tcp::{self, HostOptions};
 
@@ -38,6 +38,23 @@ impl Route {
     /// Begins an association on the best path that works.
     pub fn connect(&self) -> Result<Box<dyn Control>, Error> {
         paths::best(self, self.addresses(None)).map(|path| path.control)
+    }
+
+    /// Its URL with an NQN. If that was left out, the target's discovery controller is asked, and
+    /// must list just one subsystem there.
+    pub fn full_url(&self) -> Result<TargetUrl, Error> {
+        match &self.url {
+            TargetUrl::Tcp { authority, nqn, nsid } if nqn.is_empty() => {
+                let nqn = only_subsystem(self.addresses(None), self.host, &self.tcp)?;
+                let url = TargetUrl::Tcp { authority: authority.clone(), nqn, nsid: *nsid };
+                // The name is a peer's, and the URL will be stored as text.
+                match url.to_string().parse::<TargetUrl>() {
+                    Ok(read) if read == url => Ok(url),
+                    _ => Err(Error::Unsuitable(format!("discovery gives it a bad NQN, in {url}"))),
+                }
+            }
+            url => Ok(url.clone()),
+        }
     }
 
     /// The addresses to try: those that discovery last gave, and then the URL's. Each of the two

@@ -17,7 +17,7 @@ pub enum TargetUrl {
     Tcp {
         /// The host and port. Commas part several paths.
         authority: String,
-        /// The subsystem's name.
+        /// The subsystem's name. If it is empty, [`Route::full_url`](super::Route::full_url) finds it.
         nqn: String,
         /// Which namespace, from `?nsid=N`, if the subsystem has several.
         nsid: Option<u32>,
@@ -34,6 +34,23 @@ pub struct BadUrl(&'static str);
 impl TargetUrl {
     /// The most addresses in one.
     pub const MAX_PATHS: usize = 8;
+
+    /// Whether it is NVMe/TCP's, and leaves out the subsystem's name.
+    pub fn lacks_nqn(&self) -> bool {
+        matches!(self, Self::Tcp { nqn, .. } if nqn.is_empty())
+    }
+
+    /// Whether it is `full`, or is that without its NQN.
+    pub fn stands_for(&self, full: &Self) -> bool {
+        match (self, full) {
+            (Self::Tcp { authority, nqn, nsid }, Self::Tcp { authority: at, nsid: chosen, .. })
+                if nqn.is_empty() =>
+            {
+                authority == at && nsid == chosen
+            }
+            _ => self == full,
+        }
+    }
 
     /// The host and port of each path, most preferred first.
     pub(crate) fn addresses(&self) -> impl Iterator<Item = &str> {
@@ -68,11 +85,15 @@ impl FromStr for TargetUrl {
         if rest.chars().any(|c| c.is_control() || c.is_whitespace()) {
             return Err(BadUrl("it holds a space or a control character"));
         }
+        let (rest, nsid) = match rest.rsplit_once("?nsid=") {
+            Some((rest, nsid)) if !is_falcon => {
+                (rest, Some(nsid.parse().map_err(|_| BadUrl("its nsid is not a number"))?))
+            }
+            _ => (rest, None),
+        };
         let (authority, nqn) = rest.split_once('/').unwrap_or((rest, ""));
-        match (is_falcon, nqn.is_empty()) {
-            (true, false) => return Err(BadUrl("a Falcon target's URL takes no NQN")),
-            (false, true) => return Err(BadUrl("it has no NQN")),
-            _ => {}
+        if is_falcon && !nqn.is_empty() {
+            return Err(BadUrl("a Falcon target's URL takes no NQN"));
         }
         authority.split(',').try_for_each(check_address)?;
         if authority.split(',').count() > Self::MAX_PATHS {
@@ -81,13 +102,7 @@ impl FromStr for TargetUrl {
         if is_falcon {
             return Ok(Self::Falcon { authority: authority.to_owned() });
         }
-        let (nqn, nsid) = match nqn.rsplit_once("?nsid=") {
-            Some((nqn, nsid)) => {
-                (nqn, Some(nsid.parse().map_err(|_| BadUrl("its nsid is not a number"))?))
-            }
-            None => (nqn, None),
-        };
-        if !nqn.starts_with("nqn.") || nqn.len() > NQN_MAX {
+        if !(nqn.is_empty() || nqn.starts_with("nqn.")) || nqn.len() > NQN_MAX {
             return Err(BadUrl("an NQN starts with `nqn.` and has at most 223 bytes"));
         }
         Ok(Self::Tcp { authority: authority.to_owned(), nqn: nqn.to_owned(), nsid })
@@ -98,9 +113,12 @@ impl fmt::Display for TargetUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Falcon { authority } => write!(f, "falcon://{authority}"),
-            Self::Tcp { authority, nqn, nsid: None } => write!(f, "tcp://{authority}/{nqn}"),
-            Self::Tcp { authority, nqn, nsid: Some(nsid) } => {
-                write!(f, "tcp://{authority}/{nqn}?nsid={nsid}")
+            Self::Tcp { authority, nqn, nsid } => {
+                write!(f, "tcp://{authority}")?;
+                if !nqn.is_empty() {
+                    write!(f, "/{nqn}")?;
+                }
+                nsid.map_or(Ok(()), |nsid| write!(f, "?nsid={nsid}"))
             }
         }
     }
@@ -116,6 +134,8 @@ mod tests {
             "tcp://127.0.0.1:4420/nqn.2026-01.org.example:a/b",
             "tcp://[::1]:1/nqn.x",
             "falcon://[::1]:1000",
+            "tcp://[fe80::7%eth0]:1",
+            "tcp://one:1?nsid=7",
             "tcp://one:1,[::1]:2/nqn.x?nsid=7",
         ] {
             assert_eq!(text.parse::<TargetUrl>().unwrap().to_string(), text);
@@ -127,7 +147,6 @@ mod tests {
         for (text, fault) in [
             ("localhost:4420", "no scheme"),
             ("rdma://localhost:4420/nqn.x", "only transport"),
-            ("tcp://localhost:4420", "no NQN"),
             ("falcon://localhost:1000/nqn.x", "takes no NQN"),
             ("falcon://localhost", "no port"),
             ("tcp://localhost/nqn.x", "no port"),

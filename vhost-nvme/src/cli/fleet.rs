@@ -15,7 +15,7 @@ use crate::api::types::{Done, Drain, FileName, Host, Loss, NewTargets, Status};
 pub(super) enum TargetCommand {
     /// Give a daemon more targets, or the new address of one that it has
     Add {
-        /// falcon://HOST:PORT or tcp://HOST:PORT/NQN [default: all that discovery shows]
+        /// falcon://HOST:PORT or tcp://HOST:PORT[/NQN] [default: all that discovery shows]
         #[arg(value_name = "URL")]
         urls: Vec<TargetUrl>,
         /// Use a target even if it holds data, and destroy that

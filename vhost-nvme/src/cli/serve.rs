@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use vhost_nvme_remote::address::reachable;
+use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::poller::{Interest, Poller};
 
 use super::say;
@@ -132,8 +133,8 @@ fn prepare(site: &Site, config: &Config) -> Result<()> {
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
     let urls = if state.targets.is_empty() { site.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
-        let is_known = |url| state.targets.values().any(|target| target.url == url);
-        for url in urls.into_iter().filter(|url| !is_known(url.clone())) {
+        let is_known = |url: &TargetUrl| state.targets.values().any(|it| url.stands_for(&it.url));
+        for url in urls.into_iter().filter(|url| !is_known(url)) {
             match site.find_targets(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {

@@ -53,7 +53,7 @@ pub(super) struct Up {
     /// Where host.pem is, for remote Falcon targets [default: where it last was]
     #[arg(long, value_name = "DIR", overrides_with = "certificates")]
     certificates: Option<PathBuf>,
-    /// A remote target, as falcon://HOST:PORT or tcp://HOST:PORT/NQN; repeat it for each. Commas
+    /// A remote target, as falcon://HOST:PORT or tcp://HOST:PORT[/NQN]; repeat it for each. Commas
     /// part one target's addresses. Later, give it only for a new address or transport [default: two targets inside DIR]
     #[arg(long = "target", value_name = "URL")]
     targets: Vec<TargetUrl>,

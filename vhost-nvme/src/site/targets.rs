@@ -141,8 +141,20 @@ impl Site {
         }
     }
 
+    /// `url` with the NQN that it may lack.
+    fn full_url(&self, url: &TargetUrl) -> Result<TargetUrl> {
+        if !url.lacks_nqn() {
+            return Ok(url.clone());
+        }
+        let (host, tcp) = (self.identity(Uuid::new_v4()), self.tcp_options()?);
+        let (url, namespace) = (url.clone(), Uuid::nil());
+        let route = Route { url, host, namespace, falcon: None, tcp, discovered: None };
+        Ok(cancel::blocking(move || route.full_url())??)
+    }
+
     /// Asks who is at `url`.
     pub(super) fn probe(&self, url: &TargetUrl, own: bool) -> Result<TargetRecord> {
+        let url = &self.full_url(url).with_context(|| format!("target {url}"))?;
         let ask = || {
             let route = self.route_to(url, own, Uuid::nil(), self.identity(Uuid::new_v4()))?;
             let is_falcon = route.falcon.is_some();
@@ -223,7 +235,7 @@ impl Site {
         let (state, mut moved, mut others) = (self.catalog.cached(), Vec::new(), Vec::new());
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
-            let known = state.targets.values().any(|target| target.url == *url);
+            let known = state.targets.values().any(|target| url.stands_for(&target.url));
             if known && state.targets.len() == 1 {
                 continue;
             }
