@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::Opcode;
 use vhost_nvme_spec::fabrics::Connect;
-use vhost_nvme_spec::identify::{self, Cns};
+use vhost_nvme_spec::identify;
 use vhost_nvme_spec::{Command, Completion, discovery};
 
 use super::HostOptions;
-use super::association::{enable, reach};
+use super::association::{enable, identify_controller, reach};
 use super::connect::Connector;
 use super::exchange::{EVENT, PROMPT};
 use super::queue::Data;
@@ -54,7 +54,7 @@ impl AdminQueue {
             connector
         })?;
         enable(&mut stream)?;
-        let controller = Box::new(stream.identify(Cns::CONTROLLER, 0)?);
+        let controller = Box::new(identify_controller(&mut stream)?);
         let address = stream.wire.socket.peer_addr()?;
         let local = stream.wire.socket.local_addr()?.ip();
         let link = link_of(&stream.wire.socket);

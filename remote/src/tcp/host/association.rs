@@ -9,13 +9,13 @@ use vhost_nvme_spec::identify::{self, Cns};
 use vhost_nvme_spec::registers::{CQES, Cap, Cc, Csts, Register, SQES};
 use vhost_nvme_spec::{Command, Completion, admin};
 
-use super::HostOptions;
 use super::connect::{Connector, KEEP_ALIVE_TIMEOUT};
 use super::exchange::PROMPT;
 use super::io_queue::IoQueue;
 use super::namespace::{self, Abilities, Choice};
 use super::queue::Data;
 use super::stream::Stream;
+use super::{HostOptions, mtu};
 use crate::address::Destination;
 use crate::extension::{Admin, QUICK, SLOW, bare, succeeded};
 use crate::initiator::{Access, Connection, Control, Error, Host, TargetInfo};
@@ -33,6 +33,7 @@ pub(crate) struct Association {
     linger: Duration,
     /// The I/O queue's socket, by which dropping the association ends that queue too.
     io_socket: Option<Arc<TcpStream>>,
+    has_warned_of_mtu: bool,
 }
 
 impl Association {
@@ -47,7 +48,7 @@ impl Association {
         let (connector, mut admin) =
             reach(destination, move |address| Connector::new(address, &nqn, host, &options))?;
         let cap = enable(&mut admin)?;
-        let controller: identify::Controller = admin.identify(Cns::CONTROLLER, 0)?;
+        let controller = identify_controller(&mut admin)?;
         let abilities = namespace::find(&mut admin, cap, &controller, choice)?;
 
         let commands = if controller.maxcmd == 0 { IO_DEPTH } else { controller.maxcmd };
@@ -60,7 +61,28 @@ impl Association {
         let timeout = KEEP_ALIVE_TIMEOUT.as_millis().next_multiple_of(step.as_millis().max(1));
         let quiesce = Duration::from_millis(controller.cqt.into()).max(QUIESCE);
         let linger = Duration::from_millis(2 * timeout as u64) + quiesce;
-        Ok(Self { admin, connector, abilities, io_depth, in_capsule, linger, io_socket: None })
+        Ok(Self {
+            admin,
+            connector,
+            abilities,
+            io_depth,
+            in_capsule,
+            linger,
+            io_socket: None,
+            has_warned_of_mtu: false,
+        })
+    }
+
+    /// Warns once if the I/O queue is stalled, although a Keep Alive has just been answered.
+    fn check_mtu(&mut self) {
+        if !self.has_warned_of_mtu
+            && let Some(socket) = &self.io_socket
+            && let Some(warning) = mtu::stalled_sending(socket)
+            && let Ok(address) = socket.peer_addr()
+        {
+            tracing::warn!("the target at {address}: {warning}");
+            self.has_warned_of_mtu = true;
+        }
     }
 }
 
@@ -99,8 +121,9 @@ impl Control for Association {
 
     fn keep_alive(&mut self) -> Result<(), Error> {
         let command = bare(admin::Opcode::KEEP_ALIVE);
-        succeeded("Keep Alive", self.admin.exchange(command, Data::None, &mut [], PROMPT)?)
-            .map(drop)
+        succeeded("Keep Alive", self.admin.exchange(command, Data::None, &mut [], PROMPT)?)?;
+        self.check_mtu();
+        Ok(())
     }
 }
 
@@ -123,6 +146,12 @@ pub(super) fn reach(
         connector.admin_queue(socket).map(|stream| (connector, stream))
     };
     destination.reach(begin, |_| true)
+}
+
+/// Identify Controller, which is the first command whose answer fills a packet.
+pub(super) fn identify_controller(admin: &mut Stream) -> Result<identify::Controller, Error> {
+    let identity = admin.identify(Cns::CONTROLLER, 0);
+    identity.map_err(|error| mtu::explain_silence(error, &admin.wire.socket))
 }
 
 /// Enables the controller, and returns its capabilities.

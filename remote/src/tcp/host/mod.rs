@@ -13,6 +13,7 @@ mod exchange;
 pub(crate) mod fuzz;
 mod io_queue;
 mod limits;
+mod mtu;
 mod namespace;
 mod queue;
 #[cfg(any(test, feature = "simulation"))]
