@@ -5,12 +5,13 @@
 //! and Linux's does in Write Zeroes. So a change there ends only once a Flush has covered it.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, Completion, Status};
 
 use super::discard::{Discard, Step};
+use super::mtu::tcp_info;
 use super::namespace::Abilities;
 use super::queue::Data;
 use super::stream::Stream;
@@ -265,20 +266,7 @@ impl Connection for IoQueue {
     }
 
     fn retransmissions(&self) -> u64 {
-        // SAFETY: `tcp_info` is made of integers, for which zero is a value.
-        let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
-        let (fd, mut length) = (self.as_fd().as_raw_fd(), size_of_val(&info) as libc::socklen_t);
-        // SAFETY: the kernel writes at most `length` bytes to `info`. A failure leaves the zeros.
-        unsafe {
-            libc::getsockopt(
-                fd,
-                libc::IPPROTO_TCP,
-                libc::TCP_INFO,
-                (&raw mut info).cast(),
-                &mut length,
-            )
-        };
-        info.tcpi_total_retrans.into()
+        tcp_info(self).tcpi_total_retrans.into()
     }
 
     fn oldest_command(&self) -> Option<u64> {
