@@ -71,14 +71,14 @@ is_connected() {
     [[ $(registrations) == *"\"connected\": $1"* ]]
 }
 
-# Sets ID to that of a target which has registered and gone.
+# Sets ID to that of a target which has registered and died.
 registered_target() {
     vhost-nvme discovery --dir /srv/discovery --listen 192.0.2.1:8009 --open
     vhost-nvme target --dir /srv/blocks --capacity 64G --register 192.0.2.1
     eventually "the target to register" is_connected true
     ID=$(registrations | sed -n 's/.*"id": "\?\([^",]*\).*/\1/p')
     export ID
-    kill $!
-    wait $!
+    kill -KILL $!
+    wait $! || true
     eventually "the controller to see the target go" is_connected false
 }

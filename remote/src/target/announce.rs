@@ -2,12 +2,17 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::{Error, Target, falcon, tcp};
 use crate::address::{loopback_of, reachable};
 use crate::discovery::{Announcement, Direct, Ports};
 use crate::initiator::TargetUrl;
 use crate::poller::Poller;
+
+/// How long a stopping target waits for its central controllers, and how often it looks.
+const DEREGISTRATION_PATIENCE: Duration = Duration::from_secs(2);
+const DEREGISTRATION_TICK: Duration = Duration::from_millis(10);
 
 /// An NVMe/TCP server with the subsystem at `ports`, and the discovery controller beside it.
 pub(super) fn server(
@@ -35,6 +40,33 @@ impl Target {
         let listeners = own.into_iter().chain(self.tcp.iter().flat_map(tcp::Server::addresses));
         self.direct.announce(announcement, listeners.collect()).map_err(Error::Announce)?;
         Ok(own)
+    }
+
+    /// Takes the target's entries out of its own log and out of the central controllers that it is
+    /// connected to. Call it before [`Self::close`]. It serves hosts meanwhile, for at most 2 s.
+    pub fn deregister(&mut self) -> Result<(), Error> {
+        let start = Instant::now();
+        self.direct.withdraw();
+        if let Some(tcp) = &mut self.tcp {
+            self.direct.refresh(&mut tcp.discovery);
+            tcp.signal(start);
+        }
+        while self.is_deregistering() {
+            if start.elapsed() >= DEREGISTRATION_PATIENCE {
+                tracing::warn!(
+                    "a discovery controller has not confirmed that this target is de-registered; \
+                     if the target is gone for good, run `vhost-nvme discovery forget` there"
+                );
+                break;
+            }
+            self.turn(DEREGISTRATION_TICK)?;
+        }
+        Ok(())
+    }
+
+    fn is_deregistering(&self) -> bool {
+        let is_pulled = |tcp: &tcp::Server| tcp.discovery.is_being_pulled(Instant::now());
+        self.direct.is_pushing() || self.tcp.as_ref().is_some_and(is_pulled)
     }
 
     /// Its URLs as hosts can use them: like [`Self::urls`], but with no wildcard address.

@@ -26,6 +26,9 @@ pub(super) struct AnnounceFlags {
     /// Register by asking the central controller to read this target's log
     #[arg(long, requires = "register")]
     pull: bool,
+    /// Leave the entries in place on stopping, for hosts that disconnect when an entry goes
+    #[arg(long)]
+    pub(super) stay_registered: bool,
     /// Answer discovery here too, besides on each --tcp
     #[arg(long, value_name = "ADDR", value_parser = address)]
     discovery_listen: Option<SocketAddr>,
@@ -39,7 +42,7 @@ pub(super) struct AnnounceFlags {
 
 impl AnnounceFlags {
     pub(super) fn into_announcement(self) -> Announcement {
-        let Self { register, pull, discovery_listen, advertise, mdns } = self;
+        let Self { register, pull, discovery_listen, advertise, mdns, .. } = self;
         Announcement { listen: discovery_listen, advertise, register, pull, mdns }
     }
 }

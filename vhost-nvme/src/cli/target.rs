@@ -97,6 +97,7 @@ impl Serve {
             tcp.len() <= TargetUrl::MAX_PATHS,
             "a target has at most 8 paths; give fewer --tcp"
         );
+        let stays_registered = self.announce.stay_registered;
         let announcement = self.announce.into_announcement();
         let discovers = announcement.listen.is_some() || !announcement.register.is_empty();
         ensure!(
@@ -140,6 +141,8 @@ impl Serve {
         say(&format!("ready {}\n", urls.join(" ")));
         crate::systemd::notify_ready();
         serve_target(&mut target, stop, Waiting::Poll)?;
-        Ok(target.close()?)
+        let deregistered = if stays_registered { Ok(()) } else { target.deregister() };
+        target.close()?;
+        Ok(deregistered?)
     }
 }

@@ -29,6 +29,8 @@ pub(super) struct Reading {
     /// The generation in the last header that it read.
     pub begun: Option<u64>,
     pub page: Option<(Page, Instant)>,
+    /// How often it has read the header in the present generation.
+    pub header_reads: u32,
     /// Whether it has read the log past zoning.
     pub wide: bool,
     /// Whether a notice waits to be sent, and whether one was and the log is still to be read.

@@ -1,7 +1,7 @@
 //! Get Log Page.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::{Feature, LogRequest, Opcode};
 use vhost_nvme_spec::discovery::option::{ALL_HOSTS, ALL_SUBSYSTEMS, EXTENDED, PORT_LOCAL};
@@ -54,6 +54,17 @@ impl Controller {
             Log::Hosts if is_admin || central && !zoned => ALL_HOSTS,
             Log::Hosts => 0,
         }
+    }
+
+    /// Whether a central controller that reads the Discovery log has yet to take in its last
+    /// change. One has done so when it has read the header before and after the entries, and paused.
+    pub fn is_being_pulled(&self, now: Instant) -> bool {
+        const PAUSE: Duration = Duration::from_millis(100);
+        self.associations.values().filter(|it| it.is_controller).any(|association| {
+            let reading = &association.readings[Log::Subsystems as usize];
+            let has_read = reading.generation.is_some() && reading.header_reads >= 2;
+            !has_read || now.duration_since(association.last_command) < PAUSE
+        })
     }
 
     pub(super) fn log(
@@ -131,10 +142,14 @@ impl Controller {
             }
             _ => Err(Status::INVALID_FIELD),
         };
+        if reading.generation.is_none() {
+            reading.header_reads = 0;
+        }
         (reading.generation, reading.page) = (Some(generation), Some((page, now)));
         reading.wide |= wide;
         if offset == Some(0) {
             reading.begun = Some(generation);
+            reading.header_reads = reading.header_reads.saturating_add(1);
         }
         if bytes.is_ok() && !request.retain_event {
             (reading.pending, reading.masked) = (false, false);

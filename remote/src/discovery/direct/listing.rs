@@ -17,7 +17,7 @@ const FALCON_PORT_ID: u16 = 100;
 #[derive(Clone, Default)]
 pub(super) struct Subject {
     nqn: String,
-    namespace: Uuid,
+    pub namespace: Uuid,
     treq: u8,
     tsas: Vec<u8>,
 }
@@ -61,6 +61,11 @@ pub(in crate::discovery) struct Listing {
 }
 
 impl Listing {
+    /// Whether it has no port, as once the target has begun to stop.
+    pub(super) fn is_withdrawn(&self) -> bool {
+        self.ports.tcp.is_empty() && self.ports.falcon.is_none()
+    }
+
     /// The addresses to list for a listener. If it has a wildcard, `came_by` is the first.
     fn addresses(&self, listener: IpAddr, came_by: Option<IpAddr>) -> Vec<IpAddr> {
         if self.ports.advertise.is_some() || !listener.is_unspecified() {

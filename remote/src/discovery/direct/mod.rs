@@ -6,6 +6,7 @@ mod registrar;
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -53,6 +54,8 @@ struct Shared {
     /// The central controllers that may pull, and those of them that are connected.
     centrals: Arc<Mutex<Vec<String>>>,
     pulling: Mutex<Vec<String>>,
+    /// How many registrars are connected to a controller that may have entries of theirs.
+    pushing: AtomicUsize,
 }
 
 impl Shared {
@@ -165,6 +168,17 @@ impl Direct {
         *lock(&self.shared.pulling) = centrals;
     }
 
+    /// Lists nothing from now on. Registrars then de-register, and those who pull find an empty log.
+    pub fn withdraw(&mut self) {
+        self.scanner = None;
+        *lock(&self.shared.listing) = Arc::default();
+    }
+
+    /// Whether a registrar is still connected and has yet to de-register.
+    pub fn is_pushing(&self) -> bool {
+        self.shared.pushing.load(Ordering::SeqCst) > 0
+    }
+
     /// Starts to register and to announce. Its controller answers at `listeners`.
     pub fn announce(
         &mut self,
@@ -183,7 +197,8 @@ impl Direct {
             tracing::info!("this target registers as {}", self.caller.host.nqn());
         }
         let (caller, shared) = (self.caller.clone(), self.shared.clone());
-        let registrar = Registrar { caller, shared, pull_from: pull.then_some(listeners) };
+        let (namespace, pull_from) = (self.subject.namespace, pull.then_some(listeners));
+        let registrar = Registrar { caller, shared, namespace, pull_from };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {

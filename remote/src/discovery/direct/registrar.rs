@@ -3,8 +3,10 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use uuid::Uuid;
 use vhost_nvme_spec::discovery::Task as Action;
 
 use super::Shared;
@@ -26,6 +28,8 @@ const GLANCE: Duration = Duration::from_millis(500);
 pub(super) struct Registrar {
     pub caller: Caller,
     pub shared: Arc<Shared>,
+    /// The target's, by which its entries are marked.
+    pub namespace: Uuid,
     /// Where the target's own log can be read, if that is how it registers.
     pub pull_from: Option<Vec<SocketAddr>>,
 }
@@ -49,15 +53,25 @@ impl Registrar {
                 "it is not a central one; give --register the address of `vhost-nvme discovery`";
             return Err(Error::Unsuitable(why.into()));
         }
+        self.shared.pushing.fetch_add(1, Ordering::SeqCst);
+        let result = self.stay_registered(&mut client, duty);
+        self.shared.pushing.fetch_sub(1, Ordering::SeqCst);
+        result
+    }
+
+    /// Keeps the controller's entries the same as the target's, until those are withdrawn.
+    fn stay_registered(&self, client: &mut Client, duty: &mut Duty) -> Result<(), Error> {
         // What an earlier run registered is known only to the controller.
-        let namespace = self.shared.listing().entries(None).first().and_then(Entry::namespace);
         let options = client.options(0)?;
         let mut registered = client.read(options)?;
-        registered.retain(|entry| namespace.is_some() && entry.namespace() == namespace);
+        registered.retain(|entry| entry.namespace() == Some(self.namespace));
         while duty.goes_on() {
             let listing = self.shared.listing();
             let entries = listing.entries_for_central(client.local_ip());
-            reconcile(&mut client, &registered, &entries)?;
+            reconcile(client, &registered, &entries)?;
+            if listing.is_withdrawn() {
+                break;
+            }
             duty.recover();
             registered = entries;
             while duty.goes_on() && !self.shared.has_changed_from(&listing) {
@@ -77,6 +91,9 @@ impl Registrar {
         let mut wait = FIRST_WAIT;
         loop {
             let listing = self.shared.listing();
+            if listing.is_withdrawn() {
+                return Ok(());
+            }
             let log = (listeners, listing.entries(None).len() as u16);
             let response = kickstart(central, log, self.caller.host, &self.caller.options)?;
             response.outcome.map_err(|reason| {
@@ -134,5 +151,22 @@ fn reconcile(client: &mut Client, old: &[Entry], new: &[Entry]) -> Result<(), Er
             other => other?,
         }
     }
-    stale.into_iter().try_for_each(|entry| client.manage(Action::DEREGISTER, &[entry]))
+    deregister(client, stale)
+}
+
+/// Each transport's entries go in one step. Otherwise a host would see the last of them alone, and
+/// remember only that address.
+fn deregister(client: &mut Client, entries: Vec<&Entry>) -> Result<(), Error> {
+    let (falcon, tcp): (Vec<_>, Vec<_>) = entries.into_iter().partition(|it| it.trtype == FALCON);
+    if !tcp.is_empty() {
+        client.manage(Action::DEREGISTER, &tcp)?;
+    }
+    if falcon.is_empty() {
+        return Ok(());
+    }
+    match client.manage(Action::DEREGISTER, &falcon) {
+        // Another maker's controller never took them.
+        Err(Error::Refused { .. }) => Ok(()),
+        other => other,
+    }
 }
