@@ -17,6 +17,7 @@ macro_rules! on_both_transports {
     )*};
 }
 
+mod addresses;
 mod admin;
 mod bad_commands;
 mod blk_load;

@@ -13,7 +13,11 @@ use super::registering;
 use crate::load::Load;
 use crate::{BLOCK, SIZE};
 
-on_both_transports!(a_target_moves_under_load, a_lost_controller_costs_no_path_and_no_restart);
+on_both_transports!(
+    a_target_moves_under_load,
+    a_target_that_deregistered_is_found_again,
+    a_lost_controller_costs_no_path_and_no_restart
+);
 
 fn flags(central: &Central) -> String {
     format!("{SIZE} --discovery {}", central.address)
@@ -57,6 +61,19 @@ fn a_target_moves_under_load(transport: Transport) {
         .find(|it| it["entries"][0]["role"] == "host")
         .expect("the daemon registers");
     assert_eq!(host["id"], disk.spawn("host-nqn").success().trim());
+}
+
+/// The catalog's address is stale by then, and no controller is left to give the new one again.
+fn a_target_that_deregistered_is_found_again(transport: Transport) {
+    let (mut central, mut target, disk) = discovered(transport);
+    let mut driver = disk.connect();
+    move_to(&mut target, "127.0.0.2", &central, "");
+    driver.write_durably(0, &pattern(1, BLOCK));
+    target.stop();
+    central.wait_for(&[]);
+    central.kill();
+    target.start_again();
+    assert_same(&driver.read(0, 1), &pattern(1, BLOCK));
 }
 
 fn a_lost_controller_costs_no_path_and_no_restart(transport: Transport) {

@@ -1,6 +1,7 @@
 //! Discovery controllers, central and direct, and the daemons that use them.
 
 mod daemon;
+mod foreign;
 mod logs;
 mod registration;
 mod state;

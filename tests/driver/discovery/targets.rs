@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::Write;
 
+use rustix::process::Signal;
 use vhost_nvme_tests::discovery::{
     HOSTS, Host, SUBSYSTEMS, WELL_KNOWN, bytes, host_entry, initialize, receive, subsystem, text,
 };
@@ -77,6 +78,41 @@ fn a_target_stays_registered_across_restarts_of_either() {
     }
 }
 
+#[test]
+fn a_stopping_target_deregisters_unless_told_to_stay() {
+    for way in ["", "--pull"] {
+        let central = Central::start("--open");
+        let mut target =
+            registering(Transport::Falcon, &central, &format!("--tcp 127.0.0.1:0 {way}"));
+        let tcp = target.urls()[1].split('/').nth(2).unwrap().to_owned();
+        central.wait_for(&[target.address(), &tcp]);
+        let mut host = listener(&central.address, "nqn.host");
+        target.stop();
+        wait_for_event(&mut host, LOG_CHANGED);
+        central.wait_for(&[]);
+
+        let mut target = registering(Transport::Tcp, &central, &format!("--stay-registered {way}"));
+        central.wait_for(&[target.address()]);
+        target.stop();
+        eventually("the target to be missed", || host.log(SUBSYSTEMS, 0).adrift() == [true]);
+    }
+}
+
+#[test]
+fn a_silent_controller_does_not_keep_a_target_from_stopping() {
+    for way in ["", "--pull"] {
+        let mut central = Central::start("--open");
+        let mut target = registering(Transport::Tcp, &central, way);
+        central.wait_for(&[target.address()]);
+        central.process().freeze();
+        target.process().signal_if_running(Signal::TERM);
+        assert!(target.process().status().success());
+        // On a slow machine, the registrar may have given the controller up before the signal.
+        let log = target.process().log();
+        assert!(log.contains("has not confirmed") || log.contains("Still trying"), "{log}");
+    }
+}
+
 /// The pulled target's change can reach the central controller only as an event.
 #[test]
 fn a_target_on_every_address_reports_when_those_change() {
@@ -94,14 +130,14 @@ fn a_target_on_every_address_reports_when_those_change() {
     let central = Central::start_in(
         Some(&network),
         "127.0.0.1",
-        &format!("--pull {}", pulled.address().replace("0.0.0.0", "127.0.0.1")),
+        &format!("--pull {}", pulled.address().replace("192.0.2.1", "127.0.0.1")),
     );
     let targets = [pulled, start(&format!("--register {}", central.address))];
     let wait_at = |ip| {
         central.wait_for(
             &targets
                 .each_ref()
-                .map(|it| it.address().replace("0.0.0.0", ip))
+                .map(|it| it.address().replace("192.0.2.1", ip))
                 .each_ref()
                 .map(String::as_str),
         )

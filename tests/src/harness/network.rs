@@ -4,11 +4,17 @@ use std::ffi::OsStr;
 use std::process::Command;
 use std::sync::Arc;
 
+use tempfile::NamedTempFile;
+
 use super::Process;
 
 /// A network namespace with a loopback device. It lasts as long as any clone of this.
 #[derive(Clone, Debug)]
-pub struct Network(Arc<Process>);
+pub struct Network {
+    holder: Arc<Process>,
+    /// What its commands see as `/etc/hosts`, if not the machine's.
+    hosts: Option<Arc<NamedTempFile>>,
+}
 
 fn is_root() -> bool {
     rustix::process::geteuid().is_root()
@@ -32,11 +38,19 @@ impl Network {
         Self::hold(self.command("unshare"))
     }
 
+    /// Gives its commands these lines as `/etc/hosts`.
+    #[must_use]
+    pub fn with_hosts(self, lines: &str) -> Self {
+        let file = NamedTempFile::new().unwrap();
+        std::fs::write(&file, lines).unwrap();
+        Self { hosts: Some(Arc::new(file)), ..self }
+    }
+
     fn hold(mut unshare: Command) -> Self {
         let script = "echo ready now && exec sleep infinity";
         let mut holder = Process::spawn(unshare.args(["--net", "sh", "-c", script]));
         holder.ready();
-        let network = Self(Arc::new(holder));
+        let network = Self { holder: Arc::new(holder), hosts: None };
         network.run("ip link set lo up mtu 9000 gso_max_segs 1");
         network
     }
@@ -44,7 +58,7 @@ impl Network {
     /// The process id by which `ip` knows it.
     #[must_use]
     pub fn id(&self) -> u32 {
-        self.0.id()
+        self.holder.id()
     }
 
     /// A command that runs inside it.
@@ -53,6 +67,10 @@ impl Network {
         command.args(["--net", "--target", &self.id().to_string()]);
         if !is_root() {
             command.args(["--user", "--preserve-credentials"]);
+        }
+        if let Some(hosts) = &self.hosts {
+            let script = r#"mount --bind "$0" /etc/hosts && exec "$@""#;
+            command.args(["unshare", "--mount", "sh", "-c", script]).arg(hosts.path());
         }
         command.arg(program);
         command
