@@ -18,7 +18,7 @@ use vhost_nvme_sys::text;
 
 use crate::node::{
     Home, Node, Reach, Seal, TcpConfig, Transport, certificates, check_key_file, check_name,
-    key_file,
+    is_known, key_file,
 };
 use crate::size::Size;
 
@@ -176,9 +176,7 @@ impl Config {
             check_key_file(path, &state.keys).context("key_file is wrong")?;
         }
         for Parsed(url) in &self.targets {
-            if !state.targets.is_empty()
-                && state.targets.values().all(|it| it.url != url.to_string())
-            {
+            if !state.targets.is_empty() && !is_known(&state, url) {
                 tracing::warn!(
                     "target {url} is used only if it is one of the catalog's that has moved; \
                      `vhost-nvme target add` adds a new one"

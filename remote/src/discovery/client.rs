@@ -1,5 +1,6 @@
 //! A host's side of a discovery controller. Everything here blocks.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::{Feature, Opcode};
@@ -11,6 +12,7 @@ use vhost_nvme_spec::{Command, Status};
 use super::entry::{self, Entry};
 use super::task::Duty;
 use super::{MAX_TRANSFER, page, registration};
+use crate::address;
 use crate::extension::bare;
 use crate::initiator::{Error, Host};
 use crate::tcp::HostOptions;
@@ -52,6 +54,22 @@ impl Client {
     /// The connection's ADRFAM.
     pub fn family(&self) -> u8 {
         entry::family(self.queue.address.ip())
+    }
+
+    /// The address of ours that the controller sees.
+    pub fn local_ip(&self) -> IpAddr {
+        self.queue.local
+    }
+
+    /// The controller's.
+    pub fn address(&self) -> SocketAddr {
+        self.queue.address
+    }
+
+    /// Where this machine finds what an entry of the controller's names. A link-local address is
+    /// taken to be on the same link as the controller.
+    pub fn locate(&self, entry: &Entry) -> Option<SocketAddr> {
+        Some(address::on_link(entry.address()?, self.queue.link))
     }
 
     pub fn is_central(&self) -> bool {
@@ -100,6 +118,11 @@ impl Client {
 
     /// Those of the Discovery log's options that the controller has, of `wanted` and EXTDLPE.
     pub fn options(&mut self, wanted: u8) -> Result<u8, Error> {
+        // The options came with DCTYPE, in TP 8010. An older controller need not have the log that
+        // lists them, and Ceph's closes the connection if it is asked.
+        if self.kind() == 0 {
+            return Ok(0);
+        }
         let mut supported = [0; 1024];
         match self.get_log(Page::SUPPORTED, 0, 0, &mut supported) {
             Err(Error::Refused { .. }) => Ok(0),
@@ -137,7 +160,7 @@ impl Client {
         &mut self,
         wanted: u8,
         duty: &mut Duty,
-        mut take: impl FnMut(Vec<Entry>) -> Result<(), Error>,
+        mut take: impl FnMut(&Self, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (options, events) =
             (self.options(wanted)?, self.queue.controller.oaes & CHANGE_NOTICE != 0);
@@ -147,7 +170,8 @@ impl Client {
                 .run("Set Features", Command { cdw10, cdw11, ..bare(Opcode::SET_FEATURES) })?;
         }
         loop {
-            take(self.read(options)?)?;
+            let entries = self.read(options)?;
+            take(self, entries)?;
             duty.recover();
             let read = Instant::now();
             while duty.goes_on()

@@ -16,6 +16,7 @@ use super::entry::{Entry, FALCON};
 use super::mdns::{self, Mdns};
 use super::task::{Duty, Task, explain};
 use super::{Error, Rendezvous, files};
+use crate::address;
 use crate::initiator::{self, Host, TargetUrl};
 use crate::lock;
 use crate::tcp::HostOptions;
@@ -31,6 +32,34 @@ struct Memory {
     controllers: Vec<Rendezvous>,
     /// The last addresses that were heard of for each target in use.
     paths: BTreeMap<String, Vec<String>>,
+    /// Those of each target's addresses whose entries require TLS, if it has any such.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    tls_required: BTreeMap<String, Vec<String>>,
+}
+
+/// An entry of a controller's log, as this host can use it.
+struct Listed {
+    entry: Entry,
+    /// Its host and port. A link-local address has this host's interface.
+    authority: String,
+    /// Whether the controller is at the same IP address, which is therefore known to be in reach.
+    is_at_controller: bool,
+}
+
+impl Listed {
+    fn new(client: &Client, entry: Entry) -> Option<Self> {
+        let address = client.locate(&entry)?;
+        let is_at_controller = address.ip() == client.address().ip();
+        Some(Self { entry, authority: address::authority(address), is_at_controller })
+    }
+
+    fn is_adrift(&self) -> bool {
+        self.entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
+    }
+
+    fn is_referral(&self) -> bool {
+        (self.entry.subtype, self.entry.trtype) == (Wire::SUBTYPE_REFERRAL, Wire::TRTYPE_TCP)
+    }
 }
 
 /// One discovery controller.
@@ -38,7 +67,7 @@ struct Memory {
 struct Source {
     _task: Option<Task>,
     /// Its last log.
-    entries: Option<Vec<Entry>>,
+    entries: Option<Vec<Listed>>,
     failure: Option<String>,
 }
 
@@ -74,12 +103,30 @@ pub struct Finder {
 pub struct Paths {
     shared: Arc<Shared>,
     key: String,
+    gives_addresses: bool,
 }
 
 impl Paths {
+    /// Has it say only whether TLS is required, for a route that must keep to its URL's addresses.
+    #[must_use]
+    pub fn without_addresses(self) -> Self {
+        Self { gives_addresses: false, ..self }
+    }
+
     /// Each host and port, the likeliest first.
     pub(crate) fn get(&self) -> Vec<String> {
-        lock(&self.shared.state).memory.paths.get(&self.key).cloned().unwrap_or_default()
+        let state = lock(&self.shared.state);
+        let known = state.memory.paths.get(&self.key).filter(|_| self.gives_addresses);
+        known.cloned().unwrap_or_default()
+    }
+
+    /// Whether the entry for `address` requires TLS. An address that has no entry may be a name for
+    /// any that has, so it does if any of them does.
+    pub(crate) fn requires_tls(&self, address: &str) -> bool {
+        let memory = &lock(&self.shared.state).memory;
+        let has_it = |list: &Vec<String>| list.iter().any(|it| it == address);
+        let is_listed = memory.paths.get(&self.key).is_some_and(has_it);
+        memory.tls_required.get(&self.key).is_some_and(|required| has_it(required) || !is_listed)
     }
 }
 
@@ -96,10 +143,6 @@ fn key_of(entry: &Entry) -> Option<String> {
         (Wire::SUBTYPE_NVM, FALCON) => Some(format!("falcon {}", entry.namespace()?)),
         _ => None,
     }
-}
-
-fn is_adrift(entry: &Entry) -> bool {
-    entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
 }
 
 impl State {
@@ -125,29 +168,34 @@ impl State {
                     .get(&authority)
                     .into_iter()
                     .flat_map(|it| it.entries.iter().flatten());
-                let referrals = entries.filter(|it| {
-                    (it.subtype, it.trtype) == (Wire::SUBTYPE_REFERRAL, Wire::TRTYPE_TCP)
-                });
-                level.extend(
-                    referrals.filter_map(Entry::address).map(|address| address.to_string()),
-                );
+                let referrals = entries.filter(|it| it.is_referral());
+                level.extend(referrals.map(|it| it.authority.clone()));
                 reached.insert(authority);
             }
         }
         (reached, overflows)
     }
 
+    /// The entries of every log.
+    fn listed(&self) -> impl Iterator<Item = &Listed> {
+        self.sources.values().flat_map(|source| source.entries.iter().flatten())
+    }
+
     /// The entries of each target that is listed, one for each address.
-    fn targets(&self) -> BTreeMap<String, Vec<&Entry>> {
+    fn targets(&self) -> BTreeMap<String, Vec<&Listed>> {
         let mut targets = BTreeMap::<_, Vec<_>>::new();
-        for entry in self.sources.values().flat_map(|source| source.entries.iter().flatten()) {
-            key_of(entry).into_iter().for_each(|key| targets.entry(key).or_default().push(entry));
+        for listed in self.listed() {
+            if let Some(key) = key_of(&listed.entry) {
+                targets.entry(key).or_default().push(listed);
+            }
         }
         for entries in targets.values_mut() {
             let mut seen = BTreeSet::new();
-            entries.sort_by_key(|entry| (is_adrift(entry), entry.portid));
-            entries.retain(|entry| entry.address().is_some_and(|address| seen.insert(address)));
+            // An address that is known to be in reach is never one of those left out.
+            entries.sort_by_key(|it| (it.is_adrift(), !it.is_at_controller, it.entry.portid));
+            entries.retain(|it| seen.insert(&it.authority));
             entries.truncate(TargetUrl::MAX_PATHS);
+            entries.sort_by_key(|it| (it.is_adrift(), it.entry.portid));
         }
         targets
     }
@@ -155,15 +203,29 @@ impl State {
     /// Takes the addresses of the targets in use from the logs. One that no log lists keeps its last.
     fn learn(&mut self) {
         let targets = self.targets();
-        let mut paths = self.memory.paths.clone();
-        for (key, known) in &mut paths {
-            let Some(found) = targets.get(key).map(|entries| addresses(entries)) else { continue };
+        let mut memory = self.memory.clone();
+        for (key, known) in &mut memory.paths {
+            let Some(entries) = targets.get(key) else { continue };
+            let found = addresses(entries);
             if !known.is_empty() && BTreeSet::from_iter(&found) != BTreeSet::from_iter(&*known) {
                 tracing::info!("discovery now has {key:?} at {}", found.join(", "));
             }
             *known = found;
+            let mut secured = entries.clone();
+            secured.retain(|it| it.entry.requires_tls());
+            if secured.is_empty() {
+                memory.tls_required.remove(key);
+            } else {
+                memory.tls_required.insert(key.clone(), addresses(&secured));
+            }
         }
-        self.memory.paths = paths;
+        self.memory = memory;
+    }
+
+    /// Whether a referral to the controller at `authority` requires TLS.
+    fn referral_requires_tls(&self, authority: &str) -> bool {
+        self.listed()
+            .any(|it| it.is_referral() && it.authority == authority && it.entry.requires_tls())
     }
 
     /// Whether every controller has been read, or has failed.
@@ -173,8 +235,8 @@ impl State {
     }
 }
 
-fn addresses(entries: &[&Entry]) -> Vec<String> {
-    entries.iter().filter_map(|entry| entry.address()).map(|address| address.to_string()).collect()
+fn addresses(entries: &[&Listed]) -> Vec<String> {
+    entries.iter().map(|it| it.authority.clone()).collect()
 }
 
 impl Shared {
@@ -236,7 +298,11 @@ impl Shared {
     }
 
     fn follow(self: &Arc<Self>, authority: &str, duty: &mut Duty) -> Result<(), initiator::Error> {
-        let mut client = Client::connect(authority, &self.caller)?;
+        let mut caller = self.caller.clone();
+        if lock(&self.state).referral_requires_tls(authority) {
+            caller.options.insist_on_tls();
+        }
+        let mut client = Client::connect(authority, &caller)?;
         if client.kind() != 0 {
             // Its address is left for the controller to fill in.
             let entry = Entry {
@@ -262,7 +328,9 @@ impl Shared {
                 other => other?,
             }
         }
-        client.follow(0, duty, |entries| {
+        client.follow(0, duty, |client, entries| {
+            let entries = entries.into_iter().filter_map(|entry| Listed::new(client, entry));
+            let entries = entries.collect();
             self.update(|state| {
                 if let Some(source) = state.sources.get_mut(authority) {
                     (source.entries, source.failure) = (Some(entries), None);
@@ -352,16 +420,16 @@ impl Finder {
             }
         }
         let mut targets: Vec<_> = state.targets().into_values().collect();
-        targets.retain(|entries| entries.first().is_some_and(|entry| !is_adrift(entry)));
+        targets.retain(|entries| entries.first().is_some_and(|it| !it.is_adrift()));
         // Falcon's keys sort first.
         if !falcon {
-            targets.sort_by_key(|entries| entries[0].trtype == FALCON);
+            targets.sort_by_key(|entries| entries[0].entry.trtype == FALCON);
         }
         let mut seen = BTreeSet::new();
         targets.retain(|entries| {
-            entries[0].namespace().is_none_or(|namespace| seen.insert(namespace))
+            entries[0].entry.namespace().is_none_or(|namespace| seen.insert(namespace))
         });
-        let url = |entries: &Vec<&Entry>| match (entries[0], addresses(entries).join(",")) {
+        let url = |entries: &Vec<&Listed>| match (&entries[0].entry, addresses(entries).join(",")) {
             (Entry { trtype: FALCON, .. }, authority) => {
                 format!("falcon://{authority}").parse().ok()
             }
@@ -395,7 +463,7 @@ impl Finder {
         if !lock(&self.shared.state).memory.paths.contains_key(&key) {
             self.shared.update(|state| _ = state.memory.paths.entry(key.clone()).or_default());
         }
-        Paths { shared: self.shared.clone(), key }
+        Paths { shared: self.shared.clone(), key, gives_addresses: true }
     }
 }
 

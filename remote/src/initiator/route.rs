@@ -3,7 +3,8 @@
 use uuid::Uuid;
 
 use super::{Control, Error, Host, TargetUrl, paths};
-use crate::discovery::Paths;
+use crate::address::{Destination, Progress};
+use crate::discovery::{Paths, only_subsystem};
 use crate::falcon::{self, HostCertificate, Psp};
 use crate::tcp::{self, HostOptions};
 
@@ -39,6 +40,23 @@ impl Route {
         paths::best(self, self.addresses(None)).map(|path| path.control)
     }
 
+    /// Its URL with an NQN. If that was left out, the target's discovery controller is asked, and
+    /// must list just one subsystem there.
+    pub fn full_url(&self) -> Result<TargetUrl, Error> {
+        match &self.url {
+            TargetUrl::Tcp { authority, nqn, nsid } if nqn.is_empty() => {
+                let nqn = only_subsystem(self.addresses(None), self.host, &self.tcp)?;
+                let url = TargetUrl::Tcp { authority: authority.clone(), nqn, nsid: *nsid };
+                // The name is a peer's, and the URL will be stored as text.
+                match url.to_string().parse::<TargetUrl>() {
+                    Ok(read) if read == url => Ok(url),
+                    _ => Err(Error::Unsuitable(format!("discovery gives it a bad NQN, in {url}"))),
+                }
+            }
+            url => Ok(url.clone()),
+        }
+    }
+
     /// The addresses to try: those that discovery last gave, and then the URL's. Each of the two
     /// lists starts after the address that was used `last`.
     pub(super) fn addresses(&self, last: Option<&str>) -> Vec<String> {
@@ -61,21 +79,38 @@ impl Route {
     }
 
     /// Begins an association at one address.
-    pub(super) fn connect_at(&self, address: &str) -> Result<Box<dyn Control>, Error> {
+    pub(super) fn connect_at(
+        &self,
+        address: &str,
+        progress: &Progress,
+    ) -> Result<Box<dyn Control>, Error> {
         let control: Box<dyn Control> = match &self.url {
             TargetUrl::Tcp { nqn, nsid, .. } => {
+                let destination = Destination::resolve(address, progress)?;
                 let choice = tcp::host::Choice { id: self.namespace, nsid: *nsid };
+                let mut options = self.tcp.clone();
+                if self.discovered.as_ref().is_some_and(|paths| paths.requires_tls(address)) {
+                    options.insist_on_tls();
+                }
                 Box::new(tcp::host::Association::begin(
-                    (address, nqn),
+                    destination,
+                    nqn,
                     choice,
                     self.host,
-                    &self.tcp,
+                    options,
                 )?)
             }
             TargetUrl::Falcon { .. } => {
-                let FalconAccess { certificate, psp } =
-                    self.falcon.as_ref().ok_or(Error::NoCertificate)?;
-                Box::new(falcon::host::Association::begin(address, self.host, certificate, *psp)?)
+                let access = self.falcon.clone().ok_or(Error::NoCertificate)?;
+                let destination = Destination::resolve(address, progress)?;
+                let has_rivals =
+                    destination.has_several_addresses() || self.addresses(None).len() > 1;
+                Box::new(falcon::host::Association::begin(
+                    destination,
+                    self.host,
+                    access,
+                    has_rivals,
+                )?)
             }
         };
         let (expected, found) = (self.namespace, control.info().id);

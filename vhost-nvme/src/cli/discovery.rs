@@ -1,10 +1,11 @@
 //! `vhost-nvme discovery`, and the flags by which a target makes itself known.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
+use vhost_nvme_remote::address::{reachable, resolve};
 use vhost_nvme_remote::discovery::{
     Announcement, Central, Config, Rendezvous, Request, administer,
 };
@@ -25,6 +26,9 @@ pub(super) struct AnnounceFlags {
     /// Register by asking the central controller to read this target's log
     #[arg(long, requires = "register")]
     pull: bool,
+    /// Leave the entries in place on stopping, for hosts that disconnect when an entry goes
+    #[arg(long)]
+    pub(super) stay_registered: bool,
     /// Answer discovery here too, besides on each --tcp
     #[arg(long, value_name = "ADDR", value_parser = address)]
     discovery_listen: Option<SocketAddr>,
@@ -38,7 +42,7 @@ pub(super) struct AnnounceFlags {
 
 impl AnnounceFlags {
     pub(super) fn into_announcement(self) -> Announcement {
-        let Self { register, pull, discovery_listen, advertise, mdns } = self;
+        let Self { register, pull, discovery_listen, advertise, mdns, .. } = self;
         Announcement { listen: discovery_listen, advertise, register, pull, mdns }
     }
 }
@@ -101,12 +105,10 @@ enum Task {
     },
 }
 
-fn controller(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = match text.parse() {
-        Ok(Rendezvous::Address(name)) => name.to_socket_addrs().ok().and_then(|mut all| all.next()),
-        _ => None,
-    };
-    found.ok_or("write a discovery controller's address, such as 192.0.2.7:8009")
+fn controller(text: &str) -> Result<SocketAddr, String> {
+    const CURE: &str = "write a discovery controller's address, such as 192.0.2.7:8009";
+    let Ok(Rendezvous::Address(authority)) = text.parse() else { return Err(CURE.into()) };
+    resolve(&authority).map(|addresses| addresses[0]).map_err(|error| format!("{error}; {CURE}"))
 }
 
 impl Command {
@@ -143,7 +145,8 @@ impl Command {
             security,
         })?;
         let stop = stop_signals()?;
-        let addresses: Vec<_> = central.addresses().iter().map(ToString::to_string).collect();
+        let addresses: Vec<_> =
+            central.addresses().iter().map(|&it| reachable(it).to_string()).collect();
         say(&format!("ready {} {}\n", addresses.join(" "), central.nqn()));
         vhost_nvme_sys::systemd::notify_ready();
         Ok(central.run(stop)?)

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
+use vhost_nvme_remote::address::reachable;
 use vhost_nvme_sys::poller::{Interest, Poller};
 use vhost_nvme_sys::signals::stop_signals;
 
 use super::say;
 use crate::api::{Server, serve_metrics};
 use crate::config::Config;
-use crate::node::Node;
+use crate::node::{Node, is_known};
 use crate::runtime::Options;
 use crate::service::{Role, Service};
 use crate::supervisor::{Parent, supervise};
@@ -55,7 +56,8 @@ pub(super) fn run_daemon(
         poller.add(&stop, 0, Interest::READ)?;
         let mut server = Server::start(service)?;
         service.start_watching()?;
-        let metrics = metrics.map(|address| format!(" metrics=http://{address}/metrics"));
+        let metrics =
+            metrics.map(reachable).map(|address| format!(" metrics=http://{address}/metrics"));
         let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
         parent.ready(greeting, !service.node.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
@@ -131,8 +133,7 @@ fn prepare(node: &Node, config: &Config) -> Result<()> {
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
     let urls = if state.targets.is_empty() { node.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
-        let is_known = |url: String| state.targets.values().any(|target| target.url == url);
-        for url in urls.into_iter().filter(|url| !is_known(url.to_string())) {
+        for url in urls.into_iter().filter(|url| !is_known(&state, url)) {
             match node.find_targets(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {

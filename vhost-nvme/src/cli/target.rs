@@ -1,10 +1,11 @@
 //! `vhost-nvme target`.
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use vhost_nvme_remote::address::resolve;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning};
 use vhost_nvme_remote::tcp::TlsMode;
@@ -67,9 +68,14 @@ pub(super) struct Serve {
     security: SecurityFlags,
 }
 
-pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    found.ok_or("write an address of this machine and a port, such as 127.0.0.1:4420 or [::1]:4420")
+pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
+    match resolve(text.trim()) {
+        Ok(addresses) => Ok(addresses[0]),
+        Err(error) => Err(format!(
+            "{error}; write an address of this machine and a port, such as 127.0.0.1:4420 or \
+             [::1]:4420"
+        )),
+    }
 }
 
 impl Serve {
@@ -91,6 +97,7 @@ impl Serve {
             tcp.len() <= TargetUrl::MAX_PATHS,
             "a target has at most 8 paths; give fewer --tcp"
         );
+        let stays_registered = self.announce.stay_registered;
         let announcement = self.announce.into_announcement();
         let discovers = announcement.listen.is_some() || !announcement.register.is_empty();
         ensure!(
@@ -128,11 +135,14 @@ impl Serve {
         };
         let mut target = Target::open_tuned(config, tuning)?;
         let stop = stop_signals()?;
-        let mut urls: Vec<_> = target.urls().iter().map(ToString::to_string).collect();
-        urls.extend(target.announce(&announcement)?.map(|address| format!("discovery={address}")));
+        let discovery = target.announce(&announcement)?.map(|it| target.reachable_tcp_address(it));
+        let mut urls: Vec<_> = target.reachable_urls().iter().map(ToString::to_string).collect();
+        urls.extend(discovery.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
         vhost_nvme_sys::systemd::notify_ready();
         serve_target(&mut target, stop, Waiting::Poll)?;
-        Ok(target.close()?)
+        let deregistered = if stays_registered { Ok(()) } else { target.deregister() };
+        target.close()?;
+        Ok(deregistered?)
     }
 }

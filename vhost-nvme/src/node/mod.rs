@@ -31,7 +31,7 @@ pub use keys::check_key_file;
 pub use space::{Full, LaterGrant, Space};
 pub use stamps::{Claim, Urgency, claims_of};
 pub use target_loop::{TURN_INTERVAL, Waiting, serve_target};
-pub use targets::{Reach, Seal, Transport};
+pub use targets::{Reach, Seal, Transport, is_known};
 pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 use uuid::Uuid;
 use vhost_nvme_catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};

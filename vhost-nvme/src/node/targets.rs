@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{State, TargetRecord};
-use vhost_nvme_remote::discovery::Rendezvous;
+use vhost_nvme_remote::discovery::{Paths, Rendezvous};
 use vhost_nvme_remote::falcon::{HostCertificate, Psp};
 use vhost_nvme_remote::initiator::{self, Control, FalconAccess, Host, Route, TargetUrl};
-use vhost_nvme_remote::tcp::HostOptions;
+use vhost_nvme_remote::tcp::{HostOptions, TlsMode};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_TARGETS;
 
@@ -85,9 +85,6 @@ impl Node {
     }
 
     fn route_to(&self, url: &TargetUrl, own: bool, namespace: Uuid, host: Host) -> Result<Route> {
-        // A probe asks who is at one address, so it must not be led to another.
-        let is_fixed = own || namespace.is_nil();
-        let discovered = if is_fixed { None } else { self.discovered_paths(url, namespace)? };
         let (mut falcon, mut tcp) = (None, HostOptions::default());
         match (url, own) {
             (TargetUrl::Tcp { .. }, true) => tcp = self.tcp_flags()?.for_own(),
@@ -106,6 +103,16 @@ impl Node {
                 known.fleet.clone_from(&falcon);
             }
         }
+        let discovered = if own {
+            None
+        } else if !namespace.is_nil() {
+            self.discovered_paths(url, namespace)?
+        } else if tcp.security.tls == TlsMode::Permitted {
+            // A probe asks who is at one address, so it must not be led to another.
+            self.discovered_paths(url, namespace)?.map(Paths::without_addresses)
+        } else {
+            None
+        };
         let psp = Psp::ALL[self.reach.seal as usize];
         let falcon = falcon.map(|certificate| FalconAccess { certificate, psp });
         Ok(Route { url: url.clone(), host, namespace, falcon, tcp, discovered })
@@ -135,8 +142,20 @@ impl Node {
         }
     }
 
+    /// `url` with the NQN that it may lack.
+    fn full_url(&self, url: &TargetUrl) -> Result<TargetUrl> {
+        if !url.lacks_nqn() {
+            return Ok(url.clone());
+        }
+        let (host, tcp) = (self.identity(Uuid::new_v4()), self.tcp_options()?);
+        let (url, namespace) = (url.clone(), Uuid::nil());
+        let route = Route { url, host, namespace, falcon: None, tcp, discovered: None };
+        Ok(cancel::blocking(move || route.full_url())??)
+    }
+
     /// Asks who is at `url`.
     pub(super) fn probe(&self, url: &TargetUrl, own: bool) -> Result<TargetRecord> {
+        let url = &self.full_url(url).with_context(|| format!("target {url}"))?;
         let ask = || {
             let route = self.route_to(url, own, Uuid::nil(), self.identity(Uuid::new_v4()))?;
             let is_falcon = route.falcon.is_some();
@@ -217,7 +236,7 @@ impl Node {
         let (state, mut moved, mut others) = (self.catalog.cached(), Vec::new(), Vec::new());
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
-            let known = state.targets.values().any(|target| target.url == url.to_string());
+            let known = is_known(&state, url);
             if known && state.targets.len() == 1 {
                 continue;
             }
@@ -271,6 +290,11 @@ pub(super) fn take_back(state: &mut State, target: &TargetRecord) {
     if let Some(known) = known.filter(|known| known.lost) {
         (known.lost, known.draining) = (false, false);
     }
+}
+
+/// Whether the catalog has a target at `url`.
+pub fn is_known(state: &State, url: &TargetUrl) -> bool {
+    state.targets.values().flat_map(url_of).any(|known| url.stands_for(&known))
 }
 
 /// Where the catalog says that a target is.

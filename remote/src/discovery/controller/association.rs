@@ -29,6 +29,8 @@ pub(super) struct Reading {
     /// The generation in the last header that it read.
     pub begun: Option<u64>,
     pub page: Option<(Page, Instant)>,
+    /// How often it has read the header in the present generation.
+    pub header_reads: u32,
     /// Whether it has read the log past zoning.
     pub wide: bool,
     /// Whether a notice waits to be sent, and whether one was and the log is still to be read.
@@ -172,7 +174,7 @@ mod tests {
 
     #[test]
     fn a_silent_host_is_dropped_even_if_it_asked_for_no_keep_alive() {
-        let origin = Origin { peer: ([127, 0, 0, 1], 1).into(), port_id: None, closed: false };
+        let origin = Origin::loopback(None);
         let start = Instant::now();
         for (kato, seconds) in [(5000, 5), (0, 120)] {
             let connect = Connect { kato, ..Connect::default() };

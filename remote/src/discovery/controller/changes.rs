@@ -1,11 +1,14 @@
 //! Changing what is registered and zoned. Nothing is seen, or said to be done, before it is stored.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use vhost_nvme_spec::Status;
 
 use super::{Controller, Origin};
+use crate::address::on_link;
 use crate::discovery::Error;
+use crate::discovery::direct::Listing;
 use crate::discovery::entry::Entry;
 use crate::discovery::registry::{Change, Entity, Holder};
 use crate::discovery::zoning::{Database, Edit};
@@ -63,6 +66,15 @@ impl Controller {
         let _ = self.replace(entity, entries);
     }
 
+    /// Sets what a target's own controller lists, and tells its readers if that has changed.
+    pub(in crate::discovery) fn set_listing(&mut self, listing: Arc<Listing>) {
+        if self.listing.as_ref().is_none_or(|old| !Arc::ptr_eq(old, &listing)) {
+            let entries = listing.entries(None);
+            self.listing = Some(listing);
+            self.set_local(entries);
+        }
+    }
+
     pub(in crate::discovery) fn set_connected(&mut self, holder: Holder, connected: bool) {
         let records: Vec<_> = self.registry.of_holder(&holder).cloned().collect();
         let known = &mut self.registry.connected;
@@ -112,6 +124,10 @@ impl Controller {
             |it: &&SocketAddr| it.ip() == sender || it.ip().is_loopback() && sender.is_loopback();
         let address = addresses.iter().find(is_its).or(addresses.first().filter(|_| proven));
         let &address = address.ok_or((Reason::NOT_GIVEN, "it names no address of its sender's"))?;
+        let address = match origin.peer {
+            SocketAddr::V6(peer) => on_link(address, peer.scope_id()),
+            SocketAddr::V4(_) => address,
+        };
         let holder = Holder::Pulled(address);
         let is_known = self.registry.of_holder(&holder).next().is_some();
         let has_turn = self.kickstarts.len() < self.kickstart_room + usize::from(is_known);

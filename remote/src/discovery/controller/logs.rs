@@ -1,6 +1,7 @@
 //! Get Log Page.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::{Feature, LogRequest, Opcode};
 use vhost_nvme_spec::discovery::option::{ALL_HOSTS, ALL_SUBSYSTEMS, EXTENDED, PORT_LOCAL};
@@ -10,7 +11,7 @@ use zerocopy::IntoBytes;
 
 use super::association::Association;
 use super::{Controller, Log};
-use crate::discovery::entry::FALCON;
+use crate::discovery::entry::{Entry, FALCON};
 use crate::discovery::page::Page;
 
 /// In dword 14: the offset counts entries, not bytes.
@@ -53,6 +54,17 @@ impl Controller {
             Log::Hosts if is_admin || central && !zoned => ALL_HOSTS,
             Log::Hosts => 0,
         }
+    }
+
+    /// Whether a central controller that reads the Discovery log has yet to take in its last
+    /// change. One has done so when it has read the header before and after the entries, and paused.
+    pub fn is_being_pulled(&self, now: Instant) -> bool {
+        const PAUSE: Duration = Duration::from_millis(100);
+        self.associations.values().filter(|it| it.is_controller).any(|association| {
+            let reading = &association.readings[Log::Subsystems as usize];
+            let has_read = reading.generation.is_some() && reading.header_reads >= 2;
+            !has_read || now.duration_since(association.last_command) < PAUSE
+        })
     }
 
     pub(super) fn log(
@@ -130,10 +142,14 @@ impl Controller {
             }
             _ => Err(Status::INVALID_FIELD),
         };
+        if reading.generation.is_none() {
+            reading.header_reads = 0;
+        }
         (reading.generation, reading.page) = (Some(generation), Some((page, now)));
         reading.wide |= wide;
         if offset == Some(0) {
             reading.begun = Some(generation);
+            reading.header_reads = reading.header_reads.saturating_add(1);
         }
         if bytes.is_ok() && !request.retain_event {
             (reading.pending, reading.masked) = (false, false);
@@ -151,19 +167,28 @@ impl Controller {
     ) -> Page {
         let extended = log == Log::Hosts || flags & EXTENDED != 0;
         let port = association.origin.port_id.filter(|_| flags & PORT_LOCAL != 0);
-        let records = self.visible(association, log, wide).into_iter().filter(|record| {
-            match record.entry.trtype {
-                // It means nothing without its attribute, and every port presents it.
-                FALCON => extended,
-                _ => port.is_none_or(|port| record.entry.portid == port),
-            }
+        let mut rows = self.rows(association, log, wide);
+        rows.retain(|(entry, _)| match entry.trtype {
+            // It means nothing without its attribute, and every port presents it.
+            FALCON => extended,
+            _ => port.is_none_or(|port| entry.portid == port),
         });
-        let rows = records.map(|record| {
-            (
-                record.entry.clone(),
-                !self.profile.central || self.registry.is_connected(&record.entity),
-            )
-        });
-        Page::new((generation, flags, extended), rows)
+        Page::new((generation, flags, extended), rows.into_iter())
+    }
+
+    /// Each entry that a reader may see, and whether whoever registered it is connected.
+    fn rows(&self, association: &Association, log: Log, wide: bool) -> Vec<(Arc<Entry>, bool)> {
+        if let (Log::Subsystems, Some(listing)) = (log, &self.listing) {
+            let local = association.origin.local;
+            let entries = if association.is_controller {
+                listing.entries_for_central(local)
+            } else {
+                listing.entries(Some(local))
+            };
+            return entries.into_iter().map(|entry| (Arc::new(entry), true)).collect();
+        }
+        let is_connected = |entity| !self.profile.central || self.registry.is_connected(entity);
+        let records = self.visible(association, log, wide).into_iter();
+        records.map(|record| (record.entry.clone(), is_connected(&record.entity))).collect()
     }
 }

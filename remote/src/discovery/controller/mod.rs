@@ -12,7 +12,7 @@ mod sight;
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::mem::offset_of;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -21,6 +21,7 @@ use vhost_nvme_spec::{Command, Status, discovery};
 use zerocopy::FromBytes;
 
 use self::association::{Association, QUEUE_ENTRIES};
+use super::direct::Listing;
 use super::entry;
 use super::registry::{Holder, Registry};
 use super::store::Store;
@@ -35,10 +36,21 @@ pub(crate) const MAX_TRANSFER: usize = 256 << 10;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Origin {
     pub peer: SocketAddr,
+    /// The address of ours that the peer came by.
+    pub local: IpAddr,
     /// The subsystem's port, unless the listener is for discovery alone.
     pub port_id: Option<u16>,
     /// Whether the listener admits no ordinary host.
     pub closed: bool,
+}
+
+#[cfg(any(test, feature = "fuzzing", feature = "simulation"))]
+impl Origin {
+    /// A peer on loopback, for a connection that has no socket.
+    pub fn loopback(port_id: Option<u16>) -> Self {
+        let local = IpAddr::from([127, 0, 0, 1]);
+        Self { peer: SocketAddr::new(local, 1), local, port_id, closed: false }
+    }
 }
 
 /// A command's completion, and the data that goes with it.
@@ -106,6 +118,8 @@ const LOGS: [Log; 2] = [Log::Subsystems, Log::Hosts];
 pub(crate) struct Controller {
     pub(super) profile: Profile,
     pub(super) registry: Registry,
+    /// On a target, what each reader's Discovery log is made from.
+    listing: Option<Arc<Listing>>,
     pub(super) zones: Database,
     enforced: Enforced,
     transfers: Transfers,

@@ -1,25 +1,27 @@
 //! The direct discovery controller of a target: what it lists, and whom it tells.
 
-mod ports;
+mod listing;
 mod registrar;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use uuid::Uuid;
 
-pub(crate) use self::ports::Ports;
-use self::ports::Subject;
+pub(super) use self::listing::Listing;
+pub(crate) use self::listing::Ports;
+use self::listing::Subject;
 use self::registrar::Registrar;
 use super::client::Caller;
 use super::controller::{Controller, Profile};
-use super::entry::Entry;
 use super::mdns::{self, Mdns, Sighting};
 use super::task::Task;
 use super::{Error, Rendezvous};
+use crate::address::Machine;
 use crate::initiator::Host;
 use crate::lock;
 use crate::tcp::{HostOptions, Security};
@@ -47,15 +49,30 @@ pub struct Announcement {
 /// What the target's event loop shares with its threads.
 #[derive(Default)]
 struct Shared {
-    entries: Mutex<Arc<[Entry]>>,
+    /// It is replaced whenever it changes.
+    listing: Mutex<Arc<Listing>>,
     /// The central controllers that may pull, and those of them that are connected.
     centrals: Arc<Mutex<Vec<String>>>,
     pulling: Mutex<Vec<String>>,
+    /// How many registrars are connected to a controller that may have entries of theirs.
+    pushing: AtomicUsize,
 }
 
 impl Shared {
-    fn entries(&self) -> Arc<[Entry]> {
-        lock(&self.entries).clone()
+    fn listing(&self) -> Arc<Listing> {
+        lock(&self.listing).clone()
+    }
+
+    /// Whether `listing` has been replaced.
+    fn has_changed_from(&self, listing: &Arc<Listing>) -> bool {
+        !Arc::ptr_eq(&lock(&self.listing), listing)
+    }
+
+    fn set_machine(&self, machine: Machine) {
+        let mut listing = lock(&self.listing);
+        if listing.machine != machine {
+            *listing = Arc::new(Listing { machine, ..Listing::clone(&listing) });
+        }
     }
 
     fn trust(&self, nqn: &str) {
@@ -73,8 +90,6 @@ pub(crate) struct Direct {
     /// Whether only loopback addresses admit hosts.
     pub closed: bool,
     shared: Arc<Shared>,
-    /// What its controller was last given.
-    listed: Option<Arc<[Entry]>>,
     scanner: Option<Task>,
     registrars: Vec<Task>,
     mdns: Option<Mdns>,
@@ -99,7 +114,6 @@ impl Direct {
             allowed: allowed.to_vec(),
             closed,
             shared: Arc::default(),
-            listed: None,
             scanner: None,
             registrars: Vec::new(),
             mdns: None,
@@ -108,6 +122,11 @@ impl Direct {
 
     pub fn security(&self) -> &Security {
         &self.caller.options.security
+    }
+
+    /// The address that it lists in place of those that it listens on.
+    pub fn advertised(&self) -> Option<IpAddr> {
+        self.shared.listing().ports.advertise
     }
 
     pub fn controller(&self) -> Controller {
@@ -122,21 +141,18 @@ impl Direct {
 
     /// Lists these ports from now on.
     pub fn list(&mut self, ports: Ports) -> io::Result<()> {
-        let (subject, shared) = (self.subject.clone(), self.shared.clone());
         let follows = ports.follow_the_machine();
-        let scan = move || {
-            let (found, mut entries) = (ports.entries(&subject)?, lock(&shared.entries));
-            if **entries != found {
-                *entries = found.into();
-            }
-            io::Result::Ok(())
-        };
-        self.scanner = None;
-        scan()?;
+        let machine = if follows { Machine::look()? } else { Machine::default() };
+        let listing = Listing { subject: self.subject.clone(), ports, machine };
+        *lock(&self.shared.listing) = Arc::new(listing);
+        let shared = self.shared.clone();
         let watch = || {
             Task::spawn("this machine's addresses".into(), move |mut duty| {
                 while duty.sleep(SCAN) {
-                    scan().unwrap_or_else(|error| duty.complain(error.to_string()));
+                    match Machine::look() {
+                        Ok(machine) => shared.set_machine(machine),
+                        Err(error) => duty.complain(error.to_string()),
+                    }
                 }
             })
         };
@@ -146,14 +162,21 @@ impl Direct {
 
     /// Brings its controller up to date, and notes who is pulling from that.
     pub fn refresh(&mut self, controller: &mut Controller) {
-        let entries = self.shared.entries();
-        if !self.listed.as_ref().is_some_and(|listed| Arc::ptr_eq(listed, &entries)) {
-            controller.set_local(entries.to_vec());
-            self.listed = Some(entries);
-        }
+        controller.set_listing(self.shared.listing());
         let mut centrals = lock(&self.shared.centrals).clone();
         centrals.retain(|nqn| controller.is_connected(nqn));
         *lock(&self.shared.pulling) = centrals;
+    }
+
+    /// Lists nothing from now on. Registrars then de-register, and those who pull find an empty log.
+    pub fn withdraw(&mut self) {
+        self.scanner = None;
+        *lock(&self.shared.listing) = Arc::default();
+    }
+
+    /// Whether a registrar is still connected and has yet to de-register.
+    pub fn is_pushing(&self) -> bool {
+        self.shared.pushing.load(Ordering::SeqCst) > 0
     }
 
     /// Starts to register and to announce. Its controller answers at `listeners`.
@@ -174,7 +197,8 @@ impl Direct {
             tracing::info!("this target registers as {}", self.caller.host.nqn());
         }
         let (caller, shared) = (self.caller.clone(), self.shared.clone());
-        let registrar = Registrar { caller, shared, pull_from: pull.then_some(listeners) };
+        let (namespace, pull_from) = (self.subject.namespace, pull.then_some(listeners));
+        let registrar = Registrar { caller, shared, namespace, pull_from };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {
