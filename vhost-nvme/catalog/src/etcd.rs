@@ -20,7 +20,7 @@ use vhost_nvme_sys::secret_file::read_text;
 use vhost_nvme_sys::sync::lock;
 
 use super::state::DAMAGED;
-use super::{Backend, Holder, Presence, Records};
+use super::{Backend, Presence, ProcessId, Records};
 
 /// How long one member has to answer.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -260,7 +260,7 @@ impl Backend for Etcd {
         Ok(Some(earlier_try).filter(|&revision| revision != 0))
     }
 
-    fn announce(&self, me: Holder) -> Result<Presence> {
+    fn announce(&self, me: ProcessId) -> Result<Presence> {
         let mut lease = lock(&self.lease);
         let term = Some(Duration::from_secs(self.lease_seconds.into()));
         if let Some(id) = &*lease {
@@ -277,13 +277,13 @@ impl Backend for Etcd {
         Ok(Presence { term, lapsed: true })
     }
 
-    fn is_alive(&self, holder: Holder) -> Result<bool> {
+    fn is_alive(&self, holder: ProcessId) -> Result<bool> {
         let found = self.get(&format!("alive/{}", holder.host))?;
         let Some(entry) = entries(&found)?.first() else { return Ok(false) };
         Ok(decode(&entry["value"])? == holder.process.to_string())
     }
 
-    fn leave(&self, _: Holder) {
+    fn leave(&self, _: ProcessId) {
         // One member is asked, since the lease also ends by itself.
         if let Some(id) = self.lease.try_lock().ok().and_then(|mut lease| lease.take()) {
             let endpoint = &self.endpoints[self.favourite.load(Relaxed)];

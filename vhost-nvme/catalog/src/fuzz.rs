@@ -3,7 +3,7 @@
 use uuid::Uuid;
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
-use super::{DeviceKind, DeviceRecord, Holder, Records, State};
+use super::{DeviceKind, DeviceRecord, ProcessId, Records, State};
 
 pub const RECORDS: Harness = Harness { name: "catalog records", seeds, run };
 
@@ -24,7 +24,7 @@ fn run(input: Input<'_>) -> bool {
 
     let mut new = old.clone();
     assert!(old.clone().next_epoch() > old.header.epoch);
-    new.delete_volume("disk", Holder { host: Uuid::nil(), process: Uuid::nil() });
+    new.delete_volume("disk", ProcessId { host: Uuid::nil(), process: Uuid::nil() });
     for (key, value) in new.changes_since(&old).unwrap() {
         records.remove(&key);
         records.extend(value.map(|value| (key, value)));

@@ -25,8 +25,8 @@ use anyhow::{Result, bail};
 pub use etcd::{Etcd, EtcdConfig};
 pub use limits::Limits;
 pub use records::{
-    Attachment, ChunkState, DeviceKind, DeviceRecord, HealthRecord, Holder, Intent, Keys,
-    RetiredNsid, Run, Share, Stamp, TargetRecord, VolumeRecord, VolumeState, WriterHandoff,
+    Attachment, ChunkRange, ChunkState, DeviceKind, DeviceRecord, HealthRecord, Intent, Keys,
+    ProcessId, RetiredNsid, Run, Stamp, TargetRecord, VolumeRecord, VolumeState, WriterHandoff,
 };
 pub use sqlite::{PROCESSES, Sqlite};
 pub use state::{DAMAGED, Missing, NoFreeNsid, State, is_from_a_fast_clock};
@@ -62,19 +62,19 @@ pub trait Backend: Send + Sync {
     fn commit(&self, revision: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>>;
 
     /// Shows that this process lives.
-    fn announce(&self, me: Holder) -> Result<Presence>;
+    fn announce(&self, me: ProcessId) -> Result<Presence>;
 
     /// Whether a process that announced itself may still live.
-    fn is_alive(&self, holder: Holder) -> Result<bool>;
+    fn is_alive(&self, holder: ProcessId) -> Result<bool>;
 
     /// Takes back [`Backend::announce`].
-    fn leave(&self, me: Holder);
+    fn leave(&self, me: ProcessId);
 }
 
 pub struct Catalog {
     backend: Arc<dyn Backend>,
     /// This process.
-    pub me: Holder,
+    pub me: ProcessId,
     newest: Mutex<Arc<State>>,
     /// Held around each use of the backend's records, so that `newest` never goes back.
     turn: Mutex<()>,
@@ -83,7 +83,7 @@ pub struct Catalog {
 impl Catalog {
     /// Opens a catalog for a process of `host`, making it if it is empty.
     pub fn open(backend: Arc<dyn Backend>, host: Uuid) -> Result<Self> {
-        let me = Holder { host, process: Uuid::new_v4() };
+        let me = ProcessId { host, process: Uuid::new_v4() };
         let (mut revision, mut records) = backend.load()?;
         if records.is_empty() {
             backend.commit(revision, &State::first_records()?)?;
@@ -158,7 +158,7 @@ impl Catalog {
         Ok(presence)
     }
 
-    pub fn is_alive(&self, holder: Holder) -> Result<bool> {
+    pub fn is_alive(&self, holder: ProcessId) -> Result<bool> {
         Ok(holder == self.me || self.backend.is_alive(holder)?)
     }
 

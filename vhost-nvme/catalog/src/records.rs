@@ -34,7 +34,7 @@ pub struct Keys {
 
 /// One process of one host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holder {
+pub struct ProcessId {
     pub host: Uuid,
     pub process: Uuid,
 }
@@ -103,10 +103,10 @@ impl Run {
         })
     }
 
-    pub fn share(self, geometry: Geometry) -> Share {
+    pub fn share(self, geometry: Geometry) -> ChunkRange {
         let gib = |chunks: u32| u64::from(chunks) << geometry.chunk_shift;
         let gibs = gib(self.first)..gib(self.first) + gib(self.count);
-        Share { target: self.target, owner: self.owner, gibs }
+        ChunkRange { target: self.target, owner: self.owner, gibs }
     }
 }
 
@@ -221,7 +221,8 @@ pub struct Attachment {
     pub epoch: u64,
     pub read_only: bool,
     /// Whether the guest made it, within the device's quota.
-    pub guests_own: bool,
+    #[serde(rename = "guests_own")]
+    pub guest_created: bool,
     /// Whether the guest has it attached to the controller, as all but its own always are.
     pub active: bool,
 }
@@ -241,7 +242,8 @@ pub struct WriterHandoff {
     /// By target, the cache epoch of the writes that it could not flush.
     pub unflushed: BTreeMap<usize, Uuid>,
     /// Whether a write that it sent may have gone unanswered.
-    pub unsettled: bool,
+    #[serde(rename = "unsettled")]
+    pub has_unanswered_writes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -261,7 +263,7 @@ pub struct DeviceRecord {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retired: Vec<RetiredNsid>,
     /// Who has the writer's lease, or had it and never gave it up.
-    pub holder: Option<Holder>,
+    pub holder: Option<ProcessId>,
     /// That of the latest lease.
     pub epoch: u64,
     #[serde(rename = "legacy")]
@@ -342,7 +344,7 @@ pub struct HealthRecord {
 
 /// An owner's chunks on one target.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Share {
+pub struct ChunkRange {
     pub target: usize,
     pub owner: Uuid,
     /// Where they are. It is empty while a vhost-nvme target has yet to say.
@@ -353,8 +355,9 @@ pub struct Share {
 /// since the host frees whatever an intent of its own still lists.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Intent {
-    pub holder: Holder,
-    pub shares: Vec<Share>,
+    pub holder: ProcessId,
+    pub shares: Vec<ChunkRange>,
     /// Whether they can only be freed.
-    pub doomed: bool,
+    #[serde(rename = "doomed")]
+    pub must_free: bool,
 }

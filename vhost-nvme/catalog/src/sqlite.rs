@@ -16,7 +16,7 @@ use vhost_nvme_sys::sync::{FileLock, lock};
 
 use super::reserve::Reserve;
 use super::state::DAMAGED;
-use super::{Backend, Holder, Presence, Records};
+use super::{Backend, Presence, ProcessId, Records};
 
 /// Marks the file as ours: "vNVM".
 const APPLICATION_ID: i32 = 0x764e_564d;
@@ -268,7 +268,7 @@ impl Backend for Sqlite {
         })
     }
 
-    fn announce(&self, me: Holder) -> Result<Presence> {
+    fn announce(&self, me: ProcessId) -> Result<Presence> {
         let mut presence = lock(&self.presence);
         if let Some(dir) = self.processes.as_ref().filter(|_| presence.is_none()) {
             fs::create_dir_all(dir).with_context(|| format!("cannot make {dir:?}"))?;
@@ -285,13 +285,13 @@ impl Backend for Sqlite {
         Ok(Presence { term: None, lapsed: false })
     }
 
-    fn is_alive(&self, holder: Holder) -> Result<bool> {
+    fn is_alive(&self, holder: ProcessId) -> Result<bool> {
         let path = self.processes.as_ref().map(|dir| dir.join(holder.process.to_string()));
         let Some(path) = path.filter(|path| path.exists()) else { return Ok(false) };
         Ok(FileLock::take(&path, true)?.is_none())
     }
 
-    fn leave(&self, _: Holder) {
+    fn leave(&self, _: ProcessId) {
         *lock(&self.presence) = None;
     }
 }

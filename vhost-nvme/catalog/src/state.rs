@@ -14,8 +14,8 @@ use vhost_nvme_spec::layout::{
 
 use super::records::{CatalogHeader, HostRecord};
 use super::{
-    Attachment, DeviceKind, DeviceRecord, Holder, Intent, Keys, Records, Share, TargetRecord,
-    VolumeRecord,
+    Attachment, ChunkRange, DeviceKind, DeviceRecord, Intent, Keys, ProcessId, Records,
+    TargetRecord, VolumeRecord,
 };
 
 /// What to say of a record that makes no sense.
@@ -167,7 +167,9 @@ impl State {
                 });
             ensure!(is_possible, "device {name:?} is impossible");
         }
-        for Share { target, gibs, .. } in self.intents.values().flat_map(|intent| &intent.shares) {
+        for ChunkRange { target, gibs, .. } in
+            self.intents.values().flat_map(|intent| &intent.shares)
+        {
             ensure!(self.targets.contains_key(target), "a target is lost");
             ensure!(gibs.start <= gibs.end, "a share is impossible");
         }
@@ -246,11 +248,11 @@ impl State {
     }
 
     /// The last process that ran on a host.
-    pub fn last_on(&self, host: Uuid) -> Holder {
-        Holder { host, process: self.hosts.get(&host).map_or(Uuid::nil(), |host| host.process) }
+    pub fn last_on(&self, host: Uuid) -> ProcessId {
+        ProcessId { host, process: self.hosts.get(&host).map_or(Uuid::nil(), |host| host.process) }
     }
 
-    pub fn enrol(&mut self, me: Holder, name: &str) {
+    pub fn register_host(&mut self, me: ProcessId, name: &str) {
         self.hosts.insert(me.host, HostRecord { name: name.to_owned(), process: me.process });
     }
 
@@ -298,19 +300,19 @@ impl State {
         record.retired.retain(|retired| retired.nsid != nsid);
         let volume = volume.to_owned();
         let attachment =
-            Attachment { volume, epoch, read_only: false, guests_own: false, active: true };
+            Attachment { volume, epoch, read_only: false, guest_created: false, active: true };
         Ok(record.namespaces.entry(nsid).or_insert(attachment))
     }
 
     /// Forgets a volume and its key, and leaves its chunks for `holder` to free.
-    pub fn delete_volume(&mut self, name: &str, holder: Holder) {
+    pub fn delete_volume(&mut self, name: &str, holder: ProcessId) {
         let Some(volume) = self.volumes.remove(name) else { return };
         self.keys.wrapped.remove(&volume.id);
         for device in self.devices.values_mut() {
             device.namespaces.retain(|_, attachment| attachment.volume != name);
         }
         let shares = volume.runs.iter().map(|run| run.share(volume.geometry)).collect();
-        self.intents.insert(Uuid::new_v4(), Intent { holder, shares, doomed: true });
+        self.intents.insert(Uuid::new_v4(), Intent { holder, shares, must_free: true });
         for run in &volume.runs {
             if self.is_lost(run.target) {
                 self.give_up_target(run.target);
@@ -319,7 +321,7 @@ impl State {
     }
 
     /// Every share of a target that a volume or an intent has.
-    pub fn shares_of(&self, target: usize) -> impl Iterator<Item = Share> {
+    pub fn shares_of(&self, target: usize) -> impl Iterator<Item = ChunkRange> {
         let of_volumes = self
             .volumes
             .values()
@@ -336,7 +338,7 @@ impl State {
 
     /// The bytes of its quota that a device's guest has taken.
     pub fn quota_used(&self, device: &DeviceRecord) -> u64 {
-        let own = device.namespaces.values().filter(|attachment| attachment.guests_own);
+        let own = device.namespaces.values().filter(|attachment| attachment.guest_created);
         own.map(|attachment| self.volumes[&attachment.volume].allocated())
             .fold(0, u64::saturating_add)
     }
@@ -356,7 +358,7 @@ impl State {
         }
         // A change that was to use chunks there fails. They stay listed, in case it turns up.
         for intent in self.intents.values_mut() {
-            intent.doomed |= intent.shares.iter().any(|share| share.target == target);
+            intent.must_free |= intent.shares.iter().any(|share| share.target == target);
         }
     }
 
@@ -368,7 +370,7 @@ impl State {
     /// Leaves nothing to be freed on a target. A change that was to use chunks there fails.
     fn drop_shares(&mut self, target: usize) {
         for intent in self.intents.values_mut() {
-            intent.doomed |= intent.shares.extract_if(.., |it| it.target == target).count() > 0;
+            intent.must_free |= intent.shares.extract_if(.., |it| it.target == target).count() > 0;
         }
     }
 

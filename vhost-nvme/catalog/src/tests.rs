@@ -59,7 +59,7 @@ fn etcd_that_answers(body: &'static str) -> Etcd {
 
 #[test]
 fn a_malformed_answer_from_etcd_is_an_error_and_not_a_zero() {
-    let me = Holder { host: Uuid::nil(), process: Uuid::nil() };
+    let me = ProcessId { host: Uuid::nil(), process: Uuid::nil() };
     let sound = etcd_that_answers(r#"{"header":{},"kvs":[{"mod_revision":"7"}]}"#);
     assert_eq!(sound.revision().unwrap(), 7);
     for body in [
@@ -132,7 +132,7 @@ fn a_process_is_alive_from_its_announcement_until_it_leaves(connect: Connect<'_>
     other.announce().unwrap();
     assert!(!one.announce().unwrap().lapsed);
     assert!(other.is_alive(one.me).unwrap());
-    assert!(!other.is_alive(Holder { process: Uuid::new_v4(), ..one.me }).unwrap());
+    assert!(!other.is_alive(ProcessId { process: Uuid::new_v4(), ..one.me }).unwrap());
     one.leave();
     assert!(!other.is_alive(one.me).unwrap());
 }
@@ -149,7 +149,7 @@ fn a_record_that_makes_no_sense_is_damage(connect: Connect<'_>) {
     let mut device = DeviceRecord::new("d", Uuid::nil(), DeviceKind::Nvme);
     let volume = "lost".to_owned();
     let attachment =
-        Attachment { volume, epoch: 0, read_only: false, guests_own: false, active: true };
+        Attachment { volume, epoch: 0, read_only: false, guest_created: false, active: true };
     device.namespaces.insert(1, attachment);
     assert!(catalog.change(|state| Ok(state.devices.insert("d".into(), device.clone()))).is_err());
     for value in ["", "{}", &serde_json::to_string(&device).unwrap()] {

@@ -52,7 +52,7 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
             host: state.host_name(device.host),
             nsid,
             read_only: device.namespaces[&nsid].read_only,
-            guests_own: device.namespaces[&nsid].guests_own,
+            guests_own: device.namespaces[&nsid].guest_created,
         }),
         chunks: runs
             .map(|it| Chunks { target: it.target, first: it.first, count: it.count })

@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::node::{Node, is_known};
 use crate::runtime::Options;
 use crate::service::{Role, Service};
-use crate::supervisor::{Parent, supervise};
+use crate::supervisor::{SupervisorLink, supervise};
 
 /// How often the daemon looks at whether its device runs and whether the API is now its to serve.
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
@@ -38,7 +38,7 @@ pub(super) fn timeout(seconds: u32) -> Option<Duration> {
 /// checked then may have been changed since. `start` starts the devices, and returns the rest of the
 /// `ready` line and what follows that.
 pub(super) fn run_daemon(
-    parent: &Parent,
+    parent: &SupervisorLink,
     service: &Arc<Service>,
     metrics: Option<SocketAddr>,
     prepare: impl FnOnce() -> Result<()>,
@@ -92,7 +92,7 @@ impl ConfigFile {
     }
 
     pub(super) fn serve(self) -> Result<()> {
-        let Some(parent) = Parent::find()? else {
+        let Some(parent) = SupervisorLink::find()? else {
             let bytes = Config::read(&self.config)?;
             return supervise(&Config::parse(&self.config, &bytes)?.dir, Some(&bytes));
         };

@@ -21,7 +21,7 @@ use crate::node::{Home, HostFlags, Node, Reach, Seal, Transport};
 use crate::runtime::Options;
 use crate::service::{Role, Service, UP, plan_for};
 use crate::size::Size;
-use crate::supervisor::{Listener, Parent, supervise};
+use crate::supervisor::{Listener, SupervisorLink, supervise};
 
 const FIRST_VOLUME: &str = "disk";
 
@@ -116,7 +116,7 @@ impl Up {
         ensure!(is_blk || !self.incoming, "only a blk device migrates; add --device blk");
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
         ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
-        let Some(parent) = Parent::find()? else { return supervise(&self.dir, None) };
+        let Some(parent) = SupervisorLink::find()? else { return supervise(&self.dir, None) };
         let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());

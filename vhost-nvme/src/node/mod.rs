@@ -214,7 +214,7 @@ impl Node {
                 "another directory is known as host {name:?}; set another `name` in the config, or \
                  run `vhost-nvme host forget` if that one is gone for good"
             );
-            state.enrol(me, name);
+            state.register_host(me, name);
             Ok(())
         })
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Intent, Run, Share, State, TargetRecord, VolumeRecord};
+use vhost_nvme_catalog::{ChunkRange, Intent, Run, State, TargetRecord, VolumeRecord};
 use vhost_nvme_remote::extension::Granted;
 use vhost_nvme_remote::initiator::{Allocation, Error, Host};
 use vhost_nvme_sys::crash_point;
@@ -53,7 +53,7 @@ impl Space<'_> {
     /// Gives the chunks to a volume, which must use them from now on. Those of its `old` runs
     /// take their place in the intent.
     pub fn settle(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
-        let intent = state.intents.remove(&self.intent.1).filter(|intent| !intent.doomed);
+        let intent = state.intents.remove(&self.intent.1).filter(|intent| !intent.must_free);
         let intent = intent.context("the new chunks have been freed meanwhile; try again")?;
         let volume = state.volume_mut(name)?;
         volume.runs.retain(|run| !old.contains(run));
@@ -64,7 +64,7 @@ impl Space<'_> {
         );
         let shares: Vec<_> = old.iter().map(|run| run.share(volume.geometry)).collect();
         if !shares.is_empty() {
-            state.intents.insert(self.intent.1, Intent { shares, doomed: true, ..intent });
+            state.intents.insert(self.intent.1, Intent { shares, must_free: true, ..intent });
         }
         Ok(())
     }
@@ -190,7 +190,7 @@ impl Node {
         for index in targets {
             let mut gaps = gaps(state, index, geometry);
             let Some(target) = state.targets.get_mut(&index).filter(|target| !target.native) else {
-                shares.push(Share { target: index, owner, gibs: 0..0 });
+                shares.push(ChunkRange { target: index, owner, gibs: 0..0 });
                 continue;
             };
             for mut lot in lots.extract_if(.., |lot| lot.target == index) {
@@ -205,7 +205,7 @@ impl Node {
             }
         }
         shares.extend(runs.iter().map(|run| run.share(geometry)));
-        state.intents.insert(owner, Intent { holder: self.catalog.me, shares, doomed: false });
+        state.intents.insert(owner, Intent { holder: self.catalog.me, shares, must_free: false });
         (runs, lots)
     }
 
@@ -265,7 +265,7 @@ impl Node {
             if (is_mine || !self.catalog.is_alive(intent.holder)?)
                 && let Some(_active) = self.activate(id)
             {
-                outcome = outcome.and(self.free(id, !is_mine || !intent.doomed));
+                outcome = outcome.and(self.free(id, !is_mine || !intent.must_free));
             }
         }
         outcome
@@ -278,7 +278,7 @@ impl Node {
         // This also settles whether a change that seemed to fail has given the chunks to a volume.
         let shares = self.catalog.change(|state| {
             let Some(intent) = state.intents.get_mut(&id) else { return Ok(None) };
-            (intent.doomed, intent.holder) = (true, self.catalog.me);
+            (intent.must_free, intent.holder) = (true, self.catalog.me);
             Ok(Some(intent.shares.iter().map(|it| (it.target, it.owner)).collect::<BTreeSet<_>>()))
         })?;
         let (state, mut outcome) = (self.catalog.cached(), Ok(()));

@@ -120,7 +120,7 @@ impl Stamps {
 }
 
 fn may_join_a_volume(state: &State, claim: Claim) -> bool {
-    state.intents.get(&claim.owner).is_some_and(|intent| !intent.doomed)
+    state.intents.get(&claim.owner).is_some_and(|intent| !intent.must_free)
 }
 
 /// The claims that hold some runs.

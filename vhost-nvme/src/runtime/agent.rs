@@ -267,7 +267,7 @@ impl DeviceAgent {
                 (state.next_epoch(), device_in(state, self.device).context("the device has gone")?);
             // The unflushed writes stay on record until they are settled, in case of a kill.
             let handoff = device.handoff.clone();
-            (device.holder, device.epoch, device.handoff.unsettled) =
+            (device.holder, device.epoch, device.handoff.has_unanswered_writes) =
                 (Some(catalog.me), epoch, true);
             Ok(Some((epoch, handoff)))
         });

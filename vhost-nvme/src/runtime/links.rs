@@ -220,7 +220,7 @@ impl Links {
         engine.targets.inherit((0..MAX_TARGETS).map(unflushed));
         self.is_leased = true;
         self.inherited = handoff.unflushed.keys().fold(0, |set, target| set | 1 << target);
-        self.unsettled = if handoff.unsettled { engine.targets.in_use() } else { 0 };
+        self.unsettled = if handoff.has_unanswered_writes { engine.targets.in_use() } else { 0 };
         self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
         self.start_dialers(engine);
     }
@@ -273,7 +273,7 @@ impl Links {
         let unflushed = engine.targets.hand_over().into_iter().enumerate();
         let unflushed =
             unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));
-        WriterHandoff { unflushed: unflushed.collect(), unsettled: self.unsettled != 0 }
+        WriterHandoff { unflushed: unflushed.collect(), has_unanswered_writes: self.unsettled != 0 }
     }
 
     /// Starts to note which targets answer.

@@ -174,7 +174,7 @@ impl Reconciler {
     fn end_lost_mirrors(&mut self, state: &State) {
         for Served { volume, mirror, .. } in self.served.values_mut() {
             let Some(run) = mirror.first() else { continue };
-            let is_held = state.intents.get(&run.owner).is_some_and(|intent| !intent.doomed);
+            let is_held = state.intents.get(&run.owner).is_some_and(|intent| !intent.must_free);
             let is_adopted =
                 state.volumes.get(&volume.name).is_some_and(|it| it.runs.contains(run));
             if !is_held && !is_adopted {
@@ -259,7 +259,7 @@ impl Reconciler {
             format: record.format,
             codec,
             read_only: self.read_only || attachment.read_only,
-            guests_own: attachment.guests_own,
+            guests_own: attachment.guest_created,
             active: attachment.active,
             metrics: self.node.volume_metrics(record.id),
         };

@@ -8,7 +8,7 @@ use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_volume::VolumeEngine;
 
 use super::{FrontEnd, Watcher};
-use crate::supervisor::{FAREWELL, VmmListener};
+use crate::supervisor::{DISCONNECT_MESSAGE, VmmListener};
 
 pub(super) struct VmmSlot {
     pub(super) front_end: Box<dyn FrontEnd>,
@@ -71,7 +71,11 @@ impl VmmSlot {
         if let Some(socket) = self.vmm.take() {
             self.front_end.dismissed();
             // The relay may have gone first.
-            let _ = rustix::net::send(socket, &FAREWELL, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+            let _ = rustix::net::send(
+                socket,
+                &DISCONNECT_MESSAGE,
+                SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
+            );
         }
     }
 

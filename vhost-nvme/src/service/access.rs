@@ -96,7 +96,7 @@ impl Service {
         state.ensure_no_task(volume)?;
         let (me, name) = (self.node.catalog.me, format!("task:{}", Uuid::new_v4()));
         let mut task = DeviceRecord::new(&name, me.host, DeviceKind::Task);
-        (task.holder, task.handoff.unsettled) = (Some(me), unsettled);
+        (task.holder, task.handoff.has_unanswered_writes) = (Some(me), unsettled);
         state.devices.insert(name.clone(), task);
         state.attach(volume, &name)?;
         Ok(name)
@@ -108,7 +108,7 @@ impl Service {
         let Some(task) = state.devices.get(name) else { return Ok(()) };
         let volumes =
             || task.namespaces.values().map(|attachment| &state.volumes[&attachment.volume]);
-        if task.handoff.unsettled {
+        if task.handoff.has_unanswered_writes {
             self.node.outlast(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
         }
         self.node.catalog.change(|state| {
@@ -210,7 +210,7 @@ impl Service {
                 );
                 self.ensure_stopped(state, device, "wait until the guest has migrated")?;
             }
-            let unsettled = device.is_some_and(|device| device.handoff.unsettled);
+            let unsettled = device.is_some_and(|device| device.handoff.has_unanswered_writes);
             self.begin_task(state, name, unsettled)
         })?;
         self.run_task(busy, task)

@@ -176,7 +176,8 @@ impl Service {
         for (index, target) in state.targets.iter().filter(|(index, _)| volume.uses(**index)) {
             let cache_epoch = device.handoff.unflushed.get(index).map(Uuid::as_u128);
             // A writer that was killed has recorded nothing.
-            let may_have_writes = cache_epoch.is_some() || device.handoff.unsettled && !target.lost;
+            let may_have_writes =
+                cache_epoch.is_some() || device.handoff.has_unanswered_writes && !target.lost;
             if target.native && may_have_writes {
                 let flushed = self.node.flush(target, cache_epoch);
                 outcome = outcome.and(flushed.with_context(|| format!("target {}", target.url)));
@@ -192,14 +193,16 @@ impl Service {
             let mut unsettled = false;
             for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
                 self.ensure_stopped(state, device, FAILOVER)?;
-                unsettled |= device.handoff.unsettled;
+                unsettled |= device.handoff.has_unanswered_writes;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
             unlink(state, name);
             self.begin_task(state, name, unsettled)
         })?;
         let state = self.node.catalog.cached();
-        if let Some(task) = state.devices.get(&task).filter(|task| task.handoff.unsettled) {
+        if let Some(task) =
+            state.devices.get(&task).filter(|task| task.handoff.has_unanswered_writes)
+        {
             // If its old host is only paused, this is what stops it.
             let (writer, epoch) = (self.node.identity(task.id), state.header.epoch);
             if let Err(error) = self.node.grant(&state, &state.volume(name)?.runs, writer, epoch) {

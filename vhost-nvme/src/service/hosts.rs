@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Holder, State};
+use vhost_nvme_catalog::{ProcessId, State};
 
 use super::{Detach, Service};
 
@@ -35,8 +35,8 @@ impl Service {
             );
             if let Some(intent) = state.intents.values_mut().find(|it| it.holder.host == host) {
                 // As if an earlier process of this host had left it.
-                (intent.holder, intent.doomed) =
-                    (Holder { process: Uuid::nil(), ..catalog.me }, true);
+                (intent.holder, intent.must_free) =
+                    (ProcessId { process: Uuid::nil(), ..catalog.me }, true);
             } else if state.devices.extract_if(.., |_, it| it.host == host).next().is_none() {
                 state.hosts.remove(&host);
                 return Ok(false);

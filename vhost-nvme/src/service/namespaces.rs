@@ -36,7 +36,7 @@ fn failure_for(error: &anyhow::Error) -> RequestFailure {
 fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mut Attachment> {
     let name = state.volumes.values().find(|volume| volume.id == id).map(|it| it.name.clone());
     let mut attachments = state.device_mut(device)?.namespaces.values_mut();
-    let found = attachments.find(|it| it.guests_own && Some(&it.volume) == name.as_ref());
+    let found = attachments.find(|it| it.guest_created && Some(&it.volume) == name.as_ref());
     found.context("the volume has been detached")
 }
 
@@ -113,7 +113,7 @@ impl Service {
         self.node.create_volume(&name, plan, |state| {
             state.volume_mut(&name)?.format = format;
             let attachment = self.node.attach(state, &name, device)?;
-            (attachment.guests_own, attachment.active) = (true, false);
+            (attachment.guest_created, attachment.active) = (true, false);
             let device = state.device(device)?;
             ensure!(state.quota_used(device) <= device.quota, OverQuota);
             device.nsid_of(&name).context("it has just been attached")

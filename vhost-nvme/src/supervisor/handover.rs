@@ -12,13 +12,13 @@ use anyhow::{Context, Result, bail};
 use vhost_nvme_sys::poller::{Interest, Poller};
 use vhost_nvme_sys::signals::stop_signals;
 
-use super::Parent;
+use super::SupervisorLink;
 use super::upgrade::send_binary;
 
 /// Holds the number of the worker that asked for the second upgrade.
 const KEEPSAKE: &str = "handover";
 
-impl Parent {
+impl SupervisorLink {
     /// Makes it safe to migrate the stores of `dir`. `prepare` does all but the last step, and says
     /// whether any store needs that. Returns false if this worker is to end, for the next to go on.
     pub fn secure_migration(

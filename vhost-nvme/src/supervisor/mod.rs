@@ -31,8 +31,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 pub use listener::Listener;
-pub use parent::{Parent, VmmListener, parent};
-pub use relay::FAREWELL;
+pub use parent::{SupervisorLink, VmmListener, parent};
+pub use relay::DISCONNECT_MESSAGE;
 pub use sandbox::{OWN_TARGETS, drop_privileges};
 pub use upgrade::{compatibility, request_upgrade};
 use uuid::Uuid;

@@ -21,17 +21,17 @@ use super::{listener, sandbox};
 pub(super) const CHANNEL_VARIABLE: &str = "VHOST_NVME_WORKER";
 pub(super) const CONFIG: &str = "config";
 
-static PARENT: OnceLock<Parent> = OnceLock::new();
+static PARENT: OnceLock<SupervisorLink> = OnceLock::new();
 
-pub struct Parent {
+pub struct SupervisorLink {
     channel: Channel,
     keepsakes: BTreeMap<String, File>,
     /// How many workers there have been since the first.
     pub restarts: u32,
 }
 
-/// The supervisor, if this process is a worker that has called [`Parent::find`].
-pub fn parent() -> Option<&'static Parent> {
+/// The supervisor, if this process is a worker that has called [`SupervisorLink::find`].
+pub fn parent() -> Option<&'static SupervisorLink> {
     PARENT.get()
 }
 
@@ -41,7 +41,7 @@ pub(super) fn file_of(bytes: &[u8]) -> Result<OwnedFd> {
     Ok(file.into())
 }
 
-impl Parent {
+impl SupervisorLink {
     /// If this process is a worker, takes its briefing and confines it. Call it once, before any
     /// thread starts.
     pub fn find() -> Result<Option<&'static Self>> {

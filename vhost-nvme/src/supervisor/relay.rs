@@ -21,7 +21,7 @@ use super::gate::Post;
 
 /// What a worker says last to a VMM that it sends away. It is a message of neither protocol. A
 /// connection that merely ends is one that another worker is to take over.
-pub const FAREWELL: [u8; 16] = [0xff; 16];
+pub const DISCONNECT_MESSAGE: [u8; 16] = [0xff; 16];
 
 /// Waits are counted in these, so that a machine which is paused runs out of no patience.
 const TICK: Duration = Duration::from_millis(250);

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use uuid::Uuid;
 
 use self::disk::{Disk, Fault};
-use super::{Catalog, Holder, Sqlite, State};
+use super::{Catalog, ProcessId, Sqlite, State};
 
 const PREFIX: &str = "test.";
 
@@ -42,7 +42,7 @@ fn set_records(state: &mut State, version: Version) {
     state.keys.wrapped = values(version).map(|(id, text)| (Uuid::from_u128(id), text)).collect();
     state.hosts.clear();
     for (id, name) in values(version) {
-        state.enrol(Holder { host: Uuid::from_u128(id), process: Uuid::nil() }, &name);
+        state.register_host(ProcessId { host: Uuid::from_u128(id), process: Uuid::nil() }, &name);
     }
 }
 
