@@ -6,6 +6,8 @@
 mod etcd;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
+#[cfg(test)]
+mod golden;
 mod limits;
 mod records;
 mod reserve;

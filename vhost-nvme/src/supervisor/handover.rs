@@ -16,7 +16,7 @@ use super::SupervisorLink;
 use super::upgrade::send_binary;
 
 /// Holds the number of the worker that asked for the second upgrade.
-const KEEPSAKE: &str = "handover";
+pub(super) const KEEPSAKE: &str = "handover";
 
 impl SupervisorLink {
     /// Makes it safe to migrate the stores of `dir`. `prepare` does all but the last step, and says

@@ -10,6 +10,8 @@ mod child;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod gate;
+#[cfg(test)]
+mod golden;
 mod handover;
 mod listener;
 mod parent;
