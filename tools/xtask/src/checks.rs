@@ -30,10 +30,11 @@ const SET_UP: [(&str, Check); 1] = [("packages", || {
     )
 })];
 
-const LINTS: [(&str, Check); 3] = [
+const LINTS: [(&str, Check); 4] = [
     ("rustfmt", || run_cargo("fmt --all --check")),
     ("shellcheck", shellcheck),
     ("clippy", || run_cargo("clippy --locked --workspace --all-targets -- -D warnings")),
+    ("rustdoc", rustdoc),
 ];
 
 /// A check's name, its result and its seconds.
@@ -74,7 +75,7 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn lints() -> [Verdict; 3] {
+fn lints() -> [Verdict; LINTS.len()] {
     // This is for one thread and its children. Without it the tests are only slower.
     let _ = rustix::process::nice(10);
     LINTS.map(|(name, check)| timed(name, check))
@@ -91,6 +92,11 @@ fn execute(command: &mut Command) -> Result<()> {
     let text = [output.stdout, output.stderr].concat();
     ensure!(output.status.success(), "{}\n{}", output.status, String::from_utf8_lossy(&text));
     Ok(())
+}
+
+fn rustdoc() -> Result<()> {
+    let args = ["doc", "--locked", "--workspace", "--no-deps", "--document-private-items"];
+    execute(cargo().args(args).arg("--keep-going").env("RUSTDOCFLAGS", "-D warnings"))
 }
 
 fn lab() -> Result<()> {
