@@ -1,4 +1,4 @@
-//! What the worker needs of the device that the guest sees.
+//! The [`FrontEnd`] trait, by which a reactor drives the device that the guest sees.
 
 use std::fs::File;
 use std::os::unix::net::UnixStream;
@@ -10,90 +10,106 @@ use vhost_nvme_sys::poller::Poller;
 use vhost_nvme_volume::{Nsid, VolumeEngine};
 
 use crate::crew::Crew;
-use crate::{Health, Offer, Request, RequestFailure};
+use crate::{Health, NamespaceError, NamespaceQuota, NamespaceRequest};
 
-/// A VMM, as a front end gets it.
+/// A connection to a VMM, as the supervisor passes it to a worker.
 pub struct VmmConnection {
-    /// Its messages come here, one at a time.
+    /// The socket on which the supervisor relays the VMM's messages, one at a time.
     pub socket: UnixStream,
-    /// For NVMe: the controller's state and, if the VMM may map them, its doorbells.
+    /// For NVMe: the controller's journal and, if the VMM may map them, its doorbells.
     pub files: Vec<File>,
-    /// Whether an earlier worker has served it. What that was told is said again first.
+    /// Whether an earlier worker has served this VMM. If so, the supervisor first replays the
+    /// messages that set the device up.
     pub is_resumed: bool,
 }
 
-/// The worker's poller, in which a front end may use every token from `first_token` up.
+/// The reactor's poller, and the range of its tokens that belongs to the front end.
 #[derive(Clone)]
-pub struct Watcher {
+pub struct PollerHandle {
+    /// The poller with which the front end registers its descriptors.
     pub poller: Arc<Poller>,
+    /// The front end may use this token and every higher one.
     pub first_token: u64,
 }
 
-/// Something that a front end wants the catalog to remember.
+/// A change in a device's state that should be stored, so that it outlasts a restart.
 #[derive(Clone, Copy)]
-pub enum Note {
+pub enum StateUpdate {
+    /// The device's health counters have these values now.
     Health(Health),
-    WriteCache(Uuid, bool),
+    /// The guest has turned a volume's write cache on or off.
+    WriteCache {
+        /// The volume's UUID.
+        volume: Uuid,
+        /// Whether the cache is on now.
+        enabled: bool,
+    },
 }
 
-/// A device, and its connection to one VMM at a time. No call may block.
+/// A device, and its connection to one VMM at a time. No method may block.
 pub trait FrontEnd: Send {
-    /// Starts to serve a VMM. There is none.
-    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()>;
+    /// Starts to serve a VMM. No other may be attached.
+    fn attach(&mut self, connection: VmmConnection, poller: PollerHandle) -> std::io::Result<()>;
 
-    /// Forgets the VMM, if any. Returns whether it had ever said anything.
+    /// Stops serving the VMM, if there is one. Returns whether it ever sent a message.
     fn detach(&mut self, engine: &mut VolumeEngine) -> bool;
 
-    /// Follows [`Self::attach`], with the volumes that the VMM's guest will find.
-    fn attached(&mut self, _initiator: &VolumeEngine) {}
+    /// Follows a successful [`Self::attach`]. `_engine` has the volumes that the guest will find.
+    fn after_attach(&mut self, _engine: &VolumeEngine) {}
 
-    /// Follows [`Self::detach`] if the VMM has gone for good, and is not left to another worker.
-    fn dismissed(&mut self) {}
+    /// Follows [`Self::detach`] if the VMM has gone for good, and will not pass to another worker.
+    fn vmm_left(&mut self) {}
 
-    /// Attends to one of its descriptors, counted from its first token. An error says why the VMM
-    /// must be detached.
-    fn attend(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String>;
+    /// Handles an event on one of the front end's descriptors. `token` counts from
+    /// [`PollerHandle::first_token`]. An error says why the VMM must be detached.
+    fn handle_event(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String>;
 
-    /// Whether it has use for the writer's lease.
+    /// Whether the device needs the writer's lease on its volumes now.
     fn wants_lease(&self) -> bool;
 
-    /// The lease has been granted, and `_uncached` lists the volumes whose write cache the last
-    /// writer's guest had turned off.
-    fn leased(&mut self, _uncached: &[Uuid]) {}
+    /// Says that the lease has been granted. `_uncached` lists the volumes whose write cache the
+    /// last writer's guest had turned off.
+    fn lease_acquired(&mut self, _uncached: &[Uuid]) {}
 
-    /// The lease has been given up, and the catalog now answers for unflushed writes.
-    fn released(&mut self, _initiator: &mut VolumeEngine) {}
+    /// Says that the lease has been given up. From now on the catalog, and not the device, keeps
+    /// track of unflushed writes.
+    fn lease_released(&mut self, _engine: &mut VolumeEngine) {}
 
-    /// Does all the I/O that can be done now, with the lease held. Returns whether there was any.
+    /// Does all the I/O that can be done now, and returns whether there was any. The caller must
+    /// hold the lease.
     fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool;
 
-    /// Asks the guest to announce its next command. Returns whether one that came first could
-    /// have gone unannounced, so that it takes one more poll.
-    fn arm(&mut self) -> bool;
+    /// Asks the guest to notify the device of its next command, so that the reactor can sleep.
+    /// Returns whether a command may have come first, with no notification. If so, the caller must
+    /// poll once more before it sleeps.
+    fn enable_notifications(&mut self) -> bool;
 
-    /// How many queues it could spread over workers. That is none while anything but I/O goes on.
+    /// How many queues could be spread over a crew. It is zero while anything but I/O is under way.
     fn steady_queues(&self) -> usize;
 
-    /// From now on, it ends `crew` before it lets anything but I/O happen. Whoever ends that, it
-    /// takes its queues back.
+    /// Joins `crew`. From now on the front end ends the crew before it lets anything but I/O
+    /// happen, and takes its queues back whoever ends it.
     fn enlist(&mut self, crew: Arc<Crew>);
 
-    /// Stops taking commands and, once it has none, gives each member of the crew its share and
-    /// goes on. Returns whether it has.
+    /// Stops taking commands. Once none is in flight, it gives each member of the crew its share
+    /// of the queues, and takes commands again. Returns whether it has lent the queues.
     fn lend(&mut self, engine: &VolumeEngine) -> std::io::Result<bool>;
 
-    /// Tells the guest that a namespace has come, gone or grown.
-    fn changed(&mut self, nsid: Nsid, engine: &VolumeEngine);
+    /// Tells the guest that a namespace has been added, removed or resized.
+    fn namespace_changed(&mut self, nsid: Nsid, engine: &VolumeEngine);
 
-    fn next_note(&mut self, now: Instant) -> Option<Note>;
+    /// Takes the next change that should be stored, if there is one.
+    fn take_state_update(&mut self, now: Instant) -> Option<StateUpdate>;
 
-    /// Says which namespaces the guest may make for itself.
-    fn set_offer(&mut self, _offer: Offer) {}
+    /// Sets the limits on the namespaces that the guest may create for itself.
+    fn set_namespace_quota(&mut self, _quota: NamespaceQuota) {}
 
-    /// What the guest wants done with those. No other follows until it is answered.
-    fn next_request(&mut self) -> Option<Request> {
+    /// Takes the guest's request to change its own namespaces, if there is one. No other follows
+    /// until [`Self::complete_namespace_request`] has been called.
+    fn take_namespace_request(&mut self) -> Option<NamespaceRequest> {
         None
     }
 
-    fn answer(&mut self, _answer: Result<u32, RequestFailure>) {}
+    /// Reports how the last request ended. After a creation, the number is the new NSID.
+    fn complete_namespace_request(&mut self, _result: Result<u32, NamespaceError>) {}
 }

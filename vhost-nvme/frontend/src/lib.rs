@@ -13,6 +13,6 @@ mod management;
 pub mod nvme;
 pub mod vfio_user;
 
-pub use front_end::{FrontEnd, Note, VmmConnection, Watcher};
+pub use front_end::{FrontEnd, PollerHandle, StateUpdate, VmmConnection};
 pub use health::Health;
-pub use management::{Offer, Request, RequestFailure};
+pub use management::{NamespaceError, NamespaceQuota, NamespaceRequest};

@@ -35,7 +35,7 @@ pub use targets::{Reach, Seal, Transport, is_known};
 pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 use uuid::Uuid;
 use vhost_nvme_catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};
-use vhost_nvme_frontend::nvme::GuestView;
+use vhost_nvme_frontend::nvme::NamespaceVisibility;
 use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::{FileLock, lock};
@@ -89,7 +89,7 @@ pub struct Node {
     volume_metrics: Mutex<BTreeMap<Uuid, Arc<VolumeMetrics>>>,
     target_metrics: Mutex<BTreeMap<Uuid, Arc<TargetMetrics>>>,
     /// By device.
-    guest_views: Mutex<BTreeMap<Uuid, Arc<Mutex<GuestView>>>>,
+    guest_views: Mutex<BTreeMap<Uuid, Arc<Mutex<NamespaceVisibility>>>>,
     last_stamps: Mutex<LastStamps>,
     own_targets: Mutex<OwnTargets>,
     /// Last, so that it is released after everything that it guards.

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::Result;
 use uuid::Uuid;
 use vhost_nvme_catalog::{Attachment, DeviceRecord, RetiredNsid, State};
-use vhost_nvme_frontend::nvme::{GuestView, Knowledge};
+use vhost_nvme_frontend::nvme::{NamespaceVisibility, NsidKnowledge};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_NAMESPACES;
 
@@ -16,12 +16,12 @@ use crate::supervisor::parent;
 
 impl Node {
     /// What this process knows of the guest of one of this host's devices.
-    pub fn guest_view(&self, device: &DeviceRecord) -> Arc<Mutex<GuestView>> {
+    pub fn guest_view(&self, device: &DeviceRecord) -> Arc<Mutex<NamespaceVisibility>> {
         let new = || {
             // An NVMe guest outlives a worker but not the daemon, and learns nothing of a device
             // that has never had the lease.
             let follows_another = parent().is_some_and(|parent| parent.restarts > 0);
-            Arc::new(Mutex::new(GuestView::new(follows_another && device.epoch != 0)))
+            Arc::new(Mutex::new(NamespaceVisibility::new(follows_another && device.epoch != 0)))
         };
         lock(&self.guest_views).entry(device.id).or_insert_with(new).clone()
     }
@@ -54,17 +54,23 @@ impl Node {
 ///
 /// A guest takes some time to act on a list that it has read. So an NSID that it has seen go is
 /// freed only when no other is left, and the oldest first.
-fn update_retired(view: &GuestView, device: &mut DeviceRecord, volume: Uuid, now: Instant) {
+fn update_retired(
+    view: &NamespaceVisibility,
+    device: &mut DeviceRecord,
+    volume: Uuid,
+    now: Instant,
+) {
     let of = |nsid| view.knowledge(nsid, now);
-    device.retired.retain(|retired| of(retired.nsid) != Knowledge::Nothing);
+    device.retired.retain(|retired| of(retired.nsid) != NsidKnowledge::Nothing);
     // An earlier release detaches a volume without retiring its NSID.
     for nsid in 1..=MAX_NAMESPACES as u32 {
-        if of(nsid) == Knowledge::Volume && device.is_free(nsid) {
+        if of(nsid) == NsidKnowledge::Volume && device.is_free(nsid) {
             device.retired.push(RetiredNsid { nsid, volume: Uuid::nil() });
         }
     }
     while device.nsid_for(volume).is_none()
-        && let Some(oldest) = device.retired.iter().position(|it| of(it.nsid) == Knowledge::Gone)
+        && let Some(oldest) =
+            device.retired.iter().position(|it| of(it.nsid) == NsidKnowledge::Gone)
     {
         device.retired.remove(oldest);
     }
@@ -85,14 +91,15 @@ mod tests {
         DeviceRecord { retired, ..DeviceRecord::new("vm", Uuid::nil(), DeviceKind::Nvme) }
     }
 
-    fn next(view: &GuestView, device: &mut DeviceRecord, now: Instant) -> Option<u32> {
+    fn next(view: &NamespaceVisibility, device: &mut DeviceRecord, now: Instant) -> Option<u32> {
         update_retired(view, device, NEW, now);
         device.nsid_for(NEW)
     }
 
     #[test]
     fn with_none_left_the_oldest_is_reused_but_only_once_the_guest_has_seen_it_go() {
-        let (mut view, mut device, now) = (GuestView::new(true), exhausted(), Instant::now());
+        let (mut view, mut device, now) =
+            (NamespaceVisibility::new(true), exhausted(), Instant::now());
         view.vmm_arrived(true);
         assert_eq!(next(&view, &mut device, now), None);
         assert_eq!(device.nsid_for(Uuid::from_u128(7)), Some(7));
@@ -106,7 +113,8 @@ mod tests {
 
     #[test]
     fn a_new_worker_waits_for_a_vmm_that_the_supervisor_may_have() {
-        let (mut view, mut device, now) = (GuestView::new(true), exhausted(), Instant::now());
+        let (mut view, mut device, now) =
+            (NamespaceVisibility::new(true), exhausted(), Instant::now());
         view.device_started(now);
         assert_eq!(next(&view, &mut device, now), None);
         assert_eq!(next(&view, &mut device, now + std::time::Duration::from_secs(10)), Some(256));
@@ -115,7 +123,7 @@ mod tests {
     #[test]
     fn an_nsid_that_the_catalog_does_not_list_as_retired_is_kept_back_too() {
         let mut device = DeviceRecord::new("vm", Uuid::nil(), DeviceKind::Nvme);
-        let mut view = GuestView::new(false);
+        let mut view = NamespaceVisibility::new(false);
         view.shown([1]);
         assert_eq!(next(&view, &mut device, Instant::now()), Some(2));
     }

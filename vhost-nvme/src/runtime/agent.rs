@@ -11,13 +11,13 @@ use vhost_nvme_catalog::{
     DeviceRecord, Run, State, VolumeRecord, VolumeState, WriterHandoff, is_from_a_fast_clock,
 };
 use vhost_nvme_crypto::xts::Xts;
-use vhost_nvme_frontend::Request;
+use vhost_nvme_frontend::NamespaceRequest;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::FormatRecord;
 
 use super::commands::{ReactorEvent, ReactorHandle};
 use super::reconciler::Reconciler;
-use super::{Manager, Note};
+use super::{Manager, StateUpdate};
 use crate::node::{LaterGrant, Node};
 
 /// How often something that failed is tried again.
@@ -52,7 +52,7 @@ pub(super) enum Job {
     Withdraw,
     /// Only wakes the keeper, which then finds a new note or a new state of the catalog.
     Look,
-    Manage(Request),
+    Manage(NamespaceRequest),
     /// Answered, once the worker has its orders, with whether the lease is held.
     Run(Errand, Sender<Result<bool>>),
     /// Answered with whether the worker has this volume.
@@ -65,7 +65,7 @@ pub(super) enum Job {
 pub(super) struct AgentHandle {
     pub(super) jobs: Sender<Job>,
     /// Only a front end's newest note waits to be stored, however fast a guest makes them.
-    pub(super) note: Arc<Mutex<Option<Note>>>,
+    pub(super) note: Arc<Mutex<Option<StateUpdate>>>,
 }
 
 impl AgentHandle {
@@ -83,7 +83,7 @@ impl AgentHandle {
         }
     }
 
-    pub(super) fn note(&self, note: Note) {
+    pub(super) fn note(&self, note: StateUpdate) {
         if lock(&self.note).replace(note).is_none() {
             self.send(Job::Look);
         }
@@ -109,7 +109,7 @@ pub(super) struct DeviceAgent {
     pub(super) reactor: ReactorHandle,
     pub(super) reconciler: Reconciler,
     pub(super) manager: Manager,
-    pub(super) note: Arc<Mutex<Option<Note>>>,
+    pub(super) note: Arc<Mutex<Option<StateUpdate>>>,
     pub(super) noted: Option<Instant>,
     /// While the lease is wanted: when to say so in the log, unless that is done.
     pub(super) waiting: Option<Option<Instant>>,
@@ -336,12 +336,12 @@ impl DeviceAgent {
         self.noted = Some(Instant::now());
         let stored = self.node.catalog.change(|state| {
             match note {
-                Note::Health(health) => {
+                StateUpdate::Health(health) => {
                     device_in(state, self.device)
                         .into_iter()
                         .for_each(|it| it.health = super::records::health_record(health));
                 }
-                Note::WriteCache(id, on) => {
+                StateUpdate::WriteCache { volume: id, enabled: on } => {
                     self.volume_in(state, id).into_iter().for_each(|it| it.write_cache = on);
                 }
             }

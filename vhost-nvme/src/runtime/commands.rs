@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use uuid::Uuid;
 use vhost_nvme_catalog::{State, WriterHandoff};
 use vhost_nvme_crypto::xts::Xts;
-use vhost_nvme_frontend::{Offer, RequestFailure};
+use vhost_nvme_frontend::{NamespaceError, NamespaceQuota};
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_volume::{Change, Ended, FormatRecord, Move, Opening, Task};
 
@@ -23,9 +23,9 @@ pub enum ReactorCommand {
     Moves(Vec<Move>),
     Open(Box<Opening>),
     Change(Uuid, Change),
-    Offer(Offer),
+    Offer(NamespaceQuota),
     /// The outcome of the guest's last request.
-    Answer(Result<u32, RequestFailure>),
+    Answer(Result<u32, NamespaceError>),
     /// Says that every earlier order is carried out.
     Report(Sender<()>),
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, Run, State, VolumeState};
-use vhost_nvme_frontend::Request;
+use vhost_nvme_frontend::NamespaceRequest;
 use vhost_nvme_frontend::blk::{Blk, Disk};
 use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_frontend::nvme::{Controller, Nvme};
@@ -29,7 +29,7 @@ use crate::supervisor::VmmListener;
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Takes what a guest wants done with its own namespaces. It must not block.
-pub type Manager = Box<dyn Fn(Request) + Send>;
+pub type Manager = Box<dyn Fn(NamespaceRequest) + Send>;
 
 /// How a device runs.
 #[derive(Clone, Default)]

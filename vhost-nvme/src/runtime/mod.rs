@@ -12,6 +12,6 @@ mod vmm_slot;
 
 pub use commands::{Pin, ReactorCommand};
 pub use device::{Device, Handle, Manager, Options, PATIENCE, Pause};
-use vhost_nvme_frontend::{FrontEnd, Note, Watcher};
+use vhost_nvme_frontend::{FrontEnd, PollerHandle, StateUpdate};
 
 use crate::node::{HostLease, TURN_INTERVAL};

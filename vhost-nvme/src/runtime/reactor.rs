@@ -19,7 +19,7 @@ use super::commands::{Flags, ReactorCommand, ReactorEvent, ReactorHandle};
 use super::links::{Links, WAKER};
 use super::spread::Spread;
 use super::vmm_slot::VmmSlot;
-use super::{HostLease, Options, TURN_INTERVAL, Watcher};
+use super::{HostLease, Options, PollerHandle, TURN_INTERVAL};
 
 /// How long stopping waits for the targets to flush.
 const STOP_PATIENCE: Duration = Duration::from_secs(4);
@@ -44,7 +44,7 @@ enum Lease {
 }
 
 pub(super) struct Reactor {
-    watcher: Watcher,
+    watcher: PollerHandle,
     waker: Waker,
     flags: Arc<Flags>,
     inbox: Receiver<ReactorEvent>,
@@ -97,7 +97,7 @@ impl Reactor {
                 options.io_timeout,
             ),
             spread: Spread::new(options.workers.0, options.poll, reactor.waker.clone()),
-            watcher: Watcher { poller, first_token: FRONT_END },
+            watcher: PollerHandle { poller, first_token: FRONT_END },
             waker: reactor.waker,
             flags: reactor.flags,
             inbox,
@@ -202,8 +202,11 @@ impl Reactor {
             self.agent.send(Job::Format(record));
         }
         if let Some(VmmSlot { front_end, .. }) = &mut self.vmm_slot {
-            front_end.next_note(now).into_iter().for_each(|note| self.agent.note(note));
-            front_end.next_request().into_iter().for_each(|it| self.agent.send(Job::Manage(it)));
+            front_end.take_state_update(now).into_iter().for_each(|note| self.agent.note(note));
+            front_end
+                .take_namespace_request()
+                .into_iter()
+                .for_each(|it| self.agent.send(Job::Manage(it)));
         }
         if let targets @ 1.. = self.links.take_settled(&mut self.engine) {
             self.agent.send(Job::Settled(targets));
@@ -251,7 +254,7 @@ impl Reactor {
             tracing::warn!("a target did not flush; the guest's latest writes may not be durable");
         } else if let Some(vmm_slot) = &mut self.vmm_slot {
             // Otherwise its record of those writes must stay: the catalog's is not yet stored.
-            vmm_slot.front_end.released(&mut self.engine);
+            vmm_slot.front_end.lease_released(&mut self.engine);
         }
         self.agent.send(Job::Release(handoff));
     }
@@ -260,7 +263,7 @@ impl Reactor {
     fn may_sleep(&mut self, now: Instant) -> bool {
         let Some(vmm_slot) = &mut self.vmm_slot else { return true };
         let spinning = self.spin && vmm_slot.vmm.is_some() && self.lease == Lease::Held;
-        !(spinning || vmm_slot.front_end.arm() && self.step(now))
+        !(spinning || vmm_slot.front_end.enable_notifications() && self.step(now))
     }
 
     /// Attends to the descriptors that are ready.
@@ -325,7 +328,7 @@ impl Reactor {
                         let uncached = state.volumes.values().filter(|volume| !volume.write_cache);
                         vmm_slot
                             .front_end
-                            .leased(&uncached.map(|volume| volume.id).collect::<Vec<_>>());
+                            .lease_acquired(&uncached.map(|volume| volume.id).collect::<Vec<_>>());
                     }
                     self.links.dial(&handoff, &mut self.engine);
                     if self.vmm_slot.is_some() && self.log_limiter.allow() {
@@ -403,7 +406,10 @@ impl Reactor {
             (ReactorCommand::Moves(moves), _) => engine.targets.set_moves(moves),
             (ReactorCommand::Open(opening), front_end) => {
                 let (is_seen, nsid) = (opening.volume.active, engine.open(*opening));
-                front_end.filter(|_| is_seen).into_iter().for_each(|it| it.changed(nsid, engine));
+                front_end
+                    .filter(|_| is_seen)
+                    .into_iter()
+                    .for_each(|it| it.namespace_changed(nsid, engine));
             }
             (ReactorCommand::Change(id, change), front_end) => {
                 let nsid = engine.find(id)?;
@@ -419,10 +425,15 @@ impl Reactor {
                     return Some(ReactorCommand::Change(id, change));
                 }
                 let is_news = view(engine) != before;
-                front_end.filter(|_| is_news).into_iter().for_each(|it| it.changed(nsid, engine));
+                front_end
+                    .filter(|_| is_news)
+                    .into_iter()
+                    .for_each(|it| it.namespace_changed(nsid, engine));
             }
-            (ReactorCommand::Offer(offer), Some(front_end)) => front_end.set_offer(offer),
-            (ReactorCommand::Answer(answer), Some(front_end)) => front_end.answer(answer),
+            (ReactorCommand::Offer(offer), Some(front_end)) => front_end.set_namespace_quota(offer),
+            (ReactorCommand::Answer(answer), Some(front_end)) => {
+                front_end.complete_namespace_request(answer)
+            }
             (ReactorCommand::Offer(_) | ReactorCommand::Answer(_), None) => {}
             (ReactorCommand::Report(done), _) => drop(done.send(())),
         }

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{
     Attachment, DeviceKind, DeviceRecord, Run, State, VolumeRecord, VolumeState,
 };
-use vhost_nvme_frontend::Offer;
+use vhost_nvme_frontend::NamespaceQuota;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_volume::{Change, Codec, Move, Opening, Volume};
 
@@ -51,7 +51,7 @@ pub(super) struct Reconciler {
     pub(super) leaving: BTreeSet<Uuid>,
     targets: BTreeMap<usize, Connected>,
     moves: Vec<Move>,
-    offer: Offer,
+    offer: NamespaceQuota,
 }
 
 /// Whether a guest's device has an attachment whose volume a task has meanwhile.
@@ -158,8 +158,11 @@ impl Reconciler {
         }
         let (block_size, metadata) = state.block_format().unwrap_or_default();
         let quota = self.device(state).filter(|_| block_size > 0).map_or(0, |device| device.quota);
-        let offer =
-            Offer { quota, block_size, protected: metadata >= vhost_nvme_volume::PI_METADATA };
+        let offer = NamespaceQuota {
+            quota,
+            block_size,
+            protected: metadata >= vhost_nvme_volume::PI_METADATA,
+        };
         if std::mem::replace(&mut self.offer, offer) != offer {
             self.reactor.command(ReactorCommand::Offer(offer));
         }

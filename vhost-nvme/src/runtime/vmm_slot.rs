@@ -7,7 +7,7 @@ use vhost_nvme_frontend::guest_memory;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_volume::VolumeEngine;
 
-use super::{FrontEnd, Watcher};
+use super::{FrontEnd, PollerHandle};
 use crate::supervisor::{DISCONNECT_MESSAGE, VmmListener};
 
 pub(super) struct VmmSlot {
@@ -32,7 +32,7 @@ impl VmmSlot {
         }
     }
 
-    pub(super) fn accept(&mut self, watcher: &Watcher, engine: &mut VolumeEngine) {
+    pub(super) fn accept(&mut self, watcher: &PollerHandle, engine: &mut VolumeEngine) {
         // An error says that the supervisor has closed the device's socket.
         let arrival = self.vmm_listener.as_ref().map(VmmListener::accept);
         self.vmm_listener.take_if(|_| matches!(arrival, Some(Err(_))));
@@ -45,13 +45,13 @@ impl VmmSlot {
             self.front_end.attach(connection, watcher.clone())
         });
         match attached {
-            Ok(()) => self.front_end.attached(engine),
+            Ok(()) => self.front_end.after_attach(engine),
             Err(error) => self.dismiss(&format!("it cannot be served ({error})"), engine),
         }
     }
 
     pub(super) fn attend(&mut self, token: u64, engine: &mut VolumeEngine) {
-        if let Err(reason) = self.front_end.attend(token, engine) {
+        if let Err(reason) = self.front_end.handle_event(token, engine) {
             self.dismiss(&reason, engine);
         }
     }
@@ -69,7 +69,7 @@ impl VmmSlot {
             tracing::info!("the VMM is detached: {reason}");
         }
         if let Some(socket) = self.vmm.take() {
-            self.front_end.dismissed();
+            self.front_end.vmm_left();
             // The relay may have gone first.
             let _ = rustix::net::send(
                 socket,

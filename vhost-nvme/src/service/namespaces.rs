@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{Attachment, NoFreeNsid, State};
-use vhost_nvme_frontend::{Request, RequestFailure};
+use vhost_nvme_frontend::{NamespaceError, NamespaceRequest};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Geometry, GuestFormat};
 
@@ -22,13 +22,13 @@ const PACE: Duration = Duration::from_millis(200);
 struct OverQuota;
 
 /// What a guest is told of a request that failed.
-fn failure_for(error: &anyhow::Error) -> RequestFailure {
+fn failure_for(error: &anyhow::Error) -> NamespaceError {
     if error.is::<OverQuota>() || error.is::<Full>() {
-        RequestFailure::NoSpace
+        NamespaceError::NoSpace
     } else if error.is::<NoFreeNsid>() {
-        RequestFailure::NoIdentifier
+        NamespaceError::NoIdentifier
     } else {
-        RequestFailure::Internal
+        NamespaceError::Internal
     }
 }
 
@@ -56,24 +56,29 @@ impl Service {
                 theirs.command(ReactorCommand::Answer(outcome));
             });
             if spawned.is_err() {
-                handle.command(ReactorCommand::Answer(Err(RequestFailure::Internal)));
+                handle.command(ReactorCommand::Answer(Err(NamespaceError::Internal)));
             }
         })
     }
 
-    fn manage(self: &Arc<Self>, device: &str, handle: &Handle, request: Request) -> Result<u32> {
+    fn manage(
+        self: &Arc<Self>,
+        device: &str,
+        handle: &Handle,
+        request: NamespaceRequest,
+    ) -> Result<u32> {
         let (catalog, mut nsid) = (&self.node.catalog, 0);
         match request {
-            Request::Create { bytes, format } => {
+            NamespaceRequest::Create { bytes, format } => {
                 nsid = self.create_for_guest(device, bytes, format)?
             }
-            Request::Activate(id, active) => {
+            NamespaceRequest::SetActive { volume: id, active } => {
                 catalog.change(|state| {
                     guests_own(state, device, id)?.active = active;
                     Ok(())
                 })?;
             }
-            Request::Delete(ids) => {
+            NamespaceRequest::Delete(ids) => {
                 for id in ids {
                     let name =
                         catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;

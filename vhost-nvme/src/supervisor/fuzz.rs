@@ -14,10 +14,10 @@ use uuid::Uuid;
 use vhost::vhost_user::message::FrontendReq;
 use vhost_nvme_catalog::DeviceKind;
 use vhost_nvme_frontend::blk::fuzz::{Descriptor, NEXT, WRITE};
-use vhost_nvme_frontend::nvme::{Controller, GuestView, Nvme};
+use vhost_nvme_frontend::nvme::{Controller, NamespaceVisibility, Nvme};
 use vhost_nvme_frontend::vfio_user::Inbox;
 use vhost_nvme_frontend::vfio_user::message::{DmaMap, Header, Request};
-use vhost_nvme_frontend::{FrontEnd, Health, VmmConnection, Watcher};
+use vhost_nvme_frontend::{FrontEnd, Health, PollerHandle, VmmConnection};
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_spec::Command;
 use vhost_nvme_spec::registers::Register;
@@ -73,7 +73,7 @@ impl Fuzzed for VfioUser {
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
-        let view = Mutex::new(GuestView::new(false));
+        let view = Mutex::new(NamespaceVisibility::new(false));
         Box::new(Nvme::new(Controller::new(Uuid::nil(), Health::default()), view.into()))
     }
 
@@ -117,14 +117,14 @@ impl Worker {
             files: files.collect(),
             is_resumed: protocol.is_greeted(),
         };
-        let watcher = Watcher { poller: Arc::new(Poller::new().unwrap()), first_token: 0 };
+        let watcher = PollerHandle { poller: Arc::new(Poller::new().unwrap()), first_token: 0 };
         front_end.attach(connection, watcher).unwrap();
         Self { front_end, volumes: Volumes::new(), socket, inbox: Inbox::default() }
     }
 
     fn poll(&mut self) -> bool {
         let progress = self.front_end.poll(&mut self.volumes.engine, Instant::now());
-        self.front_end.arm();
+        self.front_end.enable_notifications();
         progress
     }
 
@@ -132,11 +132,11 @@ impl Worker {
     fn ask<P: Fuzzed>(&mut self, request: &[u8], fds: &[BorrowedFd<'_>]) -> Result<Vec<u8>, Break> {
         assert!(P::length(request).is_ok_and(|length| length == Some(request.len())));
         send_with(&self.socket, request, fds, SendFlags::empty()).unwrap();
-        self.front_end.attend(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
+        self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
         if P::WORKER_TICKS.is_none() && request[0] == FrontendReq::GET_VRING_BASE as u8 {
             // Its answer waits for the requests in flight, which may keep making more.
             let _ = (0..64).all(|_| self.volumes.answer(0) | self.poll());
-            self.front_end.attend(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
+            self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
             self.inbox.fill(&self.socket)?;
             if self.inbox.is_empty() {
                 return Err(Break::Over);

@@ -7,11 +7,11 @@ use super::config::Disk;
 use super::inflight::Inflight;
 use super::memory::Memory;
 use super::ring::{Ring, State};
-use crate::Watcher;
+use crate::PollerHandle;
 
 pub(super) struct Device {
     pub(super) disk: Disk,
-    pub(super) watcher: Watcher,
+    pub(super) poller_handle: PollerHandle,
     /// The features that the guest accepted.
     pub(super) features: u64,
     pub(super) memory: Memory,
@@ -28,10 +28,10 @@ pub(super) struct Device {
 }
 
 impl Device {
-    pub(super) fn new(disk: Disk, watcher: Watcher) -> Self {
+    pub(super) fn new(disk: Disk, poller_handle: PollerHandle) -> Self {
         Self {
             disk,
-            watcher,
+            poller_handle,
             features: 0,
             memory: Memory::default(),
             inflight: None,
@@ -50,7 +50,7 @@ impl Device {
             memory: self.memory.share(),
             inflight: self.inflight.clone(),
             rings: (0..self.rings.len()).map(Ring::new).collect(),
-            ..Self::new(self.disk, self.watcher.clone())
+            ..Self::new(self.disk, self.poller_handle.clone())
         }
     }
 

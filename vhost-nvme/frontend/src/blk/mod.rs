@@ -31,7 +31,7 @@ use self::requests::Requests;
 use self::session::Session;
 use self::sharing::Loan;
 use crate::crew::Crew;
-use crate::{FrontEnd, Note, VmmConnection, Watcher};
+use crate::{FrontEnd, PollerHandle, StateUpdate, VmmConnection};
 
 /// Requests count in these, whatever the block size.
 const SECTOR: u64 = 512;
@@ -72,8 +72,12 @@ impl Blk {
 }
 
 impl FrontEnd for Blk {
-    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()> {
-        self.session = Some(Session::new(connection.socket, watcher, self.disk)?);
+    fn attach(
+        &mut self,
+        connection: VmmConnection,
+        poller_handle: PollerHandle,
+    ) -> std::io::Result<()> {
+        self.session = Some(Session::new(connection.socket, poller_handle, self.disk)?);
         Ok(())
     }
 
@@ -86,7 +90,7 @@ impl FrontEnd for Blk {
         session.has_spoken()
     }
 
-    fn attend(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String> {
+    fn handle_event(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String> {
         if token == 0 {
             self.recall();
         }
@@ -111,14 +115,14 @@ impl FrontEnd for Blk {
         self.session.as_ref().is_some_and(|session| session.device.is_active())
     }
 
-    fn leased(&mut self, uncached: &[Uuid]) {
+    fn lease_acquired(&mut self, uncached: &[Uuid]) {
         // A guest that turned the cache off at the source of a migration sends no flushes here.
         if uncached.contains(&self.disk.id) {
             self.disk().write_cache = false;
         }
     }
 
-    fn released(&mut self, engine: &mut VolumeEngine) {
+    fn lease_released(&mut self, engine: &mut VolumeEngine) {
         let left_behind = self.left_behind.take();
         let current = self.session.as_ref().and_then(|session| session.device.inflight.as_ref());
         if let Some(inflight) = current.or(left_behind.as_ref()) {
@@ -139,7 +143,7 @@ impl FrontEnd for Blk {
         progress
     }
 
-    fn arm(&mut self) -> bool {
+    fn enable_notifications(&mut self) -> bool {
         self.session.as_mut().is_some_and(|session| session.device.arm())
     }
 
@@ -155,7 +159,7 @@ impl FrontEnd for Blk {
         Ok(self.lend_rings())
     }
 
-    fn changed(&mut self, _: Nsid, engine: &VolumeEngine) {
+    fn namespace_changed(&mut self, _: Nsid, engine: &VolumeEngine) {
         let blocks = engine.nsid(self.nsid.get()).map(|nsid| engine.volume(nsid).blocks);
         if let Some(blocks) = blocks.ok().filter(|&blocks| blocks != self.disk().blocks) {
             self.disk().blocks = blocks;
@@ -163,9 +167,9 @@ impl FrontEnd for Blk {
         }
     }
 
-    fn next_note(&mut self, _: Instant) -> Option<Note> {
+    fn take_state_update(&mut self, _: Instant) -> Option<StateUpdate> {
         let write_cache = self.disk().write_cache;
         let changed = std::mem::replace(&mut self.noted_write_cache, write_cache) != write_cache;
-        changed.then_some(Note::WriteCache(self.disk.id, write_cache))
+        changed.then_some(StateUpdate::WriteCache { volume: self.disk.id, enabled: write_cache })
     }
 }

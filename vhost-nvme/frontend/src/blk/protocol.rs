@@ -221,9 +221,9 @@ impl VhostUserBackendReqHandlerMut for Device {
         let always_enabled = self.features & VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits() == 0;
         self.ring(index)?.kick = None;
         self.check_ring_size(index.into());
-        let (index, watcher) = (usize::from(index), &self.watcher);
+        let (index, poller_handle) = (usize::from(index), &self.poller_handle);
         let ring = &mut self.rings[index];
-        ring.kick = Some(Kick::watch(file, index, watcher).map_err(Error::ReqHandlerError)?);
+        ring.kick = Some(Kick::watch(file, index, poller_handle).map_err(Error::ReqHandlerError)?);
         ring.enabled |= always_enabled;
         if ring.state == State::Stopped
             && let Err(reason) = ring.start(&self.memory, self.inflight.as_mut(), event_index)

@@ -13,7 +13,7 @@ use vm_memory::{Bytes, GuestAddress};
 use super::chain::Chain;
 use super::inflight::Inflight;
 use super::memory::Memory;
-use crate::Watcher;
+use crate::PollerHandle;
 
 /// The most entries in a ring.
 pub(super) const MAX_ENTRIES: u16 = 4096;
@@ -23,14 +23,22 @@ const LEFT_MEMORY: &str = "the ring has left guest memory";
 /// The eventfd by which the guest announces requests.
 pub(super) struct Kick {
     eventfd: File,
-    watcher: Watcher,
+    poller_handle: PollerHandle,
 }
 
 impl Kick {
-    pub(super) fn watch(eventfd: File, ring: usize, watcher: &Watcher) -> io::Result<Self> {
+    pub(super) fn watch(
+        eventfd: File,
+        ring: usize,
+        poller_handle: &PollerHandle,
+    ) -> io::Result<Self> {
         rustix::io::ioctl_fionbio(&eventfd, true)?;
-        watcher.poller.add(&eventfd, watcher.first_token + 1 + ring as u64, Interest::READ)?;
-        Ok(Self { eventfd, watcher: watcher.clone() })
+        poller_handle.poller.add(
+            &eventfd,
+            poller_handle.first_token + 1 + ring as u64,
+            Interest::READ,
+        )?;
+        Ok(Self { eventfd, poller_handle: poller_handle.clone() })
     }
 
     pub(super) fn clear(&mut self) {
@@ -42,7 +50,7 @@ impl Kick {
 impl Drop for Kick {
     fn drop(&mut self) {
         // The VMM's copy would keep it in the poller.
-        let _ = self.watcher.poller.remove(&self.eventfd);
+        let _ = self.poller_handle.poller.remove(&self.eventfd);
     }
 }
 

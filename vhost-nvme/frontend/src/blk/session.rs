@@ -23,7 +23,7 @@ use zerocopy::IntoBytes;
 use super::config::Disk;
 use super::device::Device;
 use super::ring::{Ring, State};
-use crate::Watcher;
+use crate::PollerHandle;
 
 const VERSION: u32 = 1;
 const HEADER: usize = 12;
@@ -73,15 +73,19 @@ fn begin_to_drain(message: &Start, ring: &mut Ring) -> bool {
 }
 
 impl Session {
-    pub(super) fn new(socket: UnixStream, watcher: Watcher, disk: Disk) -> io::Result<Self> {
-        let loan = Arc::new(Mutex::new(Device::new(disk, watcher.clone())));
+    pub(super) fn new(
+        socket: UnixStream,
+        poller_handle: PollerHandle,
+        disk: Disk,
+    ) -> io::Result<Self> {
+        let loan = Arc::new(Mutex::new(Device::new(disk, poller_handle.clone())));
         let handler = BackendReqHandler::from_stream(socket.try_clone()?, loan.clone());
-        watcher.poller.add(&socket, watcher.first_token, Interest::READ)?;
+        poller_handle.poller.add(&socket, poller_handle.first_token, Interest::READ)?;
         Ok(Self {
             socket,
             handler,
             loan,
-            device: Device::new(disk, watcher),
+            device: Device::new(disk, poller_handle),
             to_vmm: None,
             draining: None,
             announcing: None,
@@ -154,7 +158,7 @@ impl Session {
     }
 
     fn listen(&self, read: bool) -> io::Result<()> {
-        let Watcher { poller, first_token } = &self.device.watcher;
+        let PollerHandle { poller, first_token } = &self.device.poller_handle;
         poller.modify(&self.socket, *first_token, Interest { read, write: false })
     }
 

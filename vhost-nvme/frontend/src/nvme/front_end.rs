@@ -7,33 +7,40 @@ use vhost_nvme_sys::poller::Interest;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Nsid, VolumeEngine};
 
-use super::{Controller, GuestView};
+use super::{Controller, NamespaceVisibility};
 use crate::crew::Crew;
 use crate::vfio_user::Session;
-use crate::{FrontEnd, Note, Offer, Request, RequestFailure, VmmConnection, Watcher};
+use crate::{
+    FrontEnd, NamespaceError, NamespaceQuota, NamespaceRequest, PollerHandle, StateUpdate,
+    VmmConnection,
+};
 
 /// How often the SMART counters of an attached controller are stored.
 const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
 
 pub struct Nvme {
     controller: Controller,
-    vmm: Option<(Session, Watcher)>,
-    guest_view: Arc<Mutex<GuestView>>,
+    vmm: Option<(Session, PollerHandle)>,
+    visibility: Arc<Mutex<NamespaceVisibility>>,
     health_saved: Instant,
 }
 
 impl Nvme {
-    pub fn new(controller: Controller, guest_view: Arc<Mutex<GuestView>>) -> Self {
-        lock(&guest_view).device_started(Instant::now());
-        Self { controller, vmm: None, guest_view, health_saved: Instant::now() }
+    pub fn new(controller: Controller, visibility: Arc<Mutex<NamespaceVisibility>>) -> Self {
+        lock(&visibility).device_started(Instant::now());
+        Self { controller, vmm: None, visibility, health_saved: Instant::now() }
     }
 }
 
 impl FrontEnd for Nvme {
-    fn attach(&mut self, connection: VmmConnection, watcher: Watcher) -> std::io::Result<()> {
-        lock(&self.guest_view).vmm_arrived(connection.is_resumed);
-        watcher.poller.add(&connection.socket, watcher.first_token, Interest::READ)?;
-        self.vmm = Some((Session::new(connection.socket, connection.is_resumed), watcher));
+    fn attach(
+        &mut self,
+        connection: VmmConnection,
+        poller_handle: PollerHandle,
+    ) -> std::io::Result<()> {
+        lock(&self.visibility).vmm_arrived(connection.is_resumed);
+        poller_handle.poller.add(&connection.socket, poller_handle.first_token, Interest::READ)?;
+        self.vmm = Some((Session::new(connection.socket, connection.is_resumed), poller_handle));
         self.controller.attach(connection.files, connection.is_resumed)
     }
 
@@ -44,17 +51,19 @@ impl FrontEnd for Nvme {
         session.has_spoken()
     }
 
-    fn attached(&mut self, engine: &VolumeEngine) {
+    fn after_attach(&mut self, engine: &VolumeEngine) {
         let open = engine.nsids().map(Nsid::get);
-        lock(&self.guest_view).shown(open.chain(self.controller.changed_namespaces()));
+        lock(&self.visibility).shown(open.chain(self.controller.changed_namespaces()));
     }
 
-    fn dismissed(&mut self) {
-        lock(&self.guest_view).vmm_left();
+    fn vmm_left(&mut self) {
+        lock(&self.visibility).vmm_left();
     }
 
-    fn attend(&mut self, _: u64, _: &mut VolumeEngine) -> Result<(), String> {
-        let Some((session, Watcher { poller, first_token })) = &mut self.vmm else { return Ok(()) };
+    fn handle_event(&mut self, _: u64, _: &mut VolumeEngine) -> Result<(), String> {
+        let Some((session, PollerHandle { poller, first_token })) = &mut self.vmm else {
+            return Ok(());
+        };
         let before = session.interest();
         let served = session.serve(&mut self.controller).and_then(|()| match session.interest() {
             interest if interest == before => Ok(()),
@@ -71,12 +80,12 @@ impl FrontEnd for Nvme {
     fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
         let progress = self.controller.poll(engine, now);
         if self.controller.take_has_listed() {
-            lock(&self.guest_view).listed(engine.nsids());
+            lock(&self.visibility).listed(engine.nsids());
         }
         progress
     }
 
-    fn arm(&mut self) -> bool {
+    fn enable_notifications(&mut self) -> bool {
         self.controller.arm_doorbells()
     }
 
@@ -92,30 +101,30 @@ impl FrontEnd for Nvme {
         self.controller.lend(engine)
     }
 
-    fn changed(&mut self, nsid: Nsid, _: &VolumeEngine) {
+    fn namespace_changed(&mut self, nsid: Nsid, _: &VolumeEngine) {
         if self.vmm.is_some() {
-            lock(&self.guest_view).shown([nsid.get()]);
+            lock(&self.visibility).shown([nsid.get()]);
         }
         self.controller.namespace_changed(nsid);
     }
 
-    fn set_offer(&mut self, offer: Offer) {
-        self.controller.set_offer(offer);
+    fn set_namespace_quota(&mut self, offer: NamespaceQuota) {
+        self.controller.set_namespace_quota(offer);
     }
 
-    fn next_request(&mut self) -> Option<Request> {
-        self.controller.next_request()
+    fn take_namespace_request(&mut self) -> Option<NamespaceRequest> {
+        self.controller.take_namespace_request()
     }
 
-    fn answer(&mut self, answer: Result<u32, RequestFailure>) {
-        self.controller.answer(answer);
+    fn complete_namespace_request(&mut self, result: Result<u32, NamespaceError>) {
+        self.controller.complete_namespace_request(result);
     }
 
-    fn next_note(&mut self, now: Instant) -> Option<Note> {
+    fn take_state_update(&mut self, now: Instant) -> Option<StateUpdate> {
         let stale = self.vmm.is_some() && now >= self.health_saved + HEALTH_INTERVAL;
         (self.controller.take_health_due() || stale).then(|| {
             self.health_saved = now;
-            Note::Health(self.controller.health())
+            StateUpdate::Health(self.controller.health())
         })
     }
 }

@@ -16,7 +16,7 @@ use super::registers::DOORBELLS;
 use super::state::Role;
 use super::transfer::Cursor;
 use super::{Controller, Health, PAGE, QUEUES};
-use crate::Offer;
+use crate::NamespaceQuota;
 use crate::guest_memory::{GuestMemory, Region};
 use crate::vfio_user::{Function, Space};
 
@@ -52,7 +52,11 @@ struct Machine {
 /// A controller as a worker starts it.
 pub(super) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controller {
     let mut controller = Controller::new(Uuid::nil(), Health::default());
-    controller.set_offer(Offer { quota: 8 << 30, block_size: 512, protected: true });
+    controller.set_namespace_quota(NamespaceQuota {
+        quota: 8 << 30,
+        block_size: 512,
+        protected: true,
+    });
     let files = files.iter().map(|file| file.try_clone().unwrap());
     controller.attach(files.collect(), is_resumed).unwrap();
     for address in [0, MEMORY / 2] {
@@ -71,7 +75,9 @@ impl Machine {
     fn poll(&mut self) -> bool {
         let controller = &mut self.controller;
         let progress = controller.poll(&mut self.volumes.engine, Instant::now());
-        let request = controller.next_request().inspect(|_| controller.answer(Ok(4)));
+        let request = controller
+            .take_namespace_request()
+            .inspect(|_| controller.complete_namespace_request(Ok(4)));
         controller.arm_doorbells();
         progress || request.is_some()
     }

@@ -10,7 +10,7 @@ use super::features::{BURST_SHIFT, WARNING_TEMPERATURE};
 use super::state::ERROR_LOG_ENTRIES;
 use super::transfer::Cursor;
 use super::{Controller, PAGE, events, pci};
-use crate::Offer;
+use crate::NamespaceQuota;
 
 /// How long a guest should wait for a shutdown, which flushes the targets. Linux takes up to this
 /// much, and would otherwise wait 5 s.
@@ -42,7 +42,7 @@ impl Controller {
         };
         let page: [u8; identify::SIZE] = match Cns(command.cdw10 as u8) {
             Cns::NAMESPACE if manages && command.nsid == NSID_ALL => {
-                let Offer { block_size, protected, .. } = self.management.offer;
+                let NamespaceQuota { block_size, protected, .. } = self.management.offer;
                 zerocopy::transmute!(describe_formats(block_size as usize, protected))
             }
             Cns::NAMESPACE => describe(engine.slot(command.nsid)?.filter(is_active)),

@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 
 use super::Controller;
 use super::transfer::Cursor;
-use crate::{Offer, Request, RequestFailure};
+use crate::{NamespaceError, NamespaceQuota, NamespaceRequest};
 
 /// The select field, for both commands.
 const CREATE_OR_ATTACH: u32 = 0;
@@ -20,8 +20,8 @@ const DELETE_OR_DETACH: u32 = 1;
 
 #[derive(Default)]
 pub(super) struct Management {
-    pub(super) offer: Offer,
-    request: Option<Request>,
+    pub(super) offer: NamespaceQuota,
+    request: Option<NamespaceRequest>,
     /// Whether a request is out. It may outlast its command, if the guest resets.
     is_busy: bool,
     answer: Option<Result<u32, Status>>,
@@ -45,20 +45,20 @@ fn own_volume(number: u32, engine: &VolumeEngine) -> Result<(Uuid, bool), Status
 }
 
 impl Controller {
-    pub fn set_offer(&mut self, offer: Offer) {
+    pub fn set_namespace_quota(&mut self, offer: NamespaceQuota) {
         self.management.offer = offer;
     }
 
-    pub fn next_request(&mut self) -> Option<Request> {
+    pub fn take_namespace_request(&mut self) -> Option<NamespaceRequest> {
         self.management.request.take()
     }
 
     /// Takes the outcome of the last request: dword 0 of its completion, or why it failed.
-    pub fn answer(&mut self, answer: Result<u32, RequestFailure>) {
+    pub fn complete_namespace_request(&mut self, answer: Result<u32, NamespaceError>) {
         self.management.answer = Some(answer.map_err(|failure| match failure {
-            RequestFailure::NoSpace => Status::NAMESPACE_INSUFFICIENT_CAPACITY,
-            RequestFailure::NoIdentifier => Status::NAMESPACE_ID_UNAVAILABLE,
-            RequestFailure::Internal => Status::INTERNAL_ERROR,
+            NamespaceError::NoSpace => Status::NAMESPACE_INSUFFICIENT_CAPACITY,
+            NamespaceError::NoIdentifier => Status::NAMESPACE_ID_UNAVAILABLE,
+            NamespaceError::Internal => Status::INTERNAL_ERROR,
         }));
     }
 
@@ -76,10 +76,10 @@ impl Controller {
             (Opcode::NAMESPACE_MANAGEMENT, CREATE_OR_ATTACH) => self.creation(command, engine)?,
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) if command.nsid == NSID_ALL => {
                 let all = engine.allocated().map(|nsid| own_volume(nsid.get(), engine));
-                Request::Delete(all.flatten().map(|(id, _)| id).collect())
+                NamespaceRequest::Delete(all.flatten().map(|(id, _)| id).collect())
             }
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) => {
-                Request::Delete(vec![own_volume(command.nsid, engine)?.0])
+                NamespaceRequest::Delete(vec![own_volume(command.nsid, engine)?.0])
             }
             (_, select @ (CREATE_OR_ATTACH | DELETE_OR_DETACH)) => {
                 self.activation(command, select == CREATE_OR_ATTACH, engine)?
@@ -91,7 +91,11 @@ impl Controller {
         Ok(())
     }
 
-    fn creation(&self, command: &Command, engine: &VolumeEngine) -> Result<Request, Status> {
+    fn creation(
+        &self,
+        command: &Command,
+        engine: &VolumeEngine,
+    ) -> Result<NamespaceRequest, Status> {
         let (mut wanted, offer) = (Namespace::default(), self.management.offer);
         Cursor::data(&self.memory, command, identify::SIZE)?.read(wanted.as_mut_bytes())?;
         let dword = FormatDword::new()
@@ -111,7 +115,7 @@ impl Controller {
         } else if engine.allocated().count() == MAX_NAMESPACES {
             Err(Status::NAMESPACE_ID_UNAVAILABLE)
         } else {
-            Ok(Request::Create { bytes, format })
+            Ok(NamespaceRequest::Create { bytes, format })
         }
     }
 
@@ -120,7 +124,7 @@ impl Controller {
         command: &Command,
         active: bool,
         engine: &VolumeEngine,
-    ) -> Result<Request, Status> {
+    ) -> Result<NamespaceRequest, Status> {
         let (id, was_active) = own_volume(command.nsid, engine)?;
         let mut count_and_first = [0u16; 2];
         Cursor::data(&self.memory, command, identify::SIZE)?
@@ -129,7 +133,7 @@ impl Controller {
             _ if count_and_first != [1, 0] => Err(Status::CONTROLLER_LIST_INVALID),
             (true, true) => Err(Status::NAMESPACE_ALREADY_ATTACHED),
             (false, false) => Err(Status::NAMESPACE_NOT_ATTACHED),
-            _ => Ok(Request::Activate(id, active)),
+            _ => Ok(NamespaceRequest::SetActive { volume: id, active }),
         }
     }
 

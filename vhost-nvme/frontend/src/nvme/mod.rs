@@ -39,7 +39,7 @@ use vhost_nvme_spec::registers::{Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING};
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::shared_memory::SharedDwords;
 use vhost_nvme_volume::VolumeEngine;
-pub use visibility::{GuestView, Knowledge};
+pub use visibility::{NamespaceVisibility, NsidKnowledge};
 use zerocopy::FromZeros;
 
 use self::in_flight::Index;

@@ -77,7 +77,7 @@ impl Controller {
         self.announce_every_queue();
         if self.state.live.management.opcode != 0 {
             // Doing it twice could make two namespaces, so the guest must look at what happened.
-            self.answer(Err(crate::RequestFailure::Internal));
+            self.complete_namespace_request(Err(crate::NamespaceError::Internal));
         }
     }
 

@@ -13,7 +13,7 @@ const ARRIVAL_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What the guest knows of one NSID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Knowledge {
+pub enum NsidKnowledge {
     /// There is no guest, or this one has never had a volume there, or has deleted it itself.
     Nothing,
     /// Only an earlier worker could tell.
@@ -25,21 +25,22 @@ pub enum Knowledge {
 }
 
 /// One device's guest, as this process knows it.
-pub struct GuestView {
+pub struct NamespaceVisibility {
     /// By NSID, from 1.
-    knowledge: [Knowledge; MAX_NAMESPACES],
+    knowledge: [NsidKnowledge; MAX_NAMESPACES],
     /// When the device began to wait for its first VMM, until one comes.
     waiting_since: Option<Instant>,
 }
 
-impl GuestView {
+impl NamespaceVisibility {
     /// `may_have_guest` says whether another process may have served a VMM that is still there.
     pub fn new(may_have_guest: bool) -> Self {
-        let knowledge = if may_have_guest { Knowledge::Uncertain } else { Knowledge::Nothing };
+        let knowledge =
+            if may_have_guest { NsidKnowledge::Uncertain } else { NsidKnowledge::Nothing };
         Self { knowledge: [knowledge; _], waiting_since: None }
     }
 
-    fn replace(&mut self, old: Knowledge, new: Knowledge) {
+    fn replace(&mut self, old: NsidKnowledge, new: NsidKnowledge) {
         for knowledge in self.knowledge.iter_mut().filter(|it| **it == old) {
             *knowledge = new;
         }
@@ -54,7 +55,7 @@ impl GuestView {
     pub fn vmm_arrived(&mut self, is_resumed: bool) {
         self.vmm_left();
         if is_resumed {
-            self.knowledge.fill(Knowledge::Uncertain);
+            self.knowledge.fill(NsidKnowledge::Uncertain);
         }
     }
 
@@ -66,29 +67,29 @@ impl GuestView {
     /// The guest can see, or could until now, a volume at each of these.
     pub fn shown(&mut self, nsids: impl IntoIterator<Item = u32>) {
         for nsid in nsids {
-            self.knowledge[nsid as usize - 1] = Knowledge::Volume;
+            self.knowledge[nsid as usize - 1] = NsidKnowledge::Volume;
         }
     }
 
     /// The guest has read the list of active namespaces, which had these.
     pub fn listed(&mut self, active: impl Iterator<Item = Nsid>) {
-        self.replace(Knowledge::Uncertain, Knowledge::Gone);
-        self.replace(Knowledge::Volume, Knowledge::Gone);
+        self.replace(NsidKnowledge::Uncertain, NsidKnowledge::Gone);
+        self.replace(NsidKnowledge::Volume, NsidKnowledge::Gone);
         self.shown(active.map(Nsid::get));
     }
 
     /// The guest has deleted this namespace itself.
     pub fn deleted(&mut self, nsid: u32) {
-        self.knowledge[nsid as usize - 1] = Knowledge::Nothing;
+        self.knowledge[nsid as usize - 1] = NsidKnowledge::Nothing;
     }
 
     /// What the guest knows of `nsid` at `now`.
-    pub fn knowledge(&self, nsid: u32, now: Instant) -> Knowledge {
+    pub fn knowledge(&self, nsid: u32, now: Instant) -> NsidKnowledge {
         let has_no_vmm = self.waiting_since.is_some_and(|it| now >= it + ARRIVAL_PATIENCE);
         match self.knowledge.get((nsid as usize).wrapping_sub(1)) {
-            Some(Knowledge::Uncertain) if has_no_vmm => Knowledge::Gone,
+            Some(NsidKnowledge::Uncertain) if has_no_vmm => NsidKnowledge::Gone,
             Some(&knowledge) => knowledge,
-            None => Knowledge::Nothing,
+            None => NsidKnowledge::Nothing,
         }
     }
 }
