@@ -243,4 +243,31 @@ mod tests {
             assert_eq!(next.recover(0, 8, 0), [0; 0]);
         }
     }
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        let (shape, file) = Inflight::create(&VhostUserInflight::new(0, 0, 2, 8)).unwrap();
+        let mut inflight = Inflight::open(&shape, file.try_clone().unwrap()).unwrap();
+        inflight.bind(Uuid::from_u64_pair(0xa1, 0xa2)).unwrap();
+        inflight.remember(Some(0xb1), true);
+        inflight.set_unflushed(1, Some(0xc2 << 64 | 0xc1));
+        inflight.recover(1, 8, 0xd1);
+        inflight.taken(1, 3);
+        inflight.completing(1, 3);
+
+        let (target, ring) = (64 + 24, 1600 + 192);
+        let descriptor = ring + 16 + 3 * 16;
+        let mut expected = vec![0; 1600 + 2 * 192];
+        expected[..8].copy_from_slice(b"vNVMblk\x01");
+        let header = [(8, 0xb1), (16, 1), (24, 0xa1), (32, 0xa2)];
+        let unflushed = [(target, 1), (target + 8, 0xc1), (target + 16, 0xc2)];
+        let ring = [(ring + 8, 1), (ring + 10, 8), (ring + 12, 3), (ring + 14, 0xd1)];
+        let request = [(descriptor, 1), (descriptor + 8, 1)];
+        for (offset, byte) in [&header[..], &unflushed, &ring, &request].concat() {
+            expected[offset] = byte;
+        }
+        let mut bytes = Vec::new();
+        io::Read::read_to_end(&mut &file, &mut bytes).unwrap();
+        assert_eq!(bytes, expected);
+    }
 }

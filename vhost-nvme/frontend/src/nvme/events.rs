@@ -130,3 +130,14 @@ impl Controller {
         false
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_layout;
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(Events, 24, { pending: 0, requests: 12, request_count: 20, masked: 22 });
+    }
+}

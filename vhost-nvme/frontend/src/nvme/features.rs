@@ -173,3 +173,17 @@ impl Controller {
         Ok(0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_layout;
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(Features, 624, {
+            arbitration: 0, power: 4, write_cache: 8, coalescing: 12, atomicity: 16,
+            event_config: 20, temperature: 24, recovery_time: 28, coalescing_disabled: 540,
+        });
+    }
+}

@@ -156,6 +156,7 @@ mod tests {
     use zerocopy::FromZeros;
 
     use super::*;
+    use crate::testing::assert_layout;
 
     #[test]
     fn a_kill_after_any_step_leaves_the_old_state_or_the_new_with_its_completions() {
@@ -181,5 +182,15 @@ mod tests {
             assert_eq!(state, if steps < 2 { (0, 0) } else { (7, 9) });
             assert_eq!(posted, posts[..usize::from((2..5).contains(&steps))]);
         }
+    }
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(Pages, 221_768, {
+            stored: 0, staged: 84_976, posts: 169_952, lines: 219_104, line_count: 221_760,
+            post_count: 221_762, is_marked: 221_764,
+        });
+        assert_layout!(Post, 24, { address: 0, entry: 8 });
+        assert_eq!((LINE, Row::<Pages>::SIZE, MAX_WORKERS), (64, 256 << 10, 16));
     }
 }

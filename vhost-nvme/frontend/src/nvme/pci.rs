@@ -96,3 +96,14 @@ impl ConfigSpace {
         reset_byte.is_some_and(|byte| byte & 0x80 != 0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_layout;
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(ConfigSpace, 264, { bytes: 0, dma_stopped: 256 });
+    }
+}

@@ -351,3 +351,20 @@ fn io_queue(dword: u32, suits: impl Fn(usize) -> bool) -> Result<usize, Status> 
     let qid = usize::from(dword as u16);
     ((1..QUEUES).contains(&qid) && suits(qid)).then_some(qid).ok_or(Status::INVALID_QUEUE_ID)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_layout;
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(Ring, 16, {
+            base: 0, entries: 8, head: 10, tail: 12, halted: 14, holder: 15,
+        });
+        assert_layout!(SubmissionQueue, 24, { ring: 0, cqid: 16 });
+        assert_layout!(CompletionQueue, 24, {
+            ring: 0, vector: 16, phase: 18, reserved: 20, unannounced: 22,
+        });
+    }
+}

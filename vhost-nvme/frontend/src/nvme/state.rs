@@ -136,3 +136,31 @@ impl Chores {
         due
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_layout;
+
+    #[test]
+    fn the_layout_is_the_one_that_earlier_workers_left() {
+        assert_layout!(State, 84_976, {
+            version: 0, powered: 4, chores: 6, config: 8, msix_table: 272, admin: 1312,
+            health: 1336, errors: 1424, live: 5520, unflushed: 9712, in_flight: 11_248,
+        });
+        assert_layout!(AdminRegisters, 24, { asq: 0, acq: 8, aqa: 16 });
+        assert_layout!(Live, 4192, {
+            cc: 0, csts: 4, shadow: 8, sqs: 24, cqs: 1584, features: 3144, events: 3768,
+            changed_namespaces: 3792, format: 4048, management: 4112, queues_used: 4176,
+            next_sq: 4180, inventory: 4184,
+        });
+        assert_layout!(InFlight, 72, { command: 0, sqid: 64, role: 66, tag: 68 });
+        assert_layout!(Unflushed, 24, { has_any: 0, cache_epoch: 8 });
+        assert_layout!(Health, 88, {
+            sectors_read: 0, sectors_written: 8, reads: 16, writes: 24, busy_nanoseconds: 32,
+            powered_nanoseconds: 40, power_cycles: 48, unsafe_shutdowns: 56, media_errors: 64,
+            errors: 72, needs_shutdown: 80,
+        });
+        assert_eq!(VERSION, 3);
+    }
+}
