@@ -10,9 +10,6 @@ mod api;
 mod cancel;
 mod cli;
 mod config;
-#[cfg(any(test, feature = "fuzzing"))]
-#[doc(hidden)]
-pub mod fuzz;
 mod image;
 mod node;
 mod runtime;
@@ -21,12 +18,17 @@ mod service;
 mod simulation;
 mod size;
 mod supervisor;
+#[cfg(any(test, feature = "fuzzing"))]
+mod testing;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit};
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub use testing::fuzz;
 
 /// Runs the command line. It is all that the binary calls, and all that this library offers.
 pub fn run() -> ExitCode {

@@ -4,20 +4,14 @@
 //! change is a function of the whole [`State`], and is tried again if another came first.
 
 mod etcd;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod fuzz;
-#[cfg(test)]
-mod golden;
 mod limits;
 mod records;
 mod reserve;
-#[cfg(test)]
-mod simulation;
 mod sqlite;
 mod state;
 mod stored_layout;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod testing;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};

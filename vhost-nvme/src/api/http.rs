@@ -5,31 +5,31 @@ use std::io::{ErrorKind, Read, Write};
 use anyhow::{Context, Result, ensure};
 use httparse::{EMPTY_HEADER, Header, Status};
 
-pub(super) const JSON: &str = "application/json";
+pub(crate) const JSON: &str = "application/json";
 const MAX_HEAD: usize = 16 << 10;
 const MAX_BODY: usize = 1 << 20;
 const CANCEL_ON_CLOSE: &str = "Cancel-On-Close";
 const HEADERS: usize = 64;
 
 /// An answer.
-pub(super) struct Message {
-    pub(super) status: u16,
-    pub(super) kind: &'static str,
-    pub(super) body: Vec<u8>,
+pub(crate) struct Message {
+    pub(crate) status: u16,
+    pub(crate) kind: &'static str,
+    pub(crate) body: Vec<u8>,
 }
 
-pub(super) struct Request {
-    pub(super) method: String,
+pub(crate) struct Request {
+    pub(crate) method: String,
     /// Without its query.
-    pub(super) path: String,
-    pub(super) body: Vec<u8>,
+    pub(crate) path: String,
+    pub(crate) body: Vec<u8>,
     /// Whether the client cancels it by closing its side of the connection.
-    pub(super) cancel_on_close: bool,
+    pub(crate) cancel_on_close: bool,
 }
 
 impl Request {
     /// One of the command line's.
-    pub(super) fn new(method: &str, path: &str, body: Vec<u8>) -> Self {
+    pub(crate) fn new(method: &str, path: &str, body: Vec<u8>) -> Self {
         Self { method: method.into(), path: path.into(), body, cancel_on_close: true }
     }
 }
@@ -47,7 +47,7 @@ fn body_length(headers: &[Header<'_>]) -> Result<usize> {
         .context("Content-Length is no number")
 }
 
-pub(super) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> {
+pub(crate) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> {
     let (mut bytes, mut filled) = (vec![0; MAX_HEAD], 0);
     loop {
         ensure!(filled < MAX_HEAD, "the request's head is over 16 KiB");
@@ -91,7 +91,7 @@ fn send(stream: &mut impl Write, first_line: &str, kind: &str, body: &[u8]) -> s
     stream.write_all(&[head.as_bytes(), body].concat())
 }
 
-pub(super) fn answer(
+pub(crate) fn answer(
     stream: &mut impl Write,
     Message { status, kind, body }: &Message,
 ) -> std::io::Result<()> {
@@ -100,7 +100,7 @@ pub(super) fn answer(
 }
 
 /// Sends a request, and waits for the answer however long that takes.
-pub(super) fn ask(stream: &mut (impl Read + Write), request: &Request) -> Result<Message> {
+pub(crate) fn ask(stream: &mut (impl Read + Write), request: &Request) -> Result<Message> {
     let Request { method, path, body, cancel_on_close } = request;
     let line = format!(
         "{method} {path} HTTP/1.1\r\nHost: localhost\r\n{CANCEL_ON_CLOSE}: {cancel_on_close}"

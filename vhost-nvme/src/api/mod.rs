@@ -3,12 +3,10 @@
 //! `routes` is the one table from which requests are served and the OpenAPI document is made.
 
 mod client;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod fuzz;
-mod http;
+pub(crate) mod http;
 mod metrics;
 mod openapi;
-mod routes;
+pub(crate) mod routes;
 mod server;
 pub mod types;
 mod views;

@@ -25,14 +25,14 @@ struct Malformed(serde_json::Error);
 
 type Handler = Box<dyn Fn(&Arc<Service>, &str, &[u8]) -> Result<Vec<u8>> + Send + Sync>;
 
-pub(super) struct Route {
-    pub(super) method: &'static str,
+pub(crate) struct Route {
+    pub(crate) method: &'static str,
     /// With `{name}` for at most one of its parts.
-    pub(super) path: &'static str,
-    pub(super) id: &'static str,
-    pub(super) summary: &'static str,
-    pub(super) request: Option<fn(&mut SchemaGenerator) -> Schema>,
-    pub(super) answer: fn(&mut SchemaGenerator) -> Schema,
+    pub(crate) path: &'static str,
+    pub(crate) id: &'static str,
+    pub(crate) summary: &'static str,
+    pub(crate) request: Option<fn(&mut SchemaGenerator) -> Schema>,
+    pub(crate) answer: fn(&mut SchemaGenerator) -> Schema,
     handler: Handler,
 }
 
@@ -265,7 +265,7 @@ fn other_routes() -> Vec<Route> {
     ]
 }
 
-pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
+pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
     [volume_routes(), device_routes(), target_routes(), other_routes()]
         .into_iter()
         .flatten()
@@ -273,18 +273,18 @@ pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 });
 
 /// What stands in `path` for the pattern's name, if it fits.
-pub(super) fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
+pub(crate) fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
     let Some((before, after)) = pattern.split_once("{name}") else {
         return (pattern == path).then_some("");
     };
     path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
 }
 
-pub(super) fn failure(status: u16, error: String) -> Message {
+pub(crate) fn failure(status: u16, error: String) -> Message {
     Message { status, kind: JSON, body: serde_json::to_vec(&Failure { error }).unwrap_or_default() }
 }
 
-pub(super) fn respond(service: &Arc<Service>, method: &str, path: &str, body: &[u8]) -> Message {
+pub(crate) fn respond(service: &Arc<Service>, method: &str, path: &str, body: &[u8]) -> Message {
     match (method, path) {
         ("GET", "/metrics") => return metrics::page(service),
         ("GET", "/v1/openapi.json") => {

@@ -19,7 +19,7 @@ use vhost_nvme_frontend::vfio_user::MAX_FDS;
 
 /// What a new worker is told.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Briefing {
+pub(crate) enum Briefing {
     /// With a descriptor.
     Keepsake(String),
     /// The last message: how many workers there have been since the first.
@@ -28,17 +28,17 @@ pub(super) enum Briefing {
 
 /// A device's socket.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Wish {
-    pub(super) device: Uuid,
-    pub(super) path: String,
-    pub(super) kind: DeviceKind,
+pub(crate) struct Wish {
+    pub(crate) device: Uuid,
+    pub(crate) path: String,
+    pub(crate) kind: DeviceKind,
     /// Whether the VMM may map the doorbells.
-    pub(super) poll: bool,
+    pub(crate) poll: bool,
 }
 
 /// What a worker says.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Report {
+pub(crate) enum Report {
     /// With a descriptor for every later worker.
     Keep(String),
     /// With a channel, on which come the outcome and then each [`Arrival`].
@@ -54,13 +54,13 @@ pub(super) enum Report {
 /// A VMM. With it come its relay's socket and, for NVMe, the files of the controller's state and
 /// perhaps of its doorbells.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Arrival {
+pub(crate) struct Arrival {
     /// Whether an earlier worker has served it.
-    pub(super) is_resumed: bool,
+    pub(crate) is_resumed: bool,
 }
 
 /// Sends bytes with descriptors, and returns how many were taken.
-pub(super) fn send_with(
+pub(crate) fn send_with(
     socket: impl AsFd,
     bytes: &[u8],
     fds: &[BorrowedFd<'_>],
@@ -77,7 +77,7 @@ pub(super) fn send_with(
 }
 
 /// A socket that keeps messages apart.
-pub(super) struct Channel(OwnedFd);
+pub(crate) struct Channel(OwnedFd);
 
 impl From<OwnedFd> for Channel {
     fn from(socket: OwnedFd) -> Self {
@@ -92,19 +92,19 @@ impl AsFd for Channel {
 }
 
 impl Channel {
-    pub(super) fn pair() -> io::Result<(Self, Self)> {
+    pub(crate) fn pair() -> io::Result<(Self, Self)> {
         let (one, other) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         Ok((Self(one), Self(other)))
     }
 
-    pub(super) fn send(&self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+    pub(crate) fn send(&self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
         send_with(self, &serde_json::to_vec(message)?, fds, SendFlags::empty())?;
         Ok(())
     }
 
     /// The next message, unless there is none and it is not to `wait`. The peer's end is an error.
-    pub(super) fn receive<T: DeserializeOwned>(
+    pub(crate) fn receive<T: DeserializeOwned>(
         &self,
         wait: bool,
     ) -> io::Result<Option<(T, Vec<OwnedFd>)>> {

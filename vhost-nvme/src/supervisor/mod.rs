@@ -5,21 +5,19 @@
 //! and keeps what a new worker must be told. Only `parent`, `handover` and `sandbox::confine` run
 //! in the worker.
 
-mod channel;
+pub(crate) mod channel;
 mod child;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod fuzz;
 mod gate;
 #[cfg(test)]
 mod golden;
 mod handover;
 mod listener;
 mod parent;
-mod relay;
+pub(crate) mod relay;
 mod sandbox;
 mod upgrade;
-mod vfio_user;
-mod vhost_user;
+pub(crate) mod vfio_user;
+pub(crate) mod vhost_user;
 
 use std::collections::BTreeMap;
 use std::io::Write;

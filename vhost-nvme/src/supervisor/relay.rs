@@ -29,12 +29,12 @@ const TICK: Duration = Duration::from_millis(250);
 const VMM_TICKS: u32 = 8;
 
 /// Takes a message and its descriptors.
-pub(super) type Sink<'a> = dyn FnMut(&[u8], &[BorrowedFd<'_>]) -> Result<(), Break> + 'a;
+pub(crate) type Sink<'a> = dyn FnMut(&[u8], &[BorrowedFd<'_>]) -> Result<(), Break> + 'a;
 /// Answers what has been sent to it.
-pub(super) type StandIn = Box<dyn FnMut() -> Result<(), Hangup>>;
+pub(crate) type StandIn = Box<dyn FnMut() -> Result<(), Hangup>>;
 
 /// What a relay must know of vfio-user or vhost-user.
-pub(super) trait Protocol {
+pub(crate) trait Protocol {
     /// How long a worker may take to answer before it is killed.
     const WORKER_TICKS: Option<u32>;
 
@@ -71,7 +71,7 @@ pub(super) trait Protocol {
 }
 
 /// Why a message was not answered.
-pub(super) enum Break {
+pub(crate) enum Break {
     /// The worker has gone.
     Lost,
     /// The connection is over, and there is nothing to add.

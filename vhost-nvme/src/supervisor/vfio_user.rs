@@ -26,7 +26,7 @@ use super::relay::{Break, Protocol, Sink, StandIn};
 /// The most files that a guest's memory can be in.
 const MAX_FILES: usize = 1024;
 
-pub(super) struct VfioUser {
+pub(crate) struct VfioUser {
     files: Vec<File>,
     is_greeted: bool,
     /// By address.
@@ -46,7 +46,7 @@ fn parse<T: FromBytes>(bytes: &[u8]) -> Option<T> {
 }
 
 impl VfioUser {
-    pub(super) fn new(wish: &Wish) -> io::Result<Self> {
+    pub(crate) fn new(wish: &Wish) -> io::Result<Self> {
         let (maps, backings, interrupts) = Default::default();
         Ok(Self {
             files: Controller::files(wish.poll)?,

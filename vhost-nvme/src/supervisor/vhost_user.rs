@@ -35,7 +35,7 @@ const KEPT: [Request; 17] = [
 ];
 
 #[derive(Default)]
-pub(super) struct VhostUser {
+pub(crate) struct VhostUser {
     /// By their places in [`KEPT`], and the ring or the guest address that each is about.
     kept: BTreeMap<(usize, u64), (Vec<u8>, Vec<OwnedFd>)>,
     is_greeted: bool,

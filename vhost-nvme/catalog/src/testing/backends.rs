@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use vhost_nvme_tests::harness;
 
-use super::*;
+use crate::*;
 
 /// Makes another connection to one catalog, as another process would.
 type Connect<'a> = &'a (dyn Fn() -> Arc<dyn Backend> + Sync);

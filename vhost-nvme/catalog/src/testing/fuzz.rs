@@ -3,7 +3,7 @@
 use uuid::Uuid;
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
-use super::{DeviceKind, DeviceRecord, ProcessId, Records, State};
+use crate::{DeviceKind, DeviceRecord, ProcessId, Records, State};
 
 pub const RECORDS: Harness = Harness { name: "catalog records", seeds, run };
 

@@ -14,20 +14,20 @@ use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_sys::text;
 
+use super::{fuzz_http, fuzz_vmm};
 use crate::config::Config;
 use crate::image::Image;
 use crate::size::Size;
-use crate::{api, supervisor};
 
 /// Each harness, with the target that it belongs to.
 pub const HARNESSES: &[(&str, Harness)] = &[
     ("nvme", nvme::fuzz::GUEST),
     ("nvme", nvme::fuzz::POINTERS),
-    ("nvme", supervisor::fuzz::VFIO_USER),
-    ("blk", supervisor::fuzz::VHOST_USER),
+    ("nvme", fuzz_vmm::VFIO_USER),
+    ("blk", fuzz_vmm::VHOST_USER),
     ("blk", blk::fuzz::CHAINS),
-    ("files", vhost_nvme_catalog::fuzz::RECORDS),
-    ("files", api::fuzz::HTTP),
+    ("files", vhost_nvme_catalog::testing::fuzz::RECORDS),
+    ("files", fuzz_http::HTTP),
     ("files", Harness { name: "the config", seeds: configs, run: config }),
     ("files", Harness { name: "sizes and addresses", seeds: words, run: word }),
     (

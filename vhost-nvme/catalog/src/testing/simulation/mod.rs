@@ -16,7 +16,7 @@ use fastrand::Rng;
 use uuid::Uuid;
 
 use self::disk::{Disk, Fault};
-use super::{Catalog, ProcessId, Sqlite, State};
+use crate::{Catalog, ProcessId, Sqlite, State};
 
 const PREFIX: &str = "test.";
 
@@ -107,7 +107,7 @@ impl World {
             true => Ok(()),
             false => Err(io::ErrorKind::Other.into()),
         };
-        let db = vfs::connect().map_err(super::sqlite::explain)?;
+        let db = vfs::connect().map_err(crate::sqlite::explain)?;
         let file = Arc::new(Sqlite::prepare(db, Box::new(sync_folder), None)?);
         if let Some(Mistake::Pragma(pragma)) = self.mistake {
             file.execute(&format!("PRAGMA {pragma}"))?;

@@ -26,10 +26,10 @@ use vhost_nvme_sys::shared_memory::sealed_file;
 use vhost_nvme_volume::fuzz::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::channel::{Wish, send_with};
-use super::relay::{Break, Protocol};
-use super::vfio_user::VfioUser;
-use super::vhost_user::VhostUser;
+use crate::supervisor::channel::{Wish, send_with};
+use crate::supervisor::relay::{Break, Protocol};
+use crate::supervisor::vfio_user::VfioUser;
+use crate::supervisor::vhost_user::VhostUser;
 
 pub const VFIO_USER: Harness =
     Harness { name: "vfio-user", seeds: vfio_user_seeds, run: converse::<VfioUser> };

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::{Records, State};
+use crate::{Records, State};
 
-const SAMPLE: &str = include_str!("../../../tests/driver/golden/catalog.json");
+const SAMPLE: &str = include_str!("../../../../tests/driver/golden/catalog.json");
 
 #[test]
 fn every_record_of_the_sample_catalog_is_written_back_without_loss() {

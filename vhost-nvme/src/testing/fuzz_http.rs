@@ -5,10 +5,10 @@ use std::io::{self, Read, Write};
 use vhost_nvme_catalog::Limits;
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
-use super::types::{
+use crate::api::types::{
     Attach, Detach, Export, Import, LimitChanges, NewDevice, NewTargets, NewVolume,
 };
-use super::{http, routes};
+use crate::api::{http, routes};
 
 pub const HTTP: Harness = Harness { name: "the API's HTTP", seeds, run };
 

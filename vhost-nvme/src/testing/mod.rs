@@ -1,0 +1,5 @@
+//! The fuzzing harnesses and the simulation of this crate. None of it is in the released binary.
+
+pub mod fuzz;
+mod fuzz_http;
+mod fuzz_vmm;
