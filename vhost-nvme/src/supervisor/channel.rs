@@ -1,5 +1,4 @@
-//! The messages between a supervisor and its worker: JSON, with descriptors. A worker may be of a
-//! later release than its supervisor, so a change here goes with one to `upgrade::compatibility`.
+//! The socket between a supervisor and its worker, which carries JSON messages with descriptors.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -12,54 +11,10 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recv, recvmsg, sendmsg, socketpair,
 };
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-use vhost_nvme_catalog::DeviceKind;
+use serde::Serialize;
 use vhost_nvme_frontend::vfio_user::MAX_FDS;
 
-/// What a new worker is told.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Briefing {
-    /// With a descriptor.
-    Keepsake(String),
-    /// The last message: how many workers there have been since the first.
-    Start(u32),
-}
-
-/// A device's socket.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Wish {
-    pub(crate) device: Uuid,
-    pub(crate) path: String,
-    pub(crate) kind: DeviceKind,
-    /// Whether the VMM may map the doorbells.
-    pub(crate) poll: bool,
-}
-
-/// What a worker says.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Report {
-    /// With a descriptor for every later worker.
-    Keep(String),
-    /// With a channel, on which come the outcome and then each [`Arrival`].
-    Listen(Wish),
-    /// Closes the sockets of all other devices.
-    Retain(Vec<Uuid>),
-    Ready {
-        greeting: String,
-        restartable: bool,
-    },
-}
-
-/// A VMM. With it come its relay's socket and, for NVMe, the files of the controller's state and
-/// perhaps of its doorbells.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Arrival {
-    /// Whether an earlier worker has served it.
-    pub(crate) is_resumed: bool,
-}
-
-/// Sends bytes with descriptors, and returns how many were taken.
+/// Sends bytes with descriptors, and returns how many of the bytes the socket took.
 pub(crate) fn send_with(
     socket: impl AsFd,
     bytes: &[u8],
@@ -76,7 +31,7 @@ pub(crate) fn send_with(
     })
 }
 
-/// A socket that keeps messages apart.
+/// One end of a `SOCK_SEQPACKET` socket, which preserves the boundaries of messages.
 pub(crate) struct Channel(OwnedFd);
 
 impl From<OwnedFd> for Channel {
@@ -103,7 +58,8 @@ impl Channel {
         Ok(())
     }
 
-    /// The next message, unless there is none and it is not to `wait`. The peer's end is an error.
+    /// Receives the next message with its descriptors. Unless `wait` is set, it returns `None` when
+    /// no message has come. It is an error if the peer has closed its end.
     pub(crate) fn receive<T: DeserializeOwned>(
         &self,
         wait: bool,

@@ -12,22 +12,25 @@ use anyhow::{Context, Result, bail};
 use vhost_nvme_sys::poller::{Interest, Poller};
 use vhost_nvme_sys::signals::stop_signals;
 
-use super::SupervisorLink;
+use super::link::SupervisorLink;
 use super::upgrade::send_binary;
 
-/// Holds the number of the worker that asked for the second upgrade.
-pub(super) const KEEPSAKE: &str = "handover";
+/// The name under which the supervisor keeps the restart count of the worker that asked for the
+/// second upgrade.
+pub(crate) const REQUESTER_NAME: &str = "handover";
 
 impl SupervisorLink {
-    /// Makes it safe to migrate the stores of `dir`. `prepare` does all but the last step, and says
-    /// whether any store needs that. Returns false if this worker is to end, for the next to go on.
+    /// Makes it safe to migrate the stores of `dir`. `prepare` does all but the last step of the
+    /// migration, and returns whether any store needs that step.
+    ///
+    /// Returns false if this worker must exit, so that the next one can take the last step.
     pub fn secure_migration(
         &self,
         dir: &Path,
         prepare: impl FnOnce() -> Result<bool>,
     ) -> Result<bool> {
-        let asker = self.remembered(KEEPSAKE).and_then(|it| it.first_chunk().copied());
-        if asker.is_some_and(|asker| u32::from_le_bytes(asker) + 1 == self.restarts) {
+        let requester = self.remembered(REQUESTER_NAME).and_then(|it| it.first_chunk().copied());
+        if requester.is_some_and(|requester| u32::from_le_bytes(requester) + 1 == self.restarts) {
             // The supervisor forgets the old binary only when it hears this.
             self.ready(String::new(), true)?;
             return Ok(true);
@@ -41,13 +44,15 @@ impl SupervisorLink {
     /// Asks for the second upgrade, and waits until the supervisor stops this worker for it.
     fn upgrade_again(&self, dir: &Path) -> Result<()> {
         const STOP: u64 = 0;
-        let (stop, poller) = (stop_signals()?, Poller::new()?);
+        const ANSWER: u64 = 1;
+        let stop = stop_signals()?;
+        let poller = Poller::new()?;
         self.ready(String::new(), true)?;
-        // Once it is sent, the supervisor takes it before it starts any other worker.
+        // Once the request is sent, the supervisor acts on it before it starts any other worker.
         let mut answer = send_binary(dir, None)?;
-        self.remember(KEEPSAKE, &self.restarts.to_le_bytes())?;
+        self.remember(REQUESTER_NAME, &self.restarts.to_le_bytes())?;
         poller.add(&stop, STOP, Interest::READ)?;
-        poller.add(&answer, 1, Interest::READ)?;
+        poller.add(&answer, ANSWER, Interest::READ)?;
         loop {
             match poller.wait(std::time::Duration::MAX)?.tokens() {
                 [] => {}
@@ -55,7 +60,7 @@ impl SupervisorLink {
                 // An answer that comes while this worker runs is a refusal.
                 _ => {
                     let mut refusal = String::new();
-                    self.remember(KEEPSAKE, &[0])?;
+                    self.remember(REQUESTER_NAME, &[0])?;
                     answer.read_to_string(&mut refusal)?;
                     bail!("{refusal}");
                 }

@@ -1,4 +1,4 @@
-//! The socket to which a VMM connects.
+//! A listening Unix socket at a path that the user chose.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -15,8 +15,8 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 const MAX_PATH: usize = 107;
 const CURE: &str = "choose another with --socket";
 
-/// A socket's path as a VMM is told it.
-pub(super) fn spell(path: &Path) -> Result<String> {
+/// Makes a socket's path absolute, and checks that it can be given to a VMM.
+pub(super) fn socket_path(path: &Path) -> Result<String> {
     let absolute = std::path::absolute(path).context("--socket is empty")?;
     let path = absolute.to_str().filter(|text| !text.contains(char::is_control));
     let path = path.with_context(|| {
@@ -26,7 +26,7 @@ pub(super) fn spell(path: &Path) -> Result<String> {
     Ok(path.to_owned())
 }
 
-/// A listening socket, whose file goes when it does.
+/// A listening socket. Dropping it removes its file.
 pub struct Listener {
     socket: UnixListener,
     path: String,
@@ -35,20 +35,21 @@ pub struct Listener {
 impl Listener {
     /// Listens at `path`, replacing a socket that nobody listens on.
     pub fn bind(path: &Path) -> Result<Self> {
-        let (path, cure) = (&spell(path)?, CURE);
+        let path = &socket_path(path)?;
         if let Ok(metadata) = fs::symlink_metadata(path) {
-            ensure!(metadata.file_type().is_socket(), "{path:?} exists, and is no socket; {cure}");
-            ensure!(is_stale(path)?, "the socket {path:?} is in use by another process; {cure}");
-            fs::remove_file(path).with_context(|| format!("cannot replace {path:?}; {cure}"))?;
+            ensure!(metadata.file_type().is_socket(), "{path:?} exists, and is no socket; {CURE}");
+            ensure!(is_stale(path)?, "the socket {path:?} is in use by another process; {CURE}");
+            fs::remove_file(path).with_context(|| format!("cannot replace {path:?}; {CURE}"))?;
         }
         let socket = UnixListener::bind(path)
-            .with_context(|| format!("cannot listen at {path:?}; {cure}"))?;
+            .with_context(|| format!("cannot listen at {path:?}; {CURE}"))?;
         socket.set_nonblocking(true)?;
         Ok(Self { socket, path: path.to_owned() })
     }
 
-    /// Opens it to its directory's group, if that is set-group-ID. The VMMs' users can be in that.
-    pub(super) fn share(&self) -> std::io::Result<()> {
+    /// Lets the group of the socket's directory connect, if that directory is set-group-ID. This is
+    /// how VMMs that run as other users get access.
+    pub(super) fn share_with_group(&self) -> std::io::Result<()> {
         let folder = Path::new(&self.path).with_file_name("").metadata()?;
         match folder.mode() & libc::S_ISGID {
             0 => Ok(()),
@@ -79,7 +80,7 @@ impl AsFd for Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        // One that is left behind is replaced at the next start.
+        // A file that is left behind is replaced at the next start.
         let _ = fs::remove_file(&self.path);
     }
 }

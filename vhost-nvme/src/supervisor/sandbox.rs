@@ -1,4 +1,5 @@
-//! What a daemon gives up: root's powers, and in the worker all but the system calls that it uses.
+//! Dropping privileges. The whole daemon gives up root's powers, and the worker also gives up every
+//! system call that it does not use.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -13,22 +14,25 @@ use seccompiler::{
 };
 use vhost_nvme_remote::target::reserve_rings;
 
-/// How many targets of its own a directory has. Each needs a ring, made before the sandbox closes.
+/// How many targets a daemon may run itself. Each needs an io_uring, which must be made before the
+/// worker enters its sandbox.
 pub const OWN_TARGETS: usize = 2;
 
-/// Leaves this process no capability, and no way to gain one. Root also becomes the owner of `dir`,
-/// or of the directory that it will be made in. Call it before any thread starts.
+/// Leaves this process no capability, and no way to gain one. A process that runs as root also
+/// switches to the user who owns `dir`, or who owns the directory in which `dir` will be made. Call
+/// it before any thread starts.
 pub fn drop_privileges(dir: &Path) -> Result<()> {
     forbid_core_dumps();
     let owner = std::path::absolute(dir)
         .ok()
         .and_then(|dir| dir.ancestors().find_map(|it| it.metadata().ok()));
     let drop = || {
-        // In a user namespace, an owner that is not mapped cannot be become.
-        let is_other =
-            |owner: &std::fs::Metadata| owner.uid() != 0 && rustix::process::geteuid().is_root();
-        if let Some(owner) =
-            owner.filter(is_other).filter(|_| thread::set_thread_groups(&[]).is_ok())
+        // In a user namespace, the process cannot switch to an owner that is not mapped. Dropping
+        // the groups fails there, and the process stays the user that it is.
+        if let Some(owner) = owner
+            && owner.uid() != 0
+            && rustix::process::geteuid().is_root()
+            && thread::set_thread_groups(&[]).is_ok()
         {
             let (user, group) = (Uid::from_raw(owner.uid()), Gid::from_raw(owner.gid()));
             thread::set_thread_res_gid(group, group, group)?;
@@ -58,13 +62,14 @@ macro_rules! calls {
     ($($name:ident)*) => { &[$(libc::$name),*] };
 }
 
+/// The system calls that a worker may make with any arguments.
 const ALLOWED: &[libc::c_long] = calls! {
     // Memory and threads.
     SYS_brk SYS_mmap SYS_munmap SYS_mremap SYS_mprotect SYS_madvise SYS_memfd_create SYS_futex
     SYS_set_robust_list SYS_rseq SYS_sched_yield SYS_sched_getaffinity SYS_getcpu SYS_exit
     SYS_exit_group SYS_rt_sigaction SYS_rt_sigprocmask SYS_rt_sigreturn SYS_sigaltstack
     SYS_restart_syscall
-    // What and when this is.
+    // Identity, randomness and time.
     SYS_getpid SYS_getppid SYS_gettid SYS_getuid SYS_geteuid SYS_getgid SYS_getegid SYS_uname
     SYS_sysinfo SYS_getrandom SYS_getcwd SYS_clock_gettime SYS_clock_getres SYS_gettimeofday
     SYS_clock_nanosleep SYS_nanosleep
@@ -83,7 +88,7 @@ const ALLOWED: &[libc::c_long] = calls! {
     SYS_epoll_pwait2 SYS_eventfd2 SYS_timerfd_create SYS_timerfd_settime SYS_pipe2
 };
 
-/// Those that later architectures have done without, or that `libc` does not name for them.
+/// More allowed calls: those that newer architectures lack, or that `libc` does not name for them.
 #[cfg(target_arch = "x86_64")]
 const OLDER: &[libc::c_long] = calls! {
     SYS_open SYS_stat SYS_lstat SYS_access SYS_readlink SYS_mkdir SYS_rmdir SYS_unlink SYS_rename
@@ -93,6 +98,7 @@ const OLDER: &[libc::c_long] = calls! {
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER: &[libc::c_long] = &[38];
 
+/// Compiles the worker's seccomp filter.
 fn filter(arch: TargetArch) -> Result<BpfProgram> {
     let rule = |argument, test, value: u64| {
         SeccompRule::new(vec![SeccompCondition::new(
@@ -111,7 +117,7 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
     let mut rules: BTreeMap<_, _> =
         ALLOWED.iter().chain(OLDER).map(|&call| (call, Vec::new())).collect();
     let thread = libc::CLONE_THREAD as u64;
-    // These two would type into the user's terminal.
+    // These two ioctls would type into the user's terminal.
     let harmless = [libc::TIOCSTI, libc::TIOCLINUX].map(|request| {
         SeccompCondition::new(1, SeccompCmpArgLen::Dword, SeccompCmpOp::Ne, request)
     });
@@ -135,7 +141,7 @@ fn filter(arch: TargetArch) -> Result<BpfProgram> {
 /// From now on, this thread and those that it starts can run no program, start no process, and
 /// signal or trace no other.
 pub(super) fn confine() -> Result<()> {
-    // Its supervisor may be of a release that did not.
+    // The supervisor may be of a release that did not forbid them.
     forbid_core_dumps();
     reserve_rings(OWN_TARGETS);
     let Ok(arch) = TargetArch::try_from(std::env::consts::ARCH) else {

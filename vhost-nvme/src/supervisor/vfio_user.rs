@@ -1,8 +1,8 @@
-//! What a relay keeps of a vfio-user connection: the guest's memory, the interrupts, and the files
-//! that hold the controller's state.
+//! What a relay records of a vfio-user connection: the guest's memory, the interrupts, and the
+//! files that hold the controller's state.
 //!
-//! QEMU allows a reply 5 s. Register accesses only change that state, so while there is no worker
-//! a controller of the relay's own answers them.
+//! QEMU waits only 5 s for a reply. A register access changes nothing but the state in those files,
+//! so while there is no worker, a controller inside the relay answers it.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -20,19 +20,36 @@ use vhost_nvme_frontend::vfio_user::message::{
 use vhost_nvme_frontend::vfio_user::{Hangup, Session, message_length};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::channel::Wish;
-use super::relay::{Break, Protocol, Sink, StandIn};
+use super::messages::SocketSpec;
+use super::protocol::{RelayError, Protocol, ReplaySink, FallbackServer};
 
 /// The most files that a guest's memory can be in.
 const MAX_FILES: usize = 1024;
 
+/// A range of guest memory that the VMM has mapped.
+struct Mapping {
+    map: DmaMap,
+    backing: Option<Rc<OwnedFd>>,
+}
+
+/// Identifies a file, and the way in which it was opened.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct BackingKey {
+    device: u64,
+    inode: u64,
+    open_flags: u32,
+}
+
+/// The state of one vfio-user connection.
 pub(crate) struct VfioUser {
+    /// The files of the controller's state, and perhaps of its doorbells.
     files: Vec<File>,
-    is_greeted: bool,
-    /// By address.
-    maps: BTreeMap<u64, (DmaMap, Option<Rc<OwnedFd>>)>,
+    is_established: bool,
+    /// The guest's memory, by guest address.
+    maps: BTreeMap<u64, Mapping>,
     /// One descriptor for each file and way of opening it, however many maps use that.
-    backings: BTreeMap<(u64, u64, u32), Weak<OwnedFd>>,
+    backings: BTreeMap<BackingKey, Weak<OwnedFd>>,
+    /// The eventfd of each MSI-X vector.
     interrupts: BTreeMap<u32, OwnedFd>,
 }
 
@@ -46,20 +63,20 @@ fn parse<T: FromBytes>(bytes: &[u8]) -> Option<T> {
 }
 
 impl VfioUser {
-    pub(crate) fn new(wish: &Wish) -> io::Result<Self> {
-        let (maps, backings, interrupts) = Default::default();
+    pub(crate) fn new(spec: &SocketSpec) -> io::Result<Self> {
         Ok(Self {
-            files: Controller::files(wish.poll)?,
-            is_greeted: false,
-            maps,
-            backings,
-            interrupts,
+            files: Controller::files(spec.poll)?,
+            is_established: false,
+            maps: BTreeMap::new(),
+            backings: BTreeMap::new(),
+            interrupts: BTreeMap::new(),
         })
     }
 
-    fn backing(&mut self, fd: OwnedFd) -> Result<Rc<OwnedFd>, Break> {
+    /// Returns the descriptor that is kept for `fd`'s file. It is `fd` itself if there was none.
+    fn backing(&mut self, fd: OwnedFd) -> Result<Rc<OwnedFd>, RelayError> {
         let (stat, flags) = (rustix::fs::fstat(&fd)?, rustix::fs::fcntl_getfl(&fd)?);
-        let key = (stat.st_dev, stat.st_ino, flags.bits());
+        let key = BackingKey { device: stat.st_dev, inode: stat.st_ino, open_flags: flags.bits() };
         if let Some(known) = self.backings.get(&key).and_then(Weak::upgrade) {
             return Ok(known);
         }
@@ -74,6 +91,7 @@ impl VfioUser {
 }
 
 impl Protocol for VfioUser {
+    /// This is 3.5 s, which leaves time to answer in the worker's place before QEMU gives up.
     const WORKER_TICKS: Option<u32> = Some(14);
 
     fn length(bytes: &[u8]) -> Result<Option<usize>, Hangup> {
@@ -89,24 +107,24 @@ impl Protocol for VfioUser {
         Some(header.flags & Header::NO_REPLY == 0)
     }
 
-    fn note(&mut self, request: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), Break> {
-        let (body, mut fds) = (&request[size_of::<Header>()..], fds.into_iter());
-        let answer = parse::<Header>(answer).ok_or(Break::Over)?;
-        // Memory is unmapped even if the request asked for more than that.
-        if let Some(unmap) =
-            parse::<DmaUnmap>(body).filter(|_| answer.request == Request::DMA_UNMAP)
+    fn record(&mut self, request: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), RelayError> {
+        let body = &request[size_of::<Header>()..];
+        let mut fds = fds.into_iter();
+        let answer = parse::<Header>(answer).ok_or(RelayError::Closed)?;
+        // The worker unmaps the memory even if it refuses something else that the request asks for.
+        if answer.request == Request::DMA_UNMAP && let Some(unmap) = parse::<DmaUnmap>(body)
         {
             let gone = unmap.range();
-            self.maps.retain(|_, (map, _)| {
+            self.maps.retain(|_, Mapping { map, .. }| {
                 map.address + map.size <= gone.start || gone.end <= map.address
             });
         }
         match (answer.request, parse::<DmaMap>(body), parse::<SetIrqs>(body)) {
             _ if answer.flags & Header::ERROR != 0 => {}
-            (Request::VERSION, ..) => self.is_greeted = true,
+            (Request::VERSION, ..) => self.is_established = true,
             (Request::DMA_MAP, Some(map), _) => {
                 let backing = fds.next().map(|fd| self.backing(fd)).transpose()?;
-                self.maps.insert(map.address, (map, backing));
+                self.maps.insert(map.address, Mapping { map, backing });
             }
             (Request::DEVICE_SET_IRQS, _, Some(set)) if set.index == MSIX_IRQ => {
                 let is_all = set.flags == SetIrqs::TRIGGER_NONE;
@@ -119,19 +137,19 @@ impl Protocol for VfioUser {
         Ok(())
     }
 
-    fn is_greeted(&self) -> bool {
-        self.is_greeted
+    fn is_established(&self) -> bool {
+        self.is_established
     }
 
     fn files(&self) -> Vec<BorrowedFd<'_>> {
         self.files.iter().map(AsFd::as_fd).collect()
     }
 
-    fn replay(&self, sink: &mut Sink<'_>) -> Result<(), Break> {
-        if !self.is_greeted {
+    fn replay(&self, sink: &mut ReplaySink<'_>) -> Result<(), RelayError> {
+        if !self.is_established {
             return Ok(());
         }
-        for (map, backing) in self.maps.values() {
+        for Mapping { map, backing } in self.maps.values() {
             sink(&message(Request::DMA_MAP, map), backing.as_ref().map(AsFd::as_fd).as_slice())?;
         }
         for (&start, eventfd) in &self.interrupts {
@@ -142,11 +160,11 @@ impl Protocol for VfioUser {
         sink(&message(Request::RESUME, &()), &[])
     }
 
-    fn stand_in(&self, socket: UnixStream) -> io::Result<Option<StandIn>> {
+    fn fallback_server(&self, socket: UnixStream) -> io::Result<Option<FallbackServer>> {
         let mut controller = Controller::new(Uuid::nil(), Health::default());
         let files = self.files.iter().map(File::try_clone).collect::<Result<_, _>>()?;
-        controller.attach(files, self.is_greeted)?;
-        let mut session = Session::new(socket, self.is_greeted);
+        controller.attach(files, self.is_established)?;
+        let mut session = Session::new(socket, self.is_established);
         Ok(Some(Box::new(move || session.serve(&mut controller))))
     }
 }

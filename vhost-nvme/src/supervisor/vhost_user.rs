@@ -1,5 +1,5 @@
-//! What a relay keeps of a vhost-user connection: the last message that set each thing. To a new
-//! worker, their replay is a VMM that has reconnected.
+//! What a relay records of a vhost-user connection: the last message that set each thing. When they
+//! are replayed, a new worker sees what a VMM sends when it reconnects.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
@@ -8,9 +8,10 @@ use vhost::vhost_user::message::{FrontendReq as Request, MAX_MSG_SIZE};
 use vhost_nvme_frontend::vfio_user::Hangup;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::relay::{Break, Protocol, Sink};
+use super::protocol::{RelayError, Protocol, ReplaySink};
 
 const VERSION: u32 = 1;
+/// The size of a message's header: the request, the flags and the size of the body.
 const HEADER: usize = 12;
 
 /// The messages that are kept, in the order of their replay.
@@ -34,37 +35,59 @@ const KEPT: [Request; 17] = [
     Request::SET_VRING_ENABLE,
 ];
 
-#[derive(Default)]
-pub(crate) struct VhostUser {
-    /// By their places in [`KEPT`], and the ring or the guest address that each is about.
-    kept: BTreeMap<(usize, u64), (Vec<u8>, Vec<OwnedFd>)>,
-    is_greeted: bool,
+/// Says what a kept message sets. Keys sort in the order of the replay.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    /// The request's index in [`KEPT`].
+    rank: usize,
+    /// The ring or the guest address that the message is about, or else zero.
+    subject: u64,
 }
 
+impl Key {
+    fn new(request: Request, subject: u64) -> Self {
+        Self { rank: rank(request), subject }
+    }
+}
+
+struct KeptMessage {
+    bytes: Vec<u8>,
+    fds: Vec<OwnedFd>,
+}
+
+/// The state of one vhost-user connection.
+#[derive(Default)]
+pub(crate) struct VhostUser {
+    kept: BTreeMap<Key, KeptMessage>,
+    is_established: bool,
+}
+
+/// Reads the value at `offset`, or gives zero if the message is too short.
 fn field<T: FromBytes + Default>(bytes: &[u8], offset: usize) -> T {
     let value = bytes.get(offset..).and_then(|rest| T::read_from_prefix(rest).ok());
     value.map(|(value, _)| value).unwrap_or_default()
 }
 
+/// The index of `request` in [`KEPT`], or that array's length if the request is not kept.
 fn rank(request: Request) -> usize {
     KEPT.iter().position(|&kept| kept == request).unwrap_or(KEPT.len())
 }
 
 impl VhostUser {
     fn has(&self, request: Request) -> bool {
-        self.kept.keys().any(|key| key.0 == rank(request))
+        self.kept.keys().any(|key| key.rank == rank(request))
     }
 
     fn forget(&mut self, request: Request) {
-        self.kept.retain(|key, _| key.0 != rank(request));
+        self.kept.retain(|key, _| key.rank != rank(request));
     }
 
-    /// Takes a region out of the memory table, if it came with that.
+    /// Takes the region at `address` out of the kept memory table, if that has it.
     fn remove_from_table(&mut self, address: u64) {
         const REGIONS: usize = HEADER + 8;
         const REGION: usize = 32;
-        let key = (rank(Request::SET_MEM_TABLE), 0);
-        let Some((table, fds)) = self.kept.get_mut(&key) else { return };
+        let key = Key::new(Request::SET_MEM_TABLE, 0);
+        let Some(KeptMessage { bytes: table, fds }) = self.kept.get_mut(&key) else { return };
         let found =
             (0..fds.len()).find(|nth| field::<u64>(table, REGIONS + nth * REGION) == address);
         let Some(nth) = found else { return };
@@ -101,21 +124,23 @@ impl Protocol for VhostUser {
         (field::<u32>(request, 0) != GET_FEATURES[0]).then_some(GET_FEATURES.as_bytes())
     }
 
-    fn note(&mut self, bytes: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), Break> {
-        self.is_greeted = true;
+    fn record(&mut self, bytes: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), RelayError> {
+        self.is_established = true;
         let Ok(request) = Request::try_from(field::<u32>(bytes, 0)) else { return Ok(()) };
-        let (ring, address) = (field::<u8>(bytes, HEADER).into(), field(bytes, HEADER + 8));
+        let ring = u64::from(field::<u8>(bytes, HEADER));
+        let address: u64 = field(bytes, HEADER + 8);
         let mut subject = if rank(request) >= rank(Request::SET_VRING_NUM) { ring } else { 0 };
         match request {
             Request::RESET_OWNER => self.forget(Request::SET_VRING_ENABLE),
             Request::SET_MEM_TABLE => self.forget(Request::ADD_MEM_REG),
             Request::ADD_MEM_REG => subject = address,
             Request::REM_MEM_REG => {
-                self.kept.remove(&(rank(Request::ADD_MEM_REG), address));
+                self.kept.remove(&Key::new(Request::ADD_MEM_REG, address));
                 self.remove_from_table(address);
             }
             Request::GET_VRING_BASE => {
-                self.kept.remove(&(rank(Request::SET_VRING_KICK), ring));
+                // This stops the ring. A new worker must leave it stopped, at the same position.
+                self.kept.remove(&Key::new(Request::SET_VRING_KICK, ring));
                 let base = [
                     Request::SET_VRING_BASE as u32,
                     VERSION,
@@ -124,28 +149,31 @@ impl Protocol for VhostUser {
                     field(answer, HEADER + 4),
                 ];
                 self.kept.insert(
-                    (rank(Request::SET_VRING_BASE), ring),
-                    (base.as_bytes().into(), Vec::new()),
+                    Key::new(Request::SET_VRING_BASE, ring),
+                    KeptMessage { bytes: base.as_bytes().into(), fds: Vec::new() },
                 );
             }
             _ => {}
         }
         if rank(request) < KEPT.len() {
-            self.kept.insert((rank(request), subject), (bytes.to_vec(), fds));
+            self.kept.insert(Key::new(request, subject), KeptMessage { bytes: bytes.to_vec(), fds });
         }
         Ok(())
     }
 
-    fn is_greeted(&self) -> bool {
-        self.is_greeted
+    fn is_established(&self) -> bool {
+        self.is_established
     }
 
-    fn replay(&self, sink: &mut Sink<'_>) -> Result<(), Break> {
+    fn replay(&self, sink: &mut ReplaySink<'_>) -> Result<(), RelayError> {
         if self.has(Request::SET_VRING_KICK) && !self.has(Request::SET_INFLIGHT_FD) {
             let reason = "it keeps no list of requests in flight, so it must connect again";
             return Err(Hangup::Other(reason).into());
         }
-        let borrowed = |fds| <[OwnedFd]>::iter(fds).map(AsFd::as_fd).collect::<Vec<_>>();
-        self.kept.values().try_for_each(|(bytes, fds)| sink(bytes, &borrowed(fds)))
+        for message in self.kept.values() {
+            let fds: Vec<_> = message.fds.iter().map(AsFd::as_fd).collect();
+            sink(&message.bytes, &fds)?;
+        }
+        Ok(())
     }
 }

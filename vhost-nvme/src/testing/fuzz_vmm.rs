@@ -1,5 +1,5 @@
-//! A VMM that says what it likes to a front end, through what a relay keeps of the connection.
-//! Its worker may be replaced at any time, and its guest may write anywhere.
+//! Fuzzes both front ends with a VMM that sends arbitrary messages, through what a relay records of
+//! the connection. The worker may be replaced at any time, and the guest may write anywhere.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -26,8 +26,9 @@ use vhost_nvme_sys::shared_memory::sealed_file;
 use vhost_nvme_volume::fuzz::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::supervisor::channel::{Wish, send_with};
-use crate::supervisor::relay::{Break, Protocol};
+use crate::supervisor::channel::send_with;
+use crate::supervisor::messages::SocketSpec;
+use crate::supervisor::protocol::{RelayError, Protocol};
 use crate::supervisor::vfio_user::VfioUser;
 use crate::supervisor::vhost_user::VhostUser;
 
@@ -55,7 +56,8 @@ const EVENTFD: u8 = 2;
 const SOCKET: u8 = 3;
 
 trait Fuzzed: Protocol + Sized {
-    /// Where a header has its size, and how much of a message that leaves out.
+    /// The offset of the size field in a header, and how many bytes of a message that size leaves
+    /// out.
     const SIZE: (usize, usize);
 
     fn new(choice: u8) -> Self;
@@ -69,7 +71,7 @@ impl Fuzzed for VfioUser {
 
     fn new(choice: u8) -> Self {
         let (device, path, poll) = (Uuid::nil(), String::new(), choice & 1 != 0);
-        Self::new(&Wish { device, path, kind: DeviceKind::Nvme, poll }).unwrap()
+        Self::new(&SocketSpec { device, path, kind: DeviceKind::Nvme, poll }).unwrap()
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
@@ -115,7 +117,7 @@ impl Worker {
         let connection = VmmConnection {
             socket: theirs,
             files: files.collect(),
-            is_resumed: protocol.is_greeted(),
+            is_resumed: protocol.is_established(),
         };
         let watcher = PollerHandle { poller: Arc::new(Poller::new().unwrap()), first_token: 0 };
         front_end.attach(connection, watcher).unwrap();
@@ -129,17 +131,17 @@ impl Worker {
     }
 
     /// Returns the answer, which may be empty.
-    fn ask<P: Fuzzed>(&mut self, request: &[u8], fds: &[BorrowedFd<'_>]) -> Result<Vec<u8>, Break> {
+    fn ask<P: Fuzzed>(&mut self, request: &[u8], fds: &[BorrowedFd<'_>]) -> Result<Vec<u8>, RelayError> {
         assert!(P::length(request).is_ok_and(|length| length == Some(request.len())));
         send_with(&self.socket, request, fds, SendFlags::empty()).unwrap();
-        self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
+        self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| RelayError::Closed)?;
         if P::WORKER_TICKS.is_none() && request[0] == FrontendReq::GET_VRING_BASE as u8 {
             // Its answer waits for the requests in flight, which may keep making more.
             let _ = (0..64).all(|_| self.volumes.answer(0) | self.poll());
-            self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| Break::Over)?;
+            self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| RelayError::Closed)?;
             self.inbox.fill(&self.socket)?;
             if self.inbox.is_empty() {
-                return Err(Break::Over);
+                return Err(RelayError::Closed);
             }
         }
         self.inbox.fill(&self.socket)?;
@@ -165,27 +167,27 @@ impl<P: Fuzzed> Vmm<P> {
         }
     }
 
-    fn send(&mut self, input: &mut Input<'_>) -> Result<(), Break> {
+    fn send(&mut self, input: &mut Input<'_>) -> Result<(), RelayError> {
         let (count, kinds, mut request) = (input.byte() % 4, input.byte(), input.bytes().to_vec());
         let fds: Vec<_> = (0..count).map(|nth| self.descriptor(kinds >> (2 * nth))).collect();
         // The size as given must upset nothing, but only a right one gets further.
         let _ = P::length(&request);
-        let size = request.len().checked_sub(P::SIZE.1).ok_or(Break::Over)? as u32;
+        let size = request.len().checked_sub(P::SIZE.1).ok_or(RelayError::Closed)? as u32;
         request
             .get_mut(P::SIZE.0..P::SIZE.0 + 4)
-            .ok_or(Break::Over)?
+            .ok_or(RelayError::Closed)?
             .copy_from_slice(size.as_bytes());
-        P::length(&request)?.ok_or(Break::Over)?;
+        P::length(&request)?.ok_or(RelayError::Closed)?;
         if P::prepare(&mut request).is_some() {
             let borrowed: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
             let answer = self.worker.ask::<P>(&request, &borrowed)?;
             self.has_been_refused |= !P::check(&request, &answer);
-            self.protocol.note(&request, fds, &answer)?;
+            self.protocol.record(&request, fds, &answer)?;
         }
         Ok(())
     }
 
-    fn step(&mut self, step: u8, input: &mut Input<'_>) -> Result<(), Break> {
+    fn step(&mut self, step: u8, input: &mut Input<'_>) -> Result<(), RelayError> {
         match step % 5 {
             MESSAGE => self.send(input)?,
             ANSWER => drop(self.worker.volumes.answer(input.byte())),

@@ -3,3 +3,5 @@
 pub mod fuzz;
 mod fuzz_http;
 mod fuzz_vmm;
+#[cfg(test)]
+mod golden_messages;

@@ -1,4 +1,5 @@
-//! The worker's side: what it has from its supervisor, and what it leaves there.
+//! The worker's link to its supervisor: the sockets that it asks for, and what it leaves there for
+//! the workers that come after it.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -11,39 +12,32 @@ use anyhow::{Context, Result, anyhow};
 use uuid::Uuid;
 use vhost_nvme_catalog::DeviceRecord;
 use vhost_nvme_frontend::VmmConnection;
-use vhost_nvme_sys::shared_memory::sealed_file;
 use zeroize::Zeroizing;
 
-use super::channel::{Arrival, Briefing, Channel, Report, Wish};
+use super::channel::Channel;
+use super::messages::{CHANNEL_VARIABLE, CONFIG, VmmConnected, StartupMessage, WorkerMessage, SocketSpec, memory_file};
 use super::{listener, sandbox};
-
-/// Names the descriptor of a worker's channel, and so makes a process a worker.
-pub(super) const CHANNEL_VARIABLE: &str = "VHOST_NVME_WORKER";
-pub(super) const CONFIG: &str = "config";
 
 static PARENT: OnceLock<SupervisorLink> = OnceLock::new();
 
+/// A worker's connection to its supervisor.
 pub struct SupervisorLink {
     channel: Channel,
-    keepsakes: BTreeMap<String, File>,
-    /// How many workers there have been since the first.
+    /// The descriptors that the supervisor was keeping when this worker started, by name.
+    kept: BTreeMap<String, File>,
+    /// How many workers have been started after the first. It is zero in the first worker.
     pub restarts: u32,
 }
 
-/// The supervisor, if this process is a worker that has called [`SupervisorLink::find`].
+/// The link to the parent process, if this process is a worker that has called
+/// [`SupervisorLink::find`].
 pub fn parent() -> Option<&'static SupervisorLink> {
     PARENT.get()
 }
 
-pub(super) fn file_of(bytes: &[u8]) -> Result<OwnedFd> {
-    let file = sealed_file("vhost-nvme-keepsake", bytes.len())?;
-    file.write_all_at(bytes, 0)?;
-    Ok(file.into())
-}
-
 impl SupervisorLink {
-    /// If this process is a worker, takes its briefing and confines it. Call it once, before any
-    /// thread starts.
+    /// If this process is a worker, reads the supervisor's startup messages and enters the sandbox.
+    /// Call it once, before any thread starts.
     pub fn find() -> Result<Option<&'static Self>> {
         let Ok(number) = std::env::var(CHANNEL_VARIABLE) else { return Ok(None) };
         let not_ours = || format!("{CHANNEL_VARIABLE} is for the daemon's own use; unset it");
@@ -52,42 +46,45 @@ impl SupervisorLink {
         let fd = number.parse().ok().filter(is_open).with_context(not_ours)?;
         // SAFETY: it is open, and was inherited, so nothing in this process owns it.
         let channel = Channel::from(unsafe { OwnedFd::from_raw_fd(fd) });
-        let mut keepsakes = BTreeMap::new();
+        let mut kept = BTreeMap::new();
         let restarts = loop {
             match channel.receive(false).ok().flatten().with_context(not_ours)? {
-                (Briefing::Start(restarts), _) => break restarts,
-                (Briefing::Keepsake(name), mut fds) => {
-                    keepsakes.extend(fds.pop().map(|fd| (name, fd.into())))
+                (StartupMessage::Start(restarts), _) => break restarts,
+                (StartupMessage::Kept(name), mut fds) => {
+                    if let Some(fd) = fds.pop() {
+                        kept.insert(name, fd.into());
+                    }
                 }
             }
         };
-        // Otherwise it is named after the descriptor that it was run from.
+        // Otherwise the process is named after the descriptor that it was run from.
         let _ = rustix::thread::set_name(c"vhost-nvme");
         sandbox::confine()?;
-        Ok(Some(PARENT.get_or_init(|| Self { channel, keepsakes, restarts })))
+        Ok(Some(PARENT.get_or_init(|| Self { channel, kept, restarts })))
     }
 
-    fn report(&self, report: &Report, fds: &[BorrowedFd<'_>]) -> Result<()> {
+    fn report(&self, report: &WorkerMessage, fds: &[BorrowedFd<'_>]) -> Result<()> {
         self.channel.send(report, fds).context("cannot reach the supervisor")
     }
 
-    /// Leaves a descriptor for later workers.
+    /// Has the supervisor keep a descriptor for later workers.
     pub fn keep(&self, name: &str, fd: impl AsFd) -> Result<()> {
-        self.report(&Report::Keep(name.into()), &[fd.as_fd()])
+        self.report(&WorkerMessage::Keep(name.into()), &[fd.as_fd()])
     }
 
-    /// One that an earlier worker left.
+    /// The descriptor that an earlier worker left under `name`.
     pub fn kept(&self, name: &str) -> Option<File> {
-        self.keepsakes.get(name)?.try_clone().ok()
+        self.kept.get(name)?.try_clone().ok()
     }
 
-    /// Leaves bytes for later workers. They stay in memory.
+    /// Has the supervisor keep bytes for later workers. They are never written to a disk.
     pub fn remember(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.keep(name, file_of(bytes)?)
+        self.keep(name, memory_file(bytes)?)
     }
 
+    /// The bytes that an earlier worker left under `name`.
     pub fn remembered(&self, name: &str) -> Option<Zeroizing<Vec<u8>>> {
-        let file = self.keepsakes.get(name)?;
+        let file = self.kept.get(name)?;
         let mut bytes = Zeroizing::new(vec![0; file.metadata().ok()?.len() as usize]);
         file.read_exact_at(&mut bytes, 0).ok().map(|()| bytes)
     }
@@ -99,32 +96,34 @@ impl SupervisorLink {
 
     /// Has the supervisor listen for a device's VMMs, unless it does already.
     pub fn listen(&self, device: &DeviceRecord, path: &Path, poll: bool) -> Result<VmmListener> {
-        let wish =
-            Wish { device: device.id, path: listener::spell(path)?, kind: device.kind, poll };
+        let spec =
+            SocketSpec { device: device.id, path: listener::socket_path(path)?, kind: device.kind, poll };
         let (channel, theirs) = Channel::pair()?;
-        self.report(&Report::Listen(wish.clone()), &[theirs.as_fd()])?;
+        self.report(&WorkerMessage::Listen(spec.clone()), &[theirs.as_fd()])?;
         drop(theirs);
-        let answer =
+        let (outcome, _) =
             channel.receive::<Result<(), String>>(true)?.context("the supervisor is silent")?;
-        answer.0.map(|()| VmmListener { channel, path: wish.path }).map_err(|error| anyhow!(error))
+        outcome.map_err(|error| anyhow!(error))?;
+        Ok(VmmListener { channel, path: spec.path })
     }
 
-    /// Closes the sockets of all other devices, and their VMMs' connections. Their paths are free
-    /// once this returns.
+    /// Closes the sockets of all devices but `devices`, and their VMMs' connections. Their paths
+    /// are free once this returns.
     pub fn retain(&self, devices: Vec<Uuid>) -> Result<()> {
         let (channel, theirs) = Channel::pair()?;
-        self.report(&Report::Retain(devices), &[theirs.as_fd()])?;
+        self.report(&WorkerMessage::Retain(devices), &[theirs.as_fd()])?;
         drop(theirs);
         channel.receive::<()>(true)?.map(drop).context("the supervisor is silent")
     }
 
-    /// Says that this worker serves. The first one's `greeting` is printed.
+    /// Tells the supervisor that this worker has started to serve, and whether another could take
+    /// its place. Only the first worker's `greeting` is printed.
     pub fn ready(&self, greeting: String, restartable: bool) -> Result<()> {
-        self.report(&Report::Ready { greeting, restartable }, &[])
+        self.report(&WorkerMessage::Ready { greeting, restartable }, &[])
     }
 }
 
-/// Where a device's VMMs come from.
+/// The worker's end of a device's socket. The supervisor accepts each VMM, and passes it on here.
 pub struct VmmListener {
     channel: Channel,
     /// The absolute path of the socket at which they connect.
@@ -138,9 +137,9 @@ impl AsFd for VmmListener {
 }
 
 impl VmmListener {
-    /// The next VMM, if one has come. It takes the last one's place.
+    /// The next VMM, if one has connected. It replaces the device's previous VMM.
     pub fn accept(&self) -> std::io::Result<Option<VmmConnection>> {
-        let Some((Arrival { is_resumed }, fds)) = self.channel.receive(false)? else {
+        let Some((VmmConnected { is_resumed }, fds)) = self.channel.receive(false)? else {
             return Ok(None);
         };
         let mut fds = fds.into_iter();

@@ -4,10 +4,10 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
-use vhost_nvme_catalog::DeviceKind;
 
-use super::channel::{Arrival, Briefing, Report, Wish};
-use super::handover;
+use crate::supervisor::messages::{VmmConnected, StartupMessage, WorkerMessage, SocketSpec};
+use crate::supervisor::handover;
+use vhost_nvme_catalog::DeviceKind;
 
 /// Requires `message` to be written as `json`, and `json` to be read without loss.
 #[track_caller]
@@ -19,26 +19,26 @@ fn assert_form<T: Serialize + DeserializeOwned>(message: &T, json: &str) {
 
 #[test]
 fn the_messages_to_a_worker_are_unchanged() {
-    assert_form(&Briefing::Keepsake("config".into()), r#"{"Keepsake":"config"}"#);
-    assert_form(&Briefing::Start(2), r#"{"Start":2}"#);
-    assert_form(&Arrival { is_resumed: true }, r#"{"is_resumed":true}"#);
+    assert_form(&StartupMessage::Kept("config".into()), r#"{"Keepsake":"config"}"#);
+    assert_form(&StartupMessage::Start(2), r#"{"Start":2}"#);
+    assert_form(&VmmConnected { is_resumed: true }, r#"{"is_resumed":true}"#);
 }
 
 #[test]
 fn the_messages_from_a_worker_are_unchanged() {
     let device = Uuid::from_u128(1);
-    assert_form(&Report::Keep("daemon.lock".into()), r#"{"Keep":"daemon.lock"}"#);
+    assert_form(&WorkerMessage::Keep("daemon.lock".into()), r#"{"Keep":"daemon.lock"}"#);
     assert_form(
-        &Report::Listen(Wish { device, path: "/a".into(), kind: DeviceKind::Nvme, poll: true }),
+        &WorkerMessage::Listen(SocketSpec { device, path: "/a".into(), kind: DeviceKind::Nvme, poll: true }),
         r#"{"Listen":{"device":"00000000-0000-0000-0000-000000000001","path":"/a","kind":"nvme","poll":true}}"#,
     );
     assert_form(&DeviceKind::Blk, r#""blk""#);
     assert_form(
-        &Report::Retain(vec![device]),
+        &WorkerMessage::Retain(vec![device]),
         r#"{"Retain":["00000000-0000-0000-0000-000000000001"]}"#,
     );
     assert_form(
-        &Report::Ready { greeting: "ready\n".into(), restartable: true },
+        &WorkerMessage::Ready { greeting: "ready\n".into(), restartable: true },
         r#"{"Ready":{"greeting":"ready\n","restartable":true}}"#,
     );
 }
@@ -46,5 +46,5 @@ fn the_messages_from_a_worker_are_unchanged() {
 /// The tests of the binary see the other names, which every worker uses.
 #[test]
 fn the_name_under_which_a_store_migration_is_handed_over_is_unchanged() {
-    assert_eq!(handover::KEEPSAKE, "handover");
+    assert_eq!(handover::REQUESTER_NAME, "handover");
 }
