@@ -43,9 +43,13 @@ pub struct Geometry {
 }
 
 impl Geometry {
+    /// The size of the smallest chunk, in bytes.
     pub const MIN_CHUNK: u64 = 1 << 30;
+    /// The size of the largest chunk, in bytes.
     pub const MAX_CHUNK: u64 = 1 << 40;
+    /// The size of the smallest stripe, in bytes.
     pub const MIN_STRIPE: u64 = 256 << 10;
+    /// The most chunks in a striping group.
     pub const MAX_GROUP: u64 = 64;
     /// The most chunks in one volume.
     pub const MAX_ROWS: u64 = 1 << 20;
@@ -63,26 +67,32 @@ impl Geometry {
         (1..=Self::MAX_ROWS * self.chunk_blocks()).contains(&blocks)
     }
 
+    /// The bytes in a block.
     pub fn block_size(self) -> u32 {
         1 << self.block_shift
     }
 
+    /// The bytes in a chunk.
     pub fn chunk_size(self) -> u64 {
         Self::MIN_CHUNK << self.chunk_shift
     }
 
+    /// The bytes in a stripe.
     pub fn stripe_size(self) -> u64 {
         Self::MIN_STRIPE << self.stripe_shift
     }
 
+    /// The chunks in a striping group.
     pub fn group(self) -> u64 {
         1 << self.group_shift
     }
 
+    /// The blocks in a chunk.
     pub fn chunk_blocks(self) -> u64 {
         self.chunk_size() >> self.block_shift
     }
 
+    /// The blocks in a stripe.
     pub fn stripe_blocks(self) -> u64 {
         self.stripe_size() >> self.block_shift
     }
@@ -121,10 +131,12 @@ impl GuestFormat {
         self.0
     }
 
+    /// The choice as dword 10 of Format NVM.
     pub fn dword(self) -> FormatDword {
         u32::from(self.0).into()
     }
 
+    /// Whether the guest's blocks have metadata.
     pub fn has_metadata(self) -> bool {
         self.dword().lbaf() == 1
     }

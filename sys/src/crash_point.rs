@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::Signal;
 
-/// Marks a step of a change that a crash must not spoil. In a debug build, the process kills itself
-/// at the one that `VHOST_NVME_CRASH_AT` counts to, so that a test can try each in turn.
+/// Marks a step of a change that must survive a crash. In a debug build, `VHOST_NVME_CRASH_AT=N`
+/// makes the process kill itself at the Nth such step, so that a test can try each in turn.
 pub fn crash_point() {
     static PASSED: AtomicU32 = AtomicU32::new(0);
     if cfg!(debug_assertions)

@@ -36,7 +36,8 @@ pub fn mappable_length(file: &File, offset: u64, size: u64) -> io::Result<usize>
     Ok(size.try_into().map_err(|_| Errno::INVAL)?)
 }
 
-/// Whether a write to `fd` could block. An eventfd is set not to, even when its count is full.
+/// Whether a write to `fd` could block. It makes an eventfd non-blocking, so that a write to it
+/// does not block even when its count is full.
 pub fn may_block(fd: impl AsFd) -> bool {
     let kind = fstat(&fd).map(|stat| FileType::from_raw_mode(stat.st_mode));
     !matches!(kind, Ok(FileType::Unknown | FileType::RegularFile))
@@ -49,7 +50,7 @@ struct Extent {
     device: u64,
     inode: u64,
     bytes: Range<u64>,
-    /// Whether through `&mut`, which allows no other reference.
+    /// Whether they are reached through `&mut`, which allows no other reference.
     is_exclusive: bool,
 }
 
@@ -109,23 +110,29 @@ impl Segment {
     }
 }
 
-/// One of a file's rows of plain data, which starts as zeros. It is mapped, but out of reach until
-/// it is claimed.
-pub struct Row<T>(Segment, PhantomData<T>);
+/// One `T` in a file that holds an array of them, each of which starts as zeros. The row is mapped,
+/// but it cannot be read or written until it is claimed.
+pub struct Row<T> {
+    segment: Segment,
+    content: PhantomData<T>,
+}
 
 impl<T: FromBytes + IntoBytes> Row<T> {
     /// How much of the file each row takes. No machine has larger pages.
     pub const SIZE: usize = size_of::<T>().next_multiple_of(64 << 10);
 
+    /// Maps the row with index `row`. The file must be sealed against shrinking.
     pub fn open(file: File, row: usize) -> io::Result<Self> {
         const { assert!(align_of::<T>() <= 4096) };
         let start = row.checked_mul(Self::SIZE).ok_or(Errno::INVAL)? as u64;
-        Ok(Self(Segment::open(file, start..start + size_of::<T>() as u64, true)?, PhantomData))
+        let segment = Segment::open(file, start..start + size_of::<T>() as u64, true)?;
+        Ok(Self { segment, content: PhantomData })
     }
 
-    /// It fails only if something else in this process has the row.
+    /// Takes exclusive access to the row. It fails only if something else in this process has
+    /// claimed it.
     pub fn claim(self) -> io::Result<Shared<T>> {
-        Ok(Shared { _claim: Claim::take(&self.0.extent)?, row: self })
+        Ok(Shared { _claim: Claim::take(&self.segment.extent)?, row: self })
     }
 }
 
@@ -138,7 +145,7 @@ pub struct Shared<T> {
 impl<T: FromBytes + IntoBytes> Shared<T> {
     /// Opens a row of the same file.
     pub fn row(&self, row: usize) -> io::Result<Row<T>> {
-        Row::open(self.row.0.file.try_clone()?, row)
+        Row::open(self.row.segment.file.try_clone()?, row)
     }
 }
 
@@ -149,14 +156,14 @@ impl<T> Deref for Shared<T> {
         // SAFETY: `Row::open` mapped room for a `T` at a page boundary, and any bytes are a valid
         // `T`. The claim keeps the rest of this process away from them, and the supervisor lends
         // the file to one process at a time.
-        unsafe { &*self.row.0.map.as_ptr().cast() }
+        unsafe { &*self.row.segment.map.as_ptr().cast() }
     }
 }
 
 impl<T> DerefMut for Shared<T> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: as in `deref`, and this borrow of `self` is the only one.
-        unsafe { &mut *self.row.0.map.as_mut_ptr().cast() }
+        unsafe { &mut *self.row.segment.map.as_mut_ptr().cast() }
     }
 }
 
@@ -167,6 +174,7 @@ pub struct SharedDwords {
 }
 
 impl SharedDwords {
+    /// Maps all of a file, which must be sealed against shrinking.
     pub fn open(file: File) -> io::Result<Self> {
         let length = file.metadata()?.len();
         let segment = Segment::open(file, 0..length, false)?;

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// A path for a socket in `dir`, however long that one's is. It lasts as long as the file does.
+/// A path to `name` in `dir` that fits in a socket's address, however long the path of `dir` is. It
+/// is valid for as long as the returned file is open.
 pub fn short_path(dir: &Path, name: &str) -> std::io::Result<(File, PathBuf)> {
     let dir = File::open(dir)?;
     let path = format!("/proc/self/fd/{}/{name}", dir.as_raw_fd());

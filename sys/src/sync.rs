@@ -6,7 +6,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 
-/// Locks a mutex whose value is whole even if a thread panicked while it had it.
+/// Locks a mutex, and ignores poisoning. Use it for values that stay consistent even if a thread
+/// panics while it holds the lock.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -15,7 +16,8 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct FileLock(pub File);
 
 impl FileLock {
-    /// Takes a lock, making its file, unless another process has it in a way that conflicts.
+    /// Takes a shared or an exclusive lock, making the file if need be. It returns `None` if
+    /// another process holds a lock that conflicts.
     pub fn take(path: &Path, shared: bool) -> Result<Option<Self>> {
         let file = File::options().create(true).append(true).open(path).with_context(|| {
             format!("cannot use {path:?}; --dir must be a directory that this user can write")
@@ -33,7 +35,7 @@ impl FileLock {
         file.map(Self).with_context(|| format!("cannot lock {path:?}"))
     }
 
-    /// Lets others take it shared.
+    /// Turns this into a shared lock.
     pub fn share(&self) -> Result<()> {
         Ok(rustix::fs::flock(&self.0, rustix::fs::FlockOperation::LockShared)?)
     }

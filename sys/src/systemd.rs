@@ -3,7 +3,8 @@
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-/// Lets the units start that wait for this one, if it is one.
+/// Tells systemd that this process is ready, so that the units which wait for it can start. Outside
+/// systemd it does nothing.
 pub fn notify_ready() {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
     let address = match name.as_encoded_bytes().strip_prefix(b"@") {

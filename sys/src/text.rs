@@ -2,7 +2,8 @@
 
 use zeroize::Zeroizing;
 
-/// The text in a file however an editor saved it, with plain line ends. It may be a secret.
+/// Decodes a file that an editor saved as UTF-8 or UTF-16, and gives it Unix line ends. It returns
+/// `None` if the bytes are not text. The result is wiped when dropped, since it may be a secret.
 pub fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (units, []) = rest.as_chunks() else { return None };
@@ -29,7 +30,7 @@ pub fn shell_word(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
-/// Replaces what a terminal would act on.
+/// Replaces the control characters, which a terminal would act on.
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, "\u{fffd}")
 }

@@ -1,8 +1,9 @@
 //! Cancelling work that waits for targets.
 //!
 //! A thread works under at most one [`Cancellation`]. Once that is cancelled, [`check`] fails, so
-//! the work goes no further. Waits get [`GRACE`] more, in which the work can clear up on targets that
-//! answer, and then they fail too. What is left is in the catalog, and is cleared up as after a crash.
+//! the work goes no further. Waits may go on for another [`GRACE`], in which the work can clean up
+//! on the targets that answer, and then they fail too. Whatever is left over is recorded in the
+//! catalog, and is cleaned up later, as it would be after a crash.
 
 use std::cell::RefCell;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -13,9 +14,10 @@ use anyhow::{Result, anyhow};
 
 /// How long cancelled work may still wait.
 const GRACE: Duration = Duration::from_millis(500);
-/// How often a wait looks at its cancellation.
+/// How often a wait checks whether it has been cancelled.
 pub const TICK: Duration = Duration::from_millis(20);
 
+/// The error of work that has been cancelled.
 #[derive(Debug, thiserror::Error)]
 #[error("it was cancelled")]
 pub struct Cancelled;
@@ -23,11 +25,12 @@ pub struct Cancelled;
 #[derive(Default)]
 struct Shared {
     cancelled_at: OnceLock<Instant>,
-    /// Cancels the work when it first holds. It is asked only by work that waits or checks.
+    /// Cancels the work as soon as it returns true. It is called only when the work waits or
+    /// checks.
     condition: Option<Box<dyn Fn() -> bool + Send + Sync>>,
 }
 
-/// The means to cancel one piece of work. Its clones cancel the same.
+/// A handle that cancels one piece of work. Its clones cancel the same work.
 #[derive(Clone, Default)]
 pub struct Cancellation(Arc<Shared>);
 
@@ -36,7 +39,8 @@ thread_local! {
 }
 
 impl Cancellation {
-    /// One that is also cancelled by `condition`, and along with the work of the calling thread.
+    /// Makes a cancellation that also takes effect when `condition` returns true, or when the
+    /// calling thread's current work is cancelled.
     pub fn when(condition: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         let outer = current();
         let condition = move || outer.as_ref().is_some_and(Self::is_cancelled) || condition();
@@ -46,10 +50,12 @@ impl Cancellation {
         }))
     }
 
+    /// Cancels the work. A second call changes nothing.
     pub fn cancel(&self) {
         self.0.cancelled_at.get_or_init(Instant::now);
     }
 
+    /// Whether the work has been cancelled.
     pub fn is_cancelled(&self) -> bool {
         self.cancelled_at().is_some()
     }
@@ -90,6 +96,7 @@ pub fn current() -> Option<Cancellation> {
     CURRENT.with_borrow(Clone::clone)
 }
 
+/// Whether the calling thread's work was cancelled at least `ago` ago.
 fn was_cancelled(ago: Duration) -> bool {
     current().and_then(|it| it.cancelled_at()).is_some_and(|then| then.elapsed() >= ago)
 }
@@ -104,6 +111,7 @@ pub fn is_overdue() -> bool {
     was_cancelled(GRACE)
 }
 
+/// Sleeps for `duration`, unless the work is cancelled and its grace runs out first.
 pub fn sleep(duration: Duration) -> Result<(), Cancelled> {
     let end = Instant::now() + duration;
     while let Some(left) = end.checked_duration_since(Instant::now()) {
@@ -118,20 +126,20 @@ pub fn sleep(duration: Duration) -> Result<(), Cancelled> {
 /// [`Receiver::recv_timeout`], for work that may be cancelled.
 pub fn receive<T>(
     from: &Receiver<T>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<Result<T, RecvTimeoutError>, Cancelled> {
     let start = Instant::now();
     loop {
         match from.recv_timeout(TICK) {
             Err(RecvTimeoutError::Timeout) if is_overdue() => return Err(Cancelled),
-            Err(RecvTimeoutError::Timeout) if start.elapsed() < patience => {}
+            Err(RecvTimeoutError::Timeout) if start.elapsed() < timeout => {}
             outcome => return Ok(outcome),
         }
     }
 }
 
-/// Makes a call that blocks and knows nothing of cancelling. If it is given up on, it still runs to
-/// its end on another thread, so it must be harmless when it takes effect late.
+/// Makes a blocking call that cannot itself be cancelled. If the caller gives up, the call still
+/// runs to its end on another thread, so it must be harmless when it takes effect late.
 pub fn blocking<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     if current().is_none() {
         return Ok(call());
@@ -139,8 +147,8 @@ pub fn blocking<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) ->
     on_another_thread(GRACE, call)
 }
 
-/// Runs `work` that has [`shielded`] parts. If it is cancelled and these take long, they go on in
-/// the background.
+/// Runs `work` that has [`shielded`] parts. If it is cancelled and those parts take long, this
+/// returns and they finish in the background.
 pub fn detachable<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     let cancellation = current();
     on_another_thread(2 * GRACE, move || under(cancellation, work))
@@ -153,7 +161,8 @@ fn on_another_thread<T: Send + 'static>(
     if was_cancelled(grace) {
         return Err(Cancelled.into());
     }
-    let ((answer, answered), span) = (mpsc::channel(), tracing::Span::current());
+    let (answer, answered) = mpsc::channel();
+    let span = tracing::Span::current();
     let thread = std::thread::Builder::new().name("waiter".into());
     thread.spawn(move || drop(answer.send(span.in_scope(work))))?;
     loop {

@@ -1,10 +1,21 @@
-//! An encrypted, striped, remote NVMe disk for virtual machines.
+//! An encrypted, striped, remote NVMe disk for virtual machines. This crate is the daemon and its
+//! command line.
 //!
-//! A guest's write passes through `vfio` (its doorbell), `controller` (the NVMe command) and
-//! `volume` (translation and sealing) to a link of `vhost_nvme_remote`. For a virtio-blk guest,
-//! `blk` takes the place of the first two. `daemon` turns that loop. `node` and `catalog` hold what
-//! lasts between runs. `service` changes them and runs the devices, for the `api` and the `cli`.
-//! All that runs in a child of the `supervisor`, which holds the VMMs' connections.
+//! It has six layers, and each may use only those below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli` | Parses the command line, and prints the results |
+//! | `api` | Serves and calls the management API |
+//! | `service` | Carries out each operation, such as creating, attaching or draining |
+//! | `runtime` | Runs each device, with its event loop and its connections to targets |
+//! | `node` | Holds what lasts between runs: the state directory, the keys and the space on targets |
+//! | `supervisor` | Holds the VMMs' connections, and runs the layers above in a worker process |
+//!
+//! The data path is in other crates. A guest's write passes through [`vhost_nvme_frontend`], which
+//! decodes the NVMe or virtio-blk request, and [`vhost_nvme_volume`], which translates and encrypts
+//! it, to a link of [`vhost_nvme_remote`]. The records of volumes, devices and targets are in
+//! [`vhost_nvme_catalog`].
 
 mod api;
 mod cancel;

@@ -46,7 +46,7 @@ impl fmt::Display for Size {
     }
 }
 
-/// A number of bytes to three or four figures, for a display that changes.
+/// Formats a number of bytes to three or four figures, for a display that keeps changing.
 pub fn rounded(bytes: f64) -> String {
     let power = (bytes.max(1.0).log2() as usize / 10).min(UNITS.len() - 1);
     let value = bytes / 1024f64.powi(power as i32);

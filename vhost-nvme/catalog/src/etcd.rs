@@ -1,7 +1,8 @@
 //! The catalog in etcd, through the JSON gateway of its v3 API.
 //!
-//! Under the prefix, `records/` has the records, `revision` is written by every commit, and
-//! `alive/HOST` names a host's process for as long as its etcd lease lasts.
+//! There are four kinds of key under the prefix. `records/` holds the records. `revision` is
+//! written by every commit. `receipts/` shows for a while which commits succeeded. `alive/HOST`
+//! names a host's process for as long as its etcd lease lasts.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicUsize;
@@ -19,27 +20,35 @@ use ureq::tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConf
 use vhost_nvme_sys::secret_file::read_text;
 use vhost_nvme_sys::sync::lock;
 
-use super::state::DAMAGED;
-use super::{Backend, Presence, ProcessId, Records};
+use crate::backend::{Backend, Presence, Records};
+use crate::errors::DAMAGED;
+use crate::records::ProcessId;
 
 /// How long one member has to answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_ANSWER: u64 = 256 << 20;
 
 const MALFORMED: &str =
     "etcd's answer is malformed; check that the endpoints are etcd's, and any proxy before them";
 
-/// The `[etcd]` section of a config. The directory remembers it, for commands that run alone.
+/// The `[etcd]` section of a config. The state directory stores a copy, for commands that run
+/// without a daemon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct EtcdConfig {
+    /// The URLs of the cluster's members.
     pub endpoints: Vec<String>,
+    /// What all of this catalog's keys start with.
     #[serde(default = "default_prefix")]
     pub prefix: String,
+    /// For how long a host counts as alive after it last reached etcd.
     #[serde(default = "default_lease")]
     pub lease_seconds: u32,
+    /// The PEM file of the authority that signs the members' certificates.
     pub ca_file: Option<PathBuf>,
+    /// The PEM file of this client's certificate.
     pub certificate_file: Option<PathBuf>,
+    /// The PEM file of this client's private key.
     pub key_file: Option<PathBuf>,
 }
 
@@ -51,11 +60,12 @@ fn default_lease() -> u32 {
     15
 }
 
+/// A [`Backend`] that several hosts can share.
 pub struct Etcd {
     agent: Agent,
     endpoints: Vec<String>,
-    /// The member that answered last.
-    favourite: AtomicUsize,
+    /// The index of the member that answered last, which is asked first.
+    preferred: AtomicUsize,
     prefix: String,
     lease_seconds: u32,
     /// The identifier of the etcd lease that keeps this process's key alive.
@@ -153,7 +163,7 @@ impl Etcd {
         }
         ensure!((2..=3600).contains(&config.lease_seconds), "lease_seconds must be 2 to 3600");
         let agent = Agent::config_builder()
-            .timeout_global(Some(PATIENCE))
+            .timeout_global(Some(REQUEST_TIMEOUT))
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
@@ -161,7 +171,7 @@ impl Etcd {
         Ok(Self {
             agent: agent.build().into(),
             endpoints: endpoints.map(String::from).collect(),
-            favourite: AtomicUsize::new(0),
+            preferred: AtomicUsize::new(0),
             prefix: config.prefix.trim().trim_end_matches('/').to_owned(),
             lease_seconds: config.lease_seconds,
             lease: Mutex::default(),
@@ -185,14 +195,15 @@ impl Etcd {
         Ok(body)
     }
 
-    /// Asks each member in turn, so the request must be one that can be repeated.
+    /// Asks each member in turn until one answers, so the request must be safe to repeat.
     fn call(&self, method: &str, request: &Value) -> Result<Value> {
-        let (request, first, mut failures) =
-            (request.to_string(), self.favourite.load(Relaxed), vec![]);
+        let request = request.to_string();
+        let first = self.preferred.load(Relaxed);
+        let mut failures = Vec::new();
         for index in (0..self.endpoints.len()).map(|step| (first + step) % self.endpoints.len()) {
             match self.ask(&self.endpoints[index], method, &request) {
                 Ok(answer) => {
-                    self.favourite.store(index, Relaxed);
+                    self.preferred.store(index, Relaxed);
                     return Ok(answer);
                 }
                 Err(error) => failures.push(format!("{}: {error:#}", self.endpoints[index])),
@@ -233,8 +244,10 @@ impl Backend for Etcd {
     }
 
     fn commit(&self, revision: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
-        let (key, mark) = (self.key("revision"), encode(&uuid::Uuid::new_v4().to_string()));
-        // The key of a commit stays for a while, so that asking twice does not look like losing.
+        let key = self.key("revision");
+        let mark = encode(&uuid::Uuid::new_v4().to_string());
+        // `call` may send this twice, and the second try then fails its comparison. The receipt
+        // tells that case from one in which another host committed first.
         let receipt = self.key(&format!("receipts/{mark}"));
         let expiry = self.grant_lease(120)?;
         let mut writes = vec![
@@ -270,23 +283,23 @@ impl Backend for Etcd {
             }
         }
         let id = self.grant_lease(self.lease_seconds)?;
-        let (key, value) =
-            (self.key(&format!("alive/{}", me.host)), encode(&me.process.to_string()));
+        let key = self.key(&format!("alive/{}", me.host));
+        let value = encode(&me.process.to_string());
         self.call("kv/put", &json!({ "key": key, "value": value, "lease": id }))?;
         *lease = Some(id);
         Ok(Presence { term, lapsed: true })
     }
 
-    fn is_alive(&self, holder: ProcessId) -> Result<bool> {
-        let found = self.get(&format!("alive/{}", holder.host))?;
+    fn is_alive(&self, id: ProcessId) -> Result<bool> {
+        let found = self.get(&format!("alive/{}", id.host))?;
         let Some(entry) = entries(&found)?.first() else { return Ok(false) };
-        Ok(decode(&entry["value"])? == holder.process.to_string())
+        Ok(decode(&entry["value"])? == id.process.to_string())
     }
 
     fn leave(&self, _: ProcessId) {
-        // One member is asked, since the lease also ends by itself.
+        // Only one member is asked, since the lease also ends by itself.
         if let Some(id) = self.lease.try_lock().ok().and_then(|mut lease| lease.take()) {
-            let endpoint = &self.endpoints[self.favourite.load(Relaxed)];
+            let endpoint = &self.endpoints[self.preferred.load(Relaxed)];
             let _ = self.ask(endpoint, "lease/revoke", &json!({ "ID": id }).to_string());
         }
     }

@@ -1,8 +1,13 @@
-//! The catalog: targets, volumes, chunk maps, wrapped keys, devices and their leases.
+//! The catalog: the lasting record of targets, volumes, chunk maps, wrapped keys, devices and their
+//! leases.
 //!
-//! It is a set of JSON records under one revision, in SQLite for one host or in etcd for many. A
-//! change is a function of the whole [`State`], and is tried again if another came first.
+//! It is a set of JSON records under one revision number, kept by a [`Backend`]: [`Sqlite`] for one
+//! host, or [`Etcd`] for many. A [`State`] is one revision, decoded. To change it, give
+//! [`Catalog::change`] a function that edits the state. The function runs again if another process
+//! commits first.
 
+mod backend;
+mod errors;
 mod etcd;
 mod limits;
 mod records;
@@ -13,11 +18,12 @@ mod stored_layout;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+pub use backend::{Backend, Presence, Records};
+pub use errors::{DAMAGED, Missing, NoFreeNsid};
 pub use etcd::{Etcd, EtcdConfig};
 pub use limits::Limits;
 pub use records::{
@@ -25,55 +31,23 @@ pub use records::{
     ProcessId, RetiredNsid, Run, Stamp, TargetRecord, VolumeRecord, VolumeState, WriterHandoff,
 };
 pub use sqlite::{PROCESSES, Sqlite};
-pub use state::{DAMAGED, Missing, NoFreeNsid, State, is_from_a_fast_clock};
+pub use state::{State, is_from_a_fast_clock};
 use uuid::Uuid;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
 
-/// How often a change is tried while others keep coming first.
+/// How often a change is tried while other processes keep committing first.
 const ATTEMPTS: u32 = 200;
 
-/// JSON texts, by key.
-pub type Records = BTreeMap<String, String>;
-
-/// What a process learns by showing that it lives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Presence {
-    /// How long it now counts as alive, unless that is until it ends.
-    pub term: Option<Duration>,
-    /// Whether others may have taken it for dead since the last time.
-    pub lapsed: bool,
-}
-
-/// Where a catalog is kept.
-pub trait Backend: Send + Sync {
-    /// A number that every commit changes. It is zero before the first.
-    fn revision(&self) -> Result<u64>;
-
-    /// Every record of one revision.
-    fn load(&self) -> Result<(u64, Records)>;
-
-    /// Durably sets or removes records, all or none, and returns the new revision. It does nothing
-    /// unless the catalog is at `revision`. After an error, it may or may not have happened.
-    fn commit(&self, revision: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>>;
-
-    /// Shows that this process lives.
-    fn announce(&self, me: ProcessId) -> Result<Presence>;
-
-    /// Whether a process that announced itself may still live.
-    fn is_alive(&self, holder: ProcessId) -> Result<bool>;
-
-    /// Takes back [`Backend::announce`].
-    fn leave(&self, me: ProcessId);
-}
-
+/// One process's access to the catalog, with a cache of the newest state that it has seen.
 pub struct Catalog {
     backend: Arc<dyn Backend>,
     /// This process.
     pub me: ProcessId,
     newest: Mutex<Arc<State>>,
-    /// Held around each use of the backend's records, so that `newest` never goes back.
-    turn: Mutex<()>,
+    /// Held around each use of the backend's records, so that `newest` never goes back to an older
+    /// revision.
+    backend_lock: Mutex<()>,
 }
 
 impl Catalog {
@@ -86,10 +60,10 @@ impl Catalog {
             (revision, records) = backend.load()?;
         }
         let newest = Mutex::new(Arc::new(State::decode(revision, &records)?));
-        Ok(Self { backend, me, newest, turn: Mutex::default() })
+        Ok(Self { backend, me, newest, backend_lock: Mutex::default() })
     }
 
-    /// Reads a catalog once, unless it is empty, and changes nothing.
+    /// Reads a catalog once, and changes nothing. It returns `None` if the catalog is empty.
     pub fn read(backend: &dyn Backend) -> Result<Option<State>> {
         let (revision, records) = backend.load()?;
         (!records.is_empty()).then(|| State::decode(revision, &records)).transpose()
@@ -102,7 +76,7 @@ impl Catalog {
 
     /// The state as it is now.
     pub fn refresh(&self) -> Result<Arc<State>> {
-        let _turn = lock(&self.turn);
+        let _guard = lock(&self.backend_lock);
         self.reload()
     }
 
@@ -123,7 +97,7 @@ impl Catalog {
     ///
     /// If storing fails, the change may still take effect, but never after a later one.
     pub fn change<T>(&self, mut edit: impl FnMut(&mut State) -> Result<T>) -> Result<T> {
-        let _turn = lock(&self.turn);
+        let _guard = lock(&self.backend_lock);
         for attempt in 0..ATTEMPTS {
             let old = self.reload()?;
             let mut new = State::clone(&old);
@@ -145,7 +119,8 @@ impl Catalog {
         bail!("other hosts keep changing the catalog; try again")
     }
 
-    /// Shows that this process lives. If that is news, no change that took it for dead can follow.
+    /// Announces that this process is alive. If others may have taken it for dead, it also commits
+    /// a new revision, so that no change which was based on that belief can still be committed.
     pub fn announce(&self) -> Result<Presence> {
         let presence = self.backend.announce(self.me)?;
         if presence.lapsed {
@@ -154,10 +129,13 @@ impl Catalog {
         Ok(presence)
     }
 
-    pub fn is_alive(&self, holder: ProcessId) -> Result<bool> {
-        Ok(holder == self.me || self.backend.is_alive(holder)?)
+    /// Whether a process may still be alive.
+    pub fn is_alive(&self, process: ProcessId) -> Result<bool> {
+        Ok(process == self.me || self.backend.is_alive(process)?)
     }
 
+    /// Withdraws [`Self::announce`], so that others need not wait to learn that this process has
+    /// ended.
     pub fn leave(&self) {
         self.backend.leave(self.me);
     }

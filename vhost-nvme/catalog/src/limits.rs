@@ -22,6 +22,7 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// Checks that each limit is in its range.
     pub fn check(&self) -> Result<()> {
         ensure!(
             self.bandwidth == 0 || self.bandwidth >= 64 << 10,

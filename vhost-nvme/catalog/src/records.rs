@@ -1,4 +1,8 @@
-//! What the catalog holds. The names of the fields are part of the stored format.
+//! The records that the catalog holds.
+//!
+//! The JSON names of the fields are the stored format, so a field that is renamed keeps its old
+//! name with `#[serde(rename)]`. The comments of the types that derive `JsonSchema` are part of the
+//! OpenAPI document.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,53 +14,65 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use vhost_nvme_spec::layout::{Chunk, Geometry, GuestFormat, MAX_NAMESPACES};
 
-use super::state::DAMAGED;
+use crate::errors::DAMAGED;
 use crate::limits::Limits;
 use crate::stored_layout::{StoredFormat, StoredGeometry};
 
 /// What belongs to the catalog as a whole.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CatalogHeader {
+    /// The version of the stored format. A release refuses a catalog that is newer than it knows.
     pub format: u32,
+    /// Tells this catalog from every other.
     pub id: Uuid,
-    /// The latest that was given out.
+    /// The latest epoch that was given out.
     pub epoch: u64,
 }
 
 /// The volumes' keys. They are one record, so that one change wraps them all anew.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Keys {
+    /// The salt with which the wrapping key is derived.
     #[serde(with = "hex")]
     pub salt: [u8; 16],
-    /// In hexadecimal, by the volume's UUID.
+    /// Each volume's wrapped key in hexadecimal, by the volume's UUID.
     pub wrapped: BTreeMap<Uuid, String>,
 }
 
 /// One process of one host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ProcessId {
+    /// The UUID of the host's state directory.
     pub host: Uuid,
+    /// Chosen at random each time that a process opens the catalog.
     pub process: Uuid,
 }
 
+/// A host that uses the catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HostRecord {
+    /// The name that users know it by.
     pub name: String,
     /// The last daemon or command that ran there.
     pub process: Uuid,
 }
 
+/// A target: a remote namespace that stores chunks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TargetRecord {
+    /// The UUID of its namespace, by which it is recognized at any address.
     pub namespace: Uuid,
-    /// Whether the daemon runs it. It then has a new port each time.
+    /// Whether the daemon runs it. Such a target has a new port at each start.
     pub own: bool,
     /// Whether it is a vhost-nvme target, which gives out its own chunks.
     pub native: bool,
     /// Where it is, in the form that `--target` takes.
     pub url: String,
+    /// The bytes of data in each block.
     pub block_size: u32,
+    /// The bytes of metadata in each block.
     pub metadata: u32,
+    /// How many blocks it has.
     pub blocks: u64,
     /// Whether its chunks are being moved away.
     pub draining: bool,
@@ -64,9 +80,10 @@ pub struct TargetRecord {
     /// do. It is also `draining`, so that a release which ignores this field gives it no chunks.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub lost: bool,
-    /// Where another maker's has the catalog's label: its last block, when it was added.
+    /// On another maker's target, the block that holds the catalog's label. It was the last block
+    /// when the target was added.
     pub label_block: u64,
-    /// Whether a chunk has ever covered that.
+    /// Whether a chunk has ever covered that block.
     pub label_covered: bool,
 }
 
@@ -76,6 +93,7 @@ impl TargetRecord {
         (self.block_size, self.metadata)
     }
 
+    /// Its size in bytes.
     pub fn capacity(&self) -> u64 {
         self.blocks.saturating_mul(self.block_size.into())
     }
@@ -84,18 +102,22 @@ impl TargetRecord {
 /// Adjacent chunks of one target, which hold every `step`th row of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
+    /// The target's index in the connection table.
     pub target: usize,
-    /// Under which name the target knows them.
+    /// The UUID under which the target has allocated these chunks.
     pub owner: Uuid,
+    /// The number of the first chunk on the target.
     pub first: u32,
+    /// How many chunks there are.
     pub count: u32,
-    /// The row of the first.
+    /// The first chunk's row in the volume's translation table.
     pub row: u32,
+    /// How many rows lie from each chunk to the next.
     pub step: u32,
 }
 
 impl Run {
-    /// Each of its rows, with the chunk.
+    /// Each of its chunks, after the row that it holds.
     pub fn rows(self) -> impl Iterator<Item = (u64, Chunk)> {
         (0..self.count).map(move |nth| {
             let row = u64::from(self.row) + u64::from(nth) * u64::from(self.step);
@@ -103,6 +125,7 @@ impl Run {
         })
     }
 
+    /// The part of the target that its chunks take.
     pub fn share(self, geometry: Geometry) -> ChunkRange {
         let gib = |chunks: u32| u64::from(chunks) << geometry.chunk_shift;
         let gibs = gib(self.first)..gib(self.first) + gib(self.count);
@@ -121,20 +144,31 @@ pub enum VolumeState {
     Erasing,
 }
 
+/// A volume: a disk's worth of blocks, striped over chunks of targets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VolumeRecord {
+    /// The name that users know it by.
     pub name: String,
+    /// Tells it from every other volume, even an earlier one of the same name.
     pub id: Uuid,
+    /// Whether it can be served.
     pub state: VolumeState,
+    /// Its size in blocks.
     pub blocks: u64,
+    /// The sizes of its blocks, stripes, chunks and striping groups.
     #[serde(with = "StoredGeometry")]
     pub geometry: Geometry,
+    /// Whether its blocks are stored with protection information.
     pub protected: bool,
+    /// What the guest last chose with Format NVM.
     #[serde(with = "StoredFormat")]
     pub format: GuestFormat,
-    /// As a virtio-blk guest last set it. No VMM carries that to another daemon.
+    /// Whether the write cache is on, as a virtio-blk guest last set it. It is stored because no
+    /// VMM carries that setting to another daemon.
     pub write_cache: bool,
+    /// Its rate limits and injected faults.
     pub limits: Limits,
+    /// Where its chunks are.
     pub runs: Vec<Run>,
     /// What its targets last said of its chunks. Without an entry, a rollback goes unnoticed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -149,6 +183,7 @@ pub struct VolumeRecord {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ChunkState {
+    /// The target has all that hosts have seen.
     Current,
     /// The target has an older copy of them.
     RolledBack,
@@ -156,13 +191,17 @@ pub enum ChunkState {
     Missing,
 }
 
-/// What a target said of one owner's chunks.
+/// What a target last reported of one owner's chunks. It shows when a target has been restored from
+/// an older copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
+    /// The target's index in the connection table.
     pub target: usize,
+    /// The UUID under which the target has allocated the chunks.
     pub owner: Uuid,
-    /// The target has stored this, so one that has less is an older copy.
+    /// A counter that the target has durably stored. A target that reports less is an older copy.
     pub count: u64,
+    /// The result of the last comparison.
     pub state: ChunkState,
 }
 
@@ -172,6 +211,7 @@ impl VolumeRecord {
         self.geometry.rows(0..self.blocks).end
     }
 
+    /// Its size in bytes.
     pub fn size(&self) -> u64 {
         self.blocks << self.geometry.block_shift
     }
@@ -181,6 +221,7 @@ impl VolumeRecord {
         self.rows() * self.geometry.chunk_size()
     }
 
+    /// Whether it has chunks on a target.
     pub fn uses(&self, target: usize) -> bool {
         self.runs.iter().any(|run| run.target == target)
     }
@@ -190,7 +231,7 @@ impl VolumeRecord {
         self.moved_from.get(&target).is_some_and(|copied| *copied != cache_epoch)
     }
 
-    /// Its rows of the LBA translation table.
+    /// Its LBA translation table: the chunk of each row.
     pub fn chunks(&self) -> Result<Vec<Chunk>> {
         let mut table = vec![None; self.rows() as usize];
         for (row, chunk) in self.runs.iter().flat_map(|run| run.rows()) {
@@ -213,17 +254,20 @@ pub enum DeviceKind {
     Task,
 }
 
-/// A volume's place in a device.
+/// A volume, as one namespace of a device.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Attachment {
+    /// The volume's name.
     pub volume: String,
-    /// Later than that of every device which had the volume before.
+    /// The epoch of this attachment, which is later than that of every earlier one of the volume.
     pub epoch: u64,
+    /// Whether the guest's writes are refused.
     pub read_only: bool,
-    /// Whether the guest made it, within the device's quota.
+    /// Whether the guest made the volume with Namespace Management, within the device's quota.
     #[serde(rename = "guests_own")]
     pub guest_created: bool,
-    /// Whether the guest has it attached to the controller, as all but its own always are.
+    /// Whether the namespace is attached to the controller. Only one that the guest made can be
+    /// inactive.
     pub active: bool,
 }
 
@@ -231,12 +275,13 @@ pub struct Attachment {
 /// that volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RetiredNsid {
+    /// The identifier.
     pub nsid: u32,
-    /// The only volume that may have it, or nil if that is not known.
+    /// The only volume that may be given this identifier, or nil if that is not known.
     pub volume: Uuid,
 }
 
-/// What a writer leaves for the next.
+/// What a device's writer leaves for the next process that takes its lease.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WriterHandoff {
     /// By target, the cache epoch of the writes that it could not flush.
@@ -246,32 +291,40 @@ pub struct WriterHandoff {
     pub has_unanswered_writes: bool,
 }
 
+/// A device: one guest's disk controller, or a task of the daemon, with the volumes that it has.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeviceRecord {
+    /// The name that users know it by.
     pub name: String,
-    /// By which guests know the controller, and targets the writer.
+    /// Identifies the controller to its guest, and the writer to targets.
     pub id: Uuid,
+    /// The host that runs it.
     pub host: Uuid,
+    /// What its guest sees.
     pub kind: DeviceKind,
-    /// Where the VMM connects. For `up` the flags say, and a task has none.
+    /// Where the VMM connects. It is `None` for a task, and for the device of `up`, whose flags
+    /// give the path.
     pub socket: Option<PathBuf>,
     /// The bytes that the guest's own namespaces may take.
     pub quota: u64,
-    /// By namespace identifier.
+    /// Its volumes, by namespace identifier.
     pub namespaces: BTreeMap<u32, Attachment>,
-    /// Oldest first.
+    /// The identifiers of volumes that have been detached, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retired: Vec<RetiredNsid>,
     /// Who has the writer's lease, or had it and never gave it up.
     pub holder: Option<ProcessId>,
-    /// That of the latest lease.
+    /// The epoch of the latest lease.
     pub epoch: u64,
+    /// What the last writer left unfinished.
     #[serde(rename = "legacy")]
     pub handoff: WriterHandoff,
+    /// The counters of its SMART log.
     pub health: HealthRecord,
 }
 
 impl DeviceRecord {
+    /// Makes a device that has a new UUID and no volumes.
     pub fn new(name: &str, host: Uuid, kind: DeviceKind) -> Self {
         Self {
             name: name.to_owned(),
@@ -289,6 +342,7 @@ impl DeviceRecord {
         }
     }
 
+    /// The namespace identifier of a volume, if the device has it.
     pub fn nsid_of(&self, volume: &str) -> Option<u32> {
         self.namespaces.iter().find(|(_, it)| it.volume == volume).map(|(&nsid, _)| nsid)
     }
@@ -342,22 +396,27 @@ pub struct HealthRecord {
     pub needs_shutdown: u64,
 }
 
-/// An owner's chunks on one target.
+/// A range of one target that is allocated to one owner.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChunkRange {
+    /// The target's index in the connection table.
     pub target: usize,
+    /// The UUID under which the target has allocated the chunks.
     pub owner: Uuid,
-    /// Where they are. It is empty while a vhost-nvme target has yet to say.
+    /// The range, in GiB from the target's start. A vhost-nvme target chooses it itself, and it is
+    /// empty until that target has answered.
     pub gibs: Range<u64>,
 }
 
-/// Chunks that no volume has: they are about to join one, or have left one. A crash can leak none,
-/// since the host frees whatever an intent of its own still lists.
+/// Chunks that no volume has, because they are about to join one or have left one. A crash leaks no
+/// chunks, since a host frees whatever its own intents still list.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Intent {
+    /// The process that is allocating or freeing the chunks.
     pub holder: ProcessId,
+    /// The chunks.
     pub shares: Vec<ChunkRange>,
-    /// Whether they can only be freed.
+    /// Whether the chunks can no longer join a volume, and can only be freed.
     #[serde(rename = "doomed")]
     pub must_free: bool,
 }

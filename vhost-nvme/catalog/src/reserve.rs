@@ -16,16 +16,21 @@ const SIZE: u64 = 4 << 20;
 const LEAST_STEP: u64 = 16 << 10;
 
 /// A file beside the catalog, which holds nothing but takes space.
-pub(super) struct Reserve(pub(super) PathBuf);
+pub(super) struct Reserve {
+    path: PathBuf,
+}
 
 impl Reserve {
+    pub(super) fn new(path: PathBuf) -> Self {
+        Self { path }
+    }
     fn open(&self) -> io::Result<File> {
-        File::options().write(true).create(true).truncate(false).open(&self.0)
+        File::options().write(true).create(true).truncate(false).open(&self.path)
     }
 
     /// Takes as much of its space as is free. The catalog works without any, so this cannot fail.
     pub(super) fn fill(&self) {
-        let length = || self.0.metadata().map_or(0, |metadata| metadata.len());
+        let length = || self.path.metadata().map_or(0, |metadata| metadata.len());
         if length() >= SIZE {
             return;
         }

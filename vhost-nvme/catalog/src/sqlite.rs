@@ -1,4 +1,5 @@
-//! A directory's SQLite file: its settings and, on one host, the catalog.
+//! A state directory's SQLite file. It holds the directory's settings and, unless that is in etcd,
+//! the catalog.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -14,9 +15,10 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 use uuid::Uuid;
 use vhost_nvme_sys::sync::{FileLock, lock};
 
-use super::reserve::Reserve;
-use super::state::DAMAGED;
-use super::{Backend, Presence, ProcessId, Records};
+use crate::backend::{Backend, Presence, Records};
+use crate::errors::DAMAGED;
+use crate::records::ProcessId;
+use crate::reserve::Reserve;
 
 /// Marks the file as ours: "vNVM".
 const APPLICATION_ID: i32 = 0x764e_564d;
@@ -28,11 +30,15 @@ pub const PROCESSES: &str = "processes";
 /// Syncs the directory that holds the file.
 pub(super) type SyncFolder = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
+/// An open SQLite file. It is the [`Backend`] for a single host, and it stores the settings of
+/// every host.
 pub struct Sqlite {
     db: Mutex<Connection>,
     sync_folder: SyncFolder,
-    /// Absent in memory, where there is no other process.
+    /// The [`PROCESSES`] folder. It is absent for a database in memory, which no other process
+    /// uses.
     processes: Option<PathBuf>,
+    /// This process's lock in that folder, once it has announced itself.
     presence: Mutex<Option<FileLock>>,
     /// Absent if the file is in memory, or is only read.
     reserve: Option<Reserve>,
@@ -40,7 +46,8 @@ pub struct Sqlite {
 
 const DISK_FAILS: &str = "the catalog's disk fails; check that it works, and try again";
 
-/// Adds the cure. A backup is the wrong one for a file that is whole but out of reach.
+/// Adds advice to an SQLite error. Restoring a backup is the wrong advice for a file that is intact
+/// but cannot be reached.
 pub(super) fn explain(error: rusqlite::Error) -> anyhow::Error {
     let advice = match error.sqlite_error_code() {
         Some(ErrorCode::DiskFull) => "the catalog's disk is full; free some space there",
@@ -101,14 +108,15 @@ impl Sqlite {
             let sync_folder = move || File::open(file.with_file_name("."))?.sync_all();
             let processes = Some(path.with_file_name(PROCESSES));
             let sqlite = Self::prepare(db, Box::new(sync_folder), processes)?;
-            let reserve = Reserve(path.with_extension("reserve"));
+            let reserve = Reserve::new(path.with_extension("reserve"));
             reserve.fill();
             anyhow::Ok(Self { reserve: Some(reserve), ..sqlite })
         };
         open().with_context(|| format!("cannot open the catalog {path:?}"))
     }
 
-    /// Opens a file that exists, only to read it, unless it is blank. A daemon may be using it.
+    /// Opens an existing file only to read it, or returns `None` if it is blank. A daemon may be
+    /// using it.
     pub fn open_to_read(path: &Path) -> Result<Option<Self>> {
         let open = || {
             // A change that a crash cut short must be rolled back before anything can be read.
@@ -123,10 +131,12 @@ impl Sqlite {
         open().with_context(|| format!("cannot open the catalog {path:?}"))
     }
 
+    /// Makes a database that is lost when it is dropped.
     pub fn in_memory() -> Result<Self> {
         Self::prepare(Connection::open_in_memory()?, Box::new(|| Ok(())), None)
     }
 
+    /// Checks and configures a connection, and makes the tables if the file is blank.
     pub(super) fn prepare(
         mut db: Connection,
         sync_folder: SyncFolder,
@@ -158,7 +168,7 @@ impl Sqlite {
     ///
     /// A change can be read once its journal is deleted. If its writer then died, or could not
     /// sync the directory, a power cut would bring the journal back and undo it.
-    fn settled<T>(&self, read: rusqlite::Result<T>) -> Result<T> {
+    fn make_durable<T>(&self, read: rusqlite::Result<T>) -> Result<T> {
         let read = read.map_err(explain)?;
         (self.sync_folder)().context(DISK_FAILS).and(Ok(read))
     }
@@ -192,11 +202,12 @@ impl Sqlite {
         Uuid::try_parse_ascii(text.as_bytes()).context(DAMAGED)
     }
 
+    /// The value of one setting, if it is set.
     pub fn setting(&self, name: &str) -> Result<Option<OsString>> {
         Ok(self.settings("")?.remove(name))
     }
 
-    /// The settings whose names start with `prefix`, without it.
+    /// The settings whose names start with `prefix`, by the rest of their names.
     pub fn settings(&self, prefix: &str) -> Result<BTreeMap<String, OsString>> {
         let db = lock(&self.db);
         let read = || {
@@ -204,7 +215,7 @@ impl Sqlite {
             let rows = query.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?;
             rows.collect::<Result<Vec<(String, Vec<u8>)>, _>>()
         };
-        let chosen = self.settled(read())?.into_iter().filter_map(|(name, value)| {
+        let chosen = self.make_durable(read())?.into_iter().filter_map(|(name, value)| {
             Some((name.strip_prefix(prefix)?.to_owned(), OsString::from_vec(value)))
         });
         Ok(chosen.collect())
@@ -226,7 +237,7 @@ impl Sqlite {
         })
     }
 
-    /// Sets or removes one. No other's name starts with its name.
+    /// Sets or removes one setting. No other setting's name may start with `name`.
     pub fn set_setting(&self, name: &str, value: Option<OsString>) -> Result<()> {
         self.set_settings(name, &value.into_iter().map(|value| (String::new(), value)).collect())
     }
@@ -245,7 +256,7 @@ impl Backend for Sqlite {
             let records = query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
             Ok((revision(&snapshot)?, records))
         };
-        self.settled(read())
+        self.make_durable(read())
     }
 
     fn commit(&self, expected: u64, changes: &[(String, Option<String>)]) -> Result<Option<u64>> {
@@ -270,10 +281,13 @@ impl Backend for Sqlite {
 
     fn announce(&self, me: ProcessId) -> Result<Presence> {
         let mut presence = lock(&self.presence);
-        if let Some(dir) = self.processes.as_ref().filter(|_| presence.is_none()) {
+        if presence.is_none()
+            && let Some(dir) = &self.processes
+        {
             fs::create_dir_all(dir).with_context(|| format!("cannot make {dir:?}"))?;
-            // Under this lock, a file that nobody holds is not one that is about to be held.
-            let _sweeping = FileLock::wait(dir)?;
+            // Remove the files of dead processes. The folder's lock keeps this from removing a file
+            // that another process has made but has yet to lock.
+            let _folder_lock = FileLock::wait(dir)?;
             for entry in fs::read_dir(dir)? {
                 let path = entry?.path();
                 if FileLock::take(&path, true)?.is_some() {
@@ -285,8 +299,8 @@ impl Backend for Sqlite {
         Ok(Presence { term: None, lapsed: false })
     }
 
-    fn is_alive(&self, holder: ProcessId) -> Result<bool> {
-        let path = self.processes.as_ref().map(|dir| dir.join(holder.process.to_string()));
+    fn is_alive(&self, id: ProcessId) -> Result<bool> {
+        let path = self.processes.as_ref().map(|dir| dir.join(id.process.to_string()));
         let Some(path) = path.filter(|path| path.exists()) else { return Ok(false) };
         Ok(FileLock::take(&path, true)?.is_none())
     }

@@ -12,34 +12,17 @@ use vhost_nvme_spec::layout::{
     GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA, allows_metadata,
 };
 
-use super::records::{CatalogHeader, HostRecord};
-use super::{
-    Attachment, ChunkRange, DeviceKind, DeviceRecord, Intent, Keys, ProcessId, Records,
-    TargetRecord, VolumeRecord,
+use crate::backend::Records;
+use crate::errors::{DAMAGED, Missing, NoFreeNsid};
+use crate::records::{
+    Attachment, CatalogHeader, ChunkRange, DeviceKind, DeviceRecord, HostRecord, Intent, Keys,
+    ProcessId, TargetRecord, VolumeRecord,
 };
 
-/// What to say of a record that makes no sense.
-pub const DAMAGED: &str = "the catalog is damaged; restore it from a backup";
 /// A catalog keeps this format for as long as it can, so that older hosts go on sharing it.
 const FIRST_FORMAT: u32 = 1;
 /// Format 2 allows targets whose blocks have neither 0 nor 16 bytes of metadata.
 const FORMAT: u32 = 2;
-
-/// Something was named that the catalog does not have.
-#[derive(Debug, thiserror::Error)]
-#[error("there is no {kind} named {name:?}; `vhost-nvme {kind} list` shows the names")]
-pub struct Missing {
-    pub kind: &'static str,
-    pub name: String,
-}
-
-/// Every namespace identifier of a device either has a volume or is retired.
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "the guest of device {0:?} may still take each free namespace identifier to mean an earlier \
-     volume; run `nvme ns-rescan` in the guest, or stop its VMM, and then attach on the device's host"
-)]
-pub struct NoFreeNsid(String);
 
 fn missing(kind: &'static str, name: &str) -> anyhow::Error {
     Missing { kind, name: name.to_owned() }.into()
@@ -50,30 +33,42 @@ fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
 }
 
-/// Whether a target's epoch lies in the future, so that no new one from the clock would pass it.
-/// One beyond the year 6000 is left alone, since following it could use the epochs up.
+/// Whether a target's epoch lies in the future, so that no new epoch taken from the clock would
+/// exceed it. An epoch beyond the year 6000 does not count, since following it could use the epochs
+/// up.
 pub fn is_from_a_fast_clock(epoch: u64) -> bool {
     (now()..1 << 47).contains(&epoch)
 }
 
+/// The whole catalog at one revision.
 #[derive(Clone, Debug)]
 pub struct State {
+    /// The backend's revision at which this was read or stored.
     pub revision: u64,
+    /// The catalog's identity, format and latest epoch.
     pub header: CatalogHeader,
+    /// The volumes' wrapped keys.
     pub keys: Keys,
+    /// The hosts that use the catalog, by UUID.
     pub hosts: BTreeMap<Uuid, HostRecord>,
-    /// By their places in the connection table.
+    /// The targets, by their indexes in the connection table.
     pub targets: BTreeMap<usize, TargetRecord>,
+    /// The volumes, by name.
     pub volumes: BTreeMap<String, VolumeRecord>,
+    /// The devices and the tasks, by name.
     pub devices: BTreeMap<String, DeviceRecord>,
+    /// The chunks that are being allocated or freed.
     pub intents: BTreeMap<Uuid, Intent>,
 }
 
+/// Each key to change, with its new JSON, or with `None` to remove it.
 type Changes = Vec<(String, Option<String>)>;
 
+/// Adds the changes that turn the records of one folder from `old` into `new`.
 fn compare<K: Ord + Display, V: PartialEq + Serialize>(
     folder: &str,
-    (old, new): (&BTreeMap<K, V>, &BTreeMap<K, V>),
+    old: &BTreeMap<K, V>,
+    new: &BTreeMap<K, V>,
     changes: &mut Changes,
 ) -> Result<()> {
     for (key, value) in new.iter().filter(|(key, value)| old.get(key) != Some(value)) {
@@ -85,6 +80,7 @@ fn compare<K: Ord + Display, V: PartialEq + Serialize>(
 }
 
 impl State {
+    /// The records of a new, empty catalog.
     pub(super) fn first_records() -> Result<Changes> {
         let header = CatalogHeader { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };
         let mut keys = Keys::default();
@@ -95,6 +91,7 @@ impl State {
         ])
     }
 
+    /// Parses and checks the records of one revision.
     pub(super) fn decode(revision: u64, records: &Records) -> Result<Self> {
         let header_text = records.get("site").context(DAMAGED)?;
         let header: serde_json::Value = from_str(header_text).context(DAMAGED)?;
@@ -115,13 +112,16 @@ impl State {
             intents: BTreeMap::new(),
         };
         for (key, text) in records {
-            state.take(key, text).with_context(|| format!("record {key:?}")).context(DAMAGED)?;
+            state
+                .decode_record(key, text)
+                .with_context(|| format!("record {key:?}"))
+                .context(DAMAGED)?;
         }
         state.check().context(DAMAGED)?;
         Ok(state)
     }
 
-    fn take(&mut self, key: &str, text: &str) -> Result<()> {
+    fn decode_record(&mut self, key: &str, text: &str) -> Result<()> {
         match key.split_once('/') {
             Some(("hosts", id)) => drop(self.hosts.insert(id.parse()?, from_str(text)?)),
             Some(("targets", id)) => drop(self.targets.insert(id.parse()?, from_str(text)?)),
@@ -133,7 +133,7 @@ impl State {
         Ok(())
     }
 
-    /// Checks all that the daemon relies on without looking again.
+    /// Checks every invariant that the daemon relies on without checking it again.
     fn check(&self) -> Result<()> {
         ensure!(self.header.epoch < u64::MAX, "the epoch is impossible");
         for (&index, target) in &self.targets {
@@ -183,7 +183,7 @@ impl State {
         }
     }
 
-    /// The records that differ. A state that could not be read back is refused.
+    /// The records that differ from `old`'s. It refuses a state that [`Self::decode`] would refuse.
     pub(super) fn changes_since(&self, old: &Self) -> Result<Changes> {
         self.check().context("the change contradicts the catalog")?;
         let mut changes = Changes::new();
@@ -193,38 +193,43 @@ impl State {
         if self.keys != old.keys {
             changes.push(("keys".into(), Some(serde_json::to_string(&self.keys)?)));
         }
-        compare("hosts", (&old.hosts, &self.hosts), &mut changes)?;
-        compare("targets", (&old.targets, &self.targets), &mut changes)?;
-        compare("volumes", (&old.volumes, &self.volumes), &mut changes)?;
-        compare("devices", (&old.devices, &self.devices), &mut changes)?;
-        compare("intents", (&old.intents, &self.intents), &mut changes)?;
+        compare("hosts", &old.hosts, &self.hosts, &mut changes)?;
+        compare("targets", &old.targets, &self.targets, &mut changes)?;
+        compare("volumes", &old.volumes, &self.volumes, &mut changes)?;
+        compare("devices", &old.devices, &self.devices, &mut changes)?;
+        compare("intents", &old.intents, &self.intents, &mut changes)?;
         Ok(changes)
     }
 
-    /// An epoch later than every other. It is at least the time in milliseconds, so that a catalog
-    /// restored from a backup is not behind what its targets have seen since.
+    /// Gives out an epoch that is later than every other. It is at least the time in milliseconds,
+    /// so that a catalog restored from a backup is not behind what its targets have seen since.
     pub fn next_epoch(&mut self) -> u64 {
         self.header.epoch = now().max(self.header.epoch + 1);
         self.header.epoch
     }
 
-    /// The bytes of data and of metadata in a block of any target.
+    /// The bytes of data and of metadata in a block, which all targets have in common. It is `None`
+    /// while there is no target.
     pub fn block_format(&self) -> Option<(u32, u32)> {
         self.targets.values().next().map(TargetRecord::format)
     }
 
+    /// The volume of this name, or a [`Missing`] error.
     pub fn volume(&self, name: &str) -> Result<&VolumeRecord> {
         self.volumes.get(name).ok_or_else(|| missing("volume", name))
     }
 
+    /// Like [`Self::volume`], to change it.
     pub fn volume_mut(&mut self, name: &str) -> Result<&mut VolumeRecord> {
         self.volumes.get_mut(name).ok_or_else(|| missing("volume", name))
     }
 
+    /// The device of this name, or a [`Missing`] error.
     pub fn device(&self, name: &str) -> Result<&DeviceRecord> {
         self.devices.get(name).ok_or_else(|| missing("device", name))
     }
 
+    /// Like [`Self::device`], to change it.
     pub fn device_mut(&mut self, name: &str) -> Result<&mut DeviceRecord> {
         self.devices.get_mut(name).ok_or_else(|| missing("device", name))
     }
@@ -243,6 +248,7 @@ impl State {
         self.hosts.iter().find(is_it).map(|(&id, _)| id).ok_or(missing("host", name))
     }
 
+    /// A host's name, or its UUID if the catalog does not know it.
     pub fn host_name(&self, host: Uuid) -> String {
         self.hosts.get(&host).map_or_else(|| host.to_string(), |host| host.name.clone())
     }
@@ -252,6 +258,7 @@ impl State {
         ProcessId { host, process: self.hosts.get(&host).map_or(Uuid::nil(), |host| host.process) }
     }
 
+    /// Records a host's name, and `me` as the last process that ran there.
     pub fn register_host(&mut self, me: ProcessId, name: &str) {
         self.hosts.insert(me.host, HostRecord { name: name.to_owned(), process: me.process });
     }
@@ -267,17 +274,19 @@ impl State {
         self.device_with(volume, false)
     }
 
-    /// The task that has a volume, even if it is attached to a device that is not running.
+    /// The task that is using a volume. The volume may also be attached to a device that is not
+    /// running.
     pub fn task_with(&self, volume: &str) -> Option<&DeviceRecord> {
         self.device_with(volume, true).map(|(task, _)| task)
     }
 
-    /// The epoch with which a device got a volume, if it has it.
+    /// The epoch at which a volume was attached to a device, if it is.
     pub fn epoch_in(&self, device: &str, volume: &str) -> Option<u64> {
         let mut attachments = self.devices.get(device)?.namespaces.values();
         attachments.find(|attachment| attachment.volume == volume).map(|it| it.epoch)
     }
 
+    /// Fails if a task is using the volume.
     pub fn ensure_no_task(&self, volume: &str) -> Result<()> {
         let Some(task) = self.task_with(volume) else { return Ok(()) };
         bail!(
@@ -287,10 +296,11 @@ impl State {
         )
     }
 
-    /// Gives a volume a namespace of a device, for writing. `Node::attach` first frees the retired
-    /// identifiers that it can.
+    /// Attaches a volume to a device, for writing. The caller should first free whichever retired
+    /// namespace identifiers it can.
     pub fn attach(&mut self, volume: &str, device: &str) -> Result<&mut Attachment> {
-        let (epoch, id) = (self.next_epoch(), self.volume(volume)?.id);
+        let epoch = self.next_epoch();
+        let id = self.volume(volume)?.id;
         let record = self.device_mut(device)?;
         ensure!(
             record.namespaces.len() < MAX_NAMESPACES,
@@ -320,7 +330,7 @@ impl State {
         }
     }
 
-    /// Every share of a target that a volume or an intent has.
+    /// Every range of a target's chunks that a volume or an intent has.
     pub fn shares_of(&self, target: usize) -> impl Iterator<Item = ChunkRange> {
         let of_volumes = self
             .volumes
@@ -354,9 +364,11 @@ impl State {
             return self.remove_target(target);
         }
         if let Some(record) = self.targets.get_mut(&target) {
-            (record.lost, record.draining) = (true, true);
+            record.lost = true;
+            record.draining = true;
         }
-        // A change that was to use chunks there fails. They stay listed, in case it turns up.
+        // An allocation that was to use chunks there must fail. The chunks stay listed, so that
+        // they can be freed if the target comes back.
         for intent in self.intents.values_mut() {
             intent.must_free |= intent.shares.iter().any(|share| share.target == target);
         }
@@ -367,10 +379,11 @@ impl State {
         self.targets.get(&target).is_some_and(|it| it.lost)
     }
 
-    /// Leaves nothing to be freed on a target. A change that was to use chunks there fails.
+    /// Removes a target's chunks from every intent. An allocation that was to use them then fails.
     fn drop_shares(&mut self, target: usize) {
         for intent in self.intents.values_mut() {
-            intent.must_free |= intent.shares.extract_if(.., |it| it.target == target).count() > 0;
+            let removed = intent.shares.extract_if(.., |it| it.target == target).count();
+            intent.must_free |= removed > 0;
         }
     }
 
@@ -379,7 +392,8 @@ impl State {
         self.targets.remove(&target);
         self.drop_shares(target);
         for device in self.devices.values_mut() {
-            // Writes that a drain did not find on the target are still owed to the guest.
+            // If a drain did not find the device's unflushed writes on the target, the entry stays,
+            // since the guest must still be told that they were lost.
             let mut volumes = device.namespaces.values().map(|it| &self.volumes[&it.volume]);
             if let Some(&unflushed) = device.handoff.unflushed.get(&target)
                 && !volumes.any(|volume| volume.was_moved_without(target, unflushed))

@@ -139,12 +139,13 @@ struct RelayThread {
 impl RelayThread {
     fn start(vmm: UnixStream, state: Arc<SocketState>) -> Result<Self> {
         let socket = vmm.try_clone()?;
-        let thread = Builder::new().name("relay".into()).spawn(move || match state.spec().kind {
-            DeviceKind::Nvme => Relay::run(socket, &state, VfioUser::new(state.spec())),
-            DeviceKind::Blk | DeviceKind::Task => {
-                Relay::run(socket, &state, Ok(VhostUser::default()))
-            }
-        })?;
+        let thread =
+            Builder::new().name("relay".into()).spawn(move || match state.spec().kind {
+                DeviceKind::Nvme => Relay::run(socket, &state, VfioUser::new(state.spec())),
+                DeviceKind::Blk | DeviceKind::Task => {
+                    Relay::run(socket, &state, Ok(VhostUser::default()))
+                }
+            })?;
         Ok(Self { vmm, thread: Some(thread) })
     }
 }

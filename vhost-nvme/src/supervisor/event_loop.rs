@@ -117,7 +117,8 @@ impl Supervisor {
     fn start(&mut self) -> Result<()> {
         self.started = Instant::now();
         self.restarts += u32::from(self.restartable.is_some());
-        let worker = self.worker.insert(WorkerProcess::spawn(&self.binary, &self.kept, self.restarts)?);
+        let worker =
+            self.worker.insert(WorkerProcess::spawn(&self.binary, &self.kept, self.restarts)?);
         self.poller.add(worker.channel(), MESSAGE, Interest::READ)?;
         self.poller.add(worker.pidfd(), EXIT, Interest::READ)?;
         self.watchdog.watch(self.restartable.is_some().then_some(worker));
@@ -142,10 +143,13 @@ impl Supervisor {
                         restart = Some(Instant::now() + LONGEST_PAUSE);
                     }
                 }
-                Event::Exited(status) if self.restartable != Some(true) => return final_outcome(status),
+                Event::Exited(status) if self.restartable != Some(true) => {
+                    return final_outcome(status);
+                }
                 Event::Exited(status) => {
                     // Only a worker that failed by itself is likely to fail again.
-                    let was_stopped = status.success() || matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM));
+                    let was_stopped = status.success()
+                        || matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM));
                     pause = if was_stopped {
                         Duration::ZERO
                     } else {
@@ -187,7 +191,9 @@ impl Supervisor {
             if (has(MESSAGE) || has(EXIT)) && self.handle_messages()? {
                 return Ok(Event::Ready);
             }
-            if has(EXIT) && let Some(worker) = self.worker.take() {
+            if has(EXIT)
+                && let Some(worker) = self.worker.take()
+            {
                 self.poller.remove(worker.pidfd())?;
                 return Ok(Event::Exited(worker.wait()?));
             }
@@ -198,7 +204,9 @@ impl Supervisor {
             };
             match client {
                 Some(client) if takes_upgrades => return Ok(Event::Upgrade(client)),
-                Some(client) => upgrade::serve_request(client, |_| bail!("the daemon is busy; try again")),
+                Some(client) => {
+                    upgrade::serve_request(client, |_| bail!("the daemon is busy; try again"))
+                }
                 None if left == Some(Duration::ZERO) => return Ok(Event::Timeout),
                 None => {}
             }
@@ -208,9 +216,11 @@ impl Supervisor {
     /// Opens the upgrade socket once the first worker is ready. If that fails, a later call tries
     /// again.
     fn listen_for_upgrades(&mut self) {
-        if self.upgrades.is_none() && self.restartable.is_some()
+        if self.upgrades.is_none()
+            && self.restartable.is_some()
             && let Some(listener) = UpgradeListener::open(&self.dir)
-            && self.poller.add(&listener, UPGRADE, Interest::READ).is_ok() {
+            && self.poller.add(&listener, UPGRADE, Interest::READ).is_ok()
+        {
             self.upgrades = Some(listener);
         }
     }
@@ -248,7 +258,10 @@ impl Supervisor {
                     }
                     return Ok(true);
                 }
-                (WorkerMessage::Keep(_) | WorkerMessage::Listen(_) | WorkerMessage::Retain(_), None) => {
+                (
+                    WorkerMessage::Keep(_) | WorkerMessage::Listen(_) | WorkerMessage::Retain(_),
+                    None,
+                ) => {
                     bail!("a descriptor was lost; raise `ulimit -n`")
                 }
             }
@@ -287,7 +300,8 @@ impl Supervisor {
         match self.start_and_wait() {
             Ok(process) => {
                 tracing::info!("the worker now runs a new binary");
-                self.fallback = Some(Fallback { binary: old, until: Instant::now() + TRIAL_PERIOD });
+                self.fallback =
+                    Some(Fallback { binary: old, until: Instant::now() + TRIAL_PERIOD });
                 Ok(process)
             }
             Err(error) => {

@@ -15,7 +15,9 @@ use vhost_nvme_frontend::VmmConnection;
 use zeroize::Zeroizing;
 
 use super::channel::Channel;
-use super::messages::{CHANNEL_VARIABLE, CONFIG, VmmConnected, StartupMessage, WorkerMessage, SocketSpec, memory_file};
+use super::messages::{
+    CHANNEL_VARIABLE, CONFIG, SocketSpec, StartupMessage, VmmConnected, WorkerMessage, memory_file,
+};
 use super::{listener, sandbox};
 
 static PARENT: OnceLock<SupervisorLink> = OnceLock::new();
@@ -96,8 +98,12 @@ impl SupervisorLink {
 
     /// Has the supervisor listen for a device's VMMs, unless it does already.
     pub fn listen(&self, device: &DeviceRecord, path: &Path, poll: bool) -> Result<VmmListener> {
-        let spec =
-            SocketSpec { device: device.id, path: listener::socket_path(path)?, kind: device.kind, poll };
+        let spec = SocketSpec {
+            device: device.id,
+            path: listener::socket_path(path)?,
+            kind: device.kind,
+            poll,
+        };
         let (channel, theirs) = Channel::pair()?;
         self.report(&WorkerMessage::Listen(spec.clone()), &[theirs.as_fd()])?;
         drop(theirs);

@@ -37,7 +37,12 @@ pub(crate) trait Protocol {
     }
 
     /// Records the effect of a request that has been handled, for [`Self::replay`].
-    fn record(&mut self, request: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), RelayError>;
+    fn record(
+        &mut self,
+        request: &[u8],
+        fds: Vec<OwnedFd>,
+        answer: &[u8],
+    ) -> Result<(), RelayError>;
 
     /// Whether the peer has spoken the protocol, which shows that it is a VMM and not a probe.
     fn is_established(&self) -> bool;

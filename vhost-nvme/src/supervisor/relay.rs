@@ -81,7 +81,9 @@ impl Backend {
         }
         let mut ticks = 0;
         loop {
-            while let Some((bytes, fds)) = self.inbox.take_sized(P::length).map_err(|_| RelayError::Closed)? {
+            while let Some((bytes, fds)) =
+                self.inbox.take_sized(P::length).map_err(|_| RelayError::Closed)?
+            {
                 if sentinel.is_some_and(|sentinel| bytes[..4] == sentinel[..4]) {
                     return Ok(());
                 }
@@ -152,8 +154,7 @@ impl<P: Protocol> Relay<'_, P> {
             }
             Err(error) => Err(error.into()),
         };
-        if let Err(RelayError::Failed(reason)) = outcome
-        {
+        if let Err(RelayError::Failed(reason)) = outcome {
             state.warn("the VMM is detached", &reason);
         }
         let _ = vmm.shutdown(Shutdown::Both);
@@ -176,7 +177,9 @@ impl<P: Protocol> Relay<'_, P> {
             let [vmm_is_ready, worker_has_changed, backend_is_ready] = ready;
             let mut outcome = match &mut self.backend {
                 // Unasked, a worker sends nothing but the disconnect message.
-                Some(backend) if backend_is_ready => backend.receive::<P>().and(Err(RelayError::Closed)),
+                Some(backend) if backend_is_ready => {
+                    backend.receive::<P>().and(Err(RelayError::Closed))
+                }
                 _ => Ok(()),
             };
             if worker_has_changed {
@@ -206,7 +209,8 @@ impl<P: Protocol> Relay<'_, P> {
 
     /// Gives the VMM to the device's worker, unless a worker has it already or there is none.
     fn connect_to_worker(&mut self) -> Result<(), RelayError> {
-        let has_one = self.backend.as_ref().is_some_and(|backend| backend.fallback_server.is_none());
+        let has_one =
+            self.backend.as_ref().is_some_and(|backend| backend.fallback_server.is_none());
         if has_one || !self.state.has_worker() {
             return Ok(());
         }
@@ -221,10 +225,17 @@ impl<P: Protocol> Relay<'_, P> {
     }
 
     /// Makes `socket` the backend, and replays to it what the VMM has set up.
-    fn replay_to(&mut self, socket: UnixStream, fallback_server: Option<FallbackServer>) -> Result<(), RelayError> {
-        let backend = self.backend.insert(Backend { socket, inbox: Inbox::default(), fallback_server });
+    fn replay_to(
+        &mut self,
+        socket: UnixStream,
+        fallback_server: Option<FallbackServer>,
+    ) -> Result<(), RelayError> {
+        let backend =
+            self.backend.insert(Backend { socket, inbox: Inbox::default(), fallback_server });
         let mut answer = Message::default();
-        self.protocol.replay(&mut |bytes, fds| backend.ask::<P>(bytes, fds, &mut answer, self.vmm, self.state))
+        self.protocol.replay(&mut |bytes, fds| {
+            backend.ask::<P>(bytes, fds, &mut answer, self.vmm, self.state)
+        })
     }
 
     /// Has the request answered by the worker or, while there is none, by a fallback server.
@@ -233,7 +244,13 @@ impl<P: Protocol> Relay<'_, P> {
             self.connect_to_worker()?;
             if let Some(backend) = &mut self.backend {
                 let fds = self.request.borrowed();
-                return backend.ask::<P>(&self.request.bytes, &fds, &mut self.answer, self.vmm, self.state);
+                return backend.ask::<P>(
+                    &self.request.bytes,
+                    &fds,
+                    &mut self.answer,
+                    self.vmm,
+                    self.state,
+                );
             }
             let (ours, theirs) = UnixStream::pair()?;
             if let Some(fallback_server) = self.protocol.fallback_server(theirs)? {

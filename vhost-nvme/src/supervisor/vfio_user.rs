@@ -21,7 +21,7 @@ use vhost_nvme_frontend::vfio_user::{Hangup, Session, message_length};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::messages::SocketSpec;
-use super::protocol::{RelayError, Protocol, ReplaySink, FallbackServer};
+use super::protocol::{FallbackServer, Protocol, RelayError, ReplaySink};
 
 /// The most files that a guest's memory can be in.
 const MAX_FILES: usize = 1024;
@@ -107,12 +107,18 @@ impl Protocol for VfioUser {
         Some(header.flags & Header::NO_REPLY == 0)
     }
 
-    fn record(&mut self, request: &[u8], fds: Vec<OwnedFd>, answer: &[u8]) -> Result<(), RelayError> {
+    fn record(
+        &mut self,
+        request: &[u8],
+        fds: Vec<OwnedFd>,
+        answer: &[u8],
+    ) -> Result<(), RelayError> {
         let body = &request[size_of::<Header>()..];
         let mut fds = fds.into_iter();
         let answer = parse::<Header>(answer).ok_or(RelayError::Closed)?;
         // The worker unmaps the memory even if it refuses something else that the request asks for.
-        if answer.request == Request::DMA_UNMAP && let Some(unmap) = parse::<DmaUnmap>(body)
+        if answer.request == Request::DMA_UNMAP
+            && let Some(unmap) = parse::<DmaUnmap>(body)
         {
             let gone = unmap.range();
             self.maps.retain(|_, Mapping { map, .. }| {

@@ -8,7 +8,7 @@ use vhost::vhost_user::message::{FrontendReq as Request, MAX_MSG_SIZE};
 use vhost_nvme_frontend::vfio_user::Hangup;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::protocol::{RelayError, Protocol, ReplaySink};
+use super::protocol::{Protocol, RelayError, ReplaySink};
 
 const VERSION: u32 = 1;
 /// The size of a message's header: the request, the flags and the size of the body.
@@ -156,7 +156,8 @@ impl Protocol for VhostUser {
             _ => {}
         }
         if rank(request) < KEPT.len() {
-            self.kept.insert(Key::new(request, subject), KeptMessage { bytes: bytes.to_vec(), fds });
+            self.kept
+                .insert(Key::new(request, subject), KeptMessage { bytes: bytes.to_vec(), fds });
         }
         Ok(())
     }

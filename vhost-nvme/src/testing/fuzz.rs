@@ -1,4 +1,5 @@
-//! This crate's fuzzing harnesses, with those for what users write and for their files.
+//! The list of fuzzing harnesses that `fuzz/` runs, and the harnesses for what users type and for
+//! the files that they supply.
 
 use std::fmt::{Debug, Display};
 use std::fs::File;
@@ -19,7 +20,7 @@ use crate::config::Config;
 use crate::image::Image;
 use crate::size::Size;
 
-/// Each harness, with the target that it belongs to.
+/// Each harness, after the name of the fuzz target that runs it.
 pub const HARNESSES: &[(&str, Harness)] = &[
     ("nvme", nvme::fuzz::GUEST),
     ("nvme", nvme::fuzz::POINTERS),

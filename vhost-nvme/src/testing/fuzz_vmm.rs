@@ -28,7 +28,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::supervisor::channel::send_with;
 use crate::supervisor::messages::SocketSpec;
-use crate::supervisor::protocol::{RelayError, Protocol};
+use crate::supervisor::protocol::{Protocol, RelayError};
 use crate::supervisor::vfio_user::VfioUser;
 use crate::supervisor::vhost_user::VhostUser;
 
@@ -131,7 +131,11 @@ impl Worker {
     }
 
     /// Returns the answer, which may be empty.
-    fn ask<P: Fuzzed>(&mut self, request: &[u8], fds: &[BorrowedFd<'_>]) -> Result<Vec<u8>, RelayError> {
+    fn ask<P: Fuzzed>(
+        &mut self,
+        request: &[u8],
+        fds: &[BorrowedFd<'_>],
+    ) -> Result<Vec<u8>, RelayError> {
         assert!(P::length(request).is_ok_and(|length| length == Some(request.len())));
         send_with(&self.socket, request, fds, SendFlags::empty()).unwrap();
         self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| RelayError::Closed)?;

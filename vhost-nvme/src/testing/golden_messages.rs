@@ -5,8 +5,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use crate::supervisor::messages::{VmmConnected, StartupMessage, WorkerMessage, SocketSpec};
 use crate::supervisor::handover;
+use crate::supervisor::messages::{SocketSpec, StartupMessage, VmmConnected, WorkerMessage};
 use vhost_nvme_catalog::DeviceKind;
 
 /// Requires `message` to be written as `json`, and `json` to be read without loss.
@@ -29,7 +29,12 @@ fn the_messages_from_a_worker_are_unchanged() {
     let device = Uuid::from_u128(1);
     assert_form(&WorkerMessage::Keep("daemon.lock".into()), r#"{"Keep":"daemon.lock"}"#);
     assert_form(
-        &WorkerMessage::Listen(SocketSpec { device, path: "/a".into(), kind: DeviceKind::Nvme, poll: true }),
+        &WorkerMessage::Listen(SocketSpec {
+            device,
+            path: "/a".into(),
+            kind: DeviceKind::Nvme,
+            poll: true,
+        }),
         r#"{"Listen":{"device":"00000000-0000-0000-0000-000000000001","path":"/a","kind":"nvme","poll":true}}"#,
     );
     assert_form(&DeviceKind::Blk, r#""blk""#);
