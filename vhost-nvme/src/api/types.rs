@@ -94,7 +94,7 @@ pub struct LimitChanges {
 }
 
 impl LimitChanges {
-    pub(super) fn apply(&self, limits: &mut Limits) {
+    pub(crate) fn apply(&self, limits: &mut Limits) {
         *limits = Limits {
             iops: self.iops.unwrap_or(limits.iops),
             bandwidth: self.bandwidth.unwrap_or(limits.bandwidth),

@@ -142,7 +142,9 @@ impl Worker {
         if P::WORKER_TICKS.is_none() && request[0] == FrontendReq::GET_VRING_BASE as u8 {
             // Its answer waits for the requests in flight, which may keep making more.
             let _ = (0..64).all(|_| self.volumes.answer(0) | self.poll());
-            self.front_end.handle_event(0, &mut self.volumes.engine).map_err(|_| RelayError::Closed)?;
+            self.front_end
+                .handle_event(0, &mut self.volumes.engine)
+                .map_err(|_| RelayError::Closed)?;
             self.inbox.fill(&self.socket)?;
             if self.inbox.is_empty() {
                 return Err(RelayError::Closed);

@@ -4,10 +4,10 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
+use vhost_nvme_catalog::DeviceKind;
 
 use crate::supervisor::handover;
 use crate::supervisor::messages::{SocketSpec, StartupMessage, VmmConnected, WorkerMessage};
-use vhost_nvme_catalog::DeviceKind;
 
 /// Requires `message` to be written as `json`, and `json` to be read without loss.
 #[track_caller]

@@ -187,7 +187,7 @@ fn a_replaced_key_is_nowhere_in_the_file() {
 /// **Never make the fixture again.**
 #[test]
 fn a_catalog_of_format_2_opens_whole() {
-    let fixture = include_str!("../../../tests/fixtures/catalog-2.json");
+    let fixture = include_str!("../../../../tests/fixtures/catalog-2.json");
     let fixture: serde_json::Map<_, _> = serde_json::from_str(fixture).unwrap();
     let records = fixture.into_iter().map(|(key, value)| (key, value.to_string())).collect();
     let state = State::decode(1, &records).unwrap();
