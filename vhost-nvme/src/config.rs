@@ -17,8 +17,8 @@ use vhost_nvme_remote::target::Tuning;
 use vhost_nvme_sys::text;
 
 use crate::node::{
-    Home, Node, Reach, Seal, TcpConfig, Transport, certificates, check_key_file, check_name,
-    is_known, key_file,
+    CatalogLocation, ConnectOptions, Node, PspMode, TcpConfig, Transport, certificates,
+    check_key_file, check_name, is_known, key_file,
 };
 use crate::size::Size;
 
@@ -49,7 +49,7 @@ pub struct Config {
     #[serde(default)]
     transport: Transport,
     #[serde(default)]
-    psp: Seal,
+    psp: PspMode,
     #[serde(default = "default_io_timeout")]
     pub io_timeout_seconds: u32,
     #[serde(default)]
@@ -186,13 +186,13 @@ impl Config {
         Ok(())
     }
 
-    pub fn home(&self) -> Home<'_> {
-        self.etcd.as_ref().map_or(Home::Sqlite, Home::Etcd)
+    pub fn home(&self) -> CatalogLocation<'_> {
+        self.etcd.as_ref().map_or(CatalogLocation::Sqlite, CatalogLocation::Etcd)
     }
 
-    pub fn reach(&self) -> Reach {
+    pub fn reach(&self) -> ConnectOptions {
         let tcp = self.tcp.clone().flags(|path| locate(&self.folder, path));
         let (fleet, discovery) = (self.certificates.clone(), Some(self.discovery.clone()));
-        Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery }
+        ConnectOptions { transport: self.transport, seal: self.psp, fleet, tcp, discovery }
     }
 }

@@ -17,9 +17,9 @@ use super::http::{self, Message, Request};
 use super::types::Failure;
 use super::{SOCKET, Server, routes};
 use crate::cancel;
-use crate::node::{Home, InUse, Node, Reach};
+use crate::node::{CatalogLocation, ConnectOptions, InUse, Node};
 use crate::runtime::Options;
-use crate::service::{Role, Service};
+use crate::service::{RunMode, Service};
 use crate::supervisor::drop_privileges;
 
 /// How long a daemon that is starting or stopping, or another command, may keep the directory.
@@ -85,7 +85,7 @@ impl Client {
             Node::check_exists(dir)?;
             // Root would leave files there that the daemon could not open.
             drop_privileges(dir)?;
-            match Node::open(dir, Home::AsBefore, Reach::default()) {
+            match Node::open(dir, CatalogLocation::AsBefore, ConnectOptions::default()) {
                 Err(error) if error.is::<InUse>() && start.elapsed() < PATIENCE => {}
                 node => break node?,
             }
@@ -99,7 +99,7 @@ impl Client {
                 started => started?,
             }
         }
-        let service = Service::new(node, Role::Alone, Options::default());
+        let service = Service::new(node, RunMode::Offline, Options::default());
         if purpose != Purpose::Look {
             service.start_heartbeat()?;
         }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, Limits, VolumeState};
 use vhost_nvme_volume::metrics::Condition;
 
-use crate::node::Plan;
+use crate::node::VolumeSpec;
 pub use crate::service::{Accepted, Attach, Detach, Detached, Job, NewDevice};
 
 /// Why a request failed.
@@ -30,7 +30,7 @@ pub struct NewVolume {
     /// Up to 64 letters, digits, dots, dashes and underscores.
     pub name: String,
     #[serde(default)]
-    pub shape: Plan,
+    pub shape: VolumeSpec,
     /// Where the wrapping key is, if the daemon has none yet.
     pub key_file: Option<PathBuf>,
 }

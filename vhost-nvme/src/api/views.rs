@@ -6,7 +6,7 @@ use vhost_nvme_remote::initiator;
 use vhost_nvme_volume::metrics::{Condition, Traffic};
 
 use super::types::{Availability, Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
-use crate::service::{Role, Service};
+use crate::service::{RunMode, Service};
 use crate::supervisor::parent;
 
 fn io(traffic: &Traffic) -> Io {
@@ -117,7 +117,7 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
     let catalog = &service.node.catalog;
     let hosts = state.hosts.iter().map(|(&id, host)| {
         let alive = match id == catalog.me.host {
-            true => service.role != Role::Alone,
+            true => service.role != RunMode::Offline,
             false => catalog.is_alive(state.last_on(id))?,
         };
         Ok(Host { name: host.name.clone(), nqn: initiator::Host { name: id, id }.nqn(), alive })

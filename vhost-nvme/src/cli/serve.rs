@@ -16,7 +16,7 @@ use crate::api::{Server, serve_metrics};
 use crate::config::Config;
 use crate::node::{Node, is_known};
 use crate::runtime::Options;
-use crate::service::{Role, Service};
+use crate::service::{RunMode, Service};
 use crate::supervisor::{SupervisorLink, supervise};
 
 /// How often the daemon looks at whether its device runs and whether the API is now its to serve.
@@ -102,7 +102,7 @@ impl ConfigFile {
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
             node,
-            Role::Serve,
+            RunMode::Serve,
             Options {
                 poll: config.poll,
                 workers: config.workers,

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Args;
 use vhost_nvme_catalog::VolumeRecord;
 
-use crate::node::Plan;
+use crate::node::VolumeSpec;
 use crate::size::Size;
 
 #[derive(Args)]
@@ -55,9 +55,9 @@ pub(super) fn same<T: PartialEq + Display>(
 }
 
 impl Shape {
-    pub(super) fn plan(&self) -> Plan {
+    pub(super) fn plan(&self) -> VolumeSpec {
         let bytes = |size: Option<Size>| size.map(|size| size.0);
-        Plan {
+        VolumeSpec {
             size: bytes(self.size),
             chunk_size: bytes(self.chunk_size),
             stripe_size: bytes(self.stripe_size),

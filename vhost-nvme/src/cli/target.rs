@@ -13,7 +13,7 @@ use vhost_nvme_sys::signals::stop_signals;
 
 use super::discovery::AnnounceFlags;
 use super::{one_of, say};
-use crate::node::{SecurityFlags, Waiting, certificates, serve_target};
+use crate::node::{IdlePolicy, SecurityFlags, certificates, serve_target};
 use crate::size::Size;
 
 #[derive(Args)]
@@ -140,7 +140,7 @@ impl Serve {
         urls.extend(discovery.map(|address| format!("discovery={address}")));
         say(&format!("ready {}\n", urls.join(" ")));
         vhost_nvme_sys::systemd::notify_ready();
-        serve_target(&mut target, stop, Waiting::Poll)?;
+        serve_target(&mut target, stop, IdlePolicy::Poll)?;
         let deregistered = if stays_registered { Ok(()) } else { target.deregister() };
         target.close()?;
         Ok(deregistered?)

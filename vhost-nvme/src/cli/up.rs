@@ -17,9 +17,9 @@ use super::vmm::vmm_flags;
 use super::{device_kind, jobs, one_of};
 use crate::api::Client;
 use crate::image::Image;
-use crate::node::{Home, HostFlags, Node, Reach, Seal, Transport};
+use crate::node::{CatalogLocation, ConnectOptions, HostFlags, Node, PspMode, Transport};
 use crate::runtime::Options;
-use crate::service::{Role, Service, UP, plan_for};
+use crate::service::{RunMode, Service, UP, spec_for_image};
 use crate::size::Size;
 use crate::supervisor::{Listener, SupervisorLink, supervise};
 
@@ -49,7 +49,7 @@ pub(super) struct Up {
     transport: Transport,
     /// How PSP seals Falcon's packets with AES
     #[arg(long, value_name = "MODE", default_value = "gcm")]
-    psp: Seal,
+    psp: PspMode,
     /// Where host.pem is, for remote Falcon targets [default: where it last was]
     #[arg(long, value_name = "DIR", overrides_with = "certificates")]
     certificates: Option<PathBuf>,
@@ -120,12 +120,15 @@ impl Up {
         let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
-        let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
+        let reach =
+            ConnectOptions { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
         let node = match self.incoming {
             true => Node::open_incoming(&self.dir, reach),
-            false => {
-                Node::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
-            }
+            false => Node::open(
+                &self.dir,
+                if self.memory { CatalogLocation::Memory } else { CatalogLocation::Sqlite },
+                reach,
+            ),
         }?;
         node.set_own_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
@@ -138,7 +141,7 @@ impl Up {
             read_only: self.read_only,
             volume: is_blk.then(|| name.to_owned()),
         };
-        let service = Service::new(node, Role::Up, options);
+        let service = Service::new(node, RunMode::Up, options);
         let prepare = || {
             Listener::bind(socket)?;
             service.node.check_tcp_flags(&self.targets)?;
@@ -195,7 +198,7 @@ impl Up {
         let image = self.image.as_deref().map(Image::open).transpose()?;
         let block_size = self.block_size.or(image.as_ref().and_then(|image| image.block_size));
         if let Some(image) = &image {
-            plan = plan_for(image, plan, block_size.unwrap_or(4096))?;
+            plan = spec_for_image(image, plan, block_size.unwrap_or(4096))?;
         }
         plan.geometry(block_size.unwrap_or(4096), 1)?;
         self.shape.key_file.as_deref().map(|path| node.unlock_with(path)).transpose()?;

@@ -8,14 +8,14 @@ use vhost_nvme_volume::Chunk;
 
 /// Every `step`th row from `row`, for one target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Lot {
+pub(super) struct Assignment {
     pub target: usize,
     pub count: u32,
     pub row: u32,
     pub step: u32,
 }
 
-impl Lot {
+impl Assignment {
     /// Takes its first `count` rows away, as a run that starts at chunk `first`.
     pub(super) fn take(&mut self, owner: uuid::Uuid, first: u32, count: u32) -> Run {
         let run = Run { target: self.target, owner, first, count, row: self.row, step: self.step };
@@ -29,8 +29,12 @@ pub(super) type Room = Vec<(usize, u32)>;
 
 /// Deals whole striping groups out over the targets in turn, so that a group's chunks are on
 /// different targets if there are that many. A target drops out once it is full.
-pub(super) fn deal(mut room: Room, mut rows: Range<u32>, group: u32) -> Option<Vec<Lot>> {
-    let (mut lots, width) = (Vec::new(), group.min(room.len() as u32));
+pub(super) fn assign_rows(
+    mut room: Room,
+    mut rows: Range<u32>,
+    group: u32,
+) -> Option<Vec<Assignment>> {
+    let (mut assignments, width) = (Vec::new(), group.min(room.len() as u32));
     while !rows.is_empty() {
         room.retain(|&(_, free)| free > 0);
         let step = Some(room.len() as u32).filter(|&step| step >= width.max(1))?;
@@ -41,12 +45,17 @@ pub(super) fn deal(mut room: Room, mut rows: Range<u32>, group: u32) -> Option<V
         let count = if width == group { most / group * group } else { most };
         for (nth, (target, free)) in (0..count.min(step)).zip(&mut room) {
             let share = (count - nth).div_ceil(step);
-            lots.push(Lot { target: *target, count: share, row: rows.start + nth, step });
+            assignments.push(Assignment {
+                target: *target,
+                count: share,
+                row: rows.start + nth,
+                step,
+            });
             *free -= share;
         }
         rows.start += count;
     }
-    Some(lots)
+    Some(assignments)
 }
 
 /// Finds other targets for the rows of `runs`. Where it can, it takes one that has no chunk of the
@@ -56,8 +65,8 @@ pub(super) fn replace(
     runs: &[Run],
     mut table: Vec<Chunk>,
     group: u32,
-) -> Option<Vec<Lot>> {
-    let mut lots = Vec::new();
+) -> Option<Vec<Assignment>> {
+    let mut assignments = Vec::new();
     for run in runs {
         // Rows this many apart in a run have the same neighbours in their groups.
         let period = group >> run.step.trailing_zeros().min(group.ilog2());
@@ -75,14 +84,14 @@ pub(super) fn replace(
                 let (target, free) =
                     roomy.min_by_key(|(target, _)| clashes.get(target).copied())?;
                 let count = left.min(*free);
-                lots.push(Lot { target: *target, count, row, step });
+                assignments.push(Assignment { target: *target, count, row, step });
                 (0..count).for_each(|nth| table[(row + nth * step) as usize].target = *target);
                 (*free, left, row) = (*free - count, left - count, row + count * step);
                 room.rotate_left(1);
             }
         }
     }
-    Some(lots)
+    Some(assignments)
 }
 
 /// The free runs of chunks, each of `2^shift` GiB, among the first `end` of a target.
@@ -112,12 +121,18 @@ mod tests {
     use super::*;
 
     /// Puts lots in a table, checking that they fit their targets. Returns them as runs.
-    fn place(lots: &[Lot], room: &Room, table: &mut [Chunk]) -> Vec<Run> {
-        let runs: Vec<_> =
-            lots.iter().map(|&lot| { lot }.take(Uuid::nil(), 0, lot.count)).collect();
+    fn place(assignments: &[Assignment], room: &Room, table: &mut [Chunk]) -> Vec<Run> {
+        let runs: Vec<_> = assignments
+            .iter()
+            .map(|&assignment| { assignment }.take(Uuid::nil(), 0, assignment.count))
+            .collect();
         for &(target, free) in room {
             assert!(
-                lots.iter().filter(|lot| lot.target == target).map(|lot| lot.count).sum::<u32>()
+                assignments
+                    .iter()
+                    .filter(|assignment| assignment.target == target)
+                    .map(|assignment| assignment.count)
+                    .sum::<u32>()
                     <= free
             );
         }
@@ -139,14 +154,14 @@ mod tests {
             let is_roomy = rng.bool();
             let room: Room =
                 (0..targets).map(|it| (it, if is_roomy { 999 } else { rng.u32(..30) })).collect();
-            let Some(lots) = deal(room.clone(), 0..rows, group) else {
+            let Some(assignments) = assign_rows(room.clone(), 0..rows, group) else {
                 assert!(!is_roomy);
                 continue;
             };
             dealt += 1;
             let mut table = vec![Chunk { target: 99, number: 0 }; rows as usize];
-            let runs = place(&lots, &room, &mut table);
-            assert_eq!(lots.iter().map(|lot| lot.count).sum::<u32>(), rows);
+            let runs = place(&assignments, &room, &mut table);
+            assert_eq!(assignments.iter().map(|assignment| assignment.count).sum::<u32>(), rows);
             assert!(table.iter().all(|chunk| chunk.target < targets));
             assert!(targets < group as usize || is_spread(&table, group));
 
@@ -165,8 +180,8 @@ mod tests {
 
     #[test]
     fn a_full_target_is_passed_over_but_a_group_is_not_folded() {
-        assert!(deal(vec![(0, 0), (1, 9), (2, 9)], 0..8, 2).is_some());
-        assert_eq!(deal(vec![(0, 0), (1, 9)], 0..2, 2), None);
+        assert!(assign_rows(vec![(0, 0), (1, 9), (2, 9)], 0..8, 2).is_some());
+        assert_eq!(assign_rows(vec![(0, 0), (1, 9)], 0..2, 2), None);
         assert_eq!(replace(vec![(1, 1)], &[], vec![], 2), Some(vec![]));
     }
 

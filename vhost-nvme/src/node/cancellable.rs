@@ -11,14 +11,14 @@ use vhost_nvme_spec::{Command, Completion};
 
 use crate::cancel;
 
-pub(super) struct Cancellable {
+pub(super) struct CancellableControl {
     /// Absent once a call has been given up on, since that call has it.
     control: Option<Box<dyn Control>>,
     info: TargetInfo,
     linger: Duration,
 }
 
-impl Cancellable {
+impl CancellableControl {
     pub(super) fn connect(route: Route) -> anyhow::Result<Box<dyn Control>> {
         let control = cancel::blocking(move || route.connect())??;
         let (info, linger) = (control.info(), control.linger());
@@ -38,13 +38,13 @@ impl Cancellable {
     }
 }
 
-impl Admin for Cancellable {
+impl Admin for CancellableControl {
     fn run_slowly(&mut self, command: Command) -> Result<Completion, Error> {
         self.call(move |control| control.run_slowly(command))
     }
 }
 
-impl Control for Cancellable {
+impl Control for CancellableControl {
     fn info(&self) -> TargetInfo {
         self.info
     }

@@ -19,16 +19,16 @@ const OWN_KEY: &str = "key";
 /// The settings that say where the key is: the one in use, and one that may have replaced it.
 const KEY_FILE: &str = "key-file";
 const NEXT_KEY_FILE: &str = "next-key-file";
-const KEEPSAKE: &str = "wrapping key";
+const SUPERVISOR_ENTRY: &str = "wrapping key";
 
 /// The user's key, as derived with one salt.
 #[derive(Clone)]
-pub(super) struct Unlocked {
+pub(super) struct UserKey {
     salt: [u8; 16],
     stretched: Zeroizing<[u8; 32]>,
 }
 
-impl Unlocked {
+impl UserKey {
     fn derive(secret: &Secret, salt: [u8; 16]) -> Result<Self> {
         Ok(Self { salt, stretched: WrappingKey::stretch(secret, &salt)? })
     }
@@ -36,15 +36,15 @@ impl Unlocked {
     /// The key that an earlier worker had. Deriving it again would make guests wait, and its file
     /// may have been a pipe.
     pub(super) fn inherited() -> Option<Self> {
-        let bytes = parent()?.remembered(KEEPSAKE)?;
+        let bytes = parent()?.remembered(SUPERVISOR_ENTRY)?;
         let (&salt, rest) = bytes.split_first_chunk()?;
         Some(Self { salt, stretched: Zeroizing::new(rest.try_into().ok()?) })
     }
 
     /// Leaves it for later workers.
-    fn bequeathed(self) -> Result<Self> {
+    fn saved_in_supervisor(self) -> Result<Self> {
         let bytes = Zeroizing::new([&self.salt[..], &*self.stretched].concat());
-        parent().map_or(Ok(()), |parent| parent.remember(KEEPSAKE, &bytes)).map(|()| self)
+        parent().map_or(Ok(()), |parent| parent.remember(SUPERVISOR_ENTRY, &bytes)).map(|()| self)
     }
 
     fn unwrap(&self, wrapped: &str) -> Option<XtsKey> {
@@ -62,9 +62,9 @@ impl Unlocked {
     }
 }
 
-fn try_key(path: &Path, keys: &Keys) -> Result<Unlocked> {
+fn try_key(path: &Path, keys: &Keys) -> Result<UserKey> {
     let secret = key_file::read(path)?;
-    let key = Unlocked::derive(&secret, keys.salt)?;
+    let key = UserKey::derive(&secret, keys.salt)?;
     let hint = if secret.is_ascii() {
         ""
     } else {
@@ -88,7 +88,7 @@ impl Node {
     /// Reads the user's key from `path`, checks it, and remembers where it is.
     pub fn unlock_with(&self, path: &Path) -> Result<()> {
         let keys = &self.catalog.cached().keys;
-        *lock(&self.key) = Some(try_key(path, keys)?.bequeathed()?);
+        *lock(&self.key) = Some(try_key(path, keys)?.saved_in_supervisor()?);
         let lasting = self.lasting_key_path(path)?;
         if lasting.is_some() || keys.wrapped.is_empty() {
             self.settings.set_setting(KEY_FILE, lasting.map(Into::into))?;
@@ -110,7 +110,7 @@ impl Node {
     }
 
     /// The key that opens `keys`. One is made if there is nothing to open and no key file.
-    fn wrapping_key(&self, keys: &Keys) -> Result<Unlocked> {
+    fn wrapping_key(&self, keys: &Keys) -> Result<UserKey> {
         let mut known = lock(&self.key);
         if let Some(key) = known.as_ref().filter(|key| key.opens(keys)) {
             return Ok(key.clone());
@@ -126,10 +126,10 @@ impl Node {
             (None, None) => {
                 let is_free = keys.wrapped.is_empty() && !self.is_shared;
                 ensure!(is_free, "the volumes are encrypted; give --key-file");
-                Unlocked::derive(&self.own_secret()?, keys.salt)?
+                UserKey::derive(&self.own_secret()?, keys.salt)?
             }
         };
-        Ok(known.insert(key.bequeathed()?).clone())
+        Ok(known.insert(key.saved_in_supervisor()?).clone())
     }
 
     fn own_secret(&self) -> Result<Secret> {
@@ -168,11 +168,11 @@ impl Node {
     pub fn rekey(&self, path: &Path) -> Result<()> {
         let (secret, keys) = (key_file::read(path)?, self.catalog.refresh()?.keys.clone());
         let lasting = self.lasting_key_path(path)?.map(Into::into);
-        let mut new = Unlocked::derive(&secret, keys.salt)?;
+        let mut new = UserKey::derive(&secret, keys.salt)?;
         if keys.wrapped.is_empty() || !new.opens(&keys) {
             let mut salt = [0; 16];
             getrandom::fill(&mut salt).map_err(std::io::Error::other)?;
-            new = Unlocked::derive(&secret, salt)?;
+            new = UserKey::derive(&secret, salt)?;
             self.unlock()?;
             // After a crash, whichever of the two keys opens the catalog is the one.
             self.settings.set_setting(NEXT_KEY_FILE, lasting.clone())?;
@@ -189,7 +189,7 @@ impl Node {
                 })
                 .context("cannot change the key")?;
         }
-        *lock(&self.key) = Some(new.bequeathed()?);
+        *lock(&self.key) = Some(new.saved_in_supervisor()?);
         self.settings.set_setting(KEY_FILE, lasting)?;
         self.settings.set_setting(NEXT_KEY_FILE, None)
     }

@@ -28,10 +28,10 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, bail, ensure};
 pub use host_lease::HostLease;
 pub use keys::check_key_file;
-pub use space::{Full, LaterGrant, Space};
-pub use stamps::{Claim, Urgency, claims_of};
-pub use target_loop::{TURN_INTERVAL, Waiting, serve_target};
-pub use targets::{Reach, Seal, Transport, is_known};
+pub use space::{GrantSuperseded, NewChunks, OutOfSpace};
+pub use stamps::{StampKey, StampPriority, stamp_keys};
+pub use target_loop::{IdlePolicy, TURN_INTERVAL, serve_target};
+pub use targets::{ConnectOptions, PspMode, Transport, is_known};
 pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 use uuid::Uuid;
 use vhost_nvme_catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};
@@ -40,9 +40,9 @@ use vhost_nvme_remote::discovery::Finder;
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::{FileLock, lock};
 use vhost_nvme_volume::metrics::{TargetMetrics, VolumeMetrics};
-pub use volumes::{Plan, check_name};
+pub use volumes::{VolumeSpec, check_name};
 
-use self::keys::Unlocked;
+use self::keys::UserKey;
 use self::last_stamps::LastStamps;
 use self::own_targets::{OwnTargets, STORES};
 use self::stamps::Stamps;
@@ -60,7 +60,7 @@ pub struct InUse(pub PathBuf);
 
 /// Where a directory's catalog is.
 #[derive(Clone, Copy)]
-pub enum Home<'a> {
+pub enum CatalogLocation<'a> {
     /// Nothing outlives the process.
     Memory,
     /// Where it last was. A new directory has its own.
@@ -79,8 +79,8 @@ pub struct Node {
     pub host_lease: Arc<HostLease>,
     pub stamps: Stamps,
     /// The user's key, once it has been needed.
-    key: Mutex<Option<Unlocked>>,
-    reach: Reach,
+    key: Mutex<Option<UserKey>>,
+    reach: ConnectOptions,
     credentials: Mutex<Credentials>,
     /// Absent until it is known whether discovery is used.
     finder: Mutex<Option<Option<Arc<Finder>>>>,
@@ -98,11 +98,11 @@ pub struct Node {
 
 impl Node {
     /// Takes `dir` for this process alone, making it if need be.
-    pub fn open(dir: &Path, home: Home<'_>, reach: Reach) -> Result<Self> {
+    pub fn open(dir: &Path, home: CatalogLocation<'_>, reach: ConnectOptions) -> Result<Self> {
         create_state_dir(dir)?;
         let lock = take_lock(dir, false)?.ok_or(InUse(dir.into()))?;
         ensure!(
-            !matches!(home, Home::Memory) || !dir.join(CATALOG).exists(),
+            !matches!(home, CatalogLocation::Memory) || !dir.join(CATALOG).exists(),
             "{dir:?} holds stored volumes, which --memory would hide; drop --memory, or choose \
              another directory"
         );
@@ -110,12 +110,12 @@ impl Node {
     }
 
     /// Opens `dir` beside a daemon that has called [`Node::share`], to take its guest over.
-    pub fn open_incoming(dir: &Path, reach: Reach) -> Result<Self> {
+    pub fn open_incoming(dir: &Path, reach: ConnectOptions) -> Result<Self> {
         Self::check_exists(dir)?;
         let lock = take_lock(dir, true)?.with_context(|| {
             format!("{dir:?} is in use by a vhost-nvme whose guest cannot migrate; that takes --device blk")
         })?;
-        let node = Self::new(dir, Home::Sqlite, reach, lock)?;
+        let node = Self::new(dir, CatalogLocation::Sqlite, reach, lock)?;
         ensure!(
             node.catalog.cached().targets.values().all(|target| !target.own),
             "{dir:?} keeps its own targets, which only one daemon can run; a guest can migrate \
@@ -124,9 +124,14 @@ impl Node {
         Ok(node)
     }
 
-    fn new(dir: &Path, home: Home<'_>, reach: Reach, lock: FileLock) -> Result<Self> {
+    fn new(
+        dir: &Path,
+        home: CatalogLocation<'_>,
+        reach: ConnectOptions,
+        lock: FileLock,
+    ) -> Result<Self> {
         check_not_lost(dir)?;
-        let memory = matches!(home, Home::Memory);
+        let memory = matches!(home, CatalogLocation::Memory);
         let settings = if memory { Sqlite::in_memory() } else { Sqlite::open(&dir.join(CATALOG)) };
         let settings = Arc::new(settings?);
         let (catalog, is_shared) = open_catalog(dir, &settings, home)?;
@@ -140,7 +145,7 @@ impl Node {
             is_shared,
             host_lease,
             stamps: Stamps::default(),
-            key: Mutex::new(Unlocked::inherited()),
+            key: Mutex::new(UserKey::inherited()),
             reach,
             credentials: Mutex::default(),
             finder: Mutex::default(),
@@ -156,7 +161,7 @@ impl Node {
 
     /// Checks that `dir` could be opened with `home`, and returns its catalog if that is there. It
     /// makes nothing and contacts nobody, and the directory may be in use.
-    pub fn inspect(dir: &Path, home: Home<'_>) -> Result<Option<State>> {
+    pub fn inspect(dir: &Path, home: CatalogLocation<'_>) -> Result<Option<State>> {
         check_not_lost(dir)?;
         let path = dir.join(CATALOG);
         let settings = if path.exists() { Sqlite::open_to_read(&path)? } else { None };
@@ -291,16 +296,16 @@ fn check_not_lost(dir: &Path) -> Result<()> {
 }
 
 /// The etcd that has a directory's catalog, if any does. A catalog never changes places.
-fn etcd_of(dir: &Path, settings: &Sqlite, home: Home<'_>) -> Result<Option<EtcdConfig>> {
+fn etcd_of(dir: &Path, settings: &Sqlite, home: CatalogLocation<'_>) -> Result<Option<EtcdConfig>> {
     let stored = settings.setting("etcd")?;
     let stored = stored.map(|text| serde_json::from_slice::<EtcdConfig>(text.as_encoded_bytes()));
     let stored = stored.transpose().context("the directory's etcd settings are damaged")?;
     let config = match (home, &stored) {
-        (Home::Sqlite, Some(_)) => bail!(
+        (CatalogLocation::Sqlite, Some(_)) => bail!(
             "{dir:?} keeps its catalog in etcd; use `serve` with [etcd] in its config, or choose \
              another directory"
         ),
-        (Home::Etcd(config), _) | (Home::AsBefore, Some(config)) => config,
+        (CatalogLocation::Etcd(config), _) | (CatalogLocation::AsBefore, Some(config)) => config,
         _ => return Ok(None),
     };
     ensure!(
@@ -311,7 +316,11 @@ fn etcd_of(dir: &Path, settings: &Sqlite, home: Home<'_>) -> Result<Option<EtcdC
 }
 
 /// Opens a directory's catalog, and says whether it is in etcd.
-fn open_catalog(dir: &Path, settings: &Arc<Sqlite>, home: Home<'_>) -> Result<(Catalog, bool)> {
+fn open_catalog(
+    dir: &Path,
+    settings: &Arc<Sqlite>,
+    home: CatalogLocation<'_>,
+) -> Result<(Catalog, bool)> {
     let Some(config) = &etcd_of(dir, settings, home)? else {
         return Ok((Catalog::open(settings.clone(), settings.host()?)?, false));
     };

@@ -12,8 +12,8 @@ use vhost_nvme_remote::tcp::Security;
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_sys::sync::lock;
 
-use super::target_loop::{Waiting, serve_target};
-use super::targets::{record, take_back};
+use super::target_loop::{IdlePolicy, serve_target};
+use super::targets::{record, restore_if_lost};
 use super::{Node, Transport, certificates, create_durably};
 use crate::size::Size;
 use crate::supervisor::OWN_TARGETS;
@@ -72,7 +72,7 @@ impl Node {
         self.catalog.change(|state| {
             for target in &started {
                 record(state, target)?;
-                take_back(state, target);
+                restore_if_lost(state, target);
             }
             Ok(())
         })?;
@@ -169,7 +169,7 @@ impl OwnTargets {
         let stop = Waker::new()?;
         let stopped = stop.clone();
         let thread = std::thread::Builder::new().name("target".into()).spawn(move || {
-            serve_target(&mut target, &stopped, Waiting::Sleep)
+            serve_target(&mut target, &stopped, IdlePolicy::Sleep)
                 .inspect_err(|error| tracing::error!("a target has stopped: {error:#}"))
                 .map(|()| target)
         })?;

@@ -16,8 +16,8 @@ use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::Geometry;
 
-use super::allocator::{self, Lot, Room};
-use super::{Claim, Node, Urgency};
+use super::allocator::{self, Assignment, Room};
+use super::{Node, StampKey, StampPriority};
 use crate::cancel;
 use crate::size::Size;
 
@@ -27,29 +27,29 @@ const MAX_RUNS: usize = 4096;
 /// The targets have no room.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Full(String);
+pub struct OutOfSpace(String);
 
 /// A target has given chunks to a writer with this epoch, or with one that it does not say.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", Error::Superseded)]
-pub struct LaterGrant(pub u64);
+pub struct GrantSuperseded(pub u64);
 
 /// Marks an intent as one that a thread is working on.
-struct Active<'a>(&'a Node, Uuid);
+struct ActiveIntent<'a>(&'a Node, Uuid);
 
-impl Drop for Active<'_> {
+impl Drop for ActiveIntent<'_> {
     fn drop(&mut self) {
         lock(&self.0.active).remove(&self.1);
     }
 }
 
 /// Empty chunks that an intent holds.
-pub struct Space<'a> {
-    intent: Active<'a>,
+pub struct NewChunks<'a> {
+    intent: ActiveIntent<'a>,
     pub runs: Vec<Run>,
 }
 
-impl Space<'_> {
+impl NewChunks<'_> {
     /// Gives the chunks to a volume, which must use them from now on. Those of its `old` runs
     /// take their place in the intent.
     pub fn settle(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
@@ -90,19 +90,21 @@ fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<
 type Survey = BTreeMap<usize, (u64, u32)>;
 
 impl Node {
-    fn activate(&self, intent: Uuid) -> Option<Active<'_>> {
+    fn activate(&self, intent: Uuid) -> Option<ActiveIntent<'_>> {
         let is_new = lock(&self.active).insert(intent);
-        is_new.then(|| Active(self, intent))
+        is_new.then(|| ActiveIntent(self, intent))
     }
 
     /// Gets chunks for the rows of a volume from `first` on.
-    pub(super) fn space_for(&self, volume: &VolumeRecord, first: u64) -> Result<Space<'_>> {
+    pub(super) fn space_for(&self, volume: &VolumeRecord, first: u64) -> Result<NewChunks<'_>> {
         let (rows, group) = (first as u32..volume.rows() as u32, volume.geometry.group() as u32);
-        self.obtain(volume.geometry, rows.len(), |room| allocator::deal(room, rows.clone(), group))
+        self.obtain(volume.geometry, rows.len(), |room| {
+            allocator::assign_rows(room, rows.clone(), group)
+        })
     }
 
     /// Gets chunks to replace some runs of a volume.
-    pub fn space_instead_of(&self, volume: &VolumeRecord, runs: &[Run]) -> Result<Space<'_>> {
+    pub fn space_instead_of(&self, volume: &VolumeRecord, runs: &[Run]) -> Result<NewChunks<'_>> {
         let (table, group) = (volume.chunks()?, volume.geometry.group() as u32);
         let count = runs.iter().map(|run| run.count as usize).sum();
         self.obtain(volume.geometry, count, |mut room| {
@@ -115,8 +117,8 @@ impl Node {
         &self,
         geometry: Geometry,
         needed: usize,
-        choose: impl Fn(Room) -> Option<Vec<Lot>>,
-    ) -> Result<Space<'_>> {
+        choose: impl Fn(Room) -> Option<Vec<Assignment>>,
+    ) -> Result<NewChunks<'_>> {
         let (mut survey, mut absence) = (Survey::new(), None);
         let state = self.catalog.refresh()?;
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
@@ -131,16 +133,16 @@ impl Node {
             let intent = self.activate(Uuid::new_v4()).context("a UUID came twice")?;
             let reserved = self.catalog.change(|state| {
                 let room = room(state, &survey, geometry);
-                let lots = choose(room.clone()).ok_or_else(|| {
+                let assignments = choose(room.clone()).ok_or_else(|| {
                     let cause = absence.take().or_else(|| self.full_disk(state));
                     cause.unwrap_or_else(|| full(state, geometry, needed, &room))
                 })?;
-                Ok(self.reserve(state, intent.1, geometry, lots))
+                Ok(self.reserve(state, intent.1, geometry, assignments))
             });
-            let (runs, lots) = reserved?;
-            let mut space = Space { intent, runs };
+            let (runs, assignments) = reserved?;
+            let mut space = NewChunks { intent, runs };
             let state = self.catalog.cached();
-            match self.take_lots(&state, &mut space, geometry, lots) {
+            match self.allocate_on_targets(&state, &mut space, geometry, assignments) {
                 Ok(None) => {}
                 Ok(Some((target, most))) => {
                     survey.entry(target).and_modify(|known| known.1 = most);
@@ -170,7 +172,7 @@ impl Node {
     fn full_disk(&self, state: &State) -> Option<anyhow::Error> {
         let mut targets = state.targets.iter();
         let (&index, target) = targets.find(|(_, it)| !it.draining && self.is_full(it))?;
-        Some(anyhow!(Full(format!(
+        Some(anyhow!(OutOfSpace(format!(
             "the disk of target {} is full, so it gets no new chunks; make room there, add a \
              target, or choose a smaller --stripe-group",
             self.target_name(index, target)
@@ -183,9 +185,9 @@ impl Node {
         state: &mut State,
         owner: Uuid,
         geometry: Geometry,
-        mut lots: Vec<Lot>,
-    ) -> (Vec<Run>, Vec<Lot>) {
-        let targets: BTreeSet<_> = lots.iter().map(|lot| lot.target).collect();
+        mut assignments: Vec<Assignment>,
+    ) -> (Vec<Run>, Vec<Assignment>) {
+        let targets: BTreeSet<_> = assignments.iter().map(|assignment| assignment.target).collect();
         let (mut runs, mut shares) = (Vec::new(), Vec::new());
         for index in targets {
             let mut gaps = gaps(state, index, geometry);
@@ -193,10 +195,12 @@ impl Node {
                 shares.push(ChunkRange { target: index, owner, gibs: 0..0 });
                 continue;
             };
-            for mut lot in lots.extract_if(.., |lot| lot.target == index) {
+            for mut assignment in
+                assignments.extract_if(.., |assignment| assignment.target == index)
+            {
                 for gap in &mut gaps {
-                    let count = lot.count.min(gap.end - gap.start);
-                    runs.extend((count > 0).then(|| lot.take(owner, gap.start, count)));
+                    let count = assignment.count.min(gap.end - gap.start);
+                    runs.extend((count > 0).then(|| assignment.take(owner, gap.start, count)));
                     gap.start += count;
                     let end = u64::from(gap.start) * geometry.chunk_blocks();
                     let start = end - u64::from(count) * geometry.chunk_blocks();
@@ -206,34 +210,34 @@ impl Node {
         }
         shares.extend(runs.iter().map(|run| run.share(geometry)));
         state.intents.insert(owner, Intent { holder: self.catalog.me, shares, must_free: false });
-        (runs, lots)
+        (runs, assignments)
     }
 
     /// Asks vhost-nvme targets for chunks. If one has too few, returns it and how many it has.
-    fn take_lots(
+    fn allocate_on_targets(
         &self,
         state: &State,
-        space: &mut Space<'_>,
+        space: &mut NewChunks<'_>,
         geometry: Geometry,
-        mut lots: Vec<Lot>,
+        mut assignments: Vec<Assignment>,
     ) -> Result<Option<(usize, u32)>> {
         let owner = space.intent.1;
-        lots.sort_by_key(|lot| lot.target);
-        for lots in lots.chunk_by_mut(|a, b| a.target == b.target) {
-            let index = lots[0].target;
+        assignments.sort_by_key(|assignment| assignment.target);
+        for assignments in assignments.chunk_by_mut(|a, b| a.target == b.target) {
+            let index = assignments[0].target;
             let target = state.targets.get(&index).context("a target has been removed")?;
             let mut ask = || {
                 let (mut control, mut taken) = (self.control(target, owner)?, 0);
                 let capacity = control.info().blocks / geometry.chunk_blocks();
-                for lot in &mut *lots {
-                    let mut count = lot.count;
+                for assignment in &mut *assignments {
+                    let mut count = assignment.count;
                     while count > 0 {
                         match control.allocate(owner, geometry.chunk_shift, count)? {
                             Allocation::Granted(first) => {
                                 let end = u64::from(first) + u64::from(count);
                                 ensure!(end <= capacity, "it gave chunks that it does not have");
-                                space.runs.push(lot.take(owner, first, count));
-                                (taken, count) = (taken + count, lot.count);
+                                space.runs.push(assignment.take(owner, first, count));
+                                (taken, count) = (taken + count, assignment.count);
                             }
                             Allocation::Longest(longest) if (1..count).contains(&longest) => {
                                 count = longest
@@ -336,14 +340,14 @@ impl Node {
             if !owners.is_empty() {
                 let granted = self.control(target, writer.id).and_then(|mut control| {
                     for owner in owners {
-                        let claim = Claim { target: index, owner };
+                        let claim = StampKey { target: index, owner };
                         let known = self.stamps.known(&self.catalog, claim);
                         match control.grant_and_stamp(owner, epoch, known)? {
                             Granted::Yes(answer) => {
-                                self.stamps.note(claim, answer, Urgency::AtOnce)
+                                self.stamps.note(claim, answer, StampPriority::AtOnce)
                             }
                             Granted::Superseded { epoch, .. } => {
-                                return Err(LaterGrant(epoch).into());
+                                return Err(GrantSuperseded(epoch).into());
                             }
                         }
                     }
@@ -359,8 +363,9 @@ impl Node {
 pub(super) fn rehearse(state: &mut State, volume: &VolumeRecord) -> Result<()> {
     let survey = state.targets.iter().map(|(&index, it)| (index, (it.blocks, u32::MAX))).collect();
     let (room, geometry) = (room(state, &survey, volume.geometry), volume.geometry);
-    let lots = allocator::deal(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
-    lots.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
+    let assignments =
+        allocator::assign_rows(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
+    assignments.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
 }
 
 /// What each target that is not draining has free, the least used first.
@@ -388,7 +393,7 @@ fn full(state: &State, geometry: Geometry, needed: usize, room: &Room) -> anyhow
     let size = |chunks: u64| Size(chunks.saturating_mul(geometry.chunk_size()));
     let fullest = room.iter().min_by_key(|&&(_, free)| free).map(|(it, _)| &state.targets[it].url);
     let which = fullest.map_or("every target".into(), |url| format!("target {url}"));
-    anyhow!(Full(format!(
+    anyhow!(OutOfSpace(format!(
         "{which} is full: the volume needs {} in chunks of {}, striped {} wide, and {} is free in \
          all; choose a smaller size, add a target, or give one a larger --capacity",
         size(needed as u64),

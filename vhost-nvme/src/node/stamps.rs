@@ -20,14 +20,14 @@ const VOLUMES_AT_ONCE: usize = 8;
 
 /// An owner's chunks on one target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Claim {
+pub struct StampKey {
     pub target: usize,
     pub owner: Uuid,
 }
 
 /// How soon a stamp should be in the catalog.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
+pub enum StampPriority {
     AtOnce,
     /// With the next routine update. A busy writer would otherwise change the catalog without end.
     Later,
@@ -35,7 +35,7 @@ pub enum Urgency {
 
 #[derive(Default)]
 struct Unstored {
-    stamps: BTreeMap<Claim, Stamp>,
+    stamps: BTreeMap<StampKey, Stamp>,
     is_urgent: bool,
 }
 
@@ -50,7 +50,7 @@ pub struct Stamps {
 
 impl Stamps {
     /// The latest stamp that a target is known to have stored, or zero.
-    pub fn known(&self, catalog: &Catalog, claim: Claim) -> u64 {
+    pub fn known(&self, catalog: &Catalog, claim: StampKey) -> u64 {
         // In this order, one that is being stored is found in either place.
         let unstored = lock(&self.unstored).stamps.get(&claim).map(|stamp| stamp.count);
         let state = catalog.cached();
@@ -60,7 +60,7 @@ impl Stamps {
     }
 
     /// Takes a target's answer.
-    pub fn note(&self, claim: Claim, answer: Stamped, urgency: Urgency) {
+    pub fn note(&self, claim: StampKey, answer: Stamped, urgency: StampPriority) {
         let (count, state) = match answer {
             Stamped::Current(0) => return,
             Stamped::Current(count) => (count, ChunkState::Current),
@@ -69,9 +69,9 @@ impl Stamps {
         };
         let mut unstored = lock(&self.unstored);
         let count = unstored.stamps.get(&claim).map_or(count, |it| it.count.max(count));
-        let Claim { target, owner } = claim;
+        let StampKey { target, owner } = claim;
         unstored.stamps.insert(claim, Stamp { target, owner, count, state });
-        if urgency == Urgency::AtOnce {
+        if urgency == StampPriority::AtOnce {
             unstored.is_urgent = true;
             self.became_urgent.notify_all();
         }
@@ -119,22 +119,22 @@ impl Stamps {
     }
 }
 
-fn may_join_a_volume(state: &State, claim: Claim) -> bool {
+fn may_join_a_volume(state: &State, claim: StampKey) -> bool {
     state.intents.get(&claim.owner).is_some_and(|intent| !intent.must_free)
 }
 
 /// The claims that hold some runs.
-pub fn claims_of(runs: &[Run]) -> BTreeSet<Claim> {
-    runs.iter().map(|run| Claim { target: run.target, owner: run.owner }).collect()
+pub fn stamp_keys(runs: &[Run]) -> BTreeSet<StampKey> {
+    runs.iter().map(|run| StampKey { target: run.target, owner: run.owner }).collect()
 }
 
 /// The stamps of a volume's present chunks, brought up to date with `news`.
-fn merged(volume: &VolumeRecord, news: &BTreeMap<Claim, Stamp>) -> Vec<Stamp> {
-    let latest = |claim: Claim| {
+fn merged(volume: &VolumeRecord, news: &BTreeMap<StampKey, Stamp>) -> Vec<Stamp> {
+    let latest = |claim: StampKey| {
         let mut stored = volume.stamps.iter();
         let old = stored.find(|it| (it.target, it.owner) == (claim.target, claim.owner));
         let Some(&new) = news.get(&claim) else { return old.copied() };
         Some(Stamp { count: old.map_or(0, |old| old.count).max(new.count), ..new })
     };
-    claims_of(&volume.runs).into_iter().filter_map(latest).collect()
+    stamp_keys(&volume.runs).into_iter().filter_map(latest).collect()
 }

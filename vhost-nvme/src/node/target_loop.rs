@@ -18,7 +18,7 @@ const STOP_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a target does when it has no work.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Waiting {
+pub enum IdlePolicy {
     /// It sleeps at once, and leaves the cores to the daemon and the guests beside it.
     Sleep,
     /// It keeps looking for a while, unless another thread wants its core.
@@ -26,13 +26,13 @@ pub enum Waiting {
 }
 
 /// Gives a target its turns until `stop` is readable.
-pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: Waiting) -> Result<()> {
+pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: IdlePolicy) -> Result<()> {
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;
     poller.add(&stop, STOP, Interest::READ)?;
     match waiting {
-        Waiting::Sleep => serve_sleeping(target, &poller),
-        Waiting::Poll => serve_polling(target, &poller),
+        IdlePolicy::Sleep => serve_sleeping(target, &poller),
+        IdlePolicy::Poll => serve_polling(target, &poller),
     }
 }
 

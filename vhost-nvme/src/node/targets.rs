@@ -12,8 +12,8 @@ use vhost_nvme_remote::tcp::{HostOptions, TlsMode};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_TARGETS;
 
-use super::cancellable::Cancellable;
-use super::{HostFlags, Node, Plan, certificates};
+use super::cancellable::CancellableControl;
+use super::{HostFlags, Node, VolumeSpec, certificates};
 use crate::cancel;
 
 /// The setting that says where the certificates for remote Falcon targets are.
@@ -33,8 +33,8 @@ pub enum Transport {
 
 /// PSP's versions, in the order of their codes.
 #[derive(Clone, Copy, Default, clap::ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Seal {
+#[serde(rename_all = "lowercase", rename = "Seal", expecting = "enum Seal")]
+pub enum PspMode {
     /// Encrypt and authenticate
     #[default]
     Gcm,
@@ -48,10 +48,10 @@ pub enum Seal {
 
 /// How this run reaches its targets.
 #[derive(Default)]
-pub struct Reach {
+pub struct ConnectOptions {
     /// For the directory's own.
     pub transport: Transport,
-    pub seal: Seal,
+    pub seal: PspMode,
     /// Where the fleet's certificates are, if not where they last were.
     pub fleet: Option<PathBuf>,
     /// What changes of how NVMe/TCP targets are reached.
@@ -128,7 +128,7 @@ impl Node {
         ensure!(!target.lost, "it has been removed as lost");
         let route =
             self.route_to(&url_of(target)?, target.own, target.namespace, self.identity(id))?;
-        let control = Cancellable::connect(route)?;
+        let control = CancellableControl::connect(route)?;
         control.info().check_format(target.format())?;
         Ok(control)
     }
@@ -159,7 +159,7 @@ impl Node {
         let ask = || {
             let route = self.route_to(url, own, Uuid::nil(), self.identity(Uuid::new_v4()))?;
             let is_falcon = route.falcon.is_some();
-            let mut control = Cancellable::connect(route)?;
+            let mut control = CancellableControl::connect(route)?;
             if is_falcon {
                 // That probes the path.
                 control.open()?;
@@ -190,11 +190,11 @@ impl Node {
         urls: &[TargetUrl],
         block_size: Option<u32>,
         overwrite: bool,
-        plan: Option<Plan>,
+        plan: Option<VolumeSpec>,
     ) -> Result<()> {
         ensure!(urls.len() <= MAX_TARGETS, "a catalog can have at most {MAX_TARGETS} targets");
         let (state, mut found) = (self.catalog.refresh()?, Vec::<TargetRecord>::new());
-        let is_new = |target: &TargetRecord| place_of(&state, target).is_none();
+        let is_new = |target: &TargetRecord| index_of(&state, target).is_none();
         for url in urls {
             let target = self.probe(url, false)?;
             if let Some(twin) = found.iter().find(|other| other.namespace == target.namespace) {
@@ -205,7 +205,7 @@ impl Node {
                 );
             }
             if is_new(&target) {
-                check_match(&target, state.targets.values().chain(&found), block_size)?;
+                check_same_format(&target, state.targets.values().chain(&found), block_size)?;
             }
             if is_new(&target) && !overwrite {
                 self.check_vacant(&target).with_context(|| format!("target {url}"))?;
@@ -224,7 +224,7 @@ impl Node {
         self.catalog.change(|state| {
             for target in &found {
                 record(state, target)?;
-                take_back(state, target);
+                restore_if_lost(state, target);
             }
             Ok(())
         })
@@ -241,7 +241,7 @@ impl Node {
                 continue;
             }
             match self.probe(url, false) {
-                Ok(target) if place_of(&state, &target).is_some() => moved.push(target),
+                Ok(target) if index_of(&state, &target).is_some() => moved.push(target),
                 _ if known => {}
                 found => others.push(url_of(&found?)?),
             }
@@ -280,12 +280,12 @@ impl Node {
     }
 }
 
-fn place_of(state: &State, target: &TargetRecord) -> Option<usize> {
+fn index_of(state: &State, target: &TargetRecord) -> Option<usize> {
     state.targets.iter().find(|(_, known)| known.namespace == target.namespace).map(|it| *it.0)
 }
 
 /// Undoes the loss of a target that has turned up again. Every write to it has failed meanwhile.
-pub(super) fn take_back(state: &mut State, target: &TargetRecord) {
+pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
     let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
     if let Some(known) = known.filter(|known| known.lost) {
         (known.lost, known.draining) = (false, false);
@@ -313,7 +313,7 @@ pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
         (known.url, known.own, known.blocks) = (target.url.clone(), target.own, target.blocks);
         return Ok(());
     }
-    check_match(target, state.targets.values(), None)?;
+    check_same_format(target, state.targets.values(), None)?;
     // A place is used again as late as can be, since a VMM may keep a note about its last target.
     let next = state.targets.keys().next_back().map_or(0, |last| last + 1);
     let free = (next..MAX_TARGETS).chain(0..next).filter(|it| !state.targets.contains_key(it));
@@ -330,7 +330,7 @@ pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
 }
 
 /// Checks that a target can share volumes with others.
-fn check_match<'a>(
+fn check_same_format<'a>(
     target: &TargetRecord,
     mut others: impl Iterator<Item = &'a TargetRecord>,
     block_size: Option<u32>,

@@ -16,8 +16,9 @@ const DEFAULT_SIZE: u64 = 8 << 30;
 
 /// What is wanted of a new volume. The targets settle the rest.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Plan {
+// The API's document and its error messages call it `Plan`.
+#[serde(default, deny_unknown_fields, rename = "Plan", expecting = "struct Plan")]
+pub struct VolumeSpec {
     /// In bytes. The default is 8 GiB or, for an import, the size of the image.
     pub size: Option<u64>,
     /// A power of two from 1 GiB, the default, to 1 TiB.
@@ -51,7 +52,7 @@ fn shift(value: u64, least: u64, most: u64) -> Option<u8> {
         .then(|| (value / least).ilog2() as u8)
 }
 
-impl Plan {
+impl VolumeSpec {
     /// The shape of the volume, on a number of targets with blocks of `block_size`.
     pub fn geometry(&self, block_size: u32, targets: usize) -> Result<Geometry> {
         ensure!(self.size != Some(0), "--size is zero; give one such as 8G");
@@ -81,7 +82,7 @@ impl Plan {
     }
 }
 
-fn check_room(state: &State, name: &str) -> Result<()> {
+fn check_can_add(state: &State, name: &str) -> Result<()> {
     ensure!(
         !state.volumes.contains_key(name),
         "there is a volume named {name:?} already; choose another name"
@@ -90,9 +91,9 @@ fn check_room(state: &State, name: &str) -> Result<()> {
     Ok(())
 }
 
-fn design(state: &State, name: &str, plan: Plan) -> Result<VolumeRecord> {
+fn design(state: &State, name: &str, plan: VolumeSpec) -> Result<VolumeRecord> {
     check_name(name)?;
-    check_room(state, name)?;
+    check_can_add(state, name)?;
     let targets: Vec<_> = state.targets.values().filter(|target| !target.draining).collect();
     let first =
         targets.first().context("there is no target to use; `vhost-nvme target add` adds one")?;
@@ -124,7 +125,7 @@ impl Node {
     pub fn create_volume<T>(
         &self,
         name: &str,
-        plan: Plan,
+        plan: VolumeSpec,
         mut also: impl FnMut(&mut State) -> Result<T>,
     ) -> Result<T> {
         let state = self.catalog.refresh()?;
@@ -134,7 +135,7 @@ impl Node {
         }
         let space = self.space_for(&volume, 0)?;
         let made = self.catalog.change(|state| {
-            check_room(state, name)?;
+            check_can_add(state, name)?;
             state.volumes.insert(name.to_owned(), volume.clone());
             if !plan.no_encrypt {
                 self.make_volume_key(state, volume.id)?;

@@ -18,7 +18,7 @@ use vhost_nvme_volume::FormatRecord;
 use super::commands::{ReactorEvent, ReactorHandle};
 use super::reconciler::Reconciler;
 use super::{Manager, StateUpdate};
-use crate::node::{LaterGrant, Node};
+use crate::node::{GrantSuperseded, Node};
 
 /// How often something that failed is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -214,7 +214,7 @@ impl DeviceAgent {
             let followed =
                 self.reconciler.follow(&self.node.catalog.cached(), generation, granting);
             match followed.as_ref().err().and_then(|error| error.downcast_ref()) {
-                Some(&LaterGrant(epoch))
+                Some(&GrantSuperseded(epoch))
                     if is_from_a_fast_clock(epoch) && self.catch_up(epoch)? => {}
                 _ => return followed,
             }

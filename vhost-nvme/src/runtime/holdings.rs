@@ -12,7 +12,7 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::metrics::VolumeMetrics;
 
 use super::agent::AgentHandle;
-use crate::node::{Claim, Node, Urgency};
+use crate::node::{Node, StampKey, StampPriority};
 
 /// How often chunks that are being written get a new stamp. Each costs the target a sync.
 const STAMP_INTERVAL: Duration = Duration::from_secs(4);
@@ -93,10 +93,10 @@ impl DeviceWriter {
         control: &mut dyn Control,
         list: &List,
         owner: Uuid,
-        urgency: Urgency,
+        urgency: StampPriority,
     ) -> Result<Granted, Error> {
         let (Holdings { node, target, .. }, holding) = (&self.holdings, &list.by_owner[&owner]);
-        let (claim, changes) = (Claim { target: *target, owner }, holding.metrics.changes.get());
+        let (claim, changes) = (StampKey { target: *target, owner }, holding.metrics.changes.get());
         let (epoch, known) =
             (list.writer_epoch.max(holding.epoch), node.stamps.known(&node.catalog, claim));
         let granted = control.grant_and_stamp(owner, epoch, known)?;
@@ -124,7 +124,7 @@ impl DeviceWriter {
             control.grant(Uuid::nil(), 0)?;
         }
         for &owner in list.by_owner.keys() {
-            match self.grant(control, list, owner, Urgency::AtOnce)? {
+            match self.grant(control, list, owner, StampPriority::AtOnce)? {
                 Granted::Superseded { epoch, .. } if is_forgotten(epoch) => {
                     return Ok(Attempt::Behind(epoch));
                 }
@@ -167,7 +167,7 @@ impl Writer for DeviceWriter {
         for (&owner, holding) in &list.by_owner {
             if holding.metrics.changes.get() > self.stamped_changes.get(&owner).map_or(0, |it| *it)
             {
-                match self.grant(control, &list, owner, Urgency::Later) {
+                match self.grant(control, &list, owner, StampPriority::Later) {
                     // A target that cannot store a stamp may still serve reads.
                     Ok(_) | Err(Error::Refused { .. }) => {}
                     Err(error) => return Err(error),

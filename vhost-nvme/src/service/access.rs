@@ -21,22 +21,22 @@ const LEASE_PATIENCE: Duration = Duration::from_secs(10);
 const PREEMPT_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Keeps this process's other threads away from a volume.
-pub(super) struct Busy<'a>(&'a Service, String);
+pub(super) struct Reservation<'a>(&'a Service, String);
 
-impl Drop for Busy<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         lock(&self.0.busy).remove(&self.1);
     }
 }
 
 /// A task's device. Dropping it stops that, and gives the volume back.
-struct Borrower<'a> {
+struct TaskDevice<'a> {
     service: &'a Arc<Service>,
     name: String,
     device: Option<Device>,
 }
 
-impl Drop for Borrower<'_> {
+impl Drop for TaskDevice<'_> {
     fn drop(&mut self) {
         self.device = None;
         if let Err(error) = self.service.end_task(&self.name) {
@@ -54,12 +54,12 @@ pub(super) struct VolumeAccess<'a> {
     /// That of the volume's attachment there.
     pub(super) epoch: Option<u64>,
     _pin: Pin,
-    _borrower: Option<Borrower<'a>>,
-    _busy: Busy<'a>,
+    _borrower: Option<TaskDevice<'a>>,
+    _busy: Reservation<'a>,
 }
 
 impl Service {
-    pub(super) fn reserve(&self, volume: &str) -> Result<Busy<'_>> {
+    pub(super) fn reserve(&self, volume: &str) -> Result<Reservation<'_>> {
         let mut busy = lock(&self.busy);
         let Entry::Vacant(entry) = busy.entry(volume.to_owned()) else {
             bail!(
@@ -67,11 +67,11 @@ impl Service {
             );
         };
         entry.insert(cancel::current());
-        Ok(Busy(self, volume.to_owned()))
+        Ok(Reservation(self, volume.to_owned()))
     }
 
     /// Cancels whatever work has a volume, and reserves it.
-    pub(super) fn preempt(&self, volume: &str) -> Result<Busy<'_>> {
+    pub(super) fn preempt(&self, volume: &str) -> Result<Reservation<'_>> {
         let start = Instant::now();
         loop {
             match self.reserve(volume) {
@@ -219,10 +219,10 @@ impl Service {
     /// Starts the worker of a task that has begun.
     pub(super) fn run_task<'a>(
         self: &'a Arc<Self>,
-        busy: Busy<'a>,
+        busy: Reservation<'a>,
         name: String,
     ) -> Result<VolumeAccess<'a>> {
-        let mut borrower = Borrower { service: self, name: name.clone(), device: None };
+        let mut borrower = TaskDevice { service: self, name: name.clone(), device: None };
         let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
         let device = Device::start(&self.node, &name, None, (options, Box::new(drop)))?;
         let handle = borrower.device.insert(device).handle.clone();
@@ -231,10 +231,10 @@ impl Service {
 
     fn lend<'a>(
         &'a self,
-        busy: Busy<'a>,
+        busy: Reservation<'a>,
         device: String,
         handle: Handle,
-        borrower: Option<Borrower<'a>>,
+        borrower: Option<TaskDevice<'a>>,
     ) -> Result<VolumeAccess<'a>> {
         let state = self.node.catalog.cached();
         let (volume, epoch) = (state.volume(&busy.1)?.clone(), state.epoch_in(&device, &busy.1));

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
 
-use super::{Detach, Role, Service, UP};
+use super::{Detach, RunMode, Service, UP};
 use crate::node::check_name;
 use crate::supervisor::Listener;
 
@@ -41,7 +41,7 @@ pub struct Attach {
 }
 
 /// Takes a volume from its guest's device. A virtio-blk device goes with it.
-pub(super) fn unlink(state: &mut State, volume: &str) {
+pub(super) fn remove_attachment(state: &mut State, volume: &str) {
     let Some(volume) = state.volumes.get(volume) else { return };
     for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
         device.retire(volume);
@@ -56,7 +56,10 @@ impl Service {
         let (name, host) = (&new.name, self.node.catalog.me.host);
         check_name(name)?;
         ensure!(kind != DeviceKind::Task, "a device is `nvme` or `blk`");
-        ensure!(self.role != Role::Up, "`up` runs one device, named {UP:?}; use `serve` for more");
+        ensure!(
+            self.role != RunMode::Up,
+            "`up` runs one device, named {UP:?}; use `serve` for more"
+        );
         ensure!(
             ![UP, "api"].contains(&name.as_str()),
             "no device can be named {name:?}; choose another name"
@@ -122,13 +125,14 @@ impl Service {
 
     /// Attaches a volume, and returns the name of its device.
     pub fn attach(self: &Arc<Self>, volume: &str, to: &Attach) -> Result<String> {
-        let name = to.device.as_deref().unwrap_or(if self.role == Role::Up { UP } else { volume });
-        if self.role == Role::Alone
+        let name =
+            to.device.as_deref().unwrap_or(if self.role == RunMode::Up { UP } else { volume });
+        if self.role == RunMode::Offline
             && self.node.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
         {
             // A request that is refused must leave `up` its volume.
             let mut trial = State::clone(&self.node.catalog.cached());
-            unlink(&mut trial, volume);
+            remove_attachment(&mut trial, volume);
             self.record_attachment(&mut trial, volume, name, to)?;
             self.detach(volume, &Detach::default())?;
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use vhost_nvme_sys::sync::lock;
 
-use super::{Progress, Role, Service, UP, draft};
+use super::{Progress, RunMode, Service, UP, draft};
 use crate::cancel::Cancellation;
 
 /// How often the catalog is looked at for others' changes.
@@ -100,7 +100,7 @@ impl Service {
     /// Checks that the device of `up` still runs. Nothing would start it again.
     pub fn check_alive(&self) -> Result<()> {
         let has_failed = lock(&self.devices).get(UP).is_some_and(|it| it.device.has_failed());
-        ensure!(self.role != Role::Up || !has_failed, "the device has stopped");
+        ensure!(self.role != RunMode::Up || !has_failed, "the device has stopped");
         Ok(())
     }
 

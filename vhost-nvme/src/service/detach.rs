@@ -11,7 +11,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
 use vhost_nvme_volume::{Fault, Task, TaskKind};
 
-use super::attach::unlink;
+use super::attach::remove_attachment;
 use super::{Service, UP};
 use crate::cancel;
 use crate::runtime::{Handle, PATIENCE, Pause};
@@ -138,7 +138,7 @@ impl Service {
         let epoch = state.epoch_in(&device.name, name);
         let take_away = |state: &mut State| {
             ensure!(state.epoch_in(&device.name, name) == epoch, "another host has detached it");
-            unlink(state, name);
+            remove_attachment(state, name);
             Ok(())
         };
         let pause = handle.pause(id);
@@ -196,7 +196,7 @@ impl Service {
                 unsettled |= device.handoff.has_unanswered_writes;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
-            unlink(state, name);
+            remove_attachment(state, name);
             self.begin_task(state, name, unsettled)
         })?;
         let state = self.node.catalog.cached();

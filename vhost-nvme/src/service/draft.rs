@@ -18,7 +18,7 @@ use uuid::Uuid;
 /// The folder of the notes. Each holds a draft's path, and is locked while that is being written.
 const NOTES: &str = "drafts";
 
-pub(super) struct Draft {
+pub(super) struct PendingFile {
     pub(super) file: File,
     destination: PathBuf,
     name: Option<Name>,
@@ -50,7 +50,7 @@ fn folder_of(path: &Path) -> PathBuf {
     path.with_file_name(".")
 }
 
-impl Draft {
+impl PendingFile {
     /// Begins a file that is to be `destination`, for the daemon of `dir`.
     pub(super) fn new(dir: &Path, destination: &Path) -> Result<Self> {
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
@@ -121,7 +121,7 @@ mod tests {
     #[test]
     fn a_named_draft_is_published_or_deleted_even_after_a_kill() {
         let [dir, out] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-        let begin = |name| Draft::named(dir.path(), &out.path().join(name)).unwrap();
+        let begin = |name| PendingFile::named(dir.path(), &out.path().join(name)).unwrap();
         let count = |path: &Path| fs::read_dir(path).unwrap().count();
         let (whole, failed, killed) = (begin("whole"), begin("failed"), begin("killed"));
         killed.name.as_ref().unwrap()._lock.unlock().unwrap();

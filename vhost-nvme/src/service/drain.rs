@@ -18,10 +18,10 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Change, TaskKind};
 
 use super::access::VolumeAccess;
-use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
+use super::walk::{TaskPipeline, WrittenExtents, blocks_of, met_damage, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel::{self, Cancellation};
-use crate::node::Space;
+use crate::node::NewChunks;
 use crate::runtime::{Handle, ReactorCommand};
 
 const PAUSE: Duration = Duration::from_millis(200);
@@ -40,7 +40,7 @@ fn draining_targets(state: &State) -> BTreeSet<usize> {
 }
 
 /// The runs of a volume that must move.
-fn doomed_runs(state: &State, volume: &VolumeRecord) -> Vec<Run> {
+fn runs_to_move(state: &State, volume: &VolumeRecord) -> Vec<Run> {
     let draining = draining_targets(state);
     volume.runs.iter().filter(|run| draining.contains(&run.target)).copied().collect()
 }
@@ -208,7 +208,7 @@ impl Service {
     fn move_volumes(self: &Arc<Self>, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let is_ours = |state: &State, name: &str| {
-            state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
+            state.volumes.get(name).is_some_and(|it| !runs_to_move(state, it).is_empty())
                 && state.task_with(name).is_none()
                 && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
                 && !lock(&self.busy).contains_key(name)
@@ -254,7 +254,7 @@ impl Service {
         lose_damaged: bool,
     ) -> Result<()> {
         let (id, handle) = (access.volume.id, access.handle.clone());
-        let old = doomed_runs(&self.node.catalog.cached(), &access.volume);
+        let old = runs_to_move(&self.node.catalog.cached(), &access.volume);
         if old.is_empty() {
             return Ok(());
         }
@@ -302,17 +302,21 @@ impl Service {
         access.handle.settle()?;
         let access = &*access;
         let check = |outcome| succeeded(outcome).map(drop);
-        Pipe::new(access).run(TaskKind::Copy, Walk::new(self, access, old, progress), |piece| {
-            cancel::check()?;
-            match met_damage(&piece) {
-                false => check(piece),
-                true if !access.volume.protected => check(piece),
-                true if lose_damaged => {
-                    Pipe::new(access).run(TaskKind::Poison, blocks_of(&piece.0), check)
+        TaskPipeline::new(access).run(
+            TaskKind::Copy,
+            WrittenExtents::new(self, access, old, progress),
+            |piece| {
+                cancel::check()?;
+                match met_damage(&piece) {
+                    false => check(piece),
+                    true if !access.volume.protected => check(piece),
+                    true if lose_damaged => {
+                        TaskPipeline::new(access).run(TaskKind::Poison, blocks_of(&piece.0), check)
+                    }
+                    true => check(piece).context("--lose-damaged moves the rest"),
                 }
-                true => check(piece).context("--lose-damaged moves the rest"),
-            }
-        })?;
+            },
+        )?;
         crash_point();
         let state = self.node.catalog.cached();
         let (lease, mut cache_epochs) = (state.device(&access.device)?.epoch, BTreeMap::new());
@@ -335,7 +339,7 @@ impl Service {
         &self,
         access: &VolumeAccess<'_>,
         copied: &Copied,
-        space: &Space<'_>,
+        space: &NewChunks<'_>,
         old: &[Run],
     ) -> Result<Result<()>> {
         let name = &access.volume.name;

@@ -15,10 +15,10 @@ use vhost_nvme_spec::Status;
 use vhost_nvme_volume::{LOST_WRITES, TaskKind};
 
 use super::access::VolumeAccess;
-use super::draft::Draft;
+use super::draft::PendingFile;
 use super::images::nonzero;
 use super::missing::MissingList;
-use super::walk::{LacksChunks, Outcome, Pipe, Walk, blocks_of, succeeded};
+use super::walk::{LacksChunks, Outcome, TaskPipeline, WrittenExtents, blocks_of, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel;
 
@@ -40,7 +40,7 @@ impl Service {
             let cure =
                 "so the image would not be of one moment; stop the guest, or detach the volume";
             ensure!(!access.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = Draft::new(service.node.dir(), &path)?;
+            let draft = PendingFile::new(service.node.dir(), &path)?;
             draft.file.set_len(access.volume.size()).context(CannotWrite)?;
             progress.set_total(access.volume.allocated());
             let export = Export { service, access: &access, file: &draft.file, progress };
@@ -75,8 +75,8 @@ fn is_unreadable((_, outcome): &Outcome) -> bool {
 }
 
 impl<'a> Export<'a> {
-    fn walk(&self, runs: &[Run]) -> Walk<'a> {
-        Walk::new(self.service, self.access, runs, self.progress)
+    fn walk(&self, runs: &[Run]) -> WrittenExtents<'a> {
+        WrittenExtents::new(self.service, self.access, runs, self.progress)
     }
 
     /// Puts what a read returned into the image.
@@ -91,7 +91,8 @@ impl<'a> Export<'a> {
 
     fn copy_all(&self) -> Result<()> {
         let pieces = self.walk(&self.access.volume.runs);
-        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| self.store(read));
+        let copied =
+            TaskPipeline::new(self.access).run(TaskKind::Read, pieces, |read| self.store(read));
         match copied {
             Err(error) if cancel::check().is_ok() && !error.is::<CannotWrite>() => {
                 Err(error.context("cannot read all of it (--skip-damaged goes past what is lost)"))
@@ -140,7 +141,7 @@ impl<'a> Export<'a> {
                 pending.borrow_mut().insert(*lba, *blocks);
             }
         });
-        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| {
+        let copied = TaskPipeline::new(self.access).run(TaskKind::Read, pieces, |read| {
             let lba = read.0.lba;
             for block in self.salvage_piece(read)? {
                 missing.add(run.target, block, 1)?;
@@ -168,7 +169,7 @@ impl<'a> Export<'a> {
         if !is_unreadable(&read) {
             return self.store(read).map(|()| unreadable);
         }
-        Pipe::new(self.access).run(TaskKind::Read, blocks_of(&read.0), |block| {
+        TaskPipeline::new(self.access).run(TaskKind::Read, blocks_of(&read.0), |block| {
             if !is_unreadable(&block) {
                 return self.store(block);
             }

@@ -8,12 +8,12 @@ use anyhow::{Result, bail, ensure};
 use vhost_nvme_catalog::VolumeState;
 use vhost_nvme_volume::{MAX_TRANSFER, TaskKind};
 
-use super::volumes::join_up;
-use super::walk::{Pipe, succeeded};
+use super::volumes::attach_to_up;
+use super::walk::{TaskPipeline, succeeded};
 use super::{Job, Progress, Service};
 use crate::cancel;
 use crate::image::Image;
-use crate::node::Plan;
+use crate::node::VolumeSpec;
 use crate::size::Size;
 
 /// The byte ranges of the runs of blocks that are not all zeros.
@@ -30,14 +30,14 @@ pub(super) fn nonzero(data: &[u8], block_size: usize) -> Vec<Range<usize>> {
 }
 
 /// Completes a plan for an image, on targets with blocks of `block_size`.
-pub fn plan_for(image: &Image, plan: Plan, block_size: u32) -> Result<Plan> {
+pub fn spec_for_image(image: &Image, plan: VolumeSpec, block_size: u32) -> Result<VolumeSpec> {
     let size = plan.size.unwrap_or(image.size.next_multiple_of(block_size.into()));
     ensure!(
         size >= image.size,
         "the image has {}; give a larger --size, or none",
         Size(image.size)
     );
-    Ok(Plan { size: Some(size), ..plan })
+    Ok(VolumeSpec { size: Some(size), ..plan })
 }
 
 impl Service {
@@ -46,7 +46,7 @@ impl Service {
         self: &Arc<Self>,
         name: &str,
         path: &Path,
-        plan: Plan,
+        plan: VolumeSpec,
         force: bool,
     ) -> Result<Job> {
         let image = Image::open(path)?;
@@ -58,7 +58,7 @@ impl Service {
                  made with --block-size {needed}, or add --force"
             );
         }
-        let (name, plan) = (name.to_owned(), plan_for(&image, plan, block_size)?);
+        let (name, plan) = (name.to_owned(), spec_for_image(&image, plan, block_size)?);
         self.start_job(format!("importing {name}"), move |service, progress| {
             let imported = service.copy_in(&name, &image, plan, progress);
             if imported.is_err() {
@@ -72,7 +72,7 @@ impl Service {
         self: &Arc<Self>,
         name: &str,
         image: &Image,
-        plan: Plan,
+        plan: VolumeSpec,
         progress: &Progress,
     ) -> Result<()> {
         progress.set_total(image.size);
@@ -84,7 +84,8 @@ impl Service {
         let access = self.run_task(busy, task)?;
         let (block_size, piece) =
             (access.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
-        let (mut pipe, mut buffer, mut at) = (Pipe::new(&access), vec![0; piece as usize], 0);
+        let (mut pipe, mut buffer, mut at) =
+            (TaskPipeline::new(&access), vec![0; piece as usize], 0);
         let check = |outcome| succeeded(outcome).map(drop);
         while let Some(start) = image.next_data(at).map(|found| found / piece * piece) {
             image.read(start, &mut buffer)?;
@@ -98,13 +99,13 @@ impl Service {
             progress.advance(start + piece - std::mem::replace(&mut at, start + piece))?;
         }
         pipe.finish(check)?;
-        Pipe::new(&access).run(TaskKind::Flush, [Ok((0, 0))].into_iter(), check)?;
+        TaskPipeline::new(&access).run(TaskKind::Flush, [Ok((0, 0))].into_iter(), check)?;
         cancel::check()?;
         self.node.catalog.change(|state| {
             let is_ours = state.task_with(name).is_some_and(|task| task.name == access.device);
             ensure!(is_ours, "another host has ended the import");
             state.volume_mut(name)?.state = VolumeState::Ready;
-            join_up(&self.node, state, name)
+            attach_to_up(&self.node, state, name)
         })?;
         drop(access);
         progress.advance(image.size).or(Ok(()))

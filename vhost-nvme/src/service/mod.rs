@@ -30,7 +30,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 pub use attach::{Attach, NewDevice};
 pub use detach::{Detach, Detached};
-pub use images::plan_for;
+pub use images::spec_for_image;
 pub use jobs::{DamagedBlocks, Job, Progress};
 pub use missing::MissingBlocks;
 pub use rollback::Accepted;
@@ -52,13 +52,13 @@ const PROBE_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Which devices a process runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub enum RunMode {
     /// All that the catalog gives this host.
     Serve,
     /// Only [`UP`].
     Up,
     /// None: it is a command that has a stopped daemon's directory.
-    Alone,
+    Offline,
 }
 
 struct Running {
@@ -69,7 +69,7 @@ struct Running {
 
 pub struct Service {
     pub node: Arc<Node>,
-    pub role: Role,
+    pub role: RunMode,
     pub started: Instant,
     options: Options,
     devices: Mutex<BTreeMap<String, Running>>,
@@ -87,7 +87,7 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(node: Node, role: Role, options: Options) -> Arc<Self> {
+    pub fn new(node: Node, role: RunMode, options: Options) -> Arc<Self> {
         Arc::new(Self {
             node: Arc::new(node),
             role,
@@ -128,7 +128,7 @@ impl Service {
         let path = vmm_listener.path.clone();
         let settings = (self.options.clone(), self.manager(name));
         let device = Device::start(&self.node, name, Some(vmm_listener), settings)?;
-        let pin = (self.role == Role::Serve).then(|| device.handle.pin());
+        let pin = (self.role == RunMode::Serve).then(|| device.handle.pin());
         lock(&self.devices).insert(name.to_owned(), Running { device, _pin: pin });
         Ok(path)
     }
@@ -137,7 +137,7 @@ impl Service {
     pub fn reconcile(self: &Arc<Self>) {
         let _turn = lock(&self.reconciling);
         let state = self.node.catalog.cached();
-        if self.role == Role::Serve && !self.is_stopping() {
+        if self.role == RunMode::Serve && !self.is_stopping() {
             let is_over = |name: &String, running: &mut Running| {
                 running.device.has_failed()
                     || state.devices.get(name).is_none_or(|it| it.id != running.device.id)
@@ -220,7 +220,7 @@ impl Service {
         let deadline = Instant::now() + PROBE_PATIENCE;
         let probes: Vec<_> =
             lock(&self.devices).values().map(|it| it.device.handle.probe_targets()).collect();
-        if self.role != Role::Alone {
+        if self.role != RunMode::Offline {
             tracing::info!("stopping, once the jobs have ended and the targets have answered");
         }
         self.jobs.wait_a_little();

@@ -11,7 +11,7 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Geometry, GuestFormat};
 
 use super::Service;
-use crate::node::{Full, Plan};
+use crate::node::{OutOfSpace, VolumeSpec};
 use crate::runtime::{Handle, Manager, ReactorCommand};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
@@ -23,7 +23,7 @@ struct OverQuota;
 
 /// What a guest is told of a request that failed.
 fn failure_for(error: &anyhow::Error) -> NamespaceError {
-    if error.is::<OverQuota>() || error.is::<Full>() {
+    if error.is::<OverQuota>() || error.is::<OutOfSpace>() {
         NamespaceError::NoSpace
     } else if error.is::<NoFreeNsid>() {
         NamespaceError::NoIdentifier
@@ -106,13 +106,13 @@ impl Service {
         // No wider than leaves the namespace with a chunk to spare, which would count as its own.
         let widest = state.targets.values().filter(|it| !it.draining).count().max(1).ilog2();
         let shift = bytes.div_ceil(Geometry::MIN_CHUNK).trailing_zeros().min(widest);
-        let plan = Plan {
+        let plan = VolumeSpec {
             size: Some(bytes),
             stripe_group: Some(1 << shift),
             no_protect: state
                 .block_format()
                 .is_some_and(|(_, metadata)| metadata < vhost_nvme_volume::PI_METADATA),
-            ..Plan::default()
+            ..VolumeSpec::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
         self.node.create_volume(&name, plan, |state| {

@@ -10,7 +10,7 @@ use vhost_nvme_catalog::{ChunkState, Stamp, State, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 
 use super::Service;
-use crate::node::{Urgency, claims_of};
+use crate::node::{StampPriority, stamp_keys};
 
 /// What accepting a target's rollback has done. Each member lists volumes.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -96,7 +96,7 @@ impl Service {
                 accepted.in_use.insert(volume.name.clone());
                 continue;
             }
-            for claim in claims_of(&volume.runs).into_iter().filter(|it| it.target == index) {
+            for claim in stamp_keys(&volume.runs).into_iter().filter(|it| it.target == index) {
                 let known = node.stamps.known(&node.catalog, claim);
                 let now = match control.accept_rollback(claim.owner, known).with_context(context)? {
                     Stamped::RolledBack(stamp) => {
@@ -109,7 +109,7 @@ impl Service {
                     }
                     current => current,
                 };
-                node.stamps.note(claim, now, Urgency::AtOnce);
+                node.stamps.note(claim, now, StampPriority::AtOnce);
             }
         }
         node.stamps.store(&node.catalog)?;

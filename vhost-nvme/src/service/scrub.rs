@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use vhost_nvme_volume::{Striping, TaskKind};
 
-use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
+use super::walk::{TaskPipeline, WrittenExtents, blocks_of, met_damage, succeeded};
 use super::{DamagedBlocks, Job, Progress, Service};
 
 /// The most damaged blocks that are listed.
@@ -27,9 +27,9 @@ impl Service {
         let access = self.borrow(name)?;
         let (volume, mut damaged) = (&access.volume, Vec::new());
         progress.set_total(volume.allocated());
-        Pipe::new(&access).run(
+        TaskPipeline::new(&access).run(
             TaskKind::Read,
-            Walk::new(self, &access, &volume.runs, progress),
+            WrittenExtents::new(self, &access, &volume.runs, progress),
             |piece| {
                 if !met_damage(&piece) {
                     return succeeded(piece).map(drop);
@@ -38,17 +38,15 @@ impl Service {
                     damaged.len() < MAX_DAMAGED,
                     "over {MAX_DAMAGED} blocks are damaged; see the targets' logs"
                 );
-                Pipe::new(&access).run(
-                    TaskKind::Read,
-                    blocks_of(&piece.0),
-                    |block| match met_damage(&block) {
+                TaskPipeline::new(&access).run(TaskKind::Read, blocks_of(&piece.0), |block| {
+                    match met_damage(&block) {
                         true => {
                             damaged.push(block.0.lba);
                             Ok(())
                         }
                         false => succeeded(block).map(drop),
-                    },
-                )
+                    }
+                })
             },
         )?;
         damaged.sort_unstable();

@@ -6,10 +6,10 @@ use anyhow::{Result, bail};
 use vhost_nvme_catalog::{Limits, State};
 
 use super::{Detach, Service, UP};
-use crate::node::{Node, Plan};
+use crate::node::{Node, VolumeSpec};
 
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
-pub(super) fn join_up(node: &Node, state: &mut State, volume: &str) -> Result<()> {
+pub(super) fn attach_to_up(node: &Node, state: &mut State, volume: &str) -> Result<()> {
     if state.devices.contains_key(UP) {
         node.attach(state, volume, UP)?;
     }
@@ -28,8 +28,8 @@ impl Service {
         }
     }
 
-    pub fn create_volume(self: &Arc<Self>, name: &str, plan: Plan) -> Result<()> {
-        self.node.create_volume(name, plan, |state| join_up(&self.node, state, name))?;
+    pub fn create_volume(self: &Arc<Self>, name: &str, plan: VolumeSpec) -> Result<()> {
+        self.node.create_volume(name, plan, |state| attach_to_up(&self.node, state, name))?;
         self.publish_volume(name)
     }
 

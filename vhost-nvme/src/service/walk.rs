@@ -28,13 +28,13 @@ pub(super) type Outcome = (Task, Result<(), Fault>);
 pub(super) struct LacksChunks;
 
 /// Sends tasks to a loan's worker.
-pub(super) struct Pipe<'a> {
+pub(super) struct TaskPipeline<'a> {
     access: &'a VolumeAccess<'a>,
     channel: (Ended, Receiver<Outcome>),
     in_flight: usize,
 }
 
-impl<'a> Pipe<'a> {
+impl<'a> TaskPipeline<'a> {
     pub(super) fn new(access: &'a VolumeAccess<'a>) -> Self {
         Self { access, channel: mpsc::channel(), in_flight: 0 }
     }
@@ -83,7 +83,7 @@ impl<'a> Pipe<'a> {
     }
 }
 
-impl Drop for Pipe<'_> {
+impl Drop for TaskPipeline<'_> {
     fn drop(&mut self) {
         if self.in_flight > 0 {
             self.access.handle.withdraw_tasks(self.access.volume.id);
@@ -119,7 +119,7 @@ pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
 }
 
 /// The pieces of some runs that may hold data, each as a guest LBA and a count.
-pub(super) struct Walk<'a> {
+pub(super) struct WrittenExtents<'a> {
     service: &'a Service,
     access: &'a VolumeAccess<'a>,
     progress: &'a Progress,
@@ -130,7 +130,7 @@ pub(super) struct Walk<'a> {
     control: Option<Box<dyn Control>>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> WrittenExtents<'a> {
     pub(super) fn new(
         service: &'a Service,
         access: &'a VolumeAccess<'a>,
@@ -178,7 +178,7 @@ impl<'a> Walk<'a> {
     /// lost may pass for unwritten, and so not be read.
     fn ensure_nothing_lost(&self, target: usize) -> Result<()> {
         let flush = std::iter::once(Ok((0, 0)));
-        Pipe::new(self.access).run(TaskKind::FlushTarget(target), flush, |outcome| {
+        TaskPipeline::new(self.access).run(TaskKind::FlushTarget(target), flush, |outcome| {
             match outcome.1 {
                 // A target whose disk refuses a flush may still give its blocks back.
                 Err(Fault { status: Status::WRITE_FAULT, .. }) => Ok(()),
@@ -217,7 +217,7 @@ impl<'a> Walk<'a> {
     }
 }
 
-impl Iterator for Walk<'_> {
+impl Iterator for WrittenExtents<'_> {
     type Item = Result<(u64, u64)>;
 
     fn next(&mut self) -> Option<Self::Item> {
