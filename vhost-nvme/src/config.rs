@@ -17,7 +17,7 @@ use vhost_nvme_remote::target::Tuning;
 use vhost_nvme_sys::text;
 
 use crate::node::{
-    CatalogLocation, ConnectOptions, Node, PspMode, TcpConfig, Transport, certificates,
+    CatalogLocation, ConnectOptions, PspMode, StateDir, TcpConfig, Transport, certificates,
     check_key_file, check_name, is_known, key_file,
 };
 use crate::size::Size;
@@ -169,7 +169,7 @@ impl Config {
             tracing::warn!("{:?} was not compared with the config: {error}", self.dir);
             return Ok(());
         }
-        let Some(state) = Node::inspect(&self.dir, self.home())? else { return Ok(()) };
+        let Some(state) = StateDir::inspect(&self.dir, self.home())? else { return Ok(()) };
         self.check_catalog(&state)?;
         // A pipe has been read already.
         if let Some(path) = self.key_file.as_deref().filter(|path| path.is_file()) {
@@ -193,6 +193,6 @@ impl Config {
     pub fn reach(&self) -> ConnectOptions {
         let tcp = self.tcp.clone().flags(|path| locate(&self.folder, path));
         let (fleet, discovery) = (self.certificates.clone(), Some(self.discovery.clone()));
-        ConnectOptions { transport: self.transport, seal: self.psp, fleet, tcp, discovery }
+        ConnectOptions { transport: self.transport, psp: self.psp, fleet, tcp, discovery }
     }
 }

@@ -17,7 +17,7 @@ use super::http::{self, Message, Request};
 use super::types::Failure;
 use super::{SOCKET, Server, routes};
 use crate::cancel;
-use crate::node::{CatalogLocation, ConnectOptions, InUse, Node};
+use crate::node::{CatalogLocation, ConnectOptions, InUse, Node, StateDir};
 use crate::runtime::Options;
 use crate::service::{RunMode, Service};
 use crate::supervisor::drop_privileges;
@@ -82,7 +82,7 @@ impl Client {
             if connect(dir).is_ok() {
                 return Ok(Self::Daemon(dir.into()));
             }
-            Node::check_exists(dir)?;
+            StateDir::check_exists(dir)?;
             // Root would leave files there that the daemon could not open.
             drop_privileges(dir)?;
             match Node::open(dir, CatalogLocation::AsBefore, ConnectOptions::default()) {
@@ -91,10 +91,10 @@ impl Client {
             }
             std::thread::sleep(Duration::from_millis(20));
         };
-        key_file.map(|path| node.unlock_with(path)).transpose()?;
+        key_file.map(|path| node.keys.unlock_with(path)).transpose()?;
         if purpose != Purpose::Look {
-            node.enrol(None)?;
-            match node.start_own_targets() {
+            node.register_host(None)?;
+            match node.own_targets.start() {
                 Err(error) if purpose == Purpose::GiveUpTarget => tracing::info!("{error:#}"),
                 started => started?,
             }

@@ -79,7 +79,7 @@ impl Page {
                 continue;
             }
             let (labels, metrics) =
-                (label("volume", &volume.name), service.node.volume_metrics(volume.id));
+                (label("volume", &volume.name), service.node.metrics.volume(volume.id));
             self.add("volume_size_bytes", "What the guest sees.", &labels, volume.size());
             self.add(
                 "volume_allocated_bytes",
@@ -110,7 +110,7 @@ impl Page {
         for (index, target) in state.listed_targets() {
             let (labels, metrics) = (
                 label("target", &index.to_string()),
-                service.node.target_metrics(target.namespace),
+                service.node.metrics.target(target.namespace),
             );
             let about = format!("{labels},{}", label("url", &target.url.to_string()));
             self.add("target_info", "Where a target is.", &about, 1);

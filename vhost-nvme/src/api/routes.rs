@@ -88,7 +88,7 @@ fn absolute(path: &Path) -> Result<&Path> {
 }
 
 fn unlock(service: &Service, new: &NewVolume) -> Result<()> {
-    new.key_file.as_deref().map_or(Ok(()), |path| service.node.unlock_with(absolute(path)?))
+    new.key_file.as_deref().map_or(Ok(()), |path| service.node.keys.unlock_with(absolute(path)?))
 }
 
 fn volume_routes() -> Vec<Route> {
@@ -200,12 +200,12 @@ fn target_routes() -> Vec<Route> {
                     !named.is_empty() || !new.overwrite,
                     "name each target that is to be overwritten"
                 );
-                let urls = it.node.or_discovered(&named)?;
+                let urls = it.node.discovery.named_or_discovered(&named)?;
                 ensure!(
                     !urls.is_empty(),
                     "name a target's URL, since this directory uses no discovery"
                 );
-                it.node.add_targets(&urls, None, new.overwrite, None)?;
+                it.node.targets.add(&urls, None, new.overwrite, None)?;
                 it.reconcile();
                 Ok(views::targets(it, &it.node.catalog.cached()))
             },
@@ -254,7 +254,7 @@ fn other_routes() -> Vec<Route> {
         route(
             "PUT /v1/key",
             ("rekey", "Wrap every volume's key with the one in a file"),
-            |it, _, key: FileName| it.node.rekey(absolute(&key.file)?).map(|()| Done {}),
+            |it, _, key: FileName| it.node.keys.rekey(absolute(&key.file)?).map(|()| Done {}),
         ),
         route("GET /v1/jobs/{name}", ("showJob", "Show how a job is doing"), |it, name, ()| {
             it.job(name, false)

@@ -109,7 +109,7 @@ pub struct Server {
 impl Server {
     /// Starts to serve, unless the other end of a migration still does.
     pub fn start(service: &Arc<Service>) -> Result<Option<Self>> {
-        let dir = service.node.dir();
+        let dir = service.node.dir.path();
         let Some(lock) = FileLock::take(&dir.join("api.lock"), false)? else { return Ok(None) };
         let path = dir.join(SOCKET);
         let _ = fs::remove_file(&path);

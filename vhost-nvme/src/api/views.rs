@@ -57,7 +57,7 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
         chunks: runs
             .map(|it| Chunks { target: it.target, first: it.first, count: it.count })
             .collect(),
-        io: io(&service.node.volume_metrics(volume.id).traffic),
+        io: io(&service.node.metrics.volume(volume.id).traffic),
     }
 }
 
@@ -88,7 +88,7 @@ pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
 
 pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
     let targets = state.listed_targets().map(|(number, target)| {
-        let metrics = service.node.target_metrics(target.namespace);
+        let metrics = service.node.metrics.target(target.namespace);
         let rolled_back = !service.volumes_with(state, number, ChunkState::RolledBack).is_empty();
         let condition = match service.condition(target) {
             Condition::Healthy if rolled_back => Condition::Unhealthy,

@@ -31,7 +31,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::api::{self, Client, Purpose};
-use crate::node::{Node, certificates};
+use crate::node::{StateDir, certificates};
 use crate::supervisor::{compatibility, request_upgrade};
 
 /// An encrypted, striped, remote NVMe disk for QEMU and cloud-hypervisor guests.
@@ -159,7 +159,9 @@ impl Cli {
             Command::Manual { dir } => std::fs::create_dir_all(&dir)
                 .and_then(|()| clap_mangen::generate_to(Self::command(), &dir))
                 .with_context(|| format!("cannot write to {dir:?}; name another directory")),
-            Command::HostNqn { dir } => Node::host_nqn(&dir).map(|nqn| say(&format!("{nqn}\n"))),
+            Command::HostNqn { dir } => {
+                StateDir::host_nqn(&dir).map(|nqn| say(&format!("{nqn}\n")))
+            }
             Command::Certificates { dir } => certificates::create(&dir).map(|()| {
                 say(&format!(
                     "Made host.pem and target.pem in {dir:?}. They hold private keys, and never \

@@ -44,7 +44,9 @@ pub(super) fn run_daemon(
     prepare: impl FnOnce() -> Result<()>,
     start: impl FnOnce() -> Result<(String, String)>,
 ) -> Result<()> {
-    if !parent.secure_migration(service.node.dir(), || service.node.prepare_own_migrations())? {
+    if !parent.secure_migration(service.node.dir.path(), || {
+        service.node.own_targets.prepare_migrations()
+    })? {
         return Ok(());
     }
     let run = || {
@@ -59,7 +61,7 @@ pub(super) fn run_daemon(
         let metrics =
             metrics.map(reachable).map(|address| format!(" metrics=http://{address}/metrics"));
         let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
-        parent.ready(greeting, !service.node.is_in_memory())?;
+        parent.ready(greeting, !service.node.dir.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
             service.check_alive()?;
             if server.is_none() {
@@ -74,12 +76,12 @@ pub(super) fn run_daemon(
 /// Takes an earlier worker's place, with guests waiting.
 fn carry_on(service: &Arc<Service>) -> Result<()> {
     if service.node.is_shared {
-        service.node.enrol(None)?;
+        service.node.register_host(None)?;
     }
-    if let Err(error) = service.node.remember_discovery() {
+    if let Err(error) = service.node.discovery.remember() {
         tracing::warn!("what discovery says will not be remembered: {error:#}");
     }
-    service.node.start_own_targets()
+    service.node.own_targets.start()
 }
 
 impl ConfigFile {
@@ -98,7 +100,7 @@ impl ConfigFile {
         };
         let config = Config::parse(&self.config, &parent.config()?)?;
         let node = Node::open(&config.dir, config.home(), config.reach())?;
-        node.set_own_cache(config.target_cache.as_ref().map(|size| size.0));
+        node.own_targets.set_cache(config.target_cache.as_ref().map(|size| size.0));
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
             node,
@@ -121,20 +123,21 @@ impl ConfigFile {
 /// Finds the key and the targets. A target that is away does not keep the daemon from starting.
 fn prepare(node: &Node, config: &Config) -> Result<()> {
     config.check_catalog(&node.catalog.cached())?;
-    node.enrol(config.name.as_ref().map(|name| name.0.as_str()))?;
+    node.register_host(config.name.as_ref().map(|name| name.0.as_str()))?;
     let state = node.catalog.cached();
-    match config.key_file.as_deref().map(|path| node.unlock_with(path)) {
-        Some(Err(error)) if !state.keys.wrapped.is_empty() && node.unlock().is_ok() => {
+    match config.key_file.as_deref().map(|path| node.keys.unlock_with(path)) {
+        Some(Err(error)) if !state.keys.wrapped.is_empty() && node.keys.unlock().is_ok() => {
             tracing::warn!("using the key that `rekey` gave, so correct key_file: {error:#}");
         }
-        unlocked => unlocked.unwrap_or_else(|| node.unlock())?,
+        unlocked => unlocked.unwrap_or_else(|| node.keys.unlock())?,
     }
-    node.start_own_targets()?;
+    node.own_targets.start()?;
     let urls: Vec<_> = config.targets.iter().map(|url| url.0.clone()).collect();
-    let urls = if state.targets.is_empty() { node.or_discovered(&urls)? } else { urls };
+    let urls =
+        if state.targets.is_empty() { node.discovery.named_or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
         for url in urls.into_iter().filter(|url| !is_known(&state, url)) {
-            match node.find_targets(std::slice::from_ref(&url)) {
+            match node.targets.update_addresses(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {
                     tracing::warn!("target {url} is not used; `vhost-nvme target add` adds it")
@@ -143,9 +146,9 @@ fn prepare(node: &Node, config: &Config) -> Result<()> {
             }
         }
     } else if !urls.is_empty() {
-        node.add_targets(&urls, config.block_size, false, None)?;
+        node.targets.add(&urls, config.block_size, false, None)?;
     } else if !node.is_shared {
-        node.make_own_targets(config.block_size)?;
+        node.own_targets.create(config.block_size)?;
     }
-    node.remember_reach()
+    node.connector.remember_options()
 }

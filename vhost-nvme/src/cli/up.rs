@@ -121,7 +121,7 @@ impl Up {
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
         let reach =
-            ConnectOptions { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
+            ConnectOptions { transport: self.transport, psp: self.psp, fleet, tcp, discovery };
         let node = match self.incoming {
             true => Node::open_incoming(&self.dir, reach),
             false => Node::open(
@@ -130,7 +130,7 @@ impl Up {
                 reach,
             ),
         }?;
-        node.set_own_cache(self.target_cache);
+        node.own_targets.set_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
         let socket = self.socket.as_ref().unwrap_or(&socket);
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
@@ -144,15 +144,15 @@ impl Up {
         let service = Service::new(node, RunMode::Up, options);
         let prepare = || {
             Listener::bind(socket)?;
-            service.node.check_tcp_flags(&self.targets)?;
+            service.node.connector.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
-            service.node.remember_reach()?;
+            service.node.connector.remember_options()?;
             service.prepare_up(self.device, self.quota.map(|quota| quota.0), is_blk.then_some(name))
         };
         run_daemon(parent, &service, self.metrics, prepare, || {
             let socket = service.start(UP, socket)?;
             if is_blk {
-                service.node.share()?;
+                service.node.dir.share()?;
             }
             Ok((format!("socket={socket}"), vmm_flags(self.device, &socket)?))
         })
@@ -162,7 +162,7 @@ impl Up {
     /// The first volume is made if there is none.
     fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
         let (node, key_file) = (&service.node, self.shape.key_file.as_deref());
-        node.enrol(None)?;
+        node.register_host(None)?;
         if let Err(error) = service.end_stale_tasks() {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
@@ -181,9 +181,9 @@ impl Up {
         }
         let is_encrypted = !state.keys.wrapped.is_empty();
         ensure!(is_encrypted || key_file.is_none(), "no volume here is encrypted; drop --key-file");
-        key_file.map_or_else(|| node.unlock(), |path| node.unlock_with(path))?;
-        node.start_own_targets()?;
-        if let Some(url) = node.find_targets(&self.targets)?.first() {
+        key_file.map_or_else(|| node.keys.unlock(), |path| node.keys.unlock_with(path))?;
+        node.own_targets.start()?;
+        if let Some(url) = node.targets.update_addresses(&self.targets)?.first() {
             bail!(
                 "target {url} is not one of those that {:?} has; drop that --target, or run \
                  `vhost-nvme target add`",
@@ -201,21 +201,22 @@ impl Up {
             plan = spec_for_image(image, plan, block_size.unwrap_or(4096))?;
         }
         plan.geometry(block_size.unwrap_or(4096), 1)?;
-        self.shape.key_file.as_deref().map(|path| node.unlock_with(path)).transpose()?;
-        node.start_own_targets()?;
-        node.free_leftovers()?;
-        let (state, targets) = (node.catalog.cached(), node.or_discovered(&self.targets)?);
+        self.shape.key_file.as_deref().map(|path| node.keys.unlock_with(path)).transpose()?;
+        node.own_targets.start()?;
+        node.allocator.free_leftovers()?;
+        let (state, targets) =
+            (node.catalog.cached(), node.discovery.named_or_discovered(&self.targets)?);
         if !targets.is_empty() {
             // Those that an earlier try chose hold nothing.
             node.catalog.change(|it| {
                 state.targets.keys().for_each(|&old| it.remove_target(old));
                 Ok(())
             })?;
-            node.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
+            node.targets.add(&targets, block_size, self.overwrite, Some(plan))?;
         } else if !state.targets.is_empty() {
             check_block_size(&state, block_size)?;
         } else {
-            node.make_own_targets(block_size)?;
+            node.own_targets.create(block_size)?;
         }
         let Some(image) = &self.image else { return service.create_volume(FIRST_VOLUME, plan) };
         let job = service.import(FIRST_VOLUME, image, plan, self.block_size.is_some())?;

@@ -1,6 +1,7 @@
 //! A fleet's certificates, as files.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -8,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_remote::falcon::{CertificateError, Fleet, HostCertificate, TargetCertificate};
 
-use super::create_durably;
+use super::state_dir::create_durably;
 
 const HOST: &str = "host.pem";
 const TARGET: &str = "target.pem";

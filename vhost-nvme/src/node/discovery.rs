@@ -1,15 +1,17 @@
 //! Learning from discovery controllers which targets there are, and where.
 
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_remote::discovery::{Finder, Paths};
-use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_remote::discovery::{Finder, Paths, Rendezvous};
+use vhost_nvme_remote::initiator::{Host, TargetUrl};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_TARGETS;
 
-use super::Node;
+use super::credentials::Credentials;
+use super::state_dir::StateDir;
 use crate::cancel;
 use crate::supervisor::parent;
 
@@ -18,16 +20,41 @@ use crate::supervisor::parent;
 const GRACE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(20);
 
-impl Node {
+/// This host's client of the discovery controllers, if it uses any.
+pub struct Discovery {
+    /// The outer option is empty until it is known whether discovery is used.
+    finder: Mutex<Option<Option<Arc<Finder>>>>,
+    host: Host,
+    controllers: Option<Vec<Rendezvous>>,
+    credentials: Arc<Credentials>,
+    dir: Arc<StateDir>,
+}
+
+impl Discovery {
+    pub(super) fn new(
+        host: Host,
+        controllers: Option<Vec<Rendezvous>>,
+        credentials: &Arc<Credentials>,
+        dir: &Arc<StateDir>,
+    ) -> Self {
+        Self {
+            host,
+            controllers,
+            credentials: credentials.clone(),
+            dir: dir.clone(),
+            finder: Mutex::default(),
+        }
+    }
+
     /// Uses the finder, which starts when it is first needed. There is none without a controller.
     fn with_finder<T>(&self, act: impl FnOnce(&Finder) -> T) -> Result<Option<T>> {
         let mut slot = lock(&self.finder);
         if slot.is_none() {
-            let given = self.reach.discovery.clone();
-            let controllers = given.map_or_else(|| Finder::remembered(&self.dir), Ok)?;
+            let given = self.controllers.clone();
+            let controllers = given.map_or_else(|| Finder::remembered(self.dir.path()), Ok)?;
             let start = || {
-                let host = self.identity(self.catalog.me.host);
-                let finder = Finder::start(&self.dir, &controllers, host, self.tcp_options()?)?;
+                let options = self.credentials.tcp_options()?;
+                let finder = Finder::start(self.dir.path(), &controllers, self.host, options)?;
                 // A later worker has guests waiting, and the addresses that the last one knew.
                 if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
                     tracing::info!("a discovery controller has not answered within {GRACE:?}");
@@ -41,24 +68,20 @@ impl Node {
         Ok(finder.as_deref().map(act))
     }
 
-    pub(super) fn uses_discovery(&self) -> Result<bool> {
+    pub(super) fn is_used(&self) -> Result<bool> {
         Ok(self.with_finder(|_| ())?.is_some())
     }
 
-    pub(super) fn discovered_paths(
-        &self,
-        url: &TargetUrl,
-        namespace: Uuid,
-    ) -> Result<Option<Paths>> {
+    pub(super) fn paths_to(&self, url: &TargetUrl, namespace: Uuid) -> Result<Option<Paths>> {
         self.with_finder(|finder| finder.track(url, namespace))
     }
 
     /// The targets that are `named` or, if none is, those that discovery shows, if it is used.
-    pub fn or_discovered(&self, named: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
+    pub fn named_or_discovered(&self, named: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
         if !named.is_empty() {
             return Ok(named.to_vec());
         }
-        let has_falcon = self.fleet_dir()?.is_some();
+        let has_falcon = self.credentials.fleet_dir()?.is_some();
         let found = self.with_finder(|finder| {
             let start = Instant::now();
             while !finder.settle(cancel::TICK) && start.elapsed() < PATIENCE {
@@ -75,7 +98,9 @@ impl Node {
     }
 
     /// Has later runs use the same controllers, and start from the addresses that this one learns.
-    pub fn remember_discovery(&self) -> Result<()> {
-        Ok(self.with_finder(Finder::remember)?.unwrap_or_else(|| Finder::forget(&self.dir))?)
+    pub fn remember(&self) -> Result<()> {
+        Ok(self
+            .with_finder(Finder::remember)?
+            .unwrap_or_else(|| Finder::forget(self.dir.path()))?)
     }
 }

@@ -1,26 +1,44 @@
 //! Which targets' disks are full. A target is thin, so that may happen long before it has given out
 //! all its chunks.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use uuid::Uuid;
-use vhost_nvme_catalog::TargetRecord;
+use vhost_nvme_catalog::{Catalog, TargetRecord};
 
-use super::Node;
+use super::connector::TargetConnector;
+use super::metrics::MetricsRegistry;
 
-impl Node {
+/// Tracks which targets' disks are full. The flag itself is in each target's metrics, where the
+/// data path sets it too.
+pub struct DiskFullness {
+    catalog: Arc<Catalog>,
+    metrics: Arc<MetricsRegistry>,
+    connector: Arc<TargetConnector>,
+}
+
+impl DiskFullness {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        metrics: &Arc<MetricsRegistry>,
+        connector: &Arc<TargetConnector>,
+    ) -> Self {
+        Self { catalog: catalog.clone(), metrics: metrics.clone(), connector: connector.clone() }
+    }
+
     /// Whether a target was full when this process last learnt of it.
-    pub fn is_full(&self, target: &TargetRecord) -> bool {
-        self.target_metrics(target.namespace).is_full()
+    pub(super) fn is_full(&self, target: &TargetRecord) -> bool {
+        self.metrics.target(target.namespace).is_full()
     }
 
     /// Asks a target whether it is full. One that cannot tell stays so for as long as it keeps
     /// failing commands.
-    pub(super) fn update_fullness(&self, target: &TargetRecord) -> Result<()> {
-        let ask = || anyhow::Ok(self.control(target, Uuid::new_v4())?.has_room()?);
+    pub(super) fn update(&self, target: &TargetRecord) -> Result<()> {
+        let ask = || anyhow::Ok(self.connector.connect(target, Uuid::new_v4())?.has_room()?);
         let has_room = if target.native { ask() } else { Ok(None) };
-        let metrics = self.target_metrics(target.namespace);
+        let metrics = self.metrics.target(target.namespace);
         match has_room.with_context(|| format!("target {}", target.url))? {
             Some(has_room) => metrics.set_full(!has_room),
             None if !metrics.has_failed_lately(Instant::now()) => metrics.set_full(false),
@@ -29,10 +47,10 @@ impl Node {
         Ok(())
     }
 
-    /// The same as [`Node::is_full`], but asks a target that was.
+    /// The same as [`DiskFullness::is_full`], but asks a target that was.
     pub(super) fn is_still_full(&self, target: &TargetRecord) -> bool {
         if self.is_full(target)
-            && let Err(error) = self.update_fullness(target)
+            && let Err(error) = self.update(target)
         {
             // That a target is out of reach shows in its condition.
             tracing::debug!("cannot ask whether there is room: {error:#}");
@@ -41,7 +59,7 @@ impl Node {
     }
 
     /// Asks the targets that were full whether they still are.
-    pub fn recheck_full_targets(&self) {
+    pub fn recheck(&self) {
         for (_, target) in self.catalog.cached().listed_targets() {
             self.is_still_full(target);
         }

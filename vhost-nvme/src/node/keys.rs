@@ -1,17 +1,19 @@
 //! Finding the user's key, and the volume keys that it wraps.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Keys, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, Keys, State, VolumeRecord};
 use vhost_nvme_crypto::keywrap::WrappingKey;
 use vhost_nvme_crypto::xts::{Xts, XtsKey};
 use vhost_nvme_sys::secret_file::Secret;
 use vhost_nvme_sys::sync::lock;
 use zeroize::Zeroizing;
 
-use super::{Node, key_file};
+use super::key_file;
+use super::state_dir::StateDir;
 use crate::supervisor::parent;
 
 /// The key file that is made when the user brings none.
@@ -23,7 +25,7 @@ const SUPERVISOR_ENTRY: &str = "wrapping key";
 
 /// The user's key, as derived with one salt.
 #[derive(Clone)]
-pub(super) struct UserKey {
+struct UserKey {
     salt: [u8; 16],
     stretched: Zeroizing<[u8; 32]>,
 }
@@ -35,7 +37,7 @@ impl UserKey {
 
     /// The key that an earlier worker had. Deriving it again would make guests wait, and its file
     /// may have been a pipe.
-    pub(super) fn inherited() -> Option<Self> {
+    fn inherited() -> Option<Self> {
         let bytes = parent()?.remembered(SUPERVISOR_ENTRY)?;
         let (&salt, rest) = bytes.split_first_chunk()?;
         Some(Self { salt, stretched: Zeroizing::new(rest.try_into().ok()?) })
@@ -84,14 +86,36 @@ pub fn check_key_file(path: &Path, keys: &Keys) -> Result<()> {
     try_key(path, keys).map(drop)
 }
 
-impl Node {
+/// The user's key, and the operations on the volume keys that it wraps in the catalog.
+pub struct KeyRing {
+    /// The user's key, once it has been needed.
+    key: Mutex<Option<UserKey>>,
+    catalog: Arc<Catalog>,
+    is_catalog_shared: bool,
+    dir: Arc<StateDir>,
+}
+
+impl KeyRing {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        is_catalog_shared: bool,
+        dir: &Arc<StateDir>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            is_catalog_shared,
+            dir: dir.clone(),
+            key: Mutex::new(UserKey::inherited()),
+        }
+    }
+
     /// Reads the user's key from `path`, checks it, and remembers where it is.
     pub fn unlock_with(&self, path: &Path) -> Result<()> {
         let keys = &self.catalog.cached().keys;
         *lock(&self.key) = Some(try_key(path, keys)?.saved_in_supervisor()?);
         let lasting = self.lasting_key_path(path)?;
         if lasting.is_some() || keys.wrapped.is_empty() {
-            self.settings.set_setting(KEY_FILE, lasting.map(Into::into))?;
+            self.dir.settings().set_setting(KEY_FILE, lasting.map(Into::into))?;
         }
         Ok(())
     }
@@ -106,7 +130,7 @@ impl Node {
     fn lasting_key_path(&self, path: &Path) -> Result<Option<PathBuf>> {
         let whole = std::path::absolute(path)?;
         let descriptor = ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|at| whole.starts_with(at));
-        (path.is_file() && !descriptor).then(|| self.lasting_path(path)).transpose()
+        (path.is_file() && !descriptor).then(|| self.dir.lasting_path(path)).transpose()
     }
 
     /// The key that opens `keys`. One is made if there is nothing to open and no key file.
@@ -115,16 +139,18 @@ impl Node {
         if let Some(key) = known.as_ref().filter(|key| key.opens(keys)) {
             return Ok(key.clone());
         }
-        let next = self.stored_path(NEXT_KEY_FILE)?.and_then(|path| try_key(&path, keys).ok());
-        let key = match (next, self.stored_path(KEY_FILE)?) {
+        let next = self.dir.stored_path(NEXT_KEY_FILE)?.and_then(|path| try_key(&path, keys).ok());
+        let key = match (next, self.dir.stored_path(KEY_FILE)?) {
             (Some(key), _) => {
-                self.settings.set_setting(KEY_FILE, self.settings.setting(NEXT_KEY_FILE)?)?;
-                self.settings.set_setting(NEXT_KEY_FILE, None)?;
+                self.dir
+                    .settings()
+                    .set_setting(KEY_FILE, self.dir.settings().setting(NEXT_KEY_FILE)?)?;
+                self.dir.settings().set_setting(NEXT_KEY_FILE, None)?;
                 key
             }
             (None, Some(path)) => try_key(&path, keys)?,
             (None, None) => {
-                let is_free = keys.wrapped.is_empty() && !self.is_shared;
+                let is_free = keys.wrapped.is_empty() && !self.is_catalog_shared;
                 ensure!(is_free, "the volumes are encrypted; give --key-file");
                 UserKey::derive(&self.own_secret()?, keys.salt)?
             }
@@ -133,15 +159,15 @@ impl Node {
     }
 
     fn own_secret(&self) -> Result<Secret> {
-        if self.memory {
+        if self.dir.is_in_memory() {
             return key_file::generate();
         }
-        let path = self.dir.join(OWN_KEY);
+        let path = self.dir.path().join(OWN_KEY);
         if !path.exists() {
             key_file::create(&path)?;
             tracing::info!("made the key {path:?}; keep a copy, for the data is lost without it");
         }
-        self.settings.set_setting(KEY_FILE, Some(OWN_KEY.into()))?;
+        self.dir.settings().set_setting(KEY_FILE, Some(OWN_KEY.into()))?;
         key_file::read(&path)
     }
 
@@ -152,7 +178,7 @@ impl Node {
         Ok(Some(Xts::new(&key)))
     }
 
-    /// Checks that [`Node::make_volume_key`] would work.
+    /// Checks that [`KeyRing::make_volume_key`] would work.
     pub(super) fn check_key(&self, state: &State) -> Result<()> {
         self.wrapping_key(&state.keys).map(drop)
     }
@@ -175,7 +201,7 @@ impl Node {
             new = UserKey::derive(&secret, salt)?;
             self.unlock()?;
             // After a crash, whichever of the two keys opens the catalog is the one.
-            self.settings.set_setting(NEXT_KEY_FILE, lasting.clone())?;
+            self.dir.settings().set_setting(NEXT_KEY_FILE, lasting.clone())?;
             self.catalog
                 .change(|state| {
                     if !state.keys.wrapped.is_empty() {
@@ -190,8 +216,8 @@ impl Node {
                 .context("cannot change the key")?;
         }
         *lock(&self.key) = Some(new.saved_in_supervisor()?);
-        self.settings.set_setting(KEY_FILE, lasting)?;
-        self.settings.set_setting(NEXT_KEY_FILE, None)
+        self.dir.settings().set_setting(KEY_FILE, lasting)?;
+        self.dir.settings().set_setting(NEXT_KEY_FILE, None)
     }
 }
 

@@ -1,65 +1,96 @@
 //! The targets that a daemon runs itself, each on a thread of its own.
 
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use vhost_nvme_catalog::TargetRecord;
+use vhost_nvme_catalog::{Catalog, TargetRecord};
 use vhost_nvme_remote::falcon::{Fleet, HostCertificate, TargetCertificate};
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning, prepare_migration};
 use vhost_nvme_remote::tcp::Security;
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_sys::sync::lock;
 
+use super::certificates;
+use super::connector::TargetConnector;
+use super::credentials::Credentials;
+use super::options::Transport;
+use super::state_dir::{StateDir, create_durably};
 use super::target_loop::{IdlePolicy, serve_target};
-use super::targets::{record, restore_if_lost};
-use super::{Node, Transport, certificates, create_durably};
+use super::target_records::{record, restore_if_lost};
 use crate::size::Size;
 use crate::supervisor::OWN_TARGETS;
 
 /// They are thin, so this costs nothing.
 const CAPACITY: u64 = 256 << 40;
-/// Where their stores are.
-pub(super) const STORES: &str = "targets";
 /// Where their certificates are.
 const CERTIFICATES: &str = "certificates";
 
-impl Node {
-    pub(super) fn own_dir(&self, index: usize) -> PathBuf {
-        self.dir.join(STORES).join(index.to_string())
+/// The targets that run inside this process, with their stores in the directory or in memory.
+pub struct OwnTargets {
+    catalog: Arc<Catalog>,
+    transport: Transport,
+    connector: Arc<TargetConnector>,
+    credentials: Arc<Credentials>,
+    threads: Mutex<Threads>,
+    /// Last, so that the directory stays locked until the stores have been closed.
+    dir: Arc<StateDir>,
+}
+
+impl OwnTargets {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        transport: Transport,
+        connector: &Arc<TargetConnector>,
+        credentials: &Arc<Credentials>,
+        dir: &Arc<StateDir>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            transport,
+            connector: connector.clone(),
+            credentials: credentials.clone(),
+            dir: dir.clone(),
+            threads: Mutex::default(),
+        }
+    }
+
+    /// Syncs and closes every target, even after one has failed.
+    pub(super) fn close(&self) -> Result<()> {
+        lock(&self.threads).close()
     }
 
     /// Sets the memory that each has for its map, before they are started.
-    pub fn set_own_cache(&self, size: Option<Size>) {
+    pub fn set_cache(&self, size: Option<Size>) {
         if let Some(Size(bytes)) = size {
-            lock(&self.own_targets).tuning.cache = bytes;
+            lock(&self.threads).tuning.cache = bytes;
         }
     }
 
     /// Gives a catalog that has no targets two inside the directory.
-    pub fn make_own_targets(&self, block_size: Option<u32>) -> Result<()> {
+    pub fn create(&self, block_size: Option<u32>) -> Result<()> {
         let certificate = self.own_certificate()?;
-        let start = |index| self.start_own(index, Some(CAPACITY), block_size, certificate.clone());
+        let start = |index| self.start_one(index, Some(CAPACITY), block_size, certificate.clone());
         let targets = (0..OWN_TARGETS).map(start).collect::<Result<Vec<_>>>()?;
         self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
     }
 
     /// Starts those that the catalog has. One that fails does not keep the others back. One that was
     /// removed as lost is taken back if its store has turned up.
-    pub fn start_own_targets(&self) -> Result<()> {
+    pub fn start(&self) -> Result<()> {
         let (state, mut started, mut outcome) = (self.catalog.cached(), Vec::new(), Ok(()));
         let has_own = state.targets.values().any(|target| target.own);
         let certificate = if has_own { self.own_certificate()? } else { None };
         for (&index, stored) in state.targets.iter().filter(|(_, target)| target.own) {
             let start = || {
-                let dir = self.own_dir(index);
+                let dir = self.dir.store_path(index);
                 let cure = format!(
                     "restore the directory from a backup, or give its blocks up with `vhost-nvme \
                      target remove {index} --lost`"
                 );
                 ensure!(dir.exists(), "{dir:?} held part of the volumes, and is gone; {cure}");
-                let target = self.start_own(index, None, None, certificate.clone())?;
+                let target = self.start_one(index, None, None, certificate.clone())?;
                 ensure!(target.namespace == stored.namespace, "{dir:?} holds other data; {cure}");
                 Ok(target)
             };
@@ -81,55 +112,57 @@ impl Node {
 
     /// Does all but the last step of migrating those that are of an earlier format, and says whether
     /// there are any.
-    pub fn prepare_own_migrations(&self) -> Result<bool> {
+    pub fn prepare_migrations(&self) -> Result<bool> {
         let (state, mut has_old) = (self.catalog.cached(), false);
-        for (index, _) in state.listed_targets().filter(|(_, target)| target.own && !self.memory) {
+        for (index, _) in
+            state.listed_targets().filter(|(_, target)| target.own && !self.dir.is_in_memory())
+        {
             // One that is gone is reported when it is started.
-            let dir = self.own_dir(index);
+            let dir = self.dir.store_path(index);
             has_old |= dir.exists() && prepare_migration(&dir)?;
         }
         Ok(has_old)
     }
 
     /// Hands over the targets that are in memory. The caller must give them their turns.
-    pub fn take_targets_in_memory(&self) -> Result<Vec<Target>> {
-        if self.memory { lock(&self.own_targets).stop().collect() } else { Ok(Vec::new()) }
+    pub fn take_in_memory(&self) -> Result<Vec<Target>> {
+        if self.dir.is_in_memory() { lock(&self.threads).stop().collect() } else { Ok(Vec::new()) }
     }
 
     /// Their certificate, if they speak Falcon. The host's is kept for its routes.
     fn own_certificate(&self) -> Result<Option<TargetCertificate>> {
-        let (ours, theirs) = if self.reach.transport != Transport::Falcon {
+        let (ours, theirs) = if self.transport != Transport::Falcon {
             return Ok(None);
-        } else if self.memory {
+        } else if self.dir.is_in_memory() {
             let Fleet { host, target } = Fleet::generate()?;
             (
                 HostCertificate::from_pem(host.as_bytes())?,
                 TargetCertificate::from_pem(target.as_bytes())?,
             )
         } else {
-            let dir = self.dir.join(CERTIFICATES);
+            let dir = self.dir.path().join(CERTIFICATES);
             certificates::ensure_own(&dir)?;
             (certificates::host(&dir)?, certificates::target(&dir)?)
         };
-        lock(&self.credentials).own = Some(ours);
+        self.credentials.set_own_certificate(ours);
         Ok(Some(theirs))
     }
 
-    fn start_own(
+    fn start_one(
         &self,
         index: usize,
         capacity: Option<u64>,
         block_size: Option<u32>,
         certificate: Option<TargetCertificate>,
     ) -> Result<TargetRecord> {
-        let dir = self.own_dir(index);
-        let storage = if self.memory {
+        let dir = self.dir.store_path(index);
+        let storage = if self.dir.is_in_memory() {
             Storage::Memory
         } else {
             create_durably(&dir).with_context(|| format!("cannot make {dir:?}"))?;
             Storage::Files(dir)
         };
-        let tuning = lock(&self.own_targets).tuning;
+        let tuning = lock(&self.threads).tuning;
         let address = (Ipv4Addr::LOCALHOST, 0).into();
         let target = Target::open_tuned(
             Config {
@@ -139,7 +172,7 @@ impl Node {
                 metadata: None,
                 nqn: None,
                 // Other users can reach loopback, but cannot read this name from the catalog.
-                allowed_hosts: vec![self.identity(self.catalog.me.host).nqn()],
+                allowed_hosts: vec![self.connector.identity(self.catalog.me.host).nqn()],
                 tcp: Vec::from_iter(certificate.is_none().then_some(address)),
                 open: false,
                 security: Security::default(),
@@ -148,8 +181,8 @@ impl Node {
             tuning,
         )?;
         let url = target.urls().remove(0);
-        lock(&self.own_targets).start(target)?;
-        self.probe(&url, true)
+        lock(&self.threads).start(target)?;
+        self.connector.probe(&url, true)
     }
 }
 
@@ -159,12 +192,12 @@ struct Running {
 }
 
 #[derive(Default)]
-pub(super) struct OwnTargets {
+struct Threads {
     running: Vec<Running>,
     tuning: Tuning,
 }
 
-impl OwnTargets {
+impl Threads {
     fn start(&mut self, mut target: Target) -> Result<()> {
         let stop = Waker::new()?;
         let stopped = stop.clone();
@@ -185,13 +218,13 @@ impl OwnTargets {
     }
 
     /// Syncs and closes every target, even after one has failed.
-    pub(super) fn close(&mut self) -> Result<()> {
+    fn close(&mut self) -> Result<()> {
         let closed: Vec<Result<()>> = self.stop().map(|target| Ok(target?.close()?)).collect();
         closed.into_iter().collect()
     }
 }
 
-impl Drop for OwnTargets {
+impl Drop for Threads {
     fn drop(&mut self) {
         if let Err(error) = self.close() {
             tracing::error!("cannot close a target: {error:#}");

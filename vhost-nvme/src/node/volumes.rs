@@ -1,126 +1,32 @@
 //! Making and growing volumes.
 
-use anyhow::{Context, Result, bail, ensure};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-use vhost_nvme_catalog::{Limits, State, VolumeRecord, VolumeState};
-use vhost_nvme_volume::{Geometry, GuestFormat};
+use std::sync::Arc;
 
-use super::{Node, space};
+use anyhow::{Result, ensure};
+use vhost_nvme_catalog::{Catalog, State, VolumeRecord};
+
+use super::chunk_allocator::ChunkAllocator;
+use super::keys::KeyRing;
+use super::volume_spec::{VolumeSpec, blocks_in, check_can_add, design};
 use crate::size::Size;
 
-/// The most volumes in one catalog, so that their keys fit in one request to etcd.
-const MAX_VOLUMES: usize = 4096;
-const DEFAULT_SIZE: u64 = 8 << 30;
-
-/// What is wanted of a new volume. The targets settle the rest.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
-// The API's document and its error messages call it `Plan`.
-#[serde(default, deny_unknown_fields, rename = "Plan", expecting = "struct Plan")]
-pub struct VolumeSpec {
-    /// In bytes. The default is 8 GiB or, for an import, the size of the image.
-    pub size: Option<u64>,
-    /// A power of two from 1 GiB, the default, to 1 TiB.
-    pub chunk_size: Option<u64>,
-    /// A power of two from 256 KiB, the default, to the chunk size.
-    pub stripe_size: Option<u64>,
-    /// A power of two up to 64. The default is the most that puts each chunk on another target.
-    pub stripe_group: Option<u64>,
-    /// Whether to store plaintext.
-    pub no_encrypt: bool,
-    /// Whether to store no protection information.
-    pub no_protect: bool,
+/// Makes and grows volumes: it gets their chunks and their key, and records them in one change of
+/// the catalog.
+pub struct Provisioner {
+    catalog: Arc<Catalog>,
+    keys: Arc<KeyRing>,
+    allocator: Arc<ChunkAllocator>,
 }
 
-/// Checks the name of a volume or a device.
-pub fn check_name(name: &str) -> Result<()> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-    ensure!(
-        name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && name.len() <= 64
-            && name.chars().all(allowed),
-        "{name:?} cannot be a name; use up to 64 letters, digits, dots, dashes and underscores, a \
-         letter or digit first"
-    );
-    Ok(())
-}
-
-/// How many times `least` doubles to give `value`.
-fn shift(value: u64, least: u64, most: u64) -> Option<u8> {
-    (value.is_power_of_two() && (least..=most).contains(&value))
-        .then(|| (value / least).ilog2() as u8)
-}
-
-impl VolumeSpec {
-    /// The shape of the volume, on a number of targets with blocks of `block_size`.
-    pub fn geometry(&self, block_size: u32, targets: usize) -> Result<Geometry> {
-        ensure!(self.size != Some(0), "--size is zero; give one such as 8G");
-        let chunk = self.chunk_size.unwrap_or(Geometry::MIN_CHUNK);
-        let Some(chunk_shift) = shift(chunk, Geometry::MIN_CHUNK, Geometry::MAX_CHUNK) else {
-            bail!("--chunk-size must be a power of two from 1G to 1T, not {}", Size(chunk));
-        };
-        let stripe = self.stripe_size.unwrap_or(Geometry::MIN_STRIPE);
-        let Some(stripe_shift) = shift(stripe, Geometry::MIN_STRIPE, chunk) else {
-            bail!("--stripe-size must be a power of two from 256K to {}", Size(chunk));
-        };
-        let group = self.stripe_group.unwrap_or(1 << targets.max(1).ilog2());
-        let group_shift = shift(group, 1, Geometry::MAX_GROUP)
-            .context("--stripe-group must be a power of two from 1 to 64")?;
-        Ok(Geometry {
-            block_shift: block_size.ilog2() as u8,
-            chunk_shift,
-            stripe_shift,
-            group_shift,
-        })
+impl Provisioner {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        keys: &Arc<KeyRing>,
+        allocator: &Arc<ChunkAllocator>,
+    ) -> Self {
+        Self { catalog: catalog.clone(), keys: keys.clone(), allocator: allocator.clone() }
     }
 
-    /// Checks that the volume could be made, as far as the catalog knows.
-    pub(super) fn rehearse(self, state: &mut State) -> Result<()> {
-        let volume = design(state, "rehearsal", self)?;
-        space::rehearse(state, &volume)
-    }
-}
-
-fn check_can_add(state: &State, name: &str) -> Result<()> {
-    ensure!(
-        !state.volumes.contains_key(name),
-        "there is a volume named {name:?} already; choose another name"
-    );
-    ensure!(state.volumes.len() < MAX_VOLUMES, "a catalog holds at most {MAX_VOLUMES} volumes");
-    Ok(())
-}
-
-fn design(state: &State, name: &str, plan: VolumeSpec) -> Result<VolumeRecord> {
-    check_name(name)?;
-    check_can_add(state, name)?;
-    let targets: Vec<_> = state.targets.values().filter(|target| !target.draining).collect();
-    let first =
-        targets.first().context("there is no target to use; `vhost-nvme target add` adds one")?;
-    ensure!(
-        plan.no_protect || first.metadata >= vhost_nvme_volume::PI_METADATA,
-        "target {} has no metadata in which to keep protection information; add --no-protect, or \
-         use a target with at least 16 bytes of it (--metadata 16)",
-        first.url
-    );
-    let geometry = plan.geometry(first.block_size, targets.len())?;
-    Ok(VolumeRecord {
-        name: name.to_owned(),
-        id: Uuid::new_v4(),
-        state: VolumeState::Ready,
-        blocks: blocks_in(plan.size.unwrap_or(DEFAULT_SIZE), geometry)?,
-        geometry,
-        protected: !plan.no_protect,
-        format: GuestFormat::default(),
-        write_cache: true,
-        limits: Limits::default(),
-        runs: Vec::new(),
-        stamps: Vec::new(),
-        moved_from: Default::default(),
-    })
-}
-
-impl Node {
     /// Makes a volume. `also` is part of the change that records it, and can refuse it.
     pub fn create_volume<T>(
         &self,
@@ -131,20 +37,20 @@ impl Node {
         let state = self.catalog.refresh()?;
         let volume = design(&state, name, plan)?;
         if !plan.no_encrypt {
-            self.check_key(&state)?;
+            self.keys.check_key(&state)?;
         }
-        let space = self.space_for(&volume, 0)?;
+        let space = self.allocator.allocate_rows(&volume, 0)?;
         let made = self.catalog.change(|state| {
             check_can_add(state, name)?;
             state.volumes.insert(name.to_owned(), volume.clone());
             if !plan.no_encrypt {
-                self.make_volume_key(state, volume.id)?;
+                self.keys.make_volume_key(state, volume.id)?;
             }
-            space.settle(state, name, &[])?;
+            space.commit(state, name, &[])?;
             also(state)
         });
         if made.is_err() {
-            space.finish(false);
+            space.release(false);
         }
         made
     }
@@ -158,35 +64,18 @@ impl Node {
             "volume {name:?} has {}, and a volume can only grow",
             Size(old.size())
         );
-        let space = self.space_for(&VolumeRecord { blocks, ..old.clone() }, old.rows())?;
+        let space =
+            self.allocator.allocate_rows(&VolumeRecord { blocks, ..old.clone() }, old.rows())?;
         let grown = self.catalog.change(|state| {
             let volume = state.volume_mut(name)?;
             let is_same = (volume.id, volume.blocks) == (old.id, old.blocks);
             ensure!(is_same, "volume {name:?} has been changed meanwhile; try again");
             volume.blocks = blocks;
-            space.settle(state, name, &[])
+            space.commit(state, name, &[])
         });
         if grown.is_err() {
-            space.finish(false);
+            space.release(false);
         }
         grown
     }
-}
-
-/// How many blocks make `size`, if a volume of this shape can have that size.
-fn blocks_in(size: u64, geometry: Geometry) -> Result<u64> {
-    let block_size = u64::from(geometry.block_size());
-    ensure!(
-        size > 0 && size.is_multiple_of(block_size),
-        "a size of {} is not a whole number of {block_size}-byte blocks; try {}",
-        Size(size),
-        Size((size / block_size).max(1) * block_size)
-    );
-    ensure!(
-        geometry.can_hold(size / block_size),
-        "a volume has at most {} chunks of {}; choose a smaller size or a larger --chunk-size",
-        Geometry::MAX_ROWS,
-        Size(geometry.chunk_size())
-    );
-    Ok(size / block_size)
 }

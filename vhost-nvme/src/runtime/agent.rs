@@ -364,7 +364,7 @@ impl DeviceAgent {
             FormatRecord::Begin { volume: id, format, new_key } => {
                 let volume = self.volume_in(state, id)?;
                 (volume.state, volume.format) = (VolumeState::Erasing, format);
-                new_key.then(|| self.node.make_volume_key(state, id).map(Box::new)).transpose()
+                new_key.then(|| self.node.keys.make_volume_key(state, id).map(Box::new)).transpose()
             }
             FormatRecord::End { volume: id } => {
                 self.volume_in(state, id)?.state = VolumeState::Ready;

@@ -100,7 +100,7 @@ fn front_end(
 ) -> Result<Box<dyn FrontEnd>> {
     if device.kind == DeviceKind::Nvme {
         let controller = Controller::new(device.id, super::records::health_from(device.health));
-        return Ok(Box::new(Nvme::new(controller, node.guest_view(device))));
+        return Ok(Box::new(Nvme::new(controller, node.guest_views.of_device(device))));
     }
     let is_it = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
     let attachment = device.namespaces.values().find(|attachment| is_it(&attachment.volume));
@@ -159,7 +159,8 @@ impl Device {
             unrecorded: Unrecorded::default(),
         };
         device_agent.follow(false)?;
-        let inline = if vmm_slot.is_some() { node.take_targets_in_memory()? } else { Vec::new() };
+        let inline =
+            if vmm_slot.is_some() { node.own_targets.take_in_memory()? } else { Vec::new() };
         let (agent, host_lease) = (handle.agent.clone(), node.host_lease.clone());
         let span = tracing::error_span!("device", name);
         let stopping = Cancellation::default();

@@ -69,7 +69,7 @@ impl Reconciler {
         read_only: bool,
     ) -> Self {
         let (served, leaving, targets, moves, offer) = Default::default();
-        let writer = node.identity(id);
+        let writer = node.connector.identity(id);
         Self {
             node,
             reactor,
@@ -102,8 +102,12 @@ impl Reconciler {
     pub(super) fn stamp_last_writes(&self, is_ending: impl Fn(Uuid) -> bool) {
         let Some(epoch) = self.epoch else { return };
         for Served { attachment, volume, .. } in self.served.values() {
-            if is_ending(volume.id) && self.node.volume_metrics(volume.id).changes.get() > 0 {
-                self.node.stamp_last_writes(&volume.runs, self.writer, epoch.max(attachment.epoch));
+            if is_ending(volume.id) && self.node.metrics.volume(volume.id).changes.get() > 0 {
+                self.node.last_stamps.request(
+                    &volume.runs,
+                    self.writer,
+                    epoch.max(attachment.epoch),
+                );
             }
         }
     }
@@ -252,7 +256,7 @@ impl Reconciler {
         let codec = Codec {
             block_size: record.geometry.block_size() as usize,
             metadata: state.block_format().unwrap_or_default().1 as usize,
-            cipher: self.node.cipher(state, record)?,
+            cipher: self.node.keys.cipher(state, record)?,
             protected: record.protected,
         };
         let volume = Volume {
@@ -264,7 +268,7 @@ impl Reconciler {
             read_only: self.read_only || attachment.read_only,
             guests_own: attachment.guest_created,
             active: attachment.active,
-            metrics: self.node.volume_metrics(record.id),
+            metrics: self.node.metrics.volume(record.id),
         };
         let (geometry, limits, chunks) =
             (record.geometry, limits_from(record.limits), record.chunks()?);
@@ -281,7 +285,9 @@ impl Reconciler {
         granting: bool,
     ) -> Result<()> {
         match self.epoch.filter(|_| granting) {
-            Some(epoch) => self.node.grant(state, runs, self.writer, epoch.max(attachment.epoch)),
+            Some(epoch) => {
+                self.node.fencing.grant(state, runs, self.writer, epoch.max(attachment.epoch))
+            }
             None => Ok(()),
         }
     }
@@ -299,19 +305,19 @@ impl Reconciler {
             .get(&target)
             .is_none_or(|it| (&it.url, it.lost) != (&record.url, record.lost))
         {
-            let route = self.node.route(record, self.writer)?;
+            let route = self.node.connector.route(record, self.writer)?;
             let holdings = Holdings::new(self.node.clone(), self.agent.clone(), target);
             holdings.set(self.epoch, self.holdings_on(target));
             let (url, lost) = (record.url.clone(), record.lost);
             self.targets.insert(target, Connected { url, lost, holdings: holdings.clone() });
             let endpoint = Endpoint {
-                name: self.node.target_name(target, record),
+                name: self.node.connector.target_name(target, record),
                 route,
                 format: record.format(),
                 native: record.native,
                 lost,
                 holdings,
-                metrics: self.node.target_metrics(record.namespace),
+                metrics: self.node.metrics.target(record.namespace),
             };
             self.reactor.command(ReactorCommand::Connect(target, Box::new(endpoint)));
         }
@@ -322,7 +328,7 @@ impl Reconciler {
         let mut by_owner = BTreeMap::new();
         for Served { attachment, volume, mirror } in self.served.values() {
             for run in volume.runs.iter().chain(mirror).filter(|run| run.target == target) {
-                let metrics = self.node.volume_metrics(volume.id);
+                let metrics = self.node.metrics.volume(volume.id);
                 by_owner.insert(run.owner, Holding { epoch: attachment.epoch, metrics });
             }
         }

@@ -109,7 +109,9 @@ impl Service {
         let volumes =
             || task.namespaces.values().map(|attachment| &state.volumes[&attachment.volume]);
         if task.handoff.has_unanswered_writes {
-            self.node.outlast(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
+            self.node
+                .fencing
+                .wait_for_stray_writes(volumes().flat_map(|it| &it.runs).map(|run| run.target))?;
         }
         self.node.catalog.change(|state| {
             let ended =

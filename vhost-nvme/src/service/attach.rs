@@ -70,13 +70,13 @@ impl Service {
         );
         ensure!(state.devices.len() < MAX_DEVICES, "a catalog holds at most {MAX_DEVICES} devices");
         let socket = new.socket.clone().unwrap_or_else(|| format!("{name}.sock").into());
-        let place = |path: &PathBuf| std::path::absolute(self.node.dir().join(path)).ok();
+        let place = |path: &PathBuf| std::path::absolute(self.node.dir.path().join(path)).ok();
         if let Some(other) =
             self.own_devices(state).find(|it| it.socket.as_ref().and_then(place) == place(&socket))
         {
             bail!("device {:?} has that socket; choose another with --socket", other.name);
         }
-        Listener::bind(&self.node.dir().join(&socket))?;
+        Listener::bind(&self.node.dir.path().join(&socket))?;
         let device = DeviceRecord {
             socket: Some(socket),
             quota: new.quota,
@@ -175,7 +175,7 @@ impl Service {
             );
             self.add_device(state, &NewDevice { name: name.to_owned(), socket, quota: 0 }, kind)?;
         }
-        self.node.attach(state, volume, name)?.read_only = to.read_only;
+        self.node.guest_views.attach(state, volume, name)?.read_only = to.read_only;
         Ok(())
     }
 
@@ -200,7 +200,7 @@ impl Service {
             let (wanted, left_out): (Vec<_>, Vec<_>) =
                 free.partition(|name| is_new || only == Some(name));
             for name in wanted {
-                self.node.attach(state, &name, UP)?;
+                self.node.guest_views.attach(state, &name, UP)?;
             }
             Ok(left_out)
         })?;

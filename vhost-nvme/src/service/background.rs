@@ -64,7 +64,7 @@ impl Service {
             WATCH_INTERVAL
         })?;
         self.repeat("room", |service| {
-            service.node.recheck_full_targets();
+            service.node.fullness.recheck();
             ROOM_INTERVAL
         })?;
         self.repeat("stamps", |service| {
@@ -106,7 +106,7 @@ impl Service {
 
     /// Ends the tasks, and frees the chunks and drafts, that a crash or a failure left to this host.
     pub fn tidy(self: &Arc<Self>) -> Result<()> {
-        let deleted = draft::delete_abandoned(self.node.dir());
-        deleted.and(self.end_stale_tasks()).and(self.node.free_leftovers())
+        let deleted = draft::delete_abandoned(self.node.dir.path());
+        deleted.and(self.end_stale_tasks()).and(self.node.allocator.free_leftovers())
     }
 }

@@ -179,7 +179,7 @@ impl Service {
             let may_have_writes =
                 cache_epoch.is_some() || device.handoff.has_unanswered_writes && !target.lost;
             if target.native && may_have_writes {
-                let flushed = self.node.flush(target, cache_epoch);
+                let flushed = self.node.connector.flush(target, cache_epoch);
                 outcome = outcome.and(flushed.with_context(|| format!("target {}", target.url)));
             }
         }
@@ -204,8 +204,10 @@ impl Service {
             state.devices.get(&task).filter(|task| task.handoff.has_unanswered_writes)
         {
             // If its old host is only paused, this is what stops it.
-            let (writer, epoch) = (self.node.identity(task.id), state.header.epoch);
-            if let Err(error) = self.node.grant(&state, &state.volume(name)?.runs, writer, epoch) {
+            let (writer, epoch) = (self.node.connector.identity(task.id), state.header.epoch);
+            if let Err(error) =
+                self.node.fencing.grant(&state, &state.volume(name)?.runs, writer, epoch)
+            {
                 tracing::warn!("the next writer will have to fence the last: {error:#}");
             }
         }

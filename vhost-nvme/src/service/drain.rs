@@ -192,7 +192,11 @@ impl Service {
             // What is still to be drained is taken up again.
             return Ok(());
         }
-        let freed = self.node.free_leftovers().context("`vhost-nvme target remove` gives up on it");
+        let freed = self
+            .node
+            .allocator
+            .free_leftovers()
+            .context("`vhost-nvme target remove` gives up on it");
         let emptied = catalog.change(|state| {
             let is_empty = |index: &usize| state.shares_of(*index).next().is_none();
             let empty: Vec<_> = draining_targets(state).into_iter().filter(is_empty).collect();
@@ -220,7 +224,8 @@ impl Service {
         let (mut absent, mut outcome) = (Vec::new(), Ok(()));
         for index in draining_targets(&state) {
             if volumes.iter().any(|volume| volume.uses(index))
-                && let Err(error) = self.node.control(&state.targets[&index], Uuid::new_v4())
+                && let Err(error) =
+                    self.node.connector.connect(&state.targets[&index], Uuid::new_v4())
             {
                 absent.push(index);
                 outcome = outcome.and(Err(error.context(format!(
@@ -258,9 +263,9 @@ impl Service {
         if old.is_empty() {
             return Ok(());
         }
-        let space = self.node.space_instead_of(&access.volume, &old)?;
+        let space = self.node.allocator.allocate_replacements(&access.volume, &old)?;
         let copied = handle
-            .mirror(id, space.runs.clone())
+            .mirror(id, space.runs().to_vec())
             .and_then(|()| self.copy(&mut access, &old, progress, lose_damaged));
         let moved = match copied {
             Ok(copied) => self.persist(|| self.switch(&access, &copied, &space, &old))?,
@@ -273,7 +278,7 @@ impl Service {
             Err(_) if handle.has_stopped() => Ok(()),
             Err(error) => Err(error),
         })?;
-        space.finish(moved.is_err());
+        space.release(moved.is_err());
         moved
     }
 
@@ -323,7 +328,7 @@ impl Service {
         for index in old.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             let target = state.targets.get(&index).context("a target has been removed")?;
             if target.native {
-                let control = self.node.control(target, Uuid::new_v4());
+                let control = self.node.connector.connect(target, Uuid::new_v4());
                 let info = control.with_context(|| format!("target {}", target.url))?.info();
                 cache_epochs.extend(info.cache_epoch.map(|it| (index, Uuid::from_u128(it))));
             }
@@ -345,7 +350,7 @@ impl Service {
         let name = &access.volume.name;
         self.node.catalog.change(|state| {
             let volume = state.volumes.get(name).filter(|volume| volume.id == access.volume.id);
-            if volume.is_some_and(|volume| volume.runs.contains(&space.runs[0])) {
+            if volume.is_some_and(|volume| volume.runs.contains(&space.runs()[0])) {
                 return Ok(Ok(()));
             }
             // A later writer, such as the other end of a migration, has no mirror.
@@ -356,7 +361,7 @@ impl Service {
                 && state.epoch_in(&access.device, name) == access.epoch;
             let mut changed = state.clone();
             let settled = match is_as_it_was {
-                true => space.settle(&mut changed, name, old),
+                true => space.commit(&mut changed, name, old),
                 false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
             if let Some(volume) = changed.volumes.get_mut(name) {

@@ -40,7 +40,7 @@ impl Service {
             let cure =
                 "so the image would not be of one moment; stop the guest, or detach the volume";
             ensure!(!access.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = PendingFile::new(service.node.dir(), &path)?;
+            let draft = PendingFile::new(service.node.dir.path(), &path)?;
             draft.file.set_len(access.volume.size()).context(CannotWrite)?;
             progress.set_total(access.volume.allocated());
             let export = Export { service, access: &access, file: &draft.file, progress };
@@ -124,7 +124,7 @@ impl<'a> Export<'a> {
     fn is_absent(&self, target: usize) -> Result<bool> {
         let (node, state) = (&self.service.node, self.service.node.catalog.cached());
         let record = state.targets.get(&target).context("a target has been removed")?;
-        let reached = node.control(record, Uuid::new_v4());
+        let reached = node.connector.connect(record, Uuid::new_v4());
         cancel::check()?;
         if let Err(error) = &reached {
             tracing::warn!("the export skips target {}: {error:#}", record.url);

@@ -77,7 +77,7 @@ impl Service {
     ) -> Result<()> {
         progress.set_total(image.size);
         let busy = self.reserve(name)?;
-        let task = self.node.create_volume(name, plan, |state| {
+        let task = self.node.provisioner.create_volume(name, plan, |state| {
             state.volume_mut(name)?.state = VolumeState::Importing;
             self.begin_task(state, name, false)
         })?;

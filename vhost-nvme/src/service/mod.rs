@@ -114,7 +114,7 @@ impl Service {
         let running = lock(&self.devices).get(&device.name).and_then(|it| it.device.socket.clone());
         let stored =
             device.socket.as_ref().map(|path| match device.host == self.node.catalog.me.host {
-                true => std::path::absolute(self.node.dir().join(path)).unwrap_or_default(),
+                true => std::path::absolute(self.node.dir.path().join(path)).unwrap_or_default(),
                 false => path.clone(),
             });
         running.or(stored.map(|path| path.to_string_lossy().into_owned()))
@@ -150,14 +150,14 @@ impl Service {
                 what.strip_prefix("device ").is_none_or(|name| state.devices.contains_key(name))
             });
             for device in self.own_devices(&state).filter(|it| self.handle(&it.name).is_none()) {
-                let socket = device.socket.as_ref().map(|path| self.node.dir().join(path));
+                let socket = device.socket.as_ref().map(|path| self.node.dir.path().join(path));
                 let started = self.start(&device.name, &socket.unwrap_or_default()).map(drop);
                 self.note(&format!("device {}", device.name), started);
             }
         }
         lock(&self.devices).values().for_each(|running| running.device.handle.nudge());
-        self.node.prune_metrics();
-        self.node.prune_guest_views();
+        self.node.metrics.prune(&self.node.catalog.cached());
+        self.node.guest_views.prune();
     }
 
     fn own_devices<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a DeviceRecord> {

@@ -92,7 +92,7 @@ impl Service {
                         })
                     })?;
                     if let Some((record, nsid)) = state.attachment(&name) {
-                        lock(&self.node.guest_view(record)).deleted(nsid);
+                        lock(&self.node.guest_views.of_device(record)).deleted(nsid);
                     }
                 }
                 self.free_leftovers();
@@ -115,9 +115,9 @@ impl Service {
             ..VolumeSpec::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
-        self.node.create_volume(&name, plan, |state| {
+        self.node.provisioner.create_volume(&name, plan, |state| {
             state.volume_mut(&name)?.format = format;
-            let attachment = self.node.attach(state, &name, device)?;
+            let attachment = self.node.guest_views.attach(state, &name, device)?;
             (attachment.guest_created, attachment.active) = (true, false);
             let device = state.device(device)?;
             ensure!(state.quota_used(device) <= device.quota, OverQuota);

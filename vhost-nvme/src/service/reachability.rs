@@ -68,7 +68,7 @@ impl Service {
         let probe = Arc::new(Probe { started: Instant::now(), outcome: OnceLock::new() });
         let (node, record, theirs) = (self.node.clone(), target.clone(), probe.clone());
         let started = std::thread::Builder::new().name("probe".into()).spawn(move || {
-            let answered = node.control(&record, Uuid::new_v4()).is_ok();
+            let answered = node.connector.connect(&record, Uuid::new_v4()).is_ok();
             theirs.outcome.get_or_init(|| Outcome { answered, at: Instant::now() });
         });
         if started.is_ok() {
@@ -101,11 +101,11 @@ impl Service {
     }
 
     fn condition_of_links(&self, target: &TargetRecord) -> Condition {
-        self.node.target_metrics(target.namespace).condition(Instant::now())
+        self.node.metrics.target(target.namespace).condition(Instant::now())
     }
 
     fn has_long_outage(&self, target: &TargetRecord) -> bool {
-        self.node.target_metrics(target.namespace).outage() >= DIAL_PATIENCE
+        self.node.metrics.target(target.namespace).outage() >= DIAL_PATIENCE
     }
 
     fn has_failed_probe(&self, target: &TargetRecord) -> bool {

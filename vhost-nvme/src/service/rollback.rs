@@ -89,7 +89,7 @@ impl Service {
         let target = &state.targets[&index];
         ensure!(target.native, "it is another maker's target, whose rollback nothing notices");
         let context = || format!("target {}", target.url);
-        let mut control = node.control(target, Uuid::new_v4()).with_context(context)?;
+        let mut control = node.connector.connect(target, Uuid::new_v4()).with_context(context)?;
         let mut accepted = Accepted::default();
         for volume in state.volumes.values().filter(|volume| volume.uses(index)) {
             if self.may_have_guest(&state, &volume.name)? {

@@ -11,7 +11,7 @@ use crate::node::{Node, VolumeSpec};
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
 pub(super) fn attach_to_up(node: &Node, state: &mut State, volume: &str) -> Result<()> {
     if state.devices.contains_key(UP) {
-        node.attach(state, volume, UP)?;
+        node.guest_views.attach(state, volume, UP)?;
     }
     Ok(())
 }
@@ -23,18 +23,20 @@ impl Service {
     }
 
     pub(super) fn free_leftovers(&self) {
-        if let Err(error) = self.node.free_leftovers() {
+        if let Err(error) = self.node.allocator.free_leftovers() {
             tracing::warn!("some chunks will be freed later: {error:#}");
         }
     }
 
     pub fn create_volume(self: &Arc<Self>, name: &str, plan: VolumeSpec) -> Result<()> {
-        self.node.create_volume(name, plan, |state| attach_to_up(&self.node, state, name))?;
+        self.node
+            .provisioner
+            .create_volume(name, plan, |state| attach_to_up(&self.node, state, name))?;
         self.publish_volume(name)
     }
 
     pub fn resize_volume(self: &Arc<Self>, name: &str, size: u64) -> Result<()> {
-        self.node.grow_volume(name, size)?;
+        self.node.provisioner.grow_volume(name, size)?;
         self.publish_volume(name)
     }
 

@@ -159,7 +159,8 @@ impl<'a> WrittenExtents<'a> {
         let found = match self.control.as_mut().map(|control| control.seek(run.owner, from)) {
             Some(Ok(found)) => Ok(found),
             _ => node
-                .control(target, Uuid::new_v4())
+                .connector
+                .connect(target, Uuid::new_v4())
                 .and_then(|new| Ok(self.control.insert(new).seek(run.owner, from)?)),
         };
         let found = found.map_err(|error| match error.downcast_ref() {

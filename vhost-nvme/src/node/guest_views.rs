@@ -1,36 +1,47 @@
 //! Giving volumes namespace identifiers that no guest takes to mean another volume.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_catalog::{Attachment, DeviceRecord, RetiredNsid, State};
+use vhost_nvme_catalog::{Attachment, Catalog, DeviceRecord, RetiredNsid, State};
 use vhost_nvme_frontend::nvme::{NamespaceVisibility, NsidKnowledge};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_NAMESPACES;
 
-use super::Node;
 use crate::supervisor::parent;
 
-impl Node {
+/// What each NVMe guest of this host has been shown of its namespaces. That decides which NSID a
+/// newly attached volume may have.
+pub struct GuestViews {
+    /// By the device's identifier.
+    views: Mutex<BTreeMap<Uuid, Arc<Mutex<NamespaceVisibility>>>>,
+    catalog: Arc<Catalog>,
+}
+
+impl GuestViews {
+    pub(super) fn new(catalog: &Arc<Catalog>) -> Self {
+        Self { catalog: catalog.clone(), views: Mutex::default() }
+    }
+
     /// What this process knows of the guest of one of this host's devices.
-    pub fn guest_view(&self, device: &DeviceRecord) -> Arc<Mutex<NamespaceVisibility>> {
+    pub fn of_device(&self, device: &DeviceRecord) -> Arc<Mutex<NamespaceVisibility>> {
         let new = || {
             // An NVMe guest outlives a worker but not the daemon, and learns nothing of a device
             // that has never had the lease.
             let follows_another = parent().is_some_and(|parent| parent.restarts > 0);
             Arc::new(Mutex::new(NamespaceVisibility::new(follows_another && device.epoch != 0)))
         };
-        lock(&self.guest_views).entry(device.id).or_insert_with(new).clone()
+        lock(&self.views).entry(device.id).or_insert_with(new).clone()
     }
 
     /// Drops the views of devices that are gone.
-    pub fn prune_guest_views(&self) {
+    pub fn prune(&self) {
         let state = self.catalog.cached();
         let devices: BTreeSet<_> = state.devices.values().map(|device| device.id).collect();
-        lock(&self.guest_views).retain(|id, _| devices.contains(id));
+        lock(&self.views).retain(|id, _| devices.contains(id));
     }
 
     /// Gives a volume a namespace of a guest's device, for writing.
@@ -43,7 +54,7 @@ impl Node {
         let id = state.volume(volume)?.id;
         let record = state.device_mut(device)?;
         if record.host == self.catalog.me.host {
-            let view = self.guest_view(record);
+            let view = self.of_device(record);
             update_retired(&lock(&view), record, id, Instant::now());
         }
         state.attach(volume, device)

@@ -5,19 +5,21 @@
 //! given up, is freed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{ChunkRange, Intent, Run, State, TargetRecord, VolumeRecord};
-use vhost_nvme_remote::extension::Granted;
-use vhost_nvme_remote::initiator::{Allocation, Error, Host};
+use vhost_nvme_catalog::{Catalog, ChunkRange, Intent, Run, State, TargetRecord, VolumeRecord};
+use vhost_nvme_remote::initiator::Allocation;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::Geometry;
 
-use super::allocator::{self, Assignment, Room};
-use super::{Node, StampKey, StampPriority};
+use super::connector::TargetConnector;
+use super::fencing::Fencing;
+use super::fullness::DiskFullness;
+use super::placement::{Assignment, Room};
+use super::{placement, target_contents};
 use crate::cancel;
 use crate::size::Size;
 
@@ -29,31 +31,34 @@ const MAX_RUNS: usize = 4096;
 #[error("{0}")]
 pub struct OutOfSpace(String);
 
-/// A target has given chunks to a writer with this epoch, or with one that it does not say.
-#[derive(Debug, thiserror::Error)]
-#[error("{}", Error::Superseded)]
-pub struct GrantSuperseded(pub u64);
-
 /// Marks an intent as one that a thread is working on.
-struct ActiveIntent<'a>(&'a Node, Uuid);
+struct ActiveIntent<'a> {
+    allocator: &'a ChunkAllocator,
+    id: Uuid,
+}
 
 impl Drop for ActiveIntent<'_> {
     fn drop(&mut self) {
-        lock(&self.0.active).remove(&self.1);
+        lock(&self.allocator.active).remove(&self.id);
     }
 }
 
 /// Empty chunks that an intent holds.
 pub struct NewChunks<'a> {
     intent: ActiveIntent<'a>,
-    pub runs: Vec<Run>,
+    runs: Vec<Run>,
 }
 
 impl NewChunks<'_> {
+    /// Where the chunks are, and which rows of the volume they are for.
+    pub fn runs(&self) -> &[Run] {
+        &self.runs
+    }
+
     /// Gives the chunks to a volume, which must use them from now on. Those of its `old` runs
     /// take their place in the intent.
-    pub fn settle(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
-        let intent = state.intents.remove(&self.intent.1).filter(|intent| !intent.must_free);
+    pub fn commit(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
+        let intent = state.intents.remove(&self.intent.id).filter(|intent| !intent.must_free);
         let intent = intent.context("the new chunks have been freed meanwhile; try again")?;
         let volume = state.volume_mut(name)?;
         volume.runs.retain(|run| !old.contains(run));
@@ -64,14 +69,14 @@ impl NewChunks<'_> {
         );
         let shares: Vec<_> = old.iter().map(|run| run.share(volume.geometry)).collect();
         if !shares.is_empty() {
-            state.intents.insert(self.intent.1, Intent { shares, must_free: true, ..intent });
+            state.intents.insert(self.intent.id, Intent { shares, must_free: true, ..intent });
         }
         Ok(())
     }
 
     /// Frees whatever the intent still lists. With `unsettled`, writes to it may be on their way.
-    pub fn finish(self, unsettled: bool) {
-        if let Err(error) = self.intent.0.free(self.intent.1, unsettled) {
+    pub fn release(self, unsettled: bool) {
+        if let Err(error) = self.intent.allocator.free(self.intent.id, unsettled) {
             tracing::warn!("some chunks will be freed later: {error:#}");
         }
     }
@@ -83,33 +88,62 @@ fn chunks_in(target: &TargetRecord, geometry: Geometry) -> u32 {
 
 fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<u32>> {
     let taken = state.shares_of(index).map(|share| share.gibs).filter(|gibs| !gibs.is_empty());
-    allocator::gaps(taken, geometry.chunk_shift, chunks_in(&state.targets[&index], geometry))
+    placement::gaps(taken, geometry.chunk_shift, chunks_in(&state.targets[&index], geometry))
 }
 
 /// What a target that answered has: its blocks, and the most chunks that it is known to give.
 type Survey = BTreeMap<usize, (u64, u32)>;
 
-impl Node {
+/// Gets chunks from the targets for volumes, and frees those that no volume has.
+pub struct ChunkAllocator {
+    /// The intents that a thread of this process is working on.
+    active: Mutex<BTreeSet<Uuid>>,
+    catalog: Arc<Catalog>,
+    fullness: Arc<DiskFullness>,
+    fencing: Arc<Fencing>,
+    connector: Arc<TargetConnector>,
+}
+
+impl ChunkAllocator {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        fullness: &Arc<DiskFullness>,
+        fencing: &Arc<Fencing>,
+        connector: &Arc<TargetConnector>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            fullness: fullness.clone(),
+            fencing: fencing.clone(),
+            connector: connector.clone(),
+            active: Mutex::default(),
+        }
+    }
+
     fn activate(&self, intent: Uuid) -> Option<ActiveIntent<'_>> {
         let is_new = lock(&self.active).insert(intent);
-        is_new.then(|| ActiveIntent(self, intent))
+        is_new.then(|| ActiveIntent { allocator: self, id: intent })
     }
 
     /// Gets chunks for the rows of a volume from `first` on.
-    pub(super) fn space_for(&self, volume: &VolumeRecord, first: u64) -> Result<NewChunks<'_>> {
+    pub(super) fn allocate_rows(&self, volume: &VolumeRecord, first: u64) -> Result<NewChunks<'_>> {
         let (rows, group) = (first as u32..volume.rows() as u32, volume.geometry.group() as u32);
         self.obtain(volume.geometry, rows.len(), |room| {
-            allocator::assign_rows(room, rows.clone(), group)
+            placement::assign_rows(room, rows.clone(), group)
         })
     }
 
     /// Gets chunks to replace some runs of a volume.
-    pub fn space_instead_of(&self, volume: &VolumeRecord, runs: &[Run]) -> Result<NewChunks<'_>> {
+    pub fn allocate_replacements(
+        &self,
+        volume: &VolumeRecord,
+        runs: &[Run],
+    ) -> Result<NewChunks<'_>> {
         let (table, group) = (volume.chunks()?, volume.geometry.group() as u32);
         let count = runs.iter().map(|run| run.count as usize).sum();
         self.obtain(volume.geometry, count, |mut room| {
             room.retain(|(target, _)| runs.iter().all(|run| run.target != *target));
-            allocator::replace(room, runs, table.clone(), group)
+            placement::replace(room, runs, table.clone(), group)
         })
     }
 
@@ -122,8 +156,12 @@ impl Node {
         let (mut survey, mut absence) = (Survey::new(), None);
         let state = self.catalog.refresh()?;
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
-            match self.measure(index, target).with_context(|| format!("target {}", target.url)) {
-                Ok(blocks) if self.is_still_full(target) => drop(survey.insert(index, (blocks, 0))),
+            match target_contents::measure(&self.connector, &self.catalog, index, target)
+                .with_context(|| format!("target {}", target.url))
+            {
+                Ok(blocks) if self.fullness.is_still_full(target) => {
+                    drop(survey.insert(index, (blocks, 0)))
+                }
                 Ok(blocks) => drop(survey.insert(index, (blocks, u32::MAX))),
                 Err(error) => absence = Some(error),
             }
@@ -137,7 +175,7 @@ impl Node {
                     let cause = absence.take().or_else(|| self.full_disk(state));
                     cause.unwrap_or_else(|| full(state, geometry, needed, &room))
                 })?;
-                Ok(self.reserve(state, intent.1, geometry, assignments))
+                Ok(self.reserve(state, intent.id, geometry, assignments))
             });
             let (runs, assignments) = reserved?;
             let mut space = NewChunks { intent, runs };
@@ -146,21 +184,23 @@ impl Node {
                 Ok(None) => {}
                 Ok(Some((target, most))) => {
                     survey.entry(target).and_modify(|known| known.1 = most);
-                    space.finish(false);
-                    self.update_fullness(&state.targets[&target])?;
+                    space.release(false);
+                    self.fullness.update(&state.targets[&target])?;
                     continue;
                 }
                 Err(error) => {
-                    space.finish(false);
+                    space.release(false);
                     return Err(error);
                 }
             }
-            if let Err(error) = self.clear(&state, &space.runs, geometry) {
-                space.finish(true);
+            if let Err(error) =
+                target_contents::clear(&self.connector, &state, &space.runs, geometry)
+            {
+                space.release(true);
                 return Err(error);
             }
             if let Err(cancelled) = cancel::check() {
-                space.finish(false);
+                space.release(false);
                 return Err(cancelled.into());
             }
             absence.iter().for_each(|error| tracing::warn!("a target gets no chunks: {error:#}"));
@@ -171,11 +211,11 @@ impl Node {
     /// Why there are too few chunks, if that may be a target's full disk.
     fn full_disk(&self, state: &State) -> Option<anyhow::Error> {
         let mut targets = state.targets.iter();
-        let (&index, target) = targets.find(|(_, it)| !it.draining && self.is_full(it))?;
+        let (&index, target) = targets.find(|(_, it)| !it.draining && self.fullness.is_full(it))?;
         Some(anyhow!(OutOfSpace(format!(
             "the disk of target {} is full, so it gets no new chunks; make room there, add a \
              target, or choose a smaller --stripe-group",
-            self.target_name(index, target)
+            self.connector.target_name(index, target)
         ))))
     }
 
@@ -221,13 +261,13 @@ impl Node {
         geometry: Geometry,
         mut assignments: Vec<Assignment>,
     ) -> Result<Option<(usize, u32)>> {
-        let owner = space.intent.1;
+        let owner = space.intent.id;
         assignments.sort_by_key(|assignment| assignment.target);
         for assignments in assignments.chunk_by_mut(|a, b| a.target == b.target) {
             let index = assignments[0].target;
             let target = state.targets.get(&index).context("a target has been removed")?;
             let mut ask = || {
-                let (mut control, mut taken) = (self.control(target, owner)?, 0);
+                let (mut control, mut taken) = (self.connector.connect(target, owner)?, 0);
                 let capacity = control.info().blocks / geometry.chunk_blocks();
                 for assignment in &mut *assignments {
                     let mut count = assignment.count;
@@ -277,7 +317,7 @@ impl Node {
 
     fn free(&self, id: Uuid, unsettled: bool) -> Result<()> {
         if let Some(intent) = self.catalog.cached().intents.get(&id).filter(|_| unsettled) {
-            self.outlast(intent.shares.iter().map(|share| share.target))?;
+            self.fencing.wait_for_stray_writes(intent.shares.iter().map(|share| share.target))?;
         }
         // This also settles whether a change that seemed to fail has given the chunks to a volume.
         let shares = self.catalog.change(|state| {
@@ -290,7 +330,7 @@ impl Node {
             let Some(target) = state.targets.get(&index).filter(|it| it.native && !it.lost) else {
                 continue;
             };
-            let released = self.control(target, owner).and_then(|mut control| {
+            let released = self.connector.connect(target, owner).and_then(|mut control| {
                 // A request for chunks from a process that failed must not come after this.
                 control.fence(0)?;
                 Ok(control.release(owner)?)
@@ -312,59 +352,13 @@ impl Node {
             Ok(())
         })
     }
-
-    /// Waits until no write can land that an ended process sent to any of `targets` which has no
-    /// fence.
-    pub fn outlast(&self, targets: impl Iterator<Item = usize>) -> Result<()> {
-        let (state, mut linger) = (self.catalog.cached(), Duration::ZERO);
-        for index in targets.collect::<BTreeSet<_>>() {
-            if let Some(target) = state.targets.get(&index).filter(|it| !it.native && !it.lost) {
-                let control = self.control(target, Uuid::new_v4());
-                linger =
-                    linger.max(control.with_context(|| format!("target {}", target.url))?.linger());
-            }
-        }
-        if !linger.is_zero() {
-            tracing::info!("waiting {linger:?}, until no write of an unfinished change can land");
-            cancel::sleep(linger)?;
-        }
-        Ok(())
-    }
-
-    /// Makes `writer` the only host that may touch some runs, on the targets that enforce that.
-    pub fn grant(&self, state: &State, runs: &[Run], writer: Host, epoch: u64) -> Result<()> {
-        let mut outcome = Ok(());
-        for (index, target) in state.listed_targets().filter(|(_, target)| target.native) {
-            let own = runs.iter().filter(|run| run.target == index);
-            let owners: BTreeSet<_> = own.map(|run| run.owner).collect();
-            if !owners.is_empty() {
-                let granted = self.control(target, writer.id).and_then(|mut control| {
-                    for owner in owners {
-                        let claim = StampKey { target: index, owner };
-                        let known = self.stamps.known(&self.catalog, claim);
-                        match control.grant_and_stamp(owner, epoch, known)? {
-                            Granted::Yes(answer) => {
-                                self.stamps.note(claim, answer, StampPriority::AtOnce)
-                            }
-                            Granted::Superseded { epoch, .. } => {
-                                return Err(GrantSuperseded(epoch).into());
-                            }
-                        }
-                    }
-                    Ok(())
-                });
-                outcome = outcome.and(granted.with_context(|| format!("target {}", target.url)));
-            }
-        }
-        outcome
-    }
 }
 
-pub(super) fn rehearse(state: &mut State, volume: &VolumeRecord) -> Result<()> {
+pub(super) fn check_fits(state: &mut State, volume: &VolumeRecord) -> Result<()> {
     let survey = state.targets.iter().map(|(&index, it)| (index, (it.blocks, u32::MAX))).collect();
     let (room, geometry) = (room(state, &survey, volume.geometry), volume.geometry);
     let assignments =
-        allocator::assign_rows(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
+        placement::assign_rows(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
     assignments.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
 }
 

@@ -1,0 +1,78 @@
+//! x
+
+use anyhow::{Context, Result, bail};
+use vhost_nvme_catalog::{State, TargetRecord};
+use vhost_nvme_remote::initiator;
+use vhost_nvme_remote::initiator::TargetUrl;
+use vhost_nvme_volume::MAX_TARGETS;
+
+pub(super) fn index_of(state: &State, target: &TargetRecord) -> Option<usize> {
+    state.targets.iter().find(|(_, known)| known.namespace == target.namespace).map(|it| *it.0)
+}
+
+/// Undoes the loss of a target that has turned up again. Every write to it has failed meanwhile.
+pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
+    let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
+    if let Some(known) = known.filter(|known| known.lost) {
+        (known.lost, known.draining) = (false, false);
+    }
+}
+
+/// Whether the catalog has a target at `url`.
+pub fn is_known(state: &State, url: &TargetUrl) -> bool {
+    state.targets.values().flat_map(url_of).any(|known| url.stands_for(&known))
+}
+
+/// Where the catalog says that a target is.
+pub(super) fn url_of(target: &TargetRecord) -> Result<TargetUrl> {
+    target.url.parse().context(vhost_nvme_catalog::DAMAGED)
+}
+
+/// Adds a target to the catalog, or notes its address.
+pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
+    if let Some(known) = state.targets.values_mut().find(|it| it.namespace == target.namespace) {
+        let (expected, found) = (known.format(), target.format());
+        if found != expected {
+            let error = initiator::Error::Reformatted { expected, found };
+            return Err(error).context(format!("target {}", target.url));
+        }
+        (known.url, known.own, known.blocks) = (target.url.clone(), target.own, target.blocks);
+        return Ok(());
+    }
+    check_same_format(target, state.targets.values(), None)?;
+    // A place is used again as late as can be, since a VMM may keep a note about its last target.
+    let next = state.targets.keys().next_back().map_or(0, |last| last + 1);
+    let free = (next..MAX_TARGETS).chain(0..next).filter(|it| !state.targets.contains_key(it));
+    // So may a volume that was drained from it, and that note must not pass for this target's.
+    let is_noted =
+        |index: &usize| state.volumes.values().any(|it| it.moved_from.contains_key(index));
+    let free = free.min_by_key(is_noted);
+    let free = free.with_context(|| format!("a catalog can have at most {MAX_TARGETS} targets"))?;
+    for volume in state.volumes.values_mut() {
+        volume.moved_from.remove(&free);
+    }
+    state.targets.insert(free, target.clone());
+    Ok(())
+}
+
+/// Checks that a target can share volumes with others.
+pub(super) fn check_same_format<'a>(
+    target: &TargetRecord,
+    mut others: impl Iterator<Item = &'a TargetRecord>,
+    block_size: Option<u32>,
+) -> Result<()> {
+    let url = &target.url;
+    if let Some(wanted) = block_size.filter(|&wanted| wanted != target.block_size) {
+        bail!(
+            "target {url} has blocks of {} bytes, not {wanted}; drop --block-size, or make the \
+             target with the same",
+            target.block_size
+        );
+    }
+    others.find(|other| other.format() != target.format()).map_or(Ok(()), |other| {
+        bail!(
+            "targets {} and {url} differ; make both with the same --block-size and --metadata",
+            other.url
+        )
+    })
+}
