@@ -101,10 +101,10 @@ impl Client {
         }
         let service = Service::new(node, RunMode::Offline, Options::default());
         if purpose != Purpose::Look {
-            service.start_heartbeat()?;
+            service.background.start_heartbeat()?;
         }
         if purpose == Purpose::Change
-            && let Err(error) = service.tidy()
+            && let Err(error) = service.background.clean_up()
         {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }

@@ -175,7 +175,7 @@ pub(super) fn page(service: &Service) -> Message {
         "problems",
         "How many things `status` lists as failing.",
         &host,
-        service.problems().len() + service.stale_chunks(&state).len(),
+        service.problems.all().len() + service.rollbacks.problems(&state).len(),
     );
     let restarts = parent().map_or(0, |parent| parent.restarts);
     page.add("worker_restarts_total", "Workers that took another's place.", &host, restarts);

@@ -67,7 +67,7 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
 /// The newest state, once it is known which of its targets answer.
 fn survey(service: &Service) -> Result<Arc<State>> {
     let state = service.node.catalog.refresh()?;
-    service.probe_targets();
+    service.reachability.probe_targets();
     Ok(state)
 }
 
@@ -98,14 +98,19 @@ fn volume_routes() -> Vec<Route> {
         }),
         route("POST /v1/volumes", ("createVolume", "Make a volume"), |it, _, new: NewVolume| {
             unlock(it, &new)?;
-            it.create_volume(&new.name, new.shape).and_then(|()| volume(it, &new.name))
+            it.volumes.create(&new.name, new.shape).and_then(|()| volume(it, &new.name))
         }),
         route(
             "POST /v1/imports",
             ("importVolume", "Start to make a volume from a raw image"),
             |it, _, new: Import| {
                 unlock(it, &new.volume)?;
-                it.import(&new.volume.name, absolute(&new.file)?, new.volume.shape, new.force)
+                it.importer.start(
+                    &new.volume.name,
+                    absolute(&new.file)?,
+                    new.volume.shape,
+                    new.force,
+                )
             },
         ),
         route("GET /v1/volumes/{name}", ("showVolume", "Show a volume"), |it, name, ()| {
@@ -114,20 +119,22 @@ fn volume_routes() -> Vec<Route> {
         route(
             "DELETE /v1/volumes/{name}",
             ("deleteVolume", "Delete a volume that is not attached"),
-            |it, name, ()| it.delete_volume(name).map(|()| Done {}),
+            |it, name, ()| it.volumes.delete(name).map(|()| Done {}),
         ),
         route(
             "PUT /v1/volumes/{name}/size",
             ("resizeVolume", "Make a volume larger"),
             |it, name, size: Bytes| {
-                it.resize_volume(name, size.bytes).and_then(|()| volume(it, name))
+                it.volumes.resize(name, size.bytes).and_then(|()| volume(it, name))
             },
         ),
         route(
             "PATCH /v1/volumes/{name}/limits",
             ("limitVolume", "Change a volume's limits and faults"),
             |it, name, new: LimitChanges| {
-                it.limit_volume(name, |limits| new.apply(limits)).and_then(|()| volume(it, name))
+                it.volumes
+                    .set_limits(name, |limits| new.apply(limits))
+                    .and_then(|()| volume(it, name))
             },
         ),
         route(
@@ -135,23 +142,23 @@ fn volume_routes() -> Vec<Route> {
             ("attachVolume", "Attach a volume to a device"),
             |it, name, to: Attach| {
                 to.socket.as_deref().map(absolute).transpose()?;
-                device(it, &it.attach(name, &to)?)
+                device(it, &it.attacher.attach(name, &to)?)
             },
         ),
         route(
             "POST /v1/volumes/{name}/detach",
             ("detachVolume", "Flush a volume, and take it from its device"),
-            |it, name, how: Option<Detach>| it.detach(name, &how.unwrap_or_default()),
+            |it, name, how: Option<Detach>| it.detacher.detach(name, &how.unwrap_or_default()),
         ),
         route(
             "POST /v1/volumes/{name}/export",
             ("exportVolume", "Start to write a volume to a new, sparse file"),
-            |it, name, to: Export| it.export(name, absolute(&to.file)?, to.skip_damaged),
+            |it, name, to: Export| it.exporter.start(name, absolute(&to.file)?, to.skip_damaged),
         ),
         route(
             "POST /v1/volumes/{name}/scrub",
             ("scrubVolume", "Start to check every written block"),
-            |it, name, ()| it.scrub(name),
+            |it, name, ()| it.scrubber.start(name),
         ),
     ]
 }
@@ -166,20 +173,20 @@ fn device_routes() -> Vec<Route> {
             ("createDevice", "Make an NVMe controller with no volume"),
             |it, _, new: NewDevice| {
                 new.socket.as_deref().map(absolute).transpose()?;
-                it.create_device(&new).and_then(|()| device(it, &new.name))
+                it.device_admin.create(&new).and_then(|()| device(it, &new.name))
             },
         ),
         route(
             "PUT /v1/devices/{name}/quota",
             ("setQuota", "Say how much the guest may take for its own namespaces"),
             |it, name, quota: Bytes| {
-                it.set_quota(name, quota.bytes).and_then(|()| device(it, name))
+                it.device_admin.set_quota(name, quota.bytes).and_then(|()| device(it, name))
             },
         ),
         route(
             "DELETE /v1/devices/{name}",
             ("deleteDevice", "Delete a device that has no volume and no VMM"),
-            |it, name, ()| it.delete_device(name).map(|()| Done {}),
+            |it, name, ()| it.device_admin.delete(name).map(|()| Done {}),
         ),
     ]
 }
@@ -206,34 +213,34 @@ fn target_routes() -> Vec<Route> {
                     "name a target's URL, since this directory uses no discovery"
                 );
                 it.node.targets.add(&urls, None, new.overwrite, None)?;
-                it.reconcile();
+                it.devices.reconcile();
                 Ok(views::targets(it, &it.node.catalog.cached()))
             },
         ),
         route(
             "POST /v1/targets/{name}/drain",
             ("drainTarget", "Start to move a target's chunks away, and then forget it"),
-            |it, name, how: Drain| it.drain(name, how.lose_damaged),
+            |it, name, how: Drain| it.drainer.start(name, how.lose_damaged),
         ),
         route(
             "POST /v1/targets/{name}/accept-rollback",
             ("acceptRollback", "Go on with a target that was restored from an older copy"),
-            |it, name, ()| it.accept_rollback(name),
+            |it, name, ()| it.rollbacks.accept(name),
         ),
         route(
             "DELETE /v1/targets/{name}/drain",
             ("cancelDrain", "Stop draining a target"),
-            |it, name, ()| it.cancel_drain(name).map(|()| Done {}),
+            |it, name, ()| it.drainer.cancel(name).map(|()| Done {}),
         ),
         route(
             "DELETE /v1/targets/{name}",
             ("removeTarget", "Forget a target that holds no volume"),
-            |it, name, ()| it.remove_target(name).map(|()| Done {}),
+            |it, name, ()| it.target_remover.remove(name).map(|()| Done {}),
         ),
         route(
             "POST /v1/targets/{name}/lost",
             ("removeLostTarget", "Give up a target that is gone for good, with its blocks"),
-            |it, name, ()| it.remove_lost_target(name).map(|volumes| Loss { volumes }),
+            |it, name, ()| it.target_remover.remove_lost(name).map(|volumes| Loss { volumes }),
         ),
     ]
 }
@@ -249,7 +256,7 @@ fn other_routes() -> Vec<Route> {
         route(
             "DELETE /v1/hosts/{name}",
             ("forgetHost", "Detach a stopped host's volumes, and forget it"),
-            |it, name, ()| it.forget_host(name).map(|()| Done {}),
+            |it, name, ()| it.host_remover.forget(name).map(|()| Done {}),
         ),
         route(
             "PUT /v1/key",
@@ -257,10 +264,10 @@ fn other_routes() -> Vec<Route> {
             |it, _, key: FileName| it.node.keys.rekey(absolute(&key.file)?).map(|()| Done {}),
         ),
         route("GET /v1/jobs/{name}", ("showJob", "Show how a job is doing"), |it, name, ()| {
-            it.job(name, false)
+            it.jobs.get(name)
         }),
         route("DELETE /v1/jobs/{name}", ("cancelJob", "Ask a job to end"), |it, name, ()| {
-            it.job(name, true)
+            it.jobs.cancel(name)
         }),
     ]
 }

@@ -25,7 +25,9 @@ fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Avai
     let has_chunks = |wanted| stamps.iter().any(|stamp| stamp.state == wanted);
     if targets().any(|target| target.lost) || has_chunks(ChunkState::Missing) {
         Availability::Incomplete
-    } else if has_chunks(ChunkState::RolledBack) || targets().any(|it| service.is_away(it)) {
+    } else if has_chunks(ChunkState::RolledBack)
+        || targets().any(|it| service.reachability.is_away(it))
+    {
         Availability::Unavailable
     } else {
         Availability::Available
@@ -66,12 +68,12 @@ pub(super) fn volumes(service: &Service, state: &State) -> Vec<Volume> {
 }
 
 pub(super) fn device(service: &Service, state: &State, device: &DeviceRecord) -> Device {
-    let handle = service.handle(&device.name);
+    let handle = service.devices.handle(&device.name);
     Device {
         name: device.name.clone(),
         kind: device.kind,
         host: state.host_name(device.host),
-        socket: service.socket_of(device),
+        socket: service.devices.socket_of(device),
         running: handle.is_some(),
         workers: handle.as_ref().map_or(0, |handle| handle.workers().max(1)),
         has_vmm: handle.is_some_and(|handle| handle.has_vmm()),
@@ -89,8 +91,9 @@ pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
 pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
     let targets = state.listed_targets().map(|(number, target)| {
         let metrics = service.node.metrics.target(target.namespace);
-        let rolled_back = !service.volumes_with(state, number, ChunkState::RolledBack).is_empty();
-        let condition = match service.condition(target) {
+        let rolled_back =
+            !service.rollbacks.volumes_with(state, number, ChunkState::RolledBack).is_empty();
+        let condition = match service.reachability.condition(target) {
             Condition::Healthy if rolled_back => Condition::Unhealthy,
             condition => condition,
         };
@@ -117,7 +120,7 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
     let catalog = &service.node.catalog;
     let hosts = state.hosts.iter().map(|(&id, host)| {
         let alive = match id == catalog.me.host {
-            true => service.role != RunMode::Offline,
+            true => service.mode != RunMode::Offline,
             false => catalog.is_alive(state.last_on(id))?,
         };
         Ok(Host { name: host.name.clone(), nqn: initiator::Host { name: id, id }.nqn(), alive })
@@ -126,7 +129,7 @@ pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
 }
 
 pub(super) fn status(service: &Service) -> Status {
-    service.probe_targets();
+    service.reachability.probe_targets();
     let state = service.node.catalog.cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -136,10 +139,15 @@ pub(super) fn status(service: &Service) -> Status {
         worker_pid: parent().map(|_| std::process::id()),
         worker_restarts: parent().map_or(0, |parent| parent.restarts),
         uptime_seconds: service.started.elapsed().as_secs_f64(),
-        problems: service.problems().into_iter().chain(service.stale_chunks(&state)).collect(),
+        problems: service
+            .problems
+            .all()
+            .into_iter()
+            .chain(service.rollbacks.problems(&state))
+            .collect(),
         volumes: volumes(service, &state),
         devices: devices(service, &state),
         targets: targets(service, &state),
-        jobs: service.jobs().into_iter().filter(|job| !job.ended).collect(),
+        jobs: service.jobs.list().into_iter().filter(|job| !job.ended).collect(),
     }
 }

@@ -51,19 +51,19 @@ pub(super) fn run_daemon(
     }
     let run = || {
         let metrics = metrics.map(|address| serve_metrics(service, address)).transpose()?;
-        service.start_heartbeat()?;
+        service.background.start_heartbeat()?;
         if parent.restarts == 0 { prepare() } else { carry_on(service) }?;
         let (ready, rest) = start()?;
         let (stop, poller) = (stop_signals()?, Poller::new()?);
         poller.add(&stop, 0, Interest::READ)?;
         let mut server = Server::start(service)?;
-        service.start_watching()?;
+        service.background.start_watching()?;
         let metrics =
             metrics.map(reachable).map(|address| format!(" metrics=http://{address}/metrics"));
         let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
         parent.ready(greeting, !service.node.dir.is_in_memory())?;
         while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
-            service.check_alive()?;
+            service.devices.check_alive()?;
             if server.is_none() {
                 server = Server::start(service)?;
             }
@@ -112,9 +112,9 @@ impl ConfigFile {
                 ..Options::default()
             },
         );
-        let prepare = || prepare(&service.node, &config).and_then(|()| service.retire_up());
+        let prepare = || prepare(&service.node, &config).and_then(|()| service.up_device.retire());
         run_daemon(parent, &service, config.metrics.as_ref().map(|it| it.0), prepare, || {
-            service.reconcile();
+            service.devices.reconcile();
             Ok((format!("api={}", config.dir.join("api.sock").display()), String::new()))
         })
     }

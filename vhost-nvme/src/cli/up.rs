@@ -147,10 +147,14 @@ impl Up {
             service.node.connector.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
             service.node.connector.remember_options()?;
-            service.prepare_up(self.device, self.quota.map(|quota| quota.0), is_blk.then_some(name))
+            service.up_device.prepare(
+                self.device,
+                self.quota.map(|quota| quota.0),
+                is_blk.then_some(name),
+            )
         };
         run_daemon(parent, &service, self.metrics, prepare, || {
-            let socket = service.start(UP, socket)?;
+            let socket = service.devices.start(UP, socket)?;
             if is_blk {
                 service.node.dir.share()?;
             }
@@ -163,7 +167,7 @@ impl Up {
     fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
         let (node, key_file) = (&service.node, self.shape.key_file.as_deref());
         node.register_host(None)?;
-        if let Err(error) = service.end_stale_tasks() {
+        if let Err(error) = service.tasks.end_stale() {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
         let state = node.catalog.cached();
@@ -218,8 +222,8 @@ impl Up {
         } else {
             node.own_targets.create(block_size)?;
         }
-        let Some(image) = &self.image else { return service.create_volume(FIRST_VOLUME, plan) };
-        let job = service.import(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
+        let Some(image) = &self.image else { return service.volumes.create(FIRST_VOLUME, plan) };
+        let job = service.importer.start(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
         jobs::follow(&Client::Here(service.clone()), job).map(drop)
     }
 }

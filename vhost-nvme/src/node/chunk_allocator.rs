@@ -315,6 +315,13 @@ impl ChunkAllocator {
         outcome
     }
 
+    /// Calls [`Self::free_leftovers`] for a caller that has done its work either way.
+    pub fn free_leftovers_or_warn(&self) {
+        if let Err(error) = self.free_leftovers() {
+            tracing::warn!("some chunks will be freed later: {error:#}");
+        }
+    }
+
     fn free(&self, id: Uuid, unsettled: bool) -> Result<()> {
         if let Some(intent) = self.catalog.cached().intents.get(&id).filter(|_| unsettled) {
             self.fencing.wait_for_stray_writes(intent.shares.iter().map(|share| share.target))?;

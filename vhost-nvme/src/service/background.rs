@@ -3,11 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use vhost_nvme_sys::sync::lock;
+use anyhow::Result;
 
-use super::{Progress, RunMode, Service, UP, draft};
+use super::devices::RunningDevices;
+use super::drain::Drainer;
+use super::pending_file;
+use super::problems::Problems;
+use super::stop_flag::StopFlag;
+use super::tasks::Tasks;
 use crate::cancel::Cancellation;
+use crate::node::Node;
 
 /// How often the catalog is looked at for others' changes.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -20,17 +25,45 @@ const STAMP_INTERVAL: Duration = Duration::from_secs(60);
 /// Lets the stamps of devices that connect together share a change of the catalog.
 const STAMP_PAUSE: Duration = Duration::from_millis(20);
 
-impl Service {
+/// Starts the daemon's background threads, which run until the service stops.
+pub struct Background {
+    drainer: Arc<Drainer>,
+    tasks: Arc<Tasks>,
+    problems: Arc<Problems>,
+    stop: Arc<StopFlag>,
+    devices: Arc<RunningDevices>,
+    node: Arc<Node>,
+}
+
+impl Background {
+    pub(super) fn new(
+        drainer: &Arc<Drainer>,
+        tasks: &Arc<Tasks>,
+        problems: &Arc<Problems>,
+        stop: &Arc<StopFlag>,
+        devices: &Arc<RunningDevices>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            drainer: drainer.clone(),
+            tasks: tasks.clone(),
+            problems: problems.clone(),
+            stop: stop.clone(),
+            devices: devices.clone(),
+            node: node.clone(),
+        }
+    }
+
     /// Runs `step` until the service stops, with the pause that it returns after each time.
     fn repeat(
         self: &Arc<Self>,
         name: &str,
         mut step: impl FnMut(&Arc<Self>) -> Duration + Send + 'static,
     ) -> Result<()> {
-        let service = self.clone();
+        let this = self.clone();
         std::thread::Builder::new().name(name.into()).spawn(move || {
-            while !service.is_stopping() {
-                std::thread::sleep(step(&service));
+            while !this.stop.is_set() {
+                std::thread::sleep(step(&this));
             }
         })?;
         Ok(())
@@ -41,10 +74,10 @@ impl Service {
         if !self.node.is_shared {
             return Ok(());
         }
-        self.repeat("heartbeat", |service| {
-            let renewed = service.node.host_lease.renew(&service.node.catalog);
+        self.repeat("heartbeat", |this| {
+            let renewed = this.node.host_lease.renew(&this.node.catalog);
             let pause = renewed.as_ref().map_or(None, |pause| *pause);
-            service.note("the host's lease", renewed.map(drop));
+            this.problems.record("the host's lease", renewed.map(drop));
             pause.unwrap_or(WATCH_INTERVAL)
         })
     }
@@ -52,61 +85,50 @@ impl Service {
     /// Follows the catalog, watches full targets, clears up after crashes and carries drains on.
     pub fn start_watching(self: &Arc<Self>) -> Result<()> {
         let mut seen = None;
-        self.repeat("watcher", move |service| {
-            let generation = service.node.host_lease.generation();
-            service.note("the catalog", service.node.catalog.refresh().map(drop));
-            let now = Some((generation, service.node.catalog.cached().revision));
-            let has_failed = lock(&service.devices).values().any(|it| it.device.has_failed());
-            let has_problems = service.problems().keys().any(|it| it.starts_with("device "));
+        self.repeat("watcher", move |this| {
+            let generation = this.node.host_lease.generation();
+            this.problems.record("the catalog", this.node.catalog.refresh().map(drop));
+            let now = Some((generation, this.node.catalog.cached().revision));
+            let has_failed = this.devices.has_failed_device();
+            let has_problems = this.problems.has_device_problem();
             if std::mem::replace(&mut seen, now) != now || has_failed || has_problems {
-                service.reconcile();
+                this.devices.reconcile();
             }
             WATCH_INTERVAL
         })?;
-        self.repeat("room", |service| {
-            service.node.fullness.recheck();
+        self.repeat("room", |this| {
+            this.node.fullness.recheck();
             ROOM_INTERVAL
         })?;
-        self.repeat("stamps", |service| {
-            service.node.stamps.wait_until_urgent(STAMP_INTERVAL);
-            if service.is_stopping() {
+        self.repeat("stamps", |this| {
+            this.node.stamps.wait_until_urgent(STAMP_INTERVAL);
+            if this.stop.is_set() {
                 return Duration::ZERO;
             }
-            let stored = service.node.stamps.store(&service.node.catalog);
+            let stored = this.node.stamps.store(&this.node.catalog);
             let pause = if stored.is_ok() { STAMP_PAUSE } else { WATCH_INTERVAL };
-            service.note("recording the targets' stamps", stored);
+            this.problems.record("recording the targets' stamps", stored);
             pause
         })?;
         let mut due = Instant::now();
-        self.repeat("janitor", move |service| {
+        self.repeat("janitor", move |this| {
             if Instant::now() >= due {
-                let drain = || match service.try_to_drain() {
-                    Some(_turn) => service.drain_some(&Progress::default(), false),
-                    None => Ok(()),
-                };
-                let stopping = service.clone();
-                let round = Cancellation::when(move || stopping.is_stopping());
-                let (tidied, drained) = round.scope(|| (service.tidy(), drain()));
+                let stopping = this.clone();
+                let round = Cancellation::when(move || stopping.stop.is_set());
+                let (tidied, drained) = round.scope(|| (this.clean_up(), this.drainer.resume()));
                 if tidied.is_err() || drained.is_err() {
                     due = Instant::now() + RETRY_INTERVAL;
                 }
-                service.note("clearing up", tidied);
-                service.note("the drain", drained);
+                this.problems.record("clearing up", tidied);
+                this.problems.record("the drain", drained);
             }
             2 * WATCH_INTERVAL
         })
     }
 
-    /// Checks that the device of `up` still runs. Nothing would start it again.
-    pub fn check_alive(&self) -> Result<()> {
-        let has_failed = lock(&self.devices).get(UP).is_some_and(|it| it.device.has_failed());
-        ensure!(self.role != RunMode::Up || !has_failed, "the device has stopped");
-        Ok(())
-    }
-
     /// Ends the tasks, and frees the chunks and drafts, that a crash or a failure left to this host.
-    pub fn tidy(self: &Arc<Self>) -> Result<()> {
-        let deleted = draft::delete_abandoned(self.node.dir.path());
-        deleted.and(self.end_stale_tasks()).and(self.node.allocator.free_leftovers())
+    pub fn clean_up(&self) -> Result<()> {
+        let deleted = pending_file::delete_abandoned(self.node.dir.path());
+        deleted.and(self.tasks.end_stale()).and(self.node.allocator.free_leftovers())
     }
 }

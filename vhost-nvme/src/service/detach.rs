@@ -1,7 +1,7 @@
 //! Taking a volume from its device.
 
-use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::RecvTimeoutError;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -11,9 +11,13 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
 use vhost_nvme_volume::{Fault, Task, TaskKind};
 
-use super::attach::remove_attachment;
-use super::{Service, UP};
+use super::devices::RunningDevices;
+use super::mode::UP;
+use super::reservations::Reservations;
+use super::stop_flag::StopFlag;
+use super::tasks::Tasks;
 use crate::cancel;
+use crate::node::Node;
 use crate::runtime::{Handle, PATIENCE, Pause};
 
 /// How long a forced detach waits for the commands in flight, and then for the flush.
@@ -95,12 +99,52 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
     }
 }
 
-impl Service {
+/// Takes a volume from its guest's device. A virtio-blk device goes with it.
+pub(super) fn remove_attachment(state: &mut State, volume: &str) {
+    let Some(volume) = state.volumes.get(volume) else { return };
+    for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
+        device.retire(volume);
+    }
+    state
+        .devices
+        .retain(|name, it| it.kind != DeviceKind::Blk || name == UP || !it.namespaces.is_empty());
+}
+
+/// Takes volumes from their devices.
+pub struct Detacher {
+    reservations: Arc<Reservations>,
+    tasks: Arc<Tasks>,
+    stop: Arc<StopFlag>,
+    devices: Arc<RunningDevices>,
+    node: Arc<Node>,
+}
+
+impl Detacher {
+    pub(super) fn new(
+        reservations: &Arc<Reservations>,
+        tasks: &Arc<Tasks>,
+        stop: &Arc<StopFlag>,
+        devices: &Arc<RunningDevices>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            reservations: reservations.clone(),
+            tasks: tasks.clone(),
+            stop: stop.clone(),
+            devices: devices.clone(),
+            node: node.clone(),
+        }
+    }
+
     /// Flushes a volume and takes it from its device, once nothing that the device sent can still
     /// harm the next writer.
-    pub fn detach(self: &Arc<Self>, name: &str, how: &Detach) -> Result<Detached> {
+    pub fn detach(&self, name: &str, how: &Detach) -> Result<Detached> {
         how.check(&*self.node.catalog.refresh()?, name)?;
-        let _busy = if how.force { self.preempt(name)? } else { self.reserve(name)? };
+        let _busy = if how.force {
+            self.reservations.preempt(name)?
+        } else {
+            self.reservations.reserve(name)?
+        };
         let state = self.node.catalog.refresh()?;
         how.check(&state, name)?;
         let Some((device, _)) = state.attachment(name) else {
@@ -109,15 +153,15 @@ impl Service {
         };
         // To ask a device whether it has the volume may take as long as a frozen target does.
         let handle = match how.force && device.name != UP && state.task_with(name).is_none() {
-            true => self.handle(&device.name),
-            false => self.server_of(&state, name)?.map(|(_, handle)| handle),
+            true => self.devices.handle(&device.name),
+            false => self.devices.server_of(&state, name)?.map(|(_, handle)| handle),
         };
         if let Some(handle) = handle {
             return self.detach_running(&state, name, how, &handle);
         }
         // Its device may still be taking writes, although it is no longer listed as running.
-        ensure!(!self.is_stopping(), "the daemon is stopping");
-        self.ensure_stopped(&state, device, FAILOVER)?;
+        ensure!(!self.stop.is_set(), "the daemon is stopping");
+        self.devices.ensure_stopped(&state, device, FAILOVER)?;
         let detached =
             how.judge(name, self.flush_left_behind(&state, device, state.volume(name)?))?;
         self.seize(name, &Detach { device: Some(device.name.clone()), ..*how })?;
@@ -125,7 +169,7 @@ impl Service {
     }
 
     fn detach_running(
-        self: &Arc<Self>,
+        &self,
         state: &State,
         name: &str,
         how: &Detach,
@@ -151,12 +195,12 @@ impl Service {
             let task = handle.abandon(id, || {
                 catalog.change(|state| {
                     take_away(state)?;
-                    self.begin_task(state, name, true)
+                    self.tasks.begin(state, name, true)
                 })
             })?;
             self.end_seizure(&task, how)?;
         }
-        self.publish(None)?;
+        self.devices.apply(None)?;
         Ok(detached)
     }
 
@@ -187,17 +231,17 @@ impl Service {
     }
 
     /// Takes a volume from a device or a task that is not running.
-    fn seize(self: &Arc<Self>, name: &str, how: &Detach) -> Result<()> {
+    fn seize(&self, name: &str, how: &Detach) -> Result<()> {
         let task = self.node.catalog.change(|state| {
             how.check(state, name)?;
             let mut unsettled = false;
             for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
-                self.ensure_stopped(state, device, FAILOVER)?;
+                self.devices.ensure_stopped(state, device, FAILOVER)?;
                 unsettled |= device.handoff.has_unanswered_writes;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
             remove_attachment(state, name);
-            self.begin_task(state, name, unsettled)
+            self.tasks.begin(state, name, unsettled)
         })?;
         let state = self.node.catalog.cached();
         if let Some(task) =
@@ -215,8 +259,8 @@ impl Service {
     }
 
     /// Ends the task that keeps a detached volume from its next writer while old writes may land.
-    fn end_seizure(self: &Arc<Self>, task: &str, how: &Detach) -> Result<()> {
-        let ended = self.end_task(task).context(
+    fn end_seizure(&self, task: &str, how: &Detach) -> Result<()> {
+        let ended = self.tasks.end(task).context(
             "the volume is detached, but cannot be used until its targets answer, or until \
              `vhost-nvme target remove --lost`",
         );

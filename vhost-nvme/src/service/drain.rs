@@ -7,21 +7,25 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, MutexGuard, TryLockError, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Run, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, Run, State, VolumeRecord};
 use vhost_nvme_sys::crash_point;
-use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Change, TaskKind};
 
-use super::access::VolumeAccess;
-use super::walk::{TaskPipeline, WrittenExtents, blocks_of, met_damage, succeeded};
-use super::{Job, Progress, Service};
-use crate::cancel::{self, Cancellation};
-use crate::node::NewChunks;
+use super::access::{VolumeAccess, VolumeOpener};
+use super::jobs::{Job, Jobs, Progress};
+use super::pipeline::{TaskPipeline, blocks_of, met_damage, succeeded};
+use super::problems::Problems;
+use super::reservations::Reservations;
+use super::stop_flag::StopFlag;
+use super::written_extents::WrittenExtents;
+use crate::cancel;
+use crate::cancel::Cancellation;
+use crate::node::{NewChunks, Node};
 use crate::runtime::{Handle, ReactorCommand};
 
 const PAUSE: Duration = Duration::from_millis(200);
@@ -61,35 +65,77 @@ impl Drain {
     }
 
     /// Whether `target drain --cancel` or `target remove --lost` has ended it.
-    fn is_called_off(&self, service: &Service) -> bool {
+    fn is_called_off(&self, catalog: &Catalog) -> bool {
         if !self.has_begun.load(SeqCst) {
             return false;
         }
-        let state = service.node.catalog.cached();
+        let state = catalog.cached();
         self.has_target(&state) && !draining_targets(&state).contains(&self.index)
     }
 }
 
-impl Service {
+/// Moves chunks off the targets that are being drained.
+pub struct Drainer {
+    /// Held while chunks move, so that only one thread moves them.
+    draining: Mutex<()>,
+    jobs: Arc<Jobs>,
+    reservations: Arc<Reservations>,
+    opener: Arc<VolumeOpener>,
+    problems: Arc<Problems>,
+    stop: Arc<StopFlag>,
+    node: Arc<Node>,
+}
+
+impl Drainer {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        reservations: &Arc<Reservations>,
+        opener: &Arc<VolumeOpener>,
+        problems: &Arc<Problems>,
+        stop: &Arc<StopFlag>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            jobs: jobs.clone(),
+            reservations: reservations.clone(),
+            opener: opener.clone(),
+            problems: problems.clone(),
+            stop: stop.clone(),
+            node: node.clone(),
+            draining: Mutex::default(),
+        }
+    }
+
+    /// Carries on with any drain that the catalog lists, unless another thread is moving chunks.
+    pub(super) fn resume(&self) -> Result<()> {
+        match self.try_to_drain() {
+            Some(_turn) => self.drain_some(&Progress::default(), false),
+            None => Ok(()),
+        }
+    }
+
     /// Starts to drain a target, and a job that ends once the catalog no longer has it. With
     /// `lose_damaged`, a block that cannot be read stays damaged, instead of stopping the move.
-    pub fn drain(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
+    pub fn start(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
         let state = self.node.catalog.refresh()?;
         let index = state.target_named(name)?;
         let namespace = state.targets[&index].namespace;
         let drain = Arc::new(Drain { index, namespace, lose_damaged, has_begun: false.into() });
-        self.start_job(format!("draining target {index}"), move |service, progress| {
+        let this = self.clone();
+        self.jobs.start(format!("draining target {index}"), move |progress| {
             let called_off = Cancellation::when({
-                let (drain, service) = (drain.clone(), service.clone());
-                move || drain.is_called_off(&service)
+                let (drain, this) = (drain.clone(), this.clone());
+                move || drain.is_called_off(&this.node.catalog)
             });
             let work = {
-                let (drain, service, progress) = (drain.clone(), service.clone(), progress.clone());
-                move || service.run_drain(&drain, &progress)
+                let (drain, this, progress) = (drain.clone(), this.clone(), progress.clone());
+                move || this.run_drain(&drain, &progress)
             };
             match called_off.scope(|| cancel::detachable(work)).flatten() {
                 Ok(()) => Ok(Vec::new()),
-                Err(_) if drain.is_called_off(service) => bail!("the drain has been cancelled"),
+                Err(_) if drain.is_called_off(&this.node.catalog) => {
+                    bail!("the drain has been cancelled")
+                }
                 Err(_) if cancel::check().is_err() => {
                     bail!("it was cancelled, but the drain goes on until `target drain --cancel`")
                 }
@@ -98,7 +144,7 @@ impl Service {
         })
     }
 
-    fn run_drain(self: &Arc<Self>, drain: &Drain, progress: &Progress) -> Result<()> {
+    fn run_drain(&self, drain: &Drain, progress: &Progress) -> Result<()> {
         // Taken first if it is free, so that the janitor does not begin without `lose_damaged`.
         let mut turn = self.try_to_drain();
         self.node.catalog.change(|state| {
@@ -132,7 +178,7 @@ impl Service {
     }
 
     /// Takes the turn to move chunks, unless another thread has it.
-    pub(super) fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
+    fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
         match self.draining.try_lock() {
             Ok(turn) => Some(turn),
             Err(TryLockError::Poisoned(turn)) => Some(turn.into_inner()),
@@ -162,7 +208,7 @@ impl Service {
         Ok(cancel::check()?)
     }
 
-    pub fn cancel_drain(&self, name: &str) -> Result<()> {
+    pub fn cancel(&self, name: &str) -> Result<()> {
         self.node.catalog.change(|state| {
             let index = state.target_named(name)?;
             state.targets.entry(index).and_modify(|target| target.draining = false);
@@ -172,11 +218,7 @@ impl Service {
 
     /// Moves what this host can off the draining targets, and forgets those that are empty. The
     /// caller holds `draining`.
-    pub(super) fn drain_some(
-        self: &Arc<Self>,
-        progress: &Progress,
-        lose_damaged: bool,
-    ) -> Result<()> {
+    fn drain_some(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let draining = draining_targets(&catalog.cached());
         if draining.is_empty() {
@@ -209,13 +251,13 @@ impl Service {
         outcome.and(freed)
     }
 
-    fn move_volumes(self: &Arc<Self>, progress: &Progress, lose_damaged: bool) -> Result<()> {
+    fn move_volumes(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let is_ours = |state: &State, name: &str| {
             state.volumes.get(name).is_some_and(|it| !runs_to_move(state, it).is_empty())
                 && state.task_with(name).is_none()
                 && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
-                && !lock(&self.busy).contains_key(name)
+                && !self.reservations.is_reserved(name)
         };
         let state = catalog.refresh()?;
         let volumes: Vec<_> =
@@ -241,7 +283,7 @@ impl Service {
             }
             cancel::check()?;
             progress.say(format!("moving {name}"));
-            let moved = match self.borrow(name) {
+            let moved = match self.opener.open(name) {
                 Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
                 access => {
                     access.and_then(|access| self.move_volume(access, progress, lose_damaged))
@@ -286,8 +328,8 @@ impl Service {
     fn persist<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         loop {
             match cancel::shielded(&attempt) {
-                Err(error) if !self.is_stopping() => self.note("a move", Err(error)),
-                outcome => return outcome.inspect(|_| self.note("a move", Ok(()))),
+                Err(error) if !self.stop.is_set() => self.problems.record("a move", Err(error)),
+                outcome => return outcome.inspect(|_| self.problems.record("a move", Ok(()))),
             }
             std::thread::sleep(PAUSE);
         }
@@ -309,7 +351,7 @@ impl Service {
         let check = |outcome| succeeded(outcome).map(drop);
         TaskPipeline::new(access).run(
             TaskKind::Copy,
-            WrittenExtents::new(self, access, old, progress),
+            WrittenExtents::new(&self.node, &self.stop, access, old, progress),
             |piece| {
                 cancel::check()?;
                 match met_damage(&piece) {

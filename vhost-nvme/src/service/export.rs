@@ -2,7 +2,8 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,36 +15,63 @@ use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
 use vhost_nvme_volume::{LOST_WRITES, TaskKind};
 
-use super::access::VolumeAccess;
-use super::draft::PendingFile;
-use super::images::nonzero;
+use super::access::{VolumeAccess, VolumeOpener};
+use super::import::nonzero;
+use super::jobs::{Job, Jobs, Progress};
 use super::missing::MissingList;
-use super::walk::{LacksChunks, Outcome, TaskPipeline, WrittenExtents, blocks_of, succeeded};
-use super::{Job, Progress, Service};
+use super::pending_file::PendingFile;
+use super::pipeline::{Outcome, TaskPipeline, blocks_of, succeeded};
+use super::stop_flag::StopFlag;
+use super::written_extents::{LacksChunks, WrittenExtents};
 use crate::cancel;
+use crate::node::Node;
 
 /// The context of the errors that no target is to blame for.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the image")]
 struct CannotWrite;
 
-impl Service {
+/// The operation of `vhost-nvme volume export`.
+pub struct Exporter {
+    jobs: Arc<Jobs>,
+    opener: Arc<VolumeOpener>,
+    stop: Arc<StopFlag>,
+    node: Arc<Node>,
+}
+
+impl Exporter {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        opener: &Arc<VolumeOpener>,
+        stop: &Arc<StopFlag>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self { jobs: jobs.clone(), opener: opener.clone(), stop: stop.clone(), node: node.clone() }
+    }
+
     /// Starts to write a volume that no guest is using to a new file. With `skip_damaged`, what
     /// cannot be read is left as zeros, and the job lists it.
-    pub fn export(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
+    pub fn start(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
         let state = self.node.catalog.refresh()?;
         let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
         ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
-        self.start_job(format!("exporting {name}"), move |service, progress| {
-            let access = service.borrow(&name)?;
+        let this = self.clone();
+        self.jobs.start(format!("exporting {name}"), move |progress| {
+            let access = this.opener.open(&name)?;
             let vmms = access.handle.vmms();
             let cure =
                 "so the image would not be of one moment; stop the guest, or detach the volume";
             ensure!(!access.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = PendingFile::new(service.node.dir.path(), &path)?;
+            let draft = PendingFile::new(this.node.dir.path(), &path)?;
             draft.file.set_len(access.volume.size()).context(CannotWrite)?;
             progress.set_total(access.volume.allocated());
-            let export = Export { service, access: &access, file: &draft.file, progress };
+            let export = Export {
+                node: &this.node,
+                stop: &this.stop,
+                access: &access,
+                file: &draft.file,
+                progress,
+            };
             if skip_damaged {
                 progress.set_missing(export.salvage()?.finish());
             } else {
@@ -62,7 +90,8 @@ impl Service {
 }
 
 struct Export<'a> {
-    service: &'a Service,
+    node: &'a Node,
+    stop: &'a StopFlag,
     access: &'a VolumeAccess<'a>,
     file: &'a File,
     progress: &'a Progress,
@@ -76,7 +105,7 @@ fn is_unreadable((_, outcome): &Outcome) -> bool {
 
 impl<'a> Export<'a> {
     fn walk(&self, runs: &[Run]) -> WrittenExtents<'a> {
-        WrittenExtents::new(self.service, self.access, runs, self.progress)
+        WrittenExtents::new(self.node, self.stop, self.access, runs, self.progress)
     }
 
     /// Puts what a read returned into the image.
@@ -122,7 +151,7 @@ impl<'a> Export<'a> {
     }
 
     fn is_absent(&self, target: usize) -> Result<bool> {
-        let (node, state) = (&self.service.node, self.service.node.catalog.cached());
+        let (node, state) = (self.node, self.node.catalog.cached());
         let record = state.targets.get(&target).context("a target has been removed")?;
         let reached = node.connector.connect(record, Uuid::new_v4());
         cancel::check()?;

@@ -6,11 +6,22 @@ use anyhow::{Result, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{ProcessId, State};
 
-use super::{Detach, Service};
+use super::detach::{Detach, Detacher};
+use crate::node::Node;
 
-impl Service {
+/// The operation of `vhost-nvme host forget`.
+pub struct HostRemover {
+    detacher: Arc<Detacher>,
+    node: Arc<Node>,
+}
+
+impl HostRemover {
+    pub(super) fn new(detacher: &Arc<Detacher>, node: &Arc<Node>) -> Self {
+        Self { detacher: detacher.clone(), node: node.clone() }
+    }
+
     /// Detaches a stopped host's volumes, deletes its devices, and frees what it left half done.
-    pub fn forget_host(self: &Arc<Self>, name: &str) -> Result<()> {
+    pub fn forget(&self, name: &str) -> Result<()> {
         let (catalog, state) = (&self.node.catalog, self.node.catalog.refresh()?);
         let host = state.host_named(name)?;
         let ensure_gone = |state: &State| {
@@ -24,7 +35,7 @@ impl Service {
             devices.flat_map(|it| it.namespaces.values()).next().map(|it| it.volume.clone())
         };
         while let Some(volume) = first_volume(&catalog.cached()) {
-            self.detach(&volume, &Detach::FORCED)?;
+            self.detacher.detach(&volume, &Detach::FORCED)?;
         }
         // One record goes at a time, since etcd takes only 128 in a change.
         let forget_one = |state: &mut State| {
@@ -44,7 +55,7 @@ impl Service {
             Ok(true)
         };
         while catalog.change(forget_one)? {}
-        self.free_leftovers();
+        self.node.allocator.free_leftovers_or_warn();
         Ok(())
     }
 }

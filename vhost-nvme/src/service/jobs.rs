@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use vhost_nvme_catalog::Missing;
 use vhost_nvme_sys::sync::lock;
 
-use super::{MissingBlocks, Service};
+use super::missing::MissingBlocks;
 use crate::cancel::{self, Cancellation};
 
 const MAX_RUNNING: usize = 16;
@@ -105,7 +105,7 @@ impl Progress {
 }
 
 #[derive(Default)]
-pub(super) struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
+pub struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
 
 impl Jobs {
     pub(super) fn cancel_all(&self) {
@@ -118,15 +118,13 @@ impl Jobs {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
-}
 
-impl Service {
-    pub(super) fn start_job(
-        self: &Arc<Self>,
+    pub(super) fn start(
+        &self,
         activity: String,
-        work: impl FnOnce(&Arc<Self>, &Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
+        work: impl FnOnce(&Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
     ) -> Result<Job> {
-        let mut jobs = lock(&self.jobs.0);
+        let mut jobs = lock(&self.0);
         let running = jobs.values().filter(|job| !job.has_ended()).count();
         ensure!(running < MAX_RUNNING, "{MAX_RUNNING} jobs are running; wait for one to end");
         let id =
@@ -134,23 +132,32 @@ impl Service {
         if jobs.len() >= MAX_JOBS {
             jobs.extract_if(.., |_, job| job.has_ended()).next();
         }
-        let (service, progress) = (self.clone(), Arc::<Progress>::default());
+        let progress = Arc::<Progress>::default();
         progress.say(activity);
         let theirs = progress.clone();
         std::thread::Builder::new().name("job".into()).spawn(move || {
-            let outcome = theirs.cancellation.scope(|| work(&service, &theirs));
+            let outcome = theirs.cancellation.scope(|| work(&theirs));
             *lock(&theirs.outcome) = Some(outcome.map_err(|error| format!("{error:#}")));
         })?;
         Ok(jobs.entry(id).or_insert(progress).view(id))
     }
 
-    pub fn jobs(&self) -> Vec<Job> {
-        lock(&self.jobs.0).iter().map(|(&id, job)| job.view(id)).collect()
+    pub fn list(&self) -> Vec<Job> {
+        lock(&self.0).iter().map(|(&id, job)| job.view(id)).collect()
     }
 
-    /// Says how a job is doing, and with `cancel` asks it to end.
-    pub fn job(&self, name: &str, cancel: bool) -> Result<Job> {
-        let jobs = lock(&self.jobs.0);
+    /// Says how the job with the number `name` is doing.
+    pub fn get(&self, name: &str) -> Result<Job> {
+        self.with_job(name, |_| {})
+    }
+
+    /// Asks the job with the number `name` to end, and says how it is doing.
+    pub fn cancel(&self, name: &str) -> Result<Job> {
+        self.with_job(name, |job| job.cancellation.cancel())
+    }
+
+    fn with_job(&self, name: &str, act: impl FnOnce(&Progress)) -> Result<Job> {
+        let jobs = lock(&self.0);
         let found = name.parse().ok().and_then(|id: u64| jobs.get_key_value(&id));
         let (&id, job) = found.ok_or_else(|| {
             anyhow!(Missing { kind: "job", name: name.to_owned() }).context(format!(
@@ -158,9 +165,7 @@ impl Service {
                  unfinished; `vhost-nvme status` shows how far it came"
             ))
         })?;
-        if cancel {
-            job.cancellation.cancel();
-        }
+        act(job);
         Ok(job.view(id))
     }
 }

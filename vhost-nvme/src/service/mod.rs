@@ -1,226 +1,173 @@
 //! What an operator can do to a directory. The API calls this, in a daemon or, if none runs, in
 //! the command itself.
+//!
+//! [`Service`] only connects the parts and holds them. These have the process's state:
+//!
+//! - [`RunningDevices`] starts and stops devices as the catalog says.
+//! - [`Jobs`] runs long operations on threads of their own, and reports their progress.
+//! - [`Reservations`] lets one operation at a time work on a volume.
+//! - [`Reachability`] knows which targets answer, and [`Problems`] which background work fails.
+//!
+//! Each operation, such as [`Attacher`], [`Detacher`], [`Drainer`] or [`Exporter`], is a small type
+//! that is given the parts that it needs. To add one, write such a type and build it in
+//! [`Service::new`].
 
 mod access;
 mod attach;
 mod background;
 mod detach;
-mod draft;
+mod device_admin;
+mod devices;
 mod drain;
 mod export;
+mod guest_requests;
 mod hosts;
-mod images;
+mod import;
 mod jobs;
 mod missing;
-mod namespaces;
+mod mode;
+mod pending_file;
+mod pipeline;
+mod problems;
 mod reachability;
 mod removal;
+mod reservations;
 mod rollback;
 mod scrub;
+mod stop_flag;
+mod tasks;
+mod up_device;
 mod volumes;
-mod walk;
+mod written_extents;
 
-use std::collections::BTreeMap;
-use std::path::Path;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-pub use attach::{Attach, NewDevice};
-pub use detach::{Detach, Detached};
-pub use images::spec_for_image;
-pub use jobs::{DamagedBlocks, Job, Progress};
-pub use missing::MissingBlocks;
-pub use rollback::Accepted;
-use vhost_nvme_catalog::{DeviceRecord, State};
-use vhost_nvme_sys::sync::lock;
+use anyhow::Result;
 
+use self::access::VolumeOpener;
+use self::attach::Attacher;
+use self::background::Background;
+use self::detach::Detacher;
+use self::device_admin::DeviceAdmin;
+use self::devices::RunningDevices;
+use self::drain::Drainer;
+use self::export::Exporter;
+use self::guest_requests::GuestRequests;
+use self::hosts::HostRemover;
+use self::import::Importer;
 use self::jobs::Jobs;
-use self::reachability::Probes;
-use crate::cancel::Cancellation;
+use self::problems::Problems;
+use self::reachability::Reachability;
+use self::removal::TargetRemover;
+use self::reservations::Reservations;
+use self::rollback::Rollbacks;
+use self::scrub::Scrubber;
+use self::stop_flag::StopFlag;
+use self::tasks::Tasks;
+use self::up_device::UpDevice;
+use self::volumes::VolumeAdmin;
 use crate::node::Node;
-use crate::runtime::{Device, Handle, Options, Pin};
-use crate::supervisor::parent;
+use crate::runtime::Options;
 
-/// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
-pub const UP: &str = "up";
+pub use attach::Attach;
+pub use detach::{Detach, Detached};
+pub use device_admin::NewDevice;
+pub use import::spec_for_image;
+pub use jobs::Job;
+pub use mode::{RunMode, UP};
+pub use rollback::Accepted;
 
 /// How long a target has to show that it answers, before a stop goes on without it.
 const PROBE_PATIENCE: Duration = Duration::from_secs(4);
 
-/// Which devices a process runs.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum RunMode {
-    /// All that the catalog gives this host.
-    Serve,
-    /// Only [`UP`].
-    Up,
-    /// None: it is a command that has a stopped daemon's directory.
-    Offline,
-}
-
-struct Running {
-    device: Device,
-    /// A device of `serve` keeps its lease, so that a guest can reboot while etcd is away.
-    _pin: Option<Pin>,
-}
-
+/// The operations on one open directory, and the state that they share.
 pub struct Service {
     pub node: Arc<Node>,
-    pub role: RunMode,
+    pub mode: RunMode,
+    /// When the service was made, from which `status` counts the uptime.
     pub started: Instant,
-    options: Options,
-    devices: Mutex<BTreeMap<String, Running>>,
-    /// Held while devices start and stop.
-    reconciling: Mutex<()>,
-    /// Why each thing that is tried again and again failed the last time.
-    problems: Mutex<BTreeMap<String, String>>,
-    /// The volumes that a thread of this process has for itself, with the means to cancel its work.
-    busy: Mutex<BTreeMap<String, Option<Cancellation>>>,
-    /// Held while chunks move.
-    draining: Mutex<()>,
-    jobs: Jobs,
-    probes: Probes,
-    stopping: AtomicBool,
+    pub jobs: Arc<Jobs>,
+    pub problems: Arc<Problems>,
+    pub devices: Arc<RunningDevices>,
+    pub tasks: Arc<Tasks>,
+    pub reachability: Arc<Reachability>,
+    pub detacher: Arc<Detacher>,
+    pub device_admin: Arc<DeviceAdmin>,
+    pub drainer: Arc<Drainer>,
+    pub volumes: VolumeAdmin,
+    pub attacher: Attacher,
+    pub up_device: UpDevice,
+    pub importer: Arc<Importer>,
+    pub exporter: Arc<Exporter>,
+    pub scrubber: Arc<Scrubber>,
+    pub rollbacks: Rollbacks,
+    pub target_remover: TargetRemover,
+    pub host_remover: HostRemover,
+    pub background: Arc<Background>,
+    stop: Arc<StopFlag>,
 }
 
 impl Service {
-    pub fn new(node: Node, role: RunMode, options: Options) -> Arc<Self> {
+    /// Builds the parts, each after those that it uses. No thread or device is started yet.
+    pub fn new(node: Node, mode: RunMode, options: Options) -> Arc<Self> {
+        let node = Arc::new(node);
+        let stop = Arc::new(StopFlag::default());
+        let jobs = Arc::new(Jobs::default());
+        let problems = Arc::new(Problems::new(&stop));
+        let reservations = Arc::new(Reservations::new());
+        let guest_requests = Arc::new(GuestRequests::new(&node, &reservations));
+        let devices =
+            Arc::new(RunningDevices::new(mode, options, &problems, &guest_requests, &stop, &node));
+        let tasks = Arc::new(Tasks::new(&reservations, &devices, &node));
+        let opener = Arc::new(VolumeOpener::new(&reservations, &tasks, &stop, &devices, &node));
+        let reachability = Arc::new(Reachability::new(&node));
+        let detacher = Arc::new(Detacher::new(&reservations, &tasks, &stop, &devices, &node));
+        let device_admin = Arc::new(DeviceAdmin::new(mode, &devices, &node));
+        let drainer =
+            Arc::new(Drainer::new(&jobs, &reservations, &opener, &problems, &stop, &node));
         Arc::new(Self {
-            node: Arc::new(node),
-            role,
+            volumes: VolumeAdmin::new(&detacher, &devices, &node),
+            attacher: Attacher::new(mode, &device_admin, &detacher, &devices, &node),
+            up_device: UpDevice::new(&detacher, &node),
+            importer: Arc::new(Importer::new(&jobs, &reservations, &tasks, &opener, &node)),
+            exporter: Arc::new(Exporter::new(&jobs, &opener, &stop, &node)),
+            scrubber: Arc::new(Scrubber::new(&jobs, &opener, &stop, &node)),
+            rollbacks: Rollbacks::new(&devices, &node),
+            target_remover: TargetRemover::new(&reachability, &tasks, &devices, &node),
+            host_remover: HostRemover::new(&detacher, &node),
+            background: Arc::new(Background::new(
+                &drainer, &tasks, &problems, &stop, &devices, &node,
+            )),
             started: Instant::now(),
-            options,
-            devices: Mutex::default(),
-            reconciling: Mutex::default(),
-            problems: Mutex::default(),
-            busy: Mutex::default(),
-            draining: Mutex::default(),
-            jobs: Jobs::default(),
-            probes: Probes::default(),
-            stopping: AtomicBool::new(false),
+            node,
+            mode,
+            jobs,
+            problems,
+            devices,
+            tasks,
+            reachability,
+            detacher,
+            device_admin,
+            drainer,
+            stop,
         })
-    }
-
-    /// A device that runs in this process.
-    pub fn handle(&self, device: &str) -> Option<Handle> {
-        lock(&self.devices).get(device).map(|running| running.device.handle.clone())
-    }
-
-    /// Where a device's VMM connects.
-    pub fn socket_of(&self, device: &DeviceRecord) -> Option<String> {
-        let running = lock(&self.devices).get(&device.name).and_then(|it| it.device.socket.clone());
-        let stored =
-            device.socket.as_ref().map(|path| match device.host == self.node.catalog.me.host {
-                true => std::path::absolute(self.node.dir.path().join(path)).unwrap_or_default(),
-                false => path.clone(),
-            });
-        running.or(stored.map(|path| path.to_string_lossy().into_owned()))
-    }
-
-    /// Starts a device for the VMMs that come to `socket`, and returns its absolute path.
-    pub fn start(self: &Arc<Self>, name: &str, socket: &Path) -> Result<String> {
-        let parent = parent().context("only a daemon runs devices")?;
-        let vmm_listener =
-            parent.listen(self.node.catalog.cached().device(name)?, socket, self.options.poll)?;
-        let path = vmm_listener.path.clone();
-        let settings = (self.options.clone(), self.manager(name));
-        let device = Device::start(&self.node, name, Some(vmm_listener), settings)?;
-        let pin = (self.role == RunMode::Serve).then(|| device.handle.pin());
-        lock(&self.devices).insert(name.to_owned(), Running { device, _pin: pin });
-        Ok(path)
-    }
-
-    /// Starts and stops devices as the catalog says, and has the others look at it.
-    pub fn reconcile(self: &Arc<Self>) {
-        let _turn = lock(&self.reconciling);
-        let state = self.node.catalog.cached();
-        if self.role == RunMode::Serve && !self.is_stopping() {
-            let is_over = |name: &String, running: &mut Running| {
-                running.device.has_failed()
-                    || state.devices.get(name).is_none_or(|it| it.id != running.device.id)
-            };
-            let over: Vec<_> = lock(&self.devices).extract_if(.., is_over).collect();
-            drop(over);
-            let wanted = self.own_devices(&state).map(|device| device.id).collect();
-            self.note("the supervisor", parent().map_or(Ok(()), |parent| parent.retain(wanted)));
-            lock(&self.problems).retain(|what, _| {
-                what.strip_prefix("device ").is_none_or(|name| state.devices.contains_key(name))
-            });
-            for device in self.own_devices(&state).filter(|it| self.handle(&it.name).is_none()) {
-                let socket = device.socket.as_ref().map(|path| self.node.dir.path().join(path));
-                let started = self.start(&device.name, &socket.unwrap_or_default()).map(drop);
-                self.note(&format!("device {}", device.name), started);
-            }
-        }
-        lock(&self.devices).values().for_each(|running| running.device.handle.nudge());
-        self.node.metrics.prune(&self.node.catalog.cached());
-        self.node.guest_views.prune();
-    }
-
-    fn own_devices<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a DeviceRecord> {
-        let host = self.node.catalog.me.host;
-        state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
-    }
-
-    /// Reconciles, and waits until a device of this process does as the catalog says.
-    fn publish(self: &Arc<Self>, device: Option<&str>) -> Result<()> {
-        self.reconcile();
-        let Some(name) = device else { return Ok(()) };
-        let problem = self.problems().remove(&format!("device {name}"));
-        let settled = match (self.handle(name), problem) {
-            (Some(handle), _) => handle.settle().map(drop),
-            (None, problem) => problem.map_or(Ok(()), |it| Err(anyhow::anyhow!(it))),
-        };
-        settled.with_context(|| {
-            format!(
-                "the change is recorded, but device {name:?} has yet to follow it, and keeps trying"
-            )
-        })
-    }
-
-    /// Remembers how something went, and logs it if that is news.
-    fn note(&self, what: &str, outcome: Result<()>) {
-        let mut problems = lock(&self.problems);
-        match outcome.map_err(|error| format!("{error:#}")) {
-            Ok(()) if problems.remove(what).is_some() => tracing::info!("{what} works again"),
-            Err(problem) if problems.get(what) != Some(&problem) && !self.is_stopping() => {
-                tracing::error!("{what}: {problem}");
-                problems.insert(what.to_owned(), problem);
-            }
-            _ => {}
-        }
-    }
-
-    pub fn problems(&self) -> BTreeMap<String, String> {
-        lock(&self.problems).clone()
-    }
-
-    fn is_stopping(&self) -> bool {
-        self.stopping.load(SeqCst)
     }
 
     /// Ends the jobs, flushes and stops the devices, and closes the directory.
     pub fn stop(&self) -> Result<()> {
-        self.stopping.store(true, SeqCst);
+        self.stop.set();
         self.jobs.cancel_all();
         self.prepare_to_stop();
-        let _turn = lock(&self.reconciling);
-        let devices = std::mem::take(&mut *lock(&self.devices));
-        devices.values().for_each(|running| running.device.begin_to_stop());
-        drop(devices);
-        self.node.close()
+        self.devices.stop_all(|| self.node.close())
     }
 
     /// Does whatever waiting a target that is away causes, while the guests are still served. No
     /// guest is served from the first device's stop until the last has stopped.
     fn prepare_to_stop(&self) {
         let deadline = Instant::now() + PROBE_PATIENCE;
-        let probes: Vec<_> =
-            lock(&self.devices).values().map(|it| it.device.handle.probe_targets()).collect();
-        if self.role != RunMode::Offline {
+        let probes = self.devices.probe_targets();
+        if self.mode != RunMode::Offline {
             tracing::info!("stopping, once the jobs have ended and the targets have answered");
         }
         self.jobs.wait_a_little();

@@ -9,8 +9,8 @@ use vhost_nvme_catalog::TargetRecord;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::metrics::Condition;
 
-use super::Service;
 use crate::cancel;
+use crate::node::Node;
 
 /// How long a target has to answer a probe.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -51,14 +51,21 @@ impl Probe {
     }
 }
 
-/// The latest probe of each target, by its namespace.
-#[derive(Default)]
-pub(super) struct Probes(Mutex<BTreeMap<Uuid, Arc<Probe>>>);
+/// Tells whether targets can be reached, from the devices' links or else by probing.
+pub struct Reachability {
+    /// The latest probe of each target, by the UUID of its namespace.
+    probes: Mutex<BTreeMap<Uuid, Arc<Probe>>>,
+    node: Arc<Node>,
+}
 
-impl Service {
+impl Reachability {
+    pub(super) fn new(node: &Arc<Node>) -> Self {
+        Self { node: node.clone(), probes: Mutex::default() }
+    }
+
     /// Starts a probe, unless one is under way or ended less than `reuse` ago.
     fn probe(&self, target: &TargetRecord, reuse: Duration) -> Arc<Probe> {
-        let mut probes = lock(&self.probes.0);
+        let mut probes = lock(&self.probes);
         let is_younger =
             |probe: &Probe, age| probe.outcome.get().is_none_or(|it| it.at.elapsed() < age);
         probes.retain(|_, probe| is_younger(probe, MEMORY));
@@ -109,7 +116,7 @@ impl Service {
     }
 
     fn has_failed_probe(&self, target: &TargetRecord) -> bool {
-        lock(&self.probes.0).get(&target.namespace).is_some_and(|probe| probe.has_failed())
+        lock(&self.probes).get(&target.namespace).is_some_and(|probe| probe.has_failed())
     }
 
     /// How a target is doing, by its links or else by a recent probe.

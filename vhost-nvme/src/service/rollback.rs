@@ -1,6 +1,7 @@
 //! Targets that have come back from an older copy: reporting them, and accepting the loss.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
@@ -9,8 +10,8 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{ChunkState, Stamp, State, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 
-use super::Service;
-use crate::node::{StampPriority, stamp_keys};
+use super::devices::RunningDevices;
+use crate::node::{Node, StampPriority, stamp_keys};
 
 /// What accepting a target's rollback has done. Each member lists volumes.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -28,7 +29,17 @@ fn listed(names: &[&str]) -> String {
     format!("{noun} {}", names.join(", "))
 }
 
-impl Service {
+/// Reports and accepts the rollbacks of targets.
+pub struct Rollbacks {
+    devices: Arc<RunningDevices>,
+    node: Arc<Node>,
+}
+
+impl Rollbacks {
+    pub(super) fn new(devices: &Arc<RunningDevices>, node: &Arc<Node>) -> Self {
+        Self { devices: devices.clone(), node: node.clone() }
+    }
+
     /// The volumes of which a target has been found to have chunks in some state.
     pub fn volumes_with<'a>(
         &self,
@@ -44,7 +55,7 @@ impl Service {
     }
 
     /// What `status` says of targets whose chunks are not as the catalog expects.
-    pub fn stale_chunks(&self, state: &State) -> BTreeMap<String, String> {
+    pub fn problems(&self, state: &State) -> BTreeMap<String, String> {
         let mut problems = BTreeMap::new();
         for &target in state.targets.keys() {
             if let names @ [_, ..] = &self.volumes_with(state, target, ChunkState::RolledBack)[..] {
@@ -75,7 +86,7 @@ impl Service {
         if device.host != catalog.me.host {
             return catalog.is_alive(state.last_on(device.host));
         }
-        match (self.handle(&device.name), device.holder) {
+        match (self.devices.handle(&device.name), device.holder) {
             (Some(handle), _) if handle.has_vmm() => Ok(true),
             (_, Some(holder)) if holder != catalog.me => catalog.is_alive(holder),
             _ => Ok(false),
@@ -83,7 +94,7 @@ impl Service {
     }
 
     /// Takes a target's blocks for current as they are, for every volume that has no guest.
-    pub fn accept_rollback(&self, name: &str) -> Result<Accepted> {
+    pub fn accept(&self, name: &str) -> Result<Accepted> {
         let (node, state) = (&self.node, self.node.catalog.refresh()?);
         let index = state.target_named(name)?;
         let target = &state.targets[&index];

@@ -5,31 +5,48 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use vhost_nvme_volume::{Striping, TaskKind};
 
-use super::walk::{TaskPipeline, WrittenExtents, blocks_of, met_damage, succeeded};
-use super::{DamagedBlocks, Job, Progress, Service};
+use super::access::VolumeOpener;
+use super::jobs::{DamagedBlocks, Job, Jobs, Progress};
+use super::pipeline::{TaskPipeline, blocks_of, met_damage, succeeded};
+use super::stop_flag::StopFlag;
+use super::written_extents::WrittenExtents;
+use crate::node::Node;
 
 /// The most damaged blocks that are listed.
 const MAX_DAMAGED: usize = 1 << 22;
 
-impl Service {
-    pub fn scrub(self: &Arc<Self>, name: &str) -> Result<Job> {
-        let name = self.node.catalog.refresh()?.volume(name)?.name.clone();
-        self.start_job(format!("scrubbing {name}"), move |service, it| {
-            service.find_damage(&name, it)
-        })
+/// The operation of `vhost-nvme volume scrub`.
+pub struct Scrubber {
+    jobs: Arc<Jobs>,
+    opener: Arc<VolumeOpener>,
+    stop: Arc<StopFlag>,
+    node: Arc<Node>,
+}
+
+impl Scrubber {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        opener: &Arc<VolumeOpener>,
+        stop: &Arc<StopFlag>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self { jobs: jobs.clone(), opener: opener.clone(), stop: stop.clone(), node: node.clone() }
     }
 
-    fn find_damage(
-        self: &Arc<Self>,
-        name: &str,
-        progress: &Progress,
-    ) -> Result<Vec<DamagedBlocks>> {
-        let access = self.borrow(name)?;
+    pub fn start(self: &Arc<Self>, name: &str) -> Result<Job> {
+        let name = self.node.catalog.refresh()?.volume(name)?.name.clone();
+        let this = self.clone();
+        self.jobs
+            .start(format!("scrubbing {name}"), move |progress| this.find_damage(&name, progress))
+    }
+
+    fn find_damage(&self, name: &str, progress: &Progress) -> Result<Vec<DamagedBlocks>> {
+        let access = self.opener.open(name)?;
         let (volume, mut damaged) = (&access.volume, Vec::new());
         progress.set_total(volume.allocated());
         TaskPipeline::new(&access).run(
             TaskKind::Read,
-            WrittenExtents::new(self, &access, &volume.runs, progress),
+            WrittenExtents::new(&self.node, &self.stop, &access, &volume.runs, progress),
             |piece| {
                 if !met_damage(&piece) {
                     return succeeded(piece).map(drop);

@@ -8,12 +8,15 @@ use anyhow::{Result, bail, ensure};
 use vhost_nvme_catalog::VolumeState;
 use vhost_nvme_volume::{MAX_TRANSFER, TaskKind};
 
-use super::volumes::attach_to_up;
-use super::walk::{TaskPipeline, succeeded};
-use super::{Job, Progress, Service};
+use super::access::VolumeOpener;
+use super::jobs::{Job, Jobs, Progress};
+use super::pipeline::{TaskPipeline, succeeded};
+use super::reservations::Reservations;
+use super::tasks::Tasks;
+use super::up_device::attach_to_up;
 use crate::cancel;
 use crate::image::Image;
-use crate::node::VolumeSpec;
+use crate::node::{Node, VolumeSpec};
 use crate::size::Size;
 
 /// The byte ranges of the runs of blocks that are not all zeros.
@@ -40,9 +43,34 @@ pub fn spec_for_image(image: &Image, plan: VolumeSpec, block_size: u32) -> Resul
     Ok(VolumeSpec { size: Some(size), ..plan })
 }
 
-impl Service {
+/// The operation of `vhost-nvme volume import`.
+pub struct Importer {
+    jobs: Arc<Jobs>,
+    reservations: Arc<Reservations>,
+    tasks: Arc<Tasks>,
+    opener: Arc<VolumeOpener>,
+    node: Arc<Node>,
+}
+
+impl Importer {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        reservations: &Arc<Reservations>,
+        tasks: &Arc<Tasks>,
+        opener: &Arc<VolumeOpener>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            jobs: jobs.clone(),
+            reservations: reservations.clone(),
+            tasks: tasks.clone(),
+            opener: opener.clone(),
+            node: node.clone(),
+        }
+    }
+
     /// Starts to make a volume from an image. With `force`, its partition table need not fit.
-    pub fn import(
+    pub fn start(
         self: &Arc<Self>,
         name: &str,
         path: &Path,
@@ -59,29 +87,30 @@ impl Service {
             );
         }
         let (name, plan) = (name.to_owned(), spec_for_image(&image, plan, block_size)?);
-        self.start_job(format!("importing {name}"), move |service, progress| {
-            let imported = service.copy_in(&name, &image, plan, progress);
+        let this = self.clone();
+        self.jobs.start(format!("importing {name}"), move |progress| {
+            let imported = this.copy_in(&name, &image, plan, progress);
             if imported.is_err() {
-                service.free_leftovers();
+                this.node.allocator.free_leftovers_or_warn();
             }
             imported.map(|()| Vec::new())
         })
     }
 
     fn copy_in(
-        self: &Arc<Self>,
+        &self,
         name: &str,
         image: &Image,
         plan: VolumeSpec,
         progress: &Progress,
     ) -> Result<()> {
         progress.set_total(image.size);
-        let busy = self.reserve(name)?;
+        let busy = self.reservations.reserve(name)?;
         let task = self.node.provisioner.create_volume(name, plan, |state| {
             state.volume_mut(name)?.state = VolumeState::Importing;
-            self.begin_task(state, name, false)
+            self.tasks.begin(state, name, false)
         })?;
-        let access = self.run_task(busy, task)?;
+        let access = self.opener.open_for_task(busy, task)?;
         let (block_size, piece) =
             (access.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
         let (mut pipe, mut buffer, mut at) =

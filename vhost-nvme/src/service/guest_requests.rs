@@ -10,9 +10,9 @@ use vhost_nvme_frontend::{NamespaceError, NamespaceRequest};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Geometry, GuestFormat};
 
-use super::Service;
-use crate::node::{OutOfSpace, VolumeSpec};
-use crate::runtime::{Handle, Manager, ReactorCommand};
+use super::reservations::Reservations;
+use crate::node::{Node, OutOfSpace, VolumeSpec};
+use crate::runtime::{Handle, ReactorCommand};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
 const PACE: Duration = Duration::from_millis(200);
@@ -40,33 +40,39 @@ fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mu
     found.context("the volume has been detached")
 }
 
-impl Service {
-    pub(super) fn manager(self: &Arc<Self>, device: &str) -> Manager {
-        let (service, device) = (Arc::downgrade(self), device.to_owned());
-        Box::new(move |request| {
-            let Some(service) = service.upgrade() else { return };
-            let Some(handle) = service.handle(&device) else { return };
-            let (device, theirs) = (device.clone(), handle.clone());
-            let spawned = std::thread::Builder::new().name("manager".into()).spawn(move || {
-                std::thread::sleep(PACE);
-                let outcome = service.manage(&device, &theirs, request).map_err(|error| {
-                    tracing::warn!(device, "a guest's namespace command failed: {error:#}");
-                    failure_for(&error)
-                });
-                theirs.command(ReactorCommand::Answer(outcome));
-            });
-            if spawned.is_err() {
-                handle.command(ReactorCommand::Answer(Err(NamespaceError::Internal)));
-            }
-        })
+/// Carries out the namespace commands of guests, each on a thread of its own.
+pub(super) struct GuestRequests {
+    node: Arc<Node>,
+    reservations: Arc<Reservations>,
+}
+
+impl GuestRequests {
+    pub(super) fn new(node: &Arc<Node>, reservations: &Arc<Reservations>) -> Self {
+        Self { node: node.clone(), reservations: reservations.clone() }
     }
 
-    fn manage(
+    /// Starts to carry out a request of the guest of `device`. The outcome goes to `handle`.
+    pub(super) fn submit(
         self: &Arc<Self>,
         device: &str,
         handle: &Handle,
         request: NamespaceRequest,
-    ) -> Result<u32> {
+    ) {
+        let (this, device, theirs) = (self.clone(), device.to_owned(), handle.clone());
+        let spawned = std::thread::Builder::new().name("manager".into()).spawn(move || {
+            std::thread::sleep(PACE);
+            let outcome = this.manage(&device, &theirs, request).map_err(|error| {
+                tracing::warn!(device, "a guest's namespace command failed: {error:#}");
+                failure_for(&error)
+            });
+            theirs.command(ReactorCommand::Answer(outcome));
+        });
+        if spawned.is_err() {
+            handle.command(ReactorCommand::Answer(Err(NamespaceError::Internal)));
+        }
+    }
+
+    fn manage(&self, device: &str, handle: &Handle, request: NamespaceRequest) -> Result<u32> {
         let (catalog, mut nsid) = (&self.node.catalog, 0);
         match request {
             NamespaceRequest::Create { bytes, format } => {
@@ -82,7 +88,7 @@ impl Service {
                 for id in ids {
                     let name =
                         catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
-                    let _busy = self.reserve(&name)?;
+                    let _busy = self.reservations.reserve(&name)?;
                     let state = catalog.cached();
                     handle.without(id, || {
                         catalog.change(|state| {
@@ -95,7 +101,7 @@ impl Service {
                         lock(&self.node.guest_views.of_device(record)).deleted(nsid);
                     }
                 }
-                self.free_leftovers();
+                self.node.allocator.free_leftovers_or_warn();
             }
         }
         handle.settle().map(|_| nsid)
