@@ -11,8 +11,9 @@ use vhost_nvme_spec::{Command, Completion};
 
 use crate::cancel;
 
+/// A [`Control`] that makes each call through [`cancel::blocking`].
 pub(super) struct CancellableControl {
-    /// Absent once a call has been given up on, since that call has it.
+    /// Absent once a call has been given up on, since that call's thread still has it.
     control: Option<Box<dyn Control>>,
     info: TargetInfo,
     linger: Duration,

@@ -1,4 +1,5 @@
-//! A fleet's certificates, as files.
+//! The certificates with which Falcon hosts and targets recognize each other, as files. A *fleet*
+//! is the hosts and targets that share one pair of them.
 
 use std::fs;
 use std::fs::File;
@@ -58,10 +59,12 @@ fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, CertificateError>) -> Resu
     })
 }
 
+/// Reads the host's certificate from `dir`.
 pub fn host(dir: &Path) -> Result<HostCertificate> {
     read(&dir.join(HOST), HostCertificate::from_pem)
 }
 
+/// Reads the target's certificate from `dir`.
 pub fn target(dir: &Path) -> Result<TargetCertificate> {
     read(&dir.join(TARGET), TargetCertificate::from_pem)
 }

@@ -1,8 +1,8 @@
-//! Getting chunks and giving them back, so that a crash at any point leaks none.
+//! Getting chunks from targets and giving them back, so that a crash at any point leaks none.
 //!
-//! The catalog first gets an intent, which names the chunks' owner. One later change gives them to
-//! a volume and drops the intent. Whatever an intent still lists when its process is gone, or has
-//! given up, is freed.
+//! The catalog first gets an *intent*: a record of the allocation in progress, whose UUID the
+//! targets know as the chunks' owner. One later change gives the chunks to a volume and drops the
+//! intent. Whatever an intent still lists when its process is gone, or has given up, is freed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -18,7 +18,7 @@ use vhost_nvme_volume::Geometry;
 use super::connector::TargetConnector;
 use super::fencing::Fencing;
 use super::fullness::DiskFullness;
-use super::placement::{Assignment, Room};
+use super::placement::{Assignment, FreeChunks};
 use super::{placement, target_contents};
 use crate::cancel;
 use crate::size::Size;
@@ -26,12 +26,12 @@ use crate::size::Size;
 /// The most runs in one volume, so that its record fits in one request to etcd.
 const MAX_RUNS: usize = 4096;
 
-/// The targets have no room.
+/// The error when the targets have too few free chunks. It holds the message.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct OutOfSpace(String);
 
-/// Marks an intent as one that a thread is working on.
+/// Marks an intent as one that a thread is working on, so that it is not freed as a leftover.
 struct ActiveIntent<'a> {
     allocator: &'a ChunkAllocator,
     id: Uuid,
@@ -43,7 +43,7 @@ impl Drop for ActiveIntent<'_> {
     }
 }
 
-/// Empty chunks that an intent holds.
+/// Empty chunks that an intent holds. The caller commits them to a volume, or releases them.
 pub struct NewChunks<'a> {
     intent: ActiveIntent<'a>,
     runs: Vec<Run>,
@@ -55,8 +55,8 @@ impl NewChunks<'_> {
         &self.runs
     }
 
-    /// Gives the chunks to a volume, which must use them from now on. Those of its `old` runs
-    /// take their place in the intent.
+    /// Gives the chunks to the volume `name` in `state`. They replace its `old` runs, which go into
+    /// the intent, for [`Self::release`] to free.
     pub fn commit(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
         let intent = state.intents.remove(&self.intent.id).filter(|intent| !intent.must_free);
         let intent = intent.context("the new chunks have been freed meanwhile; try again")?;
@@ -74,9 +74,11 @@ impl NewChunks<'_> {
         Ok(())
     }
 
-    /// Frees whatever the intent still lists. With `unsettled`, writes to it may be on their way.
-    pub fn release(self, unsettled: bool) {
-        if let Err(error) = self.intent.allocator.free(self.intent.id, unsettled) {
+    /// Frees whatever the intent still lists. If `may_have_writes`, this first waits for writes
+    /// that may be on their way to those chunks. After a failure they are freed later, as
+    /// leftovers.
+    pub fn release(self, may_have_writes: bool) {
+        if let Err(error) = self.intent.allocator.free(self.intent.id, may_have_writes) {
             tracing::warn!("some chunks will be freed later: {error:#}");
         }
     }
@@ -86,13 +88,27 @@ fn chunks_in(target: &TargetRecord, geometry: Geometry) -> u32 {
     u32::try_from(target.blocks / geometry.chunk_blocks()).unwrap_or(u32::MAX)
 }
 
+/// The ranges of a target's chunks that the catalog lists as free.
 fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<u32>> {
     let taken = state.shares_of(index).map(|share| share.gibs).filter(|gibs| !gibs.is_empty());
     placement::gaps(taken, geometry.chunk_shift, chunks_in(&state.targets[&index], geometry))
 }
 
-/// What a target that answered has: its blocks, and the most chunks that it is known to give.
-type Survey = BTreeMap<usize, (u64, u32)>;
+/// What a target has said of its space.
+#[derive(Clone, Copy)]
+struct Capacity {
+    /// The size of its namespace.
+    blocks: u64,
+    /// The most chunks that it will give, as far as is known.
+    max_chunks: u32,
+}
+
+/// A target that had fewer chunks than it was asked for.
+struct Shortfall {
+    target: usize,
+    /// How many it did give.
+    given: u32,
+}
 
 /// Gets chunks from the targets for volumes, and frees those that no volume has.
 pub struct ChunkAllocator {
@@ -120,6 +136,7 @@ impl ChunkAllocator {
         }
     }
 
+    /// Marks an intent as active, unless another thread has done so.
     fn activate(&self, intent: Uuid) -> Option<ActiveIntent<'_>> {
         let is_new = lock(&self.active).insert(intent);
         is_new.then(|| ActiveIntent { allocator: self, id: intent })
@@ -142,69 +159,73 @@ impl ChunkAllocator {
         let (table, group) = (volume.chunks()?, volume.geometry.group() as u32);
         let count = runs.iter().map(|run| run.count as usize).sum();
         self.obtain(volume.geometry, count, |mut room| {
-            room.retain(|(target, _)| runs.iter().all(|run| run.target != *target));
+            room.retain(|it| runs.iter().all(|run| run.target != it.target));
             placement::replace(room, runs, table.clone(), group)
         })
     }
 
+    /// Gets `needed` empty chunks, on the targets that `choose` picks. If a target turns out to
+    /// have fewer than it seemed to, everything is given back and chosen again.
     fn obtain(
         &self,
         geometry: Geometry,
         needed: usize,
-        choose: impl Fn(Room) -> Option<Vec<Assignment>>,
+        choose: impl Fn(Vec<FreeChunks>) -> Option<Vec<Assignment>>,
     ) -> Result<NewChunks<'_>> {
-        let (mut survey, mut absence) = (Survey::new(), None);
+        let (mut capacities, mut unreachable) = (BTreeMap::new(), None);
         let state = self.catalog.refresh()?;
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
             match target_contents::measure(&self.connector, &self.catalog, index, target)
                 .with_context(|| format!("target {}", target.url))
             {
-                Ok(blocks) if self.fullness.is_still_full(target) => {
-                    drop(survey.insert(index, (blocks, 0)))
+                Ok(blocks) => {
+                    let max_chunks = if self.fullness.is_still_full(target) { 0 } else { u32::MAX };
+                    capacities.insert(index, Capacity { blocks, max_chunks });
                 }
-                Ok(blocks) => drop(survey.insert(index, (blocks, u32::MAX))),
-                Err(error) => absence = Some(error),
+                Err(error) => unreachable = Some(error),
             }
         }
         loop {
             cancel::check()?;
             let intent = self.activate(Uuid::new_v4()).context("a UUID came twice")?;
             let reserved = self.catalog.change(|state| {
-                let room = room(state, &survey, geometry);
+                let room = room(state, &capacities, geometry);
                 let assignments = choose(room.clone()).ok_or_else(|| {
-                    let cause = absence.take().or_else(|| self.full_disk(state));
+                    let cause = unreachable.take().or_else(|| self.full_disk(state));
                     cause.unwrap_or_else(|| full(state, geometry, needed, &room))
                 })?;
                 Ok(self.reserve(state, intent.id, geometry, assignments))
             });
             let (runs, assignments) = reserved?;
-            let mut space = NewChunks { intent, runs };
+            let mut chunks = NewChunks { intent, runs };
             let state = self.catalog.cached();
-            match self.allocate_on_targets(&state, &mut space, geometry, assignments) {
+            match self.allocate_on_targets(&state, &mut chunks, geometry, assignments) {
                 Ok(None) => {}
-                Ok(Some((target, most))) => {
-                    survey.entry(target).and_modify(|known| known.1 = most);
-                    space.release(false);
+                Ok(Some(Shortfall { target, given })) => {
+                    capacities.entry(target).and_modify(|known| known.max_chunks = given);
+                    chunks.release(false);
                     self.fullness.update(&state.targets[&target])?;
                     continue;
                 }
                 Err(error) => {
-                    space.release(false);
+                    chunks.release(false);
                     return Err(error);
                 }
             }
             if let Err(error) =
-                target_contents::clear(&self.connector, &state, &space.runs, geometry)
+                target_contents::clear(&self.connector, &state, &chunks.runs, geometry)
             {
-                space.release(true);
+                chunks.release(true);
                 return Err(error);
             }
             if let Err(cancelled) = cancel::check() {
-                space.release(false);
+                chunks.release(false);
                 return Err(cancelled.into());
             }
-            absence.iter().for_each(|error| tracing::warn!("a target gets no chunks: {error:#}"));
-            return Ok(space);
+            if let Some(error) = unreachable {
+                tracing::warn!("a target gets no chunks: {error:#}");
+            }
+            return Ok(chunks);
         }
     }
 
@@ -219,7 +240,9 @@ impl ChunkAllocator {
         ))))
     }
 
-    /// Records an intent. Returns the runs of other makers' targets, and the lots of the rest.
+    /// Records an intent. The host itself picks the chunks of other makers' targets, and returns
+    /// them as runs. It also returns the remaining assignments, for which the targets must be
+    /// asked.
     fn reserve(
         &self,
         state: &mut State,
@@ -240,7 +263,9 @@ impl ChunkAllocator {
             {
                 for gap in &mut gaps {
                     let count = assignment.count.min(gap.end - gap.start);
-                    runs.extend((count > 0).then(|| assignment.take(owner, gap.start, count)));
+                    if count > 0 {
+                        runs.push(assignment.take(owner, gap.start, count));
+                    }
                     gap.start += count;
                     let end = u64::from(gap.start) * geometry.chunk_blocks();
                     let start = end - u64::from(count) * geometry.chunk_blocks();
@@ -253,15 +278,15 @@ impl ChunkAllocator {
         (runs, assignments)
     }
 
-    /// Asks vhost-nvme targets for chunks. If one has too few, returns it and how many it has.
+    /// Asks vhost-nvme targets for the chunks of `assignments`. Stops at a target that has too few.
     fn allocate_on_targets(
         &self,
         state: &State,
-        space: &mut NewChunks<'_>,
+        chunks: &mut NewChunks<'_>,
         geometry: Geometry,
         mut assignments: Vec<Assignment>,
-    ) -> Result<Option<(usize, u32)>> {
-        let owner = space.intent.id;
+    ) -> Result<Option<Shortfall>> {
+        let owner = chunks.intent.id;
         assignments.sort_by_key(|assignment| assignment.target);
         for assignments in assignments.chunk_by_mut(|a, b| a.target == b.target) {
             let index = assignments[0].target;
@@ -276,13 +301,16 @@ impl ChunkAllocator {
                             Allocation::Granted(first) => {
                                 let end = u64::from(first) + u64::from(count);
                                 ensure!(end <= capacity, "it gave chunks that it does not have");
-                                space.runs.push(assignment.take(owner, first, count));
-                                (taken, count) = (taken + count, assignment.count);
+                                chunks.runs.push(assignment.take(owner, first, count));
+                                taken += count;
+                                count = assignment.count;
                             }
                             Allocation::Longest(longest) if (1..count).contains(&longest) => {
                                 count = longest
                             }
-                            Allocation::Longest(_) => return Ok(Some((index, taken))),
+                            Allocation::Longest(_) => {
+                                return Ok(Some(Shortfall { target: index, given: taken }));
+                            }
                         }
                         crash_point();
                     }
@@ -296,7 +324,7 @@ impl ChunkAllocator {
         Ok(None)
     }
 
-    /// Frees what this host's intents list, unless a living process is working on them.
+    /// Frees the chunks of this host's intents, except those that a living process is working on.
     pub fn free_leftovers(&self) -> Result<()> {
         let (me, mut outcome) = (self.catalog.me, Ok(()));
         let state = self.catalog.cached();
@@ -322,14 +350,17 @@ impl ChunkAllocator {
         }
     }
 
-    fn free(&self, id: Uuid, unsettled: bool) -> Result<()> {
-        if let Some(intent) = self.catalog.cached().intents.get(&id).filter(|_| unsettled) {
+    /// Frees the chunks of an intent, and drops it. For `may_have_writes`, see
+    /// [`NewChunks::release`].
+    fn free(&self, id: Uuid, may_have_writes: bool) -> Result<()> {
+        if may_have_writes && let Some(intent) = self.catalog.cached().intents.get(&id) {
             self.fencing.wait_for_stray_writes(intent.shares.iter().map(|share| share.target))?;
         }
-        // This also settles whether a change that seemed to fail has given the chunks to a volume.
+        // This also decides whether a change that seemed to fail has given the chunks to a volume.
         let shares = self.catalog.change(|state| {
             let Some(intent) = state.intents.get_mut(&id) else { return Ok(None) };
-            (intent.must_free, intent.holder) = (true, self.catalog.me);
+            intent.must_free = true;
+            intent.holder = self.catalog.me;
             Ok(Some(intent.shares.iter().map(|it| (it.target, it.owner)).collect::<BTreeSet<_>>()))
         })?;
         let (state, mut outcome) = (self.catalog.cached(), Ok(()));
@@ -361,38 +392,48 @@ impl ChunkAllocator {
     }
 }
 
+/// Checks that `volume` would fit on the targets, going by the catalog alone.
 pub(super) fn check_fits(state: &mut State, volume: &VolumeRecord) -> Result<()> {
-    let survey = state.targets.iter().map(|(&index, it)| (index, (it.blocks, u32::MAX))).collect();
-    let (room, geometry) = (room(state, &survey, volume.geometry), volume.geometry);
+    let capacities = state
+        .targets
+        .iter()
+        .map(|(&index, it)| (index, Capacity { blocks: it.blocks, max_chunks: u32::MAX }))
+        .collect();
+    let (room, geometry) = (room(state, &capacities, volume.geometry), volume.geometry);
     let assignments =
         placement::assign_rows(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
     assignments.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
 }
 
-/// What each target that is not draining has free, the least used first.
-fn room(state: &mut State, survey: &Survey, geometry: Geometry) -> Room {
-    let mut room = Room::new();
-    for index in
-        state.targets.iter().filter(|(_, it)| !it.draining).map(|it| *it.0).collect::<Vec<_>>()
-    {
-        let free = survey.get(&index).map_or(0, |&(blocks, most)| {
-            state.targets.entry(index).and_modify(|target| target.blocks = blocks);
-            gaps(state, index, geometry)
-                .iter()
-                .map(|gap| gap.end - gap.start)
-                .sum::<u32>()
-                .min(most)
-        });
-        room.push((index, free));
+/// How many chunks each target that is not draining has free, the least used target first. This
+/// also records the measured sizes in `state`.
+fn room(
+    state: &mut State,
+    capacities: &BTreeMap<usize, Capacity>,
+    geometry: Geometry,
+) -> Vec<FreeChunks> {
+    let usable: Vec<_> =
+        state.targets.iter().filter(|(_, it)| !it.draining).map(|it| *it.0).collect();
+    let mut room = Vec::new();
+    for target in usable {
+        let mut free = 0;
+        if let Some(capacity) = capacities.get(&target) {
+            state.targets.entry(target).and_modify(|record| record.blocks = capacity.blocks);
+            let in_gaps: u32 =
+                gaps(state, target, geometry).iter().map(|gap| gap.end - gap.start).sum();
+            free = in_gaps.min(capacity.max_chunks);
+        }
+        room.push(FreeChunks { target, free });
     }
-    room.sort_by_cached_key(|&(index, _)| state.allocated_on(index));
+    room.sort_by_cached_key(|it| state.allocated_on(it.target));
     room
 }
 
-fn full(state: &State, geometry: Geometry, needed: usize, room: &Room) -> anyhow::Error {
-    let free = room.iter().map(|&(_, free)| u64::from(free)).sum();
+/// The error that explains why `needed` chunks do not fit.
+fn full(state: &State, geometry: Geometry, needed: usize, room: &[FreeChunks]) -> anyhow::Error {
+    let free = room.iter().map(|it| u64::from(it.free)).sum();
     let size = |chunks: u64| Size(chunks.saturating_mul(geometry.chunk_size()));
-    let fullest = room.iter().min_by_key(|&&(_, free)| free).map(|(it, _)| &state.targets[it].url);
+    let fullest = room.iter().min_by_key(|it| it.free).map(|it| &state.targets[&it.target].url);
     let which = fullest.map_or("every target".into(), |url| format!("target {url}"));
     anyhow!(OutOfSpace(format!(
         "{which} is full: the volume needs {} in chunks of {}, striped {} wide, and {} is free in \

@@ -1,4 +1,4 @@
-//! x
+//! Connecting to targets, with the right address and credentials for each.
 
 use std::sync::Arc;
 
@@ -44,11 +44,14 @@ impl TargetConnector {
         }
     }
 
-    /// Who this host is to targets. Associations with the same `id` fence each other.
+    /// How this host presents itself to targets, under the host identifier `id`. Associations with
+    /// the same `id` fence each other.
     pub fn identity(&self, id: Uuid) -> Host {
         Host { name: self.catalog.me.host, id }
     }
 
+    /// The route to `url`. `own` says that the target runs in this process. `namespace` is the one
+    /// that must be found there, or nil for a probe, which takes any.
     fn route_to(&self, url: &TargetUrl, own: bool, namespace: Uuid, host: Host) -> Result<Route> {
         let mut falcon = None;
         let mut tcp = HostOptions::default();
@@ -73,6 +76,7 @@ impl TargetConnector {
         Ok(Route { url: url.clone(), host, namespace, falcon, tcp, discovered })
     }
 
+    /// All that is needed to connect to `target` as `host`. This does not contact the target.
     pub fn route(&self, target: &TargetRecord, host: Host) -> Result<Route> {
         let route = self.route_to(&url_of(target)?, target.own, target.namespace, host);
         route.with_context(|| format!("target {}", target.url))
@@ -97,7 +101,7 @@ impl TargetConnector {
         }
     }
 
-    /// `url` with the NQN that it may lack.
+    /// Completes a URL that has no NQN, by asking at its address.
     fn full_url(&self, url: &TargetUrl) -> Result<TargetUrl> {
         if !url.lacks_nqn() {
             return Ok(url.clone());
@@ -108,7 +112,7 @@ impl TargetConnector {
         Ok(cancel::blocking(move || route.full_url())??)
     }
 
-    /// Asks who is at `url`.
+    /// Connects to `url`, and describes the target that answers as the catalog would record it.
     pub(super) fn probe(&self, url: &TargetUrl, own: bool) -> Result<TargetRecord> {
         let url = &self.full_url(url).with_context(|| format!("target {url}"))?;
         let ask = || {
@@ -116,7 +120,7 @@ impl TargetConnector {
             let is_falcon = route.falcon.is_some();
             let mut control = CancellableControl::connect(route)?;
             if is_falcon {
-                // That probes the path.
+                // Opening an I/O connection tests that the network carries Falcon's packets.
                 control.open()?;
             }
             anyhow::Ok(control.info())
@@ -137,7 +141,8 @@ impl TargetConnector {
         })
     }
 
-    /// Checks that this run's NVMe/TCP keys are of use for a target, either known or at `urls`.
+    /// Checks that this run's NVMe/TCP keys have a target to be used with, either in the catalog or
+    /// at `urls`.
     pub fn check_tcp_flags(&self, urls: &[TargetUrl]) -> Result<()> {
         let state = self.catalog.cached();
         let known = state.targets.values().filter(|it| !it.own).flat_map(url_of);
@@ -152,7 +157,7 @@ impl TargetConnector {
         Ok(())
     }
 
-    /// Checks that there is a route to every target, and remembers how for later runs.
+    /// Checks that there is a route to every target, and stores this run's options for later runs.
     pub fn remember_options(&self) -> Result<()> {
         let state = self.catalog.cached();
         for target in state.targets.values() {
@@ -162,12 +167,14 @@ impl TargetConnector {
         self.credentials.remember()
     }
 
+    /// Connects to a target in order to read and write its blocks, one command at a time.
     pub(super) fn blocking_io(&self, target: &TargetRecord) -> Result<Errand> {
         let control = self.connect(target, Uuid::new_v4())?;
         Ok(Errand::new(control)?)
     }
 
-    /// Flushes a vhost-nvme target. `cache_epoch` is that of the writes to be saved, if it is known.
+    /// Flushes a vhost-nvme target. `cache_epoch` is the one under which it acknowledged the writes
+    /// to be saved, if that is known. Another epoch means that it has lost them.
     pub fn flush(&self, target: &TargetRecord, cache_epoch: Option<u128>) -> Result<()> {
         let mut io = self.blocking_io(target)?;
         ensure!(

@@ -1,4 +1,4 @@
-//! x
+//! Finding, reading and remembering the host's certificates and NVMe/TCP keys.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -16,7 +16,7 @@ use super::tcp_flags::HostFlags;
 /// The setting that says where the certificates for remote Falcon targets are.
 const FLEET: &str = "fleet";
 
-/// What the names of the NVMe/TCP flags have before them, as settings.
+/// The prefix of the settings that hold the NVMe/TCP flags.
 const TCP: &str = "tcp.";
 
 /// What has been read from files. It is kept because a file may be a pipe, which can be read only once.
@@ -43,17 +43,21 @@ impl Credentials {
         Self { fleet, tcp, dir: dir.clone(), loaded: Mutex::default() }
     }
 
-    /// The NVMe/TCP flags of this run, over those of earlier ones.
+    /// The NVMe/TCP flags of this run, laid over those of earlier ones.
     fn tcp_flags(&self) -> Result<HostFlags> {
         HostFlags::from_settings(&self.tcp.merge(self.dir.settings().settings(TCP)?)?)
     }
 
+    /// The options for remote NVMe/TCP targets. The key files are read on the first call.
     pub(super) fn tcp_options(&self) -> Result<HostOptions> {
         let mut known = lock(&self.loaded);
-        let options = known.tcp.take().map_or_else(|| self.tcp_flags()?.load(), Ok)?;
-        Ok(known.tcp.insert(options).clone())
+        if let Some(options) = &known.tcp {
+            return Ok(options.clone());
+        }
+        Ok(known.tcp.insert(self.tcp_flags()?.load()?).clone())
     }
 
+    /// The folder with the certificates for remote Falcon targets, if one is known.
     pub(super) fn fleet_dir(&self) -> Result<Option<PathBuf>> {
         Ok(self.fleet.clone().or(self.dir.stored_path(FLEET)?))
     }

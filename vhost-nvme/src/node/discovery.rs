@@ -15,9 +15,9 @@ use super::state_dir::StateDir;
 use crate::cancel;
 use crate::supervisor::parent;
 
-/// How long controllers have to answer before the last known addresses are used, and before new
-/// targets are chosen.
+/// How long the controllers have to answer before the last known addresses are used.
 const GRACE: Duration = Duration::from_secs(1);
+/// How long the controllers have to answer before new targets are chosen.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 /// This host's client of the discovery controllers, if it uses any.
@@ -46,7 +46,8 @@ impl Discovery {
         }
     }
 
-    /// Uses the finder, which starts when it is first needed. There is none without a controller.
+    /// Calls `act` with the finder, which is started when it is first needed. Returns `None` if no
+    /// discovery controller is used.
     fn with_finder<T>(&self, act: impl FnOnce(&Finder) -> T) -> Result<Option<T>> {
         let mut slot = lock(&self.finder);
         if slot.is_none() {
@@ -55,7 +56,8 @@ impl Discovery {
             let start = || {
                 let options = self.credentials.tcp_options()?;
                 let finder = Finder::start(self.dir.path(), &controllers, self.host, options)?;
-                // A later worker has guests waiting, and the addresses that the last one knew.
+                // Only the first worker waits. A later one has guests waiting for it, and starts from the
+                // addresses that the last one knew.
                 if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
                     tracing::info!("a discovery controller has not answered within {GRACE:?}");
                 }
@@ -68,15 +70,17 @@ impl Discovery {
         Ok(finder.as_deref().map(act))
     }
 
+    /// Whether this host has any discovery controller.
     pub(super) fn is_used(&self) -> Result<bool> {
         Ok(self.with_finder(|_| ())?.is_some())
     }
 
+    /// The addresses of a target, kept up to date by discovery, if that is used.
     pub(super) fn paths_to(&self, url: &TargetUrl, namespace: Uuid) -> Result<Option<Paths>> {
         self.with_finder(|finder| finder.track(url, namespace))
     }
 
-    /// The targets that are `named` or, if none is, those that discovery shows, if it is used.
+    /// Returns `named` unless it is empty, and otherwise the targets that discovery shows, if any.
     pub fn named_or_discovered(&self, named: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
         if !named.is_empty() {
             return Ok(named.to_vec());

@@ -1,4 +1,7 @@
-//! x
+//! Fencing: making sure that only a volume's present writer can change it.
+//!
+//! A vhost-nvme target enforces that, by granting chunks to one writer at a time. Another maker's
+//! target cannot, so the host waits until the old writer's commands must have ended.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,7 +17,8 @@ use super::connector::TargetConnector;
 use super::stamps::{StampKey, StampPriority, Stamps};
 use crate::cancel;
 
-/// A target has given chunks to a writer with this epoch, or with one that it does not say.
+/// The error when a target has granted the chunks to a later writer. It holds that writer's epoch,
+/// if the target told it.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", Error::Superseded)]
 pub struct GrantSuperseded(pub u64);
@@ -35,8 +39,8 @@ impl Fencing {
         Self { catalog: catalog.clone(), stamps: stamps.clone(), connector: connector.clone() }
     }
 
-    /// Waits until no write can land that an ended process sent to any of `targets` which has no
-    /// fence.
+    /// Waits until no write that an ended process sent can still land on any of `targets`. Only
+    /// other makers' targets need that, since they cannot be fenced.
     pub fn wait_for_stray_writes(&self, targets: impl Iterator<Item = usize>) -> Result<()> {
         let (state, mut linger) = (self.catalog.cached(), Duration::ZERO);
         for index in targets.collect::<BTreeSet<_>>() {
@@ -53,7 +57,9 @@ impl Fencing {
         Ok(())
     }
 
-    /// Makes `writer` the only host that may touch some runs, on the targets that enforce that.
+    /// Makes `writer` the only host that may touch `runs`, on the targets that enforce that, and
+    /// notes the stamps that they answer with. A target that fails does not keep the others from
+    /// being asked.
     pub fn grant(&self, state: &State, runs: &[Run], writer: Host, epoch: u64) -> Result<()> {
         let mut outcome = Ok(());
         for (index, target) in state.listed_targets().filter(|(_, target)| target.native) {
@@ -62,11 +68,11 @@ impl Fencing {
             if !owners.is_empty() {
                 let granted = self.connector.connect(target, writer.id).and_then(|mut control| {
                     for owner in owners {
-                        let claim = StampKey { target: index, owner };
-                        let known = self.stamps.known(&self.catalog, claim);
+                        let key = StampKey { target: index, owner };
+                        let known = self.stamps.known(&self.catalog, key);
                         match control.grant_and_stamp(owner, epoch, known)? {
                             Granted::Yes(answer) => {
-                                self.stamps.note(claim, answer, StampPriority::AtOnce)
+                                self.stamps.note(key, answer, StampPriority::AtOnce)
                             }
                             Granted::Superseded { epoch, .. } => {
                                 return Err(GrantSuperseded(epoch).into());

@@ -1,5 +1,5 @@
-//! Which targets' disks are full. A target is thin, so that may happen long before it has given out
-//! all its chunks.
+//! Which targets' disks are full. A target is thinly provisioned, so its disk may fill long before
+//! it has given out all its chunks.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -33,8 +33,8 @@ impl DiskFullness {
         self.metrics.target(target.namespace).is_full()
     }
 
-    /// Asks a target whether it is full. One that cannot tell stays so for as long as it keeps
-    /// failing commands.
+    /// Asks a target whether its disk is full. One that cannot say counts as full for as long as it
+    /// keeps failing commands.
     pub(super) fn update(&self, target: &TargetRecord) -> Result<()> {
         let ask = || anyhow::Ok(self.connector.connect(target, Uuid::new_v4())?.has_room()?);
         let has_room = if target.native { ask() } else { Ok(None) };
@@ -47,7 +47,7 @@ impl DiskFullness {
         Ok(())
     }
 
-    /// The same as [`DiskFullness::is_full`], but asks a target that was.
+    /// Like [`DiskFullness::is_full`], but first asks a target that was full whether it still is.
     pub(super) fn is_still_full(&self, target: &TargetRecord) -> bool {
         if self.is_full(target)
             && let Err(error) = self.update(target)

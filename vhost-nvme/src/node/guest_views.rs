@@ -1,4 +1,5 @@
-//! Giving volumes namespace identifiers that no guest takes to mean another volume.
+//! Giving each attached volume a namespace identifier (NSID) that its guest cannot mistake for
+//! another volume's.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -44,7 +45,8 @@ impl GuestViews {
         lock(&self.views).retain(|id, _| devices.contains(id));
     }
 
-    /// Gives a volume a namespace of a guest's device, for writing.
+    /// Attaches a volume to a guest's device in `state`, for writing, under an NSID that is safe to
+    /// use.
     pub fn attach<'a>(
         &self,
         state: &'a mut State,

@@ -1,4 +1,4 @@
-//! How long this host is sure that no other has taken its volumes.
+//! The host's lease: how long this host can be sure that no other has taken its volumes.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,6 +8,7 @@ use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 use vhost_nvme_catalog::Catalog;
 
+/// The deadline if the catalog is not shared, so that the lease never ends.
 const ENDLESS: u64 = u64::MAX;
 
 /// Milliseconds on the clock that also runs while the machine is suspended.
@@ -15,25 +16,29 @@ fn now() -> u64 {
     Duration::try_from(clock_gettime(ClockId::Boottime)).map_or(0, |time| time.as_millis() as u64)
 }
 
+/// This host's lease in the catalog. The data path reads it without a lock.
 #[derive(Default)]
 pub struct HostLease {
     /// Goes up whenever others may have taken this host for dead.
     generation: AtomicU64,
+    /// When the lease can no longer be relied on, in the milliseconds of [`now`].
     deadline: AtomicU64,
 }
 
 impl HostLease {
-    /// Shows the catalog that this process lives. Returns when to do so again, if ever.
+    /// Shows the catalog that this process is alive. Returns how soon to do so again, if ever.
     pub fn renew(&self, catalog: &Catalog) -> Result<Option<Duration>> {
         let (asked, presence) = (now(), catalog.announce()?);
         self.generation.fetch_add(presence.lapsed.into(), SeqCst);
-        // The last quarter is for writes on their way, and for clocks that differ in pace.
+        // The lease's last quarter is not used. It allows for writes that are on their way, and for
+        // clocks that run at different rates.
         let sure = presence.term.map(|term| asked + term.as_millis() as u64 * 3 / 4);
         self.deadline.store(sure.unwrap_or(ENDLESS), SeqCst);
         Ok(presence.term.map(|term| term / 5))
     }
 
-    /// Read it before the catalog, to learn for which generation that state holds.
+    /// The present generation. Read it before reading the catalog, to learn for which generation
+    /// that state holds.
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
     }

@@ -1,4 +1,4 @@
-//! New identifiers for a directory that is a copy, so that one guest can have it and its original.
+//! The names and identifiers by which other hosts and guests know this directory.
 
 use std::path::Path;
 
@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::Catalog;
 
-/// Changes every identifier that a guest sees: each volume's and each device's.
+/// Changes every identifier that a guest sees: each volume's and each device's. This is for a
+/// directory that is a copy, so that one guest can have both it and its original.
 pub(super) fn renew_identifiers(catalog: &Catalog, dir: &Path, is_shared: bool) -> Result<()> {
     catalog.change(|state| {
         ensure!(
@@ -28,7 +29,8 @@ pub(super) fn renew_identifiers(catalog: &Catalog, dir: &Path, is_shared: bool) 
     })
 }
 
-/// Tells the catalog of this process, and of the host's new name if it has one.
+/// Records this process in the catalog. The host gets `name` if that is given, or else keeps the
+/// name that it has, or else takes the machine's.
 pub(super) fn register_host(catalog: &Catalog, name: Option<&str>) -> Result<()> {
     let (me, machine) = (catalog.me, rustix::system::uname());
     let machine = machine.nodename().to_string_lossy();

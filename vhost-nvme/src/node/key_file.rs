@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 /// Anything shorter is a passphrase that could be guessed.
 const STRONG_LENGTH: usize = 16;
 
+/// Reads a key file, and warns if the key is short.
 pub fn read(path: &Path) -> Result<Secret> {
     let secret = read_text(path)
         .with_context(|| format!("cannot read the key file {path:?}; name it with --key-file"))?;

@@ -1,4 +1,7 @@
 //! Finding the user's key, and the volume keys that it wraps.
+//!
+//! Each encrypted volume has a random key, which the catalog stores wrapped with a key derived from
+//! the user's key file. So changing the user's key rewrites no data.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -18,9 +21,12 @@ use crate::supervisor::parent;
 
 /// The key file that is made when the user brings none.
 const OWN_KEY: &str = "key";
-/// The settings that say where the key is: the one in use, and one that may have replaced it.
+/// The setting that says where the key file is.
 const KEY_FILE: &str = "key-file";
+/// The setting that names the new key file during a change of key. After a crash, either may be the
+/// right one.
 const NEXT_KEY_FILE: &str = "next-key-file";
+/// The name under which the supervisor keeps the derived key for later workers.
 const SUPERVISOR_ENTRY: &str = "wrapping key";
 
 /// The user's key, as derived with one salt.
@@ -43,10 +49,13 @@ impl UserKey {
         Some(Self { salt, stretched: Zeroizing::new(rest.try_into().ok()?) })
     }
 
-    /// Leaves it for later workers.
+    /// Gives the key to the supervisor, if there is one, for later workers.
     fn saved_in_supervisor(self) -> Result<Self> {
         let bytes = Zeroizing::new([&self.salt[..], &*self.stretched].concat());
-        parent().map_or(Ok(()), |parent| parent.remember(SUPERVISOR_ENTRY, &bytes)).map(|()| self)
+        if let Some(parent) = parent() {
+            parent.remember(SUPERVISOR_ENTRY, &bytes)?;
+        }
+        Ok(self)
     }
 
     fn unwrap(&self, wrapped: &str) -> Option<XtsKey> {
@@ -57,6 +66,7 @@ impl UserKey {
         hex::encode(WrappingKey::from_stretched(&self.stretched).wrap(key))
     }
 
+    /// Whether this is the key with which `keys` were wrapped.
     fn opens(&self, keys: &Keys) -> bool {
         let mut wrapped = keys.wrapped.values();
         self.salt == keys.salt
@@ -64,6 +74,7 @@ impl UserKey {
     }
 }
 
+/// Reads the key file at `path`, and checks that it opens `keys`.
 fn try_key(path: &Path, keys: &Keys) -> Result<UserKey> {
     let secret = key_file::read(path)?;
     let key = UserKey::derive(&secret, keys.salt)?;
@@ -126,14 +137,15 @@ impl KeyRing {
         if keys.wrapped.is_empty() { Ok(()) } else { self.wrapping_key(keys).map(drop) }
     }
 
-    /// Where a later run can find a key, unless that is a pipe.
+    /// The path at which a later run can find a key file. There is none for a pipe or a descriptor.
     fn lasting_key_path(&self, path: &Path) -> Result<Option<PathBuf>> {
         let whole = std::path::absolute(path)?;
         let descriptor = ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|at| whole.starts_with(at));
         (path.is_file() && !descriptor).then(|| self.dir.lasting_path(path)).transpose()
     }
 
-    /// The key that opens `keys`. One is made if there is nothing to open and no key file.
+    /// The user's key that opens `keys`, read from its file if need be. If there is nothing to open
+    /// and no key file, one is made.
     fn wrapping_key(&self, keys: &Keys) -> Result<UserKey> {
         let mut known = lock(&self.key);
         if let Some(key) = known.as_ref().filter(|key| key.opens(keys)) {
@@ -158,6 +170,7 @@ impl KeyRing {
         Ok(known.insert(key.saved_in_supervisor()?).clone())
     }
 
+    /// The secret in the directory's own key file, which is made if there is none.
     fn own_secret(&self) -> Result<Secret> {
         if self.dir.is_in_memory() {
             return key_file::generate();
@@ -190,7 +203,8 @@ impl KeyRing {
         Ok(Xts::new(&key))
     }
 
-    /// Wraps every volume's key with the one in `path`, unless another host has done so.
+    /// Wraps every volume's key with the key in `path`, and uses that from now on. If another host
+    /// has already changed to that key, the catalog is left as it is.
     pub fn rekey(&self, path: &Path) -> Result<()> {
         let (secret, keys) = (key_file::read(path)?, self.catalog.refresh()?.keys.clone());
         let lasting = self.lasting_key_path(path)?.map(Into::into);

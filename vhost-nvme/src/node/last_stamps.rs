@@ -1,5 +1,7 @@
-//! Stamping chunks when their writer ends. Otherwise a copy of a target from any time since the last
-//! routine stamp, however long ago, would pass for one that has the last writes.
+//! Stamping chunks when their writer ends (see [`super::stamps`]).
+//!
+//! Without this, a copy of a target from any time since the last routine stamp, however long ago
+//! that was, would pass for one that has the last writes.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -12,7 +14,8 @@ use vhost_nvme_sys::sync::lock;
 
 use super::fencing::Fencing;
 
-/// How long a process that is ending waits for them. In an upgrade, its guests wait too.
+/// How long a process that is ending waits for the stamps. It is short because, in an upgrade, the
+/// guests wait too.
 const PATIENCE: Duration = Duration::from_millis(750);
 
 /// Asks targets, in the background, for a stamp that covers a writer's last writes.
@@ -28,8 +31,9 @@ impl LastStamps {
         Self { catalog: catalog.clone(), fencing: fencing.clone(), threads: Mutex::default() }
     }
 
-    /// Has `writer` take some runs again, under the epoch that it has them with. Each target is
-    /// asked by a thread of its own, so one that is away delays nothing.
+    /// Grants `runs` to `writer` again, under the epoch that it already has them with, which makes
+    /// each target stamp them. Each target is asked by a thread of its own, so one that is away
+    /// delays nothing.
     pub fn request(&self, runs: &[Run], writer: Host, epoch: u64) {
         let mut threads = lock(&self.threads);
         threads.retain(|thread| !thread.is_finished());
@@ -42,6 +46,7 @@ impl LastStamps {
         }
     }
 
+    /// Waits until the targets have answered, but no longer than [`PATIENCE`].
     pub(super) fn wait(&self) {
         let (threads, start) = (std::mem::take(&mut *lock(&self.threads)), Instant::now());
         while !threads.iter().all(JoinHandle::is_finished) && start.elapsed() < PATIENCE {

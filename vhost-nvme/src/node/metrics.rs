@@ -1,4 +1,4 @@
-//! x
+//! The registry of the counters that `status` and `/metrics` show.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};

@@ -1,4 +1,4 @@
-//! x
+//! What the command line or the config says about how to reach targets.
 
 use std::path::PathBuf;
 
@@ -34,13 +34,15 @@ pub enum PspMode {
 /// How this run reaches its targets.
 #[derive(Default)]
 pub struct ConnectOptions {
-    /// For the directory's own.
+    /// The transport of the directory's own targets.
     pub transport: Transport,
+    /// How Falcon's packets are protected.
     pub psp: PspMode,
-    /// Where the fleet's certificates are, if not where they last were.
+    /// The folder with the certificates for remote Falcon targets. Without it, the last run's is
+    /// used.
     pub fleet: Option<PathBuf>,
-    /// What changes of how NVMe/TCP targets are reached.
+    /// The NVMe/TCP flags, which are laid over those of earlier runs.
     pub tcp: HostFlags,
-    /// The discovery controllers, if not those of the last run.
+    /// The discovery controllers. Without them, the last run's are used.
     pub discovery: Option<Vec<Rendezvous>>,
 }

@@ -1,4 +1,5 @@
-//! The targets that a daemon runs itself, each on a thread of its own.
+//! The targets that a daemon runs itself, each on a thread of its own. A directory has them when
+//! the user names no remote target.
 
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
@@ -22,9 +23,9 @@ use super::target_records::{record, restore_if_lost};
 use crate::size::Size;
 use crate::supervisor::OWN_TARGETS;
 
-/// They are thin, so this costs nothing.
+/// The capacity of each. They are thinly provisioned, so a large one costs nothing.
 const CAPACITY: u64 = 256 << 40;
-/// Where their certificates are.
+/// The folder with the certificates of the directory's own targets.
 const CERTIFICATES: &str = "certificates";
 
 /// The targets that run inside this process, with their stores in the directory or in memory.
@@ -61,14 +62,14 @@ impl OwnTargets {
         lock(&self.threads).close()
     }
 
-    /// Sets the memory that each has for its map, before they are started.
+    /// Sets how much memory each target has for caching its map. Call this before they are started.
     pub fn set_cache(&self, size: Option<Size>) {
         if let Some(Size(bytes)) = size {
             lock(&self.threads).tuning.cache = bytes;
         }
     }
 
-    /// Gives a catalog that has no targets two inside the directory.
+    /// Makes and starts the own targets of a catalog that has no targets yet.
     pub fn create(&self, block_size: Option<u32>) -> Result<()> {
         let certificate = self.own_certificate()?;
         let start = |index| self.start_one(index, Some(CAPACITY), block_size, certificate.clone());
@@ -76,10 +77,12 @@ impl OwnTargets {
         self.catalog.change(|state| targets.iter().try_for_each(|target| record(state, target)))
     }
 
-    /// Starts those that the catalog has. One that fails does not keep the others back. One that was
-    /// removed as lost is taken back if its store has turned up.
+    /// Starts the own targets that the catalog has. One that fails does not keep the others from
+    /// starting. One that was removed as lost is taken back if its store has turned up.
     pub fn start(&self) -> Result<()> {
-        let (state, mut started, mut outcome) = (self.catalog.cached(), Vec::new(), Ok(()));
+        let state = self.catalog.cached();
+        let mut started = Vec::new();
+        let mut outcome = Ok(());
         let has_own = state.targets.values().any(|target| target.own);
         let certificate = if has_own { self.own_certificate()? } else { None };
         for (&index, stored) in state.targets.iter().filter(|(_, target)| target.own) {
@@ -110,8 +113,8 @@ impl OwnTargets {
         outcome
     }
 
-    /// Does all but the last step of migrating those that are of an earlier format, and says whether
-    /// there are any.
+    /// Does all but the last step of migrating the stores that have an earlier format. Returns
+    /// whether there are any.
     pub fn prepare_migrations(&self) -> Result<bool> {
         let (state, mut has_old) = (self.catalog.cached(), false);
         for (index, _) in
@@ -124,12 +127,14 @@ impl OwnTargets {
         Ok(has_old)
     }
 
-    /// Hands over the targets that are in memory. The caller must give them their turns.
+    /// Stops the threads of the targets that are in memory, and hands the targets over. The caller
+    /// must drive them from then on. Targets with files are left running.
     pub fn take_in_memory(&self) -> Result<Vec<Target>> {
         if self.dir.is_in_memory() { lock(&self.threads).stop().collect() } else { Ok(Vec::new()) }
     }
 
-    /// Their certificate, if they speak Falcon. The host's is kept for its routes.
+    /// The targets' certificate, if they speak Falcon. The matching host's certificate goes to the
+    /// credentials, for connecting to them.
     fn own_certificate(&self) -> Result<Option<TargetCertificate>> {
         let (ours, theirs) = if self.transport != Transport::Falcon {
             return Ok(None);
@@ -148,6 +153,8 @@ impl OwnTargets {
         Ok(Some(theirs))
     }
 
+    /// Opens and starts target number `index`, and returns its record. `capacity` and `block_size`
+    /// are for a store that is new.
     fn start_one(
         &self,
         index: usize,
@@ -186,11 +193,13 @@ impl OwnTargets {
     }
 }
 
+/// The thread of one target, which returns the target when it is told to stop.
 struct Running {
     stop: Waker,
     thread: JoinHandle<Result<Target>>,
 }
 
+/// The targets' threads. Dropping this closes the targets.
 #[derive(Default)]
 struct Threads {
     running: Vec<Running>,
@@ -212,7 +221,9 @@ impl Threads {
 
     /// Ends the threads, and hands over the targets with their connections intact.
     fn stop(&mut self) -> impl Iterator<Item = Result<Target>> {
-        self.running.iter().for_each(|running| running.stop.wake());
+        for running in &self.running {
+            running.stop.wake();
+        }
         let joined = self.running.drain(..).map(|running| running.thread.join());
         joined.map(|result| result.map_err(|_| anyhow!("a target's thread panicked"))?)
     }

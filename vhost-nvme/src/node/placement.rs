@@ -1,4 +1,5 @@
-//! Decides which target gets which rows. It knows only how many chunks each has free.
+//! Deciding which target gets which rows of a volume. A *row* is one entry of the volume's table of
+//! chunks. This module does no I/O, and knows only how many chunks each target has free.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,7 +7,7 @@ use std::ops::Range;
 use vhost_nvme_catalog::Run;
 use vhost_nvme_volume::Chunk;
 
-/// Every `step`th row from `row`, for one target.
+/// Rows that one target is to hold: `count` of them, at every `step`th row from `row`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Assignment {
     pub target: usize,
@@ -16,34 +17,44 @@ pub(super) struct Assignment {
 }
 
 impl Assignment {
-    /// Takes its first `count` rows away, as a run that starts at chunk `first`.
+    /// Removes the first `count` rows, and returns them as a run that starts at the target's chunk
+    /// `first`.
     pub(super) fn take(&mut self, owner: uuid::Uuid, first: u32, count: u32) -> Run {
         let run = Run { target: self.target, owner, first, count, row: self.row, step: self.step };
-        (self.row, self.count) = (self.row + count * self.step, self.count - count);
+        self.row += count * self.step;
+        self.count -= count;
         run
     }
 }
 
-/// Targets with the chunks that each has free, in the order in which they are to be used.
-pub(super) type Room = Vec<(usize, u32)>;
+/// How many chunks a target has free. A list of these is in the order in which to use the targets.
+#[derive(Clone, Copy)]
+pub(super) struct FreeChunks {
+    pub target: usize,
+    pub free: u32,
+}
 
-/// Deals whole striping groups out over the targets in turn, so that a group's chunks are on
-/// different targets if there are that many. A target drops out once it is full.
+/// Assigns whole striping groups to the targets in turn, so that a group's chunks are on different
+/// targets if there are that many. A target drops out once it is full. Returns `None` if the rows
+/// do not fit.
 pub(super) fn assign_rows(
-    mut room: Room,
+    mut room: Vec<FreeChunks>,
     mut rows: Range<u32>,
     group: u32,
 ) -> Option<Vec<Assignment>> {
     let (mut assignments, width) = (Vec::new(), group.min(room.len() as u32));
     while !rows.is_empty() {
-        room.retain(|&(_, free)| free > 0);
-        let step = Some(room.len() as u32).filter(|&step| step >= width.max(1))?;
+        room.retain(|it| it.free > 0);
+        let step = room.len() as u32;
+        if step < width.max(1) {
+            return None;
+        }
         // The first few may take one more than the rest, in a last round that is not whole.
-        let rounds = room.iter().map(|&(_, free)| free).min()?;
-        let extra = room.iter().take_while(|&&(_, free)| free > rounds).count() as u32;
+        let rounds = room.iter().map(|it| it.free).min()?;
+        let extra = room.iter().take_while(|it| it.free > rounds).count() as u32;
         let most = rounds.saturating_mul(step).saturating_add(extra).min(rows.end - rows.start);
         let count = if width == group { most / group * group } else { most };
-        for (nth, (target, free)) in (0..count.min(step)).zip(&mut room) {
+        for (nth, FreeChunks { target, free }) in (0..count.min(step)).zip(&mut room) {
             let share = (count - nth).div_ceil(step);
             assignments.push(Assignment {
                 target: *target,
@@ -61,7 +72,7 @@ pub(super) fn assign_rows(
 /// Finds other targets for the rows of `runs`. Where it can, it takes one that has no chunk of the
 /// same striping group.
 pub(super) fn replace(
-    mut room: Room,
+    mut room: Vec<FreeChunks>,
     runs: &[Run],
     mut table: Vec<Chunk>,
     group: u32,
@@ -80,13 +91,17 @@ pub(super) fn replace(
                         *clashes.entry(chunk.target).or_default() += 1;
                     }
                 }
-                let roomy = room.iter_mut().filter(|(_, free)| *free > 0);
-                let (target, free) =
-                    roomy.min_by_key(|(target, _)| clashes.get(target).copied())?;
+                let roomy = room.iter_mut().filter(|it| it.free > 0);
+                let FreeChunks { target, free } =
+                    roomy.min_by_key(|it| clashes.get(&it.target).copied())?;
                 let count = left.min(*free);
                 assignments.push(Assignment { target: *target, count, row, step });
-                (0..count).for_each(|nth| table[(row + nth * step) as usize].target = *target);
-                (*free, left, row) = (*free - count, left - count, row + count * step);
+                for nth in 0..count {
+                    table[(row + nth * step) as usize].target = *target;
+                }
+                *free -= count;
+                left -= count;
+                row += count * step;
                 room.rotate_left(1);
             }
         }
@@ -94,7 +109,8 @@ pub(super) fn replace(
     Some(assignments)
 }
 
-/// The free runs of chunks, each of `2^shift` GiB, among the first `end` of a target.
+/// The free ranges among the first `end` chunks of a target. A chunk has `2^shift` GiB, and `taken`
+/// is in GiB.
 pub(super) fn gaps(
     taken: impl Iterator<Item = Range<u64>>,
     shift: u8,
@@ -106,7 +122,9 @@ pub(super) fn gaps(
     taken.sort_unstable();
     let (mut gaps, mut next) = (Vec::new(), 0);
     for (start, after) in taken.into_iter().chain([(end, end)]) {
-        gaps.extend(Some(next..start).filter(|gap| !gap.is_empty()));
+        if next < start {
+            gaps.push(next..start);
+        }
         next = next.max(after);
     }
     gaps
@@ -120,13 +138,17 @@ mod tests {
 
     use super::*;
 
-    /// Puts lots in a table, checking that they fit their targets. Returns them as runs.
-    fn place(assignments: &[Assignment], room: &Room, table: &mut [Chunk]) -> Vec<Run> {
+    fn free(target: usize, free: u32) -> FreeChunks {
+        FreeChunks { target, free }
+    }
+
+    /// Puts assignments in a table, checking that they fit their targets. Returns them as runs.
+    fn place(assignments: &[Assignment], room: &[FreeChunks], table: &mut [Chunk]) -> Vec<Run> {
         let runs: Vec<_> = assignments
             .iter()
             .map(|&assignment| { assignment }.take(Uuid::nil(), 0, assignment.count))
             .collect();
-        for &(target, free) in room {
+        for &FreeChunks { target, free } in room {
             assert!(
                 assignments
                     .iter()
@@ -152,8 +174,9 @@ mod tests {
             let group = 1 << rng.u32(..4);
             let (targets, rows) = (rng.usize(1..12), group * rng.u32(1..20));
             let is_roomy = rng.bool();
-            let room: Room =
-                (0..targets).map(|it| (it, if is_roomy { 999 } else { rng.u32(..30) })).collect();
+            let room: Vec<FreeChunks> = (0..targets)
+                .map(|it| free(it, if is_roomy { 999 } else { rng.u32(..30) }))
+                .collect();
             let Some(assignments) = assign_rows(room.clone(), 0..rows, group) else {
                 assert!(!is_roomy);
                 continue;
@@ -166,7 +189,8 @@ mod tests {
             assert!(targets < group as usize || is_spread(&table, group));
 
             let moving: Vec<_> = runs.into_iter().filter(|run| run.target == 0).collect();
-            let room: Room = (1..targets.max(2)).map(|target| (target, 999)).collect();
+            let room: Vec<FreeChunks> =
+                (1..targets.max(2)).map(|target| free(target, 999)).collect();
             place(
                 &replace(room.clone(), &moving, table.clone(), group).unwrap(),
                 &room,
@@ -180,9 +204,9 @@ mod tests {
 
     #[test]
     fn a_full_target_is_passed_over_but_a_group_is_not_folded() {
-        assert!(assign_rows(vec![(0, 0), (1, 9), (2, 9)], 0..8, 2).is_some());
-        assert_eq!(assign_rows(vec![(0, 0), (1, 9)], 0..2, 2), None);
-        assert_eq!(replace(vec![(1, 1)], &[], vec![], 2), Some(vec![]));
+        assert!(assign_rows(vec![free(0, 0), free(1, 9), free(2, 9)], 0..8, 2).is_some());
+        assert_eq!(assign_rows(vec![free(0, 0), free(1, 9)], 0..2, 2), None);
+        assert_eq!(replace(vec![free(1, 1)], &[], vec![], 2), Some(vec![]));
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! x
+//! The directory given with `--dir`: its lock, the settings that it remembers, and where its
+//! catalog is.
 
 use std::fs;
 use std::fs::File;
@@ -17,10 +18,11 @@ const STORES: &str = "targets";
 /// The database with the host's settings and, unless that is in etcd, the catalog.
 const CATALOG: &str = "catalog.sqlite";
 
-/// Held by a daemon, or by a command that runs without one. The two ends of a migration share it.
+/// The lock file. A daemon holds it, or a command that runs without one. The two ends of a
+/// migration share it.
 const DAEMON_LOCK: &str = "daemon.lock";
 
-/// Another process has the directory.
+/// The error when another process has locked the directory.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is in use by another vhost-nvme; stop that one, or choose another directory")]
 pub struct InUse(pub PathBuf);
@@ -28,11 +30,13 @@ pub struct InUse(pub PathBuf);
 /// Where a directory's catalog is.
 #[derive(Clone, Copy)]
 pub enum CatalogLocation<'a> {
-    /// Nothing outlives the process.
+    /// In memory, so that nothing outlives the process.
     Memory,
-    /// Where it last was. A new directory has its own.
+    /// Wherever it was in the last run. A new directory keeps it in SQLite.
     AsBefore,
+    /// In the directory's own database.
     Sqlite,
+    /// In an etcd cluster, which other hosts may use too.
     Etcd(&'a EtcdConfig),
 }
 
@@ -107,8 +111,9 @@ impl StateDir {
         open_catalog(&self.path, &self.settings, location)
     }
 
-    /// Checks that `dir` could be opened with `location`, and returns its catalog if that is there. It
-    /// makes nothing and contacts nobody, and the directory may be in use.
+    /// Checks that `dir` could be opened with its catalog at `location`, and returns the catalog if
+    /// that is in the directory. This makes nothing and contacts nobody, and the directory may be
+    /// in use.
     pub fn inspect(dir: &Path, location: CatalogLocation<'_>) -> Result<Option<State>> {
         check_not_lost(dir)?;
         let path = dir.join(CATALOG);
@@ -120,6 +125,7 @@ impl StateDir {
         }
     }
 
+    /// Checks that `dir` has been prepared, and has not lost its catalog since.
     pub fn check_exists(dir: &Path) -> Result<()> {
         check_not_lost(dir)?;
         ensure!(
@@ -134,7 +140,8 @@ impl StateDir {
         self.lock.share()
     }
 
-    /// The name by which targets know `dir`, which is made if need be. It may be in use.
+    /// The NQN by which targets know the host of `dir`. The directory is made if need be, and may
+    /// be in use.
     pub fn host_nqn(dir: &Path) -> Result<String> {
         create_state_dir(dir)?;
         check_not_lost(dir)?;
@@ -142,19 +149,21 @@ impl StateDir {
         Ok(Host { name: host, id: host }.nqn())
     }
 
-    /// A path by which a later run can find the same file, even if the directory has moved.
+    /// The form in which to store `path`, so that a later run finds the same file even if the
+    /// directory has moved. It is relative if the file is inside the directory.
     pub(super) fn lasting_path(&self, path: &Path) -> Result<PathBuf> {
         let (path, dir) = (std::path::absolute(path)?, std::path::absolute(&self.path)?);
         Ok(path.strip_prefix(dir).unwrap_or(&path).into())
     }
 
-    /// The path in a setting, if there is one.
+    /// The path that a setting holds, if it is set. This undoes [`Self::lasting_path`].
     pub(super) fn stored_path(&self, setting: &str) -> Result<Option<PathBuf>> {
         Ok(self.settings.setting(setting)?.map(|path| self.path.join(path)))
     }
 }
 
-/// Takes the directory's lock. A supervisor keeps it from one worker to the next.
+/// Takes the directory's lock, or returns `None` if another process has it. A supervisor keeps the
+/// lock from one worker to the next.
 fn take_lock(dir: &Path, shared: bool) -> Result<Option<FileLock>> {
     let take = || FileLock::take(&dir.join(DAEMON_LOCK), shared);
     let Some(parent) = parent() else { return take() };
@@ -176,7 +185,8 @@ fn take_lock(dir: &Path, shared: bool) -> Result<Option<FileLock>> {
 fn check_not_lost(dir: &Path) -> Result<()> {
     let path = dir.join(CATALOG);
     let has_catalog = path.metadata().is_ok_and(|file| file.len() > 0);
-    // These are made only once the catalog is durable. A key may have been put there before.
+    // These folders are made only once the catalog is durable. A key file proves nothing, since the
+    // user may have put it there beforehand.
     let has_been_used = dir.join(PROCESSES).is_dir() || dir.join(STORES).join("0").is_dir();
     ensure!(
         has_catalog || !has_been_used,
@@ -186,7 +196,8 @@ fn check_not_lost(dir: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The etcd that has a directory's catalog, if any does. A catalog never changes places.
+/// How to reach the etcd that has the directory's catalog, if it is in etcd. A catalog never moves
+/// between SQLite and etcd, so a `location` that asks for that is refused.
 fn etcd_of(
     dir: &Path,
     settings: &Sqlite,
@@ -210,7 +221,8 @@ fn etcd_of(
     Ok(Some(config.clone()))
 }
 
-/// Opens a directory's catalog, and says whether it is in etcd.
+/// Opens a directory's catalog. If it is in etcd, this checks that it is the one that the directory
+/// has used so far, and remembers it for later runs.
 fn open_catalog(
     dir: &Path,
     settings: &Arc<Sqlite>,

@@ -1,5 +1,8 @@
-//! Taking a remote namespace into use without harming what it holds, and preparing the chunks of
-//! one that cannot do so itself.
+//! What a remote namespace holds: checking that it is vacant before it is used, labelling it, and
+//! clearing its chunks.
+//!
+//! A target that is not vhost-nvme (another maker's) keeps no record of who owns its blocks. So the
+//! host writes a label in its last block, and clears each chunk before a volume gets it.
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
@@ -11,14 +14,15 @@ use vhost_nvme_volume::Geometry;
 
 use super::connector::TargetConnector;
 
-/// How much of each end of a namespace is looked at.
+/// How many bytes at each end of a namespace are examined, and cleared.
 const END: u64 = 1 << 20;
+/// The most bytes in one read.
 const PIECE: u64 = 256 << 10;
 
-/// The last block of another maker's namespace starts with this, and the catalog's UUID.
+/// What the label starts with. The catalog's UUID follows.
 const LABEL: &[u8; 16] = b"vhost-nvme label";
 
-/// Byte offsets, and what is there.
+/// What common contents look like: a byte offset, the bytes there, and a name for messages.
 const SIGNATURES: [(usize, &[u8], &str); 12] = [
     (512, b"EFI PART", "a GPT partition table"),
     (4096, b"EFI PART", "a GPT partition table"),
@@ -34,6 +38,7 @@ const SIGNATURES: [(usize, &[u8], &str); 12] = [
     (510, b"\x55\xaa", "a partition table, or a FAT or NTFS file system"),
 ];
 
+/// Names what a namespace holds, from its first bytes.
 fn recognize(head: &[u8]) -> Option<&'static str> {
     let found = |&(at, magic, _): &(usize, &[u8], _)| {
         head.get(at..).is_some_and(|rest| rest.starts_with(magic))
@@ -41,14 +46,23 @@ fn recognize(head: &[u8]) -> Option<&'static str> {
     SIGNATURES.into_iter().find(found).map(|signature| signature.2)
 }
 
-/// The first blocks and the last, as a start and a count.
-fn ends(io: &Errand) -> [(TargetLba, u64); 2] {
-    let info = io.info();
-    let blocks = (END / u64::from(info.block_size)).min(info.blocks);
-    [(TargetLba(0), blocks), (TargetLba(info.blocks - blocks), blocks)]
+/// Adjacent blocks of a namespace.
+struct Blocks {
+    start: TargetLba,
+    blocks: u64,
 }
 
-fn read(io: &mut Errand, (start, blocks): (TargetLba, u64)) -> Result<Vec<u8>, Error> {
+/// The first blocks of the namespace, and the last.
+fn ends(io: &Errand) -> [Blocks; 2] {
+    let info = io.info();
+    let blocks = (END / u64::from(info.block_size)).min(info.blocks);
+    [
+        Blocks { start: TargetLba(0), blocks },
+        Blocks { start: TargetLba(info.blocks - blocks), blocks },
+    ]
+}
+
+fn read(io: &mut Errand, Blocks { start, blocks }: Blocks) -> Result<Vec<u8>, Error> {
     let (step, mut bytes) = (PIECE / u64::from(io.info().block_size), Vec::new());
     for done in (0..blocks).step_by(step as usize) {
         bytes.extend(io.read(start.plus(done), step.min(blocks - done) as u32)?);
@@ -60,7 +74,7 @@ fn last_block(io: &Errand) -> TargetLba {
     TargetLba(io.info().blocks.saturating_sub(1))
 }
 
-/// The catalog that the namespace's label names.
+/// The UUID of the catalog that the label at `place` names, if there is a label.
 fn labelled(io: &mut Errand, place: TargetLba) -> Result<Option<Uuid>> {
     let block = io.read(place, 1)?;
     Ok(block.strip_prefix(LABEL).and_then(|rest| Uuid::from_slice(&rest[..16]).ok()))
@@ -85,12 +99,13 @@ pub(super) fn check_vacant(
             }
             head => recognize(&head?),
         };
-        return found.map_or(Ok(()), |what| {
+        if let Some(what) = found {
             bail!(
                 "it holds {what}; choose another, or add --overwrite. That spares the volumes \
                  of other directories, and nothing else"
-            )
-        });
+            );
+        }
+        return Ok(());
     }
     let (head, tail) = (read(&mut io, head)?, read(&mut io, tail)?);
     let last = last_block(&io);
@@ -110,12 +125,15 @@ pub(super) fn label(
     target: &TargetRecord,
 ) -> Result<()> {
     let mut io = connector.blocking_io(target)?;
-    ends(&io).into_iter().try_for_each(|(lba, count)| io.clear(lba, count))?;
+    for end in ends(&io) {
+        io.clear(end.start, end.blocks)?;
+    }
     let label = [*LABEL, catalog.cached().header.id.into_bytes()];
     Ok(io.write(last_block(&io), label.as_flattened())?)
 }
 
-/// How many blocks a target has now. Another maker's must still be this catalog's.
+/// Asks how many blocks a target has now. For another maker's target, this also checks that the
+/// label is still this catalog's, unless a chunk has been placed over it.
 pub(super) fn measure(
     connector: &TargetConnector,
     catalog: &Catalog,

@@ -8,7 +8,8 @@ use vhost_nvme_remote::target::Target;
 use vhost_nvme_sys::adaptive_poll::AdaptivePoll;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
-/// The longest that a target may go without a turn, and so the longest sleep.
+/// The longest that a target may go without being driven, and so the longest that its thread
+/// sleeps.
 pub const TURN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The poller's token for the descriptor that says to stop.
@@ -25,7 +26,7 @@ pub enum IdlePolicy {
     Poll,
 }
 
-/// Gives a target its turns until `stop` is readable.
+/// Drives a target until `stop` is readable.
 pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: IdlePolicy) -> Result<()> {
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;

@@ -1,4 +1,4 @@
-//! x
+//! Looking targets up in the catalog, and recording them there.
 
 use anyhow::{Context, Result, bail};
 use vhost_nvme_catalog::{State, TargetRecord};
@@ -6,11 +6,13 @@ use vhost_nvme_remote::initiator;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_volume::MAX_TARGETS;
 
+/// The number under which the catalog has `target`, which is known by its namespace.
 pub(super) fn index_of(state: &State, target: &TargetRecord) -> Option<usize> {
     state.targets.iter().find(|(_, known)| known.namespace == target.namespace).map(|it| *it.0)
 }
 
-/// Undoes the loss of a target that has turned up again. Every write to it has failed meanwhile.
+/// Takes back a target that was removed as lost, and has turned up again. That is safe because
+/// every write to it has failed meanwhile.
 pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
     let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
     if let Some(known) = known.filter(|known| known.lost) {
@@ -28,7 +30,7 @@ pub(super) fn url_of(target: &TargetRecord) -> Result<TargetUrl> {
     target.url.parse().context(vhost_nvme_catalog::DAMAGED)
 }
 
-/// Adds a target to the catalog, or notes its address.
+/// Adds a target to the catalog or, if it is there already, updates its address and size.
 pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
     if let Some(known) = state.targets.values_mut().find(|it| it.namespace == target.namespace) {
         let (expected, found) = (known.format(), target.format());
@@ -40,10 +42,12 @@ pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
         return Ok(());
     }
     check_same_format(target, state.targets.values(), None)?;
-    // A place is used again as late as can be, since a VMM may keep a note about its last target.
+    // A number is reused as late as possible, since a VMM may still hold a record about the target
+    // that last had it.
     let next = state.targets.keys().next_back().map_or(0, |last| last + 1);
     let free = (next..MAX_TARGETS).chain(0..next).filter(|it| !state.targets.contains_key(it));
-    // So may a volume that was drained from it, and that note must not pass for this target's.
+    // A volume that was drained from that target has such a record too (`moved_from`), which must
+    // not be taken to be about the new one.
     let is_noted =
         |index: &usize| state.volumes.values().any(|it| it.moved_from.contains_key(index));
     let free = free.min_by_key(is_noted);
@@ -55,7 +59,8 @@ pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
     Ok(())
 }
 
-/// Checks that a target can share volumes with others.
+/// Checks that a target has the block format of the `others`, and `block_size` if that is given, so
+/// that a volume can be striped over them.
 pub(super) fn check_same_format<'a>(
     target: &TargetRecord,
     mut others: impl Iterator<Item = &'a TargetRecord>,
@@ -69,10 +74,11 @@ pub(super) fn check_same_format<'a>(
             target.block_size
         );
     }
-    others.find(|other| other.format() != target.format()).map_or(Ok(()), |other| {
+    if let Some(other) = others.find(|other| other.format() != target.format()) {
         bail!(
             "targets {} and {url} differ; make both with the same --block-size and --metadata",
             other.url
-        )
-    })
+        );
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Adding targets, finding them again, and the routes to them.
+//! Adding remote targets to the catalog, and finding them again when their addresses change.
 
 use std::sync::Arc;
 
@@ -26,15 +26,15 @@ impl TargetRegistry {
         Self { catalog: catalog.clone(), connector: connector.clone() }
     }
 
-    /// Adds the targets at `urls`, all or none, and notes the new addresses of those it knows.
-    /// Unless `overwrite` is set, a new one must hold nothing of value. Nothing is written to
-    /// them unless they could hold the volume of `plan`.
+    /// Adds the targets at `urls`, all or none, and records the new addresses of those that are
+    /// known. Unless `overwrite` is set, a new one must hold nothing of value. If `spec` is given,
+    /// nothing is written to the targets unless they could hold that volume.
     pub fn add(
         &self,
         urls: &[TargetUrl],
         block_size: Option<u32>,
         overwrite: bool,
-        plan: Option<VolumeSpec>,
+        spec: Option<VolumeSpec>,
     ) -> Result<()> {
         ensure!(urls.len() <= MAX_TARGETS, "a catalog can have at most {MAX_TARGETS} targets");
         let (state, mut found) = (self.catalog.refresh()?, Vec::<TargetRecord>::new());
@@ -59,7 +59,7 @@ impl TargetRegistry {
         }
         let mut trial = State::clone(&state);
         found.iter().try_for_each(|target| record(&mut trial, target))?;
-        if let Some(spec) = plan {
+        if let Some(spec) = spec {
             spec.check_fits(&mut trial)?;
         }
         for target in found.iter().filter(|target| !target.native && is_new(target)) {
@@ -77,8 +77,8 @@ impl TargetRegistry {
         })
     }
 
-    /// Notes which of the catalog's targets are at `urls` now, and returns the URLs of others. No
-    /// target at an address that is known need be up.
+    /// Records which of the catalog's targets are at `urls` now, and returns the URLs at which it
+    /// finds other targets. A target need not be up if the catalog has its address already.
     pub fn update_addresses(&self, urls: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
         let (state, mut moved, mut others) = (self.catalog.cached(), Vec::new(), Vec::new());
         for url in urls {

@@ -11,7 +11,7 @@ use vhost_nvme_crypto::interchange::Purpose;
 use vhost_nvme_crypto::psk::Derivation;
 use vhost_nvme_remote::tcp::{Digests, Group, HostOptions, Keyring, Security, Suite, TlsMode};
 
-/// Flags' names, without their dashes, and their values.
+/// Flags as the directory stores them: each name, without its dashes, and its value.
 pub type Settings = BTreeMap<String, OsString>;
 
 #[derive(Clone, Copy, ValueEnum, Deserialize)]
@@ -129,6 +129,7 @@ impl TcpConfig {
     }
 }
 
+/// Reads the keys in the file that `flag` has named, if it was given.
 fn keyring(path: Option<&Path>, flag: &str, purpose: Purpose) -> Result<Keyring> {
     let Some(path) = path else { return Ok(Keyring::default()) };
     // nvme-cli's flags take the key itself, and the messages below would quote it.
@@ -146,6 +147,7 @@ fn keyring(path: Option<&Path>, flag: &str, purpose: Purpose) -> Result<Keyring>
     })
 }
 
+/// The values as the command line spells them, with commas between, unless there are none.
 fn words<'a, T: ValueEnum + 'a>(values: impl IntoIterator<Item = &'a T>) -> Option<OsString> {
     let values = values.into_iter().filter_map(T::to_possible_value);
     let names: Vec<_> = values.map(|value| value.get_name().to_owned()).collect();
@@ -156,7 +158,9 @@ fn words<'a, T: ValueEnum + 'a>(values: impl IntoIterator<Item = &'a T>) -> Opti
 fn pick<T: Copy + PartialEq>(all: &[T], chosen: impl Iterator<Item = usize>) -> Option<Vec<T>> {
     let mut picked = Vec::new();
     for value in chosen.map(|index| all[index]) {
-        picked.extend(Some(value).filter(|value| !picked.contains(value)));
+        if !picked.contains(&value) {
+            picked.push(value);
+        }
     }
     (!picked.is_empty()).then_some(picked)
 }
@@ -230,11 +234,14 @@ impl HostFlags {
             ("tls-derivation", words(&self.tls_derivation)),
             ("digests", words(&self.digests)),
         ] {
-            stored.extend(value.map(|value| (name.to_owned(), value)));
+            if let Some(value) = value {
+                stored.insert(name.to_owned(), value);
+            }
         }
         Ok(stored)
     }
 
+    /// Parses stored flags.
     pub(super) fn from_settings(settings: &Settings) -> Result<Self> {
         let words =
             settings.iter().flat_map(|(name, value)| [format!("--{name}").into(), value.clone()]);
@@ -252,6 +259,7 @@ impl HostFlags {
         HostOptions { digests, ..HostOptions::default() }
     }
 
+    /// The options for remote targets. This reads the key files.
     pub fn load(&self) -> Result<HostOptions> {
         let derivation = match self.tls_derivation {
             None | Some(TlsDerivation::Standard) => Derivation::Standard,

@@ -1,4 +1,4 @@
-//! x
+//! What a user asks of a new volume, and the record that follows from it.
 
 use anyhow::{Context, Result, bail, ensure};
 use schemars::JsonSchema;
@@ -76,13 +76,14 @@ impl VolumeSpec {
         })
     }
 
-    /// Checks that the volume could be made, as far as the catalog knows.
+    /// Checks that the volume could be made, as far as the catalog knows. No target is asked.
     pub(super) fn check_fits(self, state: &mut State) -> Result<()> {
         let volume = design(state, "rehearsal", self)?;
         chunk_allocator::check_fits(state, &volume)
     }
 }
 
+/// Checks that the catalog can take another volume, under `name`.
 pub(super) fn check_can_add(state: &State, name: &str) -> Result<()> {
     ensure!(
         !state.volumes.contains_key(name),
@@ -92,26 +93,27 @@ pub(super) fn check_can_add(state: &State, name: &str) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn design(state: &State, name: &str, plan: VolumeSpec) -> Result<VolumeRecord> {
+/// The record of a new volume, which has no chunks yet.
+pub(super) fn design(state: &State, name: &str, spec: VolumeSpec) -> Result<VolumeRecord> {
     check_name(name)?;
     check_can_add(state, name)?;
     let targets: Vec<_> = state.targets.values().filter(|target| !target.draining).collect();
     let first =
         targets.first().context("there is no target to use; `vhost-nvme target add` adds one")?;
     ensure!(
-        plan.no_protect || first.metadata >= vhost_nvme_volume::PI_METADATA,
+        spec.no_protect || first.metadata >= vhost_nvme_volume::PI_METADATA,
         "target {} has no metadata in which to keep protection information; add --no-protect, or \
          use a target with at least 16 bytes of it (--metadata 16)",
         first.url
     );
-    let geometry = plan.geometry(first.block_size, targets.len())?;
+    let geometry = spec.geometry(first.block_size, targets.len())?;
     Ok(VolumeRecord {
         name: name.to_owned(),
         id: Uuid::new_v4(),
         state: VolumeState::Ready,
-        blocks: blocks_in(plan.size.unwrap_or(DEFAULT_SIZE), geometry)?,
+        blocks: blocks_in(spec.size.unwrap_or(DEFAULT_SIZE), geometry)?,
         geometry,
-        protected: !plan.no_protect,
+        protected: !spec.no_protect,
         format: GuestFormat::default(),
         write_cache: true,
         limits: Limits::default(),

@@ -27,30 +27,31 @@ impl Provisioner {
         Self { catalog: catalog.clone(), keys: keys.clone(), allocator: allocator.clone() }
     }
 
-    /// Makes a volume. `also` is part of the change that records it, and can refuse it.
+    /// Makes a volume. `also` runs in the same change of the catalog that records the volume, and
+    /// can refuse it. It may run more than once.
     pub fn create_volume<T>(
         &self,
         name: &str,
-        plan: VolumeSpec,
+        spec: VolumeSpec,
         mut also: impl FnMut(&mut State) -> Result<T>,
     ) -> Result<T> {
         let state = self.catalog.refresh()?;
-        let volume = design(&state, name, plan)?;
-        if !plan.no_encrypt {
+        let volume = design(&state, name, spec)?;
+        if !spec.no_encrypt {
             self.keys.check_key(&state)?;
         }
-        let space = self.allocator.allocate_rows(&volume, 0)?;
+        let chunks = self.allocator.allocate_rows(&volume, 0)?;
         let made = self.catalog.change(|state| {
             check_can_add(state, name)?;
             state.volumes.insert(name.to_owned(), volume.clone());
-            if !plan.no_encrypt {
+            if !spec.no_encrypt {
                 self.keys.make_volume_key(state, volume.id)?;
             }
-            space.commit(state, name, &[])?;
+            chunks.commit(state, name, &[])?;
             also(state)
         });
         if made.is_err() {
-            space.release(false);
+            chunks.release(false);
         }
         made
     }
@@ -64,17 +65,17 @@ impl Provisioner {
             "volume {name:?} has {}, and a volume can only grow",
             Size(old.size())
         );
-        let space =
+        let chunks =
             self.allocator.allocate_rows(&VolumeRecord { blocks, ..old.clone() }, old.rows())?;
         let grown = self.catalog.change(|state| {
             let volume = state.volume_mut(name)?;
             let is_same = (volume.id, volume.blocks) == (old.id, old.blocks);
             ensure!(is_same, "volume {name:?} has been changed meanwhile; try again");
             volume.blocks = blocks;
-            space.commit(state, name, &[])
+            chunks.commit(state, name, &[])
         });
         if grown.is_err() {
-            space.release(false);
+            chunks.release(false);
         }
         grown
     }

@@ -1,4 +1,5 @@
-//! Getting at a volume's blocks: through its guest's worker, or else through a task's own.
+//! Getting at a volume's blocks: through its guest's device if that runs here, or else through a
+//! device that is started for a task.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,11 +16,12 @@ use crate::node::Node;
 use crate::runtime::{Device, Handle, Options, Pin};
 
 /// How long a task's I/O waits for a target that is out of reach. It is longer than the wait for
-/// old writes on another maker's, and shorter than [`Handle::wait`].
+/// old writes on another maker's target, and shorter than [`Handle::wait`].
 const IO_TIMEOUT: Duration = Duration::from_secs(25);
+/// How long to wait for another daemon to give up the writer's lease.
 const LEASE_PATIENCE: Duration = Duration::from_secs(10);
 
-/// A task's device. Dropping it stops that, and gives the volume back.
+/// The device that runs for a task. Dropping this stops the device, and then ends the task.
 struct TaskDevice<'a> {
     tasks: &'a Tasks,
     name: String,
@@ -35,17 +37,20 @@ impl Drop for TaskDevice<'_> {
     }
 }
 
-/// A volume, and a worker that has it.
+/// An open volume, with the device that carries out I/O on it.
+///
+/// The last three fields are dropped in this order: the device may give up its lease, a task's
+/// device stops and its task ends, and only then may another thread reserve the volume.
 pub(super) struct VolumeAccess<'a> {
     pub(super) volume: VolumeRecord,
     pub(super) handle: Handle,
-    /// The name of the worker's device.
+    /// The name of the device.
     pub(super) device: String,
-    /// That of the volume's attachment there.
+    /// The epoch of the volume's attachment to that device.
     pub(super) epoch: Option<u64>,
     _pin: Pin,
-    _borrower: Option<TaskDevice<'a>>,
-    _busy: Reservation<'a>,
+    _task_device: Option<TaskDevice<'a>>,
+    _reservation: Reservation<'a>,
 }
 
 /// Opens volumes for the operations that read or write their blocks.
@@ -74,8 +79,9 @@ impl VolumeOpener {
         }
     }
 
+    /// Reserves a volume and opens it, through its guest's device or else a new task's.
     pub(super) fn open(&self, name: &str) -> Result<VolumeAccess<'_>> {
-        let busy = self.reservations.reserve(name)?;
+        let reservation = self.reservations.reserve(name)?;
         let state = self.node.catalog.refresh()?;
         state.volume(name)?;
         let device_of = |state: &State| state.attachment(name).map(|(device, _)| device.id);
@@ -85,7 +91,7 @@ impl VolumeOpener {
             self.devices.reconcile();
         }
         if let Some((device, handle)) = self.devices.server_of(&state, name)? {
-            return self.wait_until_open(busy, device, handle, None);
+            return self.wait_until_open(reservation, device, handle, None);
         }
         let task = self.node.catalog.change(|state| {
             // In either case a guest may be using the volume, although no device was found for it.
@@ -103,43 +109,47 @@ impl VolumeOpener {
                 );
                 self.devices.ensure_stopped(state, device, "wait until the guest has migrated")?;
             }
-            let unsettled = device.is_some_and(|device| device.handoff.has_unanswered_writes);
-            self.tasks.begin(state, name, unsettled)
+            let has_unanswered_writes =
+                device.is_some_and(|device| device.handoff.has_unanswered_writes);
+            self.tasks.begin(state, name, has_unanswered_writes)
         })?;
-        self.open_for_task(busy, task)
+        self.open_for_task(reservation, task)
     }
 
-    /// Starts the worker of a task that has begun.
+    /// Starts the device of the task `name`, which has begun, and opens its volume.
     pub(super) fn open_for_task<'a>(
         &'a self,
-        busy: Reservation<'a>,
+        reservation: Reservation<'a>,
         name: String,
     ) -> Result<VolumeAccess<'a>> {
-        let mut borrower = TaskDevice { tasks: &self.tasks, name: name.clone(), device: None };
+        let mut task_device = TaskDevice { tasks: &self.tasks, name: name.clone(), device: None };
         let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
         let device = Device::start(&self.node, &name, None, (options, Box::new(drop)))?;
-        let handle = borrower.device.insert(device).handle.clone();
-        self.wait_until_open(busy, name, handle, Some(borrower))
+        let handle = task_device.device.insert(device).handle.clone();
+        self.wait_until_open(reservation, name, handle, Some(task_device))
     }
 
+    /// Waits until `device` has the writer's lease, and so has the volume open.
     fn wait_until_open<'a>(
         &'a self,
-        busy: Reservation<'a>,
+        reservation: Reservation<'a>,
         device: String,
         handle: Handle,
-        borrower: Option<TaskDevice<'a>>,
+        task_device: Option<TaskDevice<'a>>,
     ) -> Result<VolumeAccess<'a>> {
         let state = self.node.catalog.cached();
-        let (volume, epoch) =
-            (state.volume(busy.volume())?.clone(), state.epoch_in(&device, busy.volume()));
+        let (volume, epoch) = (
+            state.volume(reservation.volume())?.clone(),
+            state.epoch_in(&device, reservation.volume()),
+        );
         let access = VolumeAccess {
             volume,
             epoch,
             _pin: handle.pin(),
             handle,
             device,
-            _borrower: borrower,
-            _busy: busy,
+            _task_device: task_device,
+            _reservation: reservation,
         };
         let start = Instant::now();
         while !access.handle.settle().context("cannot open the volume")? {

@@ -1,4 +1,4 @@
-//! Devices, and giving them volumes and taking those away.
+//! Attaching a volume to a device.
 
 use std::path::PathBuf;
 use std::sync::Arc;

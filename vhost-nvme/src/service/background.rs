@@ -1,4 +1,4 @@
-//! What a daemon does unasked, each on a thread of its own.
+//! What a daemon does without being asked, each on a thread of its own.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,7 +22,8 @@ const ROOM_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 /// How often the stamps of volumes that are being written go to the catalog.
 const STAMP_INTERVAL: Duration = Duration::from_secs(60);
-/// Lets the stamps of devices that connect together share a change of the catalog.
+/// The pause after storing stamps. It lets devices that connect together share a change of the
+/// catalog.
 const STAMP_PAUSE: Duration = Duration::from_millis(20);
 
 /// Starts the daemon's background threads, which run until the service stops.
@@ -69,7 +70,7 @@ impl Background {
         Ok(())
     }
 
-    /// Keeps this host alive in the eyes of the others.
+    /// Keeps renewing this host's lease, if other hosts share the catalog.
     pub fn start_heartbeat(self: &Arc<Self>) -> Result<()> {
         if !self.node.is_shared {
             return Ok(());
@@ -82,7 +83,8 @@ impl Background {
         })
     }
 
-    /// Follows the catalog, watches full targets, clears up after crashes and carries drains on.
+    /// Starts the threads that follow the catalog, watch full targets, store stamps, and clear up
+    /// after crashes and carry drains on.
     pub fn start_watching(self: &Arc<Self>) -> Result<()> {
         let mut seen = None;
         self.repeat("watcher", move |this| {
@@ -126,7 +128,7 @@ impl Background {
         })
     }
 
-    /// Ends the tasks, and frees the chunks and drafts, that a crash or a failure left to this host.
+    /// Clears up what a crash or a failure left to this host: unfinished exports, tasks and chunks.
     pub fn clean_up(&self) -> Result<()> {
         let deleted = pending_file::delete_abandoned(self.node.dir.path());
         deleted.and(self.tasks.end_stale()).and(self.node.allocator.free_leftovers())

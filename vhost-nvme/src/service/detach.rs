@@ -22,6 +22,7 @@ use crate::runtime::{Handle, PATIENCE, Pause};
 
 /// How long a forced detach waits for the commands in flight, and then for the flush.
 const FORCED_PATIENCE: Duration = Duration::from_millis(1500);
+/// What to tell the user if another daemon runs the volume's device.
 const FAILOVER: &str =
     "detach the volume there or, if that host has failed, wait for its lease to end";
 
@@ -53,7 +54,7 @@ impl Detach {
         }
     }
 
-    /// Decides whether the detach goes on after its flush.
+    /// Decides, from the outcome of the flush, whether the detach goes on.
     fn judge(&self, volume: &str, flushed: Result<()>) -> Result<Detached> {
         cancel::check().context("the volume is still attached")?;
         match flushed {
@@ -77,7 +78,7 @@ pub struct Detached {
     pub flush_error: Option<String>,
 }
 
-/// Flushes a paused volume through the worker that has it.
+/// Flushes a paused volume through the device that has it.
 fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Result<()> {
     let is_idle = pause.wait_until_idle(patience)?;
     // Even if a command is stuck, the targets that do answer are flushed.
@@ -99,7 +100,8 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
     }
 }
 
-/// Takes a volume from its guest's device. A virtio-blk device goes with it.
+/// Takes a volume from its guest's device in `state`. A virtio-blk device is deleted with it,
+/// unless it is that of `up`.
 pub(super) fn remove_attachment(state: &mut State, volume: &str) {
     let Some(volume) = state.volumes.get(volume) else { return };
     for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
@@ -140,7 +142,7 @@ impl Detacher {
     /// harm the next writer.
     pub fn detach(&self, name: &str, how: &Detach) -> Result<Detached> {
         how.check(&*self.node.catalog.refresh()?, name)?;
-        let _busy = if how.force {
+        let _reservation = if how.force {
             self.reservations.preempt(name)?
         } else {
             self.reservations.reserve(name)?
@@ -151,7 +153,8 @@ impl Detacher {
             self.seize(name, how)?;
             return Ok(Detached { flush_error: None });
         };
-        // To ask a device whether it has the volume may take as long as a frozen target does.
+        // A forced detach does not ask the device whether it has the volume open, since the answer
+        // may have to wait for a frozen target.
         let handle = match how.force && device.name != UP && state.task_with(name).is_none() {
             true => self.devices.handle(&device.name),
             false => self.devices.server_of(&state, name)?.map(|(_, handle)| handle),
@@ -168,6 +171,7 @@ impl Detacher {
         Ok(detached)
     }
 
+    /// Detaches a volume from a device that runs in this process.
     fn detach_running(
         &self,
         state: &State,
@@ -188,7 +192,7 @@ impl Detacher {
         let pause = handle.pause(id);
         let patience = if how.force { FORCED_PATIENCE } else { PATIENCE };
         let detached = how.judge(name, flush_paused(handle, &pause, patience))?;
-        // From here on the guest loses the volume, which cancelling could no longer hide from it.
+        // From here on the guest sees the volume go, so it is too late to cancel.
         if detached.flush_error.is_none() {
             cancel::shielded(|| handle.without(id, || catalog.change(take_away)))?;
         } else {
@@ -230,24 +234,25 @@ impl Detacher {
         outcome
     }
 
-    /// Takes a volume from a device or a task that is not running.
+    /// Takes a volume from a device or a task that is not running. A new task holds the volume
+    /// until the old writer's writes can no longer land.
     fn seize(&self, name: &str, how: &Detach) -> Result<()> {
         let task = self.node.catalog.change(|state| {
             how.check(state, name)?;
-            let mut unsettled = false;
+            let mut has_unanswered_writes = false;
             for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
                 self.devices.ensure_stopped(state, device, FAILOVER)?;
-                unsettled |= device.handoff.has_unanswered_writes;
+                has_unanswered_writes |= device.handoff.has_unanswered_writes;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
             remove_attachment(state, name);
-            self.tasks.begin(state, name, unsettled)
+            self.tasks.begin(state, name, has_unanswered_writes)
         })?;
         let state = self.node.catalog.cached();
         if let Some(task) =
             state.devices.get(&task).filter(|task| task.handoff.has_unanswered_writes)
         {
-            // If its old host is only paused, this is what stops it.
+            // The old host may only be paused. This grant is what keeps it from writing again.
             let (writer, epoch) = (self.node.connector.identity(task.id), state.header.epoch);
             if let Err(error) =
                 self.node.fencing.grant(&state, &state.volume(name)?.runs, writer, epoch)

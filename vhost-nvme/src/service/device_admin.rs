@@ -40,6 +40,7 @@ impl DeviceAdmin {
         Self { mode, devices: devices.clone(), node: node.clone() }
     }
 
+    /// Adds a device to `state`, after checking its name and that its socket can be bound.
     pub(super) fn add(&self, state: &mut State, new: &NewDevice, kind: DeviceKind) -> Result<()> {
         let (name, host) = (&new.name, self.node.catalog.me.host);
         check_name(name)?;
@@ -76,11 +77,13 @@ impl DeviceAdmin {
         Ok(())
     }
 
+    /// Makes an NVMe device that has no volume, and starts it if this process runs devices.
     pub fn create(&self, new: &NewDevice) -> Result<()> {
         self.node.catalog.change(|state| self.add(state, new, DeviceKind::Nvme))?;
         self.devices.apply(Some(&new.name))
     }
 
+    /// Sets how many bytes the guest may take for namespaces of its own.
     pub fn set_quota(&self, name: &str, quota: u64) -> Result<()> {
         self.node.catalog.change(|state| {
             let device = state.device_mut(name)?;
@@ -91,6 +94,7 @@ impl DeviceAdmin {
         self.devices.apply(Some(name))
     }
 
+    /// Deletes a device that has no volume and no VMM.
     pub fn delete(&self, name: &str) -> Result<()> {
         let running = self.devices.handle(name);
         ensure!(name != UP || running.is_none(), "`up` needs its device; stop it instead");

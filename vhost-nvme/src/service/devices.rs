@@ -19,7 +19,8 @@ use crate::supervisor::parent;
 
 struct Running {
     device: Device,
-    /// A device of `serve` keeps its lease, so that a guest can reboot while etcd is away.
+    /// Makes a device of `serve` keep its lease while no VMM is connected, so that a guest can
+    /// reboot while etcd is away.
     _pin: Option<Pin>,
 }
 
@@ -60,12 +61,12 @@ impl RunningDevices {
         }
     }
 
-    /// A device that runs in this process.
+    /// The handle of a device, if it runs in this process.
     pub fn handle(&self, device: &str) -> Option<Handle> {
         lock(&self.running).get(device).map(|running| running.device.handle.clone())
     }
 
-    /// Where a device's VMM connects.
+    /// The path at which a device's VMM connects.
     pub fn socket_of(&self, device: &DeviceRecord) -> Option<String> {
         let running = lock(&self.running).get(&device.name).and_then(|it| it.device.socket.clone());
         let stored =
@@ -89,7 +90,8 @@ impl RunningDevices {
         Ok(path)
     }
 
-    /// Starts and stops devices as the catalog says, and has the others look at it.
+    /// Starts and stops devices as the catalog says, and tells those that run to look at the
+    /// catalog.
     pub fn reconcile(self: &Arc<Self>) {
         let _turn = lock(&self.reconciling);
         let state = self.node.catalog.cached();
@@ -115,6 +117,7 @@ impl RunningDevices {
         self.node.guest_views.prune();
     }
 
+    /// The guests' devices that the catalog gives this host.
     pub(super) fn own_devices<'a>(
         &self,
         state: &'a State,
@@ -123,7 +126,8 @@ impl RunningDevices {
         state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
     }
 
-    /// Reconciles, and waits until a device of this process does as the catalog says.
+    /// Reconciles after a change of the catalog. If `device` is given and is this process's, waits
+    /// until it does as the catalog says.
     pub(super) fn apply(self: &Arc<Self>, device: Option<&str>) -> Result<()> {
         self.reconcile();
         let Some(name) = device else { return Ok(()) };
@@ -139,7 +143,7 @@ impl RunningDevices {
         })
     }
 
-    /// The running device of this process that has a volume open.
+    /// The name and handle of the running device that has a volume open, if this process has one.
     pub(super) fn server_of(
         &self,
         state: &State,
@@ -153,7 +157,7 @@ impl RunningDevices {
         Ok(handle.serves(state.volume(volume)?.id)?.then_some((name, handle)))
     }
 
-    /// Checks that no other process can be running a device.
+    /// Checks that no other process can be running a device. `cure` ends the error's message.
     pub(super) fn ensure_stopped(
         &self,
         state: &State,

@@ -1,8 +1,9 @@
-//! Emptying a target, while its volumes serve.
+//! Emptying a target while its volumes stay in use.
 //!
-//! The catalog marks the target. Each host then moves the volumes that it serves, and any host
-//! those that nobody does. A volume's chunks are mirrored, copied, and switched in one change, so
-//! until then the old ones are the truth and a crash costs only the copying.
+//! The catalog marks the target as draining. Each host then moves the volumes that it serves, and
+//! any host moves those that nobody serves. A volume's chunks are mirrored, copied, and then
+//! switched in one change of the catalog. Until that change the old chunks are the valid ones, so a
+//! crash costs only the copying.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
@@ -30,11 +31,11 @@ use crate::runtime::{Handle, ReactorCommand};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
-/// A mirror that is complete.
+/// What is known of a mirror that has been filled.
 struct Copied {
-    /// The epoch of the lease under which it has missed nothing.
+    /// The epoch of the writer's lease under which the mirror has missed no write.
     lease: u64,
-    /// Those of the old chunks' targets, after the last block was read.
+    /// The cache epochs of the old chunks' targets, after the last block was read.
     cache_epochs: BTreeMap<usize, Uuid>,
 }
 
@@ -145,7 +146,8 @@ impl Drainer {
     }
 
     fn run_drain(&self, drain: &Drain, progress: &Progress) -> Result<()> {
-        // Taken first if it is free, so that the janitor does not begin without `lose_damaged`.
+        // Taken first if it is free, so that the background thread does not begin without
+        // `lose_damaged`.
         let mut turn = self.try_to_drain();
         self.node.catalog.change(|state| {
             let target = state.targets.get_mut(&drain.index);
@@ -177,7 +179,7 @@ impl Drainer {
         }
     }
 
-    /// Takes the turn to move chunks, unless another thread has it.
+    /// Takes the lock for moving chunks, unless another thread has it.
     fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
         match self.draining.try_lock() {
             Ok(turn) => Some(turn),
@@ -186,7 +188,8 @@ impl Drainer {
         }
     }
 
-    /// Pauses for the hosts that have yet to do their part, if they are running.
+    /// Pauses while other hosts have yet to move their volumes off `target`. Fails if one of them
+    /// is not running.
     fn await_others(&self, state: &State, target: usize, progress: &Progress) -> Result<()> {
         let volumes = state.volumes.values().filter(|volume| volume.uses(target));
         let devices = volumes.filter_map(|it| {
@@ -208,6 +211,7 @@ impl Drainer {
         Ok(cancel::check()?)
     }
 
+    /// Ends a drain. The target keeps the chunks that have not moved, and gets new ones again.
     pub fn cancel(&self, name: &str) -> Result<()> {
         self.node.catalog.change(|state| {
             let index = state.target_named(name)?;
@@ -242,15 +246,18 @@ impl Drainer {
         let emptied = catalog.change(|state| {
             let is_empty = |index: &usize| state.shares_of(*index).next().is_none();
             let empty: Vec<_> = draining_targets(state).into_iter().filter(is_empty).collect();
-            empty.iter().for_each(|&index| state.remove_target(index));
+            for &index in &empty {
+                state.remove_target(index);
+            }
             Ok(empty)
         })?;
-        emptied
-            .iter()
-            .for_each(|index| tracing::info!("target {index} is drained, and can be stopped"));
+        for index in emptied {
+            tracing::info!("target {index} is drained, and can be stopped");
+        }
         outcome.and(freed)
     }
 
+    /// Moves each volume that this host may move. One that fails does not keep the others back.
     fn move_volumes(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let is_ours = |state: &State, name: &str| {
@@ -305,26 +312,26 @@ impl Drainer {
         if old.is_empty() {
             return Ok(());
         }
-        let space = self.node.allocator.allocate_replacements(&access.volume, &old)?;
+        let chunks = self.node.allocator.allocate_replacements(&access.volume, &old)?;
         let copied = handle
-            .mirror(id, space.runs().to_vec())
+            .mirror(id, chunks.runs().to_vec())
             .and_then(|()| self.copy(&mut access, &old, progress, lose_damaged));
         let moved = match copied {
-            Ok(copied) => self.persist(|| self.switch(&access, &copied, &space, &old))?,
+            Ok(copied) => self.persist(|| self.switch(&access, &copied, &chunks, &old))?,
             Err(error) => Err(error),
         };
-        // Whichever chunks are now spare, the worker must be done with them before they are freed.
+        // Whichever chunks are now spare, the reactor must be done with them before they are freed.
         self.persist(|| match handle.serves(id) {
             Ok(true) => handle.mirror(id, Vec::new()),
             Ok(false) => handle.settle().map(drop),
             Err(_) if handle.has_stopped() => Ok(()),
             Err(error) => Err(error),
         })?;
-        space.release(moved.is_err());
+        chunks.release(moved.is_err());
         moved
     }
 
-    /// Tries something that must not be left undone while the process goes on.
+    /// Repeats `attempt` until it succeeds or the service stops, even if the work is cancelled.
     fn persist<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         loop {
             match cancel::shielded(&attempt) {
@@ -381,18 +388,19 @@ impl Drainer {
         Ok(Copied { lease, cache_epochs })
     }
 
-    /// Gives the volume its new chunks. Only the inner result is certain.
+    /// Gives the volume its new chunks. After an outer error it is unknown whether the catalog has
+    /// changed, so the caller tries again. The inner result is certain.
     fn switch(
         &self,
         access: &VolumeAccess<'_>,
         copied: &Copied,
-        space: &NewChunks<'_>,
+        chunks: &NewChunks<'_>,
         old: &[Run],
     ) -> Result<Result<()>> {
         let name = &access.volume.name;
         self.node.catalog.change(|state| {
             let volume = state.volumes.get(name).filter(|volume| volume.id == access.volume.id);
-            if volume.is_some_and(|volume| volume.runs.contains(&space.runs()[0])) {
+            if volume.is_some_and(|volume| volume.runs.contains(&chunks.runs()[0])) {
                 return Ok(Ok(()));
             }
             // A later writer, such as the other end of a migration, has no mirror.
@@ -403,7 +411,7 @@ impl Drainer {
                 && state.epoch_in(&access.device, name) == access.epoch;
             let mut changed = state.clone();
             let settled = match is_as_it_was {
-                true => space.commit(&mut changed, name, old),
+                true => chunks.commit(&mut changed, name, old),
                 false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
             if let Some(volume) = changed.volumes.get_mut(name) {

@@ -20,7 +20,7 @@ use super::import::nonzero;
 use super::jobs::{Job, Jobs, Progress};
 use super::missing::MissingList;
 use super::pending_file::PendingFile;
-use super::pipeline::{Outcome, TaskPipeline, blocks_of, succeeded};
+use super::pipeline::{BlockRange, Outcome, TaskPipeline, blocks_of, succeeded};
 use super::stop_flag::StopFlag;
 use super::written_extents::{LacksChunks, WrittenExtents};
 use crate::cancel;
@@ -89,6 +89,7 @@ impl Exporter {
     }
 }
 
+/// One export in progress.
 struct Export<'a> {
     node: &'a Node,
     stop: &'a StopFlag,
@@ -97,7 +98,8 @@ struct Export<'a> {
     progress: &'a Progress,
 }
 
-/// Whether a read failed because of its own blocks. What a whole target refuses has another cure.
+/// Whether a read failed because of its own blocks. If a whole target refuses, the cure is another,
+/// so that does not count.
 fn is_unreadable((_, outcome): &Outcome) -> bool {
     let refusals = [Status::ACCESS_DENIED, Status::INVALID_NAMESPACE, ROLLED_BACK, LOST_WRITES];
     outcome.is_err_and(|fault| !fault.status.is_path_error() && !refusals.contains(&fault.status))
@@ -130,7 +132,7 @@ impl<'a> Export<'a> {
         }
     }
 
-    /// Copies what can be read, and returns the rest.
+    /// Copies what can be read, and returns a list of the rest.
     fn salvage(&self) -> Result<MissingList> {
         let volume = &self.access.volume;
         let (mut missing, mut absent) = (MissingList::new(volume), BTreeSet::new());
@@ -166,7 +168,7 @@ impl<'a> Export<'a> {
         // The lengths of the pieces that have been asked for and not dealt with, by their LBAs.
         let (mut walk, pending) = (self.walk(&[run]), RefCell::new(BTreeMap::new()));
         let pieces = walk.by_ref().inspect(|piece| {
-            if let Ok((lba, blocks)) = piece {
+            if let Ok(BlockRange { lba, blocks }) = piece {
                 pending.borrow_mut().insert(*lba, *blocks);
             }
         });

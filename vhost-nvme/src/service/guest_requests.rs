@@ -32,7 +32,7 @@ fn failure_for(error: &anyhow::Error) -> NamespaceError {
     }
 }
 
-/// The attachment of a volume that a device's guest made.
+/// The attachment of the volume `id`, which must be one that the guest of `device` made.
 fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mut Attachment> {
     let name = state.volumes.values().find(|volume| volume.id == id).map(|it| it.name.clone());
     let mut attachments = state.device_mut(device)?.namespaces.values_mut();
@@ -72,6 +72,8 @@ impl GuestRequests {
         }
     }
 
+    /// Carries out a request, and waits until the device shows its effect. Returns the NSID of a
+    /// new namespace, or else zero.
     fn manage(&self, device: &str, handle: &Handle, request: NamespaceRequest) -> Result<u32> {
         let (catalog, mut nsid) = (&self.node.catalog, 0);
         match request {
@@ -88,7 +90,7 @@ impl GuestRequests {
                 for id in ids {
                     let name =
                         catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
-                    let _busy = self.reservations.reserve(&name)?;
+                    let _reservation = self.reservations.reserve(&name)?;
                     let state = catalog.cached();
                     handle.without(id, || {
                         catalog.change(|state| {
@@ -107,12 +109,15 @@ impl GuestRequests {
         handle.settle().map(|_| nsid)
     }
 
+    /// Makes a volume for a guest, within its quota, as a namespace that is not active yet. Returns
+    /// the NSID.
     fn create_for_guest(&self, device: &str, bytes: u64, format: GuestFormat) -> Result<u32> {
         let state = self.node.catalog.refresh()?;
-        // No wider than leaves the namespace with a chunk to spare, which would count as its own.
+        // The striping group must divide the number of chunks. A wider one would add spare chunks,
+        // which would count against the guest's quota.
         let widest = state.targets.values().filter(|it| !it.draining).count().max(1).ilog2();
         let shift = bytes.div_ceil(Geometry::MIN_CHUNK).trailing_zeros().min(widest);
-        let plan = VolumeSpec {
+        let spec = VolumeSpec {
             size: Some(bytes),
             stripe_group: Some(1 << shift),
             no_protect: state
@@ -121,7 +126,7 @@ impl GuestRequests {
             ..VolumeSpec::default()
         };
         let name = format!("{:.55}-{:08x}", device, fastrand::u32(..));
-        self.node.provisioner.create_volume(&name, plan, |state| {
+        self.node.provisioner.create_volume(&name, spec, |state| {
             state.volume_mut(&name)?.format = format;
             let attachment = self.node.guest_views.attach(state, &name, device)?;
             (attachment.guest_created, attachment.active) = (true, false);

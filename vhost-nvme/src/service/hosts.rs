@@ -46,8 +46,8 @@ impl HostRemover {
             );
             if let Some(intent) = state.intents.values_mut().find(|it| it.holder.host == host) {
                 // As if an earlier process of this host had left it.
-                (intent.holder, intent.must_free) =
-                    (ProcessId { process: Uuid::nil(), ..catalog.me }, true);
+                intent.holder = ProcessId { process: Uuid::nil(), ..catalog.me };
+                intent.must_free = true;
             } else if state.devices.extract_if(.., |_, it| it.host == host).next().is_none() {
                 state.hosts.remove(&host);
                 return Ok(false);

@@ -10,7 +10,7 @@ use vhost_nvme_volume::{MAX_TRANSFER, TaskKind};
 
 use super::access::VolumeOpener;
 use super::jobs::{Job, Jobs, Progress};
-use super::pipeline::{TaskPipeline, succeeded};
+use super::pipeline::{BlockRange, TaskPipeline, succeeded};
 use super::reservations::Reservations;
 use super::tasks::Tasks;
 use super::up_device::attach_to_up;
@@ -32,15 +32,15 @@ pub(super) fn nonzero(data: &[u8], block_size: usize) -> Vec<Range<usize>> {
     runs
 }
 
-/// Completes a plan for an image, on targets with blocks of `block_size`.
-pub fn spec_for_image(image: &Image, plan: VolumeSpec, block_size: u32) -> Result<VolumeSpec> {
-    let size = plan.size.unwrap_or(image.size.next_multiple_of(block_size.into()));
+/// Gives `spec` the size of an image, unless it has one, for targets with blocks of `block_size`.
+pub fn spec_for_image(image: &Image, spec: VolumeSpec, block_size: u32) -> Result<VolumeSpec> {
+    let size = spec.size.unwrap_or(image.size.next_multiple_of(block_size.into()));
     ensure!(
         size >= image.size,
         "the image has {}; give a larger --size, or none",
         Size(image.size)
     );
-    Ok(VolumeSpec { size: Some(size), ..plan })
+    Ok(VolumeSpec { size: Some(size), ..spec })
 }
 
 /// The operation of `vhost-nvme volume import`.
@@ -74,7 +74,7 @@ impl Importer {
         self: &Arc<Self>,
         name: &str,
         path: &Path,
-        plan: VolumeSpec,
+        spec: VolumeSpec,
         force: bool,
     ) -> Result<Job> {
         let image = Image::open(path)?;
@@ -86,10 +86,10 @@ impl Importer {
                  made with --block-size {needed}, or add --force"
             );
         }
-        let (name, plan) = (name.to_owned(), spec_for_image(&image, plan, block_size)?);
+        let (name, spec) = (name.to_owned(), spec_for_image(&image, spec, block_size)?);
         let this = self.clone();
         self.jobs.start(format!("importing {name}"), move |progress| {
-            let imported = this.copy_in(&name, &image, plan, progress);
+            let imported = this.copy_in(&name, &image, spec, progress);
             if imported.is_err() {
                 this.node.allocator.free_leftovers_or_warn();
             }
@@ -101,34 +101,43 @@ impl Importer {
         &self,
         name: &str,
         image: &Image,
-        plan: VolumeSpec,
+        spec: VolumeSpec,
         progress: &Progress,
     ) -> Result<()> {
         progress.set_total(image.size);
-        let busy = self.reservations.reserve(name)?;
-        let task = self.node.provisioner.create_volume(name, plan, |state| {
+        let reservation = self.reservations.reserve(name)?;
+        let task = self.node.provisioner.create_volume(name, spec, |state| {
             state.volume_mut(name)?.state = VolumeState::Importing;
             self.tasks.begin(state, name, false)
         })?;
-        let access = self.opener.open_for_task(busy, task)?;
+        let access = self.opener.open_for_task(reservation, task)?;
         let (block_size, piece) =
             (access.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
-        let (mut pipe, mut buffer, mut at) =
+        let (mut pipeline, mut buffer, mut at) =
             (TaskPipeline::new(&access), vec![0; piece as usize], 0);
         let check = |outcome| succeeded(outcome).map(drop);
         while let Some(start) = image.next_data(at).map(|found| found / piece * piece) {
             image.read(start, &mut buffer)?;
             for run in nonzero(&buffer, block_size) {
-                let extent = (
-                    (start + run.start as u64) / block_size as u64,
-                    (run.len() / block_size) as u64,
-                );
-                pipe.push(TaskKind::Write, extent, buffer[run].to_vec())?.map_or(Ok(()), check)?;
+                let extent = BlockRange {
+                    lba: (start + run.start as u64) / block_size as u64,
+                    blocks: (run.len() / block_size) as u64,
+                };
+                if let Some(outcome) =
+                    pipeline.push(TaskKind::Write, extent, buffer[run].to_vec())?
+                {
+                    check(outcome)?;
+                }
             }
-            progress.advance(start + piece - std::mem::replace(&mut at, start + piece))?;
+            progress.advance(start + piece - at)?;
+            at = start + piece;
         }
-        pipe.finish(check)?;
-        TaskPipeline::new(&access).run(TaskKind::Flush, [Ok((0, 0))].into_iter(), check)?;
+        pipeline.finish(check)?;
+        TaskPipeline::new(&access).run(
+            TaskKind::Flush,
+            [Ok(BlockRange::NONE)].into_iter(),
+            check,
+        )?;
         cancel::check()?;
         self.node.catalog.change(|state| {
             let is_ours = state.task_with(name).is_some_and(|task| task.name == access.device);

@@ -1,4 +1,4 @@
-//! Work that takes long enough to be watched.
+//! Jobs: operations that take long enough to be watched and cancelled, each on a thread of its own.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -15,13 +15,16 @@ use vhost_nvme_sys::sync::lock;
 use super::missing::MissingBlocks;
 use crate::cancel::{self, Cancellation};
 
+/// The most jobs that run at once.
 const MAX_RUNNING: usize = 16;
-/// How many are remembered.
+/// How many jobs are remembered, including those that have ended.
 const MAX_JOBS: usize = 256;
-/// Where a process's first job number lies. It is drawn at random, so that whoever still watches a
-/// job of an earlier process is not shown another. JSON's readers keep such numbers exact.
+/// The range of a process's first job number. It is drawn at random, so that a client that still
+/// watches a job of an earlier process is not shown another. JSON parsers keep numbers of this size
+/// exact.
 const FIRST_IDS: std::ops::Range<u64> = 1 << 32..1 << 48;
-/// How long a process that is stopping waits for them to clear up. The next one does the rest.
+/// How long a process that is stopping waits for its jobs to clear up. The next process does the
+/// rest.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Adjacent blocks that cannot be read.
@@ -67,6 +70,7 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// Sets what the job is shown to be doing.
     pub(super) fn say(&self, activity: String) {
         *lock(&self.activity) = activity;
     }
@@ -104,6 +108,7 @@ impl Progress {
     }
 }
 
+/// This process's running and recent jobs, by number.
 #[derive(Default)]
 pub struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
 
@@ -112,6 +117,7 @@ impl Jobs {
         lock(&self.0).values().for_each(|job| job.cancellation.cancel());
     }
 
+    /// Waits until every job has ended, but no longer than [`STOP_PATIENCE`].
     pub(super) fn wait_a_little(&self) {
         let start = Instant::now();
         while !lock(&self.0).values().all(|it| it.has_ended()) && start.elapsed() < STOP_PATIENCE {
@@ -119,6 +125,8 @@ impl Jobs {
         }
     }
 
+    /// Runs `work` as a new job, under a cancellation of its own. `work` returns the damaged blocks
+    /// that it has found.
     pub(super) fn start(
         &self,
         activity: String,
@@ -142,6 +150,7 @@ impl Jobs {
         Ok(jobs.entry(id).or_insert(progress).view(id))
     }
 
+    /// Every job that is remembered, the oldest first.
     pub fn list(&self) -> Vec<Job> {
         lock(&self.0).iter().map(|(&id, job)| job.view(id)).collect()
     }

@@ -23,6 +23,7 @@ pub struct MissingBlocks {
     pub target: usize,
 }
 
+/// Collects the blocks that an export leaves out, in as few entries as it can.
 pub(super) struct MissingList {
     geometry: Geometry,
     /// The volume's size.
@@ -45,6 +46,7 @@ impl MissingList {
         Self { geometry: volume.geometry, blocks: volume.blocks, entries: Vec::new() }
     }
 
+    /// Adds adjacent blocks that could not be read.
     pub(super) fn add(&mut self, target: usize, lba: u64, blocks: u64) -> Result<()> {
         ensure!(self.entries.len() < MAX_ENTRIES, "it is damaged in over {MAX_ENTRIES} places");
         self.push(target, lba, blocks);
@@ -92,6 +94,7 @@ impl MissingList {
         }
     }
 
+    /// The entries in the order of their LBAs, with adjacent ones joined.
     pub(super) fn finish(mut self) -> Vec<MissingBlocks> {
         self.entries.sort_unstable_by_key(|entry| entry.lba);
         self.entries.dedup_by(|next, last| join(last, next));

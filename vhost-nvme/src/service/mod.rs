@@ -162,8 +162,8 @@ impl Service {
         self.devices.stop_all(|| self.node.close())
     }
 
-    /// Does whatever waiting a target that is away causes, while the guests are still served. No
-    /// guest is served from the first device's stop until the last has stopped.
+    /// Gets over any wait for a target that is away while the guests are still served. That matters
+    /// because no guest is served from the first device's stop until the last has stopped.
     fn prepare_to_stop(&self) {
         let deadline = Instant::now() + PROBE_PATIENCE;
         let probes = self.devices.probe_targets();

@@ -1,15 +1,16 @@
 //! The ways in which a process can use a directory.
 
-/// The device of `vhost-nvme up`. While a catalog has it, every new volume is attached to it.
+/// The name of the device of `vhost-nvme up`. While a catalog has it, every new volume is attached
+/// to it.
 pub const UP: &str = "up";
 
-/// Which devices a process runs.
+/// What a process does with its directory, which decides the devices that it runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RunMode {
-    /// All that the catalog gives this host.
+    /// `vhost-nvme serve`, which runs all the devices that the catalog gives this host.
     Serve,
-    /// Only [`UP`].
+    /// `vhost-nvme up`, which runs only the device [`UP`].
     Up,
-    /// None: it is a command that has a stopped daemon's directory.
+    /// A command that has opened the directory because no daemon runs. It runs no guest's device.
     Offline,
 }

@@ -1,7 +1,8 @@
-//! The file that an export fills. It holds plaintext, so no part of it may outlast a failure.
+//! The file that an export fills. It holds plaintext, so no part of it may be left after a failure.
 //!
-//! It has no name until it is whole. Where the file system cannot do that, its name is noted in the
-//! daemon's directory, and the next daemon or command there deletes it.
+//! The file has no name until it is complete. Where the file system cannot do that, it gets a
+//! temporary name, which is noted in the daemon's directory. The next daemon or command there
+//! deletes it.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -15,16 +16,18 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, linkat, renameat_with}
 use rustix::io::Errno;
 use uuid::Uuid;
 
-/// The folder of the notes. Each holds a draft's path, and is locked while that is being written.
+/// The folder of the notes. Each holds the path of a pending file, and is locked while that is
+/// being written.
 const NOTES: &str = "drafts";
 
+/// A file that appears under its name only when it is published. Dropping it deletes it.
 pub(super) struct PendingFile {
     pub(super) file: File,
     destination: PathBuf,
     name: Option<Name>,
 }
 
-/// A draft's temporary name. Dropping it deletes the draft, and then the note.
+/// A pending file's temporary name. Dropping it deletes the file, and then the note.
 struct Name {
     path: PathBuf,
     note: PathBuf,
@@ -77,7 +80,8 @@ impl PendingFile {
         Ok(Self { file, destination: destination.into(), name: Some(name) })
     }
 
-    /// Durably gives a file that has been synced its name, unless another has taken that.
+    /// Durably gives the file its name, unless another file has taken that. The caller must have
+    /// synced it.
     pub(super) fn publish(self) -> Result<()> {
         let destination = &self.destination;
         let publish = || {
@@ -99,7 +103,7 @@ impl PendingFile {
     }
 }
 
-/// Deletes the drafts that killed processes of `dir` have left.
+/// Deletes the pending files that killed processes of `dir` have left.
 pub(super) fn delete_abandoned(dir: &Path) -> Result<()> {
     for entry in fs::read_dir(dir.join(NOTES)).into_iter().flatten() {
         let note = entry?.path();

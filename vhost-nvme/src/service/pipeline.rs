@@ -14,39 +14,55 @@ use crate::runtime::Handle;
 /// The most tasks in flight. They share a pool of 32 large buffers with the guest.
 const DEPTH: usize = 8;
 
+/// A task that has ended, with how it went, as the reactor sends it back.
 pub(super) type Outcome = (Task, Result<(), Fault>);
 
-/// Sends tasks to a loan's worker.
+/// Adjacent blocks of a volume, as the guest counts them.
+#[derive(Clone, Copy)]
+pub(super) struct BlockRange {
+    pub(super) lba: u64,
+    pub(super) blocks: u64,
+}
+
+impl BlockRange {
+    /// For a task that has no blocks, such as a flush.
+    pub(super) const NONE: Self = Self { lba: 0, blocks: 0 };
+}
+
+/// Sends tasks to the device of an open volume, with up to [`DEPTH`] in flight. Dropping it
+/// withdraws those that have not ended.
 pub(super) struct TaskPipeline<'a> {
     access: &'a VolumeAccess<'a>,
-    channel: (Ended, Receiver<Outcome>),
+    sender: Ended,
+    outcomes: Receiver<Outcome>,
     in_flight: usize,
 }
 
 impl<'a> TaskPipeline<'a> {
     pub(super) fn new(access: &'a VolumeAccess<'a>) -> Self {
-        Self { access, channel: mpsc::channel(), in_flight: 0 }
+        let (sender, outcomes) = mpsc::channel();
+        Self { access, sender, outcomes, in_flight: 0 }
     }
 
-    /// Starts a task. If that fills the pipe, waits for one to end.
+    /// Starts a task. If that fills the pipeline, waits for a task to end, and returns that.
     pub(super) fn push(
         &mut self,
         kind: TaskKind,
-        (lba, blocks): (u64, u64),
+        BlockRange { lba, blocks }: BlockRange,
         data: Vec<u8>,
     ) -> Result<Option<Outcome>> {
         let task = Task { volume: self.access.volume.id, kind, lba, blocks, data };
-        self.access.handle.submit(task, self.channel.0.clone());
+        self.access.handle.submit(task, self.sender.clone());
         self.in_flight += 1;
         if self.in_flight < DEPTH { Ok(None) } else { self.pop() }
     }
 
     /// Waits for a task to end, if any is in flight.
-    pub(super) fn pop(&mut self) -> Result<Option<Outcome>> {
+    fn pop(&mut self) -> Result<Option<Outcome>> {
         if self.in_flight == 0 {
             return Ok(None);
         }
-        let outcome = Handle::wait(&self.channel.1)?;
+        let outcome = Handle::wait(&self.outcomes)?;
         self.in_flight -= 1;
         Ok(Some(outcome))
     }
@@ -55,15 +71,18 @@ impl<'a> TaskPipeline<'a> {
     pub(super) fn run(
         mut self,
         kind: TaskKind,
-        extents: impl Iterator<Item = Result<(u64, u64)>>,
+        extents: impl Iterator<Item = Result<BlockRange>>,
         mut ended: impl FnMut(Outcome) -> Result<()>,
     ) -> Result<()> {
         for extent in extents {
-            self.push(kind, extent?, Vec::new())?.map_or(Ok(()), &mut ended)?;
+            if let Some(outcome) = self.push(kind, extent?, Vec::new())? {
+                ended(outcome)?;
+            }
         }
         self.finish(ended)
     }
 
+    /// Waits for the tasks in flight, and gives `ended` their outcomes.
     pub(super) fn finish(mut self, mut ended: impl FnMut(Outcome) -> Result<()>) -> Result<()> {
         while let Some(outcome) = self.pop()? {
             ended(outcome)?;
@@ -80,7 +99,7 @@ impl Drop for TaskPipeline<'_> {
     }
 }
 
-/// Passes a task that succeeded, and explains one that did not.
+/// Returns a task that succeeded, or an error that tells the user what to do about its failure.
 pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
     let Err(Fault { status, lba, .. }) = outcome else { return Ok(task) };
     let lba = lba.map_or(task.lba, |lba| lba.0);
@@ -113,6 +132,6 @@ pub(super) fn met_damage((_, outcome): &Outcome) -> bool {
 }
 
 /// Each block of a task, as an extent of its own.
-pub(super) fn blocks_of(task: &Task) -> impl Iterator<Item = Result<(u64, u64)>> + use<> {
-    (task.lba..task.lba + task.blocks).map(|lba| Ok((lba, 1)))
+pub(super) fn blocks_of(task: &Task) -> impl Iterator<Item = Result<BlockRange>> + use<> {
+    (task.lba..task.lba + task.blocks).map(|lba| Ok(BlockRange { lba, blocks: 1 }))
 }

@@ -24,7 +24,8 @@ impl Problems {
         Self { stop: stop.clone(), errors: Mutex::default() }
     }
 
-    /// Remembers how something went, and logs it if that is news.
+    /// Remembers how the work named `what` went. A failure is logged only if it differs from the
+    /// last, and a success only after a failure.
     pub(super) fn record(&self, what: &str, outcome: Result<()>) {
         let mut problems = lock(&self.errors);
         match outcome.map_err(|error| format!("{error:#}")) {

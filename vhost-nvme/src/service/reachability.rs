@@ -33,7 +33,7 @@ struct Outcome {
 }
 
 impl Probe {
-    /// Waits for the outcome, but no longer than the target has.
+    /// Waits for the outcome, but no longer than [`PATIENCE`] from the probe's start.
     fn is_answered(&self) -> bool {
         while self.outcome.get().is_none() && self.started.elapsed() < PATIENCE {
             if cancel::sleep(Duration::from_millis(1)).is_err() {
@@ -89,7 +89,8 @@ impl Reachability {
         self.probe(target, Duration::ZERO).is_answered()
     }
 
-    /// Probes the remote targets that hold volumes and whose links do not tell how they are.
+    /// Probes the remote targets that hold volumes, unless the devices' links already show their
+    /// condition. Waits for the outcomes.
     pub fn probe_targets(&self) {
         let (state, mut probes) = (self.node.catalog.cached(), Vec::new());
         for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {

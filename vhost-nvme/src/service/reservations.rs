@@ -11,7 +11,8 @@ use vhost_nvme_sys::sync::lock;
 use crate::cancel;
 use crate::cancel::Cancellation;
 
-/// How long cancelled work has to let go of a volume. A move waits for a frozen target's time-out.
+/// How long cancelled work has to let go of a volume. It is long because a move may be waiting for
+/// a frozen target to time out.
 const PREEMPT_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Keeps this process's other threads away from a volume, until it is dropped.
@@ -44,6 +45,7 @@ impl Reservations {
         Self { held: Mutex::default() }
     }
 
+    /// Reserves a volume for the calling thread, or fails if another has it.
     pub(super) fn reserve(&self, volume: &str) -> Result<Reservation<'_>> {
         let mut held = lock(&self.held);
         let Entry::Vacant(entry) = held.entry(volume.to_owned()) else {

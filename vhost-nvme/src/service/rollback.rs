@@ -40,7 +40,7 @@ impl Rollbacks {
         Self { devices: devices.clone(), node: node.clone() }
     }
 
-    /// The volumes of which a target has been found to have chunks in some state.
+    /// The volumes that have chunks on `target` which were found in the state `wanted`.
     pub fn volumes_with<'a>(
         &self,
         state: &'a State,
@@ -93,7 +93,7 @@ impl Rollbacks {
         }
     }
 
-    /// Takes a target's blocks for current as they are, for every volume that has no guest.
+    /// Accepts a target's blocks as they now are, for every volume that has no guest.
     pub fn accept(&self, name: &str) -> Result<Accepted> {
         let (node, state) = (&self.node, self.node.catalog.refresh()?);
         let index = state.target_named(name)?;
@@ -107,9 +107,9 @@ impl Rollbacks {
                 accepted.in_use.insert(volume.name.clone());
                 continue;
             }
-            for claim in stamp_keys(&volume.runs).into_iter().filter(|it| it.target == index) {
-                let known = node.stamps.known(&node.catalog, claim);
-                let now = match control.accept_rollback(claim.owner, known).with_context(context)? {
+            for key in stamp_keys(&volume.runs).into_iter().filter(|it| it.target == index) {
+                let known = node.stamps.known(&node.catalog, key);
+                let now = match control.accept_rollback(key.owner, known).with_context(context)? {
                     Stamped::RolledBack(stamp) => {
                         accepted.rolled_back.insert(volume.name.clone());
                         Stamped::Current(stamp)
@@ -120,7 +120,7 @@ impl Rollbacks {
                     }
                     current => current,
                 };
-                node.stamps.note(claim, now, StampPriority::AtOnce);
+                node.stamps.note(key, now, StampPriority::AtOnce);
             }
         }
         node.stamps.store(&node.catalog)?;

@@ -33,6 +33,7 @@ impl Scrubber {
         Self { jobs: jobs.clone(), opener: opener.clone(), stop: stop.clone(), node: node.clone() }
     }
 
+    /// Starts a job that reads a whole volume, and lists the blocks that are damaged.
     pub fn start(self: &Arc<Self>, name: &str) -> Result<Job> {
         let name = self.node.catalog.refresh()?.volume(name)?.name.clone();
         let this = self.clone();

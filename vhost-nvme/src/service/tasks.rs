@@ -1,4 +1,8 @@
-//! x
+//! Tasks: the catalog's record that this host is working on a volume without a guest.
+//!
+//! A task is a device of the kind [`DeviceKind::Task`], to which the volume is attached. It keeps
+//! other writers away during an import, an export, a scrub or a move, and after a detach for as
+//! long as old writes may still land.
 
 use std::sync::Arc;
 
@@ -26,19 +30,26 @@ impl Tasks {
         Self { reservations: reservations.clone(), devices: devices.clone(), node: node.clone() }
     }
 
-    /// Gives a volume to a new task of this process, and returns the task's name. With `unsettled`,
-    /// writes of an earlier writer may still be on their way.
-    pub(super) fn begin(&self, state: &mut State, volume: &str, unsettled: bool) -> Result<String> {
+    /// Gives a volume to a new task of this process, and returns the task's name.
+    /// `has_unanswered_writes` says that writes of an earlier writer may still be on their way.
+    pub(super) fn begin(
+        &self,
+        state: &mut State,
+        volume: &str,
+        has_unanswered_writes: bool,
+    ) -> Result<String> {
         state.ensure_no_task(volume)?;
         let (me, name) = (self.node.catalog.me, format!("task:{}", Uuid::new_v4()));
         let mut task = DeviceRecord::new(&name, me.host, DeviceKind::Task);
-        (task.holder, task.handoff.has_unanswered_writes) = (Some(me), unsettled);
+        task.holder = Some(me);
+        task.handoff.has_unanswered_writes = has_unanswered_writes;
         state.devices.insert(name.clone(), task);
         state.attach(volume, &name)?;
         Ok(name)
     }
 
-    /// Ends a task whose worker, if it had one, has stopped. An import that is unfinished goes too.
+    /// Ends a task whose device, if it had one, has stopped. A volume whose import is unfinished is
+    /// deleted with it.
     pub(super) fn end(&self, name: &str) -> Result<()> {
         let state = self.node.catalog.refresh()?;
         let Some(task) = state.devices.get(name) else { return Ok(()) };
@@ -59,7 +70,9 @@ impl Tasks {
                 // A device that the volume is attached to must be able to take it back.
                 let epoch = state.next_epoch();
                 let all = state.devices.values_mut().flat_map(|it| it.namespaces.values_mut());
-                all.filter(|it| it.volume == volume).for_each(|it| it.epoch = epoch);
+                for attachment in all.filter(|it| it.volume == volume) {
+                    attachment.epoch = epoch;
+                }
             }
             Ok(())
         })?;
@@ -76,7 +89,7 @@ impl Tasks {
             let other = task.holder.filter(|&holder| holder != catalog.me);
             let volume = task.namespaces.values().next().map_or("", |it| &it.volume);
             if !other.map_or(Ok(false), |other| catalog.is_alive(other))?
-                && let Ok(_busy) = self.reservations.reserve(volume)
+                && let Ok(_reservation) = self.reservations.reserve(volume)
             {
                 outcome = outcome.and(self.end(&task.name));
             }

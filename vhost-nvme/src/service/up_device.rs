@@ -28,8 +28,9 @@ impl UpDevice {
         Self { detacher: detacher.clone(), node: node.clone() }
     }
 
-    /// Sets the device of `up` up. If it is new, it gets every volume that no other has. Later, a
-    /// volume that has been detached stays so, unless it is the `only` one to be served.
+    /// Makes or updates the device of `up`. If it is new, it gets every volume that no other device
+    /// has. In later runs a volume that has been detached stays so, unless it is the `only` one to
+    /// be served.
     pub fn prepare(&self, kind: DeviceKind, quota: Option<u64>, only: Option<&str>) -> Result<()> {
         let left_out = self.node.catalog.change(|state| {
             let is_new = !state.devices.contains_key(UP);

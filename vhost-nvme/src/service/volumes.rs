@@ -32,18 +32,21 @@ impl VolumeAdmin {
         self.devices.apply(self.node.catalog.cached().attachment(name).map(|it| it.0.name.as_str()))
     }
 
-    pub fn create(&self, name: &str, plan: VolumeSpec) -> Result<()> {
+    /// Makes a volume. In a directory that `up` uses, it is attached at once.
+    pub fn create(&self, name: &str, spec: VolumeSpec) -> Result<()> {
         self.node
             .provisioner
-            .create_volume(name, plan, |state| attach_to_up(&self.node, state, name))?;
+            .create_volume(name, spec, |state| attach_to_up(&self.node, state, name))?;
         self.apply(name)
     }
 
+    /// Grows a volume to `size` bytes.
     pub fn resize(&self, name: &str, size: u64) -> Result<()> {
         self.node.provisioner.grow_volume(name, size)?;
         self.apply(name)
     }
 
+    /// Changes a volume's rate limits with `edit`.
     pub fn set_limits(&self, name: &str, edit: impl Fn(&mut Limits)) -> Result<()> {
         self.node.catalog.change(|state| {
             let limits = &mut state.volume_mut(name)?.limits;

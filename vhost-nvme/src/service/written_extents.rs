@@ -1,4 +1,4 @@
-//! Going through the written parts of a volume, with several commands in flight.
+//! Finding the parts of a volume that may have been written, so that the rest need not be read.
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
@@ -9,29 +9,35 @@ use vhost_nvme_volume::{Fault, MAX_TRANSFER, Striping, TaskKind};
 
 use super::access::VolumeAccess;
 use super::jobs::Progress;
-use super::pipeline::{TaskPipeline, succeeded};
+use super::pipeline::{BlockRange, TaskPipeline, succeeded};
 use super::stop_flag::StopFlag;
 use crate::node::Node;
 
-/// How many pieces are taken to be written after each that a target finds.
+/// When a target finds a written block, this many pieces from there on are read without asking
+/// again.
 const STRETCH: u64 = 8;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
     "it lacks chunks of the volume, so either it or the catalog is an older copy; put the latest back"
 )]
+/// The error when a target does not have chunks that the catalog lists on it.
 pub(super) struct LacksChunks;
 
-/// The pieces of some runs that may hold data, each as a guest LBA and a count.
+/// Iterates over the pieces of some runs that may hold data, and counts the job's progress as it
+/// goes. A piece is at most one transfer long.
 pub(super) struct WrittenExtents<'a> {
     node: &'a Node,
     stop: &'a StopFlag,
     access: &'a VolumeAccess<'a>,
     progress: &'a Progress,
+    /// The runs that are left. The last is the current one.
     runs: Vec<Run>,
-    /// How many blocks of the last run are done, and up to where they need no asking.
+    /// How many blocks of the current run are done.
     at: u64,
+    /// Up to which block of the current run the target need not be asked.
     known: u64,
+    /// The association with the current run's target.
     control: Option<Box<dyn Control>>,
 }
 
@@ -51,7 +57,8 @@ impl<'a> WrittenExtents<'a> {
         self.runs.last().map(|_| self.at)
     }
 
-    /// How many blocks into the run the next written one may be. Only our own targets can tell.
+    /// How many blocks into the run the next written block may be, if there is any. Only a
+    /// vhost-nvme target can tell, so on another every block counts as written.
     fn seek(&mut self, run: Run) -> Result<Option<u64>> {
         let (node, start) =
             (self.node, u64::from(run.first) * self.access.volume.geometry.chunk_blocks());
@@ -84,7 +91,7 @@ impl<'a> WrittenExtents<'a> {
     /// Checks that a target has what it acknowledged. Reads would fail too, but a block that it has
     /// lost may pass for unwritten, and so not be read.
     fn ensure_nothing_lost(&self, target: usize) -> Result<()> {
-        let flush = std::iter::once(Ok((0, 0)));
+        let flush = std::iter::once(Ok(BlockRange::NONE));
         TaskPipeline::new(self.access).run(TaskKind::FlushTarget(target), flush, |outcome| {
             match outcome.1 {
                 // A target whose disk refuses a flush may still give its blocks back.
@@ -94,7 +101,7 @@ impl<'a> WrittenExtents<'a> {
         })
     }
 
-    fn advance(&mut self) -> Result<Option<(u64, u64)>> {
+    fn advance(&mut self) -> Result<Option<BlockRange>> {
         let (geometry, blocks) = (self.access.volume.geometry, self.access.volume.blocks);
         let (piece, chunk) =
             (u64::from(MAX_TRANSFER >> geometry.block_shift), geometry.chunk_blocks());
@@ -110,14 +117,16 @@ impl<'a> WrittenExtents<'a> {
             self.progress.advance((self.at - before) << geometry.block_shift)?;
             if is_over {
                 self.runs.pop();
-                (self.at, self.known, self.control) = (0, 0, None);
+                self.at = 0;
+                self.known = 0;
+                self.control = None;
                 continue;
             }
             let lba = geometry
                 .block_at(u64::from(run.row) + at / chunk * u64::from(run.step), at % chunk)
                 .0;
             if lba < blocks {
-                return Ok(Some((lba, piece.min(blocks - lba))));
+                return Ok(Some(BlockRange { lba, blocks: piece.min(blocks - lba) }));
             }
         }
         Ok(None)
@@ -125,7 +134,7 @@ impl<'a> WrittenExtents<'a> {
 }
 
 impl Iterator for WrittenExtents<'_> {
-    type Item = Result<(u64, u64)>;
+    type Item = Result<BlockRange>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.advance().transpose()
