@@ -1,25 +1,26 @@
-//! This crate's fuzzing harnesses.
+//! The fuzzing harnesses of the five crates.
 
+use vhost_nvme_discovery::testing::fuzz as discovery;
 use vhost_nvme_fuzz_kit::Harness;
-
-use crate::{discovery, falcon, target, tcp};
+use vhost_nvme_target::testing::fuzz as target;
+use vhost_nvme_transport::testing::fuzz::{falcon, tcp, tcp_host};
 
 /// Each harness, with the target that it belongs to.
 pub const HARNESSES: &[(&str, Harness)] = &[
-    ("tcp", target::fuzz::CONNECTIONS),
-    ("tcp", tcp::host::fuzz::QUEUE),
-    ("tcp", tcp::host::fuzz::IDENTIFY),
-    ("tcp", tcp::fuzz::CHAP),
-    ("tcp", tcp::fuzz::KICKSTART),
-    ("tcp", discovery::fuzz::LOG),
-    ("tcp", discovery::fuzz::GROUPS),
-    ("falcon", target::fuzz::ENGINES),
-    ("falcon", target::fuzz::MANAGER),
-    ("falcon", falcon::fuzz::HEADERS),
+    ("tcp", target::CONNECTIONS),
+    ("tcp", tcp_host::QUEUE),
+    ("tcp", tcp_host::IDENTIFY),
+    ("tcp", tcp::CHAP),
+    ("tcp", tcp::KICKSTART),
+    ("tcp", discovery::LOG),
+    ("tcp", discovery::GROUPS),
+    ("falcon", target::ENGINES),
+    ("falcon", target::MANAGER),
+    ("falcon", falcon::HEADERS),
     ("files", vhost_nvme_store::testing::fuzz::FILES),
-    ("files", discovery::fuzz::STATE),
-    ("files", discovery::fuzz::MEMBERS),
-    ("files", tcp::fuzz::KEYS),
+    ("files", discovery::STATE),
+    ("files", discovery::MEMBERS),
+    ("files", tcp::KEYS),
 ];
 
 #[test]

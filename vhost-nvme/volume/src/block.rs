@@ -2,7 +2,7 @@
 
 use vhost_nvme_crypto::pi::{Expected, Mismatch, Pi, crc16};
 use vhost_nvme_crypto::xts::Xts;
-use vhost_nvme_remote::initiator::TargetLba;
+use vhost_nvme_transport::TargetLba;
 
 use super::GuestLba;
 

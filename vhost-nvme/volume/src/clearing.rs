@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use vhost_nvme_remote::initiator::{Op, Origin, Tcmd};
 use vhost_nvme_spec::nvm::DsmRange;
+use vhost_nvme_transport::{Op, Origin, Tcmd};
 
 use super::geometry::Place;
 use super::mirror::Mirror;

@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Instant;
 
-use vhost_nvme_remote::initiator::{Buffer, Op, Origin, Pool, Slots, Span, Tag, Tcmd};
+use vhost_nvme_initiator::{Buffer, Pool};
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
 use vhost_nvme_sys::log_limiter::LogLimiter;
+use vhost_nvme_transport::{Op, Origin, Slots, Span, Tag, Tcmd};
 use zerocopy::IntoBytes;
 
 use super::clearing::Clearing;

@@ -5,7 +5,7 @@
 
 use uuid::Uuid;
 use vhost_nvme_crypto::xts::Xts;
-use vhost_nvme_remote::initiator::Op;
+use vhost_nvme_transport::Op;
 
 use super::icmd::Waiter;
 use super::{Extent, GuestFormat, GuestLba, Nsid, VolumeEngine};

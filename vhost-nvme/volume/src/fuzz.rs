@@ -8,9 +8,10 @@ use std::sync::{Arc, Once};
 use std::time::Instant;
 
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Connection, Dialed, Error, Op, Outcome, Tag, Tcmd};
+use vhost_nvme_initiator::Dialed;
 use vhost_nvme_spec::Status;
 use vhost_nvme_sys::poller::Waker;
+use vhost_nvme_transport::{Connection, Error, Op, Outcome, Tag, Tcmd};
 
 use super::{Chunk, Codec, Geometry, Opening, Volume, VolumeEngine};
 

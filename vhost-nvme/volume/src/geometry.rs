@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use vhost_nvme_remote::initiator::TargetLba;
+use vhost_nvme_transport::TargetLba;
 
 use super::{Chunk, Extent, Geometry, GuestLba};
 

@@ -1,7 +1,7 @@
 //! Which status a guest gets when a target fails one of its tCMDs.
 
-use vhost_nvme_remote::initiator::{Op, TargetResponse};
 use vhost_nvme_spec::Status;
+use vhost_nvme_transport::{Op, TargetResponse};
 
 use super::Fault;
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use vhost_nvme_remote::initiator::Buffer;
+use vhost_nvme_initiator::Buffer;
 
 use super::clearing::Clearing;
 use super::{Extent, Fault, Nsid};

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use vhost_nvme_remote::initiator::{Op, Origin, Tag, Tcmd};
+use vhost_nvme_transport::{Op, Origin, Tag, Tcmd};
 
 use super::icmd::{Stage, Work};
 use super::namespaces::targets_of;

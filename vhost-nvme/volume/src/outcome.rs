@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
-use vhost_nvme_remote::extension::ROLLED_BACK;
-use vhost_nvme_remote::initiator::{FinishedTcmd, Op, Tag, TargetResponse, Tcmd};
+use vhost_nvme_initiator::FinishedTcmd;
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
+use vhost_nvme_transport::extension::ROLLED_BACK;
+use vhost_nvme_transport::{Op, Tag, TargetResponse, Tcmd};
 use zerocopy::FromBytes;
 
 use super::guest_status::fault_for_guest;

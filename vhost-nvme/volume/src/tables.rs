@@ -1,7 +1,7 @@
 //! The NSID table and the LBA translation table (NVMe over Falcon section 6.6.2). The third, the
 //! connection table, is [`Targets`](super::Targets).
 
-use vhost_nvme_remote::initiator::TargetLba;
+use vhost_nvme_transport::TargetLba;
 
 use super::geometry::Place;
 use super::{Geometry, GuestLba, Nsid};

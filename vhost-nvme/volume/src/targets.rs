@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use vhost_nvme_remote::initiator::{Link, Tag, Tcmd};
+use vhost_nvme_initiator::Link;
+use vhost_nvme_transport::{Tag, Tcmd};
 
 use super::{MAX_ICMDS, MAX_TARGETS};
 use crate::metrics::TargetMetrics;

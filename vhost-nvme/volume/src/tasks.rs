@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::sync::mpsc::Sender;
 
 use uuid::Uuid;
-use vhost_nvme_remote::initiator::{Op, Tag};
 use vhost_nvme_spec::Status;
+use vhost_nvme_transport::{Op, Tag};
 
 use super::icmd::{Waiter, Work};
 use super::{Extent, Fault, Nsid, Refusal, VolumeEngine};

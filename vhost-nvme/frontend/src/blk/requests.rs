@@ -2,9 +2,9 @@
 //!
 //! A read or a write can be of any length, so it may take many iCMDs.
 
-use vhost_nvme_remote::initiator::{Slots, Tag};
 use vhost_nvme_spec::nvm::{DSM_MAX_RANGES, DsmRange};
 use vhost_nvme_spec::{Status, wire_struct};
+use vhost_nvme_transport::{Slots, Tag};
 use vhost_nvme_volume::{
     Extent, Fault, MAX_ICMDS, MAX_TRANSFER, Nsid, Refusal, Volume, VolumeEngine,
 };

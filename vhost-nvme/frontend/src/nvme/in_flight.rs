@@ -2,8 +2,8 @@
 
 use std::mem::offset_of;
 
-use vhost_nvme_remote::initiator::Tag;
 use vhost_nvme_spec::Command;
+use vhost_nvme_transport::Tag;
 use vhost_nvme_volume::{MAX_ICMDS, Refusal, VolumeEngine};
 
 use super::Controller;

@@ -1,9 +1,9 @@
 //! NVM commands: from a submission entry to an iCMD, and back (section 6).
 
 use vhost_nvme_crypto::pi::Pi;
-use vhost_nvme_remote::initiator::Tag;
 use vhost_nvme_spec::nvm::{DSM_DEALLOCATE, DSM_MAX_RANGES, DsmRange, IoDword, Opcode};
 use vhost_nvme_spec::{Command, DataPointer, NSID_ALL, Status};
+use vhost_nvme_transport::Tag;
 use vhost_nvme_volume::{
     Fault, InnerPi, MAX_TRANSFER, Nsid, Opened, Refusal, Volume, VolumeEngine,
 };

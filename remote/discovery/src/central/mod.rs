@@ -1,0 +1,202 @@
+//! The central discovery controller: one event loop, and threads for whatever may block.
+
+mod control;
+mod pulls;
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use vhost_nvme_spec::discovery::{self, Entry as Wire};
+use vhost_nvme_sys::poller::{Interest, Poller, Waker};
+use vhost_nvme_transport::Host;
+use vhost_nvme_transport::tcp::server::{FIRST_TCP_TOKEN, Server};
+use vhost_nvme_transport::tcp::{HostOptions, Security};
+
+use self::control::Socket;
+pub use self::control::{Request, administer};
+use self::pulls::Pulls;
+use crate::client::Caller;
+use crate::controller::{Controller, Profile};
+use crate::entry::Entry;
+use crate::mdns::Mdns;
+use crate::store::Store;
+use crate::{Error, TargetError, mdns};
+
+const STOP: u64 = 0;
+const JOBS: u64 = 1;
+const TICK: Duration = Duration::from_millis(500);
+const MAX_CONNECTIONS: u64 = 16_384;
+/// How long to wait for a command that has the directory.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// How to run a central controller.
+#[derive(Debug)]
+pub struct Config {
+    /// Where registrations and zones are kept.
+    pub dir: PathBuf,
+    /// Where hosts and targets connect.
+    pub listen: Vec<SocketAddr>,
+    /// Whether zoning is off, so that every host sees everything.
+    pub open: bool,
+    /// If there are any, only these hosts and targets, and the administrators, are admitted.
+    pub allowed_hosts: Vec<String>,
+    /// The hosts that may see past zoning, and manage every zone group.
+    pub admin_hosts: Vec<String>,
+    /// Other discovery controllers, to which every host is referred.
+    pub referrals: Vec<SocketAddr>,
+    /// Direct controllers to pull from, though they never ask.
+    pub pull: Vec<SocketAddr>,
+    /// The most entries.
+    pub max_entries: usize,
+    /// Whether to announce itself, and to look for controllers that ask to be pulled.
+    pub mdns: bool,
+    /// What peers must do, and what it does when it pulls.
+    pub security: Security,
+}
+
+type Job = Box<dyn FnOnce(&mut Controller, &mut Pulls) + Send>;
+
+/// How other threads have something done in the event loop.
+#[derive(Clone)]
+struct Post {
+    jobs: Sender<Job>,
+    waker: Waker,
+}
+
+impl Post {
+    /// Waits for the job's result, of which there is none if the loop has ended.
+    fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Controller, &mut Pulls) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, result) = mpsc::channel();
+        self.jobs
+            .send(Box::new(move |controller, pulls| drop(reply.send(job(controller, pulls)))))
+            .ok()?;
+        self.waker.wake();
+        result.recv().ok()
+    }
+}
+
+/// A central controller that is listening.
+pub struct Central {
+    // Dropped in this order, the socket goes while the directory is still locked.
+    _socket: Socket,
+    poller: Arc<Poller>,
+    server: Server<Controller>,
+    addresses: Vec<SocketAddr>,
+    pulls: Pulls,
+    jobs: Receiver<Job>,
+    waker: Waker,
+    _mdns: Option<Mdns>,
+}
+
+fn host_of(store: &Store) -> Host {
+    Host { name: store.uuid(), id: store.uuid() }
+}
+
+/// Takes all the descriptors that the process may have, and returns how many that is.
+fn raise_file_limit() -> u64 {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // The lower limit still works.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+impl Central {
+    /// Opens or creates the directory, and starts to listen.
+    pub fn open(config: Config) -> Result<Self, Error> {
+        let mut names = config.allowed_hosts.iter().chain(&config.admin_hosts);
+        names.try_for_each(|name| vhost_nvme_store::check_nqn(name)).map_err(TargetError::from)?;
+        let start = Instant::now();
+        let mut stored = loop {
+            match Store::open(&config.dir) {
+                Err(Error::Busy(_)) if start.elapsed() < LOCK_PATIENCE => {
+                    std::thread::sleep(TICK / 10)
+                }
+                opened => break opened?,
+            }
+        };
+        let (host, generation) = (host_of(&stored.0), stored.0.begin_run()?);
+        stored.1.capacity = config.max_entries;
+        let profile = Profile {
+            nqn: host.nqn(),
+            central: true,
+            zoned: !config.open,
+            allowed: config.allowed_hosts,
+            admins: Arc::new(Mutex::new(config.admin_hosts)),
+        };
+        let mut controller = Controller::restore(profile, stored, generation);
+        let refer = |&address| {
+            Entry::path(Wire::TRTYPE_TCP, Wire::SUBTYPE_REFERRAL, discovery::NQN, address)
+        };
+        controller.set_local(config.referrals.iter().map(refer).collect());
+
+        let (poller, waker, (sender, jobs)) =
+            (Arc::new(Poller::new()?), Waker::new()?, mpsc::channel());
+        poller.add(&waker, JOBS, Interest::READ)?;
+        let (post, files) = (Post { jobs: sender, waker: waker.clone() }, raise_file_limit());
+        let mut server = Server::new(config.security.clone(), false, controller, poller.clone())?;
+        server.max_connections = (files / 2).min(MAX_CONNECTIONS) as usize;
+        let addresses = config.listen.iter().map(|&address| server.listen(address));
+        let addresses = addresses.collect::<Result<Vec<_>, _>>().map_err(TargetError::from)?;
+
+        let options = HostOptions { security: config.security, ..HostOptions::default() };
+        let caller = Caller { host, is_controller: true, options };
+        let mut pulls = Pulls::new(caller, post.clone(), files / 4);
+        pulls.resume(&mut server.discovery, &config.pull)?;
+        let mdns = config.mdns.then(Mdns::start).transpose()?;
+        if let (Some(mdns), Some(&address)) = (&mdns, addresses.first()) {
+            mdns.announce(mdns::CENTRAL, &host.nqn(), address)?;
+            let post = post.clone();
+            mdns.browse(mdns::PULL_ME, move |_, sighting| {
+                post.call(|_, pulls| sighting.map(|sighting| pulls.request(sighting.address)));
+            })?;
+        }
+        let socket = Socket::serve(&config.dir, post)?;
+        Ok(Self { _socket: socket, poller, server, addresses, pulls, jobs, waker, _mdns: mdns })
+    }
+
+    /// Where it listens.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// Its unique name.
+    pub fn nqn(&self) -> &str {
+        &self.server.discovery.profile.nqn
+    }
+
+    /// Serves until `stop` is readable.
+    pub fn run(mut self, stop: impl AsFd) -> Result<(), Error> {
+        self.poller.add(&stop, STOP, Interest::READ)?;
+        let mut ticked = Instant::now();
+        loop {
+            let ready = self.poller.wait(TICK.saturating_sub(ticked.elapsed()))?;
+            for &token in ready.tokens() {
+                match token {
+                    STOP => return Ok(()),
+                    FIRST_TCP_TOKEN.. => self.server.attend(token, None, Instant::now())?,
+                    _ => {
+                        self.waker.clear();
+                        let jobs: Vec<_> = self.jobs.try_iter().collect();
+                        jobs.into_iter()
+                            .for_each(|job| job(&mut self.server.discovery, &mut self.pulls));
+                        self.server.signal(Instant::now());
+                    }
+                }
+            }
+            if ticked.elapsed() >= TICK {
+                ticked = Instant::now();
+                self.server.tick(None, ticked)?;
+                self.pulls.prune(&mut self.server.discovery, ticked);
+            }
+            self.pulls.take_kickstarts(&mut self.server.discovery);
+        }
+    }
+}

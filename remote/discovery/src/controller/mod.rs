@@ -1,0 +1,228 @@
+//! A discovery subsystem, direct or central, with a controller for each host that connects.
+//!
+//! It touches no socket and reads no clock. `association` is one host's controller, `admin` and
+//! `logs` answer its commands, `changes` alters what there is to see, and `visibility` decides who sees
+//! that and who is told.
+
+mod admin;
+mod association;
+mod changes;
+mod logs;
+mod service;
+mod visibility;
+
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::mem::offset_of;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use vhost_nvme_spec::fabrics::{self, Connect, ConnectData, Kind};
+use vhost_nvme_spec::{Command, Status, discovery};
+use vhost_nvme_sys::log_limiter::LogLimiter;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_transport::fabrics::{Origin, Signal};
+use zerocopy::FromBytes;
+
+use self::association::{Association, QUEUE_ENTRIES};
+use crate::entry;
+use crate::listing::Listing;
+use crate::registry::{Holder, Registry};
+use crate::store::Store;
+use crate::zoning::{Database, Enforced, Transfers};
+
+/// A command's completion, and the data that goes with it.
+#[derive(Debug, Default)]
+struct Answer {
+    pub status: Status,
+    pub result: u64,
+    pub data: Vec<u8>,
+}
+
+impl From<Status> for Answer {
+    fn from(status: Status) -> Self {
+        Self { status, ..Self::default() }
+    }
+}
+
+impl Answer {
+    fn result(result: impl Into<u64>) -> Self {
+        Self { result: result.into(), ..Self::default() }
+    }
+}
+
+/// What kind of controller it is, and whom it serves.
+#[derive(Default)]
+pub struct Profile {
+    pub(crate) nqn: String,
+    pub central: bool,
+    pub(crate) zoned: bool,
+    /// If there are any, only these and the administrators may connect.
+    pub(crate) allowed: Vec<String>,
+    /// Those who may see everything. A target adds the central controllers that it registers with.
+    pub(crate) admins: Arc<Mutex<Vec<String>>>,
+}
+
+impl Profile {
+    fn is_admin(&self, host: &str) -> bool {
+        lock(&self.admins).iter().any(|admin| admin == host)
+    }
+
+    pub(crate) fn admits(&self, host: &str) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|nqn| nqn == host) || self.is_admin(host)
+    }
+}
+
+/// The two logs that change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Log {
+    Subsystems,
+    Hosts,
+}
+
+const LOGS: [Log; 2] = [Log::Subsystems, Log::Hosts];
+
+/// A discovery subsystem: what is registered and zoned, and the hosts that are connected to it.
+#[derive(Default)]
+pub struct Controller {
+    pub(crate) profile: Profile,
+    pub(crate) registry: Registry,
+    /// On a target, what each reader's Discovery log is made from.
+    listing: Option<Arc<Listing>>,
+    pub(crate) zones: Database,
+    enforced: Enforced,
+    transfers: Transfers,
+    store: Option<Store>,
+    /// By queue.
+    associations: HashMap<u64, Association>,
+    by_host: HashMap<String, BTreeSet<u64>>,
+    ids: HashSet<u16>,
+    last_id: u16,
+    /// For each log, its count of changes, and the queues to which another might matter.
+    generations: [u64; 2],
+    readers: [BTreeSet<u64>; 2],
+    signals: VecDeque<(u64, Signal)>,
+    /// Where kickstarts have asked for a pull, and how many more may, or why none may.
+    pub(crate) kickstarts: Vec<SocketAddr>,
+    pub(crate) kickstart_room: usize,
+    pub(crate) kickstart_ban: Option<&'static str>,
+    pub(crate) log_limiter: LogLimiter,
+}
+
+impl Controller {
+    /// One that stores nothing, and has room for a few hosts.
+    pub fn new(profile: Profile) -> Self {
+        let mut controller = Self { profile, ..Self::default() };
+        controller.registry.capacity = 1024;
+        controller
+    }
+
+    /// A central one, with what its store held.
+    pub(crate) fn restore(
+        profile: Profile,
+        (store, registry, zones): (Store, Registry, Database),
+        generation: u64,
+    ) -> Self {
+        let (store, generations) = (Some(store), [generation; 2]);
+        let mut controller = Self { profile, registry, store, generations, ..Self::default() };
+        controller.enforce(zones);
+        controller
+    }
+
+    fn is_named(&self, data: &ConnectData) -> bool {
+        entry::nqn(&data.subnqn)
+            .is_some_and(|name| name == discovery::NQN || name == self.profile.nqn)
+    }
+
+    pub(crate) fn is_connected(&self, host: &str) -> bool {
+        self.by_host.contains_key(host)
+    }
+
+    /// Takes the first command of a queue.
+    fn associate(
+        &mut self,
+        queue: u64,
+        origin: Origin,
+        command: &Command,
+        data: &[u8],
+        now: Instant,
+    ) -> Answer {
+        let connect: Connect = zerocopy::transmute!(*command);
+        if (connect.opcode, connect.kind) != (fabrics::OPCODE, Kind::CONNECT) {
+            return Status::COMMAND_SEQUENCE_ERROR.into();
+        }
+        let Ok(data) = ConnectData::read_from_bytes(data) else {
+            return Status::DATA_SGL_LENGTH_INVALID.into();
+        };
+        let host = match self.admit(&connect, &data, origin) {
+            Ok(host) => host.to_owned(),
+            Err(refusal) => return refusal,
+        };
+        let mut ids = (self.last_id + 1..=fabrics::LAST_CONTROLLER).chain(1..=self.last_id);
+        let Some(id) = ids.find(|id| !self.ids.contains(id)) else {
+            return fabrics::CONTROLLER_BUSY.into();
+        };
+        self.ids.insert(id);
+        self.last_id = id;
+        let by_own_name = entry::nqn(&data.subnqn) != Some(discovery::NQN);
+        self.associations
+            .insert(queue, Association::new(id, host, origin, &connect, by_own_name, now));
+        Answer::result(id)
+    }
+
+    fn admit<'a>(
+        &mut self,
+        connect: &Connect,
+        data: &'a ConnectData,
+        origin: Origin,
+    ) -> Result<&'a str, Answer> {
+        const IN_DATA: usize = 1 << 16;
+        let bad =
+            |at: usize| Answer { status: fabrics::INVALID_PARAMETERS, ..Answer::result(at as u64) };
+        let host =
+            entry::nqn(&data.hostnqn).ok_or(bad(IN_DATA | offset_of!(ConnectData, hostnqn)))?;
+        if connect.recfmt != 0 {
+            Err(fabrics::INCOMPATIBLE_FORMAT.into())
+        } else if !self.is_named(data) {
+            Err(bad(IN_DATA | offset_of!(ConnectData, subnqn)))
+        } else if connect.qid != 0 {
+            Err(bad(offset_of!(Connect, qid)))
+        } else if !(1..QUEUE_ENTRIES).contains(&connect.sqsize_z) {
+            Err(bad(offset_of!(Connect, sqsize_z)))
+        } else if data.cntlid != fabrics::ANY_CONTROLLER {
+            Err(bad(IN_DATA | offset_of!(ConnectData, cntlid)))
+        } else if !self.profile.admits(host) || origin.closed && !self.profile.is_admin(host) {
+            if self.log_limiter.allow() {
+                tracing::warn!("host {host:?} was refused discovery; --allow-host admits a host");
+            }
+            Err(fabrics::INVALID_HOST.into())
+        } else {
+            Ok(host)
+        }
+    }
+
+    /// Counts a queue's host as connected. That waits for a command after Connect, since only then
+    /// has the host authenticated.
+    fn arrive(&mut self, queue: u64, host: String) {
+        let queues = self.by_host.entry(host.clone()).or_default();
+        queues.insert(queue);
+        if queues.len() == 1 {
+            self.set_connected(Holder::Pushed(host), true);
+        }
+    }
+
+    fn end_association(&mut self, queue: u64) {
+        let Some(Association { id, host, .. }) = self.associations.remove(&queue) else { return };
+        self.ids.remove(&id);
+        self.transfers.release(queue);
+        self.readers.iter_mut().for_each(|readers| _ = readers.remove(&queue));
+        if self
+            .by_host
+            .get_mut(&host)
+            .is_some_and(|queues| queues.remove(&queue) && queues.is_empty())
+        {
+            self.by_host.remove(&host);
+            self.set_connected(Holder::Pushed(host), false);
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! The direct discovery controller of a target: what it lists, and whom it tells.
+
+mod registrar;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use uuid::Uuid;
+use vhost_nvme_sys::sync::lock;
+use vhost_nvme_transport::Host;
+use vhost_nvme_transport::address::Machine;
+use vhost_nvme_transport::tcp::{HostOptions, Security};
+
+use self::registrar::Registrar;
+use crate::client::Caller;
+use crate::controller::{Controller, Profile};
+use crate::listing::{Listing, Ports, Subject};
+use crate::mdns::{Mdns, Sighting};
+use crate::task::Task;
+use crate::{Error, Rendezvous, mdns};
+
+/// How often the machine's addresses are looked at, if the target listens on all of them.
+const SCAN: Duration = Duration::from_secs(1);
+/// The most central controllers that are taken from mDNS.
+const MAX_CENTRALS: usize = 8;
+
+/// How a target makes itself known.
+#[derive(Clone, Debug, Default)]
+pub struct Announcement {
+    /// Another address for its discovery controller, which is also on each NVMe/TCP port.
+    pub listen: Option<SocketAddr>,
+    /// The address by which hosts reach it, if not the one that it listens on.
+    pub advertise: Option<IpAddr>,
+    /// The central controllers to stay registered with.
+    pub register: Vec<Rendezvous>,
+    /// Whether they are asked to read its log, instead of being sent the entries.
+    pub pull: bool,
+    /// Whether it answers mDNS queries.
+    pub mdns: bool,
+}
+
+/// What the target's event loop shares with its threads.
+#[derive(Default)]
+struct Shared {
+    /// It is replaced whenever it changes.
+    listing: Mutex<Arc<Listing>>,
+    /// The central controllers that may pull, and those of them that are connected.
+    centrals: Arc<Mutex<Vec<String>>>,
+    pulling: Mutex<Vec<String>>,
+    /// How many registrars are connected to a controller that may have entries of theirs.
+    pushing: AtomicUsize,
+}
+
+impl Shared {
+    fn listing(&self) -> Arc<Listing> {
+        lock(&self.listing).clone()
+    }
+
+    /// Whether `listing` has been replaced.
+    fn has_changed_from(&self, listing: &Arc<Listing>) -> bool {
+        !Arc::ptr_eq(&lock(&self.listing), listing)
+    }
+
+    fn set_machine(&self, machine: Machine) {
+        let mut listing = lock(&self.listing);
+        if listing.machine != machine {
+            *listing = Arc::new(Listing { machine, ..Listing::clone(&listing) });
+        }
+    }
+
+    fn trust(&self, nqn: &str) {
+        let mut centrals = lock(&self.centrals);
+        centrals.retain(|known| known != nqn);
+        centrals.insert(0, nqn.to_owned());
+        centrals.truncate(4 * MAX_CENTRALS);
+    }
+}
+
+/// A target's part in discovery: it keeps the target's own controller up to date, and the target
+/// registered with central controllers.
+pub struct Direct {
+    subject: Subject,
+    caller: Caller,
+    allowed: Vec<String>,
+    /// Whether only loopback addresses admit hosts.
+    pub closed: bool,
+    shared: Arc<Shared>,
+    scanner: Option<Task>,
+    registrars: Vec<Task>,
+    mdns: Option<Mdns>,
+}
+
+impl Direct {
+    /// For the subsystem `nqn`, which holds `namespace`.
+    pub fn new(
+        nqn: &str,
+        namespace: Uuid,
+        security: Security,
+        allowed: &[String],
+        closed: bool,
+    ) -> Self {
+        // The subsystem may be named after the namespace, and this needs a lasting name of its own.
+        let name = Uuid::from_u128(namespace.as_u128() ^ 0xdd_c000);
+        let subject = Subject::new(nqn, namespace, &security);
+        let options = HostOptions { security, ..HostOptions::default() };
+        Self {
+            subject,
+            caller: Caller { host: Host { name, id: name }, is_controller: true, options },
+            allowed: allowed.to_vec(),
+            closed,
+            shared: Arc::default(),
+            scanner: None,
+            registrars: Vec::new(),
+            mdns: None,
+        }
+    }
+
+    /// What the target asks of its NVMe/TCP hosts.
+    pub fn security(&self) -> &Security {
+        &self.caller.options.security
+    }
+
+    /// The address that it lists in place of those that it listens on.
+    pub fn advertised(&self) -> Option<IpAddr> {
+        self.shared.listing().ports.advertise
+    }
+
+    /// Makes the discovery controller for the target's NVMe/TCP server.
+    pub fn controller(&self) -> Controller {
+        let (nqn, admins) = (self.caller.host.nqn(), self.shared.centrals.clone());
+        Controller::new(Profile {
+            nqn,
+            allowed: self.allowed.clone(),
+            admins,
+            ..Profile::default()
+        })
+    }
+
+    /// Lists these ports from now on.
+    pub fn list(&mut self, ports: Ports) -> io::Result<()> {
+        let follows = ports.follow_the_machine();
+        let machine = if follows { Machine::look()? } else { Machine::default() };
+        let listing = Listing { subject: self.subject.clone(), ports, machine };
+        *lock(&self.shared.listing) = Arc::new(listing);
+        let shared = self.shared.clone();
+        let watch = || {
+            Task::spawn("this machine's addresses".into(), move |mut duty| {
+                while duty.sleep(SCAN) {
+                    match Machine::look() {
+                        Ok(machine) => shared.set_machine(machine),
+                        Err(error) => duty.complain(error.to_string()),
+                    }
+                }
+            })
+        };
+        self.scanner = follows.then(watch).transpose()?;
+        Ok(())
+    }
+
+    /// Brings its controller up to date, and notes who is pulling from that.
+    pub fn refresh(&mut self, controller: &mut Controller) {
+        controller.set_listing(self.shared.listing());
+        let mut centrals = lock(&self.shared.centrals).clone();
+        centrals.retain(|nqn| controller.is_connected(nqn));
+        *lock(&self.shared.pulling) = centrals;
+    }
+
+    /// Lists nothing from now on. Registrars then de-register, and those who pull find an empty log.
+    pub fn withdraw(&mut self) {
+        self.scanner = None;
+        *lock(&self.shared.listing) = Arc::default();
+    }
+
+    /// Whether a registrar is still connected and has yet to de-register.
+    pub fn is_pushing(&self) -> bool {
+        self.shared.pushing.load(Ordering::SeqCst) > 0
+    }
+
+    /// Starts to register and to announce. Its controller answers at `listeners`.
+    pub fn announce(
+        &mut self,
+        announcement: &Announcement,
+        mut listeners: Vec<SocketAddr>,
+    ) -> Result<(), String> {
+        let &Announcement { advertise, ref register, pull, mdns, .. } = announcement;
+        if listeners.is_empty() && (pull || mdns) {
+            return Err(
+                "--pull and --mdns need an NVMe/TCP port; add --discovery-listen ADDR".into()
+            );
+        }
+        let first = listeners.first().copied();
+        listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
+        if !register.is_empty() {
+            tracing::info!("this target registers as {}", self.caller.host.nqn());
+        }
+        let (caller, shared) = (self.caller.clone(), self.shared.clone());
+        let (namespace, pull_from) = (self.subject.namespace, pull.then_some(listeners));
+        let registrar = Registrar { caller, shared, namespace, pull_from };
+        let browses = register.contains(&Rendezvous::Mdns);
+        let start = move || {
+            for central in register {
+                if let Rendezvous::Address(authority) = central {
+                    self.registrars.push(registrar.start(authority.clone())?);
+                }
+            }
+            if !mdns && !browses {
+                return Ok(());
+            }
+            let responder = self.mdns.insert(Mdns::start()?);
+            if let Some(address) = first.filter(|_| mdns || pull) {
+                let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
+                responder.announce(service, &self.caller.host.nqn(), address)?;
+            }
+            if browses { responder.browse(mdns::CENTRAL, on_sighting(registrar)) } else { Ok(()) }
+        };
+        start().map_err(|error: Error| error.to_string())
+    }
+}
+
+/// Registers with each central controller that announces itself, or lets it pull.
+fn on_sighting(registrar: Registrar) -> impl FnMut(String, Option<Sighting>) {
+    let mut running = BTreeMap::<String, (SocketAddr, io::Result<Task>)>::new();
+    move |name, sighting| match sighting {
+        None => drop(running.remove(&name)),
+        Some(Sighting { nqn, .. }) if registrar.pull_from.is_some() => {
+            nqn.iter().for_each(|nqn| registrar.shared.trust(nqn));
+        }
+        Some(Sighting { address, .. }) => {
+            running.retain(|known, (at, task)| *known != name || *at == address && task.is_ok());
+            if running.len() < MAX_CENTRALS {
+                running
+                    .entry(name)
+                    .or_insert_with(|| (address, registrar.start(address.to_string())));
+            }
+        }
+    }
+}

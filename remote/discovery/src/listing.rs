@@ -1,0 +1,119 @@
+//! The entries that describe a target.
+
+use std::net::{IpAddr, SocketAddr};
+
+use uuid::Uuid;
+use vhost_nvme_spec::discovery::Entry as Wire;
+use vhost_nvme_transport::TargetUrl;
+use vhost_nvme_transport::address::{Machine, loopback_of};
+use vhost_nvme_transport::tcp::{Security, TlsMode};
+
+use crate::entry::{Entry, FALCON};
+
+/// The port identifier of the Falcon endpoint. NVMe/TCP's count from 1.
+const FALCON_PORT_ID: u16 = 100;
+
+/// What all of a target's entries say.
+#[derive(Clone, Default)]
+pub(crate) struct Subject {
+    nqn: String,
+    pub namespace: Uuid,
+    treq: u8,
+    tsas: Vec<u8>,
+}
+
+impl Subject {
+    pub fn new(nqn: &str, namespace: Uuid, security: &Security) -> Self {
+        // nvme-cli takes "not required" to mean that authentication is to make the key.
+        let (treq, tsas) = match (security.tls, security.tls_keys.is_empty()) {
+            (TlsMode::Disabled, _) => (0, Vec::new()),
+            (TlsMode::Required, false) => (Wire::TREQ_SECURE_REQUIRED, vec![Wire::SECTYPE_TLS_1_3]),
+            (TlsMode::Permitted, false) => (0, vec![Wire::SECTYPE_TLS_1_3]),
+            (_, true) => (Wire::TREQ_SECURE_NOT_REQUIRED, vec![Wire::SECTYPE_TLS_1_3]),
+        };
+        Self { nqn: nqn.into(), namespace, treq, tsas }
+    }
+}
+
+/// Where a target listens.
+#[derive(Clone, Default)]
+pub struct Ports {
+    /// Its NVMe/TCP listeners.
+    pub tcp: Vec<SocketAddr>,
+    /// Its Falcon listener.
+    pub falcon: Option<SocketAddr>,
+    /// What to say in place of those addresses.
+    pub advertise: Option<IpAddr>,
+}
+
+impl Ports {
+    /// Whether its entries depend on which addresses the machine has.
+    pub(crate) fn follow_the_machine(&self) -> bool {
+        self.advertise.is_none()
+            && self.tcp.iter().chain(&self.falcon).any(|it| it.ip().is_unspecified())
+    }
+}
+
+/// All that a target's Discovery log is made from. The default lists nothing.
+#[derive(Clone, Default)]
+pub(crate) struct Listing {
+    pub(crate) subject: Subject,
+    pub(crate) ports: Ports,
+    pub(crate) machine: Machine,
+}
+
+impl Listing {
+    /// Whether it has no port, as once the target has begun to stop.
+    pub(crate) fn is_withdrawn(&self) -> bool {
+        self.ports.tcp.is_empty() && self.ports.falcon.is_none()
+    }
+
+    /// The addresses to list for a listener. If it has a wildcard, `came_by` is the first.
+    fn addresses(&self, listener: IpAddr, came_by: Option<IpAddr>) -> Vec<IpAddr> {
+        if self.ports.advertise.is_some() || !listener.is_unspecified() {
+            return vec![self.ports.advertise.unwrap_or(listener)];
+        }
+        let mut addresses = self.machine.addresses_of(listener);
+        if let Some(came_by) = came_by.filter(|&ip| self.machine.accepts(listener, ip)) {
+            addresses.retain(|&ip| ip != came_by);
+            addresses.insert(0, came_by);
+        }
+        if addresses.is_empty() {
+            addresses.push(loopback_of(listener));
+        }
+        addresses.truncate(TargetUrl::MAX_PATHS);
+        addresses
+    }
+
+    /// The entries for a central controller that is connected to our address `local`. It passes
+    /// them on to other machines, to which our loopback is of no use.
+    pub fn entries_for_central(&self, local: IpAddr) -> Vec<Entry> {
+        self.entries(Some(local).filter(|ip| !ip.is_loopback()))
+    }
+
+    /// The entries for a reader that `came_by` one of our addresses, or for none in particular.
+    pub fn entries(&self, came_by: Option<IpAddr>) -> Vec<Entry> {
+        let Self { subject, ports, .. } = self;
+        let tcp = ports.tcp.iter().zip(1..).map(|(&address, id)| (Wire::TRTYPE_TCP, id, address));
+        let mut entries = Vec::<Entry>::new();
+        for (trtype, portid, listener) in
+            tcp.chain(ports.falcon.map(|it| (FALCON, FALCON_PORT_ID, it)))
+        {
+            for ip in self.addresses(listener.ip(), came_by) {
+                let address = SocketAddr::new(ip, listener.port());
+                let mut entry = Entry {
+                    portid,
+                    ..Entry::path(trtype, Wire::SUBTYPE_NVM, &subject.nqn, address)
+                };
+                if trtype != FALCON {
+                    (entry.treq, entry.tsas) = (subject.treq, subject.tsas.clone());
+                }
+                entry.mark(subject.namespace);
+                if !entries.iter().any(|it| (it.trtype, it.address()) == (trtype, Some(address))) {
+                    entries.push(entry);
+                }
+            }
+        }
+        entries
+    }
+}

@@ -1,0 +1,44 @@
+//! Chooses among a target's addresses. An optimized path comes before any other, and among equals
+//! the one that the URL names first.
+
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use vhost_nvme_transport::Access;
+
+use crate::route::{Path, Route};
+
+const FIRST_LOOK: Duration = Duration::from_secs(2);
+const RAREST_LOOK: Duration = Duration::from_secs(30);
+
+/// Looks now and then for a better path than the one in use. It does so on another thread, since a
+/// dead address takes longer to fail than a Keep Alive can wait.
+pub(crate) struct Scout {
+    search: Option<JoinHandle<Option<Path>>>,
+    due: Instant,
+    pause: Duration,
+}
+
+impl Scout {
+    pub(crate) fn new() -> Self {
+        Self { search: None, due: Instant::now(), pause: FIRST_LOOK }
+    }
+
+    pub(crate) fn better_than(&mut self, current: &Path, route: &Route) -> Option<Path> {
+        let to_beat = (current.access, route.rank(&current.address));
+        if let Some(search) = self.search.take_if(|search| search.is_finished()) {
+            self.due = Instant::now() + self.pause;
+            self.pause = (self.pause * 2).min(RAREST_LOOK);
+            let found = search.join().ok().flatten();
+            return found.filter(|path| (path.access, route.rank(&path.address)) < to_beat);
+        }
+        let mut candidates = route.addresses(None);
+        candidates
+            .retain(|it| *it != current.address && (Access::Optimized, route.rank(it)) < to_beat);
+        if self.search.is_none() && !candidates.is_empty() && Instant::now() >= self.due {
+            let (route, thread) = (route.clone(), std::thread::Builder::new().name("scout".into()));
+            self.search = thread.spawn(move || route.best_path(candidates).ok()).ok();
+        }
+        None
+    }
+}

@@ -1,0 +1,198 @@
+//! Where operations run: at once for a store in RAM, and otherwise whenever the disk has done.
+
+use std::os::fd::BorrowedFd;
+
+use vhost_nvme_spec::{Command, Status};
+use vhost_nvme_store::{
+    Action, Blocks, CacheEpoch, Completion, Fault, Identity, Lba, MemoryStore, Store,
+};
+use vhost_nvme_transport::extension;
+use vhost_nvme_transport::fabrics::{Binding, Outcome, Reply};
+
+use crate::Error;
+use crate::operation::Operation;
+use crate::protection::{Failure, Protection};
+
+// The store's results go to the host as they are, so it must mean by them what the extension does.
+const _: () = assert!(extension::STAMPS == vhost_nvme_store::STAMPS);
+const _: () = assert!(extension::IS_ROLLED_BACK == vhost_nvme_store::IS_ROLLED_BACK);
+const _: () = assert!(extension::NO_CHUNKS == vhost_nvme_store::NO_CHUNKS);
+
+/// Says whose operation it is.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub binding: Binding,
+    pub command: Command,
+}
+
+/// What is needed to answer an operation, once the store has.
+#[derive(Clone, Copy)]
+pub(crate) struct Pending {
+    pub ticket: Ticket,
+    /// The bytes that it holds while the store has it.
+    pub length: usize,
+    pub sync: bool,
+    /// A read's first block, and its checks.
+    read: Option<(Lba, Protection)>,
+    /// The status for a failure of the disk.
+    media_error: Status,
+}
+
+impl Pending {
+    fn new(ticket: Ticket, operation: &Operation) -> Self {
+        let (read, media_error) = match &operation.request.action {
+            Action::Read(blocks) => {
+                (Some((blocks.start, operation.protection)), Status::UNRECOVERED_READ_ERROR)
+            }
+            Action::Seek { .. } => (None, Status::UNRECOVERED_READ_ERROR),
+            _ => (None, Status::WRITE_FAULT),
+        };
+        Self { ticket, length: operation.length, sync: operation.request.sync, read, media_error }
+    }
+
+    /// Turns the store's result into the command's. `check` checks the PI of what was read.
+    fn outcome(
+        &self,
+        result: Result<u64, Fault>,
+        check: impl FnOnce(Lba, Protection) -> Result<(), Failure>,
+    ) -> Outcome {
+        match (result, self.read) {
+            (Ok(_), Some((first, protection))) => match check(first, protection) {
+                Ok(()) => Outcome::default(),
+                Err(failure) => Outcome::at_block(failure.status(), failure.index),
+            },
+            (Ok(result), None) => Outcome::success(result),
+            (Err(Fault::Unreadable(lba)), Some((first, _))) => {
+                Outcome::at_block(self.media_error, lba.0 - first.0)
+            }
+            (Err(Fault::Denied), _) => Status::ACCESS_DENIED.into(),
+            (Err(Fault::Superseded { epoch, by_another_holder }), _) => {
+                let holder = if by_another_holder { extension::ANOTHER_HOLDER } else { 0 };
+                Outcome { status: Status::ACCESS_DENIED, result: epoch | holder }
+            }
+            (Err(Fault::RolledBack), _) => extension::ROLLED_BACK.into(),
+            (Err(Fault::LongestRun(result)), _) => {
+                Outcome { status: Status::CAPACITY_EXCEEDED, result }
+            }
+            (Err(Fault::Full), None) => Status::CAPACITY_EXCEEDED.into(),
+            (Err(_), _) => self.media_error.into(),
+        }
+    }
+}
+
+enum Place {
+    Memory(Box<MemoryStore>),
+    /// With each pending operation, by its identifier.
+    Disk(Box<dyn Store>, Vec<Option<Pending>>),
+}
+
+pub(crate) struct Backend {
+    pub identity: Identity,
+    /// The epoch that hosts are told. The store's own may be ahead, until the subsystem has seen it.
+    pub epoch: CacheEpoch,
+    place: Place,
+}
+
+impl Backend {
+    pub fn in_memory(store: MemoryStore) -> Self {
+        let (identity, epoch) = (store.identity().clone(), store.epoch());
+        Self { identity, epoch, place: Place::Memory(Box::new(store)) }
+    }
+
+    pub fn on_disk(store: Box<dyn Store>) -> Self {
+        let (identity, epoch) = (store.identity().clone(), store.epoch());
+        Self { identity, epoch, place: Place::Disk(store, Vec::new()) }
+    }
+
+    fn disk(&self) -> Option<&dyn Store> {
+        match &self.place {
+            Place::Memory(_) => None,
+            Place::Disk(store, _) => Some(&**store),
+        }
+    }
+
+    /// Whether the disk has work that [`Self::advance`] has yet to take in.
+    #[cfg(any(test, feature = "simulation"))]
+    pub fn is_busy(&self) -> bool {
+        self.disk().is_some_and(Store::is_busy)
+    }
+
+    /// Call [`Self::advance`] whenever one of these is readable.
+    pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        self.disk().map(Store::descriptors).unwrap_or_default()
+    }
+
+    /// Whether another I/O command may be submitted. One without data always may.
+    pub fn has_room(&self) -> bool {
+        self.disk().is_none_or(Store::has_room)
+    }
+
+    /// Takes a hint of where the next operations start. Only RAM is fast enough to need one.
+    pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
+        if let Place::Memory(store) = &self.place {
+            store.foresee(firsts);
+        }
+    }
+
+    /// Returns the outcome if it is known at once, with a read's data in `reply`'s buffer. A write's
+    /// PI has been checked already.
+    pub fn submit(
+        &mut self,
+        ticket: Ticket,
+        operation: Operation,
+        data: &mut [u8],
+        reply: &mut dyn Reply,
+    ) -> Option<Outcome> {
+        let (pending, geometry) = (Pending::new(ticket, &operation), self.identity.geometry);
+        match &mut self.place {
+            Place::Memory(store) => {
+                let buffer =
+                    if operation.is_read() { reply.buffer(operation.length) } else { data };
+                let result = store.execute(&operation.request, buffer);
+                Some(pending.outcome(result, |first, it| it.check(geometry, first, buffer)))
+            }
+            Place::Disk(store, all) => {
+                let id = store.submit(operation.request, data).0;
+                all.resize(all.len().max(id + 1), None);
+                all[id] = Some(pending);
+                None
+            }
+        }
+    }
+
+    /// Starts what has been submitted. Says whether any operation has ended already.
+    pub fn dispatch(&mut self) -> bool {
+        let Place::Disk(store, _) = &mut self.place else { return false };
+        store.dispatch()
+    }
+
+    /// Lets the store work. Returns its epoch, if that is no longer the one that hosts are told.
+    pub fn advance(&mut self) -> Option<CacheEpoch> {
+        let Place::Disk(store, _) = &mut self.place else { return None };
+        store.advance();
+        Some(store.epoch()).filter(|&epoch| epoch != self.epoch)
+    }
+
+    /// Hands over the operations that have ended, each with the blocks that it returns.
+    pub fn collect(&mut self, mut deliver: impl FnMut(Pending, Outcome, Blocks<'_>)) {
+        let Place::Disk(store, all) = &mut self.place else { return };
+        store.collect(&mut |Completion { id, result, blocks }| {
+            let pending = all[id.0].take().expect("each request ends once");
+            let outcome = pending.outcome(result, |first, it| it.check_apart(first, blocks));
+            deliver(pending, outcome, if outcome.is_success() { blocks } else { Blocks::NONE });
+        });
+    }
+
+    pub fn tick(&mut self) {
+        if let Place::Disk(store, _) = &mut self.place {
+            store.tick();
+        }
+    }
+
+    pub fn close(self) -> Result<(), Error> {
+        match self.place {
+            Place::Memory(_) => Ok(()),
+            Place::Disk(store, _) => Ok(store.close()?),
+        }
+    }
+}

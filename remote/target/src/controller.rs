@@ -1,0 +1,270 @@
+//! The controller that a host gets for as long as its association lasts: its queues, properties
+//! and features.
+
+use std::time::{Duration, Instant};
+
+use uuid::Uuid;
+use vhost_nvme_spec::admin::{Feature, FeatureDword, Select};
+use vhost_nvme_spec::fabrics::Property;
+use vhost_nvme_spec::registers::{
+    Cap, Cc, Csts, Register, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING, VERSION_1_4,
+};
+use vhost_nvme_spec::{Command, Status};
+use vhost_nvme_store::Caller;
+use vhost_nvme_transport::fabrics::{Binding, QueueToken};
+
+use crate::share::Share;
+
+/// The most entries in a queue.
+pub(crate) const QUEUE_ENTRIES: u16 = 1024;
+/// The most I/O queues of one controller.
+pub(crate) const IO_QUEUES: u16 = 64;
+/// The most Asynchronous Event Requests that are held.
+pub(crate) const EVENT_REQUESTS: u8 = 4;
+/// How often timeouts are checked.
+pub(crate) const KEEP_ALIVE_STEP: Duration = Duration::from_millis(500);
+
+/// Who is at the other end of an association.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Host {
+    pub nqn: String,
+    pub id: [u8; 16],
+}
+
+/// The features' values, as Get Features returns them.
+#[derive(Clone, Copy)]
+struct Features {
+    arbitration: u32,
+    power: u32,
+    /// Over, then under. There is no sensor, so neither is ever crossed.
+    temperature: [u32; 2],
+    error_recovery: u32,
+    write_cache: u32,
+    queues: u32,
+    write_atomicity: u32,
+    events: u32,
+    keep_alive_ms: u32,
+}
+
+impl Features {
+    const DEFAULT: Self = Self {
+        arbitration: 0,
+        power: 0,
+        temperature: [0xffff, 0],
+        error_recovery: 0,
+        write_cache: 1,
+        queues: (IO_QUEUES as u32 - 1) * 0x1_0001,
+        write_atomicity: 0,
+        events: 0,
+        keep_alive_ms: 0,
+    };
+
+    /// A feature's value, and the bits of it that a host can set.
+    fn field(&mut self, feature: Feature, cdw11: u32) -> Result<(&mut u32, u32), Status> {
+        Ok(match feature {
+            Feature::ARBITRATION => (&mut self.arbitration, 0xffff_ff07),
+            Feature::POWER_MANAGEMENT => (&mut self.power, 0xe0),
+            Feature::TEMPERATURE_THRESHOLD => {
+                let threshold = self.temperature.get_mut((cdw11 >> 20 & 3) as usize);
+                (threshold.ok_or(Status::INVALID_FIELD)?, 0xffff)
+            }
+            Feature::ERROR_RECOVERY => (&mut self.error_recovery, 0xffff),
+            Feature::VOLATILE_WRITE_CACHE => (&mut self.write_cache, 1),
+            Feature::NUMBER_OF_QUEUES => (&mut self.queues, 0),
+            Feature::WRITE_ATOMICITY => (&mut self.write_atomicity, 1),
+            Feature::ASYNC_EVENT_CONFIG => (&mut self.events, 0xff),
+            Feature::KEEP_ALIVE_TIMER => (&mut self.keep_alive_ms, u32::MAX),
+            _ => return Err(Status::INVALID_FIELD),
+        })
+    }
+}
+
+/// What a write to the configuration property sets off.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Transition {
+    None,
+    /// The I/O queues are to be dropped.
+    Reset,
+    /// The store is to be flushed, and then [`Controller::finish_shutdown`] called.
+    Shutdown,
+}
+
+pub(crate) struct Controller {
+    pub host: Host,
+    /// By queue identifier.
+    pub queues: [Option<QueueToken>; IO_QUEUES as usize + 1],
+    pub last_command: Instant,
+    /// What its host gave in Fence. A host that fences also looks at the cache epoch.
+    pub writer_epoch: Option<u64>,
+    pub caller: Caller,
+    pub share: Share,
+    /// How many I/O queues it may have.
+    granted_queues: u16,
+    /// How many of those its host has said that it wants.
+    wanted_queues: u16,
+    configuration: Cc,
+    status: Csts,
+    features: Features,
+    event_requests: u8,
+}
+
+impl Controller {
+    pub fn new(host: Host, keep_alive_ms: u32, now: Instant) -> Self {
+        let digest = openssl::sha::sha256(&[&host.id, host.nqn.as_bytes()].concat());
+        let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
+        Self {
+            share: Share::default(),
+            granted_queues: IO_QUEUES,
+            wanted_queues: 0,
+            caller: Caller { holder, confined: false, writer_epoch: None },
+            host,
+            queues: [None; _],
+            last_command: now,
+            writer_epoch: None,
+            configuration: Cc::new(),
+            status: Csts::new(),
+            features: Features { keep_alive_ms, ..Features::DEFAULT },
+            event_requests: 0,
+        }
+    }
+
+    /// Sets how many I/O queues it may have, before its host has asked for any.
+    pub fn grant_queues(&mut self, count: u16) {
+        self.granted_queues = count;
+        self.features.queues = u32::from(count - 1) * 0x1_0001;
+    }
+
+    pub fn granted_queues(&self) -> u16 {
+        self.granted_queues
+    }
+
+    /// Whether a queue is still one of its own.
+    pub fn has_queue(&self, binding: Binding) -> bool {
+        self.queues[usize::from(binding.qid)] == Some(binding.token)
+    }
+
+    /// Whether its host has any I/O queue.
+    pub fn has_io_queues(&self) -> bool {
+        self.queues[1..].iter().any(Option::is_some)
+    }
+
+    /// How many queues it has or has been promised, with its admin queue.
+    pub fn queues_needed(&self) -> usize {
+        let promised = 1 + usize::from(self.wanted_queues.min(self.granted_queues));
+        promised.max(self.queues.iter().flatten().count())
+    }
+
+    /// Does what a fabrics host does through the configuration property.
+    pub fn enable(&mut self) {
+        (self.configuration, self.status) = (Cc::new().with_en(true), Csts::new().with_rdy(true));
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.status.rdy()
+    }
+
+    pub fn caches_writes(&self) -> bool {
+        self.features.write_cache != 0
+    }
+
+    /// Whether the host has been silent for longer than its keep-alive timeout.
+    pub fn has_expired(&self, now: Instant) -> bool {
+        let timeout = Duration::from_millis(self.features.keep_alive_ms.into());
+        !timeout.is_zero() && now.duration_since(self.last_command) > timeout
+    }
+
+    /// Holds an Asynchronous Event Request. The target has no event to report.
+    pub fn hold_event_request(&mut self) -> Result<(), Status> {
+        if self.event_requests == EVENT_REQUESTS {
+            return Err(Status::ASYNC_EVENT_LIMIT_EXCEEDED);
+        }
+        self.event_requests += 1;
+        Ok(())
+    }
+
+    pub fn property(&self, property: &Property) -> Result<u64, Status> {
+        let capabilities = Cap::new()
+            .with_mqes_z(QUEUE_ENTRIES - 1)
+            .with_cqr(true)
+            .with_timeout(30)
+            .with_css_nvm(true);
+        match (property.offset, property.attrib & 7) {
+            (Register::CAP, 1) => Ok(capabilities.into_bits()),
+            (Register::VS, 0) => Ok(VERSION_1_4.into()),
+            (Register::CC, 0) => Ok(self.configuration.into_bits().into()),
+            (Register::CSTS, 0) => Ok(self.status.into_bits().into()),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    pub fn set_property(&mut self, property: &Property) -> Result<Transition, Status> {
+        if (property.offset, property.attrib & 7) != (Register::CC, 0) {
+            return Err(Status::INVALID_FIELD);
+        }
+        let new = Cc::from_bits(property.value as u32);
+        let old = std::mem::replace(&mut self.configuration, new);
+        if old.en() && !new.en() {
+            self.status = Csts::new();
+            self.event_requests = 0;
+            let Features { keep_alive_ms, queues, .. } = self.features;
+            self.features = Features { keep_alive_ms, queues, ..Features::DEFAULT };
+            return Ok(Transition::Reset);
+        }
+        if new.en() && !old.en() {
+            let supported = new.css() == 0 && new.mps() == 0 && new.ams() == 0;
+            self.status = Csts::new().with_rdy(supported).with_cfs(!supported);
+        }
+        if new.shn() != 0 && old.shn() == 0 {
+            self.status.set_shst(SHUTDOWN_OCCURRING);
+            return Ok(Transition::Shutdown);
+        }
+        Ok(Transition::None)
+    }
+
+    pub fn finish_shutdown(&mut self, flushed: bool) {
+        match (self.status.shst(), flushed) {
+            (SHUTDOWN_OCCURRING, true) => self.status.set_shst(SHUTDOWN_COMPLETE),
+            (SHUTDOWN_OCCURRING, false) => self.status.set_cfs(true),
+            _ => {}
+        }
+    }
+
+    pub fn feature(&self, command: &Command) -> Result<u32, Status> {
+        let dword = FeatureDword::from_bits(command.cdw10);
+        let select = Select(dword.select());
+        let mut features =
+            if select == Select::CURRENT { self.features } else { Features::DEFAULT };
+        let (value, _) = features.field(Feature(dword.fid()), command.cdw11)?;
+        match select {
+            Select::CURRENT | Select::DEFAULT | Select::SAVED => Ok(*value),
+            Select::CAPABILITIES => Ok(Feature::CHANGEABLE),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    pub fn set_feature(&mut self, command: &Command) -> Result<u32, Status> {
+        let (dword, wanted) = (FeatureDword::from_bits(command.cdw10), command.cdw11);
+        let feature = Feature(dword.fid());
+        let has_io_queues = self.has_io_queues();
+        let (value, mask) = self.features.field(feature, wanted)?;
+        match feature {
+            _ if dword.save() => Err(Status::FEATURE_NOT_SAVEABLE),
+            // There is one power state.
+            Feature::POWER_MANAGEMENT if wanted & 0x1f != 0 => Err(Status::INVALID_FIELD),
+            // Reading a deallocated block cannot be made an error.
+            Feature::ERROR_RECOVERY if wanted & 1 << 16 != 0 => Err(Status::INVALID_FIELD),
+            Feature::NUMBER_OF_QUEUES if wanted as u16 == u16::MAX || wanted >> 16 == 0xffff => {
+                Err(Status::INVALID_FIELD)
+            }
+            Feature::NUMBER_OF_QUEUES if has_io_queues => Err(Status::COMMAND_SEQUENCE_ERROR),
+            Feature::NUMBER_OF_QUEUES => {
+                self.wanted_queues = wanted as u16 + 1;
+                Ok(*value)
+            }
+            _ => {
+                *value = wanted & mask;
+                Ok(0)
+            }
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! How much of the store one association may hold, so that a host whose commands must wait leaves
+//! room for the others. A Falcon connection's own buffers are smaller than this.
+
+const COMMANDS: usize = 256;
+const BYTES: usize = 4 << 20;
+
+/// The commands of one association that the store has.
+#[derive(Debug, Default)]
+pub(crate) struct Share {
+    commands: usize,
+    bytes: usize,
+}
+
+impl Share {
+    pub fn has_room(&self) -> bool {
+        self.commands < COMMANDS && self.bytes < BYTES
+    }
+
+    pub fn add(&mut self, bytes: usize) {
+        self.commands += 1;
+        self.bytes += bytes;
+    }
+
+    /// The command may be of an earlier association that had the same controller identifier.
+    pub fn remove(&mut self, bytes: usize) {
+        self.commands = self.commands.saturating_sub(1);
+        self.bytes = self.bytes.saturating_sub(bytes);
+    }
+}
