@@ -11,8 +11,10 @@ pub mod guest_memory;
 mod health;
 mod management;
 pub mod nvme;
+#[cfg(test)]
+mod testing;
 pub mod vfio_user;
 
-pub use front_end::{FrontEnd, Note, VmmConnection, Watcher};
+pub use front_end::{FrontEnd, PollerHandle, StateUpdate, VmmConnection};
 pub use health::Health;
-pub use management::{Offer, Request, RequestFailure};
+pub use management::{NamespaceError, NamespaceQuota, NamespaceRequest};

@@ -17,9 +17,9 @@ use super::http::{self, Message, Request};
 use super::types::Failure;
 use super::{SOCKET, Server, routes};
 use crate::cancel;
-use crate::node::{Home, InUse, Node, Reach};
+use crate::node::{CatalogLocation, ConnectOptions, InUse, Node, StateDir};
 use crate::runtime::Options;
-use crate::service::{Role, Service};
+use crate::service::{RunMode, Service};
 use crate::supervisor::drop_privileges;
 
 /// How long a daemon that is starting or stopping, or another command, may keep the directory.
@@ -82,29 +82,29 @@ impl Client {
             if connect(dir).is_ok() {
                 return Ok(Self::Daemon(dir.into()));
             }
-            Node::check_exists(dir)?;
+            StateDir::check_exists(dir)?;
             // Root would leave files there that the daemon could not open.
             drop_privileges(dir)?;
-            match Node::open(dir, Home::AsBefore, Reach::default()) {
+            match Node::open(dir, CatalogLocation::AsBefore, ConnectOptions::default()) {
                 Err(error) if error.is::<InUse>() && start.elapsed() < PATIENCE => {}
                 node => break node?,
             }
             std::thread::sleep(Duration::from_millis(20));
         };
-        key_file.map(|path| node.unlock_with(path)).transpose()?;
+        key_file.map(|path| node.keys.unlock_with(path)).transpose()?;
         if purpose != Purpose::Look {
-            node.enrol(None)?;
-            match node.start_own_targets() {
+            node.register_host(None)?;
+            match node.own_targets.start() {
                 Err(error) if purpose == Purpose::GiveUpTarget => tracing::info!("{error:#}"),
                 started => started?,
             }
         }
-        let service = Service::new(node, Role::Alone, Options::default());
+        let service = Service::new(node, RunMode::Offline, Options::default());
         if purpose != Purpose::Look {
-            service.start_heartbeat()?;
+            service.background.start_heartbeat()?;
         }
         if purpose == Purpose::Change
-            && let Err(error) = service.tidy()
+            && let Err(error) = service.background.clean_up()
         {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, Limits, VolumeState};
 use vhost_nvme_volume::metrics::Condition;
 
-use crate::node::Plan;
+use crate::node::VolumeSpec;
 pub use crate::service::{Accepted, Attach, Detach, Detached, Job, NewDevice};
 
 /// Why a request failed.
@@ -30,7 +30,7 @@ pub struct NewVolume {
     /// Up to 64 letters, digits, dots, dashes and underscores.
     pub name: String,
     #[serde(default)]
-    pub shape: Plan,
+    pub shape: VolumeSpec,
     /// Where the wrapping key is, if the daemon has none yet.
     pub key_file: Option<PathBuf>,
 }
@@ -94,7 +94,7 @@ pub struct LimitChanges {
 }
 
 impl LimitChanges {
-    pub(super) fn apply(&self, limits: &mut Limits) {
+    pub(crate) fn apply(&self, limits: &mut Limits) {
         *limits = Limits {
             iops: self.iops.unwrap_or(limits.iops),
             bandwidth: self.bandwidth.unwrap_or(limits.bandwidth),

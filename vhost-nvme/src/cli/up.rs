@@ -17,11 +17,11 @@ use super::vmm::vmm_flags;
 use super::{device_kind, jobs, one_of};
 use crate::api::Client;
 use crate::image::Image;
-use crate::node::{Home, HostFlags, Node, Reach, Seal, Transport};
+use crate::node::{CatalogLocation, ConnectOptions, HostFlags, Node, PspMode, Transport};
 use crate::runtime::Options;
-use crate::service::{Role, Service, UP, plan_for};
+use crate::service::{RunMode, Service, UP, spec_for_image};
 use crate::size::Size;
-use crate::supervisor::{Listener, Parent, supervise};
+use crate::supervisor::{Listener, SupervisorLink, supervise};
 
 const FIRST_VOLUME: &str = "disk";
 
@@ -49,7 +49,7 @@ pub(super) struct Up {
     transport: Transport,
     /// How PSP seals Falcon's packets with AES
     #[arg(long, value_name = "MODE", default_value = "gcm")]
-    psp: Seal,
+    psp: PspMode,
     /// Where host.pem is, for remote Falcon targets [default: where it last was]
     #[arg(long, value_name = "DIR", overrides_with = "certificates")]
     certificates: Option<PathBuf>,
@@ -116,18 +116,21 @@ impl Up {
         ensure!(is_blk || !self.incoming, "only a blk device migrates; add --device blk");
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
         ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
-        let Some(parent) = Parent::find()? else { return supervise(&self.dir, None) };
+        let Some(parent) = SupervisorLink::find()? else { return supervise(&self.dir, None) };
         let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
-        let reach = Reach { transport: self.transport, seal: self.psp, fleet, tcp, discovery };
+        let reach =
+            ConnectOptions { transport: self.transport, psp: self.psp, fleet, tcp, discovery };
         let node = match self.incoming {
             true => Node::open_incoming(&self.dir, reach),
-            false => {
-                Node::open(&self.dir, if self.memory { Home::Memory } else { Home::Sqlite }, reach)
-            }
+            false => Node::open(
+                &self.dir,
+                if self.memory { CatalogLocation::Memory } else { CatalogLocation::Sqlite },
+                reach,
+            ),
         }?;
-        node.set_own_cache(self.target_cache);
+        node.own_targets.set_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
         let socket = self.socket.as_ref().unwrap_or(&socket);
         let name = self.volume.as_deref().unwrap_or(FIRST_VOLUME);
@@ -138,18 +141,22 @@ impl Up {
             read_only: self.read_only,
             volume: is_blk.then(|| name.to_owned()),
         };
-        let service = Service::new(node, Role::Up, options);
+        let service = Service::new(node, RunMode::Up, options);
         let prepare = || {
             Listener::bind(socket)?;
-            service.node.check_tcp_flags(&self.targets)?;
+            service.node.connector.check_tcp_flags(&self.targets)?;
             self.prepare(&service, name)?;
-            service.node.remember_reach()?;
-            service.prepare_up(self.device, self.quota.map(|quota| quota.0), is_blk.then_some(name))
+            service.node.connector.remember_options()?;
+            service.up_device.prepare(
+                self.device,
+                self.quota.map(|quota| quota.0),
+                is_blk.then_some(name),
+            )
         };
         run_daemon(parent, &service, self.metrics, prepare, || {
-            let socket = service.start(UP, socket)?;
+            let socket = service.devices.start(UP, socket)?;
             if is_blk {
-                service.node.share()?;
+                service.node.dir.share()?;
             }
             Ok((format!("socket={socket}"), vmm_flags(self.device, &socket)?))
         })
@@ -159,8 +166,8 @@ impl Up {
     /// The first volume is made if there is none.
     fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
         let (node, key_file) = (&service.node, self.shape.key_file.as_deref());
-        node.enrol(None)?;
-        if let Err(error) = service.end_stale_tasks() {
+        node.register_host(None)?;
+        if let Err(error) = service.tasks.end_stale() {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
         let state = node.catalog.cached();
@@ -178,9 +185,9 @@ impl Up {
         }
         let is_encrypted = !state.keys.wrapped.is_empty();
         ensure!(is_encrypted || key_file.is_none(), "no volume here is encrypted; drop --key-file");
-        key_file.map_or_else(|| node.unlock(), |path| node.unlock_with(path))?;
-        node.start_own_targets()?;
-        if let Some(url) = node.find_targets(&self.targets)?.first() {
+        key_file.map_or_else(|| node.keys.unlock(), |path| node.keys.unlock_with(path))?;
+        node.own_targets.start()?;
+        if let Some(url) = node.targets.update_addresses(&self.targets)?.first() {
             bail!(
                 "target {url} is not one of those that {:?} has; drop that --target, or run \
                  `vhost-nvme target add`",
@@ -195,27 +202,28 @@ impl Up {
         let image = self.image.as_deref().map(Image::open).transpose()?;
         let block_size = self.block_size.or(image.as_ref().and_then(|image| image.block_size));
         if let Some(image) = &image {
-            plan = plan_for(image, plan, block_size.unwrap_or(4096))?;
+            plan = spec_for_image(image, plan, block_size.unwrap_or(4096))?;
         }
         plan.geometry(block_size.unwrap_or(4096), 1)?;
-        self.shape.key_file.as_deref().map(|path| node.unlock_with(path)).transpose()?;
-        node.start_own_targets()?;
-        node.free_leftovers()?;
-        let (state, targets) = (node.catalog.cached(), node.or_discovered(&self.targets)?);
+        self.shape.key_file.as_deref().map(|path| node.keys.unlock_with(path)).transpose()?;
+        node.own_targets.start()?;
+        node.allocator.free_leftovers()?;
+        let (state, targets) =
+            (node.catalog.cached(), node.discovery.named_or_discovered(&self.targets)?);
         if !targets.is_empty() {
             // Those that an earlier try chose hold nothing.
             node.catalog.change(|it| {
                 state.targets.keys().for_each(|&old| it.remove_target(old));
                 Ok(())
             })?;
-            node.add_targets(&targets, block_size, self.overwrite, Some(plan))?;
+            node.targets.add(&targets, block_size, self.overwrite, Some(plan))?;
         } else if !state.targets.is_empty() {
             check_block_size(&state, block_size)?;
         } else {
-            node.make_own_targets(block_size)?;
+            node.own_targets.create(block_size)?;
         }
-        let Some(image) = &self.image else { return service.create_volume(FIRST_VOLUME, plan) };
-        let job = service.import(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
+        let Some(image) = &self.image else { return service.volumes.create(FIRST_VOLUME, plan) };
+        let job = service.importer.start(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
         jobs::follow(&Client::Here(service.clone()), job).map(drop)
     }
 }

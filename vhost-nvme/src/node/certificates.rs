@@ -1,6 +1,8 @@
-//! A fleet's certificates, as files.
+//! The certificates with which Falcon hosts and targets recognize each other, as files. A *fleet*
+//! is the hosts and targets that share one pair of them.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -8,7 +10,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use vhost_nvme_remote::falcon::{CertificateError, Fleet, HostCertificate, TargetCertificate};
 
-use super::create_durably;
+use super::state_dir::create_durably;
 
 const HOST: &str = "host.pem";
 const TARGET: &str = "target.pem";
@@ -57,10 +59,12 @@ fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, CertificateError>) -> Resu
     })
 }
 
+/// Reads the host's certificate from `dir`.
 pub fn host(dir: &Path) -> Result<HostCertificate> {
     read(&dir.join(HOST), HostCertificate::from_pem)
 }
 
+/// Reads the target's certificate from `dir`.
 pub fn target(dir: &Path) -> Result<TargetCertificate> {
     read(&dir.join(TARGET), TargetCertificate::from_pem)
 }

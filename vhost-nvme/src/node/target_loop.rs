@@ -8,7 +8,8 @@ use vhost_nvme_remote::target::Target;
 use vhost_nvme_sys::adaptive_poll::AdaptivePoll;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
-/// The longest that a target may go without a turn, and so the longest sleep.
+/// The longest that a target may go without being driven, and so the longest that its thread
+/// sleeps.
 pub const TURN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The poller's token for the descriptor that says to stop.
@@ -18,21 +19,21 @@ const STOP_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a target does when it has no work.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Waiting {
+pub enum IdlePolicy {
     /// It sleeps at once, and leaves the cores to the daemon and the guests beside it.
     Sleep,
     /// It keeps looking for a while, unless another thread wants its core.
     Poll,
 }
 
-/// Gives a target its turns until `stop` is readable.
-pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: Waiting) -> Result<()> {
+/// Drives a target until `stop` is readable.
+pub fn serve_target(target: &mut Target, stop: impl AsFd, waiting: IdlePolicy) -> Result<()> {
     let poller = Poller::new()?;
     poller.add(&*target, 0, Interest::READ)?;
     poller.add(&stop, STOP, Interest::READ)?;
     match waiting {
-        Waiting::Sleep => serve_sleeping(target, &poller),
-        Waiting::Poll => serve_polling(target, &poller),
+        IdlePolicy::Sleep => serve_sleeping(target, &poller),
+        IdlePolicy::Poll => serve_polling(target, &poller),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Taking a volume from its device.
 
-use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::RecvTimeoutError;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -11,13 +11,18 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
 use vhost_nvme_volume::{Fault, Task, TaskKind};
 
-use super::attach::unlink;
-use super::{Service, UP};
+use super::devices::RunningDevices;
+use super::mode::UP;
+use super::reservations::Reservations;
+use super::stop_flag::StopFlag;
+use super::tasks::Tasks;
 use crate::cancel;
+use crate::node::Node;
 use crate::runtime::{Handle, PATIENCE, Pause};
 
 /// How long a forced detach waits for the commands in flight, and then for the flush.
 const FORCED_PATIENCE: Duration = Duration::from_millis(1500);
+/// What to tell the user if another daemon runs the volume's device.
 const FAILOVER: &str =
     "detach the volume there or, if that host has failed, wait for its lease to end";
 
@@ -49,7 +54,7 @@ impl Detach {
         }
     }
 
-    /// Decides whether the detach goes on after its flush.
+    /// Decides, from the outcome of the flush, whether the detach goes on.
     fn judge(&self, volume: &str, flushed: Result<()>) -> Result<Detached> {
         cancel::check().context("the volume is still attached")?;
         match flushed {
@@ -73,7 +78,7 @@ pub struct Detached {
     pub flush_error: Option<String>,
 }
 
-/// Flushes a paused volume through the worker that has it.
+/// Flushes a paused volume through the device that has it.
 fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Result<()> {
     let is_idle = pause.wait_until_idle(patience)?;
     // Even if a command is stuck, the targets that do answer are flushed.
@@ -95,37 +100,80 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
     }
 }
 
-impl Service {
+/// Takes a volume from its guest's device in `state`. A virtio-blk device is deleted with it,
+/// unless it is that of `up`.
+pub(super) fn remove_attachment(state: &mut State, volume: &str) {
+    let Some(volume) = state.volumes.get(volume) else { return };
+    for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
+        device.retire(volume);
+    }
+    state
+        .devices
+        .retain(|name, it| it.kind != DeviceKind::Blk || name == UP || !it.namespaces.is_empty());
+}
+
+/// Takes volumes from their devices.
+pub struct Detacher {
+    reservations: Arc<Reservations>,
+    tasks: Arc<Tasks>,
+    stop: Arc<StopFlag>,
+    devices: Arc<RunningDevices>,
+    node: Arc<Node>,
+}
+
+impl Detacher {
+    pub(super) fn new(
+        reservations: &Arc<Reservations>,
+        tasks: &Arc<Tasks>,
+        stop: &Arc<StopFlag>,
+        devices: &Arc<RunningDevices>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            reservations: reservations.clone(),
+            tasks: tasks.clone(),
+            stop: stop.clone(),
+            devices: devices.clone(),
+            node: node.clone(),
+        }
+    }
+
     /// Flushes a volume and takes it from its device, once nothing that the device sent can still
     /// harm the next writer.
-    pub fn detach(self: &Arc<Self>, name: &str, how: &Detach) -> Result<Detached> {
+    pub fn detach(&self, name: &str, how: &Detach) -> Result<Detached> {
         how.check(&*self.node.catalog.refresh()?, name)?;
-        let _busy = if how.force { self.preempt(name)? } else { self.reserve(name)? };
+        let _reservation = if how.force {
+            self.reservations.preempt(name)?
+        } else {
+            self.reservations.reserve(name)?
+        };
         let state = self.node.catalog.refresh()?;
         how.check(&state, name)?;
         let Some((device, _)) = state.attachment(name) else {
             self.seize(name, how)?;
             return Ok(Detached { flush_error: None });
         };
-        // To ask a device whether it has the volume may take as long as a frozen target does.
+        // A forced detach does not ask the device whether it has the volume open, since the answer
+        // may have to wait for a frozen target.
         let handle = match how.force && device.name != UP && state.task_with(name).is_none() {
-            true => self.handle(&device.name),
-            false => self.server_of(&state, name)?.map(|(_, handle)| handle),
+            true => self.devices.handle(&device.name),
+            false => self.devices.server_of(&state, name)?.map(|(_, handle)| handle),
         };
         if let Some(handle) = handle {
             return self.detach_running(&state, name, how, &handle);
         }
         // Its device may still be taking writes, although it is no longer listed as running.
-        ensure!(!self.is_stopping(), "the daemon is stopping");
-        self.ensure_stopped(&state, device, FAILOVER)?;
+        ensure!(!self.stop.is_set(), "the daemon is stopping");
+        self.devices.ensure_stopped(&state, device, FAILOVER)?;
         let detached =
             how.judge(name, self.flush_left_behind(&state, device, state.volume(name)?))?;
         self.seize(name, &Detach { device: Some(device.name.clone()), ..*how })?;
         Ok(detached)
     }
 
+    /// Detaches a volume from a device that runs in this process.
     fn detach_running(
-        self: &Arc<Self>,
+        &self,
         state: &State,
         name: &str,
         how: &Detach,
@@ -138,25 +186,25 @@ impl Service {
         let epoch = state.epoch_in(&device.name, name);
         let take_away = |state: &mut State| {
             ensure!(state.epoch_in(&device.name, name) == epoch, "another host has detached it");
-            unlink(state, name);
+            remove_attachment(state, name);
             Ok(())
         };
         let pause = handle.pause(id);
         let patience = if how.force { FORCED_PATIENCE } else { PATIENCE };
         let detached = how.judge(name, flush_paused(handle, &pause, patience))?;
-        // From here on the guest loses the volume, which cancelling could no longer hide from it.
+        // From here on the guest sees the volume go, so it is too late to cancel.
         if detached.flush_error.is_none() {
             cancel::shielded(|| handle.without(id, || catalog.change(take_away)))?;
         } else {
             let task = handle.abandon(id, || {
                 catalog.change(|state| {
                     take_away(state)?;
-                    self.begin_task(state, name, true)
+                    self.tasks.begin(state, name, true)
                 })
             })?;
             self.end_seizure(&task, how)?;
         }
-        self.publish(None)?;
+        self.devices.apply(None)?;
         Ok(detached)
     }
 
@@ -176,33 +224,39 @@ impl Service {
         for (index, target) in state.targets.iter().filter(|(index, _)| volume.uses(**index)) {
             let cache_epoch = device.handoff.unflushed.get(index).map(Uuid::as_u128);
             // A writer that was killed has recorded nothing.
-            let may_have_writes = cache_epoch.is_some() || device.handoff.unsettled && !target.lost;
+            let may_have_writes =
+                cache_epoch.is_some() || device.handoff.has_unanswered_writes && !target.lost;
             if target.native && may_have_writes {
-                let flushed = self.node.flush(target, cache_epoch);
+                let flushed = self.node.connector.flush(target, cache_epoch);
                 outcome = outcome.and(flushed.with_context(|| format!("target {}", target.url)));
             }
         }
         outcome
     }
 
-    /// Takes a volume from a device or a task that is not running.
-    fn seize(self: &Arc<Self>, name: &str, how: &Detach) -> Result<()> {
+    /// Takes a volume from a device or a task that is not running. A new task holds the volume
+    /// until the old writer's writes can no longer land.
+    fn seize(&self, name: &str, how: &Detach) -> Result<()> {
         let task = self.node.catalog.change(|state| {
             how.check(state, name)?;
-            let mut unsettled = false;
+            let mut has_unanswered_writes = false;
             for device in state.devices.values().filter(|it| it.nsid_of(name).is_some()) {
-                self.ensure_stopped(state, device, FAILOVER)?;
-                unsettled |= device.handoff.unsettled;
+                self.devices.ensure_stopped(state, device, FAILOVER)?;
+                has_unanswered_writes |= device.handoff.has_unanswered_writes;
             }
             state.devices.retain(|_, it| it.kind != DeviceKind::Task || it.nsid_of(name).is_none());
-            unlink(state, name);
-            self.begin_task(state, name, unsettled)
+            remove_attachment(state, name);
+            self.tasks.begin(state, name, has_unanswered_writes)
         })?;
         let state = self.node.catalog.cached();
-        if let Some(task) = state.devices.get(&task).filter(|task| task.handoff.unsettled) {
-            // If its old host is only paused, this is what stops it.
-            let (writer, epoch) = (self.node.identity(task.id), state.header.epoch);
-            if let Err(error) = self.node.grant(&state, &state.volume(name)?.runs, writer, epoch) {
+        if let Some(task) =
+            state.devices.get(&task).filter(|task| task.handoff.has_unanswered_writes)
+        {
+            // The old host may only be paused. This grant is what keeps it from writing again.
+            let (writer, epoch) = (self.node.connector.identity(task.id), state.header.epoch);
+            if let Err(error) =
+                self.node.fencing.grant(&state, &state.volume(name)?.runs, writer, epoch)
+            {
                 tracing::warn!("the next writer will have to fence the last: {error:#}");
             }
         }
@@ -210,8 +264,8 @@ impl Service {
     }
 
     /// Ends the task that keeps a detached volume from its next writer while old writes may land.
-    fn end_seizure(self: &Arc<Self>, task: &str, how: &Detach) -> Result<()> {
-        let ended = self.end_task(task).context(
+    fn end_seizure(&self, task: &str, how: &Detach) -> Result<()> {
+        let ended = self.tasks.end(task).context(
             "the volume is detached, but cannot be used until its targets answer, or until \
              `vhost-nvme target remove --lost`",
         );

@@ -1,36 +1,41 @@
-//! Emptying a target, while its volumes serve.
+//! Emptying a target while its volumes stay in use.
 //!
-//! The catalog marks the target. Each host then moves the volumes that it serves, and any host
-//! those that nobody does. A volume's chunks are mirrored, copied, and switched in one change, so
-//! until then the old ones are the truth and a crash costs only the copying.
+//! The catalog marks the target as draining. Each host then moves the volumes that it serves, and
+//! any host moves those that nobody serves. A volume's chunks are mirrored, copied, and then
+//! switched in one change of the catalog. Until that change the old chunks are the valid ones, so a
+//! crash costs only the copying.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, MutexGuard, TryLockError, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Run, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, Run, State, VolumeRecord};
 use vhost_nvme_sys::crash_point;
-use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Change, TaskKind};
 
-use super::access::VolumeAccess;
-use super::walk::{Pipe, Walk, blocks_of, met_damage, succeeded};
-use super::{Job, Progress, Service};
-use crate::cancel::{self, Cancellation};
-use crate::node::Space;
+use super::access::{VolumeAccess, VolumeOpener};
+use super::jobs::{Job, Jobs, Progress};
+use super::pipeline::{TaskPipeline, blocks_of, met_damage, succeeded};
+use super::problems::Problems;
+use super::reservations::Reservations;
+use super::stop_flag::StopFlag;
+use super::written_extents::WrittenExtents;
+use crate::cancel;
+use crate::cancel::Cancellation;
+use crate::node::{NewChunks, Node};
 use crate::runtime::{Handle, ReactorCommand};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
-/// A mirror that is complete.
+/// What is known of a mirror that has been filled.
 struct Copied {
-    /// The epoch of the lease under which it has missed nothing.
+    /// The epoch of the writer's lease under which the mirror has missed no write.
     lease: u64,
-    /// Those of the old chunks' targets, after the last block was read.
+    /// The cache epochs of the old chunks' targets, after the last block was read.
     cache_epochs: BTreeMap<usize, Uuid>,
 }
 
@@ -40,7 +45,7 @@ fn draining_targets(state: &State) -> BTreeSet<usize> {
 }
 
 /// The runs of a volume that must move.
-fn doomed_runs(state: &State, volume: &VolumeRecord) -> Vec<Run> {
+fn runs_to_move(state: &State, volume: &VolumeRecord) -> Vec<Run> {
     let draining = draining_targets(state);
     volume.runs.iter().filter(|run| draining.contains(&run.target)).copied().collect()
 }
@@ -61,35 +66,77 @@ impl Drain {
     }
 
     /// Whether `target drain --cancel` or `target remove --lost` has ended it.
-    fn is_called_off(&self, service: &Service) -> bool {
+    fn is_called_off(&self, catalog: &Catalog) -> bool {
         if !self.has_begun.load(SeqCst) {
             return false;
         }
-        let state = service.node.catalog.cached();
+        let state = catalog.cached();
         self.has_target(&state) && !draining_targets(&state).contains(&self.index)
     }
 }
 
-impl Service {
+/// Moves chunks off the targets that are being drained.
+pub struct Drainer {
+    /// Held while chunks move, so that only one thread moves them.
+    draining: Mutex<()>,
+    jobs: Arc<Jobs>,
+    reservations: Arc<Reservations>,
+    opener: Arc<VolumeOpener>,
+    problems: Arc<Problems>,
+    stop: Arc<StopFlag>,
+    node: Arc<Node>,
+}
+
+impl Drainer {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        reservations: &Arc<Reservations>,
+        opener: &Arc<VolumeOpener>,
+        problems: &Arc<Problems>,
+        stop: &Arc<StopFlag>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self {
+            jobs: jobs.clone(),
+            reservations: reservations.clone(),
+            opener: opener.clone(),
+            problems: problems.clone(),
+            stop: stop.clone(),
+            node: node.clone(),
+            draining: Mutex::default(),
+        }
+    }
+
+    /// Carries on with any drain that the catalog lists, unless another thread is moving chunks.
+    pub(super) fn resume(&self) -> Result<()> {
+        match self.try_to_drain() {
+            Some(_turn) => self.drain_some(&Progress::default(), false),
+            None => Ok(()),
+        }
+    }
+
     /// Starts to drain a target, and a job that ends once the catalog no longer has it. With
     /// `lose_damaged`, a block that cannot be read stays damaged, instead of stopping the move.
-    pub fn drain(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
+    pub fn start(self: &Arc<Self>, name: &str, lose_damaged: bool) -> Result<Job> {
         let state = self.node.catalog.refresh()?;
         let index = state.target_named(name)?;
         let namespace = state.targets[&index].namespace;
         let drain = Arc::new(Drain { index, namespace, lose_damaged, has_begun: false.into() });
-        self.start_job(format!("draining target {index}"), move |service, progress| {
+        let this = self.clone();
+        self.jobs.start(format!("draining target {index}"), move |progress| {
             let called_off = Cancellation::when({
-                let (drain, service) = (drain.clone(), service.clone());
-                move || drain.is_called_off(&service)
+                let (drain, this) = (drain.clone(), this.clone());
+                move || drain.is_called_off(&this.node.catalog)
             });
             let work = {
-                let (drain, service, progress) = (drain.clone(), service.clone(), progress.clone());
-                move || service.run_drain(&drain, &progress)
+                let (drain, this, progress) = (drain.clone(), this.clone(), progress.clone());
+                move || this.run_drain(&drain, &progress)
             };
             match called_off.scope(|| cancel::detachable(work)).flatten() {
                 Ok(()) => Ok(Vec::new()),
-                Err(_) if drain.is_called_off(service) => bail!("the drain has been cancelled"),
+                Err(_) if drain.is_called_off(&this.node.catalog) => {
+                    bail!("the drain has been cancelled")
+                }
                 Err(_) if cancel::check().is_err() => {
                     bail!("it was cancelled, but the drain goes on until `target drain --cancel`")
                 }
@@ -98,8 +145,9 @@ impl Service {
         })
     }
 
-    fn run_drain(self: &Arc<Self>, drain: &Drain, progress: &Progress) -> Result<()> {
-        // Taken first if it is free, so that the janitor does not begin without `lose_damaged`.
+    fn run_drain(&self, drain: &Drain, progress: &Progress) -> Result<()> {
+        // Taken first if it is free, so that the background thread does not begin without
+        // `lose_damaged`.
         let mut turn = self.try_to_drain();
         self.node.catalog.change(|state| {
             let target = state.targets.get_mut(&drain.index);
@@ -131,8 +179,8 @@ impl Service {
         }
     }
 
-    /// Takes the turn to move chunks, unless another thread has it.
-    pub(super) fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
+    /// Takes the lock for moving chunks, unless another thread has it.
+    fn try_to_drain(&self) -> Option<MutexGuard<'_, ()>> {
         match self.draining.try_lock() {
             Ok(turn) => Some(turn),
             Err(TryLockError::Poisoned(turn)) => Some(turn.into_inner()),
@@ -140,7 +188,8 @@ impl Service {
         }
     }
 
-    /// Pauses for the hosts that have yet to do their part, if they are running.
+    /// Pauses while other hosts have yet to move their volumes off `target`. Fails if one of them
+    /// is not running.
     fn await_others(&self, state: &State, target: usize, progress: &Progress) -> Result<()> {
         let volumes = state.volumes.values().filter(|volume| volume.uses(target));
         let devices = volumes.filter_map(|it| {
@@ -162,7 +211,8 @@ impl Service {
         Ok(cancel::check()?)
     }
 
-    pub fn cancel_drain(&self, name: &str) -> Result<()> {
+    /// Ends a drain. The target keeps the chunks that have not moved, and gets new ones again.
+    pub fn cancel(&self, name: &str) -> Result<()> {
         self.node.catalog.change(|state| {
             let index = state.target_named(name)?;
             state.targets.entry(index).and_modify(|target| target.draining = false);
@@ -172,11 +222,7 @@ impl Service {
 
     /// Moves what this host can off the draining targets, and forgets those that are empty. The
     /// caller holds `draining`.
-    pub(super) fn drain_some(
-        self: &Arc<Self>,
-        progress: &Progress,
-        lose_damaged: bool,
-    ) -> Result<()> {
+    fn drain_some(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let draining = draining_targets(&catalog.cached());
         if draining.is_empty() {
@@ -192,26 +238,33 @@ impl Service {
             // What is still to be drained is taken up again.
             return Ok(());
         }
-        let freed = self.node.free_leftovers().context("`vhost-nvme target remove` gives up on it");
+        let freed = self
+            .node
+            .allocator
+            .free_leftovers()
+            .context("`vhost-nvme target remove` gives up on it");
         let emptied = catalog.change(|state| {
             let is_empty = |index: &usize| state.shares_of(*index).next().is_none();
             let empty: Vec<_> = draining_targets(state).into_iter().filter(is_empty).collect();
-            empty.iter().for_each(|&index| state.remove_target(index));
+            for &index in &empty {
+                state.remove_target(index);
+            }
             Ok(empty)
         })?;
-        emptied
-            .iter()
-            .for_each(|index| tracing::info!("target {index} is drained, and can be stopped"));
+        for index in emptied {
+            tracing::info!("target {index} is drained, and can be stopped");
+        }
         outcome.and(freed)
     }
 
-    fn move_volumes(self: &Arc<Self>, progress: &Progress, lose_damaged: bool) -> Result<()> {
+    /// Moves each volume that this host may move. One that fails does not keep the others back.
+    fn move_volumes(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
         let is_ours = |state: &State, name: &str| {
-            state.volumes.get(name).is_some_and(|it| !doomed_runs(state, it).is_empty())
+            state.volumes.get(name).is_some_and(|it| !runs_to_move(state, it).is_empty())
                 && state.task_with(name).is_none()
                 && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)
-                && !lock(&self.busy).contains_key(name)
+                && !self.reservations.is_reserved(name)
         };
         let state = catalog.refresh()?;
         let volumes: Vec<_> =
@@ -220,7 +273,8 @@ impl Service {
         let (mut absent, mut outcome) = (Vec::new(), Ok(()));
         for index in draining_targets(&state) {
             if volumes.iter().any(|volume| volume.uses(index))
-                && let Err(error) = self.node.control(&state.targets[&index], Uuid::new_v4())
+                && let Err(error) =
+                    self.node.connector.connect(&state.targets[&index], Uuid::new_v4())
             {
                 absent.push(index);
                 outcome = outcome.and(Err(error.context(format!(
@@ -236,7 +290,7 @@ impl Service {
             }
             cancel::check()?;
             progress.say(format!("moving {name}"));
-            let moved = match self.borrow(name) {
+            let moved = match self.opener.open(name) {
                 Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
                 access => {
                     access.and_then(|access| self.move_volume(access, progress, lose_damaged))
@@ -254,35 +308,35 @@ impl Service {
         lose_damaged: bool,
     ) -> Result<()> {
         let (id, handle) = (access.volume.id, access.handle.clone());
-        let old = doomed_runs(&self.node.catalog.cached(), &access.volume);
+        let old = runs_to_move(&self.node.catalog.cached(), &access.volume);
         if old.is_empty() {
             return Ok(());
         }
-        let space = self.node.space_instead_of(&access.volume, &old)?;
+        let chunks = self.node.allocator.allocate_replacements(&access.volume, &old)?;
         let copied = handle
-            .mirror(id, space.runs.clone())
+            .mirror(id, chunks.runs().to_vec())
             .and_then(|()| self.copy(&mut access, &old, progress, lose_damaged));
         let moved = match copied {
-            Ok(copied) => self.persist(|| self.switch(&access, &copied, &space, &old))?,
+            Ok(copied) => self.persist(|| self.switch(&access, &copied, &chunks, &old))?,
             Err(error) => Err(error),
         };
-        // Whichever chunks are now spare, the worker must be done with them before they are freed.
+        // Whichever chunks are now spare, the reactor must be done with them before they are freed.
         self.persist(|| match handle.serves(id) {
             Ok(true) => handle.mirror(id, Vec::new()),
             Ok(false) => handle.settle().map(drop),
             Err(_) if handle.has_stopped() => Ok(()),
             Err(error) => Err(error),
         })?;
-        space.finish(moved.is_err());
+        chunks.release(moved.is_err());
         moved
     }
 
-    /// Tries something that must not be left undone while the process goes on.
+    /// Repeats `attempt` until it succeeds or the service stops, even if the work is cancelled.
     fn persist<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         loop {
             match cancel::shielded(&attempt) {
-                Err(error) if !self.is_stopping() => self.note("a move", Err(error)),
-                outcome => return outcome.inspect(|_| self.note("a move", Ok(()))),
+                Err(error) if !self.stop.is_set() => self.problems.record("a move", Err(error)),
+                outcome => return outcome.inspect(|_| self.problems.record("a move", Ok(()))),
             }
             std::thread::sleep(PAUSE);
         }
@@ -302,24 +356,28 @@ impl Service {
         access.handle.settle()?;
         let access = &*access;
         let check = |outcome| succeeded(outcome).map(drop);
-        Pipe::new(access).run(TaskKind::Copy, Walk::new(self, access, old, progress), |piece| {
-            cancel::check()?;
-            match met_damage(&piece) {
-                false => check(piece),
-                true if !access.volume.protected => check(piece),
-                true if lose_damaged => {
-                    Pipe::new(access).run(TaskKind::Poison, blocks_of(&piece.0), check)
+        TaskPipeline::new(access).run(
+            TaskKind::Copy,
+            WrittenExtents::new(&self.node, &self.stop, access, old, progress),
+            |piece| {
+                cancel::check()?;
+                match met_damage(&piece) {
+                    false => check(piece),
+                    true if !access.volume.protected => check(piece),
+                    true if lose_damaged => {
+                        TaskPipeline::new(access).run(TaskKind::Poison, blocks_of(&piece.0), check)
+                    }
+                    true => check(piece).context("--lose-damaged moves the rest"),
                 }
-                true => check(piece).context("--lose-damaged moves the rest"),
-            }
-        })?;
+            },
+        )?;
         crash_point();
         let state = self.node.catalog.cached();
         let (lease, mut cache_epochs) = (state.device(&access.device)?.epoch, BTreeMap::new());
         for index in old.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             let target = state.targets.get(&index).context("a target has been removed")?;
             if target.native {
-                let control = self.node.control(target, Uuid::new_v4());
+                let control = self.node.connector.connect(target, Uuid::new_v4());
                 let info = control.with_context(|| format!("target {}", target.url))?.info();
                 cache_epochs.extend(info.cache_epoch.map(|it| (index, Uuid::from_u128(it))));
             }
@@ -330,18 +388,19 @@ impl Service {
         Ok(Copied { lease, cache_epochs })
     }
 
-    /// Gives the volume its new chunks. Only the inner result is certain.
+    /// Gives the volume its new chunks. After an outer error it is unknown whether the catalog has
+    /// changed, so the caller tries again. The inner result is certain.
     fn switch(
         &self,
         access: &VolumeAccess<'_>,
         copied: &Copied,
-        space: &Space<'_>,
+        chunks: &NewChunks<'_>,
         old: &[Run],
     ) -> Result<Result<()>> {
         let name = &access.volume.name;
         self.node.catalog.change(|state| {
             let volume = state.volumes.get(name).filter(|volume| volume.id == access.volume.id);
-            if volume.is_some_and(|volume| volume.runs.contains(&space.runs[0])) {
+            if volume.is_some_and(|volume| volume.runs.contains(&chunks.runs()[0])) {
                 return Ok(Ok(()));
             }
             // A later writer, such as the other end of a migration, has no mirror.
@@ -352,7 +411,7 @@ impl Service {
                 && state.epoch_in(&access.device, name) == access.epoch;
             let mut changed = state.clone();
             let settled = match is_as_it_was {
-                true => space.settle(&mut changed, name, old),
+                true => chunks.commit(&mut changed, name, old),
                 false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
             if let Some(volume) = changed.volumes.get_mut(name) {

@@ -2,7 +2,8 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,36 +15,63 @@ use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
 use vhost_nvme_volume::{LOST_WRITES, TaskKind};
 
-use super::access::VolumeAccess;
-use super::draft::Draft;
-use super::images::nonzero;
+use super::access::{VolumeAccess, VolumeOpener};
+use super::import::nonzero;
+use super::jobs::{Job, Jobs, Progress};
 use super::missing::MissingList;
-use super::walk::{LacksChunks, Outcome, Pipe, Walk, blocks_of, succeeded};
-use super::{Job, Progress, Service};
+use super::pending_file::PendingFile;
+use super::pipeline::{BlockRange, Outcome, TaskPipeline, blocks_of, succeeded};
+use super::stop_flag::StopFlag;
+use super::written_extents::{LacksChunks, WrittenExtents};
 use crate::cancel;
+use crate::node::Node;
 
 /// The context of the errors that no target is to blame for.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the image")]
 struct CannotWrite;
 
-impl Service {
+/// The operation of `vhost-nvme volume export`.
+pub struct Exporter {
+    jobs: Arc<Jobs>,
+    opener: Arc<VolumeOpener>,
+    stop: Arc<StopFlag>,
+    node: Arc<Node>,
+}
+
+impl Exporter {
+    pub(super) fn new(
+        jobs: &Arc<Jobs>,
+        opener: &Arc<VolumeOpener>,
+        stop: &Arc<StopFlag>,
+        node: &Arc<Node>,
+    ) -> Self {
+        Self { jobs: jobs.clone(), opener: opener.clone(), stop: stop.clone(), node: node.clone() }
+    }
+
     /// Starts to write a volume that no guest is using to a new file. With `skip_damaged`, what
     /// cannot be read is left as zeros, and the job lists it.
-    pub fn export(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
+    pub fn start(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
         let state = self.node.catalog.refresh()?;
         let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
         ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
-        self.start_job(format!("exporting {name}"), move |service, progress| {
-            let access = service.borrow(&name)?;
+        let this = self.clone();
+        self.jobs.start(format!("exporting {name}"), move |progress| {
+            let access = this.opener.open(&name)?;
             let vmms = access.handle.vmms();
             let cure =
                 "so the image would not be of one moment; stop the guest, or detach the volume";
             ensure!(!access.handle.has_vmm(), "a guest has volume {name:?}, {cure}");
-            let draft = Draft::new(service.node.dir(), &path)?;
+            let draft = PendingFile::new(this.node.dir.path(), &path)?;
             draft.file.set_len(access.volume.size()).context(CannotWrite)?;
             progress.set_total(access.volume.allocated());
-            let export = Export { service, access: &access, file: &draft.file, progress };
+            let export = Export {
+                node: &this.node,
+                stop: &this.stop,
+                access: &access,
+                file: &draft.file,
+                progress,
+            };
             if skip_damaged {
                 progress.set_missing(export.salvage()?.finish());
             } else {
@@ -61,22 +89,25 @@ impl Service {
     }
 }
 
+/// One export in progress.
 struct Export<'a> {
-    service: &'a Service,
+    node: &'a Node,
+    stop: &'a StopFlag,
     access: &'a VolumeAccess<'a>,
     file: &'a File,
     progress: &'a Progress,
 }
 
-/// Whether a read failed because of its own blocks. What a whole target refuses has another cure.
+/// Whether a read failed because of its own blocks. If a whole target refuses, the cure is another,
+/// so that does not count.
 fn is_unreadable((_, outcome): &Outcome) -> bool {
     let refusals = [Status::ACCESS_DENIED, Status::INVALID_NAMESPACE, ROLLED_BACK, LOST_WRITES];
     outcome.is_err_and(|fault| !fault.status.is_path_error() && !refusals.contains(&fault.status))
 }
 
 impl<'a> Export<'a> {
-    fn walk(&self, runs: &[Run]) -> Walk<'a> {
-        Walk::new(self.service, self.access, runs, self.progress)
+    fn walk(&self, runs: &[Run]) -> WrittenExtents<'a> {
+        WrittenExtents::new(self.node, self.stop, self.access, runs, self.progress)
     }
 
     /// Puts what a read returned into the image.
@@ -91,7 +122,8 @@ impl<'a> Export<'a> {
 
     fn copy_all(&self) -> Result<()> {
         let pieces = self.walk(&self.access.volume.runs);
-        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| self.store(read));
+        let copied =
+            TaskPipeline::new(self.access).run(TaskKind::Read, pieces, |read| self.store(read));
         match copied {
             Err(error) if cancel::check().is_ok() && !error.is::<CannotWrite>() => {
                 Err(error.context("cannot read all of it (--skip-damaged goes past what is lost)"))
@@ -100,7 +132,7 @@ impl<'a> Export<'a> {
         }
     }
 
-    /// Copies what can be read, and returns the rest.
+    /// Copies what can be read, and returns a list of the rest.
     fn salvage(&self) -> Result<MissingList> {
         let volume = &self.access.volume;
         let (mut missing, mut absent) = (MissingList::new(volume), BTreeSet::new());
@@ -121,9 +153,9 @@ impl<'a> Export<'a> {
     }
 
     fn is_absent(&self, target: usize) -> Result<bool> {
-        let (node, state) = (&self.service.node, self.service.node.catalog.cached());
+        let (node, state) = (self.node, self.node.catalog.cached());
         let record = state.targets.get(&target).context("a target has been removed")?;
-        let reached = node.control(record, Uuid::new_v4());
+        let reached = node.connector.connect(record, Uuid::new_v4());
         cancel::check()?;
         if let Err(error) = &reached {
             tracing::warn!("the export skips target {}: {error:#}", record.url);
@@ -136,11 +168,11 @@ impl<'a> Export<'a> {
         // The lengths of the pieces that have been asked for and not dealt with, by their LBAs.
         let (mut walk, pending) = (self.walk(&[run]), RefCell::new(BTreeMap::new()));
         let pieces = walk.by_ref().inspect(|piece| {
-            if let Ok((lba, blocks)) = piece {
+            if let Ok(BlockRange { lba, blocks }) = piece {
                 pending.borrow_mut().insert(*lba, *blocks);
             }
         });
-        let copied = Pipe::new(self.access).run(TaskKind::Read, pieces, |read| {
+        let copied = TaskPipeline::new(self.access).run(TaskKind::Read, pieces, |read| {
             let lba = read.0.lba;
             for block in self.salvage_piece(read)? {
                 missing.add(run.target, block, 1)?;
@@ -168,7 +200,7 @@ impl<'a> Export<'a> {
         if !is_unreadable(&read) {
             return self.store(read).map(|()| unreadable);
         }
-        Pipe::new(self.access).run(TaskKind::Read, blocks_of(&read.0), |block| {
+        TaskPipeline::new(self.access).run(TaskKind::Read, blocks_of(&read.0), |block| {
             if !is_unreadable(&block) {
                 return self.store(block);
             }

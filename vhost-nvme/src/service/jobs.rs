@@ -1,4 +1,4 @@
-//! Work that takes long enough to be watched.
+//! Jobs: operations that take long enough to be watched and cancelled, each on a thread of its own.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -12,16 +12,19 @@ use serde::{Deserialize, Serialize};
 use vhost_nvme_catalog::Missing;
 use vhost_nvme_sys::sync::lock;
 
-use super::{MissingBlocks, Service};
+use super::missing::MissingBlocks;
 use crate::cancel::{self, Cancellation};
 
+/// The most jobs that run at once.
 const MAX_RUNNING: usize = 16;
-/// How many are remembered.
+/// How many jobs are remembered, including those that have ended.
 const MAX_JOBS: usize = 256;
-/// Where a process's first job number lies. It is drawn at random, so that whoever still watches a
-/// job of an earlier process is not shown another. JSON's readers keep such numbers exact.
+/// The range of a process's first job number. It is drawn at random, so that a client that still
+/// watches a job of an earlier process is not shown another. JSON parsers keep numbers of this size
+/// exact.
 const FIRST_IDS: std::ops::Range<u64> = 1 << 32..1 << 48;
-/// How long a process that is stopping waits for them to clear up. The next one does the rest.
+/// How long a process that is stopping waits for its jobs to clear up. The next process does the
+/// rest.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Adjacent blocks that cannot be read.
@@ -67,6 +70,7 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// Sets what the job is shown to be doing.
     pub(super) fn say(&self, activity: String) {
         *lock(&self.activity) = activity;
     }
@@ -104,29 +108,31 @@ impl Progress {
     }
 }
 
+/// This process's running and recent jobs, by number.
 #[derive(Default)]
-pub(super) struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
+pub struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
 
 impl Jobs {
     pub(super) fn cancel_all(&self) {
         lock(&self.0).values().for_each(|job| job.cancellation.cancel());
     }
 
+    /// Waits until every job has ended, but no longer than [`STOP_PATIENCE`].
     pub(super) fn wait_a_little(&self) {
         let start = Instant::now();
         while !lock(&self.0).values().all(|it| it.has_ended()) && start.elapsed() < STOP_PATIENCE {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
-}
 
-impl Service {
-    pub(super) fn start_job(
-        self: &Arc<Self>,
+    /// Runs `work` as a new job, under a cancellation of its own. `work` returns the damaged blocks
+    /// that it has found.
+    pub(super) fn start(
+        &self,
         activity: String,
-        work: impl FnOnce(&Arc<Self>, &Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
+        work: impl FnOnce(&Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
     ) -> Result<Job> {
-        let mut jobs = lock(&self.jobs.0);
+        let mut jobs = lock(&self.0);
         let running = jobs.values().filter(|job| !job.has_ended()).count();
         ensure!(running < MAX_RUNNING, "{MAX_RUNNING} jobs are running; wait for one to end");
         let id =
@@ -134,23 +140,33 @@ impl Service {
         if jobs.len() >= MAX_JOBS {
             jobs.extract_if(.., |_, job| job.has_ended()).next();
         }
-        let (service, progress) = (self.clone(), Arc::<Progress>::default());
+        let progress = Arc::<Progress>::default();
         progress.say(activity);
         let theirs = progress.clone();
         std::thread::Builder::new().name("job".into()).spawn(move || {
-            let outcome = theirs.cancellation.scope(|| work(&service, &theirs));
+            let outcome = theirs.cancellation.scope(|| work(&theirs));
             *lock(&theirs.outcome) = Some(outcome.map_err(|error| format!("{error:#}")));
         })?;
         Ok(jobs.entry(id).or_insert(progress).view(id))
     }
 
-    pub fn jobs(&self) -> Vec<Job> {
-        lock(&self.jobs.0).iter().map(|(&id, job)| job.view(id)).collect()
+    /// Every job that is remembered, the oldest first.
+    pub fn list(&self) -> Vec<Job> {
+        lock(&self.0).iter().map(|(&id, job)| job.view(id)).collect()
     }
 
-    /// Says how a job is doing, and with `cancel` asks it to end.
-    pub fn job(&self, name: &str, cancel: bool) -> Result<Job> {
-        let jobs = lock(&self.jobs.0);
+    /// Says how the job with the number `name` is doing.
+    pub fn get(&self, name: &str) -> Result<Job> {
+        self.with_job(name, |_| {})
+    }
+
+    /// Asks the job with the number `name` to end, and says how it is doing.
+    pub fn cancel(&self, name: &str) -> Result<Job> {
+        self.with_job(name, |job| job.cancellation.cancel())
+    }
+
+    fn with_job(&self, name: &str, act: impl FnOnce(&Progress)) -> Result<Job> {
+        let jobs = lock(&self.0);
         let found = name.parse().ok().and_then(|id: u64| jobs.get_key_value(&id));
         let (&id, job) = found.ok_or_else(|| {
             anyhow!(Missing { kind: "job", name: name.to_owned() }).context(format!(
@@ -158,9 +174,7 @@ impl Service {
                  unfinished; `vhost-nvme status` shows how far it came"
             ))
         })?;
-        if cancel {
-            job.cancellation.cancel();
-        }
+        act(job);
         Ok(job.view(id))
     }
 }

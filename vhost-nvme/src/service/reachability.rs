@@ -9,8 +9,8 @@ use vhost_nvme_catalog::TargetRecord;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::metrics::Condition;
 
-use super::Service;
 use crate::cancel;
+use crate::node::Node;
 
 /// How long a target has to answer a probe.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -33,7 +33,7 @@ struct Outcome {
 }
 
 impl Probe {
-    /// Waits for the outcome, but no longer than the target has.
+    /// Waits for the outcome, but no longer than [`PATIENCE`] from the probe's start.
     fn is_answered(&self) -> bool {
         while self.outcome.get().is_none() && self.started.elapsed() < PATIENCE {
             if cancel::sleep(Duration::from_millis(1)).is_err() {
@@ -51,14 +51,21 @@ impl Probe {
     }
 }
 
-/// The latest probe of each target, by its namespace.
-#[derive(Default)]
-pub(super) struct Probes(Mutex<BTreeMap<Uuid, Arc<Probe>>>);
+/// Tells whether targets can be reached, from the devices' links or else by probing.
+pub struct Reachability {
+    /// The latest probe of each target, by the UUID of its namespace.
+    probes: Mutex<BTreeMap<Uuid, Arc<Probe>>>,
+    node: Arc<Node>,
+}
 
-impl Service {
+impl Reachability {
+    pub(super) fn new(node: &Arc<Node>) -> Self {
+        Self { node: node.clone(), probes: Mutex::default() }
+    }
+
     /// Starts a probe, unless one is under way or ended less than `reuse` ago.
     fn probe(&self, target: &TargetRecord, reuse: Duration) -> Arc<Probe> {
-        let mut probes = lock(&self.probes.0);
+        let mut probes = lock(&self.probes);
         let is_younger =
             |probe: &Probe, age| probe.outcome.get().is_none_or(|it| it.at.elapsed() < age);
         probes.retain(|_, probe| is_younger(probe, MEMORY));
@@ -68,7 +75,7 @@ impl Service {
         let probe = Arc::new(Probe { started: Instant::now(), outcome: OnceLock::new() });
         let (node, record, theirs) = (self.node.clone(), target.clone(), probe.clone());
         let started = std::thread::Builder::new().name("probe".into()).spawn(move || {
-            let answered = node.control(&record, Uuid::new_v4()).is_ok();
+            let answered = node.connector.connect(&record, Uuid::new_v4()).is_ok();
             theirs.outcome.get_or_init(|| Outcome { answered, at: Instant::now() });
         });
         if started.is_ok() {
@@ -82,7 +89,8 @@ impl Service {
         self.probe(target, Duration::ZERO).is_answered()
     }
 
-    /// Probes the remote targets that hold volumes and whose links do not tell how they are.
+    /// Probes the remote targets that hold volumes, unless the devices' links already show their
+    /// condition. Waits for the outcomes.
     pub fn probe_targets(&self) {
         let (state, mut probes) = (self.node.catalog.cached(), Vec::new());
         for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {
@@ -101,15 +109,15 @@ impl Service {
     }
 
     fn condition_of_links(&self, target: &TargetRecord) -> Condition {
-        self.node.target_metrics(target.namespace).condition(Instant::now())
+        self.node.metrics.target(target.namespace).condition(Instant::now())
     }
 
     fn has_long_outage(&self, target: &TargetRecord) -> bool {
-        self.node.target_metrics(target.namespace).outage() >= DIAL_PATIENCE
+        self.node.metrics.target(target.namespace).outage() >= DIAL_PATIENCE
     }
 
     fn has_failed_probe(&self, target: &TargetRecord) -> bool {
-        lock(&self.probes.0).get(&target.namespace).is_some_and(|probe| probe.has_failed())
+        lock(&self.probes).get(&target.namespace).is_some_and(|probe| probe.has_failed())
     }
 
     /// How a target is doing, by its links or else by a recent probe.

@@ -1,6 +1,7 @@
 //! Targets that have come back from an older copy: reporting them, and accepting the loss.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
@@ -9,8 +10,8 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{ChunkState, Stamp, State, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 
-use super::Service;
-use crate::node::{Urgency, claims_of};
+use super::devices::RunningDevices;
+use crate::node::{Node, StampPriority, stamp_keys};
 
 /// What accepting a target's rollback has done. Each member lists volumes.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -28,8 +29,18 @@ fn listed(names: &[&str]) -> String {
     format!("{noun} {}", names.join(", "))
 }
 
-impl Service {
-    /// The volumes of which a target has been found to have chunks in some state.
+/// Reports and accepts the rollbacks of targets.
+pub struct Rollbacks {
+    devices: Arc<RunningDevices>,
+    node: Arc<Node>,
+}
+
+impl Rollbacks {
+    pub(super) fn new(devices: &Arc<RunningDevices>, node: &Arc<Node>) -> Self {
+        Self { devices: devices.clone(), node: node.clone() }
+    }
+
+    /// The volumes that have chunks on `target` which were found in the state `wanted`.
     pub fn volumes_with<'a>(
         &self,
         state: &'a State,
@@ -44,7 +55,7 @@ impl Service {
     }
 
     /// What `status` says of targets whose chunks are not as the catalog expects.
-    pub fn stale_chunks(&self, state: &State) -> BTreeMap<String, String> {
+    pub fn problems(&self, state: &State) -> BTreeMap<String, String> {
         let mut problems = BTreeMap::new();
         for &target in state.targets.keys() {
             if let names @ [_, ..] = &self.volumes_with(state, target, ChunkState::RolledBack)[..] {
@@ -75,30 +86,30 @@ impl Service {
         if device.host != catalog.me.host {
             return catalog.is_alive(state.last_on(device.host));
         }
-        match (self.handle(&device.name), device.holder) {
+        match (self.devices.handle(&device.name), device.holder) {
             (Some(handle), _) if handle.has_vmm() => Ok(true),
             (_, Some(holder)) if holder != catalog.me => catalog.is_alive(holder),
             _ => Ok(false),
         }
     }
 
-    /// Takes a target's blocks for current as they are, for every volume that has no guest.
-    pub fn accept_rollback(&self, name: &str) -> Result<Accepted> {
+    /// Accepts a target's blocks as they now are, for every volume that has no guest.
+    pub fn accept(&self, name: &str) -> Result<Accepted> {
         let (node, state) = (&self.node, self.node.catalog.refresh()?);
         let index = state.target_named(name)?;
         let target = &state.targets[&index];
         ensure!(target.native, "it is another maker's target, whose rollback nothing notices");
         let context = || format!("target {}", target.url);
-        let mut control = node.control(target, Uuid::new_v4()).with_context(context)?;
+        let mut control = node.connector.connect(target, Uuid::new_v4()).with_context(context)?;
         let mut accepted = Accepted::default();
         for volume in state.volumes.values().filter(|volume| volume.uses(index)) {
             if self.may_have_guest(&state, &volume.name)? {
                 accepted.in_use.insert(volume.name.clone());
                 continue;
             }
-            for claim in claims_of(&volume.runs).into_iter().filter(|it| it.target == index) {
-                let known = node.stamps.known(&node.catalog, claim);
-                let now = match control.accept_rollback(claim.owner, known).with_context(context)? {
+            for key in stamp_keys(&volume.runs).into_iter().filter(|it| it.target == index) {
+                let known = node.stamps.known(&node.catalog, key);
+                let now = match control.accept_rollback(key.owner, known).with_context(context)? {
                     Stamped::RolledBack(stamp) => {
                         accepted.rolled_back.insert(volume.name.clone());
                         Stamped::Current(stamp)
@@ -109,7 +120,7 @@ impl Service {
                     }
                     current => current,
                 };
-                node.stamps.note(claim, now, Urgency::AtOnce);
+                node.stamps.note(key, now, StampPriority::AtOnce);
             }
         }
         node.stamps.store(&node.catalog)?;

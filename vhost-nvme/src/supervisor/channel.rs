@@ -1,5 +1,4 @@
-//! The messages between a supervisor and its worker: JSON, with descriptors. A worker may be of a
-//! later release than its supervisor, so a change here goes with one to `upgrade::compatibility`.
+//! The socket between a supervisor and its worker, which carries JSON messages with descriptors.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -11,56 +10,12 @@ use rustix::net::{
     AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recv, recvmsg, sendmsg, socketpair,
 };
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-use vhost_nvme_catalog::DeviceKind;
 use vhost_nvme_frontend::vfio_user::MAX_FDS;
 
-/// What a new worker is told.
-#[derive(Serialize, Deserialize)]
-pub(super) enum Briefing {
-    /// With a descriptor.
-    Keepsake(String),
-    /// The last message: how many workers there have been since the first.
-    Start(u32),
-}
-
-/// A device's socket.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Wish {
-    pub(super) device: Uuid,
-    pub(super) path: String,
-    pub(super) kind: DeviceKind,
-    /// Whether the VMM may map the doorbells.
-    pub(super) poll: bool,
-}
-
-/// What a worker says.
-#[derive(Serialize, Deserialize)]
-pub(super) enum Report {
-    /// With a descriptor for every later worker.
-    Keep(String),
-    /// With a channel, on which come the outcome and then each [`Arrival`].
-    Listen(Wish),
-    /// Closes the sockets of all other devices.
-    Retain(Vec<Uuid>),
-    Ready {
-        greeting: String,
-        restartable: bool,
-    },
-}
-
-/// A VMM. With it come its relay's socket and, for NVMe, the files of the controller's state and
-/// perhaps of its doorbells.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Arrival {
-    /// Whether an earlier worker has served it.
-    pub(super) is_resumed: bool,
-}
-
-/// Sends bytes with descriptors, and returns how many were taken.
-pub(super) fn send_with(
+/// Sends bytes with descriptors, and returns how many of the bytes the socket took.
+pub(crate) fn send_with(
     socket: impl AsFd,
     bytes: &[u8],
     fds: &[BorrowedFd<'_>],
@@ -76,8 +31,8 @@ pub(super) fn send_with(
     })
 }
 
-/// A socket that keeps messages apart.
-pub(super) struct Channel(OwnedFd);
+/// One end of a `SOCK_SEQPACKET` socket, which preserves the boundaries of messages.
+pub(crate) struct Channel(OwnedFd);
 
 impl From<OwnedFd> for Channel {
     fn from(socket: OwnedFd) -> Self {
@@ -92,19 +47,20 @@ impl AsFd for Channel {
 }
 
 impl Channel {
-    pub(super) fn pair() -> io::Result<(Self, Self)> {
+    pub(crate) fn pair() -> io::Result<(Self, Self)> {
         let (one, other) =
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         Ok((Self(one), Self(other)))
     }
 
-    pub(super) fn send(&self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+    pub(crate) fn send(&self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
         send_with(self, &serde_json::to_vec(message)?, fds, SendFlags::empty())?;
         Ok(())
     }
 
-    /// The next message, unless there is none and it is not to `wait`. The peer's end is an error.
-    pub(super) fn receive<T: DeserializeOwned>(
+    /// Receives the next message with its descriptors. Unless `wait` is set, it returns `None` when
+    /// no message has come. It is an error if the peer has closed its end.
+    pub(crate) fn receive<T: DeserializeOwned>(
         &self,
         wait: bool,
     ) -> io::Result<Option<(T, Vec<OwnedFd>)>> {
