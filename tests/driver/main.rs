@@ -32,7 +32,6 @@ mod format;
 mod hostile;
 mod hypervisors;
 mod io;
-mod load;
 mod logs;
 mod manual;
 mod messages;
@@ -51,6 +50,7 @@ mod workers;
 
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
+use vhost_nvme_tests::load;
 
 const TRANSPORT: Transport = Transport::Falcon;
 

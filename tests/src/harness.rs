@@ -10,6 +10,7 @@ mod port;
 mod process;
 mod proxy;
 mod small_disk;
+mod spdk;
 mod stored;
 
 use std::path::{Path, PathBuf};
@@ -24,9 +25,11 @@ pub use etcd::{ETCD_PACKAGES, Etcd};
 pub use host::Host;
 pub use keys::Keys;
 pub use network::Network;
+pub use port::Port;
 pub use process::Process;
 pub use proxy::{Fate, Pdu, Proxy};
 pub use small_disk::SmallDisk;
+pub use spdk::{SpdkRpc, SpdkTree, spdk_loopback};
 pub use stored::{Damage, Place, Stored};
 
 /// How long anything may take before it counts as hung. No test measures time.

@@ -1,6 +1,6 @@
 //! What the tests, the demo and the benchmark share: a [`harness`] that runs the real binary, and
 //! a user-space NVMe [`driver`] that plays both the VMM and the guest. [`discovery`] is
-//! a host for discovery controllers.
+//! a host for discovery controllers, and [`load`] checks the data of a disk.
 //!
 //! None uses any of the product's crates, so a wrong constant there cannot agree with itself
 //! here. All panic on anything unexpected, as a test does.
@@ -9,6 +9,7 @@ pub mod blk;
 pub mod discovery;
 pub mod driver;
 pub mod harness;
+pub mod load;
 
 /// Bytes that look random and depend only on `seed`.
 #[must_use]

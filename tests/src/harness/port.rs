@@ -12,14 +12,17 @@ const PORTS: Range<u16> = 20_000..32_768;
 
 /// A port on which a server can listen, but that no other test gets while this lasts.
 #[derive(Debug)]
-pub(super) struct Port {
-    pub(super) number: u16,
+pub struct Port {
+    /// On 127.0.0.1.
+    pub number: u16,
     /// It never listens, so connections are refused while the server is down.
     _claim: OwnedFd,
 }
 
 impl Port {
-    pub(super) fn reserve() -> Self {
+    /// Takes the next one that is free.
+    #[must_use]
+    pub fn reserve() -> Self {
         static NEXT: AtomicU16 = AtomicU16::new(0);
         let claim =
             socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None)

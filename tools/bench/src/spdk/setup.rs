@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 
 use serde_json::{Value, json};
+use vhost_nvme_tests::harness::spdk_loopback;
 use vhost_nvme_tests::pattern;
 
 use super::{Controller, Medium};
@@ -17,7 +18,12 @@ const BASE_MEMORY_MIB: u64 = 2048;
 pub struct Setup {
     pub(super) program: &'static str,
     pub(super) memory_mib: u64,
-    pub(super) calls: Vec<Value>,
+    pub(super) calls: Vec<Call>,
+}
+
+pub(super) struct Call {
+    pub(super) method: &'static str,
+    pub(super) params: Value,
 }
 
 impl Setup {
@@ -26,7 +32,7 @@ impl Setup {
         let (nqn, port) = ("nqn.2026-12.org.example:target", free_port());
         let mut setup = Self::new("nvmf_tgt");
         setup.add_file_disk("file", dir, size.bytes());
-        setup.export(nqn, json!({"bdev_name": "file"}), &loopback(port));
+        setup.export(nqn, json!({"bdev_name": "file"}), &spdk_loopback(port));
         (setup, Controller::tcp(&format!("tcp://127.0.0.1:{port}/{nqn}"), BLOCK))
     }
 
@@ -43,7 +49,7 @@ impl Setup {
             // The initiator is in the same process, so its disks need identifiers of their own.
             let uuid = format!("00000000-0000-4000-8000-00000000000{nth}");
             let namespace = json!({"bdev_name": disk, "uuid": uuid, "nguid": hex(nth, 16)});
-            let mut address = loopback(free_port());
+            let mut address = spdk_loopback(free_port());
             setup.export(&nqn, namespace, &address);
             (address["name"], address["subnqn"]) = (format!("r{nth}").into(), nqn.into());
             setup.call("bdev_nvme_attach_controller", address);
@@ -63,14 +69,13 @@ impl Setup {
     }
 
     fn new(program: &'static str) -> Self {
-        let calls = vec![json!({"method": "framework_wait_init"})];
-        let mut setup = Self { program, memory_mib: BASE_MEMORY_MIB, calls };
+        let mut setup = Self { program, memory_mib: BASE_MEMORY_MIB, calls: Vec::new() };
         setup.call("nvmf_create_transport", json!({"trtype": "TCP"}));
         setup
     }
 
-    fn call(&mut self, method: &str, params: Value) {
-        self.calls.push(json!({"method": method, "params": params}));
+    fn call(&mut self, method: &'static str, params: Value) {
+        self.calls.push(Call { method, params });
     }
 
     fn add_memory_disk(&mut self, name: &str, bytes: u64) {
@@ -93,10 +98,6 @@ impl Setup {
 
 fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
-fn loopback(port: u16) -> Value {
-    json!({"trtype": "tcp", "adrfam": "ipv4", "traddr": "127.0.0.1", "trsvcid": port.to_string()})
 }
 
 fn hex(seed: u64, bytes: usize) -> String {

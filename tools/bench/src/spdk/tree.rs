@@ -1,22 +1,13 @@
-//! A built SPDK tree: its load generator and its targets.
+//! Runs the load generator and the targets of a built SPDK tree.
 
-use std::io::Write;
-use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
-use serde_json::{Value, json};
-use vhost_nvme_tests::harness::eventually;
+use vhost_nvme_tests::harness::{SpdkRpc, SpdkTree};
 
 use super::setup::Setup;
 use crate::path::Cores;
 use crate::server::{Server, die_with_benchmark};
 use crate::workload::{BLOCK, Limit, Workload};
-
-const PROGRAMS: [&str; 3] = ["spdk_tgt", "nvmf_tgt", "spdk_nvme_perf"];
-/// Where a tree that was built with `--with-shared` has its libraries.
-const LIBRARIES: [&str; 4] =
-    ["build/lib", "build/libvfio-user/usr/local/lib", "isa-l/.libs", "isa-l-crypto/.libs"];
 
 /// What the load generator must know of a controller.
 pub struct Controller {
@@ -45,25 +36,13 @@ impl Controller {
     }
 }
 
-/// A tree that was built with `--with-vfio-user --with-crypto`.
+/// An SPDK tree, as the benchmark uses it.
 #[derive(Clone)]
-pub struct Tree(PathBuf);
+pub struct Tree(SpdkTree);
 
 impl Tree {
     pub fn at(path: &str) -> Result<Self, String> {
-        for name in PROGRAMS {
-            if !Path::new(path).join("build/bin").join(name).is_file() {
-                return Err(format!("it has no build/bin/{name}; name an SPDK tree that is built"));
-            }
-        }
-        std::path::absolute(path).map(Self).map_err(|error| error.to_string())
-    }
-
-    fn command(&self, name: &str) -> Command {
-        let mut command = Command::new(self.0.join("build/bin").join(name));
-        let libraries = std::env::join_paths(LIBRARIES.map(|it| self.0.join(it))).unwrap();
-        command.env("LD_LIBRARY_PATH", libraries).arg("--no-huge");
-        command
+        SpdkTree::at(path).map(Self)
     }
 
     /// Runs `spdk_nvme_perf` on the driver's core, over all of a controller's namespace, and
@@ -80,7 +59,7 @@ impl Tree {
         };
         let flags =
             format!("-s 512 -c [{core}] -w {} -o {bytes} -q {depth} {limit}", load.pattern());
-        let mut perf = self.command("spdk_nvme_perf");
+        let mut perf = self.0.command("spdk_nvme_perf");
         die_with_benchmark(&mut perf);
         let output = perf.args(["-r", &at.address]).args(flags.split(' ')).output().unwrap();
         let report = String::from_utf8_lossy(&output.stdout);
@@ -95,21 +74,11 @@ impl Tree {
     /// is frozen.
     pub fn serve(&self, setup: Setup, dir: &Path, cores: &Cores) -> Server {
         let ([_, core], socket) = (cores.numbers(), dir.join("rpc.sock"));
-        let mut command = self.command(setup.program);
-        command.args(["-s", &setup.memory_mib.to_string(), "--no-pci", "-m", &format!("[{core}]")]);
-        let server = cores.serving(|| Server::spawn(command.arg("-r").arg(&socket)));
-        let mut stream = None;
-        eventually("SPDK's socket", || {
-            stream = UnixStream::connect(&socket).ok();
-            stream.is_some()
-        });
-        let mut stream = &stream.unwrap();
-        let mut answers = serde_json::Deserializer::from_reader(stream).into_iter::<Value>();
-        for mut call in setup.calls {
-            (call["jsonrpc"], call["id"]) = (json!("2.0"), json!(1));
-            stream.write_all(call.to_string().as_bytes()).unwrap();
-            let answer = answers.next().expect("SPDK has hung up").unwrap();
-            assert!(answer.get("error").is_none(), "SPDK refused {}: {answer}", call["method"]);
+        let mut command = self.0.target(setup.program, setup.memory_mib, core, &socket);
+        let server = cores.serving(|| Server::spawn(&mut command));
+        let rpc = SpdkRpc::connect(&socket);
+        for call in setup.calls {
+            rpc.call(call.method, call.params);
         }
         server
     }

@@ -1,8 +1,8 @@
 //! A seeded stream of reads and writes, each read checked against a model of the disk.
 
-use vhost_nvme_tests::driver::spec::nvm;
-use vhost_nvme_tests::driver::{Command, Driver};
-use vhost_nvme_tests::{assert_same, pattern};
+use crate::driver::spec::nvm;
+use crate::driver::{Command, Driver};
+use crate::{assert_same, pattern};
 
 /// Each lane has this part of the disk to itself, so commands in flight never overlap.
 const LANE_BYTES: usize = 384 << 10;
@@ -24,6 +24,7 @@ struct InFlight {
     expected: Option<std::ops::Range<usize>>,
 }
 
+/// Keeps several commands in flight at the start of namespace 1, and knows what that must hold.
 pub struct Load {
     lanes: Vec<Lane>,
     rng: fastrand::Rng,
