@@ -236,7 +236,7 @@ impl Link {
         }
         (self.connection, self.retiring) = (Some(dialed.connection), false);
         self.stalled = !self.entries.is_empty();
-        self.watchdog = Watchdog::default();
+        self.watchdog.reset();
     }
 
     /// Whether the commands that waited for the last connection are no further for it.

@@ -11,12 +11,19 @@ const MAX_DOUBLINGS: u8 = 4;
 /// stopped, and the answer may be waiting in the socket.
 const LONGEST_STEP: Duration = Duration::from_secs(2);
 
-/// Times one connection's oldest command. A command's own age would not do: behind a deep queue on
+/// How long a slow answer is remembered.
+const MEMORY: Duration = Duration::from_secs(600);
+
+/// Times each connection's oldest command. A command's own age would not do: behind a deep queue on
 /// a slow disk, every command is old although the target is at work.
 #[derive(Debug, Default)]
-pub(super) struct Watchdog(Option<Watched>);
+pub(super) struct Watchdog {
+    watched: Option<Watched>,
+    /// The slowest recent command that was answered. Others get twice as long as it took.
+    slowest: Option<Watched>,
+}
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Watched {
     serial: u64,
     last_check: Instant,
@@ -25,6 +32,11 @@ struct Watched {
 }
 
 impl Watchdog {
+    /// Forgets the command of a connection that has been replaced.
+    pub(super) fn reset(&mut self) {
+        self.watched = None;
+    }
+
     /// Takes the serial number of the `oldest` command, and how many connections have already been
     /// given up for the commands in flight. Returns the limit, if that command has passed it.
     pub(super) fn check(
@@ -33,19 +45,27 @@ impl Watchdog {
         timeouts: u8,
         now: Instant,
     ) -> Option<Duration> {
-        match &mut self.0 {
-            Some(watched) if Some(watched.serial) == oldest => {
-                watched.waited += (now - watched.last_check).min(LONGEST_STEP);
-                watched.last_check = now;
-                let limit = FIRST_LIMIT * (1 << timeouts.min(MAX_DOUBLINGS));
-                (watched.waited >= limit).then_some(limit)
-            }
-            other => {
-                let waited = Duration::ZERO;
-                *other = oldest.map(|serial| Watched { serial, last_check: now, waited });
-                None
-            }
+        self.slowest.take_if(|slowest| now - slowest.last_check > MEMORY);
+        let slowest = self.slowest.map_or(Duration::ZERO, |slowest| slowest.waited);
+        if let Some(watched) = &mut self.watched
+            && Some(watched.serial) == oldest
+        {
+            watched.waited += (now - watched.last_check).min(LONGEST_STEP);
+            watched.last_check = now;
+            let limit = (FIRST_LIMIT * (1 << timeouts.min(MAX_DOUBLINGS)))
+                .max(2 * slowest)
+                .min(FIRST_LIMIT * (1 << MAX_DOUBLINGS));
+            return (watched.waited >= limit).then_some(limit);
         }
+        // One that is nearly as slow renews the memory.
+        if let Some(answered) = self.watched
+            && answered.waited > slowest * 3 / 4
+        {
+            self.slowest = Some(answered);
+        }
+        let waited = Duration::ZERO;
+        self.watched = oldest.map(|serial| Watched { serial, last_check: now, waited });
+        None
     }
 }
 
@@ -74,6 +94,21 @@ mod tests {
         let seconds: Vec<_> = (0..1000).collect();
         let alarms = [1, 2, 4, 200].map(|timeouts| alarm(&seconds, timeouts, |_| Some(3)));
         assert_eq!(alarms, [16, 32, 128, 128].map(Some));
+    }
+
+    #[test]
+    fn a_target_that_has_been_slow_gets_more_time_for_a_while() {
+        let seconds: Vec<_> = (0..1000).collect();
+        // The first command takes 7 s, and the last is never answered.
+        let stuck_from = |start: u64| {
+            move |second: u64| match second {
+                0..=7 => Some(0),
+                _ if second < start => None,
+                _ => Some(1),
+            }
+        };
+        assert_eq!(alarm(&seconds, 0, stuck_from(100)), Some(114));
+        assert_eq!(alarm(&seconds, 0, stuck_from(700)), Some(708));
     }
 
     #[test]
