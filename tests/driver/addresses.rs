@@ -5,7 +5,7 @@ use std::thread;
 
 use vhost_nvme_tests::harness::Transport::{Falcon, Tcp};
 use vhost_nvme_tests::harness::{
-    Central, Disk, Fate, Network, Pdu, Proxy, Target, Transport, eventually,
+    Central, Disk, Fate, Network, Pdu, Process, Proxy, Target, Transport, binary, eventually,
 };
 use vhost_nvme_tests::{assert_same, pattern};
 
@@ -14,6 +14,7 @@ use crate::{BLOCK, SIZE};
 on_both_transports!(
     silent_addresses_of_a_name_are_not_waited_for,
     silent_addresses_of_a_url_are_not_waited_for,
+    a_name_is_followed_to_the_address_that_has_the_volume,
     a_link_local_address_takes_its_interface_by_name,
     a_wildcard_listener_lists_the_address_that_a_host_came_by,
     a_ready_line_has_an_address_that_another_machine_can_use,
@@ -100,6 +101,28 @@ fn silent_addresses_of_a_url_are_not_waited_for(transport: Transport) {
     let hosts = ["127.0.1.1", "127.0.1.2", "127.0.1.3", "127.0.1.4", "127.0.1.5", "127.0.0.1"];
     working_disk(&network, &flag_at(&target, &hosts));
     assert!(network.stop_losing() > 0, "no silent address was tried");
+}
+
+/// A stale record of a name leads to another target, which answers first.
+fn a_name_is_followed_to_the_address_that_has_the_volume(transport: Transport) {
+    let network = Network::new().with_hosts("127.0.0.1 store\n127.0.0.2 store\n");
+    let target = Target::start_in(&network, "127.0.0.2", transport, OPEN);
+    let mut disk = working_disk(&network, &flag_at(&target, &["store"]));
+    disk.stop();
+    let port = target.address().rsplit(':').next().unwrap();
+    let listener = format!("--{} 127.0.0.1:{port}", transport.name());
+    let mut stranger = network.command(binary());
+    let dir = tempfile::tempdir().unwrap();
+    stranger.args(["target", "--capacity", "4G", "--dir"]).arg(dir.path());
+    stranger.args(listener.split(' '));
+    match transport {
+        Tcp => stranger.args(["--nqn", target.urls()[0].rsplit('/').next().unwrap()]),
+        _ => stranger.arg("--certificates").arg(target.fleet()),
+    };
+    let mut stranger = Process::spawn(&mut stranger);
+    stranger.ready();
+    disk.start("");
+    disk.connect().write_durably(0, &pattern(2, BLOCK));
 }
 
 #[test]
@@ -233,6 +256,16 @@ fn a_url_needs_no_nqn_where_there_is_one_subsystem() {
     target.stop();
     disk.start(&flag);
     target.start_again();
+    assert_same(&disk.connect().read(0, 1), &pattern(1, BLOCK));
+
+    // A new name is found too.
+    disk.stop();
+    target.stop();
+    let mut renamed = std::process::Command::new(binary());
+    renamed.args(["target", "--nqn", "nqn.renamed", "--tcp", target.address(), "--dir"]);
+    let mut renamed = Process::spawn(renamed.arg(target.dir()));
+    renamed.ready();
+    disk.start(&flag);
     assert_same(&disk.connect().read(0, 1), &pattern(1, BLOCK));
 }
 

@@ -108,16 +108,12 @@ impl Route {
                 Box::new(falcon::host::Association::begin(
                     destination,
                     self.host,
+                    self.namespace,
                     access,
                     has_rivals,
                 )?)
             }
         };
-        let (expected, found) = (self.namespace, control.info().id);
-        if found == expected || expected.is_nil() {
-            Ok(control)
-        } else {
-            Err(Error::WrongNamespace { expected, found })
-        }
+        Ok(control)
     }
 }

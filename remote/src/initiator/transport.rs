@@ -53,6 +53,14 @@ impl TargetInfo {
         self.cache_epoch.is_some()
     }
 
+    /// Checks that it is the `expected` namespace, unless that is nil because any will do.
+    pub(crate) fn check_identity(&self, expected: Uuid) -> Result<(), Error> {
+        if self.id == expected || expected.is_nil() {
+            return Ok(());
+        }
+        Err(Error::WrongNamespace { expected, found: self.id })
+    }
+
     /// Checks that its blocks still have the `expected` bytes of data and of metadata. A namespace
     /// keeps its identifier when it is formatted.
     pub fn check_format(&self, expected: (u32, u32)) -> Result<(), Error> {

@@ -134,7 +134,7 @@ fn prepare(site: &Site, config: &Config) -> Result<()> {
     let urls = if state.targets.is_empty() { site.or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
         let is_known = |url: &TargetUrl| state.targets.values().any(|it| url.stands_for(&it.url));
-        for url in urls.into_iter().filter(|url| !is_known(url)) {
+        for url in urls.into_iter().filter(|url| url.lacks_nqn() || !is_known(url)) {
             match site.find_targets(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {

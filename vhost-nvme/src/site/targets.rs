@@ -236,7 +236,8 @@ impl Site {
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
             let known = state.targets.values().any(|target| url.stands_for(&target.url));
-            if known && state.targets.len() == 1 {
+            // So is one whose NQN is left out, since that may have changed.
+            if known && state.targets.len() == 1 && !url.lacks_nqn() {
                 continue;
             }
             match self.probe(url, false) {

@@ -56,11 +56,13 @@ impl Association {
     pub(crate) fn begin(
         destination: Destination,
         host: Host,
+        namespace: Uuid,
         access: FalconAccess,
         has_rivals: bool,
     ) -> Result<Self, Error> {
         let begin = move |socket, address| {
             let mut first = Self::greet(socket, host, &access)?;
+            first.info().check_identity(namespace)?;
             if !has_rivals {
                 return Ok(first);
             }
@@ -72,6 +74,7 @@ impl Association {
             // An association has only one connection, and the probe has used it.
             drop(first);
             let mut second = Self::greet(connect(address)?, host, &access)?;
+            second.info().check_identity(namespace)?;
             second.access = verdict;
             Ok(second)
         };

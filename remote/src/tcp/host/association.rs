@@ -37,6 +37,7 @@ pub(crate) struct Association {
 }
 
 impl Association {
+    /// Races the destination's addresses until one has the chosen namespace.
     pub(crate) fn begin(
         destination: Destination,
         nqn: &str,
@@ -45,11 +46,19 @@ impl Association {
         options: HostOptions,
     ) -> Result<Self, Error> {
         let nqn = nqn.to_owned();
-        let (connector, mut admin) =
-            reach(destination, move |address| Connector::new(address, &nqn, host, &options))?;
+        let begin = move |socket, address| {
+            let mut connector = Connector::new(address, &nqn, host, &options);
+            let admin = connector.admin_queue(socket)?;
+            Self::bring_up(connector, admin, choice)
+        };
+        destination.reach(begin, |_| true)
+    }
+
+    fn bring_up(connector: Connector, mut admin: Stream, choice: Choice) -> Result<Self, Error> {
         let cap = enable(&mut admin)?;
         let controller = identify_controller(&mut admin)?;
         let abilities = namespace::find(&mut admin, cap, &controller, choice)?;
+        abilities.info.check_identity(choice.id)?;
 
         let commands = if controller.maxcmd == 0 { IO_DEPTH } else { controller.maxcmd };
         let io_depth = IO_DEPTH.min(cap.mqes_z()).min(commands).max(1);
