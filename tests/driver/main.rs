@@ -33,7 +33,6 @@ mod golden;
 mod hostile;
 mod hypervisors;
 mod io;
-mod load;
 mod logs;
 mod manual;
 mod messages;
@@ -52,6 +51,7 @@ mod workers;
 
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::harness::{Disk, Target, Transport};
+use vhost_nvme_tests::load;
 
 const TRANSPORT: Transport = Transport::Falcon;
 

@@ -136,7 +136,7 @@ fn prepare(node: &Node, config: &Config) -> Result<()> {
     let urls =
         if state.targets.is_empty() { node.discovery.named_or_discovered(&urls)? } else { urls };
     if !state.targets.is_empty() {
-        for url in urls.into_iter().filter(|url| !is_known(&state, url)) {
+        for url in urls.into_iter().filter(|url| url.lacks_nqn() || !is_known(&state, url)) {
             match node.targets.update_addresses(std::slice::from_ref(&url)) {
                 Ok(others) if others.is_empty() => {}
                 Ok(_) => {

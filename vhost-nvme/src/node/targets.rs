@@ -84,7 +84,7 @@ impl TargetRegistry {
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
             let known = is_known(&state, url);
-            if known && state.targets.len() == 1 {
+            if known && state.targets.len() == 1 && !url.lacks_nqn() {
                 continue;
             }
             match self.connector.probe(url, false) {
