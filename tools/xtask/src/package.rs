@@ -68,7 +68,7 @@ fn build(binary: &Path, out: &Path) -> Result<PathBuf> {
         usr/bin/vhost-nvme manual usr/share/man/man1
         gzip -9n usr/share/man/man1/*
         mkdir -p usr/share/doc/vhost-nvme
-        cp -R "$1/README.md" "$1/docs" usr/share/doc/vhost-nvme
+        cp -R "$1/README.md" "$1/CONTRIBUTING.md" "$1/docs" usr/share/doc/vhost-nvme
         cp "$1/LICENSE" usr/share/doc/vhost-nvme/copyright
         # Links to the source become their text.
         sed -i -E 's/\[([^]]*)\]\(\.\.\/[^)]*\.(rs|sql|sh|lua)\)/\1/g' usr/share/doc/vhost-nvme/docs/*.md
