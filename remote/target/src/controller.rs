@@ -5,13 +5,12 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 use vhost_nvme_spec::admin::{Feature, FeatureDword, Select};
-use vhost_nvme_spec::fabrics::Property;
-use vhost_nvme_spec::registers::{
-    Cap, Cc, Csts, Register, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING, VERSION_1_4,
-};
+use vhost_nvme_spec::registers::{Cc, Csts, SHUTDOWN_COMPLETE, SHUTDOWN_OCCURRING, VERSION_1_4};
 use vhost_nvme_spec::{Command, Status};
 use vhost_nvme_store::Caller;
-use vhost_nvme_transport::fabrics::{Binding, QueueToken};
+use vhost_nvme_transport::fabrics::{
+    Binding, EventRequests, KeepAliveTimer, Properties, PropertyAccess, QueueToken,
+};
 
 use crate::share::Share;
 
@@ -19,8 +18,6 @@ use crate::share::Share;
 pub(crate) const QUEUE_ENTRIES: u16 = 1024;
 /// The most I/O queues of one controller.
 pub(crate) const IO_QUEUES: u16 = 64;
-/// The most Asynchronous Event Requests that are held.
-pub(crate) const EVENT_REQUESTS: u8 = 4;
 /// How often timeouts are checked.
 pub(crate) const KEEP_ALIVE_STEP: Duration = Duration::from_millis(500);
 
@@ -79,10 +76,10 @@ impl Features {
     }
 }
 
-/// What a write to the configuration property sets off.
-#[derive(PartialEq, Eq)]
-pub(crate) enum Transition {
-    None,
+/// What the subsystem must do to complete a Property Get or a Property Set.
+pub(crate) enum PropertyEffect {
+    /// It need only answer with this result.
+    Answer(u64),
     /// The I/O queues are to be dropped.
     Reset,
     /// The store is to be flushed, and then [`Controller::finish_shutdown`] called.
@@ -93,7 +90,6 @@ pub(crate) struct Controller {
     pub host: Host,
     /// By queue identifier.
     pub queues: [Option<QueueToken>; IO_QUEUES as usize + 1],
-    pub last_command: Instant,
     /// What its host gave in Fence. A host that fences also looks at the cache epoch.
     pub writer_epoch: Option<u64>,
     pub caller: Caller,
@@ -102,10 +98,10 @@ pub(crate) struct Controller {
     granted_queues: u16,
     /// How many of those its host has said that it wants.
     wanted_queues: u16,
-    configuration: Cc,
-    status: Csts,
+    properties: Properties,
     features: Features,
-    event_requests: u8,
+    keep_alive: KeepAliveTimer,
+    event_requests: EventRequests,
 }
 
 impl Controller {
@@ -119,12 +115,11 @@ impl Controller {
             caller: Caller { holder, confined: false, writer_epoch: None },
             host,
             queues: [None; _],
-            last_command: now,
+            keep_alive: KeepAliveTimer::start(now, None),
             writer_epoch: None,
-            configuration: Cc::new(),
-            status: Csts::new(),
+            properties: Properties::new(VERSION_1_4, QUEUE_ENTRIES),
             features: Features { keep_alive_ms, ..Features::DEFAULT },
-            event_requests: 0,
+            event_requests: EventRequests::default(),
         }
     }
 
@@ -156,75 +151,64 @@ impl Controller {
 
     /// Does what a fabrics host does through the configuration property.
     pub fn enable(&mut self) {
-        (self.configuration, self.status) = (Cc::new().with_en(true), Csts::new().with_rdy(true));
+        self.properties.enable();
     }
 
     pub fn is_ready(&self) -> bool {
-        self.status.rdy()
+        self.properties.is_ready()
     }
 
     pub fn caches_writes(&self) -> bool {
         self.features.write_cache != 0
     }
 
+    /// Notes that its host has sent a command, and so is alive.
+    pub fn note_command(&mut self, now: Instant) {
+        self.keep_alive.restart(now);
+    }
+
     /// Whether the host has been silent for longer than its keep-alive timeout.
     pub fn has_expired(&self, now: Instant) -> bool {
-        let timeout = Duration::from_millis(self.features.keep_alive_ms.into());
-        !timeout.is_zero() && now.duration_since(self.last_command) > timeout
+        self.keep_alive.has_expired(self.features.keep_alive_ms, now)
     }
 
-    /// Holds an Asynchronous Event Request. The target has no event to report.
-    pub fn hold_event_request(&mut self) -> Result<(), Status> {
-        if self.event_requests == EVENT_REQUESTS {
-            return Err(Status::ASYNC_EVENT_LIMIT_EXCEEDED);
-        }
-        self.event_requests += 1;
-        Ok(())
+    /// Holds an Asynchronous Event Request for ever, since the target has no event to report.
+    pub fn hold_event_request(&mut self, cid: u16) -> Result<(), Status> {
+        self.event_requests.hold(cid)
     }
 
-    pub fn property(&self, property: &Property) -> Result<u64, Status> {
-        let capabilities = Cap::new()
-            .with_mqes_z(QUEUE_ENTRIES - 1)
-            .with_cqr(true)
-            .with_timeout(30)
-            .with_css_nvm(true);
-        match (property.offset, property.attrib & 7) {
-            (Register::CAP, 1) => Ok(capabilities.into_bits()),
-            (Register::VS, 0) => Ok(VERSION_1_4.into()),
-            (Register::CC, 0) => Ok(self.configuration.into_bits().into()),
-            (Register::CSTS, 0) => Ok(self.status.into_bits().into()),
-            _ => Err(Status::INVALID_FIELD),
-        }
+    /// Executes a Property Get or a Property Set.
+    pub fn access_property(&mut self, command: &Command) -> Result<PropertyEffect, Status> {
+        Ok(match self.properties.execute(command)? {
+            PropertyAccess::Read(value) => PropertyEffect::Answer(value),
+            PropertyAccess::Configured { old, new } => self.configure(old, new),
+        })
     }
 
-    pub fn set_property(&mut self, property: &Property) -> Result<Transition, Status> {
-        if (property.offset, property.attrib & 7) != (Register::CC, 0) {
-            return Err(Status::INVALID_FIELD);
-        }
-        let new = Cc::from_bits(property.value as u32);
-        let old = std::mem::replace(&mut self.configuration, new);
+    /// Acts on a write to CC.
+    fn configure(&mut self, old: Cc, new: Cc) -> PropertyEffect {
         if old.en() && !new.en() {
-            self.status = Csts::new();
-            self.event_requests = 0;
+            self.properties.status = Csts::new();
+            self.event_requests.clear();
             let Features { keep_alive_ms, queues, .. } = self.features;
             self.features = Features { keep_alive_ms, queues, ..Features::DEFAULT };
-            return Ok(Transition::Reset);
+            return PropertyEffect::Reset;
         }
         if new.en() && !old.en() {
             let supported = new.css() == 0 && new.mps() == 0 && new.ams() == 0;
-            self.status = Csts::new().with_rdy(supported).with_cfs(!supported);
+            self.properties.status = Csts::new().with_rdy(supported).with_cfs(!supported);
         }
         if new.shn() != 0 && old.shn() == 0 {
-            self.status.set_shst(SHUTDOWN_OCCURRING);
-            return Ok(Transition::Shutdown);
+            self.properties.status.set_shst(SHUTDOWN_OCCURRING);
+            return PropertyEffect::Shutdown;
         }
-        Ok(Transition::None)
+        PropertyEffect::Answer(0)
     }
 
     pub fn finish_shutdown(&mut self, flushed: bool) {
-        match (self.status.shst(), flushed) {
-            (SHUTDOWN_OCCURRING, true) => self.status.set_shst(SHUTDOWN_COMPLETE),
-            (SHUTDOWN_OCCURRING, false) => self.status.set_cfs(true),
+        match (self.properties.status.shst(), flushed) {
+            (SHUTDOWN_OCCURRING, true) => self.properties.status.set_shst(SHUTDOWN_COMPLETE),
+            (SHUTDOWN_OCCURRING, false) => self.properties.status.set_cfs(true),
             _ => {}
         }
     }

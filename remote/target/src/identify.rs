@@ -5,10 +5,10 @@ use vhost_nvme_spec::registers::{CQES, SQES, VERSION_1_4};
 use vhost_nvme_spec::{Command, Completion, NSID_ALL, Status, padded};
 use vhost_nvme_store::{CacheEpoch, Geometry, Identity};
 use vhost_nvme_transport::extension;
-use vhost_nvme_transport::fabrics::{ControllerId, IN_CAPSULE, MAX_TRANSFER};
+use vhost_nvme_transport::fabrics::{ControllerId, EventRequests, IN_CAPSULE, MAX_TRANSFER};
 use zerocopy::transmute;
 
-use crate::controller::{EVENT_REQUESTS, KEEP_ALIVE_STEP, QUEUE_ENTRIES};
+use crate::controller::{KEEP_ALIVE_STEP, QUEUE_ENTRIES};
 use crate::logs::{ERROR_ENTRIES, FIRMWARE};
 use crate::operation::NSID;
 
@@ -48,7 +48,7 @@ fn controller(identity: &Identity, epoch: CacheEpoch, id: ControllerId) -> Contr
         ctratt: Controller::CTRATT_LONG_HOST_ID | Controller::CTRATT_TRAFFIC_KEEPS_ALIVE,
         cntrltype: Controller::CNTRLTYPE_IO,
         acl_z: 3,
-        aerl_z: EVENT_REQUESTS - 1,
+        aerl_z: EventRequests::LIMIT - 1,
         frmw: Controller::FRMW_ONE_READ_ONLY_SLOT,
         lpa: Controller::LPA_EFFECTS | Controller::LPA_EXTENDED_DATA,
         elpe_z: ERROR_ENTRIES as u8 - 1,

@@ -6,10 +6,10 @@ use vhost_nvme_spec::admin::{NOT_ABORTED, Opcode};
 use vhost_nvme_spec::discovery::{self, Registration as Header, Task};
 use vhost_nvme_spec::identify::{self, Cns, Controller as Identity};
 use vhost_nvme_spec::{Command, Status, fabrics, padded};
-use vhost_nvme_transport::fabrics::MAX_DISCOVERY_TRANSFER;
+use vhost_nvme_transport::fabrics::{EventRequests, MAX_DISCOVERY_TRANSFER};
 use zerocopy::IntoBytes;
 
-use super::association::{Association, EVENT_REQUESTS, NOTICES, QUEUE_ENTRIES, VERSION};
+use super::association::{Association, NOTICES, QUEUE_ENTRIES, VERSION};
 use super::{Answer, Controller, LOGS};
 use crate::registration::Registration;
 use crate::zoning::Sender;
@@ -25,7 +25,7 @@ impl Controller {
         now: Instant,
     ) -> Option<Answer> {
         let association = self.associations.get_mut(&queue)?;
-        association.last_command = now;
+        association.keep_alive.restart(now);
         if !std::mem::replace(&mut association.has_arrived, true) {
             let host = association.host.clone();
             self.arrive(queue, host);
@@ -98,13 +98,13 @@ impl Controller {
             mn: padded("vhost-nvme discovery", b' '),
             fr: padded(env!("CARGO_PKG_VERSION"), b' '),
             mdts: (MAX_DISCOVERY_TRANSFER / 4096).ilog2() as u8,
-            cntlid: association.id,
+            cntlid: association.id.0,
             ver: VERSION,
             oaes: NOTICES[0] | NOTICES[1],
             ctratt: Identity::CTRATT_LONG_HOST_ID | Identity::CTRATT_TRAFFIC_KEEPS_ALIVE,
             cntrltype: Identity::CNTRLTYPE_DISCOVERY,
             dctype: if central { Identity::DCTYPE_CENTRAL } else { Identity::DCTYPE_DIRECT },
-            aerl_z: EVENT_REQUESTS as u8 - 1,
+            aerl_z: EventRequests::LIMIT - 1,
             lpa: Identity::LPA_EFFECTS | Identity::LPA_EXTENDED_DATA,
             kas: 5,
             maxcmd: QUEUE_ENTRIES,

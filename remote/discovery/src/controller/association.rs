@@ -1,19 +1,19 @@
 //! One host's discovery controller: its properties, features and events.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use vhost_nvme_spec::admin::{EventType, Feature, FeatureDword, Select};
-use vhost_nvme_spec::fabrics::{Connect, Kind, Property};
-use vhost_nvme_spec::registers::{Cap, Cc, Csts, Register, SHUTDOWN_COMPLETE};
+use vhost_nvme_spec::fabrics::Connect;
+use vhost_nvme_spec::registers::{Cc, Csts, SHUTDOWN_COMPLETE};
 use vhost_nvme_spec::{Command, Status};
-use vhost_nvme_transport::fabrics::{Origin, Signal};
+use vhost_nvme_transport::fabrics::{
+    ControllerId, EventRequests, KeepAliveTimer, Origin, Properties, PropertyAccess, Signal,
+};
 
 use super::{LOGS, Log};
 use crate::page::Page;
 
 pub(super) const QUEUE_ENTRIES: u16 = 128;
-pub(super) const EVENT_REQUESTS: usize = 4;
 pub(super) const VERSION: u32 = 0x2_0000;
 /// In OAES and in Asynchronous Event Configuration: each log's notice.
 pub(super) const NOTICES: [u32; 2] = [1 << 31, 1 << 30];
@@ -40,7 +40,7 @@ pub(super) struct Reading {
 }
 
 pub(super) struct Association {
-    pub id: u16,
+    pub id: ControllerId,
     pub host: String,
     pub origin: Origin,
     /// Whether the host is a discovery controller itself.
@@ -48,17 +48,17 @@ pub(super) struct Association {
     /// Whether it asked for our unique name, not the well-known one.
     pub by_own_name: bool,
     pub has_arrived: bool,
-    pub last_command: Instant,
+    pub keep_alive: KeepAliveTimer,
     pub readings: [Reading; 2],
-    configuration: Cc,
+    properties: Properties,
     keep_alive_ms: u32,
     notices: u32,
-    event_requests: VecDeque<u16>,
+    event_requests: EventRequests,
 }
 
 impl Association {
     pub fn new(
-        id: u16,
+        id: ControllerId,
         host: String,
         origin: Origin,
         connect: &Connect,
@@ -72,17 +72,17 @@ impl Association {
             is_controller: connect.cattr & Connect::FROM_DISCOVERY_CONTROLLER != 0,
             by_own_name,
             has_arrived: false,
-            last_command: now,
+            keep_alive: KeepAliveTimer::start(now, Some(IDLE_LIMIT)),
             readings: Default::default(),
-            configuration: Cc::new(),
+            properties: Properties::new(VERSION, QUEUE_ENTRIES),
             keep_alive_ms: connect.kato,
             notices: 0,
-            event_requests: VecDeque::new(),
+            event_requests: EventRequests::default(),
         }
     }
 
     pub fn is_ready(&self) -> bool {
-        self.configuration.en()
+        self.properties.is_ready()
     }
 
     /// Frees logs that it has stopped reading, and says whether its host has been silent too long.
@@ -90,32 +90,29 @@ impl Association {
         for reading in &mut self.readings {
             reading.page.take_if(|(_, read)| now.duration_since(*read) > PAGE_LIFE);
         }
-        let asked = Duration::from_millis(self.keep_alive_ms.into());
-        now.duration_since(self.last_command) > if asked.is_zero() { IDLE_LIMIT } else { asked }
+        self.keep_alive.has_expired(self.keep_alive_ms, now)
     }
 
+    /// Executes a Property Get or a Property Set, and returns its result.
     pub fn property(&mut self, command: &Command) -> Result<u64, Status> {
-        let Property { kind, offset, attrib, value, .. } = zerocopy::transmute!(*command);
-        let shutdown = if self.configuration.shn() == 0 { 0 } else { SHUTDOWN_COMPLETE };
-        let status = Csts::new().with_rdy(self.is_ready()).with_shst(shutdown);
-        let capabilities =
-            Cap::new().with_mqes_z(QUEUE_ENTRIES - 1).with_cqr(true).with_timeout(30);
-        Ok(match (kind, offset, attrib & 7) {
-            (Kind::PROPERTY_GET, Register::CAP, 1) => capabilities.with_css_nvm(true).into_bits(),
-            (Kind::PROPERTY_GET, Register::VS, 0) => VERSION.into(),
-            (Kind::PROPERTY_GET, Register::CC, 0) => self.configuration.into_bits().into(),
-            (Kind::PROPERTY_GET, Register::CSTS, 0) => status.into_bits().into(),
-            (Kind::PROPERTY_SET, Register::CC, 0) => {
-                self.configuration = Cc::from_bits(value as u32);
-                if !self.is_ready() {
-                    (self.notices, self.event_requests, self.readings) = Default::default();
-                }
-                0
+        match self.properties.execute(command)? {
+            PropertyAccess::Read(value) => Ok(value),
+            PropertyAccess::Configured { new, .. } => {
+                self.configure(new);
+                Ok(0)
             }
-            (Kind::PROPERTY_GET | Kind::PROPERTY_SET, ..) => return Err(Status::INVALID_FIELD),
-            (Kind::CONNECT, ..) => return Err(Status::COMMAND_SEQUENCE_ERROR),
-            _ => return Err(Status::INVALID_OPCODE),
-        })
+        }
+    }
+
+    /// Acts on a write to CC. There is nothing to wait for, so CSTS follows it at once.
+    fn configure(&mut self, configuration: Cc) {
+        let shutdown = if configuration.shn() == 0 { 0 } else { SHUTDOWN_COMPLETE };
+        self.properties.status = Csts::new().with_rdy(configuration.en()).with_shst(shutdown);
+        if !configuration.en() {
+            self.notices = 0;
+            self.event_requests.clear();
+            self.readings = Default::default();
+        }
     }
 
     /// Get Features, or Set Features if `sets`.
@@ -140,11 +137,7 @@ impl Association {
     }
 
     pub fn hold_event_request(&mut self, cid: u16) -> Result<(), Status> {
-        if self.event_requests.len() == EVENT_REQUESTS {
-            return Err(Status::ASYNC_EVENT_LIMIT_EXCEEDED);
-        }
-        self.event_requests.push_back(cid);
-        Ok(())
+        self.event_requests.hold(cid)
     }
 
     /// Notes that what its host may see of a log has changed.
@@ -159,7 +152,7 @@ impl Association {
         let is_due =
             |&log: &Log| self.readings[log as usize].pending && !self.readings[log as usize].masked;
         let log = LOGS.into_iter().find(is_due)? as usize;
-        let cid = self.event_requests.pop_front()?;
+        let cid = self.event_requests.take()?;
         (self.readings[log].pending, self.readings[log].masked) = (false, true);
         let (information, page) = [(0xf0, 0x70), (0xf1, 0x71)][log];
         Some(Signal::Event {
@@ -182,7 +175,7 @@ mod tests {
         for (kato, seconds) in [(5000, 5), (0, 120)] {
             let connect = Connect { kato, ..Connect::default() };
             let mut association =
-                Association::new(1, "nqn.a".into(), origin, &connect, false, start);
+                Association::new(ControllerId(1), "nqn.a".into(), origin, &connect, false, start);
             assert!(!association.tick(start + Duration::from_secs(seconds)));
             assert!(association.tick(start + Duration::from_secs(seconds + 1)));
         }

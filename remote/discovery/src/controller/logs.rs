@@ -63,7 +63,7 @@ impl Controller {
         self.associations.values().filter(|it| it.is_controller).any(|association| {
             let reading = &association.readings[Log::Subsystems as usize];
             let has_read = reading.generation.is_some() && reading.header_reads >= 2;
-            !has_read || now.duration_since(association.last_command) < PAUSE
+            !has_read || association.keep_alive.silence(now) < PAUSE
         })
     }
 

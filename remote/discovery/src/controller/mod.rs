@@ -17,12 +17,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use vhost_nvme_spec::fabrics::{self, Connect, ConnectData, Kind};
-use vhost_nvme_spec::{Command, Status, discovery};
+use vhost_nvme_spec::fabrics::{self, Connect, ConnectData};
+use vhost_nvme_spec::{Status, discovery};
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_transport::fabrics::{Origin, Signal};
-use zerocopy::FromBytes;
+use vhost_nvme_transport::fabrics::{
+    ConnectRequest, ControllerId, ControllerIds, Origin, Outcome, Signal,
+};
 
 use self::association::{Association, QUEUE_ENTRIES};
 use crate::entry;
@@ -96,8 +97,8 @@ pub struct Controller {
     /// By queue.
     associations: HashMap<u64, Association>,
     by_host: HashMap<String, BTreeSet<u64>>,
-    ids: HashSet<u16>,
-    last_id: u16,
+    controller_ids: ControllerIds,
+    ids_in_use: HashSet<ControllerId>,
     /// For each log, its count of changes, and the queues to which another might matter.
     generations: [u64; 2],
     readers: [BTreeSet<u64>; 2],
@@ -138,67 +139,49 @@ impl Controller {
         self.by_host.contains_key(host)
     }
 
-    /// Takes the first command of a queue.
+    /// Begins the association that a Connect on `queue` asks for.
     fn associate(
         &mut self,
         queue: u64,
         origin: Origin,
-        command: &Command,
-        data: &[u8],
+        request: &ConnectRequest,
         now: Instant,
-    ) -> Answer {
-        let connect: Connect = zerocopy::transmute!(*command);
-        if (connect.opcode, connect.kind) != (fabrics::OPCODE, Kind::CONNECT) {
-            return Status::COMMAND_SEQUENCE_ERROR.into();
-        }
-        let Ok(data) = ConnectData::read_from_bytes(data) else {
-            return Status::DATA_SGL_LENGTH_INVALID.into();
-        };
-        let host = match self.admit(&connect, &data, origin) {
-            Ok(host) => host.to_owned(),
-            Err(refusal) => return refusal,
-        };
-        let mut ids = (self.last_id + 1..=fabrics::LAST_CONTROLLER).chain(1..=self.last_id);
-        let Some(id) = ids.find(|id| !self.ids.contains(id)) else {
-            return fabrics::CONTROLLER_BUSY.into();
-        };
-        self.ids.insert(id);
-        self.last_id = id;
-        let by_own_name = entry::nqn(&data.subnqn) != Some(discovery::NQN);
-        self.associations
-            .insert(queue, Association::new(id, host, origin, &connect, by_own_name, now));
-        Answer::result(id)
+    ) -> Result<ControllerId, Outcome> {
+        let host = self.admit(request, origin)?.to_owned();
+        let id = self.controller_ids.allocate(|id| self.ids_in_use.contains(&id))?;
+        self.ids_in_use.insert(id);
+        let by_own_name = entry::nqn(&request.data.subnqn) != Some(discovery::NQN);
+        let association = Association::new(id, host, origin, &request.command, by_own_name, now);
+        self.associations.insert(queue, association);
+        Ok(id)
     }
 
+    /// Checks a Connect, and that its host may use this controller. Returns the host's NQN.
     fn admit<'a>(
         &mut self,
-        connect: &Connect,
-        data: &'a ConnectData,
+        request: &'a ConnectRequest,
         origin: Origin,
-    ) -> Result<&'a str, Answer> {
-        const IN_DATA: usize = 1 << 16;
-        let bad =
-            |at: usize| Answer { status: fabrics::INVALID_PARAMETERS, ..Answer::result(at as u64) };
-        let host =
-            entry::nqn(&data.hostnqn).ok_or(bad(IN_DATA | offset_of!(ConnectData, hostnqn)))?;
-        if connect.recfmt != 0 {
-            Err(fabrics::INCOMPATIBLE_FORMAT.into())
-        } else if !self.is_named(data) {
-            Err(bad(IN_DATA | offset_of!(ConnectData, subnqn)))
-        } else if connect.qid != 0 {
-            Err(bad(offset_of!(Connect, qid)))
-        } else if !(1..QUEUE_ENTRIES).contains(&connect.sqsize_z) {
-            Err(bad(offset_of!(Connect, sqsize_z)))
-        } else if data.cntlid != fabrics::ANY_CONTROLLER {
-            Err(bad(IN_DATA | offset_of!(ConnectData, cntlid)))
-        } else if !self.profile.admits(host) || origin.closed && !self.profile.is_admin(host) {
+    ) -> Result<&'a str, Outcome> {
+        let Some(host) = entry::nqn(&request.data.hostnqn) else {
+            return Err(ConnectRequest::invalid_data(offset_of!(ConnectData, hostnqn)));
+        };
+        request.check_format()?;
+        if !self.is_named(&request.data) {
+            return Err(ConnectRequest::invalid_data(offset_of!(ConnectData, subnqn)));
+        }
+        // A discovery controller has no I/O queues.
+        if request.command.qid != 0 {
+            return Err(ConnectRequest::invalid_field(offset_of!(Connect, qid)));
+        }
+        request.check_queue_size(QUEUE_ENTRIES)?;
+        request.check_takes_any_controller()?;
+        if !self.profile.admits(host) || origin.closed && !self.profile.is_admin(host) {
             if self.log_limiter.allow() {
                 tracing::warn!("host {host:?} was refused discovery; --allow-host admits a host");
             }
-            Err(fabrics::INVALID_HOST.into())
-        } else {
-            Ok(host)
+            return Err(fabrics::INVALID_HOST.into());
         }
+        Ok(host)
     }
 
     /// Counts a queue's host as connected. That waits for a command after Connect, since only then
@@ -213,7 +196,7 @@ impl Controller {
 
     fn end_association(&mut self, queue: u64) {
         let Some(Association { id, host, .. }) = self.associations.remove(&queue) else { return };
-        self.ids.remove(&id);
+        self.ids_in_use.remove(&id);
         self.transfers.release(queue);
         self.readers.iter_mut().for_each(|readers| _ = readers.remove(&queue));
         if self

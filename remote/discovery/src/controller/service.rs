@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use vhost_nvme_spec::fabrics::{Connect, ConnectData};
+use vhost_nvme_spec::fabrics::ConnectData;
 use vhost_nvme_transport::fabrics::{
-    Binding, ControllerId, Origin, Outcome, Progress, QueueToken, Reply, Service, Signal,
+    Binding, ConnectRequest, Origin, Outcome, Progress, QueueToken, Reply, Service, Signal,
     Submission,
 };
 use vhost_nvme_transport::tcp::kickstart::{Request, Response};
@@ -21,21 +21,9 @@ impl Service for Controller {
         submission: &Submission<'_>,
         now: Instant,
     ) -> Result<Binding, Outcome> {
-        let Answer { status, result, .. } =
-            self.associate(token.0, *origin, &submission.command, submission.data, now);
-        let outcome = Outcome { status, result };
-        if !outcome.is_success() {
-            return Err(outcome);
-        }
-        let connect: Connect = zerocopy::transmute!(submission.command);
-        Ok(Binding {
-            token,
-            controller: ControllerId(result as u16),
-            qid: 0,
-            entries: connect.sqsize_z + 1,
-            flow_control: connect.cattr & Connect::DISABLE_SQ_FLOW_CONTROL == 0,
-            app_tag_counts: false,
-        })
+        let request = ConnectRequest::parse(submission)?;
+        let id = self.associate(token.0, *origin, &request, now)?;
+        Ok(request.bind(token, id))
     }
 
     fn submit(

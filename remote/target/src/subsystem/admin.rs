@@ -9,7 +9,7 @@ use vhost_nvme_transport::fabrics::{Binding, MAX_TRANSFER, Outcome, Progress, Re
 
 use super::Subsystem;
 use crate::backend::Ticket;
-use crate::controller::{Host, Transition};
+use crate::controller::{Host, PropertyEffect};
 use crate::identify::identify;
 use crate::operation::Operation;
 
@@ -40,7 +40,9 @@ impl Subsystem {
         match Opcode(command.opcode) {
             Opcode::KEEP_ALIVE => Ok(Progress::result(0u32)),
             Opcode::ABORT => Ok(Progress::result(NOT_ABORTED)),
-            Opcode::ASYNC_EVENT_REQUEST => controller.hold_event_request().map(|()| Progress::Held),
+            Opcode::ASYNC_EVENT_REQUEST => {
+                controller.hold_event_request(command.cid).map(|()| Progress::Held)
+            }
             Opcode::GET_FEATURES => controller.feature(&command).map(Progress::result),
             Opcode::SET_FEATURES => controller.set_feature(&command).map(Progress::result),
             Opcode::IDENTIFY => {
@@ -103,24 +105,18 @@ impl Subsystem {
 
     fn fabrics(&mut self, ticket: Ticket, reply: &mut dyn Reply) -> Result<Progress, Status> {
         let controller = self.controller(ticket.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
-        let property: Property = zerocopy::transmute!(ticket.command);
         let caller = controller.caller;
         let drain = |sync| Operation::new(Action::Drain, sync).by(caller);
-        match property.kind {
-            Kind::PROPERTY_GET => controller.property(&property).map(Progress::result),
-            Kind::PROPERTY_SET => match controller.set_property(&property)? {
-                Transition::None => Ok(Progress::result(0u32)),
-                Transition::Reset => {
-                    let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
-                    let io_queues: Vec<_> = io_queues.collect();
-                    self.ended.extend(io_queues);
-                    // No write from before the reset lands after it.
-                    Ok(self.start(ticket, drain(false), &mut [], reply))
-                }
-                Transition::Shutdown => Ok(self.start(ticket, drain(true), &mut [], reply)),
-            },
-            Kind::CONNECT => Err(Status::COMMAND_SEQUENCE_ERROR),
-            _ => Err(Status::INVALID_OPCODE),
+        match controller.access_property(&ticket.command)? {
+            PropertyEffect::Answer(result) => Ok(Progress::result(result)),
+            PropertyEffect::Reset => {
+                let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
+                let io_queues: Vec<_> = io_queues.collect();
+                self.ended.extend(io_queues);
+                // No write from before the reset lands after it.
+                Ok(self.start(ticket, drain(false), &mut [], reply))
+            }
+            PropertyEffect::Shutdown => Ok(self.start(ticket, drain(true), &mut [], reply)),
         }
     }
 

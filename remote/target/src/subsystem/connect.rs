@@ -4,20 +4,13 @@ use std::mem::offset_of;
 use std::time::Instant;
 
 use vhost_nvme_spec::Status;
-use vhost_nvme_spec::fabrics::{self, Connect, ConnectData, Kind};
-use vhost_nvme_transport::fabrics::{Binding, ControllerId, Outcome, QueueToken, Submission};
-use zerocopy::FromBytes;
+use vhost_nvme_spec::fabrics::{self, Connect, ConnectData};
+use vhost_nvme_transport::fabrics::{
+    Binding, ConnectRequest, ControllerId, Outcome, QueueToken, Submission,
+};
 
 use super::Subsystem;
 use crate::controller::{Controller, Host, QUEUE_ENTRIES};
-
-fn bad_field(offset: usize) -> Outcome {
-    Outcome { status: fabrics::INVALID_PARAMETERS, result: offset as u64 }
-}
-
-fn bad_data(offset: usize) -> Outcome {
-    bad_field(1 << 16 | offset)
-}
 
 /// The name in a field, if that is terminated, not empty and UTF-8.
 fn nqn(field: &[u8]) -> Option<&str> {
@@ -33,47 +26,31 @@ impl Subsystem {
         submission: &Submission<'_>,
         now: Instant,
     ) -> Result<Binding, Outcome> {
-        let connect: Connect = zerocopy::transmute!(submission.command);
-        if (connect.opcode, connect.kind) != (fabrics::OPCODE, Kind::CONNECT) {
-            return Err(Status::COMMAND_SEQUENCE_ERROR.into());
-        }
-        let data = ConnectData::read_from_bytes(submission.data);
-        let data = data.map_err(|_| Status::DATA_SGL_LENGTH_INVALID)?;
-        if connect.recfmt != 0 {
-            return Err(fabrics::INCOMPATIBLE_FORMAT.into());
-        }
-        let host = self.admit(&data)?;
-        if !(1..QUEUE_ENTRIES).contains(&connect.sqsize_z) {
-            return Err(bad_field(offset_of!(Connect, sqsize_z)));
-        }
-        let bad_controller = bad_data(offset_of!(ConnectData, cntlid));
-        let id = if connect.qid != 0 {
-            ControllerId(data.cntlid)
-        } else if data.cntlid == fabrics::ANY_CONTROLLER {
+        let request = ConnectRequest::parse(submission)?;
+        request.check_format()?;
+        let host = self.admit(&request.data)?;
+        request.check_queue_size(QUEUE_ENTRIES)?;
+        let connect = &request.command;
+        let id = if connect.qid == 0 {
+            request.check_takes_any_controller()?;
             self.associate(Controller::new(host.clone(), connect.kato, now))?
         } else {
-            return Err(bad_controller);
+            ControllerId(request.data.cntlid)
         };
         let controller = self.controllers.get_mut(&id).filter(|controller| controller.host == host);
-        let controller = controller.ok_or(bad_controller)?;
+        let controller =
+            controller.ok_or(ConnectRequest::invalid_data(offset_of!(ConnectData, cntlid)))?;
         if connect.qid != 0 && !controller.is_ready() {
             return Err(Status::COMMAND_SEQUENCE_ERROR.into());
         }
         if connect.qid > controller.granted_queues() {
-            return Err(bad_field(offset_of!(Connect, qid)));
+            return Err(ConnectRequest::invalid_field(offset_of!(Connect, qid)));
         }
         match &mut controller.queues[usize::from(connect.qid)] {
             Some(_) => return Err(Status::COMMAND_SEQUENCE_ERROR.into()),
             free => *free = Some(token),
         }
-        Ok(Binding {
-            token,
-            controller: id,
-            qid: connect.qid,
-            entries: connect.sqsize_z + 1,
-            flow_control: connect.cattr & Connect::DISABLE_SQ_FLOW_CONTROL == 0,
-            app_tag_counts: false,
-        })
+        Ok(request.bind(token, id))
     }
 
     /// Makes an association that is ready at once, with an admin queue and one I/O queue, for a
@@ -104,13 +81,14 @@ impl Subsystem {
 
     /// Checks that the host wants this subsystem, and may have it.
     fn admit(&mut self, data: &ConnectData) -> Result<Host, Outcome> {
-        let host = nqn(&data.hostnqn).ok_or(bad_data(offset_of!(ConnectData, hostnqn)))?;
+        let host = nqn(&data.hostnqn)
+            .ok_or(ConnectRequest::invalid_data(offset_of!(ConnectData, hostnqn)))?;
         let wanted = nqn(&data.subnqn).unwrap_or_default();
         if wanted != self.nqn() {
             if self.log_limiter.allow() {
                 tracing::warn!("host {host:?} asked for {wanted:?}, but this is {:?}", self.nqn());
             }
-            return Err(bad_data(offset_of!(ConnectData, subnqn)));
+            return Err(ConnectRequest::invalid_data(offset_of!(ConnectData, subnqn)));
         }
         Ok(self.allow(host, data.hostid)?)
     }
@@ -125,15 +103,11 @@ impl Subsystem {
         Ok(Host { nqn: host.to_owned(), id })
     }
 
-    /// Identifiers are given out in turn, so that a late Connect finds no newer controller.
+    /// Begins an association, by giving its controller an identifier.
     fn associate(&mut self, controller: Controller) -> Result<ControllerId, Status> {
-        let last = self.last_controller.0;
-        let mut ids = (last + 1..=fabrics::LAST_CONTROLLER).chain(1..=last).map(ControllerId);
-        let id =
-            ids.find(|id| !self.controllers.contains_key(id)).ok_or(fabrics::CONTROLLER_BUSY)?;
+        let id = self.controller_ids.allocate(|id| self.controllers.contains_key(&id))?;
         tracing::debug!("host {:?} has controller {}", controller.host.nqn, id.0);
         self.controllers.insert(id, controller);
-        self.last_controller = id;
         Ok(id)
     }
 }

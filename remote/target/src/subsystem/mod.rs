@@ -14,7 +14,8 @@ use vhost_nvme_spec::{Status, fabrics, nvm};
 use vhost_nvme_store::{Action, Blocks, CacheEpoch, Caller, Identity, Lba};
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_transport::fabrics::{
-    Binding, ControllerId, Origin, Outcome, Progress, QueueToken, Reply, Service, Submission,
+    Binding, ControllerId, ControllerIds, Origin, Outcome, Progress, QueueToken, Reply, Service,
+    Submission,
 };
 
 use crate::Error;
@@ -36,7 +37,7 @@ pub(crate) struct Subsystem {
     backend: Backend,
     allowed_hosts: Vec<String>,
     controllers: BTreeMap<ControllerId, Controller>,
-    last_controller: ControllerId,
+    controller_ids: ControllerIds,
     /// Queues that their transport is to close.
     ended: Vec<QueueToken>,
     /// Hosts that cannot see that the cache epoch changed. The next flush of each fails.
@@ -53,7 +54,7 @@ impl Subsystem {
             backend,
             allowed_hosts,
             controllers: BTreeMap::new(),
-            last_controller: ControllerId(0),
+            controller_ids: ControllerIds::default(),
             ended: Vec::new(),
             uninformed: Vec::new(),
             collected: Vec::new(),
@@ -257,7 +258,7 @@ impl Service for Subsystem {
     ) -> Progress {
         // A fenced queue's commands are dropped here, even before its transport has closed it.
         let Some(controller) = self.controller(binding) else { return Progress::Held };
-        controller.last_command = now;
+        controller.note_command(now);
         let ticket = Ticket { binding, command: submission.command };
         let (write_through, caller) = (!controller.caches_writes(), controller.caller);
         let progress = if ticket.command.is_fused() {

@@ -1,14 +1,27 @@
 //! The controller's side of NVMe over Fabrics, apart from any one transport.
 //!
 //! A transport hands each command to a [`Service`], which is a target's subsystem or a discovery
-//! controller. Nothing here does I/O or reads a clock.
+//! controller. Both of those are built from the parts here that every fabrics controller has:
+//! [`ConnectRequest`], [`ControllerIds`], [`Properties`], [`KeepAliveTimer`] and [`EventRequests`].
+//!
+//! Nothing here does I/O or reads a clock.
 
+mod connect;
+mod controller_ids;
+mod event_requests;
 pub mod fields;
+mod keep_alive;
 mod outcome;
+mod properties;
 mod queue;
 mod service;
 
+pub use connect::ConnectRequest;
+pub use controller_ids::ControllerIds;
+pub use event_requests::EventRequests;
+pub use keep_alive::KeepAliveTimer;
 pub use outcome::Outcome;
+pub use properties::{Properties, PropertyAccess};
 pub use queue::{Binding, ControllerId, Origin, QueueToken};
 pub use service::{Progress, Reply, Service, Signal, Submission};
 

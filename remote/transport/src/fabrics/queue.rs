@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 pub struct QueueToken(pub u64);
 
 /// The identifier (CNTLID) of the controller that a host is given for one association.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ControllerId(pub u16);
 
 /// A connected queue: which controller it belongs to, and what its Connect asked for.

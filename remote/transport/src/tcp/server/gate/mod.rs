@@ -11,9 +11,8 @@ use vhost_nvme_spec::fabrics::{self, Authentication, Connect, ConnectData, Kind}
 use vhost_nvme_spec::{Status, discovery};
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::sync::lock;
-use zerocopy::FromBytes;
 
-use crate::fabrics::{Outcome, Reply, Submission};
+use crate::fabrics::{ConnectRequest, Outcome, Reply, Submission};
 use crate::tcp::{Security, TlsMode, tls};
 
 /// How many keys that authentication made are remembered.
@@ -144,9 +143,7 @@ impl Gate {
 
     fn check_connect(&mut self, submission: &Submission<'_>) -> Result<(), Outcome> {
         let (policy, security) = (&self.policy, &self.policy.security);
-        let data = ConnectData::read_from_bytes(submission.data);
-        let data = data.map_err(|_| Status::DATA_SGL_LENGTH_INVALID)?;
-        let connect: Connect = zerocopy::transmute!(submission.command);
+        let ConnectRequest { command: connect, data } = ConnectRequest::parse(submission)?;
         let (host, subsystem) = (name(&data.hostnqn), name(&data.subnqn));
         let refuse = |why: &str, outcome: Outcome| {
             policy.refuse(&host, &why);
@@ -168,8 +165,7 @@ impl Gate {
             } else {
                 offset_of!(ConnectData, hostnqn)
             };
-            let outcome =
-                Outcome { status: fabrics::INVALID_PARAMETERS, result: 1 << 16 | field as u64 };
+            let outcome = ConnectRequest::invalid_data(field);
             return refuse("its names are not those of its TLS identity", outcome);
         }
         let authenticates = !security.host_keys.is_empty();
