@@ -72,7 +72,10 @@ impl Target {
 
     /// Its URLs as hosts can use them: like [`Self::urls`], but with no wildcard address.
     pub fn reachable_urls(&self) -> Vec<TargetUrl> {
-        self.urls_with(|falcon| self.stand_in(falcon), |tcp| self.reachable_tcp_address(tcp))
+        self.urls_with(
+            |falcon| self.replace_wildcard(falcon),
+            |tcp| self.reachable_tcp_address(tcp),
+        )
     }
 
     /// The same for one of its NVMe/TCP listeners, such as that for discovery alone.
@@ -81,11 +84,11 @@ impl Target {
             // No host is admitted at any other address.
             return SocketAddr::new(loopback_of(listener.ip()), listener.port());
         }
-        self.stand_in(listener)
+        self.replace_wildcard(listener)
     }
 
     /// Replaces a wildcard with the address that is advertised, or else one of the machine's.
-    fn stand_in(&self, listener: SocketAddr) -> SocketAddr {
+    fn replace_wildcard(&self, listener: SocketAddr) -> SocketAddr {
         match self.direct.advertised() {
             Some(ip) if listener.ip().is_unspecified() => SocketAddr::new(ip, listener.port()),
             _ => reachable(listener),

@@ -20,7 +20,7 @@ const _: () = assert!(extension::NO_CHUNKS == vhost_nvme_store::NO_CHUNKS);
 
 /// Says whose operation it is.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct QueueCommand {
     pub binding: Binding,
     pub command: Command,
 }
@@ -28,7 +28,7 @@ pub(crate) struct Ticket {
 /// What is needed to answer an operation, once the store has.
 #[derive(Clone, Copy)]
 pub(crate) struct Pending {
-    pub ticket: Ticket,
+    pub source: QueueCommand,
     /// The bytes that it holds while the store has it.
     pub length: usize,
     pub sync: bool,
@@ -39,7 +39,7 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    fn new(ticket: Ticket, operation: &Operation) -> Self {
+    fn new(source: QueueCommand, operation: &Operation) -> Self {
         let (read, media_error) = match &operation.request.action {
             Action::Read(blocks) => {
                 (Some((blocks.start, operation.protection)), Status::UNRECOVERED_READ_ERROR)
@@ -47,7 +47,7 @@ impl Pending {
             Action::Seek { .. } => (None, Status::UNRECOVERED_READ_ERROR),
             _ => (None, Status::WRITE_FAULT),
         };
-        Self { ticket, length: operation.length, sync: operation.request.sync, read, media_error }
+        Self { source, length: operation.length, sync: operation.request.sync, read, media_error }
     }
 
     /// Turns the store's result into the command's. `check` checks the PI of what was read.
@@ -80,7 +80,7 @@ impl Pending {
     }
 }
 
-enum Place {
+enum AnyStore {
     Memory(Box<MemoryStore>),
     /// With each pending operation, by its identifier.
     Disk(Box<dyn Store>, Vec<Option<Pending>>),
@@ -90,24 +90,24 @@ pub(crate) struct Backend {
     pub identity: Identity,
     /// The epoch that hosts are told. The store's own may be ahead, until the subsystem has seen it.
     pub epoch: CacheEpoch,
-    place: Place,
+    store: AnyStore,
 }
 
 impl Backend {
     pub fn in_memory(store: MemoryStore) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
-        Self { identity, epoch, place: Place::Memory(Box::new(store)) }
+        Self { identity, epoch, store: AnyStore::Memory(Box::new(store)) }
     }
 
     pub fn on_disk(store: Box<dyn Store>) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
-        Self { identity, epoch, place: Place::Disk(store, Vec::new()) }
+        Self { identity, epoch, store: AnyStore::Disk(store, Vec::new()) }
     }
 
     fn disk(&self) -> Option<&dyn Store> {
-        match &self.place {
-            Place::Memory(_) => None,
-            Place::Disk(store, _) => Some(&**store),
+        match &self.store {
+            AnyStore::Memory(_) => None,
+            AnyStore::Disk(store, _) => Some(&**store),
         }
     }
 
@@ -128,8 +128,8 @@ impl Backend {
     }
 
     /// Takes a hint of where the next operations start. Only RAM is fast enough to need one.
-    pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
-        if let Place::Memory(store) = &self.place {
+    pub fn prefetch(&self, firsts: impl Iterator<Item = Lba>) {
+        if let AnyStore::Memory(store) = &self.store {
             store.foresee(firsts);
         }
     }
@@ -138,20 +138,20 @@ impl Backend {
     /// PI has been checked already.
     pub fn submit(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         operation: Operation,
         data: &mut [u8],
         reply: &mut dyn Reply,
     ) -> Option<Outcome> {
-        let (pending, geometry) = (Pending::new(ticket, &operation), self.identity.geometry);
-        match &mut self.place {
-            Place::Memory(store) => {
+        let (pending, geometry) = (Pending::new(source, &operation), self.identity.geometry);
+        match &mut self.store {
+            AnyStore::Memory(store) => {
                 let buffer =
                     if operation.is_read() { reply.buffer(operation.length) } else { data };
                 let result = store.execute(&operation.request, buffer);
                 Some(pending.outcome(result, |first, it| it.check(geometry, first, buffer)))
             }
-            Place::Disk(store, all) => {
+            AnyStore::Disk(store, all) => {
                 let id = store.submit(operation.request, data).0;
                 all.resize(all.len().max(id + 1), None);
                 all[id] = Some(pending);
@@ -162,37 +162,37 @@ impl Backend {
 
     /// Starts what has been submitted. Says whether any operation has ended already.
     pub fn dispatch(&mut self) -> bool {
-        let Place::Disk(store, _) = &mut self.place else { return false };
+        let AnyStore::Disk(store, _) = &mut self.store else { return false };
         store.dispatch()
     }
 
     /// Lets the store work. Returns its epoch, if that is no longer the one that hosts are told.
     pub fn advance(&mut self) -> Option<CacheEpoch> {
-        let Place::Disk(store, _) = &mut self.place else { return None };
+        let AnyStore::Disk(store, _) = &mut self.store else { return None };
         store.advance();
         Some(store.epoch()).filter(|&epoch| epoch != self.epoch)
     }
 
     /// Hands over the operations that have ended, each with the blocks that it returns.
     pub fn collect(&mut self, mut deliver: impl FnMut(Pending, Outcome, Blocks<'_>)) {
-        let Place::Disk(store, all) = &mut self.place else { return };
+        let AnyStore::Disk(store, all) = &mut self.store else { return };
         store.collect(&mut |Completion { id, result, blocks }| {
             let pending = all[id.0].take().expect("each request ends once");
-            let outcome = pending.outcome(result, |first, it| it.check_apart(first, blocks));
+            let outcome = pending.outcome(result, |first, it| it.check_separate(first, blocks));
             deliver(pending, outcome, if outcome.is_success() { blocks } else { Blocks::NONE });
         });
     }
 
     pub fn tick(&mut self) {
-        if let Place::Disk(store, _) = &mut self.place {
+        if let AnyStore::Disk(store, _) = &mut self.store {
             store.tick();
         }
     }
 
     pub fn close(self) -> Result<(), Error> {
-        match self.place {
-            Place::Memory(_) => Ok(()),
-            Place::Disk(store, _) => Ok(store.close()?),
+        match self.store {
+            AnyStore::Memory(_) => Ok(()),
+            AnyStore::Disk(store, _) => Ok(store.close()?),
         }
     }
 }

@@ -12,7 +12,7 @@ use vhost_nvme_transport::fabrics::{
     Binding, EventRequests, KeepAliveTimer, Properties, PropertyAccess, QueueToken,
 };
 
-use crate::share::Share;
+use crate::quota::StoreQuota;
 
 /// The most entries in a queue.
 pub(crate) const QUEUE_ENTRIES: u16 = 1024;
@@ -93,7 +93,7 @@ pub(crate) struct Controller {
     /// What its host gave in Fence. A host that fences also looks at the cache epoch.
     pub writer_epoch: Option<u64>,
     pub caller: Caller,
-    pub share: Share,
+    pub quota: StoreQuota,
     /// How many I/O queues it may have.
     granted_queues: u16,
     /// How many of those its host has said that it wants.
@@ -109,7 +109,7 @@ impl Controller {
         let digest = openssl::sha::sha256(&[&host.id, host.nqn.as_bytes()].concat());
         let holder = Uuid::from_bytes(std::array::from_fn(|index| digest[index]));
         Self {
-            share: Share::default(),
+            quota: StoreQuota::default(),
             granted_queues: IO_QUEUES,
             wanted_queues: 0,
             caller: Caller { holder, confined: false, writer_epoch: None },

@@ -17,7 +17,7 @@ mod identify;
 mod logs;
 mod operation;
 mod protection;
-mod share;
+mod quota;
 mod subsystem;
 #[cfg(any(test, feature = "simulation"))]
 #[doc(hidden)]

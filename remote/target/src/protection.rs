@@ -93,7 +93,7 @@ impl Protection {
     }
 
     /// The same for blocks whose metadata lies apart from their data.
-    pub fn check_apart(&self, first: Lba, blocks: Blocks<'_>) -> Result<(), Failure> {
+    pub fn check_separate(&self, first: Lba, blocks: Blocks<'_>) -> Result<(), Failure> {
         if self.expected == Expected::default() {
             return Ok(());
         }

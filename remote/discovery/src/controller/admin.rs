@@ -26,9 +26,9 @@ impl Controller {
     ) -> Option<Answer> {
         let association = self.associations.get_mut(&queue)?;
         association.keep_alive.restart(now);
-        if !std::mem::replace(&mut association.has_arrived, true) {
+        if !std::mem::replace(&mut association.is_counted, true) {
             let host = association.host.clone();
-            self.arrive(queue, host);
+            self.count_as_connected(queue, host);
         }
         let answer = self.execute(queue, command, data, room, now);
         self.report(queue);

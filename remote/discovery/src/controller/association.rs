@@ -24,7 +24,7 @@ const PAGE_LIFE: Duration = Duration::from_secs(2);
 
 /// A host's dealings with one log.
 #[derive(Default)]
-pub(super) struct Reading {
+pub(super) struct LogState {
     /// What it was last told, unless what it may see has changed since.
     pub generation: Option<u64>,
     /// The generation in the last header that it read.
@@ -33,7 +33,7 @@ pub(super) struct Reading {
     /// How often it has read the header in the present generation.
     pub header_reads: u32,
     /// Whether it has read the log past zoning.
-    pub wide: bool,
+    pub past_zoning: bool,
     /// Whether a notice waits to be sent, and whether one was and the log is still to be read.
     pub pending: bool,
     pub masked: bool,
@@ -47,9 +47,9 @@ pub(super) struct Association {
     pub is_controller: bool,
     /// Whether it asked for our unique name, not the well-known one.
     pub by_own_name: bool,
-    pub has_arrived: bool,
+    pub is_counted: bool,
     pub keep_alive: KeepAliveTimer,
-    pub readings: [Reading; 2],
+    pub logs: [LogState; 2],
     properties: Properties,
     keep_alive_ms: u32,
     notices: u32,
@@ -71,9 +71,9 @@ impl Association {
             origin,
             is_controller: connect.cattr & Connect::FROM_DISCOVERY_CONTROLLER != 0,
             by_own_name,
-            has_arrived: false,
+            is_counted: false,
             keep_alive: KeepAliveTimer::start(now, Some(IDLE_LIMIT)),
-            readings: Default::default(),
+            logs: Default::default(),
             properties: Properties::new(VERSION, QUEUE_ENTRIES),
             keep_alive_ms: connect.kato,
             notices: 0,
@@ -87,8 +87,8 @@ impl Association {
 
     /// Frees logs that it has stopped reading, and says whether its host has been silent too long.
     pub fn tick(&mut self, now: Instant) -> bool {
-        for reading in &mut self.readings {
-            reading.page.take_if(|(_, read)| now.duration_since(*read) > PAGE_LIFE);
+        for state in &mut self.logs {
+            state.page.take_if(|(_, read)| now.duration_since(*read) > PAGE_LIFE);
         }
         self.keep_alive.has_expired(self.keep_alive_ms, now)
     }
@@ -111,7 +111,7 @@ impl Association {
         if !configuration.en() {
             self.notices = 0;
             self.event_requests.clear();
-            self.readings = Default::default();
+            self.logs = Default::default();
         }
     }
 
@@ -141,19 +141,19 @@ impl Association {
     }
 
     /// Notes that what its host may see of a log has changed.
-    pub fn outdate(&mut self, log: Log) {
-        let reading = &mut self.readings[log as usize];
-        (reading.generation, reading.page) = (None, None);
-        reading.pending |= self.notices & NOTICES[log as usize] != 0;
+    pub fn invalidate(&mut self, log: Log) {
+        let state = &mut self.logs[log as usize];
+        (state.generation, state.page) = (None, None);
+        state.pending |= self.notices & NOTICES[log as usize] != 0;
     }
 
     /// An event that can be reported now.
     pub fn take_event(&mut self) -> Option<Signal> {
         let is_due =
-            |&log: &Log| self.readings[log as usize].pending && !self.readings[log as usize].masked;
+            |&log: &Log| self.logs[log as usize].pending && !self.logs[log as usize].masked;
         let log = LOGS.into_iter().find(is_due)? as usize;
         let cid = self.event_requests.take()?;
-        (self.readings[log].pending, self.readings[log].masked) = (false, true);
+        (self.logs[log].pending, self.logs[log].masked) = (false, true);
         let (information, page) = [(0xf0, 0x70), (0xf1, 0x71)][log];
         Some(Signal::Event {
             cid,

@@ -61,8 +61,8 @@ impl Controller {
     pub fn is_being_pulled(&self, now: Instant) -> bool {
         const PAUSE: Duration = Duration::from_millis(100);
         self.associations.values().filter(|it| it.is_controller).any(|association| {
-            let reading = &association.readings[Log::Subsystems as usize];
-            let has_read = reading.generation.is_some() && reading.header_reads >= 2;
+            let state = &association.logs[Log::Subsystems as usize];
+            let has_read = state.generation.is_some() && state.header_reads >= 2;
             !has_read || association.keep_alive.silence(now) < PAUSE
         })
     }
@@ -117,16 +117,17 @@ impl Controller {
     ) -> Result<Vec<u8>, Status> {
         let (request, association) = (LogRequest::parse(command), &self.associations[&queue]);
         let flags = (command.cdw10 >> 8) as u8 & self.options(association, log);
-        let wide = flags & if log == Log::Hosts { ALL_HOSTS } else { ALL_SUBSYSTEMS } != 0;
-        let reading = &association.readings[log as usize];
-        let generation = reading.generation.unwrap_or(self.generations[log as usize]);
-        let is_kept = reading.page.as_ref().is_some_and(|(page, _)| page.flags == flags);
-        let fresh = (!is_kept).then(|| self.page(association, log, (generation, flags), wide));
+        let past_zoning = flags & if log == Log::Hosts { ALL_HOSTS } else { ALL_SUBSYSTEMS } != 0;
+        let state = &association.logs[log as usize];
+        let generation = state.generation.unwrap_or(self.generations[log as usize]);
+        let is_kept = state.page.as_ref().is_some_and(|(page, _)| page.flags == flags);
+        let fresh =
+            (!is_kept).then(|| self.page(association, log, (generation, flags), past_zoning));
 
         let association = self.associations.get_mut(&queue).ok_or(Status::INTERNAL_ERROR)?;
-        let reading = &mut association.readings[log as usize];
+        let state = &mut association.logs[log as usize];
         let page =
-            fresh.or(reading.page.take().map(|(page, _)| page)).ok_or(Status::INTERNAL_ERROR)?;
+            fresh.or(state.page.take().map(|(page, _)| page)).ok_or(Status::INTERNAL_ERROR)?;
         let offset = match command.cdw14 & OFFSET_IS_INDEX {
             0 => Some(request.offset).filter(|&offset| offset <= page.length as u64),
             _ => page.offset_of(request.offset),
@@ -137,22 +138,22 @@ impl Controller {
             Some(offset) if offset % 4 == 0 => {
                 Ok(page.read(offset as usize, request.length as usize))
             }
-            None if reading.begun.is_some_and(|begun| begun != generation) => {
+            None if state.begun.is_some_and(|begun| begun != generation) => {
                 Err(Status::DISCOVER_RESTART)
             }
             _ => Err(Status::INVALID_FIELD),
         };
-        if reading.generation.is_none() {
-            reading.header_reads = 0;
+        if state.generation.is_none() {
+            state.header_reads = 0;
         }
-        (reading.generation, reading.page) = (Some(generation), Some((page, now)));
-        reading.wide |= wide;
+        (state.generation, state.page) = (Some(generation), Some((page, now)));
+        state.past_zoning |= past_zoning;
         if offset == Some(0) {
-            reading.begun = Some(generation);
-            reading.header_reads = reading.header_reads.saturating_add(1);
+            state.begun = Some(generation);
+            state.header_reads = state.header_reads.saturating_add(1);
         }
         if bytes.is_ok() && !request.retain_event {
-            (reading.pending, reading.masked) = (false, false);
+            (state.pending, state.masked) = (false, false);
         }
         self.subscribe(queue, log);
         bytes
@@ -163,11 +164,11 @@ impl Controller {
         association: &Association,
         log: Log,
         (generation, flags): (u64, u8),
-        wide: bool,
+        past_zoning: bool,
     ) -> Page {
         let extended = log == Log::Hosts || flags & EXTENDED != 0;
         let port = association.origin.port_id.filter(|_| flags & PORT_LOCAL != 0);
-        let mut rows = self.rows(association, log, wide);
+        let mut rows = self.rows(association, log, past_zoning);
         rows.retain(|(entry, _)| match entry.trtype {
             // It means nothing without its attribute, and every port presents it.
             FALCON => extended,
@@ -177,7 +178,12 @@ impl Controller {
     }
 
     /// Each entry that a reader may see, and whether whoever registered it is connected.
-    fn rows(&self, association: &Association, log: Log, wide: bool) -> Vec<(Arc<Entry>, bool)> {
+    fn rows(
+        &self,
+        association: &Association,
+        log: Log,
+        past_zoning: bool,
+    ) -> Vec<(Arc<Entry>, bool)> {
         if let (Log::Subsystems, Some(listing)) = (log, &self.listing) {
             let local = association.origin.local;
             let entries = if association.is_controller {
@@ -188,7 +194,7 @@ impl Controller {
             return entries.into_iter().map(|entry| (Arc::new(entry), true)).collect();
         }
         let is_connected = |entity| !self.profile.central || self.registry.is_connected(entity);
-        let records = self.visible(association, log, wide).into_iter();
+        let records = self.visible(association, log, past_zoning).into_iter();
         records.map(|record| (record.entry.clone(), is_connected(&record.entity))).collect()
     }
 }

@@ -186,7 +186,7 @@ impl Controller {
 
     /// Counts a queue's host as connected. That waits for a command after Connect, since only then
     /// has the host authenticated.
-    fn arrive(&mut self, queue: u64, host: String) {
+    fn count_as_connected(&mut self, queue: u64, host: String) {
         let queues = self.by_host.entry(host.clone()).or_default();
         queues.insert(queue);
         if queues.len() == 1 {

@@ -10,7 +10,7 @@ use crate::zoning::{Database, Enforced, Membership, Party, Protocol, Role};
 const PROTOCOLS: [Protocol; 2] = [Protocol::Tcp, Protocol::Udp];
 
 /// What a host sees of a log, besides what it registered itself.
-enum Sight {
+enum Visibility {
     All,
     Nothing,
     Zones(Membership),
@@ -30,21 +30,21 @@ fn log_of(record: &Record) -> Log {
 impl Controller {
     /// Whether zoning, or lack of it, shows this reader nothing at all. Targets that register are
     /// such readers, so that a thousand of them need not each read or hear of the others.
-    fn is_blind(&self, association: &Association, log: Log, wide: bool) -> bool {
-        !wide
+    fn sees_nothing(&self, association: &Association, log: Log, past_zoning: bool) -> bool {
+        !past_zoning
             && match log {
                 Log::Subsystems => self.profile.central && association.is_controller,
                 Log::Hosts => !self.profile.central,
             }
     }
 
-    fn sight(&self, association: &Association, log: Log, wide: bool) -> Sight {
-        if self.is_blind(association, log, wide) {
-            Sight::Nothing
-        } else if wide || !self.profile.zoned {
-            Sight::All
+    fn visibility(&self, association: &Association, log: Log, past_zoning: bool) -> Visibility {
+        if self.sees_nothing(association, log, past_zoning) {
+            Visibility::Nothing
+        } else if past_zoning || !self.profile.zoned {
+            Visibility::All
         } else {
-            Sight::Zones(self.membership(&self.enforced, association, log))
+            Visibility::Zones(self.membership(&self.enforced, association, log))
         }
     }
 
@@ -61,32 +61,38 @@ impl Controller {
         Membership(PROTOCOLS.into_iter().flat_map(|it| zones.zones_of(party(it), None)).collect())
     }
 
-    fn sees(&self, association: &Association, sight: &Sight, record: &Record) -> bool {
+    fn sees(&self, association: &Association, visibility: &Visibility, record: &Record) -> bool {
         let Record { entry, entity } = record;
         let shares = |membership: &Membership, party| {
             self.enforced.zones_of(party, Some(entity)).any(|zone| membership.0.contains(&zone))
         };
         entity.is(&association.host)
-            || match sight {
-                Sight::All => true,
-                Sight::Nothing => false,
-                Sight::Zones(_) if entity.holder == Holder::Local => true,
+            || match visibility {
+                Visibility::All => true,
+                Visibility::Nothing => false,
+                Visibility::Zones(_) if entity.holder == Holder::Local => true,
                 // A host registers the address by which it discovers, whatever it then speaks.
-                Sight::Zones(zones) if entry.is_host() => PROTOCOLS
+                Visibility::Zones(zones) if entry.is_host() => PROTOCOLS
                     .into_iter()
                     .any(|protocol| shares(zones, Party { protocol, ..Party::of(entry) })),
-                Sight::Zones(zones) => shares(zones, Party::of(entry)),
+                Visibility::Zones(zones) => shares(zones, Party::of(entry)),
             }
     }
 
-    pub(super) fn visible(&self, association: &Association, log: Log, wide: bool) -> Vec<&Record> {
-        let (sight, registry) = (self.sight(association, log, wide), &self.registry);
+    pub(super) fn visible(
+        &self,
+        association: &Association,
+        log: Log,
+        past_zoning: bool,
+    ) -> Vec<&Record> {
+        let (visibility, registry) =
+            (self.visibility(association, log, past_zoning), &self.registry);
         let is_seen =
-            |record: &&Record| log_of(record) == log && self.sees(association, &sight, record);
-        let names = match &sight {
-            Sight::All => None,
-            Sight::Nothing => Some(BTreeSet::new()),
-            Sight::Zones(zones) => self.enforced.names(zones, log.role()),
+            |record: &&Record| log_of(record) == log && self.sees(association, &visibility, record);
+        let names = match &visibility {
+            Visibility::All => None,
+            Visibility::Nothing => Some(BTreeSet::new()),
+            Visibility::Zones(zones) => self.enforced.names(zones, log.role()),
         };
         // Looking names up keeps a small log cheap, however large the registry is.
         let Some(names) = names else { return registry.records().filter(is_seen).collect() };
@@ -99,7 +105,7 @@ impl Controller {
     /// Has a queue's view of a log checked at each change, until one alters it.
     pub(super) fn subscribe(&mut self, queue: u64, log: Log) {
         let association = &self.associations[&queue];
-        if !self.is_blind(association, log, association.readings[log as usize].wide) {
+        if !self.sees_nothing(association, log, association.logs[log as usize].past_zoning) {
             self.readers[log as usize].insert(queue);
         }
     }
@@ -111,12 +117,12 @@ impl Controller {
             .extend(std::iter::from_fn(|| association.take_event()).map(|event| (queue, event)));
     }
 
-    fn outdate(&mut self, log: Log, queues: BTreeSet<u64>) {
+    fn invalidate(&mut self, log: Log, queues: BTreeSet<u64>) {
         let generation = &mut self.generations[log as usize];
         *generation = generation.wrapping_add(1);
         for queue in queues {
             self.readers[log as usize].remove(&queue);
-            self.associations.entry(queue).and_modify(|association| association.outdate(log));
+            self.associations.entry(queue).and_modify(|association| association.invalidate(log));
             self.report(queue);
         }
     }
@@ -135,16 +141,17 @@ impl Controller {
             let owners: BTreeSet<_> = owners.flatten().copied().collect();
             let readers = self.readers[log as usize].iter().copied().filter(|queue| {
                 let association = &self.associations[queue];
-                let sight = self.sight(association, log, association.readings[log as usize].wide);
-                records.iter().any(|record| self.sees(association, &sight, record))
+                let visibility =
+                    self.visibility(association, log, association.logs[log as usize].past_zoning);
+                records.iter().any(|record| self.sees(association, &visibility, record))
             });
-            self.outdate(log, readers.chain(owners.iter().copied()).collect());
+            self.invalidate(log, readers.chain(owners.iter().copied()).collect());
             // Which hosts a target sees depends on which zones its subsystems are in.
             let is_zoned = |it: &&Record| {
                 self.enforced.zones_of(Party::of(&it.entry), Some(&it.entity)).count() > 0
             };
             if log == Log::Subsystems && records.iter().any(is_zoned) {
-                self.outdate(Log::Hosts, owners);
+                self.invalidate(Log::Hosts, owners);
             }
         }
     }
@@ -166,7 +173,7 @@ impl Controller {
                 before != after
             });
             if self.profile.zoned && !self.associations.is_empty() {
-                self.outdate(log, concerned.collect());
+                self.invalidate(log, concerned.collect());
             }
         }
     }

@@ -126,12 +126,12 @@ impl Manager {
         match subsystem.attach(self.tokens, host_nqn, host_id, keep_alive_ms, now) {
             Ok(bindings) => self.bindings = Some(bindings),
             Err(status) => {
-                self.say(&Welcome { status, ..Welcome::default() })?;
+                self.send_message(&Welcome { status, ..Welcome::default() })?;
                 return Err(io::ErrorKind::PermissionDenied.into());
             }
         }
         let (identity, epoch) = subsystem.describe();
-        self.say(&Welcome {
+        self.send_message(&Welcome {
             nsid: NSID as u16,
             block_size: identity.geometry.block_size as u16,
             metadata: identity.geometry.metadata as u16,
@@ -162,11 +162,11 @@ impl Manager {
 
     fn complete(&mut self, cid: u16, Outcome { status, result }: Outcome) -> io::Result<()> {
         let (dw0, dw1, status_phase) = (result as u32, (result >> 32) as u32, status.field());
-        self.say(&Completion { dw0, dw1, cid, status_phase, ..Completion::default() })
+        self.send_message(&Completion { dw0, dw1, cid, status_phase, ..Completion::default() })
     }
 
     /// This fails once a host that does not read has left 64 KiB waiting.
-    fn say(&mut self, message: &(impl IntoBytes + Immutable)) -> io::Result<()> {
+    fn send_message(&mut self, message: &(impl IntoBytes + Immutable)) -> io::Result<()> {
         self.tls.writer().write_all(message.as_bytes())
     }
 

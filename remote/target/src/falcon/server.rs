@@ -18,7 +18,7 @@ use vhost_nvme_transport::falcon::{PATHS, Rejected, TargetCertificate, security,
 use vhost_nvme_transport::listener::Listener;
 
 use super::manager::Manager;
-use super::session::{Heard, Session};
+use super::session::{Received, Session};
 use crate::Error;
 use crate::subsystem::{Finished, Subsystem};
 
@@ -201,7 +201,7 @@ impl Server {
             let Some(session) = &mut host.session else { return };
             match session.receive(now, packet, &mut self.rejected) {
                 Ok(None) => {}
-                Ok(Some(Heard { path, probe })) => {
+                Ok(Some(Received { path, probe })) => {
                     if let Some(size) = probe {
                         let back =
                             |_, train: &[u8], size| self.socket.send(Some(from), train, size);
@@ -223,8 +223,8 @@ impl Server {
         let token = finished.queue.0;
         let Some(host) = Self::host(&mut self.hosts, token) else { return };
         if token == host.token {
-            let said = host.manager.finish(finished.cid, finished.outcome);
-            if let Err(error) = said.and_then(|()| host.flush(&self.poller)) {
+            let answered = host.manager.finish(finished.cid, finished.outcome);
+            if let Err(error) = answered.and_then(|()| host.flush(&self.poller)) {
                 self.failed.push((cid_of(token), error));
             }
         } else if let Some(session) = &mut host.session {
@@ -250,7 +250,7 @@ impl Server {
 
     /// Runs the sessions that have work, and sends what they have to say.
     pub fn run(&mut self, subsystem: &mut Subsystem, instant: Instant) -> io::Result<()> {
-        let (mut deadline, mut fed, mut now) = (None, 0, self.alarm.now());
+        let (mut deadline, mut served, mut now) = (None, 0, self.alarm.now());
         self.due.retain(|cid| {
             let Some(host) = self.hosts.get_mut(cid) else { return false };
             host.due = false;
@@ -270,12 +270,12 @@ impl Server {
             now = self.alarm.now();
             udp::send(carry, |wire| session.transmit(now, wire));
             deadline = earliest([deadline, session.endpoint.deadline()]);
-            host.due = session.is_hungry();
-            fed += usize::from(host.due && had_room);
+            host.due = session.waits_for_store();
+            served += usize::from(host.due && had_room);
             host.due
         });
         // Those that found no room keep their order, and the last to have had some goes behind them.
-        self.due.rotate_left(fed);
+        self.due.rotate_left(served);
         while let Some((cid, error)) = self.failed.pop() {
             if let Some(host) = self.hosts.get(&cid)
                 && error.kind() == io::ErrorKind::InvalidData
@@ -320,13 +320,13 @@ impl Server {
     ) -> io::Result<()> {
         if self.hosts.len() >= MAX_HOSTS {
             // Silent connections must not keep real hosts out, so the oldest makes way.
-            let strangers = self.hosts.values().filter(|host| host.manager.bindings.is_none());
+            let ungreeted = self.hosts.values().filter(|host| host.manager.bindings.is_none());
             let full = || {
                 io::Error::other(format!(
                     "{address} was refused, since hosts have all {MAX_HOSTS} connections"
                 ))
             };
-            let oldest = strangers.map(|host| host.token).min().ok_or_else(full)?;
+            let oldest = ungreeted.map(|host| host.token).min().ok_or_else(full)?;
             self.close(cid_of(oldest), subsystem);
         }
         let token = loop {

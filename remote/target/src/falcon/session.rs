@@ -36,7 +36,7 @@ pub(crate) struct Session {
 }
 
 /// What a genuine packet tells the caller.
-pub(crate) struct Heard {
+pub(crate) struct Received {
     pub path: u8,
     /// The size of the probe, if it was one. It is to be echoed.
     pub probe: Option<usize>,
@@ -84,7 +84,7 @@ impl Session {
         now: Ticks,
         packet: &mut [u8],
         rejected: &mut Rejected,
-    ) -> Result<Option<Heard>, Broken> {
+    ) -> Result<Option<Received>, Broken> {
         let Some((path, delivery)) = self.endpoint.receive(now, packet, rejected) else {
             return Ok(None);
         };
@@ -96,7 +96,7 @@ impl Session {
         }
         match delivery {
             Delivery::Nothing => {}
-            Delivery::Probe(size) => return Ok(Some(Heard { path, probe: Some(size) })),
+            Delivery::Probe(size) => return Ok(Some(Received { path, probe: Some(size) })),
             Delivery::Push(push, request) => {
                 let verdict = self.take_request(request);
                 rejected.malformed += u64::from(verdict == Err(NackCode::COMPLETE_IN_ERROR));
@@ -105,7 +105,7 @@ impl Session {
             Delivery::Pulled(token, response) => self.take_data(token, response)?,
             Delivery::Pull { .. } => return Err(Broken::Protocol("a pull from an initiator")),
         }
-        Ok(Some(Heard { path, probe: None }))
+        Ok(Some(Received { path, probe: None }))
     }
 
     fn answered(&mut self, tag: Tag) {
@@ -146,12 +146,12 @@ impl Session {
             (Some(_), true) => self.partial.retain(|&other| other != tag),
             _ => {}
         }
-        self.attend(tag, bit);
+        self.queue_packets(tag, bit);
         Ok(())
     }
 
     /// Queues what the tCMD's stage calls for, for each of the requested `ncmds`.
-    fn attend(&mut self, tag: Tag, mut ncmds: u64) {
+    fn queue_packets(&mut self, tag: Tag, mut ncmds: u64) {
         let Tcmd { description, buffer, outcome, .. } = &self.tcmds[tag];
         while ncmds != 0 {
             let index = ncmds.trailing_zeros();
@@ -187,7 +187,7 @@ impl Session {
     }
 
     /// Whether tCMDs wait for the store to have room.
-    pub fn is_hungry(&self) -> bool {
+    pub fn waits_for_store(&self) -> bool {
         !self.ready.is_empty()
     }
 
@@ -196,7 +196,7 @@ impl Session {
         let waiting = self.ready.iter().chain(&self.unbuffered);
         subsystem.prefetch(&mut waiting.map(|&tag| self.tcmds[tag].description.request.slba));
         loop {
-            self.lend_buffers();
+            self.assign_buffers();
             let Some(tag) = subsystem.has_room().then(|| self.ready.pop_front()).flatten() else {
                 break;
             };
@@ -206,7 +206,7 @@ impl Session {
         self.endpoint.set_buffer_level((31 * waiting / self.capacity) as u8);
     }
 
-    fn lend_buffers(&mut self) {
+    fn assign_buffers(&mut self) {
         while let Some(&tag) = self.unbuffered.front()
             && let Some(buffer) = self.arena.take(self.tcmds[tag].description.ncmds)
         {
@@ -215,7 +215,7 @@ impl Session {
             if self.tcmds[tag].description.is_read() {
                 self.ready.push_back(tag);
             } else {
-                self.attend(tag, self.tcmds[tag].requested);
+                self.queue_packets(tag, self.tcmds[tag].requested);
             }
         }
     }
@@ -256,7 +256,7 @@ impl Session {
         if let Some(buffer) = tcmd.buffer.take_if(|_| !(success && tcmd.description.is_read())) {
             self.arena.give_back(buffer);
         }
-        self.attend(tag, self.tcmds[tag].requested);
+        self.queue_packets(tag, self.tcmds[tag].requested);
     }
 
     pub fn transmit(&mut self, now: Ticks, wire: &mut impl Wire) {

@@ -8,7 +8,7 @@ use vhost_nvme_transport::extension;
 use vhost_nvme_transport::fabrics::{Binding, MAX_TRANSFER, Outcome, Progress, Reply};
 
 use super::Subsystem;
-use crate::backend::Ticket;
+use crate::backend::QueueCommand;
 use crate::controller::{Host, PropertyEffect};
 use crate::identify::identify;
 use crate::operation::Operation;
@@ -16,13 +16,13 @@ use crate::operation::Operation;
 impl Subsystem {
     pub(super) fn admin(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         room: usize,
         reply: &mut dyn Reply,
     ) -> Result<Progress, Status> {
-        let Ticket { binding, command } = ticket;
+        let QueueCommand { binding, command } = source;
         if command.opcode == fabrics::OPCODE {
-            return self.fabrics(ticket, reply);
+            return self.fabrics(source, reply);
         }
         if Opcode(command.opcode) == Opcode::SET_FEATURES
             && Feature(FeatureDword::from_bits(command.cdw10).fid()) == Feature::NUMBER_OF_QUEUES
@@ -69,13 +69,13 @@ impl Subsystem {
                         0,
                     ));
                 }
-                self.uninformed.retain(|uninformed| *uninformed != host);
+                self.unaware_of_loss.retain(|unaware_of_loss| *unaware_of_loss != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
-                Ok(self.start(ticket, operation, &mut [], reply))
+                Ok(self.start(source, operation, &mut [], reply))
             }
             extension::CHECK_ROOM => {
                 let operation = Operation::new(Action::CheckRoom, false).by(caller);
-                Ok(self.start(ticket, operation, &mut [], reply))
+                Ok(self.start(source, operation, &mut [], reply))
             }
             extension::GRANT => {
                 let (operation, host) = (Operation::chunks(&command)?, controller.host.clone());
@@ -85,13 +85,13 @@ impl Subsystem {
                 if let Some(controller) = self.controller(binding) {
                     controller.caller = caller;
                 }
-                Ok(self.start(ticket, operation.by(caller), &mut [], reply))
+                Ok(self.start(source, operation.by(caller), &mut [], reply))
             }
             extension::ALLOCATE
             | extension::RELEASE
             | extension::SEEK
             | extension::ACCEPT_ROLLBACK => {
-                Ok(self.start(ticket, Operation::chunks(&command)?.by(caller), &mut [], reply))
+                Ok(self.start(source, Operation::chunks(&command)?.by(caller), &mut [], reply))
             }
             _ => Err(Status::INVALID_OPCODE),
         }
@@ -103,25 +103,30 @@ impl Subsystem {
         own.filter_map(|controller| controller.writer_epoch).max()
     }
 
-    fn fabrics(&mut self, ticket: Ticket, reply: &mut dyn Reply) -> Result<Progress, Status> {
-        let controller = self.controller(ticket.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+    fn fabrics(&mut self, source: QueueCommand, reply: &mut dyn Reply) -> Result<Progress, Status> {
+        let controller = self.controller(source.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
         let caller = controller.caller;
         let drain = |sync| Operation::new(Action::Drain, sync).by(caller);
-        match controller.access_property(&ticket.command)? {
+        match controller.access_property(&source.command)? {
             PropertyEffect::Answer(result) => Ok(Progress::result(result)),
             PropertyEffect::Reset => {
                 let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
                 let io_queues: Vec<_> = io_queues.collect();
                 self.ended.extend(io_queues);
                 // No write from before the reset lands after it.
-                Ok(self.start(ticket, drain(false), &mut [], reply))
+                Ok(self.start(source, drain(false), &mut [], reply))
             }
-            PropertyEffect::Shutdown => Ok(self.start(ticket, drain(true), &mut [], reply)),
+            PropertyEffect::Shutdown => Ok(self.start(source, drain(true), &mut [], reply)),
         }
     }
 
     /// A shutdown is over when the Property Set that began it ends.
-    pub(super) fn note_admin(&mut self, binding: Binding, command: &Command, outcome: Outcome) {
+    pub(super) fn record_admin_outcome(
+        &mut self,
+        binding: Binding,
+        command: &Command,
+        outcome: Outcome,
+    ) {
         let property: Property = zerocopy::transmute!(*command);
         if (property.opcode, property.kind) == (fabrics::OPCODE, Kind::PROPERTY_SET)
             && let Some(controller) = self.controller(binding)

@@ -19,7 +19,7 @@ use vhost_nvme_transport::fabrics::{
 };
 
 use crate::Error;
-use crate::backend::{Backend, Pending, Ticket};
+use crate::backend::{Backend, Pending, QueueCommand};
 use crate::controller::{Controller, Host};
 use crate::logs::Logs;
 use crate::operation::Operation;
@@ -41,9 +41,9 @@ pub(crate) struct Subsystem {
     /// Queues that their transport is to close.
     ended: Vec<QueueToken>,
     /// Hosts that cannot see that the cache epoch changed. The next flush of each fails.
-    uninformed: Vec<Host>,
+    unaware_of_loss: Vec<Host>,
     /// Empty between calls of [`Self::collect`], and kept for its memory.
-    collected: Vec<(Ticket, Outcome)>,
+    collected: Vec<(QueueCommand, Outcome)>,
     logs: Logs,
     log_limiter: LogLimiter,
 }
@@ -56,7 +56,7 @@ impl Subsystem {
             controllers: BTreeMap::new(),
             controller_ids: ControllerIds::default(),
             ended: Vec::new(),
-            uninformed: Vec::new(),
+            unaware_of_loss: Vec::new(),
             collected: Vec::new(),
             logs: Logs::default(),
             log_limiter: LogLimiter::default(),
@@ -87,7 +87,7 @@ impl Subsystem {
 
     fn io(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         Submission { command, data, room }: Submission<'_>,
         (write_through, caller): (bool, Caller),
         reply: &mut dyn Reply,
@@ -98,7 +98,7 @@ impl Subsystem {
         let geometry = self.backend.identity.geometry;
         let mut operation = Operation::io(&command, geometry, data, room)?.by(caller);
         operation.request.sync |= write_through && !operation.is_read();
-        operation.protection.app_tag_counts = ticket.binding.app_tag_counts;
+        operation.protection.app_tag_counts = source.binding.app_tag_counts;
         if let Action::Write(blocks) = &operation.request.action
             && !operation.protection.generate(geometry, data)
             && let Err(failure) = operation.protection.check(geometry, blocks.start, data)
@@ -106,28 +106,33 @@ impl Subsystem {
             return Ok(Progress::Done(Outcome::at_block(failure.status(), failure.index), 0));
         }
         if command.opcode == nvm::Opcode::FLUSH.0 {
-            let host = &self.controllers[&ticket.binding.controller].host;
-            if self.uninformed.extract_if(.., |uninformed| uninformed == host).count() > 0 {
+            let host = &self.controllers[&source.binding.controller].host;
+            if self
+                .unaware_of_loss
+                .extract_if(.., |unaware_of_loss| unaware_of_loss == host)
+                .count()
+                > 0
+            {
                 return Err(Status::WRITE_FAULT);
             }
         }
-        Ok(self.start(ticket, operation, data, reply))
+        Ok(self.start(source, operation, data, reply))
     }
 
     fn start(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         operation: Operation,
         data: &mut [u8],
         reply: &mut dyn Reply,
     ) -> Progress {
         let (length, is_read) = (operation.length, operation.is_read());
-        match self.backend.submit(ticket, operation, data, reply) {
+        match self.backend.submit(source, operation, data, reply) {
             Some(outcome) if is_read && outcome.is_success() => Progress::Done(outcome, length),
             Some(outcome) => Progress::Done(outcome, 0),
             None => {
-                if let Some(controller) = self.controllers.get_mut(&ticket.binding.controller) {
-                    controller.share.add(length);
+                if let Some(controller) = self.controllers.get_mut(&source.binding.controller) {
+                    controller.quota.add(length);
                 }
                 Progress::Pending
             }
@@ -135,9 +140,13 @@ impl Subsystem {
     }
 
     /// Does the bookkeeping for a command that has ended.
-    fn note(&mut self, Ticket { binding, command }: Ticket, outcome: Outcome) {
+    fn record_outcome(
+        &mut self,
+        QueueCommand { binding, command }: QueueCommand,
+        outcome: Outcome,
+    ) {
         if binding.qid == 0 {
-            self.note_admin(binding, &command, outcome);
+            self.record_admin_outcome(binding, &command, outcome);
         } else if outcome.is_success() {
             self.logs.count(&command, self.backend.identity.geometry.block_size);
         }
@@ -171,11 +180,11 @@ impl Subsystem {
     pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> bool {
         let (new_epoch, mut ended) = (self.backend.advance(), std::mem::take(&mut self.collected));
         let mut has_progressed = new_epoch.is_some();
-        self.backend.collect(|Pending { ticket, length, sync, .. }, outcome, blocks| {
+        self.backend.collect(|Pending { source, length, sync, .. }, outcome, blocks| {
             has_progressed = true;
-            let Ticket { binding, command } = ticket;
+            let QueueCommand { binding, command } = source;
             let Some(controller) = self.controllers.get_mut(&binding.controller) else { return };
-            controller.share.remove(length);
+            controller.quota.remove(length);
             // After a loss a flush must fail, and a read may have seen an old block. The rest go
             // unanswered, to be sent again by hosts that know what happened.
             let (outcome, blocks) = match new_epoch {
@@ -184,11 +193,11 @@ impl Subsystem {
                 Some(_) => return,
             };
             if controller.has_queue(binding) {
-                ended.push((ticket, outcome));
+                ended.push((source, outcome));
                 deliver(Finished { queue: binding.token, cid: command.cid, outcome, blocks });
             }
         });
-        ended.drain(..).for_each(|(ticket, outcome)| self.note(ticket, outcome));
+        ended.drain(..).for_each(|(source, outcome)| self.record_outcome(source, outcome));
         self.collected = ended;
         if let Some(epoch) = new_epoch {
             self.backend.epoch = epoch;
@@ -204,8 +213,8 @@ impl Subsystem {
         for controller in
             self.controllers.values().filter(|controller| controller.writer_epoch.is_none())
         {
-            if !self.uninformed.contains(&controller.host) {
-                self.uninformed.push(controller.host.clone());
+            if !self.unaware_of_loss.contains(&controller.host) {
+                self.unaware_of_loss.push(controller.host.clone());
             }
         }
         self.end_associations(|_, _| true);
@@ -259,18 +268,18 @@ impl Service for Subsystem {
         // A fenced queue's commands are dropped here, even before its transport has closed it.
         let Some(controller) = self.controller(binding) else { return Progress::Held };
         controller.note_command(now);
-        let ticket = Ticket { binding, command: submission.command };
+        let source = QueueCommand { binding, command: submission.command };
         let (write_through, caller) = (!controller.caches_writes(), controller.caller);
-        let progress = if ticket.command.is_fused() {
+        let progress = if source.command.is_fused() {
             Err(Status::INVALID_FIELD)
         } else if binding.qid == 0 {
-            self.admin(ticket, submission.room, reply)
+            self.admin(source, submission.room, reply)
         } else {
-            self.io(ticket, submission, (write_through, caller), reply)
+            self.io(source, submission, (write_through, caller), reply)
         };
         let progress = progress.unwrap_or_else(|status| Progress::Done(status.into(), 0));
         if let Progress::Done(outcome, _) = progress {
-            self.note(ticket, outcome);
+            self.record_outcome(source, outcome);
         }
         progress
     }
@@ -289,10 +298,10 @@ impl Service for Subsystem {
 
     fn has_room_for(&self, binding: Binding) -> bool {
         self.has_room()
-            && self.controllers.get(&binding.controller).is_none_or(|it| it.share.has_room())
+            && self.controllers.get(&binding.controller).is_none_or(|it| it.quota.has_room())
     }
 
     fn prefetch(&self, first_lbas: &mut dyn Iterator<Item = u64>) {
-        self.backend.foresee(first_lbas.map(Lba));
+        self.backend.prefetch(first_lbas.map(Lba));
     }
 }

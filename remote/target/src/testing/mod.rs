@@ -4,13 +4,13 @@
 //! Falcon's simulation is made of these parts, and so is the daemon's, which has a [`Remote`] for
 //! each target. Nothing in them reads a clock or an unseeded number that could change a run.
 
+mod dialer;
+mod falcon_connection;
 #[cfg(test)]
 mod falcon_simulation;
 #[cfg(feature = "fuzzing")]
 pub mod fuzz;
-mod line;
 mod network;
-mod port;
 mod remote;
 mod target;
 mod tcp_stream;

@@ -12,9 +12,9 @@ use vhost_nvme_transport::falcon::nvme::{DEPTH, Layout};
 use vhost_nvme_transport::falcon::security::KEY_PACKETS;
 use vhost_nvme_transport::falcon::time::{earliest, micros};
 use vhost_nvme_transport::falcon::{Psp, time};
-use vhost_nvme_transport::testing::tcp_host::TcpTerms;
+use vhost_nvme_transport::testing::tcp_host::TcpOptions;
 
-use super::line::{Line, Terms};
+use super::dialer::{ConnectionOptions, SimulatedDialer};
 use super::network::{Destination, Fabric, Network};
 use crate::testing::target::Target;
 
@@ -65,7 +65,7 @@ pub struct Remote {
     damage: Damage,
     skips_flush: bool,
     target: Target,
-    line: Line,
+    dialer: SimulatedDialer,
 }
 
 /// Gives a block the outer PI that is right for its content at `lba`.
@@ -79,12 +79,12 @@ impl Remote {
     /// Makes one whose time starts at zero.
     pub fn new(plan: Plan, origin: Instant, mut random: Rng) -> Self {
         let fabric = Fabric::random(&mut random);
-        let terms = Terms {
+        let options = ConnectionOptions {
             layout: Layout { block_size: plan.block_size, metadata: 16 },
             psp: Psp::ALL[random.usize(..Psp::ALL.len())],
             key_packets: if random.bool() { KEY_PACKETS } else { random.u32(20..200) },
             depth: if random.bool() { DEPTH } else { random.u16(1..5) },
-            tcp: plan.tcp.then(|| TcpTerms::random(&mut random)),
+            tcp: plan.tcp.then(|| TcpOptions::random(&mut random)),
             fences: !plan.skips_fence,
         };
         let settings = Settings {
@@ -99,7 +99,7 @@ impl Remote {
         Self {
             network: Network::new(fabric, random.fork()),
             target: Target::new(store, disk_latency),
-            line: Line::new(0, terms, 0),
+            dialer: SimulatedDialer::new(0, options, 0),
             storage,
             damage,
             skips_flush: plan.skips_flush,
@@ -110,7 +110,7 @@ impl Remote {
 
     /// When [`Remote::receive`] next has something to do.
     pub fn deadline(&self) -> Option<Ticks> {
-        earliest([self.network.next_arrival(), self.target.deadline(), self.line.deadline()])
+        earliest([self.network.next_arrival(), self.target.deadline(), self.dialer.deadline()])
     }
 
     /// Does all that is due. Returns whether `link` had attention, and so must transmit.
@@ -118,25 +118,30 @@ impl Remote {
         while let Some((destination, mut packet)) = self.network.take(now) {
             match destination {
                 Destination::Target => self.target.receive(now, &mut packet),
-                Destination::Host(0) => self.line.deliver(now, packet),
+                Destination::Host(0) => self.dialer.deliver(now, packet),
                 Destination::Host(other) => unreachable!("there is no host {other}"),
             }
         }
         let instant = instant(self.origin, now);
         self.target.run(now, instant, &mut self.network, &mut self.random);
-        self.line.manage((now, instant), link, (&mut self.target, &self.network), &mut self.random);
-        self.line.receive(now, link, memory)
+        self.dialer.manage(
+            (now, instant),
+            link,
+            (&mut self.target, &self.network),
+            &mut self.random,
+        );
+        self.dialer.receive(now, link, memory)
     }
 
     /// Sends what `link` has queued.
     pub fn transmit(&mut self, now: Ticks, link: &mut Link, memory: &[u8]) {
-        self.line.transmit(now, (link, memory), &mut self.network, &mut self.target);
+        self.dialer.transmit(now, (link, memory), &mut self.network, &mut self.target);
     }
 
     /// Starts to dial for the `link` of a new process. The target does not hear that the old died.
     pub fn change_writer(&mut self, now: Ticks, link: &mut Link) {
-        self.line.writer_epoch += 1;
-        self.line.disconnect(now, link);
+        self.dialer.writer_epoch += 1;
+        self.dialer.disconnect(now, link);
     }
 
     /// Makes it happen.
@@ -148,11 +153,11 @@ impl Remote {
             Mishap::Strand => {
                 let patience = self.network.fabric.delay << self.random.u8(..4);
                 let until = now + (patience << self.random.u8(..10));
-                self.line.strand(now + patience, until, &mut self.target);
+                self.dialer.strand(now + patience, until, &mut self.target);
             }
             Mishap::Kill | Mishap::PowerCut => {
                 self.storage.die_after(self.random.u32(..24));
-                self.target.work_unheard();
+                self.target.work_without_answering();
                 self.target.restart(|| {
                     let store = self.storage.recover(mishap == Mishap::PowerCut, &mut self.random);
                     Box::new(Spoiler::new(store, self.damage.clone(), reseal, self.skips_flush))
@@ -171,7 +176,7 @@ impl Remote {
     /// What has happened so far, by name.
     pub fn counts(&self) -> [(&'static str, u64); 4] {
         [
-            ("connections", self.line.connections.into()),
+            ("connections", self.dialer.connections.into()),
             ("Falcon packets", self.network.sent),
             ("Falcon packets rejected by a target", self.target.rejected.total()),
             ("TCP bytes that came after their fence", self.target.late_bytes),

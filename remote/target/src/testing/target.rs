@@ -15,7 +15,7 @@ use vhost_nvme_transport::falcon::endpoint::Endpoint;
 use vhost_nvme_transport::falcon::time::{Ticks, earliest};
 use vhost_nvme_transport::falcon::{Rejected, security};
 use vhost_nvme_transport::testing::tcp_host as host;
-use vhost_nvme_transport::testing::tcp_host::TcpTerms;
+use vhost_nvme_transport::testing::tcp_host::TcpOptions;
 use vhost_nvme_transport::{Connection, TargetInfo, extension};
 
 use super::tcp_stream::Stream;
@@ -23,8 +23,8 @@ use crate::backend::Backend;
 use crate::falcon::manager::{NoRoom, layout};
 use crate::falcon::session::Session;
 use crate::subsystem::Subsystem;
+use crate::testing::falcon_connection::assert_is_the_networks_fault;
 use crate::testing::network::{Destination, Network, Tap};
-use crate::testing::port::assert_is_the_networks_fault;
 
 const HOST_NQN: &str = "nqn.host\0";
 
@@ -70,7 +70,7 @@ impl Target {
     }
 
     /// Lets the store work on what it has, as in a process that dies before it answers.
-    pub fn work_unheard(&mut self) {
+    pub fn work_without_answering(&mut self) {
         while self.subsystem.is_busy() {
             self.subsystem.collect(|_| {});
         }
@@ -125,7 +125,7 @@ impl Target {
     pub fn open_stream(
         &mut self,
         cid: u32,
-        terms: TcpTerms,
+        options: TcpOptions,
         now: Instant,
         random: Rng,
     ) -> Box<dyn Connection> {
@@ -147,9 +147,9 @@ impl Target {
             ..ConnectData::default()
         };
         let (ours, theirs) = UnixStream::pair().unwrap();
-        let mut stream = Stream::new(io.token, ours, terms, now, random);
+        let mut stream = Stream::new(io.token, ours, options, now, random);
         let exchange = |bytes: &[u8]| stream.exchange(bytes, &mut self.subsystem, now);
-        let connection = host::connect(theirs, terms, (names, info), exchange);
+        let connection = host::connect(theirs, options, (names, info), exchange);
         self.streams.insert(cid, stream);
         connection
     }
@@ -165,8 +165,8 @@ impl Target {
     }
 
     /// Whether a stream's host may have something to read, or room to write, since the last call.
-    pub fn take_stirred(&mut self, cid: u32) -> bool {
-        self.streams.get_mut(&cid).is_some_and(|stream| std::mem::take(&mut stream.stirred))
+    pub fn take_activity(&mut self, cid: u32) -> bool {
+        self.streams.get_mut(&cid).is_some_and(|stream| std::mem::take(&mut stream.has_activity))
     }
 
     pub fn wake(&mut self, now: Ticks) {
@@ -229,7 +229,7 @@ impl Target {
         {
             let is_due = deadline.take_if(|at| *at <= now).is_some();
             let Some(session) =
-                session.as_mut().filter(|it| is_due || disk_is_done && it.is_hungry())
+                session.as_mut().filter(|it| is_due || disk_is_done && it.waits_for_store())
             else {
                 continue;
             };
@@ -238,7 +238,7 @@ impl Target {
                 self.disk_deadline.get_or_insert(now);
                 continue;
             }
-            if is_due || session.is_hungry() {
+            if is_due || session.waits_for_store() {
                 session.work(&mut self.subsystem, instant);
             }
             session.transmit(now, &mut Tap { network, now, destination: Destination::Host(*host) });

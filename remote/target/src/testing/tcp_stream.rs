@@ -12,16 +12,16 @@ use vhost_nvme_transport::fabrics::QueueToken;
 use vhost_nvme_transport::falcon::time::{Ticks, earliest, micros};
 use vhost_nvme_transport::tcp::server::{Connection, Policy, Services, Wait};
 use vhost_nvme_transport::testing::loopback_origin;
-use vhost_nvme_transport::testing::tcp_host::TcpTerms;
+use vhost_nvme_transport::testing::tcp_host::TcpOptions;
 
 use crate::subsystem::{Finished, Subsystem};
 use crate::testing::network::Network;
 
 /// The pieces that are under way in one direction, in order, each with its earliest arrival.
 #[derive(Default)]
-struct Lane(VecDeque<(Ticks, Vec<u8>)>);
+struct InFlight(VecDeque<(Ticks, Vec<u8>)>);
 
-impl Lane {
+impl InFlight {
     fn deadline(&self) -> Option<Ticks> {
         self.0.front().map(|&(at, _)| at)
     }
@@ -29,13 +29,13 @@ impl Lane {
 
 pub(crate) struct Stream {
     /// Whether the host may have something to read, or room to write.
-    pub stirred: bool,
+    pub has_activity: bool,
     /// The host has the other end.
     socket: UnixStream,
     random: Rng,
     corruption: f32,
-    to_target: Lane,
-    to_host: Lane,
+    to_target: InFlight,
+    to_host: InFlight,
     stranded_until: Ticks,
     /// What has arrived, and the connection has not asked for.
     unread: VecDeque<u8>,
@@ -48,7 +48,7 @@ impl Stream {
     pub fn new(
         token: QueueToken,
         socket: UnixStream,
-        terms: TcpTerms,
+        options: TcpOptions,
         now: Instant,
         random: Rng,
     ) -> Self {
@@ -56,12 +56,12 @@ impl Stream {
         let policy = Policy::new(Default::default()).unwrap().into();
         let origin = loopback_origin(Some(1));
         Self {
-            stirred: false,
+            has_activity: false,
             socket,
             random,
-            corruption: terms.corruption,
-            to_target: Lane::default(),
-            to_host: Lane::default(),
+            corruption: options.corruption,
+            to_target: InFlight::default(),
+            to_host: InFlight::default(),
             stranded_until: 0,
             unread: VecDeque::new(),
             wait: Wait::Input,
@@ -80,8 +80,8 @@ impl Stream {
                 let count = self.unread.read(self.connection.input()).unwrap();
                 self.connection.received(count);
             }
-            self.wait = self.connection.process(services, now).unwrap_or_else(|complaint| {
-                assert!(self.corruption > 0.0, "the host broke the protocol: {complaint:?}");
+            self.wait = self.connection.process(services, now).unwrap_or_else(|termination| {
+                assert!(self.corruption > 0.0, "the host broke the protocol: {termination:?}");
                 Wait::Ended
             });
             output.extend_from_slice(self.connection.output());
@@ -156,12 +156,12 @@ impl Stream {
             // A host that has hung up takes nothing. Any other has read all earlier pieces.
             let written = self.socket.write(&piece);
             assert!(written.ok().is_none_or(|count| count == piece.len()));
-            self.stirred = true;
+            self.has_activity = true;
         }
         if self.wait == Wait::Ended && self.to_host.0.is_empty() {
-            self.stirred |= self.socket.shutdown(Shutdown::Write).is_ok();
+            self.has_activity |= self.socket.shutdown(Shutdown::Write).is_ok();
         }
-        self.stirred |= is_due;
+        self.has_activity |= is_due;
         arrived.len()
     }
 }

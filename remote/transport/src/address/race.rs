@@ -29,12 +29,12 @@ enum Event<T> {
 }
 
 /// The results that have not won, by the candidates' order.
-struct Standings<T, F> {
+struct Results<T, F> {
     results: Vec<Option<Result<T, Error>>>,
     is_best: F,
 }
 
-impl<T, F: Fn(&T) -> bool> Standings<T, F> {
+impl<T, F: Fn(&T) -> bool> Results<T, F> {
     /// Takes events until there is a winner, or it is time to start the attempt after `latest`.
     fn wait_for_turn(&mut self, events: &Receiver<Event<T>>, latest: usize) -> Option<T> {
         let start = Instant::now();
@@ -62,7 +62,7 @@ impl<T, F: Fn(&T) -> bool> Standings<T, F> {
     }
 
     /// The first success, or else the first failure of a peer that was reached, which says most.
-    fn runner_up(self) -> Result<T, Error> {
+    fn best_of_the_rest(self) -> Result<T, Error> {
         let rank = |result: &Result<T, Error>| match result {
             Ok(_) => 0,
             Err(Error::Unreachable(_)) => 2,
@@ -86,7 +86,7 @@ pub fn race<C: Send + 'static, T: Send + 'static>(
     }
     let attempt = Arc::new(attempt);
     let (sender, events) = mpsc::channel();
-    let mut standings = Standings { results: candidates.iter().map(|_| None).collect(), is_best };
+    let mut results = Results { results: candidates.iter().map(|_| None).collect(), is_best };
     for (index, candidate) in candidates.into_iter().enumerate() {
         let (reporter, outer) = (sender.clone(), outer.clone());
         let report =
@@ -98,14 +98,14 @@ pub fn race<C: Send + 'static, T: Send + 'static>(
             let _ = sender.send(Event::Ended { index, result });
         };
         std::thread::Builder::new().name("connect".into()).spawn(run)?;
-        if let Some(winner) = standings.wait_for_turn(&events, index) {
+        if let Some(winner) = results.wait_for_turn(&events, index) {
             return Ok(winner);
         }
     }
     drop(sender);
-    match events.iter().find_map(|event| standings.take(event)) {
+    match events.iter().find_map(|event| results.take(event)) {
         Some(winner) => Ok(winner),
-        None => standings.runner_up(),
+        None => results.best_of_the_rest(),
     }
 }
 

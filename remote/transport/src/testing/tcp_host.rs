@@ -21,7 +21,7 @@ use crate::{Connection, MAX_TCMD_BYTES, Span, TargetInfo};
 
 /// What an NVMe/TCP connection is like.
 #[derive(Clone, Copy, Debug)]
-pub struct TcpTerms {
+pub struct TcpOptions {
     digests: Digests,
     depth: u16,
     in_capsule: u32,
@@ -31,7 +31,7 @@ pub struct TcpTerms {
     pub corruption: f32,
 }
 
-impl TcpTerms {
+impl TcpOptions {
     pub fn random(random: &mut Rng) -> Self {
         let digests = Digests { header: random.bool(), data: random.bool() };
         Self {
@@ -47,20 +47,20 @@ impl TcpTerms {
 /// Greets and connects by `exchange`, which returns the target's answer to some bytes.
 pub fn connect(
     socket: UnixStream,
-    terms: TcpTerms,
+    options: TcpOptions,
     (mut names, info): (ConnectData, TargetInfo),
     mut exchange: impl FnMut(&[u8]) -> Vec<u8>,
 ) -> Box<dyn Connection> {
-    let response = exchange(Limits::request(terms.digests).as_bytes());
+    let response = exchange(Limits::request(options.digests).as_bytes());
     let response = Initialize::read_from_bytes(&response).unwrap();
     let mut queue =
-        Queue::new(Limits::from_response(&response, terms.digests).unwrap(), terms.depth);
+        Queue::new(Limits::from_response(&response, options.digests).unwrap(), options.depth);
 
     let connect = Connect {
         opcode: fabrics::OPCODE,
         kind: Kind::CONNECT,
         qid: 1,
-        sqsize_z: terms.depth,
+        sqsize_z: options.depth,
         cattr: Connect::DISABLE_SQ_FLOW_CONTROL,
         ..Connect::default()
     };
@@ -76,8 +76,8 @@ pub fn connect(
     queue.input(0, &exchange(&request), memory, &mut |_, it| status = Some(it.status())).unwrap();
     assert_eq!(status, Some(Status::SUCCESS));
 
-    queue.limits().in_capsule = terms.in_capsule;
-    rustix::net::sockopt::set_socket_send_buffer_size(&socket, terms.buffer).unwrap();
+    queue.limits().in_capsule = options.in_capsule;
+    rustix::net::sockopt::set_socket_send_buffer_size(&socket, options.buffer).unwrap();
     let mut stream = Stream::over(Wire::new(OwnedFd::from(socket).into()), queue);
     stream.stop_blocking().unwrap();
     let abilities = Abilities {
@@ -92,5 +92,5 @@ pub fn connect(
         silent_cache: false,
         ana_group: None,
     };
-    Box::new(IoQueue::new(stream, abilities, terms.depth))
+    Box::new(IoQueue::new(stream, abilities, options.depth))
 }

@@ -17,7 +17,7 @@ use vhost_nvme_transport::falcon::{Psp, Rejected};
 
 use self::guest::{Guest, Load};
 use self::host::Host;
-use crate::testing::line::{Line, Terms};
+use crate::testing::dialer::{ConnectionOptions, SimulatedDialer};
 use crate::testing::network::{Destination, Fabric, Network};
 use crate::testing::target::Target;
 
@@ -116,11 +116,15 @@ impl World {
         // Timestamps wrap after 2^32 ticks, and IVs after 2^47.
         let now = [0, 1 << 32, 1 << 47][random.usize(..3)].max(millis(5)) - random.u64(..millis(5));
         let Scenario { layout, load, psp, key_packets, depth, .. } = scenario;
-        let terms = Terms { layout, psp, key_packets, depth, tcp: None, fences: true };
+        let options =
+            ConnectionOptions { layout, psp, key_packets, depth, tcp: None, fences: true };
         let blocks = load.blocks(layout);
         let host = |index: usize| {
             let guest = Guest::new(layout, load, index as u64 * blocks, random.fork());
-            Host::new(guest, Line::new(index, terms, now + index as u64 * scenario.stagger))
+            Host::new(
+                guest,
+                SimulatedDialer::new(index, options, now + index as u64 * scenario.stagger),
+            )
         };
         let hosts = (0..scenario.hosts).map(host).collect();
         let settings = Settings {
@@ -150,7 +154,7 @@ impl World {
     fn run(&mut self, length: Ticks) -> bool {
         let (end, mut standstill) = (self.now + length, 0);
         while !self.hosts.iter().all(|host| host.guest.is_done()) {
-            let hosts = self.hosts.iter().filter_map(|host| host.line.deadline()).min();
+            let hosts = self.hosts.iter().filter_map(|host| host.dialer.deadline()).min();
             let next = earliest([self.network.next_arrival(), self.target.deadline(), hosts]);
             let next = next.expect("commands are outstanding, but nothing will ever happen");
             if next > end {
@@ -169,13 +173,13 @@ impl World {
         while let Some((destination, mut packet)) = self.network.take(now) {
             match destination {
                 Destination::Target => self.target.receive(now, &mut packet),
-                Destination::Host(index) => self.hosts[index].line.deliver(now, packet),
+                Destination::Host(index) => self.hosts[index].dialer.deliver(now, packet),
             }
         }
         self.target.run(now, instant, &mut self.network, &mut self.random);
         for host in &mut self.hosts {
             let far = (&mut self.target, &self.network);
-            host.line.manage((now, instant), &mut host.link, far, &mut self.random);
+            host.dialer.manage((now, instant), &mut host.link, far, &mut self.random);
             host.run(now, &mut self.network, &mut self.target);
         }
         let ended: u64 = self.hosts.iter().map(|host| host.guest.ended).sum();
@@ -199,13 +203,13 @@ impl World {
                 self.hosts.iter_mut().for_each(|host| host.guest.note_power_cut());
             }
             Fault::KillHost => host.restart(self.now),
-            Fault::DropConnection => host.line.disconnect(self.now, &mut host.link),
+            Fault::DropConnection => host.dialer.disconnect(self.now, &mut host.link),
         }
         self.target.wake(self.now);
     }
 
     /// What the target, and the hosts on their present connections, have rejected.
     fn rejected(&self) -> Vec<Rejected> {
-        self.hosts.iter().map(|host| host.line.rejected()).chain([self.target.rejected]).collect()
+        self.hosts.iter().map(|host| host.dialer.rejected()).chain([self.target.rejected]).collect()
     }
 }

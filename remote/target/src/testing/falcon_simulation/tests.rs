@@ -14,7 +14,7 @@ fn simulate(seed: u64) -> [u64; 5] {
     assert!(world.rejected().iter().all(|rejected| rejected.malformed == 0));
     let sum = |count: fn(&Host) -> u32| world.hosts.iter().map(count).sum::<u32>().into();
     let (connections, reboots) =
-        (sum(|host| host.line.connections), sum(|host| host.guest.reboots));
+        (sum(|host| host.dialer.connections), sum(|host| host.guest.reboots));
     [world.now - start, world.network.sent, connections, reboots, world.target.rejected.total()]
 }
 
@@ -51,7 +51,7 @@ fn measure(scenario: Scenario, warm_up: Ticks, length: Ticks) -> (Vec<f64>, Worl
     (network.longest_queue, network.overflows) = (0, 0);
     (network.sent, network.sent_on_bad_path) = (0, 0);
     world.run(length);
-    assert!(world.hosts.iter().all(|host| host.line.connections == 1), "a connection failed");
+    assert!(world.hosts.iter().all(|host| host.dialer.connections == 1), "a connection failed");
     let rate =
         |host: &Host| 8.0 * host.guest.bytes_moved as f64 / duration(length).as_nanos() as f64;
     (world.hosts.iter().map(rate).collect(), world)

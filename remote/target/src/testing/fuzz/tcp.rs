@@ -61,10 +61,10 @@ fn frame<const N: usize>(kind: Kind, mut pdu: [u8; N], data: &[u8], digests: Dig
 }
 
 impl Server {
-    fn open(&mut self, place: usize) -> Digests {
-        let (_, digests, _) = self.connections[place].get_or_insert_with(|| {
+    fn open(&mut self, index: usize) -> Digests {
+        let (_, digests, _) = self.connections[index].get_or_insert_with(|| {
             self.opened += 4;
-            let token = self.opened + place as u64;
+            let token = self.opened + index as u64;
             let origin = loopback_origin(Some(1));
 
             (
@@ -76,16 +76,16 @@ impl Server {
         *digests
     }
 
-    fn close(&mut self, place: usize) {
-        if let Some((mut connection, ..)) = self.connections[place].take() {
+    fn close(&mut self, index: usize) {
+        if let Some((mut connection, ..)) = self.connections[index].take() {
             connection
                 .end(&mut Services::new(Some(&mut self.subsystem), &mut self.discovery), self.now);
         }
     }
 
     /// Checks that all which a connection sends is whole PDUs of a controller's.
-    fn feed(&mut self, place: usize, mut bytes: &[u8]) {
-        let Some((connection, digests, _)) = &mut self.connections[place] else { return };
+    fn feed(&mut self, index: usize, mut bytes: &[u8]) {
+        let Some((connection, digests, _)) = &mut self.connections[index] else { return };
 
         let services = &mut Services::new(Some(&mut self.subsystem), &mut self.discovery);
         loop {
@@ -119,24 +119,24 @@ impl Server {
     }
 
     fn step(&mut self, step: u8, input: &mut Input<'_>) {
-        let place = usize::from(step >> 6);
-        let digests = self.open(place);
+        let index = usize::from(step >> 6);
+        let digests = self.open(index);
         match step & 7 {
-            BYTES => self.feed(place, &input.sparse()),
+            BYTES => self.feed(index, &input.sparse()),
             DATA => self
-                .feed(place, &frame::<24>(Kind::H2C_DATA, input.get(), &input.sparse(), digests)),
+                .feed(index, &frame::<24>(Kind::H2C_DATA, input.get(), &input.sparse(), digests)),
             WAIT => {
                 self.now += Duration::from_secs(input.byte().into());
                 self.subsystem.tick(self.now);
                 self.discovery.tick(self.now);
                 self.connections.iter_mut().flatten().for_each(|it| _ = it.0.tick(self.now));
             }
-            CLOSE => self.close(place),
+            CLOSE => self.close(index),
             _ => {
                 let capsule = CommandCapsule { command: input.get(), ..Default::default() };
                 let pdu =
                     frame::<72>(Kind::CAPSULE_CMD, transmute!(capsule), &input.sparse(), digests);
-                self.feed(place, &pdu);
+                self.feed(index, &pdu);
             }
         }
         self.signal();
@@ -148,10 +148,10 @@ impl Server {
             .take_signal()
             .or_else(|| self.subsystem.take_ended().map(|token| (token, Signal::End)))
         {
-            let place = token as usize % 4;
-            match (self.connections[place].as_mut().filter(|it| it.2 == token), signal) {
+            let index = token as usize % 4;
+            match (self.connections[index].as_mut().filter(|it| it.2 == token), signal) {
                 (Some(it), Signal::Event { cid, result }) => it.0.report(cid, result),
-                (Some(_), Signal::End) => self.close(place),
+                (Some(_), Signal::End) => self.close(index),
                 (None, _) => {}
             }
         }
@@ -172,7 +172,7 @@ fn run(mut input: Input<'_>) -> bool {
     while let Some(step) = input.step() {
         server.step(step, &mut input);
     }
-    (0..4).for_each(|place| server.close(place));
+    (0..4).for_each(|index| server.close(index));
     !server.has_refused
 }
 

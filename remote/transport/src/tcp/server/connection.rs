@@ -9,9 +9,9 @@ use vhost_nvme_spec::{Command, Completion, SglKind, Status, fabrics};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::ADMIN_DATA;
+use super::admission::{Admission, Policy};
 use super::buffer::Buffer;
-use super::framing::{Fatal, Frame, MAX_DATA, frame, glimpse};
-use super::gate::{Gate, Policy};
+use super::framing::{Fatal, Frame, MAX_DATA, frame, peek_commands};
 use super::outbox::Outbox;
 use super::services::{Bound, Services};
 use crate::fabrics::{
@@ -43,11 +43,11 @@ pub enum Wait {
 
 /// Why a connection ended itself.
 #[derive(Clone, Copy, Debug)]
-pub enum Complaint {
+pub enum Termination {
     /// The host broke the protocol.
-    Ours(Fatal),
+    ProtocolError(Fatal),
     /// The host sent an H2CTermReq.
-    Theirs,
+    RequestedByHost,
 }
 
 /// The commands whose data is fetched with R2T, one command at a time.
@@ -58,7 +58,7 @@ struct Solicited {
     tag: u16,
     data: Buffer,
     /// Whether some of `data` failed its digest.
-    spoiled: bool,
+    is_corrupt: bool,
 }
 
 /// The queue pair that a connection carries.
@@ -67,7 +67,7 @@ struct Queue {
     origin: Origin,
     /// Absent until a Connect has succeeded.
     bound: Option<Bound>,
-    gate: Gate,
+    admission: Admission,
     outbox: Outbox,
     /// How many commands have arrived.
     received: u64,
@@ -102,14 +102,14 @@ enum Payload<'a> {
 
 impl Queue {
     fn is_io(&self) -> bool {
-        self.gate.open && self.bound.is_some_and(|bound| bound.binding.qid != 0)
+        self.admission.open && self.bound.is_some_and(|bound| bound.binding.qid != 0)
     }
 
     /// The most data that one command may bring.
     fn most_data(&self) -> usize {
         match self.bound {
             _ if self.is_io() => MAX_TRANSFER,
-            Some(Bound { is_discovery: true, .. }) if self.gate.open => MAX_DISCOVERY_TRANSFER,
+            Some(Bound { is_discovery: true, .. }) if self.admission.open => MAX_DISCOVERY_TRANSFER,
             _ => ADMIN_DATA,
         }
     }
@@ -133,7 +133,7 @@ impl Queue {
     fn submit(&mut self, submission: Submission<'_>, services: &mut Services<'_>, now: Instant) {
         let (cid, connected) = (submission.command.cid, self.bound.is_some());
         if let Some((outcome, length)) =
-            self.gate.intercept(&submission, connected, &mut self.outbox)
+            self.admission.intercept(&submission, connected, &mut self.outbox)
         {
             return self.complete(cid, outcome, length);
         }
@@ -150,7 +150,7 @@ impl Queue {
             Ok(bound) => {
                 self.bound = Some(bound);
                 self.received = 1;
-                let result = u32::from(bound.binding.controller.0) | self.gate.connected();
+                let result = u32::from(bound.binding.controller.0) | self.admission.connected();
                 Outcome::success(result.into())
             }
             Err(refusal) => refusal,
@@ -207,7 +207,7 @@ impl Solicited {
         } else if (frame.header.flags & Header::LAST != 0) != (end == wanted) {
             Err(Fatal::field(offset_of!(Header, flags)))
         } else {
-            self.spoiled |= !frame.data_is_sound(pdu);
+            self.is_corrupt |= !frame.data_is_sound(pdu);
             self.data.push(&pdu[frame.data.clone()]);
             Ok(if end == wanted { self.commands.pop_front() } else { None })
         }
@@ -217,7 +217,7 @@ impl Solicited {
 impl Connection {
     /// Makes one for a socket that has just been accepted.
     pub fn new(token: QueueToken, origin: Origin, policy: Arc<Policy>, now: Instant) -> Self {
-        let gate = Gate::new(policy, origin.closed);
+        let admission = Admission::new(policy, origin.closed);
         let outbox = Outbox::default();
         Self {
             inbox: Buffer::default(),
@@ -227,14 +227,14 @@ impl Connection {
             ended: false,
             since: now,
             used_lately: false,
-            queue: Queue { token, origin, bound: None, gate, outbox, received: 0, pending: 0 },
+            queue: Queue { token, origin, bound: None, admission, outbox, received: 0, pending: 0 },
             solicited: Solicited::default(),
         }
     }
 
     /// Notes the TLS identity that its input comes from.
     pub(super) fn identify(&mut self, identity: &str) {
-        self.queue.gate.identity.get_or_insert_with(|| identity.to_owned());
+        self.queue.admission.identity.get_or_insert_with(|| identity.to_owned());
     }
 
     /// Room for input, while it waits for some. Follow with [`Self::received`].
@@ -270,25 +270,27 @@ impl Connection {
         &mut self,
         services: &mut Services<'_>,
         now: Instant,
-    ) -> Result<Wait, Complaint> {
-        services.prefetch(glimpse(self.inbox.filled()).map(|command| command.slba()));
+    ) -> Result<Wait, Termination> {
+        services.prefetch(peek_commands(self.inbox.filled()).map(|command| command.slba()));
         loop {
             if self.ended {
                 return Ok(Wait::Ended);
             }
             let result = match self.inbox.filled().first() {
-                Some(&kind) if Kind(kind) == Kind::H2C_TERM_REQ => Err(Complaint::Theirs),
-                _ => self.step(services, now).map_err(Complaint::Ours),
+                Some(&kind) if Kind(kind) == Kind::H2C_TERM_REQ => {
+                    Err(Termination::RequestedByHost)
+                }
+                _ => self.step(services, now).map_err(Termination::ProtocolError),
             };
             match result {
                 Ok(None) => {}
                 Ok(Some(wait)) => return Ok(wait),
-                Err(complaint) => {
-                    if let Complaint::Ours(fatal) = complaint {
+                Err(termination) => {
+                    if let Termination::ProtocolError(fatal) = termination {
                         self.queue.outbox.terminate(fatal, self.inbox.filled());
                     }
                     self.end(services, now);
-                    return Err(complaint);
+                    return Err(termination);
                 }
             }
         }
@@ -327,11 +329,11 @@ impl Connection {
         services: &mut Services<'_>,
         now: Instant,
     ) -> Result<Option<Wait>, Fatal> {
-        let Queue { outbox, origin, gate, .. } = &mut self.queue;
+        let Queue { outbox, origin, admission, .. } = &mut self.queue;
         let request = kickstart::Request::parse(self.inbox.filled(), outbox.digests);
         let request = request.map_err(|(status, information)| Fatal::new(status, information))?;
         let Some(request) = request else { return Ok(Some(Wait::Input)) };
-        let response = services.discovery.kickstart(&request, origin, gate.identity.is_some());
+        let response = services.discovery.kickstart(&request, origin, admission.identity.is_some());
         outbox.bytes.push(&response.to_bytes(outbox.digests));
         self.end(services, now);
         Ok(None)
@@ -406,7 +408,7 @@ impl Connection {
     ) -> Result<(), Fatal> {
         let (solicited, queue) = (&mut self.solicited, &mut self.queue);
         let Some(command) = solicited.accept(frame, self.inbox.filled())? else { return Ok(()) };
-        if std::mem::take(&mut solicited.spoiled) {
+        if std::mem::take(&mut solicited.is_corrupt) {
             queue.complete(command.cid, Status::TRANSIENT_TRANSPORT_ERROR.into(), 0);
         } else {
             let data = solicited.data.filled_mut();
@@ -451,7 +453,7 @@ impl Connection {
 
     /// Since when it has been without an association that it may use, if it is.
     pub(super) fn unbound_since(&self) -> Option<Instant> {
-        (self.queue.bound.is_none() || !self.queue.gate.open).then_some(self.since)
+        (self.queue.bound.is_none() || !self.queue.admission.open).then_some(self.since)
     }
 
     /// Frees idle buffers, and says whether it has outstayed its welcome.

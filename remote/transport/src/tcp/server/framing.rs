@@ -47,7 +47,7 @@ impl Frame {
 }
 
 /// The commands of the whole capsules at the start of `bytes`. Unchecked, they are only a hint.
-pub(super) fn glimpse(mut bytes: &[u8]) -> impl Iterator<Item = Command> {
+pub(super) fn peek_commands(mut bytes: &[u8]) -> impl Iterator<Item = Command> {
     std::iter::from_fn(move || {
         let (CommandCapsule { header, command }, _) = FromBytes::read_from_prefix(bytes).ok()?;
         bytes = bytes.get(size_of::<CommandCapsule>().max(header.plen as usize)..)?;

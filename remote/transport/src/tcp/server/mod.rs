@@ -1,21 +1,21 @@
 //! The controller's end of NVMe/TCP, which a target and a central discovery controller both use.
 //!
 //! [`Server`] owns the sockets, and a `peer` moves bytes between one socket and its
-//! [`Connection`]. That finds PDUs with `framing`, lets its `gate` check who the host is, hands
+//! [`Connection`]. That finds PDUs with `framing`, lets its `admission` check who the host is, hands
 //! commands to the [`Services`], and puts the answers in its `outbox`.
 
+mod admission;
 mod buffer;
 mod connection;
 mod framing;
-mod gate;
 mod outbox;
 mod peer;
 mod services;
 mod sockets;
 
-pub use connection::{Complaint, Connection, UNSENT_LIMIT, Wait};
+pub use admission::Policy;
+pub use connection::{Connection, Termination, UNSENT_LIMIT, Wait};
 pub use framing::Fatal;
-pub use gate::Policy;
 pub use services::{DiscoveryService, Services};
 pub use sockets::{FIRST_TCP_TOKEN, MAX_CONNECTIONS, Server};
 

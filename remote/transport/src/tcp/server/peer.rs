@@ -9,8 +9,8 @@ use std::time::Instant;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
-use super::connection::{Complaint, Connection, Wait};
-use super::gate::Policy;
+use super::admission::Policy;
+use super::connection::{Connection, Termination, Wait};
 use super::services::Services;
 use crate::fabrics::QueueToken;
 use crate::tcp::wire::{HANDSHAKE, Wire, must_wait};
@@ -24,7 +24,7 @@ pub(super) struct Peer {
     pub connection: Connection,
     pub wait: Wait,
     /// Present until the first byte has shown whether it speaks TLS.
-    unheard: Option<Arc<Policy>>,
+    policy: Option<Arc<Policy>>,
     interest: Interest,
     /// Whether it is in `Server::due`.
     pub due: bool,
@@ -38,21 +38,21 @@ impl Peer {
         connection: Connection,
         policy: Arc<Policy>,
     ) -> Self {
-        let (wire, unheard) = (Wire::new(socket), Some(policy));
+        let (wire, policy) = (Wire::new(socket), Some(policy));
         Self {
             wire,
             address,
             connection,
             wait: Wait::Input,
-            unheard,
+            policy,
             interest: Interest::READ,
             due: false,
         }
     }
 
     /// Starts TLS if the first byte asks for it, or refuses what the policy does.
-    fn hear(&mut self) -> io::Result<()> {
-        let Some(policy) = &self.unheard else { return Ok(()) };
+    fn detect_tls(&mut self) -> io::Result<()> {
+        let Some(policy) = &self.policy else { return Ok(()) };
         let mut first = [0];
         if self.wire.socket.peek(&mut first)? == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
@@ -64,15 +64,15 @@ impl Peer {
             (false, _) if !policy.takes_plaintext() => return refuse("TLS is required"),
             (false, _) => {}
         }
-        self.unheard = None;
+        self.policy = None;
         Ok(())
     }
 
     /// Reads once, and says whether there may be more.
     fn receive(&mut self) -> io::Result<bool> {
-        match self.hear() {
+        match self.detect_tls() {
             Err(error) if must_wait(&error) => return Ok(false),
-            heard => heard?,
+            detected => detected?,
         }
         let room = self.connection.input();
         let wanted = room.len();
@@ -116,8 +116,8 @@ impl Peer {
             if readable && matches!(self.wait, Wait::Input | Wait::Ended) {
                 readable = self.receive()?;
             }
-            self.wait = self.connection.process(services, now).unwrap_or_else(|complaint| {
-                self.log(complaint, log_limiter);
+            self.wait = self.connection.process(services, now).unwrap_or_else(|termination| {
+                self.log(termination, log_limiter);
                 Wait::Ended
             });
             if self.wait == Wait::Input && readable {
@@ -138,16 +138,16 @@ impl Peer {
         Ok(())
     }
 
-    fn log(&self, complaint: Complaint, log_limiter: &mut LogLimiter) {
-        match complaint {
+    fn log(&self, termination: Termination, log_limiter: &mut LogLimiter) {
+        match termination {
             _ if !log_limiter.allow() => {}
-            Complaint::Ours(fatal) => tracing::warn!(
+            Termination::ProtocolError(fatal) => tracing::warn!(
                 "{} sent something that is not valid NVMe/TCP and is disconnected: {:?} ({})",
                 self.address,
                 fatal.status,
                 fatal.information
             ),
-            Complaint::Theirs => {
+            Termination::RequestedByHost => {
                 tracing::warn!("{} reported a fatal NVMe/TCP error", self.address)
             }
         }

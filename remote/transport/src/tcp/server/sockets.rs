@@ -10,8 +10,8 @@ use rustix::net::sockopt;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
+use super::admission::Policy;
 use super::connection::{Connection, Wait};
-use super::gate::Policy;
 use super::peer::Peer;
 use super::services::{DiscoveryService, Services};
 use crate::fabrics::{Origin, Outcome, QueueToken, Service, Signal};
@@ -197,16 +197,16 @@ impl<D: DiscoveryService> Server<D> {
     /// Serves the peers that waited for the store.
     pub fn resume(&mut self, subsystem: &mut dyn Service, now: Instant) {
         // Those that find no room keep their order, and the last to have had some goes behind them.
-        let mut fed = 0;
+        let mut served = 0;
         for _ in 0..self.due.len() {
             let Some(token) = self.due.pop_front() else { break };
             let Some(peer) = self.peers.get_mut(&token) else { continue };
             peer.due = false;
             let had_room = subsystem.has_room();
             self.serve(token, false, Some(subsystem), now);
-            fed += usize::from(had_room && self.due.back() == Some(&token));
+            served += usize::from(had_room && self.due.back() == Some(&token));
         }
-        self.due.rotate_left(fed);
+        self.due.rotate_left(served);
     }
 
     fn expire(&mut self, mut subsystem: Subsystem<'_>, now: Instant) -> io::Result<()> {

@@ -22,16 +22,16 @@ fn authenticating(tls: TlsMode) -> Security {
     Security { tls, host_keys: keyring(""), ..Security::default() }
 }
 
-struct Visitor {
-    gate: Gate,
+struct TestHost {
+    admission: Admission,
     outbox: Outbox,
 }
 
-impl Visitor {
+impl TestHost {
     fn new(security: &Security, identity: Option<&str>) -> Self {
-        let mut gate = Gate::new(Policy::new(security.clone()).unwrap().into(), false);
-        gate.identity = identity.map(str::to_owned);
-        Self { gate, outbox: Outbox::default() }
+        let mut admission = Admission::new(Policy::new(security.clone()).unwrap().into(), false);
+        admission.identity = identity.map(str::to_owned);
+        Self { admission, outbox: Outbox::default() }
     }
 
     /// Returns the bits that say what is required next.
@@ -45,14 +45,16 @@ impl Visitor {
             data: data.as_mut_bytes(),
             room: 0,
         };
-        let refusal = self.gate.intercept(&submission, false, &mut self.outbox);
-        refusal.map_or_else(|| Ok(self.gate.connected()), |(outcome, _)| Err(outcome))
+        let refusal = self.admission.intercept(&submission, false, &mut self.outbox);
+        refusal.map_or_else(|| Ok(self.admission.connected()), |(outcome, _)| Err(outcome))
     }
 
     /// The status of a command that the gate answers itself.
     fn run(&mut self, command: Command, data: &mut [u8], room: usize) -> Option<Status> {
         let submission = Submission { command, data, room };
-        self.gate.intercept(&submission, true, &mut self.outbox).map(|(outcome, _)| outcome.status)
+        self.admission
+            .intercept(&submission, true, &mut self.outbox)
+            .map(|(outcome, _)| outcome.status)
     }
 
     fn is_served(&mut self) -> bool {
@@ -81,7 +83,7 @@ impl Visitor {
     }
 }
 
-impl Exchange for Visitor {
+impl Exchange for TestHost {
     /// A command's status, or none if the transaction itself failed.
     type Error = Option<Status>;
 
@@ -103,45 +105,48 @@ impl Exchange for Visitor {
 fn each_queue_is_served_only_while_it_is_authenticated() {
     let security = authenticating(TlsMode::Disabled);
     for qid in [0, 1] {
-        let mut visitor = Visitor::new(&security, None);
-        assert_eq!(visitor.connect(qid), Ok(Connect::AUTHENTICATION_REQUIRED));
-        assert!(!visitor.is_served());
+        let mut host_under_test = TestHost::new(&security, None);
+        assert_eq!(host_under_test.connect(qid), Ok(Connect::AUTHENTICATION_REQUIRED));
+        assert!(!host_under_test.is_served());
         for _ in 0..3 {
-            assert_eq!(visitor.authenticate(&security.host_keys, Concatenation::None), Ok(()));
-            assert!(visitor.is_served());
+            assert_eq!(
+                host_under_test.authenticate(&security.host_keys, Concatenation::None),
+                Ok(())
+            );
+            assert!(host_under_test.is_served());
         }
-        assert_eq!(visitor.authenticate(&keyring(""), Concatenation::None), Err(None));
-        assert!(!visitor.is_served());
+        assert_eq!(host_under_test.authenticate(&keyring(""), Concatenation::None), Err(None));
+        assert!(!host_under_test.is_served());
     }
 }
 
 #[test]
 fn a_stranger_gets_one_transaction_on_a_connection() {
     let security = authenticating(TlsMode::Disabled);
-    let mut visitor = Visitor::new(&security, None);
-    visitor.connect(0).unwrap();
-    assert_eq!(visitor.authenticate(&keyring(""), Concatenation::None), Err(None));
-    let second = visitor.authenticate(&security.host_keys, Concatenation::None);
+    let mut host_under_test = TestHost::new(&security, None);
+    host_under_test.connect(0).unwrap();
+    assert_eq!(host_under_test.authenticate(&keyring(""), Concatenation::None), Err(None));
+    let second = host_under_test.authenticate(&security.host_keys, Concatenation::None);
     assert_eq!(second, Err(Some(Status::COMMAND_SEQUENCE_ERROR)));
-    assert!(!visitor.is_served());
+    assert!(!host_under_test.is_served());
 }
 
 #[test]
 fn where_tls_is_required_plaintext_only_makes_a_key() {
     let security = authenticating(TlsMode::Required);
     let refusal = Err(fabrics::AUTHENTICATION_REQUIRED.into());
-    assert_eq!(Visitor::new(&security, None).connect(1), refusal);
+    assert_eq!(TestHost::new(&security, None).connect(1), refusal);
     for (kind, end) in [(Concatenation::None, Err(None)), (Concatenation::NewPsk, Ok(()))] {
-        let mut visitor = Visitor::new(&security, None);
-        assert_eq!(visitor.connect(0), Ok(Connect::SECURE_CHANNEL_REQUIRED));
-        assert_eq!(visitor.authenticate(&security.host_keys, kind), end);
-        assert!(!visitor.is_served());
+        let mut host_under_test = TestHost::new(&security, None);
+        assert_eq!(host_under_test.connect(0), Ok(Connect::SECURE_CHANNEL_REQUIRED));
+        assert_eq!(host_under_test.authenticate(&security.host_keys, kind), end);
+        assert!(!host_under_test.is_served());
     }
     for (peer, others_may) in [(NAMES.host, true), ("", false)] {
         let security = Security { tls_keys: keyring(peer), ..security.clone() };
-        let mut visitor = Visitor::new(&security, None);
-        assert_eq!(visitor.gate.policy.takes_plaintext(), others_may);
-        assert_eq!(visitor.connect(0), refusal);
+        let mut host_under_test = TestHost::new(&security, None);
+        assert_eq!(host_under_test.admission.policy.takes_plaintext(), others_may);
+        assert_eq!(host_under_test.connect(0), refusal);
     }
 }
 
@@ -156,7 +161,7 @@ fn connect_must_give_the_names_of_the_tls_identity() {
         ("NVMe0R01 nqn.host nqn.other", bad(0x1_0100)),
     ] {
         for qid in [0, 1] {
-            assert_eq!(Visitor::new(&security, Some(identity)).connect(qid), end);
+            assert_eq!(TestHost::new(&security, Some(identity)).connect(qid), end);
         }
     }
 }

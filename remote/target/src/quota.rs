@@ -6,12 +6,12 @@ const BYTES: usize = 4 << 20;
 
 /// The commands of one association that the store has.
 #[derive(Debug, Default)]
-pub(crate) struct Share {
+pub(crate) struct StoreQuota {
     commands: usize,
     bytes: usize,
 }
 
-impl Share {
+impl StoreQuota {
     pub fn has_room(&self) -> bool {
         self.commands < COMMANDS && self.bytes < BYTES
     }

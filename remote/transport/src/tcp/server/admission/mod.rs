@@ -72,7 +72,7 @@ impl Policy {
 }
 
 /// One connection's standing.
-pub(super) struct Gate {
+pub(super) struct Admission {
     policy: Arc<Policy>,
     /// Whether its listener admits no host at all.
     closed: bool,
@@ -88,7 +88,7 @@ pub(super) struct Gate {
     pub open: bool,
     /// How many more messages are taken while it is not open. One can cost a Diffie-Hellman
     /// exponentiation, for which every other host waits.
-    allowance: u8,
+    messages_left: u8,
     responder: Responder,
 }
 
@@ -96,7 +96,7 @@ fn name(field: &[u8]) -> String {
     String::from_utf8_lossy(field.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
 }
 
-impl Gate {
+impl Admission {
     pub fn new(policy: Arc<Policy>, closed: bool) -> Self {
         let (identity, names, allowed, responder) = Default::default();
         Self {
@@ -107,7 +107,7 @@ impl Gate {
             allowed,
             required: 0,
             open: false,
-            allowance: MESSAGES,
+            messages_left: MESSAGES,
             responder,
         }
     }
@@ -228,7 +228,8 @@ impl Gate {
             return Ok(given);
         }
         if !self.open {
-            self.allowance = self.allowance.checked_sub(1).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+            self.messages_left =
+                self.messages_left.checked_sub(1).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
         }
         let tls_hashes: &Vec<_> = &security.suites.iter().map(|suite| suite.hash()).collect();
         let parties = Parties {

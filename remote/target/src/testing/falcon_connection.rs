@@ -18,7 +18,7 @@ pub(crate) fn assert_is_the_networks_fault(broken: Broken) {
     assert!(expected.contains(&broken), "{broken}");
 }
 
-pub(super) struct Port {
+pub(super) struct InitiatorState {
     pub engine: Initiator,
     pub now: Ticks,
     pub arrived: Vec<Vec<u8>>,
@@ -26,15 +26,15 @@ pub(super) struct Port {
 }
 
 /// The link's end of a port. Nobody waits on its descriptor.
-pub(super) struct Plug(pub Arc<Mutex<Port>>, pub Stdin);
+pub(super) struct SimulatedConnection(pub Arc<Mutex<InitiatorState>>, pub Stdin);
 
-impl AsFd for Plug {
+impl AsFd for SimulatedConnection {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.1.as_fd()
     }
 }
 
-impl Connection for Plug {
+impl Connection for SimulatedConnection {
     fn has_room(&self) -> bool {
         self.0.lock().unwrap().engine.has_room()
     }
@@ -44,7 +44,7 @@ impl Connection for Plug {
     }
 
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
-        let Port { engine, now, leaving, .. } = &mut *self.0.lock().unwrap();
+        let InitiatorState { engine, now, leaving, .. } = &mut *self.0.lock().unwrap();
         engine.transmit(*now, memory, leaving);
         Ok(false)
     }
@@ -54,7 +54,7 @@ impl Connection for Plug {
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, Outcome),
     ) -> Result<(), Error> {
-        let Port { engine, now, arrived, .. } = &mut *self.0.lock().unwrap();
+        let InitiatorState { engine, now, arrived, .. } = &mut *self.0.lock().unwrap();
         let done = &mut |tag, response: TargetResponse| done(tag, response.outcome);
         let taken =
             arrived.drain(..).try_for_each(|mut it| engine.receive(*now, &mut it, memory, done));

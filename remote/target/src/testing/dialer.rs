@@ -13,21 +13,21 @@ use vhost_nvme_transport::falcon::nvme::initiator::Initiator;
 use vhost_nvme_transport::falcon::time::{Ticks, earliest, micros, millis};
 use vhost_nvme_transport::falcon::{Psp, Side};
 use vhost_nvme_transport::testing::falcon::Tray;
-use vhost_nvme_transport::testing::tcp_host::TcpTerms;
+use vhost_nvme_transport::testing::tcp_host::TcpOptions;
 
+use super::falcon_connection::{InitiatorState, SimulatedConnection};
 use super::network::{Destination, Network};
-use super::port::{Plug, Port};
 use crate::testing::target::Target;
 
 /// What each of a line's connections is like.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Terms {
+pub(crate) struct ConnectionOptions {
     pub layout: Layout,
     pub psp: Psp,
     pub key_packets: u32,
     pub depth: u16,
     /// Without this it is Falcon.
-    pub tcp: Option<TcpTerms>,
+    pub tcp: Option<TcpOptions>,
     /// Only a planted fault leaves the Fence out.
     pub fences: bool,
 }
@@ -41,20 +41,20 @@ enum State {
         cid: u32,
         cache_epoch: u128,
     },
-    /// `doomed` is when the host will give the association up.
+    /// `gives_up_at` is when the host will give the association up.
     Up {
         cid: u32,
-        doomed: Option<Ticks>,
+        gives_up_at: Option<Ticks>,
     },
 }
 
-pub(crate) struct Line {
+pub(crate) struct SimulatedDialer {
     pub writer_epoch: u32,
     pub connections: u32,
     host: usize,
-    terms: Terms,
+    options: ConnectionOptions,
     state: State,
-    port: Option<Arc<Mutex<Port>>>,
+    falcon: Option<Arc<Mutex<InitiatorState>>>,
     /// When the connection next needs attention.
     deadline: Option<Ticks>,
 }
@@ -65,17 +65,17 @@ fn is_readable(link: &Link) -> bool {
     })
 }
 
-impl Line {
-    pub fn new(host: usize, terms: Terms, start: Ticks) -> Self {
+impl SimulatedDialer {
+    pub fn new(host: usize, options: ConnectionOptions, start: Ticks) -> Self {
         let state = State::Down { until: start };
-        Self { writer_epoch: 0, connections: 0, host, terms, state, port: None, deadline: None }
+        Self { writer_epoch: 0, connections: 0, host, options, state, falcon: None, deadline: None }
     }
 
     pub fn deadline(&self) -> Option<Ticks> {
         match self.state {
             State::Down { until } => Some(until),
             State::Fencing { .. } => None,
-            State::Up { doomed, .. } => earliest([doomed, self.deadline]),
+            State::Up { gives_up_at, .. } => earliest([gives_up_at, self.deadline]),
         }
     }
 
@@ -92,7 +92,7 @@ impl Line {
                 self.state = State::Down { until: now + millis(250) };
             }
             State::Down { .. } => {
-                let writer_epoch = self.terms.fences.then_some(self.writer_epoch);
+                let writer_epoch = self.options.fences.then_some(self.writer_epoch);
                 let (cid, cache_epoch) = target.associate(self.host, writer_epoch, instant);
                 self.state = State::Fencing { cid, cache_epoch };
                 target.wake(now);
@@ -101,26 +101,27 @@ impl Line {
                 None => self.state = State::Down { until: now + millis(25) },
                 Some(false) => {}
                 Some(true) => {
-                    let connection = match self.terms.tcp {
-                        Some(terms) => target.open_stream(cid, terms, instant, random.fork()),
-                        None => self.open_port(now, cid, target, random),
+                    let connection = match self.options.tcp {
+                        Some(options) => target.open_stream(cid, options, instant, random.fork()),
+                        None => self.open_falcon(now, cid, target, random),
                     };
                     link.connect(Dialed { connection, cache_epoch });
-                    (self.state, self.deadline) = (State::Up { cid, doomed: None }, Some(now));
+                    (self.state, self.deadline) = (State::Up { cid, gives_up_at: None }, Some(now));
                     self.connections += 1;
                 }
             },
-            State::Up { cid, doomed: None } if target.is_fenced(cid).is_none() => {
+            State::Up { cid, gives_up_at: None } if target.is_fenced(cid).is_none() => {
                 // The host learns at once, or only by its keep-alive.
-                self.state = State::Up { cid, doomed: Some(now + (micros(50) << random.u8(..19))) };
+                self.state =
+                    State::Up { cid, gives_up_at: Some(now + (micros(50) << random.u8(..19))) };
             }
-            State::Up { doomed: Some(at), .. } if at <= now => self.disconnect(now, link),
-            State::Up { cid, .. } if target.take_stirred(cid) => self.deadline = Some(now),
+            State::Up { gives_up_at: Some(at), .. } if at <= now => self.disconnect(now, link),
+            State::Up { cid, .. } if target.take_activity(cid) => self.deadline = Some(now),
             State::Up { .. } => {}
         }
     }
 
-    fn open_port(
+    fn open_falcon(
         &mut self,
         now: Ticks,
         cid: u32,
@@ -136,35 +137,38 @@ impl Line {
                 number[3] |= 0xc0;
             }
         }
-        let Terms { psp, key_packets, layout, depth, .. } = self.terms;
+        let ConnectionOptions { psp, key_packets, layout, depth, .. } = self.options;
         let [ours, theirs] = [Side::Initiator, Side::Target].map(|side| {
             let parameters = Parameters { side, secret: &secret, cids: [cid; 2], psp, key_packets };
             Endpoint::new(&parameters, now)
         });
         target.open(cid, theirs, depth);
         let engine = Initiator::new(ours, 1, layout, depth);
-        let port = Port { engine, now, arrived: Vec::new(), leaving: Tray::default() };
-        Box::new(Plug(self.port.insert(Arc::new(Mutex::new(port))).clone(), std::io::stdin()))
+        let falcon = InitiatorState { engine, now, arrived: Vec::new(), leaving: Tray::default() };
+        Box::new(SimulatedConnection(
+            self.falcon.insert(Arc::new(Mutex::new(falcon))).clone(),
+            std::io::stdin(),
+        ))
     }
 
     /// It dials again so soon that the old connection's packets are still about.
     pub fn disconnect(&mut self, now: Ticks, link: &mut Link) {
         link.disconnect();
-        (self.port, self.state) = (None, State::Down { until: now + micros(20) });
+        (self.falcon, self.state) = (None, State::Down { until: now + micros(20) });
     }
 
     /// The host will give its connection up `at` that time, and the target will not hear of it.
     /// A stream delivers nothing more to the target before `until`.
     pub fn strand(&mut self, at: Ticks, until: Ticks, target: &mut Target) {
-        if let State::Up { cid, doomed } = &mut self.state {
-            *doomed = Some(at);
+        if let State::Up { cid, gives_up_at } = &mut self.state {
+            *gives_up_at = Some(at);
             target.strand(*cid, until);
         }
     }
 
     pub fn deliver(&mut self, now: Ticks, packet: Vec<u8>) {
-        if let Some(port) = &self.port {
-            port.lock().unwrap().arrived.push(packet);
+        if let Some(falcon) = &self.falcon {
+            falcon.lock().unwrap().arrived.push(packet);
             self.deadline = Some(now);
         }
     }
@@ -175,15 +179,15 @@ impl Line {
             return false;
         }
         let mut received = Ok(());
-        if let Some(port) = &self.port {
-            port.lock().unwrap().now = now;
+        if let Some(falcon) = &self.falcon {
+            falcon.lock().unwrap().now = now;
             received = link.receive(memory);
         }
-        while self.port.is_none() && received.is_ok() && is_readable(link) {
+        while self.falcon.is_none() && received.is_ok() && is_readable(link) {
             received = link.receive(memory);
         }
         if let Err(error) = received {
-            let is_clean = self.terms.tcp.is_some_and(|terms| terms.corruption == 0.0);
+            let is_clean = self.options.tcp.is_some_and(|options| options.corruption == 0.0);
             assert!(
                 !is_clean || !matches!(error, vhost_nvme_transport::Error::Protocol(_)),
                 "{error}"
@@ -201,21 +205,24 @@ impl Line {
         target: &mut Target,
     ) {
         let State::Up { cid, .. } = self.state else { return };
-        self.port.iter().for_each(|port| port.lock().unwrap().now = now);
+        self.falcon.iter().for_each(|falcon| falcon.lock().unwrap().now = now);
         if link.transmit(memory).is_err() {
             return self.disconnect(now, link);
         }
-        let Some(port) = &self.port else { return target.listen(cid, now, network) };
-        let port = &mut *port.lock().unwrap();
-        for (path, packet) in port.leaving.packets.drain(..) {
+        let Some(falcon) = &self.falcon else { return target.listen(cid, now, network) };
+        let falcon = &mut *falcon.lock().unwrap();
+        for (path, packet) in falcon.leaving.packets.drain(..) {
             network.send(now, Destination::Target, path, packet);
         }
-        self.deadline = port.engine.endpoint.deadline();
+        self.deadline = falcon.engine.endpoint.deadline();
     }
 
     /// What Falcon has rejected on the present connection.
     #[cfg(test)]
     pub fn rejected(&self) -> vhost_nvme_transport::falcon::Rejected {
-        self.port.as_ref().map(|port| port.lock().unwrap().engine.rejected).unwrap_or_default()
+        self.falcon
+            .as_ref()
+            .map(|falcon| falcon.lock().unwrap().engine.rejected)
+            .unwrap_or_default()
     }
 }
