@@ -33,9 +33,11 @@ impl Target {
     pub fn announce(&mut self, announcement: &Announcement) -> Result<Option<SocketAddr>, Error> {
         let mut own = None;
         if let Some(address) = announcement.listen {
-            let server =
-                self.tcp.take().map_or_else(|| server(&self.direct, &[], &self.poller), Ok);
-            own = Some(self.tcp.insert(server?).listen(address)?);
+            let tcp = match &mut self.tcp {
+                Some(tcp) => tcp,
+                None => self.tcp.insert(server(&self.direct, &[], &self.poller)?),
+            };
+            own = Some(tcp.listen(address)?);
         }
         self.list_ports(announcement.advertise)?;
         let listeners = own.into_iter().chain(self.tcp.iter().flat_map(TcpServer::addresses));
@@ -78,7 +80,8 @@ impl Target {
         )
     }
 
-    /// The same for one of its NVMe/TCP listeners, such as that for discovery alone.
+    /// The address by which hosts reach one of its NVMe/TCP listeners, such as that for discovery
+    /// alone. It is never a wildcard.
     pub fn reachable_tcp_address(&self, listener: SocketAddr) -> SocketAddr {
         if self.direct.closed && listener.ip().is_unspecified() {
             // No host is admitted at any other address.
@@ -102,7 +105,9 @@ impl Target {
             falcon: self.falcon.as_ref().map(falcon::Server::address),
             advertise,
         })?;
-        self.tcp.iter_mut().for_each(|tcp| self.direct.refresh(&mut tcp.discovery));
+        if let Some(tcp) = &mut self.tcp {
+            self.direct.refresh(&mut tcp.discovery);
+        }
         Ok(())
     }
 }

@@ -1,4 +1,6 @@
-//! Where operations run: at once for a store in RAM, and otherwise whenever the disk has done.
+//! Gives operations to the store, and turns its results into NVMe statuses.
+//!
+//! A store in RAM finishes each operation at once. One on a disk finishes it later.
 
 use std::os::fd::BorrowedFd;
 
@@ -18,22 +20,30 @@ const _: () = assert!(extension::STAMPS == vhost_nvme_store::STAMPS);
 const _: () = assert!(extension::IS_ROLLED_BACK == vhost_nvme_store::IS_ROLLED_BACK);
 const _: () = assert!(extension::NO_CHUNKS == vhost_nvme_store::NO_CHUNKS);
 
-/// Says whose operation it is.
+/// A command, and the queue that it came from.
 #[derive(Clone, Copy)]
 pub(crate) struct QueueCommand {
     pub binding: Binding,
     pub command: Command,
 }
 
-/// What is needed to answer an operation, once the store has.
+/// How to check the PI of the blocks that a read returns.
+#[derive(Clone, Copy)]
+struct ReadChecks {
+    first: Lba,
+    protection: Protection,
+}
+
+/// What is needed to answer an operation, once the store has finished it.
 #[derive(Clone, Copy)]
 pub(crate) struct Pending {
     pub source: QueueCommand,
     /// The bytes that it holds while the store has it.
     pub length: usize,
+    /// Whether it must be durable before it is answered.
     pub sync: bool,
-    /// A read's first block, and its checks.
-    read: Option<(Lba, Protection)>,
+    /// Present if it is a read.
+    read: Option<ReadChecks>,
     /// The status for a failure of the disk.
     media_error: Status,
 }
@@ -41,9 +51,10 @@ pub(crate) struct Pending {
 impl Pending {
     fn new(source: QueueCommand, operation: &Operation) -> Self {
         let (read, media_error) = match &operation.request.action {
-            Action::Read(blocks) => {
-                (Some((blocks.start, operation.protection)), Status::UNRECOVERED_READ_ERROR)
-            }
+            Action::Read(blocks) => (
+                Some(ReadChecks { first: blocks.start, protection: operation.protection }),
+                Status::UNRECOVERED_READ_ERROR,
+            ),
             Action::Seek { .. } => (None, Status::UNRECOVERED_READ_ERROR),
             _ => (None, Status::WRITE_FAULT),
         };
@@ -57,12 +68,12 @@ impl Pending {
         check: impl FnOnce(Lba, Protection) -> Result<(), Failure>,
     ) -> Outcome {
         match (result, self.read) {
-            (Ok(_), Some((first, protection))) => match check(first, protection) {
+            (Ok(_), Some(ReadChecks { first, protection })) => match check(first, protection) {
                 Ok(()) => Outcome::default(),
                 Err(failure) => Outcome::at_block(failure.status(), failure.index),
             },
             (Ok(result), None) => Outcome::success(result),
-            (Err(Fault::Unreadable(lba)), Some((first, _))) => {
+            (Err(Fault::Unreadable(lba)), Some(ReadChecks { first, .. })) => {
                 Outcome::at_block(self.media_error, lba.0 - first.0)
             }
             (Err(Fault::Denied), _) => Status::ACCESS_DENIED.into(),
@@ -80,15 +91,21 @@ impl Pending {
     }
 }
 
+/// The two kinds of store.
 enum AnyStore {
     Memory(Box<MemoryStore>),
-    /// With each pending operation, by its identifier.
-    Disk(Box<dyn Store>, Vec<Option<Pending>>),
+    Disk {
+        store: Box<dyn Store>,
+        /// The operations that the store has, by the identifiers that it gave them.
+        in_flight: Vec<Option<Pending>>,
+    },
 }
 
+/// The store, and the operations that it has not finished.
 pub(crate) struct Backend {
     pub identity: Identity,
-    /// The epoch that hosts are told. The store's own may be ahead, until the subsystem has seen it.
+    /// The cache epoch that hosts are told. The store's own changes first when it loses unflushed
+    /// writes, and the subsystem updates this as it ends every association.
     pub epoch: CacheEpoch,
     store: AnyStore,
 }
@@ -101,13 +118,13 @@ impl Backend {
 
     pub fn on_disk(store: Box<dyn Store>) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
-        Self { identity, epoch, store: AnyStore::Disk(store, Vec::new()) }
+        Self { identity, epoch, store: AnyStore::Disk { store, in_flight: Vec::new() } }
     }
 
     fn disk(&self) -> Option<&dyn Store> {
         match &self.store {
             AnyStore::Memory(_) => None,
-            AnyStore::Disk(store, _) => Some(&**store),
+            AnyStore::Disk { store, .. } => Some(&**store),
         }
     }
 
@@ -134,8 +151,8 @@ impl Backend {
         }
     }
 
-    /// Returns the outcome if it is known at once, with a read's data in `reply`'s buffer. A write's
-    /// PI has been checked already.
+    /// Starts an operation. If it ends at once, this returns its outcome, and a read's data is in
+    /// `reply`'s buffer. The caller has already checked a write's PI.
     pub fn submit(
         &mut self,
         source: QueueCommand,
@@ -151,10 +168,10 @@ impl Backend {
                 let result = store.execute(&operation.request, buffer);
                 Some(pending.outcome(result, |first, it| it.check(geometry, first, buffer)))
             }
-            AnyStore::Disk(store, all) => {
+            AnyStore::Disk { store, in_flight } => {
                 let id = store.submit(operation.request, data).0;
-                all.resize(all.len().max(id + 1), None);
-                all[id] = Some(pending);
+                in_flight.resize(in_flight.len().max(id + 1), None);
+                in_flight[id] = Some(pending);
                 None
             }
         }
@@ -162,29 +179,29 @@ impl Backend {
 
     /// Starts what has been submitted. Says whether any operation has ended already.
     pub fn dispatch(&mut self) -> bool {
-        let AnyStore::Disk(store, _) = &mut self.store else { return false };
+        let AnyStore::Disk { store, .. } = &mut self.store else { return false };
         store.dispatch()
     }
 
     /// Lets the store work. Returns its epoch, if that is no longer the one that hosts are told.
     pub fn advance(&mut self) -> Option<CacheEpoch> {
-        let AnyStore::Disk(store, _) = &mut self.store else { return None };
+        let AnyStore::Disk { store, .. } = &mut self.store else { return None };
         store.advance();
         Some(store.epoch()).filter(|&epoch| epoch != self.epoch)
     }
 
     /// Hands over the operations that have ended, each with the blocks that it returns.
     pub fn collect(&mut self, mut deliver: impl FnMut(Pending, Outcome, Blocks<'_>)) {
-        let AnyStore::Disk(store, all) = &mut self.store else { return };
+        let AnyStore::Disk { store, in_flight } = &mut self.store else { return };
         store.collect(&mut |Completion { id, result, blocks }| {
-            let pending = all[id.0].take().expect("each request ends once");
+            let pending = in_flight[id.0].take().expect("each request ends once");
             let outcome = pending.outcome(result, |first, it| it.check_separate(first, blocks));
             deliver(pending, outcome, if outcome.is_success() { blocks } else { Blocks::NONE });
         });
     }
 
     pub fn tick(&mut self) {
-        if let AnyStore::Disk(store, _) = &mut self.store {
+        if let AnyStore::Disk { store, .. } = &mut self.store {
             store.tick();
         }
     }
@@ -192,7 +209,7 @@ impl Backend {
     pub fn close(self) -> Result<(), Error> {
         match self.store {
             AnyStore::Memory(_) => Ok(()),
-            AnyStore::Disk(store, _) => Ok(store.close()?),
+            AnyStore::Disk { store, .. } => Ok(store.close()?),
         }
     }
 }

@@ -33,7 +33,7 @@ pub(crate) struct Host {
 struct Features {
     arbitration: u32,
     power: u32,
-    /// Over, then under. There is no sensor, so neither is ever crossed.
+    /// The upper threshold and then the lower. There is no sensor, so neither is ever crossed.
     temperature: [u32; 2],
     error_recovery: u32,
     write_cache: u32,
@@ -86,13 +86,17 @@ pub(crate) enum PropertyEffect {
     Shutdown,
 }
 
+/// The state of one host's association.
 pub(crate) struct Controller {
     pub host: Host,
-    /// By queue identifier.
+    /// Its connected queues, by queue identifier. The first is the admin queue.
     pub queues: [Option<QueueToken>; IO_QUEUES as usize + 1],
-    /// What its host gave in Fence. A host that fences also looks at the cache epoch.
+    /// The epoch that its host gave in Fence. A host that fences is one of ours, and so also
+    /// notices when the cache epoch changes.
     pub writer_epoch: Option<u64>,
+    /// Who the store takes its commands to be from, when it checks who holds a chunk.
     pub caller: Caller,
+    /// How much of the store its commands hold.
     pub quota: StoreQuota,
     /// How many I/O queues it may have.
     granted_queues: u16,
@@ -149,7 +153,7 @@ impl Controller {
         promised.max(self.queues.iter().flatten().count())
     }
 
-    /// Does what a fabrics host does through the configuration property.
+    /// Makes it ready at once, for a transport that has no properties.
     pub fn enable(&mut self) {
         self.properties.enable();
     }
@@ -205,6 +209,8 @@ impl Controller {
         PropertyEffect::Answer(0)
     }
 
+    /// Ends a shutdown that is under way, as complete if the store was `flushed` and otherwise as
+    /// fatal.
     pub fn finish_shutdown(&mut self, flushed: bool) {
         match (self.properties.status.shst(), flushed) {
             (SHUTDOWN_OCCURRING, true) => self.properties.status.set_shst(SHUTDOWN_COMPLETE),
@@ -213,6 +219,7 @@ impl Controller {
         }
     }
 
+    /// Executes Get Features.
     pub fn feature(&self, command: &Command) -> Result<u32, Status> {
         let dword = FeatureDword::from_bits(command.cdw10);
         let select = Select(dword.select());
@@ -226,6 +233,7 @@ impl Controller {
         }
     }
 
+    /// Executes Set Features.
     pub fn set_feature(&mut self, command: &Command) -> Result<u32, Status> {
         let (dword, wanted) = (FeatureDword::from_bits(command.cdw10), command.cdw11);
         let feature = Feature(dword.fid());

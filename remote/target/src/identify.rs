@@ -12,6 +12,7 @@ use crate::controller::{KEEP_ALIVE_STEP, QUEUE_ENTRIES};
 use crate::logs::{ERROR_ENTRIES, FIRMWARE};
 use crate::operation::NSID;
 
+/// Answers Identify for the controller `id`.
 pub(crate) fn identify(
     command: &Command,
     identity: &Identity,

@@ -2,8 +2,8 @@
 //!
 //! A command passes through these in order:
 //!
-//! 1. `tcp::server` moves bytes between sockets and `tcp::connection`, which turns them into
-//!    commands. `falcon::server` and `falcon::session` do the same for packets.
+//! 1. The transport crate's NVMe/TCP server turns bytes from its sockets into commands. Here,
+//!    `falcon::server` and `falcon::session` do the same for Falcon's packets.
 //! 2. `subsystem` knows hosts and their associations, but no transport. It leaves admin commands
 //!    to a `controller`.
 //! 3. `operation` parses and checks an I/O command, and `backend` gives it to the store. That runs in
@@ -97,9 +97,10 @@ pub struct Config {
     pub allowed_hosts: Vec<String>,
     /// Where to listen for NVMe/TCP.
     pub tcp: Vec<SocketAddr>,
-    /// Whether that exception is lifted.
+    /// Whether an empty `allowed_hosts` admits every host at NVMe/TCP addresses other than loopback
+    /// too.
     pub open: bool,
-    /// What NVMe/TCP's hosts must do.
+    /// The TLS and authentication that are required of NVMe/TCP hosts.
     pub security: Security,
     /// Where to listen for Falcon, on both UDP and TCP, and the fleet whose hosts to admit.
     pub falcon: Option<(SocketAddr, TargetCertificate)>,
@@ -113,9 +114,11 @@ pub struct Target {
     timer: OwnedFd,
     tcp: Option<TcpServer>,
     falcon: Option<falcon::Server>,
-    /// The transports take turns at the room that the store makes.
+    /// Whether Falcon is served before NVMe/TCP when the store next has room. It alternates, so
+    /// that neither transport starves the other.
     falcon_first: bool,
     subsystem: Subsystem,
+    /// Keeps the target's discovery entries up to date, here and at central controllers.
     direct: Direct,
 }
 
@@ -134,7 +137,7 @@ impl Target {
         Self::open_tuned(config, Tuning::default())
     }
 
-    /// The same, with a choice of how a store on a disk runs.
+    /// Like [`Self::open`], with a choice of how a store on a disk runs.
     pub fn open_tuned(config: Config, tuning: Tuning) -> Result<Self, Error> {
         let Config {
             storage,
@@ -197,10 +200,17 @@ impl Target {
     ) -> Vec<TargetUrl> {
         let falcon = self.falcon.as_ref().map(|server| for_falcon(server.address()));
         let falcon = falcon.map(|address| TargetUrl::Falcon { authority: address.to_string() });
-        let tcp = self.tcp.as_ref().filter(|_| self.tcp_address().is_some()).map(|server| {
-            let addresses: Vec<_> = server.addresses().map(|it| for_tcp(it).to_string()).collect();
-            TargetUrl::Tcp { authority: addresses.join(","), nqn: self.nqn().into(), nsid: None }
-        });
+        // A server that listens only for discovery has no URL.
+        let tcp =
+            self.tcp.as_ref().filter(|server| server.addresses().next().is_some()).map(|server| {
+                let addresses: Vec<_> =
+                    server.addresses().map(|it| for_tcp(it).to_string()).collect();
+                TargetUrl::Tcp {
+                    authority: addresses.join(","),
+                    nqn: self.nqn().into(),
+                    nsid: None,
+                }
+            });
         falcon.into_iter().chain(tcp).collect()
     }
 
@@ -225,7 +235,7 @@ impl Target {
         self.step(timeout).map(drop)
     }
 
-    /// The same, and says whether it found anything to do.
+    /// Like [`Self::turn`], but also says whether it found anything to do.
     pub fn step(&mut self, timeout: Duration) -> Result<bool, Error> {
         let ready = self.poller.wait(timeout)?;
         let is_due = self.falcon.as_mut().is_some_and(falcon::Server::take_due);
@@ -233,7 +243,8 @@ impl Target {
             return Ok(false);
         }
         let now = Instant::now();
-        // Sockets go first, so that a keep-alive that waited out a pause of ours still counts.
+        // Sockets go before the timer. If this process was paused, a Keep Alive that arrived
+        // meanwhile is then seen before its timeout is checked.
         for &token in ready.tokens() {
             match (&mut self.falcon, &mut self.tcp) {
                 (Some(falcon), _) if falcon::Server::owns(token) => {
@@ -253,10 +264,16 @@ impl Target {
         }
         // What the store finishes lets the transports give it more.
         loop {
-            self.falcon.iter_mut().try_for_each(|falcon| falcon.run(&mut self.subsystem, now))?;
+            if let Some(falcon) = &mut self.falcon {
+                falcon.run(&mut self.subsystem, now)?;
+            }
             while let Some(queue) = self.subsystem.take_ended() {
-                self.falcon.iter_mut().for_each(|falcon| falcon.end(queue, &mut self.subsystem));
-                self.tcp.iter_mut().for_each(|tcp| tcp.end(queue, &mut self.subsystem, now));
+                if let Some(falcon) = &mut self.falcon {
+                    falcon.end(queue, &mut self.subsystem);
+                }
+                if let Some(tcp) = &mut self.tcp {
+                    tcp.end(queue, &mut self.subsystem, now);
+                }
             }
             if !self.subsystem.dispatch() {
                 return Ok(true);
@@ -265,13 +282,21 @@ impl Target {
         }
     }
 
+    /// Does the periodic work: timeouts, and refreshing the Discovery log.
     fn tick(&mut self, now: Instant) -> io::Result<()> {
         // This fails only if the timer is clear already.
         let _ = rustix::io::read(&self.timer, &mut [0; 8]);
         self.subsystem.tick(now);
-        self.tcp.iter_mut().for_each(|tcp| self.direct.refresh(&mut tcp.discovery));
-        self.falcon.iter_mut().try_for_each(|falcon| falcon.tick(now))?;
-        self.tcp.iter_mut().try_for_each(|tcp| tcp.tick(Some(&mut self.subsystem), now))
+        if let Some(tcp) = &mut self.tcp {
+            self.direct.refresh(&mut tcp.discovery);
+        }
+        if let Some(falcon) = &mut self.falcon {
+            falcon.tick(now)?;
+        }
+        if let Some(tcp) = &mut self.tcp {
+            tcp.tick(Some(&mut self.subsystem), now)?;
+        }
+        Ok(())
     }
 
     /// Lets the store work, and answers what it has finished.
@@ -279,7 +304,9 @@ impl Target {
         // The disk gets new commands before this thread spends time on old ones.
         self.subsystem.dispatch();
         let has_progressed = self.subsystem.collect(|finished| {
-            self.falcon.iter_mut().for_each(|falcon| falcon.finish(&finished));
+            if let Some(falcon) = &mut self.falcon {
+                falcon.finish(&finished);
+            }
             if let Some(tcp) = &mut self.tcp {
                 let Finished { queue, cid, outcome, blocks } = finished;
                 tcp.finish(queue, cid, outcome, blocks.len(), |room| blocks.copy_to(room));
@@ -289,10 +316,15 @@ impl Target {
             return Ok(());
         }
         self.falcon_first ^= true;
-        if let (Some(falcon), Some(_), true) = (&mut self.falcon, &self.tcp, self.falcon_first) {
+        if self.falcon_first
+            && self.tcp.is_some()
+            && let Some(falcon) = &mut self.falcon
+        {
             falcon.run(&mut self.subsystem, now)?;
         }
-        self.tcp.iter_mut().for_each(|tcp| tcp.resume(&mut self.subsystem, now));
+        if let Some(tcp) = &mut self.tcp {
+            tcp.resume(&mut self.subsystem, now);
+        }
         Ok(())
     }
 

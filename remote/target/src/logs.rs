@@ -14,13 +14,13 @@ pub(crate) const FIRMWARE: &str = env!("CARGO_PKG_VERSION");
 #[derive(Clone, Copy, Default)]
 struct Traffic {
     commands: u64,
-    /// In units of 512 bytes.
+    /// The data that they moved, in units of 512 bytes.
     data: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct Logs {
-    /// The newest first.
+    /// The latest errors, newest first.
     errors: [ErrorEntry; ERROR_ENTRIES],
     media_errors: u64,
     reads: Traffic,

@@ -18,6 +18,7 @@ pub(crate) const NSID: u32 = 1;
 /// No store has room for a chunk of more than 256 TiB.
 const MAX_CHUNK_SHIFT: u32 = 18;
 
+/// A request for the store, with what the target needs to know about its blocks.
 #[derive(Clone, Debug)]
 pub(crate) struct Operation {
     pub request: Request,
@@ -33,7 +34,7 @@ fn blocks(geometry: Geometry, first: u64, count: u64) -> Result<Range<Lba>, Stat
 }
 
 impl Operation {
-    /// Until it is given a caller, it may touch nothing.
+    /// Makes one that moves no blocks. It may touch nothing until [`Self::by`] gives it a caller.
     pub fn new(action: Action, sync: bool) -> Self {
         let caller = Caller { holder: Uuid::nil(), confined: true, writer_epoch: None };
         Self {
@@ -43,6 +44,7 @@ impl Operation {
         }
     }
 
+    /// Says who is asking.
     pub fn by(mut self, caller: Caller) -> Self {
         self.request.caller = caller;
         self

@@ -11,7 +11,7 @@ const ESCAPE: u16 = 0xffff;
 /// What a command asks for its blocks' PI. The default asks nothing.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Protection {
-    /// For the first block.
+    /// What the PI of the first block must be.
     expected: Expected,
     /// The first block's reference tag, if PRACT is set.
     generate_from: Option<u32>,
@@ -92,14 +92,15 @@ impl Protection {
         Ok(())
     }
 
-    /// The same for blocks whose metadata lies apart from their data.
+    /// Like [`Self::check`], for blocks whose metadata is stored apart from their data.
     pub fn check_separate(&self, first: Lba, blocks: Blocks<'_>) -> Result<(), Failure> {
         if self.expected == Expected::default() {
             return Ok(());
         }
         for (index, (data, metadata)) in (0..).zip(blocks.iter()) {
             if let Some((pi, expected)) = self.expectation(first, index, data, metadata) {
-                // This CRC goes on from earlier bytes if theirs is XORed into the first two.
+                // The guard covers the data and then eight bytes of metadata. XORing the data's CRC
+                // into the first two of those gives the same CRC as if they followed the data.
                 let so_far = if expected.guard { u64::from(crc16(data)) << 48 } else { 0 };
                 let rest = metadata.first_chunk().expect("only blocks with metadata are checked");
                 let covered = (u64::from_be_bytes(*rest) ^ so_far).to_be_bytes();

@@ -16,12 +16,14 @@ impl StoreQuota {
         self.commands < COMMANDS && self.bytes < BYTES
     }
 
+    /// Notes that the store has taken a command which holds `bytes`.
     pub fn add(&mut self, bytes: usize) {
         self.commands += 1;
         self.bytes += bytes;
     }
 
-    /// The command may be of an earlier association that had the same controller identifier.
+    /// Notes that a command has ended. It may belong to an earlier association that had the same
+    /// controller identifier, so the counts stop at zero.
     pub fn remove(&mut self, bytes: usize) {
         self.commands = self.commands.saturating_sub(1);
         self.bytes = self.bytes.saturating_sub(bytes);

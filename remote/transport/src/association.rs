@@ -1,4 +1,4 @@
-//! What the initiator needs of a transport.
+//! A host's association with a target, as the initiator sees it over any transport.
 
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
@@ -64,7 +64,7 @@ pub enum Access {
     Unusable,
 }
 
-/// The blocking half of an association with a target. No worker calls it.
+/// The blocking half of an association with a target. The reactor never calls it.
 pub trait Control: Admin + Send {
     /// What the target said when the association began.
     fn info(&self) -> TargetInfo;
@@ -91,7 +91,7 @@ pub trait Control: Admin + Send {
     }
 }
 
-/// The half of an association that a worker drives. It never blocks, and is dropped after an
+/// The half of an association that the reactor drives. It never blocks, and is dropped after an
 /// error. `memory` is what the commands' spans index.
 pub trait Connection: AsFd + Send {
     /// Whether it can take another command.

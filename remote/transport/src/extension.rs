@@ -170,7 +170,7 @@ pub fn known_stamp(command: &Command) -> Option<u64> {
 pub(crate) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a target has for a command that needs no disk.
 pub(crate) const QUICK: Duration = Duration::from_secs(15);
-/// How long it has for one that waits for its disk.
+/// How long a target has for a command that waits for its disk.
 pub(crate) const SLOW: Duration = Duration::from_secs(600);
 
 /// A host's way of running the extension's commands, on either transport.
@@ -185,7 +185,7 @@ pub trait Admin {
         unless_superseded("Fence", answer)
     }
 
-    /// The same, with a refusal as an answer.
+    /// Like [`Self::fence`], but a refusal is an answer and not an error.
     fn try_fence(&mut self, writer_epoch: u64) -> Result<Fenced, Error> {
         let answer = self.run_slowly(with_number(bare(FENCE), writer_epoch))?;
         let is_superseded = answer.status() == Status::ACCESS_DENIED;
@@ -225,8 +225,8 @@ pub trait Admin {
         unless_superseded("Grant", self.run_slowly(with_number(command(GRANT, owner), epoch))?)
     }
 
-    /// The same, and has the target check and advance their stamp. `known` is the latest that it
-    /// has given, or zero.
+    /// Like [`Self::grant`], but also has the target check and advance the chunks' stamp. `known`
+    /// is the latest stamp that it has given, or zero.
     fn grant_and_stamp(&mut self, owner: Uuid, epoch: u64, known: u64) -> Result<Granted, Error> {
         let answer =
             self.run_slowly(with_stamp(with_number(command(GRANT, owner), epoch), known))?;

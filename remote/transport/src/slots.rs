@@ -61,7 +61,7 @@ impl<T> Slots<T> {
         self.values.get(usize::from(tag))?.as_ref()
     }
 
-    /// The same, to be changed.
+    /// Like [`Self::get`], for changing the value.
     pub(crate) fn get_mut(&mut self, tag: Tag) -> Option<&mut T> {
         self.values.get_mut(usize::from(tag))?.as_mut()
     }

@@ -96,12 +96,12 @@ pub struct Origin {
     pub icmd: Tag,
     /// The blocks of the iCMD's other tCMD, if that is the first.
     pub blocks_before: u16,
-    /// The same, if it is the second.
+    /// The blocks of the iCMD's other tCMD, if that is the second.
     pub blocks_after: u16,
 }
 
 impl Origin {
-    /// For a command that moves no blocks.
+    /// The origin of a command that moves no blocks.
     pub const NONE: Self = Self { nsid: 0, icmd: 0, blocks_before: 0, blocks_after: 0 };
 }
 
@@ -114,7 +114,7 @@ pub struct Tcmd {
     pub lba: TargetLba,
     /// How many blocks.
     pub blocks: u32,
-    /// Whose it is.
+    /// The guest's command that it is a share of.
     pub origin: Origin,
 }
 

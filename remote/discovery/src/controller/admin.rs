@@ -53,12 +53,15 @@ impl Controller {
             Opcode::KEEP_ALIVE => Answer::default(),
             Opcode::ABORT => Answer::result(NOT_ABORTED),
             Opcode::ASYNC_EVENT_REQUEST => {
-                return association.hold_event_request(command.cid).and(Ok(None));
+                association.hold_event_request(command.cid)?;
+                return Ok(None);
             }
-            Opcode::GET_FEATURES => Answer::result(association.feature(command, false)?),
+            Opcode::GET_FEATURES => Answer::result(association.feature(command)?),
             Opcode::SET_FEATURES => {
-                association.feature(command, true)?;
-                LOGS.into_iter().for_each(|log| self.subscribe(queue, log));
+                association.set_feature(command)?;
+                for log in LOGS {
+                    self.subscribe(queue, log);
+                }
                 Answer::default()
             }
             Opcode::IDENTIFY if Cns(command.cdw10 as u8) != Cns::CONTROLLER => {
@@ -77,7 +80,8 @@ impl Controller {
             Opcode::DISCOVERY_INFORMATION => {
                 let (host, sender) = (association.host.clone(), association.origin.peer.ip());
                 let request = Registration::parse(Task(command.cdw10 as u8 & 0xf), data, sender)?;
-                self.register(request, &host).and(Ok(Answer::default()))?
+                self.register(request, &host)?;
+                Answer::default()
             }
             Opcode::ZONING_LOOKUP | Opcode::ZONING_SEND | Opcode::ZONING_RECEIVE
                 if self.profile.central =>
@@ -159,8 +163,9 @@ impl Controller {
                 return Ok(Answer { data, ..Answer::result(result) });
             }
         };
-        next.map_or(Ok(()), |next| self.commit_zones(next))
-            .map_err(|error| self.failure(&error))?;
+        if let Some(next) = next {
+            self.commit_zones(next).map_err(|error| self.failure(&error))?;
+        }
         Ok(Answer::result(key))
     }
 }

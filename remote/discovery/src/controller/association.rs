@@ -15,30 +15,38 @@ use crate::page::Page;
 
 pub(super) const QUEUE_ENTRIES: u16 = 128;
 pub(super) const VERSION: u32 = 0x2_0000;
-/// In OAES and in Asynchronous Event Configuration: each log's notice.
+/// The bit of each log's change notice, in OAES and in Asynchronous Event Configuration.
 pub(super) const NOTICES: [u32; 2] = [1 << 31, 1 << 30];
 /// How long a host that asked for no keep-alive may be silent.
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
-/// How long a log is kept for the rest of its pieces.
+/// How long a log is kept after a read, for the host to read the rest of it.
 const PAGE_LIFE: Duration = Duration::from_secs(2);
 
-/// A host's dealings with one log.
+/// A log as one host sees it, kept so that the pieces in which it is read fit together.
+pub(super) struct CachedPage {
+    pub page: Page,
+    pub last_read: Instant,
+}
+
+/// How far one host has got with reading one log, and with being told of its changes.
 #[derive(Default)]
 pub(super) struct LogState {
-    /// What it was last told, unless what it may see has changed since.
+    /// The generation that the host was last told, unless what it may see has changed since.
     pub generation: Option<u64>,
     /// The generation in the last header that it read.
     pub begun: Option<u64>,
-    pub page: Option<(Page, Instant)>,
+    pub page: Option<CachedPage>,
     /// How often it has read the header in the present generation.
     pub header_reads: u32,
-    /// Whether it has read the log past zoning.
+    /// Whether it has asked for, and been shown, the entries that zoning would hide.
     pub past_zoning: bool,
-    /// Whether a notice waits to be sent, and whether one was and the log is still to be read.
+    /// Whether a notice of a change waits to be sent.
     pub pending: bool,
+    /// Whether a notice was sent and the log has not been read since. No other is sent until it is.
     pub masked: bool,
 }
 
+/// The state of one host's controller.
 pub(super) struct Association {
     pub id: ControllerId,
     pub host: String,
@@ -47,6 +55,7 @@ pub(super) struct Association {
     pub is_controller: bool,
     /// Whether it asked for our unique name, not the well-known one.
     pub by_own_name: bool,
+    /// Whether its host has been counted as connected.
     pub is_counted: bool,
     pub keep_alive: KeepAliveTimer,
     pub logs: [LogState; 2],
@@ -88,7 +97,7 @@ impl Association {
     /// Frees logs that it has stopped reading, and says whether its host has been silent too long.
     pub fn tick(&mut self, now: Instant) -> bool {
         for state in &mut self.logs {
-            state.page.take_if(|(_, read)| now.duration_since(*read) > PAGE_LIFE);
+            state.page.take_if(|cached| now.duration_since(cached.last_read) > PAGE_LIFE);
         }
         self.keep_alive.has_expired(self.keep_alive_ms, now)
     }
@@ -115,25 +124,36 @@ impl Association {
         }
     }
 
-    /// Get Features, or Set Features if `sets`.
-    pub fn feature(&mut self, command: &Command, sets: bool) -> Result<u32, Status> {
-        let dword = FeatureDword::from_bits(command.cdw10);
-        let (value, mask) = match Feature(dword.fid()) {
-            Feature::ASYNC_EVENT_CONFIG => (&mut self.notices, NOTICES[0] | NOTICES[1]),
-            Feature::KEEP_ALIVE_TIMER => (&mut self.keep_alive_ms, u32::MAX),
-            _ => return Err(Status::INVALID_FIELD),
-        };
-        match (sets, Select(dword.select())) {
-            (true, _) if dword.save() => Err(Status::FEATURE_NOT_SAVEABLE),
-            (true, _) => {
-                *value = command.cdw11 & mask;
-                Ok(0)
-            }
-            (_, Select::CURRENT) => Ok(*value),
-            (_, Select::DEFAULT | Select::SAVED) => Ok(0),
-            (_, Select::CAPABILITIES) => Ok(Feature::CHANGEABLE),
+    /// A feature's value, and the bits of it that a host can set.
+    fn feature_field(&mut self, dword: FeatureDword) -> Result<(&mut u32, u32), Status> {
+        match Feature(dword.fid()) {
+            Feature::ASYNC_EVENT_CONFIG => Ok((&mut self.notices, NOTICES[0] | NOTICES[1])),
+            Feature::KEEP_ALIVE_TIMER => Ok((&mut self.keep_alive_ms, u32::MAX)),
             _ => Err(Status::INVALID_FIELD),
         }
+    }
+
+    /// Executes Get Features.
+    pub fn feature(&mut self, command: &Command) -> Result<u32, Status> {
+        let dword = FeatureDword::from_bits(command.cdw10);
+        let (value, _) = self.feature_field(dword)?;
+        match Select(dword.select()) {
+            Select::CURRENT => Ok(*value),
+            Select::DEFAULT | Select::SAVED => Ok(0),
+            Select::CAPABILITIES => Ok(Feature::CHANGEABLE),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    /// Executes Set Features.
+    pub fn set_feature(&mut self, command: &Command) -> Result<(), Status> {
+        let dword = FeatureDword::from_bits(command.cdw10);
+        let (value, mask) = self.feature_field(dword)?;
+        if dword.save() {
+            return Err(Status::FEATURE_NOT_SAVEABLE);
+        }
+        *value = command.cdw11 & mask;
+        Ok(())
     }
 
     pub fn hold_event_request(&mut self, cid: u16) -> Result<(), Status> {
@@ -143,7 +163,8 @@ impl Association {
     /// Notes that what its host may see of a log has changed.
     pub fn invalidate(&mut self, log: Log) {
         let state = &mut self.logs[log as usize];
-        (state.generation, state.page) = (None, None);
+        state.generation = None;
+        state.page = None;
         state.pending |= self.notices & NOTICES[log as usize] != 0;
     }
 
@@ -153,7 +174,8 @@ impl Association {
             |&log: &Log| self.logs[log as usize].pending && !self.logs[log as usize].masked;
         let log = LOGS.into_iter().find(is_due)? as usize;
         let cid = self.event_requests.take()?;
-        (self.logs[log].pending, self.logs[log].masked) = (false, true);
+        self.logs[log].pending = false;
+        self.logs[log].masked = true;
         let (information, page) = [(0xf0, 0x70), (0xf1, 0x71)][log];
         Some(Signal::Event {
             cid,

@@ -18,7 +18,7 @@ use crate::zoning::{Database, Edit};
 impl Controller {
     pub(super) fn commit(&mut self, change: Change) -> Result<(), Error> {
         let lasts = change.size() > 0 && change.entity.holder != Holder::Local;
-        if let Some(store) = self.store.as_mut().filter(|_| lasts) {
+        if lasts && let Some(store) = &mut self.store {
             store.note(&change, &self.registry)?;
         }
         let touched = self.registry.apply(change);
@@ -27,7 +27,9 @@ impl Controller {
     }
 
     pub(super) fn commit_zones(&mut self, zones: Database) -> Result<(), Error> {
-        self.store.iter().try_for_each(|store| store.save_zones(&zones))?;
+        if let Some(store) = &self.store {
+            store.save_zones(&zones)?;
+        }
         self.enforce(zones);
         Ok(())
     }
@@ -81,7 +83,10 @@ impl Controller {
             return;
         }
         // A target keeps a host's registration only while the host is connected.
-        for record in records.iter().filter(|_| !connected) {
+        if connected {
+            return;
+        }
+        for record in &records {
             let _ = self.replace((*record.entity).clone(), Vec::new());
         }
     }
@@ -101,13 +106,18 @@ impl Controller {
         origin: &Origin,
         proven: bool,
     ) -> Response {
-        let outcome = self.choose_source(request, origin, proven).map_err(|(reason, why)| {
-            if self.log_limiter.allow() {
-                tracing::warn!("a kickstart from {} was refused: {why}", origin.peer.ip());
+        let outcome = match self.choose_source(request, origin, proven) {
+            Ok(address) => {
+                self.kickstarts.push(address);
+                Ok(())
             }
-            reason
-        });
-        let outcome = outcome.map(|address| self.kickstarts.push(address));
+            Err((reason, why)) => {
+                if self.log_limiter.allow() {
+                    tracing::warn!("a kickstart from {} was refused: {why}", origin.peer.ip());
+                }
+                Err(reason)
+            }
+        };
         Response { outcome, nqn: self.profile.nqn.clone() }
     }
 
@@ -119,7 +129,9 @@ impl Controller {
     ) -> Result<SocketAddr, (Reason, &'static str)> {
         let addresses =
             request.addresses.as_ref().map_err(|&reason| (reason, "a record is bad"))?;
-        self.kickstart_ban.map_or(Ok(()), |why| Err((Reason::NOT_GIVEN, why)))?;
+        if let Some(why) = self.kickstart_ban {
+            return Err((Reason::NOT_GIVEN, why));
+        }
         // A stranger must not be able to aim our connections at a third party.
         let sender = origin.peer.ip();
         let is_its =

@@ -9,7 +9,7 @@ use vhost_nvme_spec::log::{Effects, Page as Id};
 use vhost_nvme_spec::{Command, Status};
 use zerocopy::IntoBytes;
 
-use super::association::Association;
+use super::association::{Association, CachedPage};
 use super::{Controller, Log};
 use crate::entry::{Entry, FALCON};
 use crate::page::Page;
@@ -38,7 +38,9 @@ const COMMANDS: [Opcode; 11] = [
 /// A log of dwords, in which those at `supported` have their lowest bit set.
 fn table(dwords: usize, supported: impl IntoIterator<Item = u8>) -> Vec<u32> {
     let mut table = vec![0; dwords];
-    supported.into_iter().for_each(|index| table[usize::from(index)] = SUPPORTED);
+    for index in supported {
+        table[usize::from(index)] = SUPPORTED;
+    }
     table
 }
 
@@ -67,6 +69,7 @@ impl Controller {
         })
     }
 
+    /// Executes Get Log Page, and returns its data.
     pub(super) fn log(
         &mut self,
         queue: u64,
@@ -108,6 +111,7 @@ impl Controller {
         Ok(bytes)
     }
 
+    /// Reads a piece of the Discovery log or of the Host Discovery log.
     fn read(
         &mut self,
         queue: u64,
@@ -120,14 +124,13 @@ impl Controller {
         let past_zoning = flags & if log == Log::Hosts { ALL_HOSTS } else { ALL_SUBSYSTEMS } != 0;
         let state = &association.logs[log as usize];
         let generation = state.generation.unwrap_or(self.generations[log as usize]);
-        let is_kept = state.page.as_ref().is_some_and(|(page, _)| page.flags == flags);
-        let fresh =
-            (!is_kept).then(|| self.page(association, log, (generation, flags), past_zoning));
+        let is_kept = state.page.as_ref().is_some_and(|cached| cached.page.flags == flags);
+        let fresh = (!is_kept).then(|| self.page(association, log, generation, flags, past_zoning));
 
         let association = self.associations.get_mut(&queue).ok_or(Status::INTERNAL_ERROR)?;
         let state = &mut association.logs[log as usize];
         let page =
-            fresh.or(state.page.take().map(|(page, _)| page)).ok_or(Status::INTERNAL_ERROR)?;
+            fresh.or(state.page.take().map(|cached| cached.page)).ok_or(Status::INTERNAL_ERROR)?;
         let offset = match command.cdw14 & OFFSET_IS_INDEX {
             0 => Some(request.offset).filter(|&offset| offset <= page.length as u64),
             _ => page.offset_of(request.offset),
@@ -146,28 +149,32 @@ impl Controller {
         if state.generation.is_none() {
             state.header_reads = 0;
         }
-        (state.generation, state.page) = (Some(generation), Some((page, now)));
+        state.generation = Some(generation);
+        state.page = Some(CachedPage { page, last_read: now });
         state.past_zoning |= past_zoning;
         if offset == Some(0) {
             state.begun = Some(generation);
             state.header_reads = state.header_reads.saturating_add(1);
         }
         if bytes.is_ok() && !request.retain_event {
-            (state.pending, state.masked) = (false, false);
+            state.pending = false;
+            state.masked = false;
         }
         self.subscribe(queue, log);
         bytes
     }
 
+    /// Builds a log from the entries that this host may see.
     fn page(
         &self,
         association: &Association,
         log: Log,
-        (generation, flags): (u64, u8),
+        generation: u64,
+        flags: u8,
         past_zoning: bool,
     ) -> Page {
         let extended = log == Log::Hosts || flags & EXTENDED != 0;
-        let port = association.origin.port_id.filter(|_| flags & PORT_LOCAL != 0);
+        let port = if flags & PORT_LOCAL == 0 { None } else { association.origin.port_id };
         let mut rows = self.rows(association, log, past_zoning);
         rows.retain(|(entry, _)| match entry.trtype {
             // It means nothing without its attribute, and every port presents it.

@@ -94,31 +94,35 @@ pub struct Controller {
     enforced: Enforced,
     transfers: Transfers,
     store: Option<Store>,
-    /// By queue.
+    /// Each host's controller, by the token of its queue.
     associations: HashMap<u64, Association>,
+    /// The queues of each connected host, by its NQN.
     by_host: HashMap<String, BTreeSet<u64>>,
     controller_ids: ControllerIds,
     ids_in_use: HashSet<ControllerId>,
-    /// For each log, its count of changes, and the queues to which another might matter.
+    /// For each log, how often it has changed.
     generations: [u64; 2],
+    /// For each log, the queues whose hosts may have to be told of its next change.
     readers: [BTreeSet<u64>; 2],
     signals: VecDeque<(u64, Signal)>,
-    /// Where kickstarts have asked for a pull, and how many more may, or why none may.
+    /// The addresses from which kickstarts have asked for a log to be pulled.
     pub(crate) kickstarts: Vec<SocketAddr>,
+    /// How many such addresses may be waiting.
     pub(crate) kickstart_room: usize,
+    /// Why every kickstart is refused, if it is.
     pub(crate) kickstart_ban: Option<&'static str>,
     pub(crate) log_limiter: LogLimiter,
 }
 
 impl Controller {
-    /// One that stores nothing, and has room for a few hosts.
+    /// Makes one that keeps nothing on disk, and has room for 1,024 entries.
     pub fn new(profile: Profile) -> Self {
         let mut controller = Self { profile, ..Self::default() };
         controller.registry.capacity = 1024;
         controller
     }
 
-    /// A central one, with what its store held.
+    /// Makes a central one from what its store held.
     pub(crate) fn restore(
         profile: Profile,
         (store, registry, zones): (Store, Registry, Database),
@@ -198,12 +202,11 @@ impl Controller {
         let Some(Association { id, host, .. }) = self.associations.remove(&queue) else { return };
         self.ids_in_use.remove(&id);
         self.transfers.release(queue);
-        self.readers.iter_mut().for_each(|readers| _ = readers.remove(&queue));
-        if self
-            .by_host
-            .get_mut(&host)
-            .is_some_and(|queues| queues.remove(&queue) && queues.is_empty())
-        {
+        for readers in &mut self.readers {
+            readers.remove(&queue);
+        }
+        let Some(queues) = self.by_host.get_mut(&host) else { return };
+        if queues.remove(&queue) && queues.is_empty() {
             self.by_host.remove(&host);
             self.set_connected(Holder::Pushed(host), false);
         }

@@ -28,8 +28,8 @@ fn log_of(record: &Record) -> Log {
 }
 
 impl Controller {
-    /// Whether zoning, or lack of it, shows this reader nothing at all. Targets that register are
-    /// such readers, so that a thousand of them need not each read or hear of the others.
+    /// Whether this reader is shown nothing of a log, whatever the zones say. That is so for
+    /// targets that register, so that a thousand of them need not each read or hear of the others.
     fn sees_nothing(&self, association: &Association, log: Log, past_zoning: bool) -> bool {
         !past_zoning
             && match log {
@@ -79,6 +79,7 @@ impl Controller {
             }
     }
 
+    /// The records of a log that this host may see.
     pub(super) fn visible(
         &self,
         association: &Association,
@@ -102,7 +103,8 @@ impl Controller {
         BTreeMap::from_iter(records).into_values().collect()
     }
 
-    /// Has a queue's view of a log checked at each change, until one alters it.
+    /// Has each later change to a log checked against what this queue's host sees, until one alters
+    /// that.
     pub(super) fn subscribe(&mut self, queue: u64, log: Log) {
         let association = &self.associations[&queue];
         if !self.sees_nothing(association, log, association.logs[log as usize].past_zoning) {
@@ -117,6 +119,7 @@ impl Controller {
             .extend(std::iter::from_fn(|| association.take_event()).map(|event| (queue, event)));
     }
 
+    /// Starts a log's next generation, and tells the hosts of `queues` that it has changed.
     fn invalidate(&mut self, log: Log, queues: BTreeSet<u64>) {
         let generation = &mut self.generations[log as usize];
         *generation = generation.wrapping_add(1);

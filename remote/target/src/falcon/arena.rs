@@ -6,6 +6,7 @@ const UNIT: usize = 4096 + 8 * 16;
 const ROW: u32 = u64::BITS;
 const ROWS: usize = 8;
 
+/// A run of units in one row of an [`Arena`].
 #[derive(Debug)]
 pub(crate) struct Buffer {
     row: usize,
@@ -13,10 +14,11 @@ pub(crate) struct Buffer {
     units: u64,
 }
 
-/// Up to 2.1 MiB, taken from the system as it is needed.
+/// The memory for a connection's blocks. It grows as it is needed, up to 2.1 MiB.
 #[derive(Default)]
 pub(crate) struct Arena {
     bytes: Vec<u8>,
+    /// For each row, one bit for each unit that is in use.
     taken: [u64; ROWS],
     used_lately: bool,
 }
@@ -26,8 +28,9 @@ impl Arena {
     pub fn take(&mut self, ncmds: u32) -> Option<Buffer> {
         let run = u64::MAX >> (ROW - ncmds);
         let buffer = (0..ROWS).find_map(|row| {
-            let places = (self.taken[row].trailing_ones()..=ROW - ncmds).map(|first| run << first);
-            Some(Buffer { row, units: { places }.find(|units| units & self.taken[row] == 0)? })
+            let mut candidates =
+                (self.taken[row].trailing_ones()..=ROW - ncmds).map(|first| run << first);
+            Some(Buffer { row, units: candidates.find(|units| units & self.taken[row] == 0)? })
         })?;
         self.taken[buffer.row] |= buffer.units;
         let end = Self::start(&buffer) + ncmds as usize * UNIT;

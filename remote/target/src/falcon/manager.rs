@@ -29,7 +29,7 @@ use crate::subsystem::Subsystem;
 /// The most admin commands that one host has waiting for the store.
 const MAX_PENDING: u32 = 4;
 
-/// None of the admin commands returns data.
+/// The reply for admin commands over Falcon, none of which returns data.
 pub(crate) struct NoRoom;
 
 impl Reply for NoRoom {
@@ -38,11 +38,13 @@ impl Reply for NoRoom {
     }
 }
 
+/// One host's TLS connection, which makes its association and then carries its admin commands.
 pub(crate) struct Manager {
     pub socket: TcpStream,
     tls: ServerConnection,
-    /// Those of the admin commands and of the Falcon connection.
+    /// The tokens of the admin queue, which is this connection, and of the Falcon connection.
     tokens: [QueueToken; 2],
+    /// The bindings of the same two, once the host's Hello has been accepted.
     pub bindings: Option<[Binding; 2]>,
     /// The start of the next message.
     input: Vec<u8>,
@@ -55,12 +57,15 @@ impl Manager {
         Self { socket, tls, tokens, bindings: None, input: Vec::new(), pending: 0, opened: false }
     }
 
-    /// Reads once, and acts on whole messages. Returns the session, with `cid`, that Open made.
+    /// Reads once, and acts on whole messages. If one of them is an Open, this returns the new
+    /// session, whose connection identifier is `cid`. `now` and `ticks` are the same moment on the
+    /// subsystem's clock and on Falcon's.
     pub fn receive(
         &mut self,
         cid: u32,
         subsystem: &mut Subsystem,
-        now: (Instant, Ticks),
+        now: Instant,
+        ticks: Ticks,
     ) -> io::Result<Option<Session>> {
         match self.tls.read_tls(&mut self.socket) {
             Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
@@ -76,20 +81,20 @@ impl Manager {
         if self.bindings.is_none()
             && let Some(hello) = self.take()
         {
-            self.greet(&hello, subsystem, now.0)?;
+            self.greet(&hello, subsystem, now)?;
         }
         let mut session = None;
         while let Some([admin, io]) = self.bindings
             && let Some(command) = self.take::<Command>()
         {
             let outcome = match Opcode(command.opcode) {
-                OPEN => self.open(&command, cid, now.1)?.map_or(
-                    Status::INVALID_FIELD.into(),
-                    |endpoint| {
+                OPEN => match self.open(&command, cid, ticks)? {
+                    Some(endpoint) => {
                         session = Some(Session::new(endpoint, io, layout(subsystem), DEPTH));
                         Outcome::success(cid.into())
-                    },
-                ),
+                    }
+                    None => Status::INVALID_FIELD.into(),
+                },
                 _ if self.pending == MAX_PENDING => Status::COMMAND_SEQUENCE_ERROR.into(),
                 Opcode::KEEP_ALIVE
                 | FENCE
@@ -100,7 +105,7 @@ impl Manager {
                 | ACCEPT_ROLLBACK
                 | CHECK_ROOM => {
                     let submission = Submission { command, data: &mut [], room: 0 };
-                    match subsystem.submit(admin, submission, now.0, &mut NoRoom) {
+                    match subsystem.submit(admin, submission, now, &mut NoRoom) {
                         Progress::Done(outcome, _) => outcome,
                         _ => {
                             self.pending += 1;
@@ -142,12 +147,13 @@ impl Manager {
         })
     }
 
-    /// A second connection would use the same keys, and so is refused.
+    /// Executes Open, or returns nothing if it is invalid. A second Open is invalid, because its
+    /// connection would use the same keys as the first.
     fn open(&mut self, command: &Command, cid: u32, now: Ticks) -> io::Result<Option<Endpoint>> {
-        let psp = Psp::ALL.get(command.cdw11 as usize);
-        let Some(&psp) = psp.filter(|_| !self.opened && command.cdw10 <= CID_MASK) else {
+        if self.opened || command.cdw10 > CID_MASK {
             return Ok(None);
-        };
+        }
+        let Some(&psp) = Psp::ALL.get(command.cdw11 as usize) else { return Ok(None) };
         self.opened = true;
         let secret = &*manager::secret(&self.tls).map_err(io::Error::other)?;
         let (side, cids, key_packets) = (Side::Target, [command.cdw10, cid], KEY_PACKETS);
@@ -165,7 +171,7 @@ impl Manager {
         self.send_message(&Completion { dw0, dw1, cid, status_phase, ..Completion::default() })
     }
 
-    /// This fails once a host that does not read has left 64 KiB waiting.
+    /// Queues a message. This fails once a host that does not read has left 64 KiB waiting.
     fn send_message(&mut self, message: &(impl IntoBytes + Immutable)) -> io::Result<()> {
         self.tls.writer().write_all(message.as_bytes())
     }
@@ -182,6 +188,7 @@ impl Manager {
     }
 }
 
+/// The shape of the namespace's blocks.
 pub(crate) fn layout(subsystem: &Subsystem) -> Layout {
     let geometry = subsystem.describe().0.geometry;
     Layout { block_size: geometry.block_size as u32, metadata: geometry.metadata as u32 }

@@ -22,7 +22,8 @@ use super::session::{Received, Session};
 use crate::Error;
 use crate::subsystem::{Finished, Subsystem};
 
-/// With NVMe/TCP's 512, this leaves room for the store's files under a limit of 1,024 descriptors.
+/// The most Falcon hosts. With NVMe/TCP's 512 connections, this leaves room for the store's files
+/// under a limit of 1,024 descriptors.
 const MAX_HOSTS: usize = 256;
 /// How long a host has for its handshake and its Hello.
 const GREETING_TIME: Duration = Duration::from_secs(10);
@@ -38,12 +39,13 @@ fn cid_of(token: u64) -> u32 {
     (token >> 1) as u32 & CID_MASK
 }
 
+/// One host that has connected to the connection manager.
 struct Host {
     token: u64,
     address: SocketAddr,
     since: Instant,
     manager: Manager,
-    /// Whether the manager's socket is watched for room.
+    /// Whether the manager has output that waits for its socket to be writable.
     blocked: bool,
     session: Option<Box<Session>>,
     /// Where each path's latest packet came from.
@@ -68,13 +70,14 @@ impl Host {
     }
 }
 
+/// The target's Falcon server.
 pub(crate) struct Server {
     poller: Arc<Poller>,
     certificate: TargetCertificate,
     listener: Listener,
     socket: Socket,
     alarm: Alarm,
-    /// By CID.
+    /// The hosts, by the identifier (CID) of their Falcon connection.
     hosts: BTreeMap<u32, Host>,
     last_number: u64,
     /// The hosts whose sessions have work, longest waiting first.
@@ -122,7 +125,8 @@ impl Server {
             socket,
             alarm,
             hosts: BTreeMap::new(),
-            // Packets for an earlier process then count as stale, not as forged.
+            // CIDs start at random, so that a packet for an earlier process matches no connection.
+            // It then counts as stale, not as forged.
             last_number: fastrand::u64(..u64::from(CID_MASK)),
             due: Vec::new(),
             failed: Vec::new(),
@@ -161,12 +165,12 @@ impl Server {
             UDP => self.receive(),
             ALARM => {
                 self.alarm.silence();
-                self.hosts.values_mut().for_each(|host| host.make_due(&mut self.due));
+                self.make_all_due();
             }
             _ => {
                 let Some(host) = Self::host(&mut self.hosts, token) else { return Ok(()) };
                 let received =
-                    host.manager.receive(cid_of(token), subsystem, (now, self.alarm.now()));
+                    host.manager.receive(cid_of(token), subsystem, now, self.alarm.now());
                 // An alert or a refusal goes out before the socket is closed.
                 let flushed = host.flush(&self.poller);
                 match received.and_then(|session| flushed.map(|()| session)) {
@@ -179,19 +183,27 @@ impl Server {
         Ok(())
     }
 
+    /// When a session next needs attention, even if no packet arrives.
     pub fn deadline(&mut self) -> Option<Instant> {
         self.alarm.watch()
     }
 
-    /// Says whether that has passed, and if so gives every session work.
+    /// Says whether the deadline has passed, and if so marks every session as having work.
     pub fn take_due(&mut self) -> bool {
         let is_due = self.alarm.take_due();
         if is_due {
-            self.hosts.values_mut().for_each(|host| host.make_due(&mut self.due));
+            self.make_all_due();
         }
         is_due
     }
 
+    fn make_all_due(&mut self) {
+        for host in self.hosts.values_mut() {
+            host.make_due(&mut self.due);
+        }
+    }
+
+    /// Gives each UDP packet that has arrived to its session.
     fn receive(&mut self) {
         let now = self.alarm.now();
         udp::receive(&self.socket, |packet, from| {
@@ -242,7 +254,9 @@ impl Server {
 
     fn close(&mut self, cid: u32, subsystem: &mut Subsystem) {
         let Some(host) = self.hosts.remove(&cid) else { return };
-        host.manager.bindings.into_iter().for_each(|[admin, _]| subsystem.disconnect(admin));
+        if let Some([admin, _]) = host.manager.bindings {
+            subsystem.disconnect(admin);
+        }
         // A child process that is being started may hold a duplicate, which keeps it open.
         let _ = self.poller.remove(&host.manager.socket);
         let _ = host.manager.socket.shutdown(std::net::Shutdown::Both);
@@ -250,7 +264,9 @@ impl Server {
 
     /// Runs the sessions that have work, and sends what they have to say.
     pub fn run(&mut self, subsystem: &mut Subsystem, instant: Instant) -> io::Result<()> {
-        let (mut deadline, mut served, mut now) = (None, 0, self.alarm.now());
+        let mut deadline = None;
+        let mut served = 0;
+        let mut now = self.alarm.now();
         self.due.retain(|cid| {
             let Some(host) = self.hosts.get_mut(cid) else { return false };
             host.due = false;
@@ -274,7 +290,8 @@ impl Server {
             served += usize::from(host.due && had_room);
             host.due
         });
-        // Those that found no room keep their order, and the last to have had some goes behind them.
+        // Hosts that found the store full keep their order. Those that were served and want more
+        // go behind them, so that each gets a turn.
         self.due.rotate_left(served);
         while let Some((cid, error)) = self.failed.pop() {
             if let Some(host) = self.hosts.get(&cid)
@@ -290,7 +307,9 @@ impl Server {
 
     pub fn tick(&mut self, now: Instant) -> io::Result<()> {
         for (&cid, host) in &mut self.hosts {
-            host.session.iter_mut().for_each(|session| session.arena.shrink_if_idle());
+            if let Some(session) = &mut host.session {
+                session.arena.shrink_if_idle();
+            }
             if host.manager.bindings.is_none() && now.duration_since(host.since) > GREETING_TIME {
                 self.failed.push((cid, io::ErrorKind::TimedOut.into()));
             }

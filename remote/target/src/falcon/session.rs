@@ -20,22 +20,24 @@ use super::arena::Arena;
 use super::tcmd::{Description, Tcmd};
 use crate::subsystem::{Finished, Subsystem};
 
+/// The tCMDs of one Falcon connection, from their first request to their last response.
 pub(crate) struct Session {
     pub endpoint: Endpoint,
     binding: Binding,
     layout: Layout,
-    /// By Target Tag.
+    /// The tCMDs in progress, by Target Tag.
     tcmds: Slots<Tcmd>,
     capacity: usize,
     pub arena: Arena,
     /// The tCMDs that some requests are missing from.
     partial: Vec<Tag>,
-    /// Those that wait for a buffer, and those that wait for the store, oldest first.
+    /// The tCMDs that wait for a buffer, oldest first.
     unbuffered: VecDeque<Tag>,
+    /// Those that wait for the store to have room, oldest first.
     ready: VecDeque<Tag>,
 }
 
-/// What a genuine packet tells the caller.
+/// What the server needs to know of a packet that was accepted.
 pub(crate) struct Received {
     pub path: u8,
     /// The size of the probe, if it was one. It is to be echoed.
@@ -50,10 +52,12 @@ impl Reply for Room<'_> {
     }
 }
 
+/// Names one nCMD to the endpoint, by its tCMD and its index in that.
 fn token(tag: Tag, index: u32) -> Token {
     u32::from(tag) * MAX_NCMDS + index
 }
 
+/// The reverse of [`token`].
 fn ncmd(token: Token) -> (Tag, u32) {
     ((token / MAX_NCMDS) as Tag, token % MAX_NCMDS)
 }
@@ -108,15 +112,19 @@ impl Session {
         Ok(Some(Received { path, probe: None }))
     }
 
+    /// Notes that one of a tCMD's responses was acknowledged, and frees the tCMD after the last.
     fn answered(&mut self, tag: Tag) {
         let tcmd = &mut self.tcmds[tag];
         tcmd.answered += 1;
         if tcmd.answered == tcmd.description.ncmds {
-            tcmd.buffer.take().into_iter().for_each(|buffer| self.arena.give_back(buffer));
+            if let Some(buffer) = tcmd.buffer.take() {
+                self.arena.give_back(buffer);
+            }
             self.tcmds.remove(tag);
         }
     }
 
+    /// Takes one nCMD's request, and adds it to its tCMD.
     fn take_request(&mut self, packet: &[u8]) -> Result<(), NackCode> {
         const MALFORMED: NackCode = NackCode::COMPLETE_IN_ERROR;
         let nbth = Nbth::parse(packet).ok_or(MALFORMED)?;
@@ -130,7 +138,8 @@ impl Session {
             None if self.tcmds.is_full() => return Err(NackCode::NOT_READY),
             None => {
                 let tag = self.tcmds.insert(Tcmd::new(description));
-                if has_data { &mut self.unbuffered } else { &mut self.ready }.push_back(tag);
+                let queue = if has_data { &mut self.unbuffered } else { &mut self.ready };
+                queue.push_back(tag);
                 tag
             }
         };
@@ -150,7 +159,8 @@ impl Session {
         Ok(())
     }
 
-    /// Queues what the tCMD's stage calls for, for each of the requested `ncmds`.
+    /// Queues a packet for each nCMD in the bit set `ncmds`: its response if the tCMD has ended, or
+    /// else a pull for its data if it is a write that has a buffer.
     fn queue_packets(&mut self, tag: Tag, mut ncmds: u64) {
         let Tcmd { description, buffer, outcome, .. } = &self.tcmds[tag];
         while ncmds != 0 {
@@ -165,6 +175,7 @@ impl Session {
         }
     }
 
+    /// Takes one nCMD's write data, which answers a pull.
     fn take_data(&mut self, token: Token, response: &[u8]) -> Result<(), Broken> {
         let (tag, index) = ncmd(token);
         let tcmd = &mut self.tcmds[tag];
@@ -197,9 +208,10 @@ impl Session {
         subsystem.prefetch(&mut waiting.map(|&tag| self.tcmds[tag].description.request.slba));
         loop {
             self.assign_buffers();
-            let Some(tag) = subsystem.has_room().then(|| self.ready.pop_front()).flatten() else {
+            if !subsystem.has_room() {
                 break;
-            };
+            }
+            let Some(tag) = self.ready.pop_front() else { break };
             self.submit(tag, subsystem, now);
         }
         let waiting = self.unbuffered.len() + self.ready.len();
@@ -250,10 +262,11 @@ impl Session {
 
     fn complete(&mut self, tag: Tag, Outcome { status, result }: Outcome) {
         let (tcmd, success) = (&mut self.tcmds[tag], status == Status::SUCCESS);
-        let block = (result as u32).checked_sub(1).filter(|_| !success);
+        let block = if success { None } else { (result as u32).checked_sub(1) };
         tcmd.outcome = Some(transport::Outcome { status, block });
         // From here on, a buffer means that there are blocks to send.
-        if let Some(buffer) = tcmd.buffer.take_if(|_| !(success && tcmd.description.is_read())) {
+        let returns_blocks = success && tcmd.description.is_read();
+        if !returns_blocks && let Some(buffer) = tcmd.buffer.take() {
             self.arena.give_back(buffer);
         }
         self.queue_packets(tag, self.tcmds[tag].requested);

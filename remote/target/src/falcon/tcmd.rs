@@ -11,14 +11,14 @@ use super::arena::Buffer;
 /// What all the nCMDs of a tCMD have in common.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Description {
-    /// That of its first nCMD, without the tags and INV.
+    /// The header of its first nCMD, without the tags and INV.
     pub nbth: Nbth,
     pub request: Request,
     pub ncmds: u32,
 }
 
 impl Description {
-    /// Returns also which of the tCMD's nCMDs this request is.
+    /// Reads a request. It also returns which of the tCMD's nCMDs that request is.
     pub fn parse(nbth: Nbth, packet: &[u8], layout: Layout) -> Option<(Self, u32)> {
         let request = Request::parse(packet)?;
         let ncmds = match nbth.packet_type {
@@ -108,13 +108,14 @@ pub(super) struct Tcmd {
     pub initiator_tags: [u32; MAX_NCMDS as usize],
     /// One bit for each nCMD whose request has arrived.
     pub requested: u64,
-    /// How many nCMDs' data has arrived, and how many responses have been acknowledged.
+    /// How many nCMDs' data has arrived.
     pub pulled: u32,
+    /// How many responses have been acknowledged.
     pub answered: u32,
-    /// Whether the initiator disowned some of its data. Nothing is then written.
+    /// Whether the initiator marked some of its data as invalid. Nothing is then written.
     pub invalid: bool,
     pub buffer: Option<Buffer>,
-    /// Once the store is done with it.
+    /// How it ended, once the store has finished it.
     pub outcome: Option<Outcome>,
 }
 

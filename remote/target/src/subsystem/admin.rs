@@ -14,6 +14,7 @@ use crate::identify::identify;
 use crate::operation::Operation;
 
 impl Subsystem {
+    /// Executes an admin command. `room` is how many bytes the host expects back.
     pub(super) fn admin(
         &mut self,
         source: QueueCommand,
@@ -69,7 +70,7 @@ impl Subsystem {
                         0,
                     ));
                 }
-                self.unaware_of_loss.retain(|unaware_of_loss| *unaware_of_loss != host);
+                self.unaware_of_loss.retain(|other| *other != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
                 Ok(self.start(source, operation, &mut [], reply))
             }
@@ -103,6 +104,7 @@ impl Subsystem {
         own.filter_map(|controller| controller.writer_epoch).max()
     }
 
+    /// Executes a Property Get or a Property Set. A reset or a shutdown first waits for the store.
     fn fabrics(&mut self, source: QueueCommand, reply: &mut dyn Reply) -> Result<Progress, Status> {
         let controller = self.controller(source.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
         let caller = controller.caller;
@@ -120,7 +122,8 @@ impl Subsystem {
         }
     }
 
-    /// A shutdown is over when the Property Set that began it ends.
+    /// Notes that an admin command has ended. If it was the Property Set that began a shutdown, the
+    /// shutdown is now over.
     pub(super) fn record_admin_outcome(
         &mut self,
         binding: Binding,

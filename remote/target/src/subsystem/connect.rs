@@ -93,6 +93,7 @@ impl Subsystem {
         Ok(self.allow(host, data.hostid)?)
     }
 
+    /// Checks a host against the list of allowed ones, if there is a list.
     fn allow(&mut self, host: &str, id: [u8; 16]) -> Result<Host, Status> {
         if !self.allowed_hosts.is_empty() && !self.allowed_hosts.iter().any(|nqn| nqn == host) {
             if self.log_limiter.allow() {

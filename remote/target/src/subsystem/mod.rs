@@ -33,6 +33,7 @@ pub(crate) struct Finished<'a> {
     pub blocks: Blocks<'a>,
 }
 
+/// The target's one subsystem: a controller for each association, over one store.
 pub(crate) struct Subsystem {
     backend: Backend,
     allowed_hosts: Vec<String>,
@@ -40,7 +41,8 @@ pub(crate) struct Subsystem {
     controller_ids: ControllerIds,
     /// Queues that their transport is to close.
     ended: Vec<QueueToken>,
-    /// Hosts that cannot see that the cache epoch changed. The next flush of each fails.
+    /// The hosts that may have lost unflushed writes, and do not read the cache epoch that would
+    /// tell them so. The next flush of each fails instead.
     unaware_of_loss: Vec<Host>,
     /// Empty between calls of [`Self::collect`], and kept for its memory.
     collected: Vec<(QueueCommand, Outcome)>,
@@ -85,11 +87,14 @@ impl Subsystem {
             .filter(|controller| controller.has_queue(binding))
     }
 
+    /// Checks an I/O command, and starts it. With `write_through`, a change is durable before it
+    /// completes.
     fn io(
         &mut self,
         source: QueueCommand,
         Submission { command, data, room }: Submission<'_>,
-        (write_through, caller): (bool, Caller),
+        write_through: bool,
+        caller: Caller,
         reply: &mut dyn Reply,
     ) -> Result<Progress, Status> {
         if command.opcode == fabrics::OPCODE {
@@ -107,18 +112,14 @@ impl Subsystem {
         }
         if command.opcode == nvm::Opcode::FLUSH.0 {
             let host = &self.controllers[&source.binding.controller].host;
-            if self
-                .unaware_of_loss
-                .extract_if(.., |unaware_of_loss| unaware_of_loss == host)
-                .count()
-                > 0
-            {
+            if self.unaware_of_loss.extract_if(.., |other| other == host).count() > 0 {
                 return Err(Status::WRITE_FAULT);
             }
         }
         Ok(self.start(source, operation, data, reply))
     }
 
+    /// Gives an operation to the store. One that must wait counts against its association's quota.
     fn start(
         &mut self,
         source: QueueCommand,
@@ -178,15 +179,17 @@ impl Subsystem {
     /// Lets the store work, and hands over the commands that it has finished. Says whether anything
     /// has happened.
     pub fn collect(&mut self, mut deliver: impl FnMut(Finished<'_>)) -> bool {
-        let (new_epoch, mut ended) = (self.backend.advance(), std::mem::take(&mut self.collected));
+        let new_epoch = self.backend.advance();
+        let mut ended = std::mem::take(&mut self.collected);
         let mut has_progressed = new_epoch.is_some();
         self.backend.collect(|Pending { source, length, sync, .. }, outcome, blocks| {
             has_progressed = true;
             let QueueCommand { binding, command } = source;
             let Some(controller) = self.controllers.get_mut(&binding.controller) else { return };
             controller.quota.remove(length);
-            // After a loss a flush must fail, and a read may have seen an old block. The rest go
-            // unanswered, to be sent again by hosts that know what happened.
+            // A new epoch means that unflushed writes were lost. A command that had to be durable
+            // must then fail. Any other goes unanswered, since a read may have seen an old block,
+            // and its host sends it again once it has reconnected and knows of the loss.
             let (outcome, blocks) = match new_epoch {
                 None => (outcome, blocks),
                 Some(_) if sync => (Status::WRITE_FAULT.into(), Blocks::NONE),
@@ -197,7 +200,9 @@ impl Subsystem {
                 deliver(Finished { queue: binding.token, cid: command.cid, outcome, blocks });
             }
         });
-        ended.drain(..).for_each(|(source, outcome)| self.record_outcome(source, outcome));
+        for (source, outcome) in ended.drain(..) {
+            self.record_outcome(source, outcome);
+        }
         self.collected = ended;
         if let Some(epoch) = new_epoch {
             self.backend.epoch = epoch;
@@ -206,6 +211,7 @@ impl Subsystem {
         has_progressed
     }
 
+    /// Ends every association, because the store has lost writes that were not flushed.
     fn announce_loss(&mut self) {
         if self.log_limiter.allow() {
             tracing::error!("writes that were not flushed may be lost; every host must reconnect");
@@ -220,6 +226,7 @@ impl Subsystem {
         self.end_associations(|_, _| true);
     }
 
+    /// Removes the `chosen` controllers, and has the transports close their queues.
     fn end_associations(&mut self, mut chosen: impl FnMut(ControllerId, &Controller) -> bool) {
         let ending = self.controllers.extract_if(.., |&id, controller| chosen(id, controller));
         self.ended.extend(ending.flat_map(|(_, controller)| controller.queues).flatten());
@@ -269,13 +276,14 @@ impl Service for Subsystem {
         let Some(controller) = self.controller(binding) else { return Progress::Held };
         controller.note_command(now);
         let source = QueueCommand { binding, command: submission.command };
-        let (write_through, caller) = (!controller.caches_writes(), controller.caller);
+        let write_through = !controller.caches_writes();
+        let caller = controller.caller;
         let progress = if source.command.is_fused() {
             Err(Status::INVALID_FIELD)
         } else if binding.qid == 0 {
             self.admin(source, submission.room, reply)
         } else {
-            self.io(source, submission, (write_through, caller), reply)
+            self.io(source, submission, write_through, caller, reply)
         };
         let progress = progress.unwrap_or_else(|status| Progress::Done(status.into(), 0));
         if let Progress::Done(outcome, _) = progress {

@@ -19,16 +19,16 @@ use super::falcon_connection::{InitiatorState, SimulatedConnection};
 use super::network::{Destination, Network};
 use crate::testing::target::Target;
 
-/// What each of a line's connections is like.
+/// What each of a dialer's connections is like.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ConnectionOptions {
     pub layout: Layout,
     pub psp: Psp,
     pub key_packets: u32,
     pub depth: u16,
-    /// Without this it is Falcon.
+    /// Present if the connections are NVMe/TCP's, and absent if they are Falcon's.
     pub tcp: Option<TcpOptions>,
-    /// Only a planted fault leaves the Fence out.
+    /// Whether each new connection sends Fence. Only a planted fault leaves that out.
     pub fences: bool,
 }
 
@@ -48,6 +48,7 @@ enum State {
     },
 }
 
+/// Connects one link to a simulated target, and connects it again whenever it fails.
 pub(crate) struct SimulatedDialer {
     pub writer_epoch: u32,
     pub connections: u32,
@@ -79,11 +80,14 @@ impl SimulatedDialer {
         }
     }
 
+    /// Takes the next step towards a connection, or notices that the present one has ended.
     pub fn manage(
         &mut self,
-        (now, instant): (Ticks, Instant),
+        now: Ticks,
+        instant: Instant,
         link: &mut Link,
-        (target, network): (&mut Target, &Network),
+        target: &mut Target,
+        network: &Network,
         random: &mut Rng,
     ) {
         match self.state {
@@ -151,7 +155,8 @@ impl SimulatedDialer {
         ))
     }
 
-    /// It dials again so soon that the old connection's packets are still about.
+    /// Drops the connection. It dials again so soon that the old connection's packets are still in
+    /// the network.
     pub fn disconnect(&mut self, now: Ticks, link: &mut Link) {
         link.disconnect();
         (self.falcon, self.state) = (None, State::Down { until: now + micros(20) });
@@ -200,12 +205,15 @@ impl SimulatedDialer {
     pub fn transmit(
         &mut self,
         now: Ticks,
-        (link, memory): (&mut Link, &[u8]),
+        link: &mut Link,
+        memory: &[u8],
         network: &mut Network,
         target: &mut Target,
     ) {
         let State::Up { cid, .. } = self.state else { return };
-        self.falcon.iter().for_each(|falcon| falcon.lock().unwrap().now = now);
+        if let Some(falcon) = &self.falcon {
+            falcon.lock().unwrap().now = now;
+        }
         if link.transmit(memory).is_err() {
             return self.disconnect(now, link);
         }

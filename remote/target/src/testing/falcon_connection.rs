@@ -18,6 +18,7 @@ pub(crate) fn assert_is_the_networks_fault(broken: Broken) {
     assert!(expected.contains(&broken), "{broken}");
 }
 
+/// A Falcon initiator, its time, and the packets on their way in and out.
 pub(super) struct InitiatorState {
     pub engine: Initiator,
     pub now: Ticks,
@@ -25,7 +26,7 @@ pub(super) struct InitiatorState {
     pub leaving: Tray,
 }
 
-/// The link's end of a port. Nobody waits on its descriptor.
+/// The link's handle on an [`InitiatorState`]. Its descriptor is a dummy, on which nobody waits.
 pub(super) struct SimulatedConnection(pub Arc<Mutex<InitiatorState>>, pub Stdin);
 
 impl AsFd for SimulatedConnection {

@@ -20,7 +20,7 @@ use crate::testing::target::Target;
 
 /// Simulated time, in Falcon's unit.
 pub type Ticks = time::Ticks;
-/// About that long.
+/// About one microsecond.
 pub const MICROSECOND: Ticks = micros(1);
 
 /// The instant of `now`, if `origin` is that of time zero.
@@ -31,7 +31,7 @@ pub fn instant(origin: Instant, now: Ticks) -> Instant {
 /// What a [`Remote`] is like, apart from what its seed chooses.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
-    /// Without this it is reached by Falcon.
+    /// Whether it is reached by NVMe/TCP, and not by Falcon.
     pub tcp: bool,
     /// The bytes of data in a block.
     pub block_size: u32,
@@ -50,7 +50,7 @@ pub enum Mishap {
     Strand,
     /// The target's process dies, perhaps in the middle of its store's work.
     Kill,
-    /// So does its machine.
+    /// The target's machine loses power.
     PowerCut,
     /// The store returns something else for a block, until that is written again.
     Damage(TargetLba),
@@ -124,18 +124,13 @@ impl Remote {
         }
         let instant = instant(self.origin, now);
         self.target.run(now, instant, &mut self.network, &mut self.random);
-        self.dialer.manage(
-            (now, instant),
-            link,
-            (&mut self.target, &self.network),
-            &mut self.random,
-        );
+        self.dialer.manage(now, instant, link, &mut self.target, &self.network, &mut self.random);
         self.dialer.receive(now, link, memory)
     }
 
     /// Sends what `link` has queued.
     pub fn transmit(&mut self, now: Ticks, link: &mut Link, memory: &[u8]) {
-        self.dialer.transmit(now, (link, memory), &mut self.network, &mut self.target);
+        self.dialer.transmit(now, link, memory, &mut self.network, &mut self.target);
     }
 
     /// Starts to dial for the `link` of a new process. The target does not hear that the old died.
@@ -144,7 +139,7 @@ impl Remote {
         self.dialer.disconnect(now, link);
     }
 
-    /// Makes it happen.
+    /// Makes `mishap` happen now.
     pub fn suffer(&mut self, now: Ticks, mishap: Mishap) {
         match mishap {
             Mishap::Partition => {

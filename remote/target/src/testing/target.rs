@@ -149,19 +149,23 @@ impl Target {
         let (ours, theirs) = UnixStream::pair().unwrap();
         let mut stream = Stream::new(io.token, ours, options, now, random);
         let exchange = |bytes: &[u8]| stream.exchange(bytes, &mut self.subsystem, now);
-        let connection = host::connect(theirs, options, (names, info), exchange);
+        let connection = host::connect(theirs, options, names, info, exchange);
         self.streams.insert(cid, stream);
         connection
     }
 
     /// Takes in what a host has written to its stream.
     pub fn listen(&mut self, cid: u32, now: Ticks, network: &Network) {
-        self.streams.get_mut(&cid).into_iter().for_each(|stream| stream.listen(now, network));
+        if let Some(stream) = self.streams.get_mut(&cid) {
+            stream.listen(now, network);
+        }
     }
 
     /// Holds back whatever is on its way to the target in a stream, and all that follows it.
     pub fn strand(&mut self, cid: u32, until: Ticks) {
-        self.streams.get_mut(&cid).into_iter().for_each(|stream| stream.strand(until));
+        if let Some(stream) = self.streams.get_mut(&cid) {
+            stream.strand(until);
+        }
     }
 
     /// Whether a stream's host may have something to read, or room to write, since the last call.
@@ -220,7 +224,7 @@ impl Target {
             }
         }
         self.streams.retain(|cid, stream| {
-            let arrived = stream.run((now, instant), &mut self.subsystem, network);
+            let arrived = stream.run(now, instant, &mut self.subsystem, network);
             let is_current = self.associations.contains_key(cid);
             self.late_bytes += if is_current { 0 } else { arrived as u64 };
             is_current || stream.deadline().is_some()

@@ -143,7 +143,8 @@ impl Stream {
     /// Delivers a piece each way, if one is due. Returns how many bytes reached the target.
     pub fn run(
         &mut self,
-        (now, instant): (Ticks, Instant),
+        now: Ticks,
+        instant: Instant,
         subsystem: &mut Subsystem,
         network: &Network,
     ) -> usize {

@@ -39,6 +39,7 @@ impl Destination {
         Ok(Self { authority: authority.to_owned(), addresses, progress: progress.clone() })
     }
 
+    /// Whether the name has more than one address.
     pub fn has_several_addresses(&self) -> bool {
         self.addresses.len() > 1
     }

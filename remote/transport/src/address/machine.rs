@@ -50,8 +50,8 @@ fn is_dual_stack() -> bool {
 }
 
 impl Machine {
-    /// Addresses on an interface with a default route come first, and those on one that is down
-    /// come last.
+    /// Reads the machine's addresses now. Those on an interface with a default route come first,
+    /// and those on one that is down come last.
     pub fn look() -> io::Result<Self> {
         let (mut interfaces, defaults) = (if_addrs::get_if_addrs()?, default_interfaces());
         interfaces.retain(|it| match it.ip() {

@@ -17,7 +17,8 @@ const CONNECTED_DELAY: Duration = Duration::from_secs(2);
 pub struct Progress(Option<Arc<dyn Fn() -> bool + Send + Sync>>);
 
 impl Progress {
-    /// Returns whether to go on, which there is no need to once another attempt has won.
+    /// Reports a TCP connection. Returns whether to go on, which is needless once another attempt
+    /// has won.
     pub fn report_connected(&self) -> bool {
         self.0.as_ref().is_none_or(|report| report())
     }

@@ -20,6 +20,7 @@ impl Digests {
         Self { header: field & 1 != 0, data: field & 2 != 0 }
     }
 
+    /// Makes the DGST field of ICReq and ICResp.
     pub fn to_field(self) -> u8 {
         self.of_pdu(true).0
     }
@@ -43,6 +44,7 @@ impl Digests {
     }
 }
 
+/// The CRC-32C of `bytes`, as it goes on the wire.
 pub fn digest(bytes: &[u8]) -> [u8; DIGEST] {
     crc_fast::crc32_iscsi(bytes).to_le_bytes()
 }

@@ -20,7 +20,7 @@ const SUCCESS: u8 = 1 << 0;
 const FAILURE: u8 = 1 << 1;
 
 open_enum! {
-    /// FAILRSN.
+    /// Why a kickstart failed (FAILRSN).
     pub Reason: u8 {
         NOT_GIVEN = 0x02,
         INVALID_TRANSPORT = 0x04,
@@ -73,6 +73,7 @@ fn seal(header: &[u8], data: &[u8], digests: Digests) -> Vec<u8> {
     pdu
 }
 
+/// A KDReq.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Request {
     /// Where the log can be read, or what is wrong with a record.
@@ -82,6 +83,7 @@ pub struct Request {
 }
 
 impl Request {
+    /// Makes the PDU that asks for a log of at most `entries` to be read at one of `addresses`.
     pub fn encode(addresses: &[SocketAddr], entries: u16, digests: Digests) -> Vec<u8> {
         let record = |address: &SocketAddr| Record {
             trtype: Entry::TRTYPE_TCP,
@@ -130,14 +132,17 @@ impl Request {
     }
 }
 
+/// A KDResp.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Response {
+    /// Whether the central controller will read the log.
     pub outcome: Result<(), Reason>,
     /// The central controller's name.
     pub nqn: String,
 }
 
 impl Response {
+    /// Makes the PDU.
     pub fn to_bytes(&self, digests: Digests) -> Vec<u8> {
         let (flags, header_digest, _) = digests.of_pdu(true);
         let (hlen, pdo) = (RESPONSE_HEADER as u8, (RESPONSE_HEADER + header_digest) as u8);
@@ -154,6 +159,7 @@ impl Response {
         seal(&[0; RESPONSE_HEADER], &[0; 256], digests).len()
     }
 
+    /// Reads the PDU, unless it is damaged.
     pub fn parse(pdu: &[u8], digests: Digests) -> Option<Self> {
         let (header, rest) = pdu.split_first_chunk::<RESPONSE_HEADER>()?;
         let name = rest.get(digests.of_pdu(true).1..)?.get(..256)?;

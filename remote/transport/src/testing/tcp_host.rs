@@ -48,7 +48,8 @@ impl TcpOptions {
 pub fn connect(
     socket: UnixStream,
     options: TcpOptions,
-    (mut names, info): (ConnectData, TargetInfo),
+    mut names: ConnectData,
+    info: TargetInfo,
     mut exchange: impl FnMut(&[u8]) -> Vec<u8>,
 ) -> Box<dyn Connection> {
     let response = exchange(Limits::request(options.digests).as_bytes());

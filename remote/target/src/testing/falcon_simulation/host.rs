@@ -1,4 +1,4 @@
-//! A real link under a guest, in place of the worker.
+//! A real link under a guest, in place of the reactor.
 
 use vhost_nvme_initiator::Link;
 use vhost_nvme_transport::falcon::time::Ticks;
@@ -22,7 +22,9 @@ impl Host {
     /// Kills the daemon, and starts another for the same guest.
     pub fn restart(&mut self, now: Ticks) {
         let old = std::mem::replace(&mut self.link, Link::new(self.guest.depth()));
-        old.unflushed().into_iter().for_each(|epoch| self.link.inherit(epoch));
+        if let Some(epoch) = old.unflushed() {
+            self.link.inherit(epoch);
+        }
         self.guest.abandon_commands();
         self.dialer.writer_epoch += 1;
         self.dialer.disconnect(now, &mut self.link);
@@ -31,7 +33,7 @@ impl Host {
     pub fn run(&mut self, now: Ticks, network: &mut Network, target: &mut Target) {
         if self.dialer.receive(now, &mut self.link, &mut self.guest.memory) {
             self.guest.run(&mut self.link);
-            self.dialer.transmit(now, (&mut self.link, &self.guest.memory), network, target);
+            self.dialer.transmit(now, &mut self.link, &self.guest.memory, network, target);
         }
     }
 }

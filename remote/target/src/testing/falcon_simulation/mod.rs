@@ -178,8 +178,14 @@ impl World {
         }
         self.target.run(now, instant, &mut self.network, &mut self.random);
         for host in &mut self.hosts {
-            let far = (&mut self.target, &self.network);
-            host.dialer.manage((now, instant), &mut host.link, far, &mut self.random);
+            host.dialer.manage(
+                now,
+                instant,
+                &mut host.link,
+                &mut self.target,
+                &self.network,
+                &mut self.random,
+            );
             host.run(now, &mut self.network, &mut self.target);
         }
         let ended: u64 = self.hosts.iter().map(|host| host.guest.ended).sum();

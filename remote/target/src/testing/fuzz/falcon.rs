@@ -200,7 +200,7 @@ fn manage(mut input: Input<'_>) -> bool {
             host.writer().write_all(input.bytes()).unwrap();
         }
         host.write_tls(&mut ours).unwrap();
-        let Ok(session) = manager.receive(9, &mut subsystem, (Instant::now(), 0)) else { break };
+        let Ok(session) = manager.receive(9, &mut subsystem, Instant::now(), 0) else { break };
         sessions += u32::from(session.is_some());
         manager.flush().unwrap();
         while host.read_tls(&mut ours).is_ok() {

@@ -86,6 +86,7 @@ pub struct Connection {
     ended: bool,
     /// When it began or ended.
     since: Instant,
+    /// Whether any input has come since the last tick.
     used_lately: bool,
     queue: Queue,
     solicited: Solicited,
@@ -105,7 +106,7 @@ impl Queue {
         self.admission.open && self.bound.is_some_and(|bound| bound.binding.qid != 0)
     }
 
-    /// The most data that one command may bring.
+    /// The most data that one command may bring on this queue.
     fn most_data(&self) -> usize {
         match self.bound {
             _ if self.is_io() => MAX_TRANSFER,
@@ -131,7 +132,8 @@ impl Queue {
     }
 
     fn submit(&mut self, submission: Submission<'_>, services: &mut Services<'_>, now: Instant) {
-        let (cid, connected) = (submission.command.cid, self.bound.is_some());
+        let cid = submission.command.cid;
+        let connected = self.bound.is_some();
         if let Some((outcome, length)) =
             self.admission.intercept(&submission, connected, &mut self.outbox)
         {
@@ -265,7 +267,7 @@ impl Connection {
         self.queue.outbox.bytes.consume(length);
     }
 
-    /// Handles as much of the input as it can. After a complaint it has ended.
+    /// Handles as much of the input as it can. After an error the connection has ended.
     pub fn process(
         &mut self,
         services: &mut Services<'_>,
@@ -435,7 +437,7 @@ impl Connection {
         self.queue.complete(cid, outcome, length);
     }
 
-    /// Answers an Asynchronous Event Request.
+    /// Completes the Asynchronous Event Request `cid` with `event`.
     pub fn report(&mut self, cid: u16, event: u32) {
         self.queue.complete(cid, Outcome::success(event.into()), 0);
     }
@@ -446,17 +448,20 @@ impl Connection {
             services.disconnect(bound);
         }
         if !std::mem::replace(&mut self.ended, true) {
-            (self.since, self.awaited) = (now, 0);
-            (self.inbox, self.solicited) = (Buffer::default(), Solicited::default());
+            self.since = now;
+            self.awaited = 0;
+            self.inbox = Buffer::default();
+            self.solicited = Solicited::default();
         }
     }
 
-    /// Since when it has been without an association that it may use, if it is.
+    /// When it began or ended, if it now has no association that its host may use.
     pub(super) fn unbound_since(&self) -> Option<Instant> {
         (self.queue.bound.is_none() || !self.queue.admission.open).then_some(self.since)
     }
 
-    /// Frees idle buffers, and says whether it has outstayed its welcome.
+    /// Frees idle buffers. Says whether the connection is to be closed, because it has gone too
+    /// long without an association.
     pub fn tick(&mut self, now: Instant) -> bool {
         if !std::mem::take(&mut self.used_lately) {
             self.inbox.shrink();

@@ -1,7 +1,7 @@
 //! The controller's end of NVMe/TCP, which a target and a central discovery controller both use.
 //!
 //! [`Server`] owns the sockets, and a `peer` moves bytes between one socket and its
-//! [`Connection`]. That finds PDUs with `framing`, lets its `admission` check who the host is, hands
+//! [`Connection`]. That finds PDUs with `framing`, lets `admission` check who the host is, hands
 //! commands to the [`Services`], and puts the answers in its `outbox`.
 
 mod admission;

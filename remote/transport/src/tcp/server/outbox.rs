@@ -12,11 +12,12 @@ use crate::tcp::pdu::{Header, Kind, ResponseCapsule, Terminate, Transfer};
 /// The most bytes of an offending header that a C2HTermReq carries.
 const QUOTE: usize = 128;
 
+/// Encodes PDUs, and keeps their bytes until the socket takes them.
 #[derive(Default)]
 pub(super) struct Outbox {
     pub bytes: Buffer,
     pub digests: Digests,
-    /// HPDA.
+    /// The alignment that the host wants for data (HPDA).
     pub alignment_z: u8,
 }
 

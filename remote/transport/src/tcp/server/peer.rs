@@ -18,12 +18,14 @@ use crate::tcp::wire::{HANDSHAKE, Wire, must_wait};
 /// How many times a connection may read, or refill its output, before the others have a turn.
 const ROUNDS: usize = 4;
 
+/// One host's socket, and the connection that runs over it.
 pub(super) struct Peer {
     pub wire: Wire,
     pub address: SocketAddr,
     pub connection: Connection,
     pub wait: Wait,
-    /// Present until the first byte has shown whether it speaks TLS.
+    /// The policy to apply to the first byte, which shows whether the host speaks TLS. It is
+    /// dropped once that has been done.
     policy: Option<Arc<Policy>>,
     interest: Interest,
     /// Whether it is in `Server::due`.
@@ -31,26 +33,26 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    /// Its socket must be watched for input.
+    /// Makes one for a socket that the caller has already added to the poller, for input.
     pub fn new(
         socket: TcpStream,
         address: SocketAddr,
         connection: Connection,
         policy: Arc<Policy>,
     ) -> Self {
-        let (wire, policy) = (Wire::new(socket), Some(policy));
         Self {
-            wire,
+            wire: Wire::new(socket),
             address,
             connection,
             wait: Wait::Input,
-            policy,
+            policy: Some(policy),
             interest: Interest::READ,
             due: false,
         }
     }
 
-    /// Starts TLS if the first byte asks for it, or refuses what the policy does.
+    /// Looks at the first byte, and starts TLS if that begins a handshake. It fails if the policy
+    /// forbids the host's choice.
     fn detect_tls(&mut self) -> io::Result<()> {
         let Some(policy) = &self.policy else { return Ok(()) };
         let mut first = [0];
@@ -79,7 +81,9 @@ impl Peer {
         match self.wire.receive(&mut [IoSliceMut::new(room)], false) {
             Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
             Ok(count) => {
-                self.wire.identity().into_iter().for_each(|name| self.connection.identify(name));
+                if let Some(identity) = self.wire.identity() {
+                    self.connection.identify(identity);
+                }
                 self.connection.received(count);
                 Ok(count == wanted)
             }
@@ -116,10 +120,13 @@ impl Peer {
             if readable && matches!(self.wait, Wait::Input | Wait::Ended) {
                 readable = self.receive()?;
             }
-            self.wait = self.connection.process(services, now).unwrap_or_else(|termination| {
-                self.log(termination, log_limiter);
-                Wait::Ended
-            });
+            self.wait = match self.connection.process(services, now) {
+                Ok(wait) => wait,
+                Err(termination) => {
+                    self.log(termination, log_limiter);
+                    Wait::Ended
+                }
+            };
             if self.wait == Wait::Input && readable {
                 continue;
             }
@@ -131,7 +138,7 @@ impl Peer {
         if self.wait == Wait::Input && readable {
             self.send()?;
         }
-        // Closing now, with input unread, could reset the connection and lose its last words.
+        // Closing now, with input unread, could reset the connection and lose the last PDUs sent.
         if self.wait == Wait::Ended && self.connection.output().is_empty() {
             self.wire.socket.shutdown(Shutdown::Write)?;
         }
@@ -153,6 +160,7 @@ impl Peer {
         }
     }
 
+    /// Asks the poller for the events that the connection now waits for.
     pub fn watch(&mut self, poller: &Poller, token: QueueToken) -> io::Result<()> {
         // The socket does not show what TLS has already taken from it, so asking whether it can be
         // written is the way to another turn.
@@ -167,6 +175,7 @@ impl Peer {
         Ok(())
     }
 
+    /// Puts it at the back of `due`, unless it is there already.
     pub fn make_due(&mut self, token: QueueToken, due: &mut VecDeque<QueueToken>) {
         if !std::mem::replace(&mut self.due, true) {
             due.push_back(token);

@@ -18,7 +18,8 @@ use crate::fabrics::{Origin, Outcome, QueueToken, Service, Signal};
 use crate::listener::{ListenError, Listener};
 use crate::tcp::Security;
 
-/// TCP's own keep-alive finds a dead host that asked for no keep-alive timeout.
+/// How long a socket is idle before TCP's own keep-alive starts. That finds a dead host which asked
+/// for no keep-alive timeout.
 const TCP_IDLE: Duration = Duration::from_secs(120);
 
 /// The most connections that a server takes, unless it is told otherwise. It leaves room for a
@@ -105,7 +106,7 @@ impl<D: DiscoveryService> Server<D> {
         }
     }
 
-    /// Listens for the subsystem's hosts. It comes before any other listener.
+    /// Listens for the subsystem's hosts at `addresses`. Call it before [`Self::listen`].
     pub fn open_ports(&mut self, addresses: &[SocketAddr]) -> Result<(), ListenError> {
         self.ports = addresses.len();
         addresses.iter().try_for_each(|&address| self.listen(address).map(drop))
@@ -142,6 +143,7 @@ impl<D: DiscoveryService> Server<D> {
         }
     }
 
+    /// Lets one peer move bytes and run commands, and closes it if its socket has failed.
     fn serve(
         &mut self,
         token: QueueToken,
@@ -196,7 +198,8 @@ impl<D: DiscoveryService> Server<D> {
 
     /// Serves the peers that waited for the store.
     pub fn resume(&mut self, subsystem: &mut dyn Service, now: Instant) {
-        // Those that find no room keep their order, and the last to have had some goes behind them.
+        // Peers that find the store full keep their order. Those that are served and want more go
+        // behind them, so that each gets a turn.
         let mut served = 0;
         for _ in 0..self.due.len() {
             let Some(token) = self.due.pop_front() else { break };
@@ -239,6 +242,7 @@ impl<D: DiscoveryService> Server<D> {
         Ok(())
     }
 
+    /// Makes a peer of a socket that the listener with this index has accepted, if there is room.
     fn admit(
         &mut self,
         socket: TcpStream,

@@ -20,6 +20,7 @@ const GENERATED_KEYS: usize = 1024;
 /// The most messages that a host sends in one transaction.
 const MESSAGES: u8 = 3;
 
+/// The TLS keys that authentication has made, newest first.
 #[derive(Clone, Default)]
 struct Generated(Arc<Mutex<VecDeque<TlsPsk>>>);
 
@@ -29,10 +30,10 @@ impl Generated {
     }
 }
 
-/// What all of a target's connections are held to.
+/// The TLS and authentication that a server requires of all its connections.
 pub struct Policy {
     security: Security,
-    /// Absent if TLS is disabled.
+    /// What makes TLS sessions. It is absent if TLS is disabled.
     pub(super) context: Option<SslContext>,
     generated: Generated,
     log_limiter: Mutex<LogLimiter>,
@@ -71,7 +72,7 @@ impl Policy {
     }
 }
 
-/// One connection's standing.
+/// What one connection's host has proven, and what it may therefore do.
 pub(super) struct Admission {
     policy: Arc<Policy>,
     /// Whether its listener admits no host at all.
@@ -112,8 +113,8 @@ impl Admission {
         }
     }
 
-    /// Looks at a command before the subsystem does. It returns an outcome, and the bytes put in
-    /// `reply`, for one that goes no further.
+    /// Looks at a command before the subsystem does. If the command is refused, or is one of
+    /// authentication's, this returns its outcome and how many bytes it put in `reply`.
     pub fn intercept(
         &mut self,
         submission: &Submission<'_>,
@@ -245,7 +246,9 @@ impl Admission {
                 self.open = self.required != Connect::SECURE_CHANNEL_REQUIRED;
                 policy.generated.with(|made| {
                     made.truncate(GENERATED_KEYS - 1);
-                    psk.into_iter().for_each(|psk| made.push_front(psk));
+                    if let Some(psk) = psk {
+                        made.push_front(psk);
+                    }
                 });
             }
             Some(Err(failure)) => {

@@ -1,4 +1,4 @@
-//! What a gate lets through, asked by a host that skips steps.
+//! What a host is allowed to do when it skips steps of authentication.
 
 use vhost_nvme_crypto::chap::{self, Exchange, Failure};
 use vhost_nvme_crypto::hash::Hash;
