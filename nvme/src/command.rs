@@ -1,6 +1,6 @@
 //! Submission and completion queue entries (sections 4.2, 4.4 and 4.6).
 
-use crate::Status;
+use crate::status::{self, Status};
 
 /// The namespace identifier that means every namespace.
 pub const NSID_ALL: u32 = u32::MAX;
@@ -111,7 +111,7 @@ impl Completion {
     /// In `status_phase`: the error log says more about this command.
     pub const MORE: u16 = 1 << 14;
     /// In `status_phase`: sending the command again would fail again.
-    pub const DO_NOT_RETRY: u16 = 1 << 15;
+    pub const DO_NOT_RETRY: u16 = status::DO_NOT_RETRY;
 
     /// The status code and its type, without the retry and log hints.
     #[must_use]

@@ -1,6 +1,7 @@
 //! Status codes (section 4.6.1).
 
-use crate::Completion;
+/// The Do Not Retry bit of a completion's status field.
+pub(crate) const DO_NOT_RETRY: u16 = 1 << 15;
 
 open_enum! {
     /// A status code, with its type in bits 10:8.
@@ -83,7 +84,7 @@ impl Status {
                 | Self::INSUFFICIENT_DISCOVERY_RESOURCES
                 | Self::DISCOVER_RESTART
         );
-        self.0 << 1 | if may_retry { 0 } else { Completion::DO_NOT_RETRY }
+        self.0 << 1 | if may_retry { 0 } else { DO_NOT_RETRY }
     }
 
     /// Whether the command might succeed on another path to the namespace.
