@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::harness::PATIENCE;
+use crate::wait::PATIENCE;
 
 /// The name to which every discovery controller answers.
 pub const WELL_KNOWN: &str = "nqn.2014-08.org.nvmexpress.discovery";

@@ -14,7 +14,7 @@ pub use self::command::{Command, Completion};
 pub use self::device::Device;
 pub use self::memory::Memory;
 use self::spec::{PAGE, admin, feature, register};
-use crate::harness::{PATIENCE, eventually};
+use crate::wait::{PATIENCE, eventually};
 
 /// The most that one command may transfer.
 pub const MAX_TRANSFER: usize = 256 << 10;

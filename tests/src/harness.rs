@@ -12,11 +12,10 @@ mod proxy;
 mod small_disk;
 mod stored;
 
+use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
-use std::time::{Duration, Instant};
-use std::{env, thread};
 
 pub use central::Central;
 pub use disk::{Disk, Target, Transport, copy_dir};
@@ -29,8 +28,7 @@ pub use proxy::{Fate, Pdu, Proxy};
 pub use small_disk::SmallDisk;
 pub use stored::{Damage, Place, Stored};
 
-/// How long anything may take before it counts as hung. No test measures time.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub use crate::wait::{PATIENCE, eventually};
 
 /// The binary under test: `$VHOST_NVME_BIN`, or else a fresh build in the caller's profile.
 pub fn binary() -> &'static Path {
@@ -96,16 +94,6 @@ pub fn cargo() -> Command {
     }
     cargo.current_dir(workspace());
     cargo
-}
-
-/// Waits until `condition` holds.
-#[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(2));
-    }
 }
 
 /// Runs a statement on a catalog's SQLite file, and returns what it prints.

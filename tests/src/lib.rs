@@ -9,6 +9,7 @@ pub mod blk;
 pub mod discovery;
 pub mod driver;
 pub mod harness;
+mod wait;
 
 /// Bytes that look random and depend only on `seed`.
 #[must_use]

@@ -5,14 +5,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use crate::driver::Memory;
-use crate::harness::{PATIENCE, eventually};
 use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag, VhostUserInflight};
 use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserVirtioFeatures};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 
-use super::ring::{Descriptor, chain, header, table};
-use super::ring::{ENTRIES, FLUSH, IN, INDIRECT, OK, OUT, Ring, UNANSWERED, WRITE};
+use super::ring::{
+    Descriptor, ENTRIES, FLUSH, IN, INDIRECT, OK, OUT, Ring, UNANSWERED, WRITE, chain, header,
+    table,
+};
+use crate::driver::Memory;
+use crate::wait::{PATIENCE, eventually};
 
 pub const RINGS: usize = 2;
 pub const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();

@@ -15,7 +15,7 @@ use vfio_user::Client;
 use vm_memory::FileOffset;
 
 use super::Memory;
-use crate::harness::eventually;
+use crate::wait::eventually;
 
 const COMMAND: u64 = 0x04;
 const MEMORY_AND_BUS_MASTER: u16 = 0b110;
