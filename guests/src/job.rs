@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use crate::{Accelerator, Guest, Lab, Outcome, Qemu};
+use crate::installation::{Accelerator, Installation, Qemu};
+use crate::{Guest, Outcome};
 
 /// The guest kernel's command line. Jobs see it as `$KERNEL_ARGS`, to give to a boot loader.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
@@ -29,7 +30,7 @@ pub enum Firmware {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Job<'lab> {
-    lab: &'lab Lab,
+    lab: &'lab Installation,
     qemu: Qemu,
     files: Vec<(String, Vec<u8>)>,
     env: String,
@@ -43,7 +44,7 @@ pub struct Job<'lab> {
 }
 
 impl<'lab> Job<'lab> {
-    pub(crate) fn new(lab: &'lab Lab, script: &str) -> Self {
+    pub(crate) fn new(lab: &'lab Installation, script: &str) -> Self {
         let job = Self {
             lab,
             qemu: Qemu::Current,
@@ -197,7 +198,7 @@ impl<'lab> Job<'lab> {
         // KVM's exits are very slow while two emulated processors take turns.
         qemu.args(["-smp", if self.nested_kvm { "1" } else { "2" }]);
         qemu.args(["-machine", "q35,memory-backend=memory,sata=off,smbus=off,i8042=off"]);
-        let accelerator = if self.nested_kvm { Accelerator::Tcg } else { self.lab.accelerator() };
+        let accelerator = if self.nested_kvm { Accelerator::Tcg } else { self.lab.accelerator };
         qemu.arg("-accel").arg(match accelerator {
             Accelerator::Kvm => "kvm",
             // With a thread for each processor, QEMU now and then keeps translated code that the

@@ -1,48 +1,20 @@
 //! Keeps the built lab in a cache, and finds out whether KVM works.
 
+use std::env;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::OnceLock;
 use std::time::Duration;
-use std::{env, fmt};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use crate::installation::{Accelerator, Installation};
 use crate::{Job, recipe};
-
-/// How a guest's processors run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Accelerator {
-    /// On the host's processors.
-    Kvm,
-    /// In QEMU's emulator, which then limits any speed that the guest measures.
-    Tcg,
-}
-
-impl fmt::Display for Accelerator {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Kvm => "kvm",
-            Self::Tcg => "tcg",
-        })
-    }
-}
-
-/// Which of the lab's QEMUs runs a guest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Qemu {
-    /// The newest that Debian has, with vfio-user.
-    Current,
-    /// Debian 12's own, 7.2.
-    Debian12,
-}
 
 /// A built lab.
 #[derive(Debug)]
 pub struct Lab {
-    dir: PathBuf,
-    accelerator: Accelerator,
+    installation: Installation,
 }
 
 impl Lab {
@@ -55,7 +27,7 @@ impl Lab {
     /// How this lab's guests run.
     #[must_use]
     pub fn accelerator(&self) -> Accelerator {
-        self.accelerator
+        self.installation.accelerator
     }
 
     /// Prepares to run `guests/jobs/NAME.sh`.
@@ -67,28 +39,7 @@ impl Lab {
 
     /// Prepares to run a bash script.
     pub fn script(&self, script: &str) -> Job<'_> {
-        Job::new(self, script)
-    }
-
-    pub(crate) fn path(&self, file: &str) -> PathBuf {
-        self.dir.join(file)
-    }
-
-    /// QEMU does not match the host's libraries, so it starts through the loader of its own tree.
-    pub(crate) fn qemu(&self, version: Qemu) -> Command {
-        let (tree, loader) = match version {
-            Qemu::Current => (self.path("vmm"), "usr/lib/x86_64-linux-gnu"),
-            Qemu::Debian12 => (self.path("old-vmm"), "lib/x86_64-linux-gnu"),
-        };
-        let (loader, libraries) = (tree.join(loader), tree.join("usr/lib/x86_64-linux-gnu"));
-        let mut command = Command::new(loader.join("ld-linux-x86-64.so.2"));
-        command.env("QEMU_MODULE_DIR", libraries.join("qemu"));
-        command.arg("--library-path").arg(format!("{}:{}", libraries.display(), loader.display()));
-        command.arg(tree.join("usr/bin/qemu-system-x86_64"));
-        for firmware in ["usr/share/qemu", "usr/share/seabios"] {
-            command.arg("-L").arg(tree.join(firmware));
-        }
-        command
+        Job::new(&self.installation, script)
     }
 
     fn open() -> Result<Self> {
@@ -102,8 +53,8 @@ impl Lab {
         if !dir.exists() {
             recipe::build(&dir).context("cannot build the guest lab")?;
         }
-        let mut lab = Self { dir, accelerator: Accelerator::Kvm };
-        lab.accelerator = match env::var("VHOST_NVME_ACCEL").as_deref() {
+        let mut lab = Self { installation: Installation { dir, accelerator: Accelerator::Kvm } };
+        lab.installation.accelerator = match env::var("VHOST_NVME_ACCEL").as_deref() {
             Ok("kvm") => Accelerator::Kvm,
             Ok("tcg") => Accelerator::Tcg,
             Ok(other) => bail!("VHOST_NVME_ACCEL is {other}, not kvm or tcg"),
@@ -120,7 +71,7 @@ impl Lab {
             return false;
         }
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let record = self.path("kvm-probe");
+        let record = self.installation.path("kvm-probe");
         let known = fs::read_to_string(&record).unwrap_or_default();
         known.strip_prefix(&boot).and_then(|answer| answer.parse().ok()).unwrap_or_else(|| {
             let works = self.script("true").timeout(Duration::from_secs(15)).run().is_ok();

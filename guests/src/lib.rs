@@ -13,12 +13,14 @@
 
 pub mod apt;
 mod guest;
+mod installation;
 mod job;
 mod lab;
 mod monitor;
 mod recipe;
 
 pub use guest::{Guest, Outcome};
+pub use installation::{Accelerator, Qemu};
 pub use job::{Firmware, Job};
-pub use lab::{Accelerator, Lab, Qemu};
+pub use lab::Lab;
 pub use monitor::Monitor;
