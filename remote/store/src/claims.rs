@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use uuid::Uuid;
 
-use crate::{Action, Fault, Geometry, Lba, Request};
+use crate::{Action, Caller, Fault, Geometry, Lba, Request};
 
 /// A grant's epoch is below this.
 pub const EPOCHS: u64 = (1 << 48) - 1;
@@ -69,17 +69,6 @@ pub(crate) struct Update {
     pub changing: Vec<(u64, Claim)>,
     /// The request's result.
     pub result: u64,
-}
-
-/// Whose I/O it is.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller {
-    /// Names the host.
-    pub holder: Uuid,
-    /// Whether it is kept out of blocks that have no owner, too.
-    pub confined: bool,
-    /// The epoch with which its host has fenced, if it has.
-    pub writer_epoch: Option<u64>,
 }
 
 /// A store's claims.

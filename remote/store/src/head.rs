@@ -6,19 +6,28 @@ use std::rc::Rc;
 use uuid::Uuid;
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::buffer::Buffer;
 use crate::disk::Area;
-use crate::format::{FORMAT, Label, PAGE, Salt, State, Superblock};
-use crate::journal::SPARE_SUPERBLOCK;
-use crate::runtime::{Buffer, Lock, Runtime, Transfer};
+use crate::format::{FORMAT, PAGE, Salt, State, Superblock};
+use crate::runtime::{Lock, Runtime, Transfer};
 use crate::{CacheEpoch, Error};
 
 /// The head and the data area each start with two pages, which hold a copy each of the superblock
 /// or of the label.
 pub(crate) const HEAD_BYTES: u64 = 2 * PAGE as u64;
 
+/// The offset of the third copy of the superblock, in the journal's file.
+pub(crate) const SPARE_SUPERBLOCK: u64 = PAGE as u64;
+
 const SUPERBLOCKS: [(Area, u64); 3] =
     [(Area::Head, 0), (Area::Head, PAGE as u64), (Area::Journal, SPARE_SUPERBLOCK)];
-const LABELS: [(Area, u64); 2] = [(Area::Data, 0), (Area::Data, PAGE as u64)];
+
+/// Names this run of the kernel, and so of its page cache. Without `/proc`, every start of the
+/// process counts as a new boot, which errs on the safe side.
+pub(crate) fn boot_id() -> Uuid {
+    let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    Uuid::parse_str(text.trim()).unwrap_or_else(|_| Uuid::new_v4())
+}
 
 /// Reads what starts the page at each of `places`.
 pub(crate) async fn read_copies<T: FromBytes, const N: usize>(
@@ -101,32 +110,6 @@ impl Superblocks {
         let damaged = places.filter(|(_, copy)| copy.is_none());
         let damaged = damaged.map(|((area, offset), _)| disk.place(area, offset)).collect();
         Ok(Self { current, staged: staged.map(|(spare, _)| spare), damaged })
-    }
-}
-
-/// What the copies of the label say.
-pub(crate) struct Labels {
-    /// The store that the data area belongs to, if any.
-    pub store: Option<Uuid>,
-    /// Where copies are missing or damaged.
-    pub damaged: Vec<String>,
-    /// Why a copy could not be read, if none names a store.
-    pub error: Option<Error>,
-}
-
-impl Labels {
-    pub async fn read(runtime: &Runtime) -> Self {
-        let copies: [Result<Label, _>; 2] = read_copies(runtime, LABELS).await;
-        let stores = copies.each_ref().map(|copy| copy.as_ref().ok().and_then(Label::store));
-        let damaged = LABELS.into_iter().zip(stores).filter(|(_, store)| store.is_none());
-        let damaged = damaged.map(|((area, at), _)| runtime.disk().place(area, at)).collect();
-        let store = stores[0].or(stores[1]);
-        let error = copies.into_iter().find_map(Result::err).filter(|_| store.is_none());
-        Self { store, damaged, error }
-    }
-
-    pub async fn write(runtime: &Runtime, store: Uuid) -> Result<(), Error> {
-        write_copies(runtime, LABELS, Label::new(store).as_bytes()).await
     }
 }
 

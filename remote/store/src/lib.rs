@@ -12,6 +12,7 @@
 //! the stored `format`, and says why it is crash-safe.
 
 mod bitmap;
+mod buffer;
 mod changes;
 mod claims;
 mod disk;
@@ -20,8 +21,11 @@ mod error;
 mod format;
 mod head;
 mod journal;
+mod label;
+mod map;
 mod memory;
 mod offline;
+mod reader;
 mod request;
 mod runtime;
 mod settings;
@@ -31,16 +35,15 @@ mod space;
 pub mod testing;
 mod tree;
 
-use uuid::Uuid;
-
-pub use claims::{Caller, EPOCHS, IS_ROLLED_BACK, NO_CHUNKS, STAMPS};
+pub use claims::{EPOCHS, IS_ROLLED_BACK, NO_CHUNKS, STAMPS};
 pub use disk::{create_dir, reserve_rings};
 pub use engine::DiskStore;
 pub use error::Error;
 pub use memory::MemoryStore;
 pub use offline::{Loss, Report, check, prepare_migration};
-pub use request::{Action, Blocks, Completion, Fault, Request, RequestId, Store, ZeroTags};
+pub use request::{Action, Blocks, Caller, Completion, Fault, Request, RequestId, Store, ZeroTags};
 pub use settings::{Settings, Tuning, check_nqn};
+use uuid::Uuid;
 
 /// The bytes of metadata in a block that has any.
 pub const METADATA: usize = 16;

@@ -4,12 +4,14 @@ use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
-use crate::Error;
-use crate::Geometry;
 use crate::changes::{Changes, indices, mask};
 use crate::claims::Claims;
-use crate::format::{Entry, FANOUT, Key, LEAF_ENTRIES, Leaf, Pointer, entries, pointers};
+use crate::format::{
+    Entry, FANOUT, Key, LEAF_ENTRIES, Leaf, Page, Pointer, entries, entries_mut, pointers,
+};
+use crate::space::SlotChanges;
 use crate::tree::{Pages, Pins, Tree};
+use crate::{Error, Geometry};
 
 /// So many pages just above the leaves are remembered: those of 128 GiB.
 const PARENTS: usize = 1024;
@@ -216,4 +218,42 @@ impl Map {
         }
         Ok((claims, is_damaged))
     }
+}
+
+/// A leaf is worth compacting once this many of its blocks do not follow their neighbours on the
+/// disk. That is four overwrites, so compaction writes at most 32 blocks for each that a host has.
+const BREAKS: usize = 8;
+
+pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
+    let is_break = |pair: &&[Entry]| match (pair[0].slot(), pair[1].slot()) {
+        (Some(first), Some(second)) => first.0 + 1 != second.0,
+        _ => false,
+    };
+    entries.windows(2).filter(is_break).count() >= BREAKS
+}
+
+/// Returns the root of the tree of blocks with `changes` in it, and notes which slots that takes
+/// and leaves.
+pub(crate) async fn fold(
+    pages: &Pages,
+    root: Pointer,
+    changes: &Changes,
+    generation: u64,
+    slots: &mut SlotChanges,
+) -> Result<Pointer, Error> {
+    changes.superseded().iter().for_each(|&slot| slots.release(slot));
+    let edit = |leaf, page: &mut Page| {
+        let (entries, has_blocks) = (entries_mut(page), Key::of_leaf(leaf).is_block());
+        changes.apply(leaf, entries, |old, new| {
+            if let Some(slot) = old.slot().filter(|_| has_blocks) {
+                slots.release(slot);
+            }
+            if let Some(slot) = new.slot().filter(|_| has_blocks) {
+                slots.add(slot);
+            }
+        });
+        has_blocks && is_fragmented(entries)
+    };
+    let leaves: Vec<_> = changes.leaves().collect();
+    pages.update(Tree::of_blocks(root), &leaves, generation, edit).await
 }

@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use uuid::Uuid;
 
-use crate::{CacheEpoch, Caller, Error, Geometry, Identity, Lba, METADATA};
+use crate::{CacheEpoch, Error, Geometry, Identity, Lba, METADATA};
 
 /// The protection information of blocks of zeros, whose guard is zero.
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +82,17 @@ impl Action {
             _ => &[],
         }
     }
+}
+
+/// Whose I/O it is.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    /// Names the host.
+    pub holder: Uuid,
+    /// Whether it is kept out of blocks that have no owner, too.
+    pub confined: bool,
+    /// The epoch with which its host has fenced, if it has.
+    pub writer_epoch: Option<u64>,
 }
 
 /// One command for a store.

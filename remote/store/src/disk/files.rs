@@ -14,8 +14,8 @@ use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::{Area, Kind, Operation};
 use crate::Error;
+use crate::buffer::Buffer;
 use crate::format::PAGE;
-use crate::runtime::Buffer;
 
 /// The size of a data file, which is well within every common file system's limit.
 pub(super) const FILE_SPAN: u64 = 1 << 40;

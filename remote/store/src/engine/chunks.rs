@@ -5,8 +5,8 @@ use std::ops::Range;
 use uuid::Uuid;
 
 use super::core::{Core, Purpose};
+use super::failure::Failure;
 use super::order::Order;
-use super::worker::Failure;
 use crate::claims::{ChunkSearch, Claim, Update};
 use crate::format::{Key, Span};
 use crate::{Error, Lba};

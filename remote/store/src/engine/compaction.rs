@@ -1,23 +1,12 @@
 //! Putting scattered blocks back in order, so that a long read is one operation again.
 
 use super::core::{Core, Purpose};
-use super::read::Reader;
 use super::write::Writer;
-use crate::format::{Entry, Key, LEAF_ENTRIES};
+use crate::format::{Key, LEAF_ENTRIES};
+use crate::map::is_fragmented;
+use crate::reader::Reader;
 use crate::space::Stream;
 use crate::{Error, Lba};
-
-/// A leaf is worth compacting once this many of its blocks do not follow their neighbours on the
-/// disk. That is four overwrites, so compaction writes at most 32 blocks for each that a host has.
-const BREAKS: usize = 8;
-
-pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
-    let is_break = |pair: &&[Entry]| match (pair[0].slot(), pair[1].slot()) {
-        (Some(first), Some(second)) => first.0 + 1 != second.0,
-        _ => false,
-    };
-    entries.windows(2).filter(is_break).count() >= BREAKS
-}
 
 #[derive(Default)]
 pub(super) struct Compactor {

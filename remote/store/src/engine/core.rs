@@ -9,15 +9,16 @@ use std::rc::Rc;
 use uuid::Uuid;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 
-use super::checkpoint::{self, Checkpoints};
-use super::housekeeping::{self, Housekeeping};
+use super::checkpoint_schedule::Checkpoints;
+use super::housekeeping_schedule::Housekeeping;
 use super::limits::Limits;
-use super::map::Map;
 use crate::claims::{Claim, Claims};
 use crate::disk::Area;
 use crate::format::{Entry, Key, Salt, State};
-use crate::head::{HEAD_BYTES, Head, Labels};
+use crate::head::{HEAD_BYTES, Head};
 use crate::journal::{Journal, Strictness, replay};
+use crate::label::Labels;
+use crate::map::Map;
 use crate::runtime::{Lock, Runtime, Signal};
 use crate::space::{Space, Trim};
 use crate::tree::{OnDamage, Pages, Pins, Tree};
@@ -111,7 +112,7 @@ impl Core {
             let place = runtime.disk().name(Area::MapA);
             return Err(Error::Damaged { what: "record of owners", place });
         }
-        let core = Rc::new(Self {
+        Ok(Rc::new(Self {
             geometry,
             salt,
             pages,
@@ -125,23 +126,7 @@ impl Core {
             is_resumed: Cell::new(false),
             resuming: Lock::new(runtime),
             context,
-        });
-        core.spawn(async |core| core.journal.write_records().await);
-        core.spawn(async |core| core.journal.sync_records().await);
-        core.spawn(checkpoint::run);
-        core.spawn(housekeeping::run);
-        Ok(core)
-    }
-
-    /// Starts a task that the store cannot go on without.
-    fn spawn(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) -> Result<(), Error> + 'static) {
-        let core = self.clone();
-        self.context.runtime.spawn(async move {
-            if let Err(error) = task(&core).await {
-                core.context.log_error(&error);
-                core.context.head.stop();
-            }
-        });
+        }))
     }
 
     /// Readies the store for changes. If that fails, reads go on working.

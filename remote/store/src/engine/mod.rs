@@ -5,12 +5,14 @@
 //! the map. To follow a write, read `worker`, `write`, `core` and `checkpoint`.
 
 mod checkpoint;
+mod checkpoint_schedule;
 mod chunks;
 mod compaction;
 mod core;
+mod failure;
 mod housekeeping;
+mod housekeeping_schedule;
 mod limits;
-mod map;
 mod open;
 mod order;
 mod read;
@@ -24,18 +26,14 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
-pub(crate) use self::checkpoint::fold;
-pub(crate) use self::compaction::is_fragmented;
 use self::core::Context;
 pub(crate) use self::limits::Limits;
-pub(crate) use self::map::Map;
 use self::open::open_head;
-pub(crate) use self::open::{boot_id, check_label, without_superblock};
 use self::order::Order;
-pub(crate) use self::read::{BadBlock, Reader};
 use self::recovery::Recovery;
 use self::worker::{Job, Mailbox, Shared};
 use crate::disk::{Disk, RealDisk};
+use crate::head::boot_id;
 use crate::runtime::Executor;
 use crate::{
     Action, Blocks, CacheEpoch, Completion, Error, Identity, Request, RequestId, Settings, Store,

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::core::{Context, Core};
+use super::{checkpoint, housekeeping};
 use crate::Error;
 use crate::disk::Area;
 use crate::format::State;
@@ -51,6 +52,10 @@ impl Recovery {
         self.context.core_dropped.until(|| old.strong_count() == 0).await;
         self.context.head.restart();
         let core = Core::load(self.context.clone()).await?;
+        spawn_essential(&core, async |core| core.journal.write_records().await);
+        spawn_essential(&core, async |core| core.journal.sync_records().await);
+        spawn_essential(&core, checkpoint::run);
+        spawn_essential(&core, housekeeping::run);
         self.core.replace(Some(core.clone()));
         Ok(core)
     }
@@ -70,4 +75,16 @@ impl Recovery {
         head.commit(|it| (it.state, it.is_trimmed) = (State::CLOSED, is_trimmed)).await?;
         head.sync(&[Area::Journal]).await
     }
+}
+
+/// Starts a task that the store cannot go on without. If it fails, the store stops and recovers.
+fn spawn_essential(core: &Rc<Core>, task: impl AsyncFnOnce(&Core) -> Result<(), Error> + 'static) {
+    let runtime = &core.context.runtime;
+    let core = core.clone();
+    runtime.spawn(async move {
+        if let Err(error) = task(&core).await {
+            core.context.log_error(&error);
+            core.context.head.stop();
+        }
+    });
 }

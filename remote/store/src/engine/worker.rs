@@ -6,30 +6,14 @@ use std::rc::Rc;
 
 use super::chunks;
 use super::core::Core;
+use super::failure::Failure;
 use super::order::Order;
-use super::read::{Reader, read};
+use super::read::read;
 use super::recovery::Recovery;
 use super::write::Writer;
+use crate::reader::Reader;
 use crate::runtime::{Runtime, Signal};
 use crate::{Action, Error, Fault, Request, RequestId};
-
-/// Why a request failed: for a reason that its answer gives, or for one that belongs in the log.
-pub(super) enum Failure {
-    Fault(Fault),
-    Error(Error),
-}
-
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Self {
-        Self::Fault(fault)
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Error(error)
-    }
-}
 
 /// What the workers share.
 pub(super) struct Shared {

@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::core::{Core, Purpose};
+use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{Entry, Key, Slot, Span, data_crc};
 use crate::request::zero_metadata;
-use crate::runtime::{Buffer, Runtime, Transfer};
+use crate::runtime::{Runtime, Transfer};
 use crate::space::{REGION, Stream};
 use crate::{Error, Geometry, Lba, METADATA, ZeroTags};
 

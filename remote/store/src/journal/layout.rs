@@ -11,8 +11,6 @@ pub(super) const STRIPE: u64 = 128 << 10;
 const GROUP: u64 = 4 * STRIPE;
 
 pub(super) const MARKS: [(Area, u64); 2] = [(Area::Journal, 0), (Area::Journal, 3 * PAGE as u64)];
-/// Where the third copy of the superblock is.
-pub(crate) const SPARE_SUPERBLOCK: u64 = PAGE as u64;
 /// The length of a new journal. It never needs more, but then has more frequent checkpoints.
 pub(crate) const INITIAL_BYTES: u64 = file_length(STRIPE);
 

@@ -13,7 +13,7 @@ use std::rc::Rc;
 
 use zerocopy::IntoBytes;
 
-pub(crate) use self::layout::{INITIAL_BYTES, SPARE_SUPERBLOCK, place, record_salt};
+pub(crate) use self::layout::{INITIAL_BYTES, place, record_salt};
 use self::layout::{MARKS, STRIPE, capacity_of, file_length, mark_salt};
 pub(crate) use self::replay::{Replay, Strictness, replay};
 use crate::Error;

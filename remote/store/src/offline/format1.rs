@@ -10,6 +10,7 @@ use uuid::Uuid;
 use vhost_nvme_spec::wire_struct;
 use zerocopy::{FromBytes, transmute};
 
+use crate::buffer::Buffer;
 use crate::claims::{Claim, Claims, Grant};
 use crate::disk::Area;
 use crate::format::{
@@ -17,7 +18,7 @@ use crate::format::{
 };
 use crate::head::{HEAD_BYTES, read_copies};
 use crate::journal::Strictness;
-use crate::runtime::{Buffer, Runtime, Transfer};
+use crate::runtime::{Runtime, Transfer};
 use crate::{Error, Geometry, Lba, METADATA};
 
 const GROUP_LEAVES: u64 = 256;

@@ -12,12 +12,12 @@ use super::rebuild::{set_claims, write_free_maps};
 use crate::bitmap::Bitmap;
 use crate::claims::Claims;
 use crate::disk::Area;
-use crate::engine::is_fragmented;
 use crate::format::{
     Entry, Key, LEAF_ENTRIES, PAGE, Page, Pointer, Span, State, Superblock, entries_mut,
 };
 use crate::head::Head;
 use crate::journal::{INITIAL_BYTES, Strictness};
+use crate::map::is_fragmented;
 use crate::runtime::Runtime;
 use crate::tree::{CHUNK, OnDamage, PageAllocator, Pages, Tree};
 use crate::{CacheEpoch, Error, Lba};

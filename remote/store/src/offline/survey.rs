@@ -2,9 +2,10 @@
 
 use crate::Error;
 use crate::bitmap::{Bitmap, count_bits};
+use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{Entry, Key, PAGE, Pointer, entries};
-use crate::runtime::{Buffer, Runtime};
+use crate::runtime::Runtime;
 use crate::tree::{CHUNK, Link, Node, Pages, Tree};
 
 /// A page of which only one copy is sound.

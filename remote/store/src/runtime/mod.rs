@@ -4,7 +4,6 @@
 //! It reads no clock and runs until it waits, so one seed replays a simulation, and state that is
 //! shared between tasks needs no lock: it changes under a task only across an `await`.
 
-mod buffer;
 mod io;
 mod signal;
 
@@ -14,9 +13,9 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 
-pub(crate) use self::buffer::{Buffer, BufferPool};
 pub(crate) use self::io::{Io, Transfer};
 pub(crate) use self::signal::{Lock, LockGuard, Signal};
+use crate::buffer::BufferPool;
 use crate::disk::Disk;
 
 type Task = Pin<Box<dyn Future<Output = ()>>>;

@@ -11,7 +11,8 @@ use super::sample::{
 use super::sectors::{AREAS, Case, Harm};
 use crate::disk::Area;
 use crate::format::{FANOUT, Key, PAGE, Page, Pointer, Position, pointers};
-use crate::journal::{SPARE_SUPERBLOCK, place};
+use crate::head::SPARE_SUPERBLOCK;
+use crate::journal::place;
 use crate::tree::Tree;
 use crate::{Error, Fault, Lba, Report, Store};
 

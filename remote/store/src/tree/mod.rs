@@ -6,6 +6,7 @@
 
 mod allocator;
 mod cache;
+mod node;
 mod pages;
 mod pins;
 mod update;
@@ -13,14 +14,18 @@ mod update;
 use std::ops::Range;
 
 pub(crate) use self::allocator::PageAllocator;
+pub(crate) use self::node::{Link, Node};
 pub(crate) use self::pages::{OnDamage, Pages};
 pub(crate) use self::pins::Pins;
-pub(crate) use self::update::{CHUNK, Link, Node};
 use crate::Error;
 use crate::format::{FANOUT, Pointer, pointers};
 
 /// How many bits of a leaf's number each level uses.
 const LEVEL_BITS: u32 = FANOUT.ilog2();
+
+/// The leaves that one step reads and writes. It bounds how long a request waits behind that step,
+/// for the processor or for the disk.
+pub(crate) const CHUNK: usize = 128;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tree {

@@ -10,9 +10,10 @@ use super::cache::Cache;
 use super::{Node, PageAllocator, Tree};
 use crate::Error;
 use crate::bitmap::{Bitmap, PAGE_BITS};
+use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{PAGE, Page, Pointer, Salt};
-use crate::runtime::{Buffer, Lock, Runtime, Signal, Transfer};
+use crate::runtime::{Lock, Runtime, Signal, Transfer};
 
 /// What a null pointer stands for, and what a lost or damaged page is read as.
 const ZEROS: &Page = &[0; PAGE];

@@ -1,62 +1,11 @@
 //! Writing a new version of a tree.
 
-use std::ops::Range;
-
-use super::{LEVEL_BITS, Pages, Tree};
+use super::{CHUNK, LEVEL_BITS, Node, Pages, Tree};
 use crate::Error;
 use crate::bitmap::PAGE_BITS;
 use crate::disk::Area;
 use crate::format::{FANOUT, PAGE, Page, Pointer, pointers, pointers_mut};
 use crate::runtime::Transfer;
-
-/// The leaves that one step reads and writes. It bounds how long a request waits behind that step,
-/// for the processor or for the disk.
-pub(crate) const CHUNK: usize = 128;
-
-/// A pointer, and the place in its tree of the page that it leads to.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Link {
-    pub level: u32,
-    pub index: u64,
-    pub pointer: Pointer,
-}
-
-impl Link {
-    pub fn unread(self) -> Node {
-        Node::unread(self.level, self.index, self.pointer)
-    }
-
-    /// The leaves below it.
-    pub fn leaves(self) -> Range<u64> {
-        let shift = self.level * LEVEL_BITS;
-        self.index << shift..(self.index + 1) << shift
-    }
-}
-
-/// A page of a tree, in memory.
-pub(crate) struct Node {
-    /// 0 for a leaf.
-    pub level: u32,
-    /// Its place among the pages that its level can have.
-    pub index: u64,
-    pub pointer: Pointer,
-    pub page: Box<Page>,
-    /// Whether it could not be had from either copy, and so is all ones.
-    pub is_damaged: bool,
-}
-
-impl Node {
-    pub(super) fn unread(level: u32, index: u64, pointer: Pointer) -> Self {
-        Self { level, index, pointer, page: Box::new([0; PAGE]), is_damaged: false }
-    }
-
-    /// The pages that it leads to.
-    pub fn children(&self) -> impl Iterator<Item = Link> {
-        let pointers = if self.level == 0 { &[][..] } else { pointers(&self.page) };
-        let present = (self.index << LEVEL_BITS..).zip(pointers).filter(|(_, it)| !it.is_null());
-        present.map(|(index, &pointer)| Link { level: self.level - 1, index, pointer })
-    }
-}
 
 /// The pointer to the node numbered `index`, in its parent, which is one of `parents`.
 fn pointer_in(parents: &mut [Node], index: u64) -> &mut Pointer {
