@@ -100,7 +100,7 @@ impl Superblocks {
             if has_magic {
                 return Err(Error::Destroyed {
                     what: "superblock",
-                    place: disk.place(Area::Head, 0),
+                    place: disk.location(Area::Head, 0),
                 });
             }
         } else if current.is_some_and(|current| current.format == FORMAT && current.features != 0) {
@@ -108,7 +108,7 @@ impl Superblocks {
         }
         let places = SUPERBLOCKS.into_iter().zip(sound).take(if is_old { 2 } else { 3 });
         let damaged = places.filter(|(_, copy)| copy.is_none());
-        let damaged = damaged.map(|((area, offset), _)| disk.place(area, offset)).collect();
+        let damaged = damaged.map(|((area, offset), _)| disk.location(area, offset)).collect();
         Ok(Self { current, staged: staged.map(|(spare, _)| spare), damaged })
     }
 }

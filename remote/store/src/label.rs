@@ -33,7 +33,7 @@ impl Labels {
         let copies: [Result<Label, _>; 2] = read_copies(runtime, LABELS).await;
         let stores = copies.each_ref().map(|copy| copy.as_ref().ok().and_then(Label::store));
         let damaged = LABELS.into_iter().zip(stores).filter(|(_, store)| store.is_none());
-        let damaged = damaged.map(|((area, at), _)| runtime.disk().place(area, at)).collect();
+        let damaged = damaged.map(|((area, at), _)| runtime.disk().location(area, at)).collect();
         let store = stores[0].or(stores[1]);
         let error = copies.into_iter().find_map(Result::err).filter(|_| store.is_none());
         Self { store, damaged, error }
@@ -66,7 +66,7 @@ pub(crate) async fn without_superblock(runtime: &Runtime) -> Error {
     let disk = runtime.disk();
     match check_blank(runtime, Area::Head).await {
         Ok(()) if disk.length(Area::MapA) == 0 => Error::MapMissing(disk.name(Area::Data)),
-        _ => Error::Destroyed { what: "superblock", place: disk.place(Area::Head, 0) },
+        _ => Error::Destroyed { what: "superblock", place: disk.location(Area::Head, 0) },
     }
 }
 

@@ -94,7 +94,7 @@ impl Map {
     /// Takes the tree that has the frozen generation in it.
     pub fn install(&self, root: Pointer) {
         self.root.set(root);
-        self.parents.iter().for_each(|place| place.set(None));
+        self.parents.iter().for_each(|cached| cached.set(None));
         if let Some(frozen) = self.frozen.take().and_then(Rc::into_inner) {
             self.spare.replace(frozen.recycled());
         }
@@ -131,14 +131,14 @@ impl Map {
     async fn parent_of(&self, leaf: u64) -> Result<Pointer, Error> {
         let (index, root) = (leaf / FANOUT as u64, self.root.get());
         // Owners' trees differ only in their keys' high bits.
-        let place = &self.parents[(index ^ (index >> 24).wrapping_mul(0x9e37)) as usize % PARENTS];
-        if let Some((_, pointer)) = place.get().filter(|(known, _)| *known == index) {
+        let cached = &self.parents[(index ^ (index >> 24).wrapping_mul(0x9e37)) as usize % PARENTS];
+        if let Some((_, pointer)) = cached.get().filter(|(known, _)| *known == index) {
             return Ok(pointer);
         }
         let upper = Tree { root, height: Tree::BLOCKS_HEIGHT - 1 };
         let pointer = upper.leaf(&self.pages, index).await?;
         if root == self.root.get() {
-            place.set(Some((index, pointer)));
+            cached.set(Some((index, pointer)));
         }
         Ok(pointer)
     }

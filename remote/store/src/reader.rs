@@ -121,7 +121,7 @@ impl Reader {
                 continue;
             };
             let (offset, data) = (slot.0 * size as u64, &mut self.buffer[start..start + size]);
-            let place = || runtime.disk().place(Area::Data, offset);
+            let place = || runtime.disk().location(Area::Data, offset);
             // One bad sector must cost only its own block.
             if failed.iter().any(|bytes| bytes.contains(&start))
                 && let Err(error) = runtime.io.read(Area::Data, offset, data).await

@@ -29,8 +29,8 @@ const FIRST_DATA: usize = METADATA_FILES.len();
 /// The kernel finishes a killed process's writes after that process has gone, and keeps its files
 /// open until then. These are how long a successor waits for a file, and for a device, which may
 /// also be in use for good.
-const FILE_PATIENCE: Duration = Duration::from_secs(60);
-const DEVICE_PATIENCE: Duration = Duration::from_secs(3);
+const FILE_TIMEOUT: Duration = Duration::from_secs(60);
+const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Blocks leave a sixteenth of their file system free, up to this much, and the map and the journal
 /// half of that. A daemon's catalog may be there too, and no space can be freed without changing it.
@@ -70,12 +70,12 @@ pub fn create_dir(dir: &Path) -> io::Result<()> {
     dir.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
-/// Repeats `attempt` while it finds something busy, for up to `patience`.
-fn retry<T>(patience: Duration, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+/// Repeats `attempt` while it finds something busy, for up to `timeout`.
+fn retry<T>(timeout: Duration, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
-            Err(error) if is_busy(&error) && start.elapsed() < patience => {
+            Err(error) if is_busy(&error) && start.elapsed() < timeout => {
                 std::thread::sleep(Duration::from_millis(2));
             }
             result => return result,
@@ -93,7 +93,7 @@ fn open_device(path: &Path) -> Result<(File, u64), Error> {
     }
     let mut options = File::options();
     options.read(true).write(true).custom_flags(OFlags::EXCL.bits() as i32);
-    match retry(DEVICE_PATIENCE, || options.open(path)) {
+    match retry(DEVICE_TIMEOUT, || options.open(path)) {
         Ok(mut file) => {
             let size = file.seek(SeekFrom::End(0)).map_err(failed("measure", path))?;
             Ok((file, size))
@@ -226,7 +226,7 @@ impl Files {
         let mut options = File::options();
         let file =
             options.read(true).write(true).create(create).mode(0o600).open(self.path(index))?;
-        retry(FILE_PATIENCE, || Ok(file.try_lock()?))?;
+        retry(FILE_TIMEOUT, || Ok(file.try_lock()?))?;
         self.is_dir_unsynced.store(true, Ordering::SeqCst);
         let is_direct = match METADATA_FILES.get(index) {
             Some((area, _)) => self.direct && Area::MAPS.contains(area),

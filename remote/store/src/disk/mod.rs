@@ -121,7 +121,7 @@ pub(crate) trait Disk {
     }
 
     /// Names a byte, for a message.
-    fn place(&self, area: Area, offset: u64) -> String {
+    fn location(&self, area: Area, offset: u64) -> String {
         let (file, offset) = self.locate(area, offset);
         format!("byte {offset} of {file}")
     }

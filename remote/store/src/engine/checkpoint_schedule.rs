@@ -9,7 +9,7 @@ use crate::journal::Journal;
 use crate::runtime::{Runtime, Signal};
 
 /// How other tasks ask for checkpoints, and wait for them.
-pub(super) struct Checkpoints {
+pub(super) struct CheckpointSchedule {
     head: Rc<Head>,
     /// The generations before `wanted` are to be folded in, and those before `done` have been.
     wanted: Cell<u64>,
@@ -18,7 +18,7 @@ pub(super) struct Checkpoints {
     progressed: Signal,
 }
 
-impl Checkpoints {
+impl CheckpointSchedule {
     pub fn new(runtime: &Runtime, head: Rc<Head>) -> Self {
         let (wanted, done) = (Cell::new(0), Cell::new(head.superblock().generation));
         Self { head, wanted, done, requested: runtime.signal(), progressed: runtime.signal() }

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::core::{Core, Purpose};
 use super::failure::Failure;
-use super::order::Order;
+use super::sequencer::Sequencer;
 use crate::claims::{ChunkSearch, Claim, Update};
 use crate::format::{Key, Span};
 use crate::{Error, Lba};
@@ -71,16 +71,16 @@ pub(super) async fn allocate(
 }
 
 /// The journal keeps its records' order, so no crash frees chunks that still have blocks.
-pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(), Error> {
+pub(super) async fn release(core: &Core, sequencer: &Sequencer, owner: Uuid) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
         // Nobody may write behind the deallocation.
         core.override_claim(start, Claim { grant: None, ..claim });
         let emptied = async {
-            order.wait_for_running(&core.context.head, &blocks, |_| true).await?;
+            sequencer.wait_for_running(&core.context.head, &blocks, |_| true).await?;
             deallocate(core, &blocks).await?;
-            core.admit(Purpose::Reclaim).await
+            core.admit(Purpose::UpdateClaim).await
         };
         emptied.await.inspect_err(|_| core.override_claim(start, claim))?;
         core.set_claim(start, None);
@@ -91,7 +91,7 @@ pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(
 /// Records changed claims, and returns the request's result.
 pub(super) async fn update_claims(core: &Core, update: Update) -> Result<u64, Error> {
     for (start, claim) in update.changing {
-        core.admit(Purpose::Reclaim).await?;
+        core.admit(Purpose::UpdateClaim).await?;
         core.set_claim(start, Some(claim));
     }
     Ok(update.result)
@@ -100,14 +100,14 @@ pub(super) async fn update_claims(core: &Core, update: Update) -> Result<u64, Er
 /// Waits until no request of an earlier holder's is left that could touch the chunks of `owner`.
 pub(super) async fn wait_for_other_holders(
     core: &Core,
-    order: &Order,
+    sequencer: &Sequencer,
     owner: Uuid,
     holder: Uuid,
 ) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        order.wait_for_running(&core.context.head, &blocks, |other| other != holder).await?;
+        sequencer.wait_for_running(&core.context.head, &blocks, |other| other != holder).await?;
     }
     Ok(())
 }

@@ -9,8 +9,8 @@ use std::rc::Rc;
 use uuid::Uuid;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 
-use super::checkpoint_schedule::Checkpoints;
-use super::housekeeping_schedule::Housekeeping;
+use super::checkpoint_schedule::CheckpointSchedule;
+use super::housekeeping_schedule::HousekeepingSchedule;
 use super::limits::Limits;
 use crate::claims::{Claim, Claims};
 use crate::disk::Area;
@@ -67,7 +67,7 @@ pub(super) enum Purpose {
     /// To set this many entries.
     Add(usize),
     /// To change a claim that exists, which takes no more room in the end.
-    Reclaim,
+    UpdateClaim,
     Deallocate,
 }
 
@@ -80,8 +80,8 @@ pub(super) struct Core {
     pub map: Map,
     pub journal: Journal,
     pub space: Space,
-    pub checkpoints: Checkpoints,
-    pub housekeeping: Housekeeping,
+    pub checkpoints: CheckpointSchedule,
+    pub housekeeping: HousekeepingSchedule,
     claims: RefCell<Claims>,
     /// Loading only reads. Before anything is changed, what it found is made durable.
     is_resumed: Cell<bool>,
@@ -120,8 +120,8 @@ impl Core {
             map,
             journal,
             space,
-            checkpoints: Checkpoints::new(runtime, context.head.clone()),
-            housekeeping: Housekeeping::new(runtime),
+            checkpoints: CheckpointSchedule::new(runtime, context.head.clone()),
+            housekeeping: HousekeepingSchedule::new(runtime),
             claims: RefCell::new(claims),
             is_resumed: Cell::new(false),
             resuming: Lock::new(runtime),
@@ -195,7 +195,7 @@ impl Core {
     pub async fn admit(&self, purpose: Purpose) -> Result<(), Error> {
         let entries = match purpose {
             Purpose::Add(entries) => entries,
-            Purpose::Reclaim => 2,
+            Purpose::UpdateClaim => 2,
             Purpose::Deallocate => 0,
         };
         loop {

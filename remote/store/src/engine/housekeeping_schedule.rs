@@ -9,7 +9,7 @@ use crate::runtime::{Lock, LockGuard, Runtime, Signal};
 const QUIET_REQUESTS: u32 = 32;
 const QUIET_TICKS: u32 = 4;
 
-pub(super) struct Housekeeping {
+pub(super) struct HousekeepingSchedule {
     /// The requests since the last tick.
     requests: Cell<u32>,
     quiet_ticks: Cell<u32>,
@@ -21,7 +21,7 @@ pub(super) struct Housekeeping {
     working: Lock,
 }
 
-impl Housekeeping {
+impl HousekeepingSchedule {
     pub fn new(runtime: &Runtime) -> Self {
         Self {
             requests: Cell::new(0),

@@ -2,7 +2,7 @@
 //!
 //! A block is never overwritten. Its new data goes to a free slot, and then one journal record
 //! switches the block to that slot and to its new metadata. A checkpoint folds the journal into
-//! the map. To follow a write, read `worker`, `write`, `core` and `checkpoint`.
+//! the map. To follow a write, read `request_task`, `write`, `core` and `checkpoint`.
 
 mod checkpoint;
 mod checkpoint_schedule;
@@ -14,10 +14,10 @@ mod housekeeping;
 mod housekeeping_schedule;
 mod limits;
 mod open;
-mod order;
 mod read;
 mod recovery;
-mod worker;
+mod request_task;
+mod sequencer;
 mod write;
 
 use std::os::fd::BorrowedFd;
@@ -29,9 +29,9 @@ use uuid::Uuid;
 use self::core::Context;
 pub(crate) use self::limits::Limits;
 use self::open::open_head;
-use self::order::Order;
 use self::recovery::Recovery;
-use self::worker::{Job, Mailbox, Shared};
+use self::request_task::{Mailbox, RequestState, Shared};
+use self::sequencer::Sequencer;
 use crate::disk::{Disk, RealDisk};
 use crate::head::boot_id;
 use crate::runtime::Executor;
@@ -92,7 +92,7 @@ impl DiskStore {
         let (runtime, settings) = (executor.runtime().clone(), settings.clone());
         let shared = executor.block_on(async move {
             let head = Rc::new(open_head(&runtime, &settings, boot).await?);
-            let order = Order::new(&runtime);
+            let sequencer = Sequencer::new(&runtime);
             let recovery = Recovery::new(Rc::new(Context::new(runtime, head, limits, boot)));
             match recovery.core().await?.resume().await {
                 // It can still be read, and each change tries again.
@@ -101,7 +101,7 @@ impl DiskStore {
                 }
                 result => result?,
             }
-            Ok::<_, Error>(Rc::new(Shared { recovery, order, finished: Default::default() }))
+            Ok::<_, Error>(Rc::new(Shared { recovery, sequencer, finished: Default::default() }))
         })?;
         let identity = shared.recovery.context().head.superblock().identity();
         Ok(Self {
@@ -116,11 +116,11 @@ impl DiskStore {
         })
     }
 
-    fn idle_worker(&mut self) -> RequestId {
+    fn idle_task(&mut self) -> RequestId {
         self.idle.pop().unwrap_or_else(|| {
             let (id, runtime) = (RequestId(self.mailboxes.len()), self.executor.runtime());
             let mailbox = Rc::new(Mailbox::new(runtime));
-            runtime.spawn(worker::work(self.shared.clone(), mailbox.clone(), id));
+            runtime.spawn(request_task::run(self.shared.clone(), mailbox.clone(), id));
             self.mailboxes.push(mailbox);
             id
         })
@@ -147,24 +147,24 @@ impl Store for DiskStore {
     }
 
     fn submit(&mut self, request: Request, data: &[u8]) -> RequestId {
-        let (id, length) = (self.idle_worker(), self.length_of(&request.action));
-        self.shared.order.add(id, &request);
-        let mut job = match self.mailboxes[id.0].job.take() {
-            Some(mut job) => {
-                job.request = request;
-                job
+        let (id, length) = (self.idle_task(), self.length_of(&request.action));
+        self.shared.sequencer.add(id, &request);
+        let mut state = match self.mailboxes[id.0].state.take() {
+            Some(mut state) => {
+                state.request = request;
+                state
             }
-            None => Box::new(Job {
+            None => Box::new(RequestState {
                 request,
                 reader: Default::default(),
                 writer: Default::default(),
                 result: Ok(0),
             }),
         };
-        if let Action::Write(_) = job.request.action {
-            job.writer.fill(self.executor.runtime(), self.identity.geometry, &data[..length]);
+        if let Action::Write(_) = state.request.action {
+            state.writer.fill(self.executor.runtime(), self.identity.geometry, &data[..length]);
         }
-        self.mailboxes[id.0].submit(job);
+        self.mailboxes[id.0].submit(state);
         self.bytes += length;
         self.was_used = true;
         self.undispatched += length;
@@ -187,17 +187,18 @@ impl Store for DiskStore {
 
     fn collect(&mut self, deliver: &mut dyn FnMut(Completion<'_>)) {
         for id in self.shared.finished.borrow_mut().drain(..) {
-            let mut job = self.mailboxes[id.0].job.take().expect("its worker has handed it back");
-            let blocks = if job.result.is_ok() {
-                job.reader.blocks(self.identity.geometry)
+            let mut state =
+                self.mailboxes[id.0].state.take().expect("its worker has handed it back");
+            let blocks = if state.result.is_ok() {
+                state.reader.blocks(self.identity.geometry)
             } else {
                 Blocks::NONE
             };
-            deliver(Completion { id, result: job.result, blocks });
-            job.reader.clear(self.executor.runtime());
-            job.writer.clear(self.executor.runtime());
-            self.bytes -= self.length_of(&job.request.action);
-            self.mailboxes[id.0].job.set(Some(job));
+            deliver(Completion { id, result: state.result, blocks });
+            state.reader.clear(self.executor.runtime());
+            state.writer.clear(self.executor.runtime());
+            self.bytes -= self.length_of(&state.request.action);
+            self.mailboxes[id.0].state.set(Some(state));
             self.idle.push(id);
         }
     }
@@ -217,7 +218,7 @@ impl Store for DiskStore {
         if !std::mem::take(&mut self.was_used) {
             self.executor.runtime().buffers.shrink();
             for id in &self.idle {
-                self.mailboxes[id.0].job.take();
+                self.mailboxes[id.0].state.take();
             }
         }
     }
@@ -225,7 +226,7 @@ impl Store for DiskStore {
     fn close(mut self: Box<Self>) -> Result<(), Error> {
         let shared = self.shared.clone();
         self.executor.block_on(async move {
-            shared.order.wait_for_all().await;
+            shared.sequencer.wait_for_all().await;
             shared.recovery.close().await
         })
     }

@@ -24,7 +24,7 @@ pub(super) fn capacity_of(file_length: u64) -> u64 {
 }
 
 /// The offset of `position` in copy 0 or 1.
-pub(crate) fn place(position: Position, copy: u64) -> u64 {
+pub(crate) fn file_offset(position: Position, copy: u64) -> u64 {
     let stripe = 2 * copy + position.generation % 2;
     FIRST_GROUP + position.offset / STRIPE * GROUP + stripe * STRIPE + position.offset % STRIPE
 }

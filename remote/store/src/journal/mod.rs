@@ -13,7 +13,7 @@ use std::rc::Rc;
 
 use zerocopy::IntoBytes;
 
-pub(crate) use self::layout::{INITIAL_BYTES, place, record_salt};
+pub(crate) use self::layout::{INITIAL_BYTES, file_offset, record_salt};
 use self::layout::{MARKS, STRIPE, capacity_of, file_length, mark_salt};
 pub(crate) use self::replay::{Replay, Strictness, replay};
 use crate::Error;
@@ -193,7 +193,8 @@ impl Journal {
             let position = Position { offset: start.offset + done as u64, ..start };
             let part = done..pages.len().min(done + (STRIPE - position.offset % STRIPE) as usize);
             done = part.end;
-            let to_copy = |copy| Transfer::new(Area::Journal, place(position, copy), part.clone());
+            let to_copy =
+                |copy| Transfer::new(Area::Journal, file_offset(position, copy), part.clone());
             transfers.extend([0, 1].map(to_copy));
         }
         self.runtime.io.write_all(pages, transfers).await;

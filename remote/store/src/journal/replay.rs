@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use uuid::Uuid;
 use zerocopy::FromBytes;
 
-use super::layout::{MARKS, STRIPE, capacity_of, mark_salt, place, record_salt};
+use super::layout::{MARKS, STRIPE, capacity_of, file_offset, mark_salt, record_salt};
 use super::{HEADER, Tail};
 use crate::Error;
 use crate::changes::Changes;
@@ -104,7 +104,7 @@ impl JournalCopy {
     }
 }
 
-struct Reader<'a> {
+struct Replayer<'a> {
     runtime: &'a Runtime,
     superblock: &'a Superblock,
     strictness: Strictness,
@@ -115,9 +115,9 @@ struct Reader<'a> {
     replay: Replay,
 }
 
-impl Reader<'_> {
+impl Replayer<'_> {
     fn damage(&self, position: Position) -> Error {
-        let place = self.runtime.disk().place(Area::Journal, place(position, 0));
+        let place = self.runtime.disk().location(Area::Journal, file_offset(position, 0));
         Error::Damaged { what: "journal", place }
     }
 
@@ -148,7 +148,7 @@ impl Reader<'_> {
             if loaded < capacity.min(tail.bytes.len() + LONGEST_RECORD) {
                 for (number, copy) in (0..).zip(&mut copies) {
                     let stripe = Position { generation, offset: loaded as u64 };
-                    copy.read_stripe(self.runtime, place(stripe, number)).await;
+                    copy.read_stripe(self.runtime, file_offset(stripe, number)).await;
                 }
             }
             let is_durable = position < self.replay.durable;
@@ -176,9 +176,9 @@ impl Reader<'_> {
                 rewrite_from.get_or_insert(position.offset);
             }
             if let Some(copy) = bad_copy.filter(|_| is_durable) {
-                let offset = place(position, copy as u64);
+                let offset = file_offset(position, copy as u64);
                 if last_damaged.replace(offset / STRIPE) != Some(offset / STRIPE) {
-                    self.replay.damaged.push(self.runtime.disk().place(Area::Journal, offset));
+                    self.replay.damaged.push(self.runtime.disk().location(Area::Journal, offset));
                 }
             }
             tail.bytes.extend_from_slice(bytes);
@@ -205,7 +205,7 @@ pub(crate) async fn replay(
     let marks = marks.map(|it| it.ok().filter(|mark| mark_salt(superblock.salt()).verify(mark)));
     let latest =
         |part: fn(&Mark) -> Position| marks.iter().flatten().map(part).fold(known, Ord::max);
-    let mut reader = Reader {
+    let mut replayer = Replayer {
         runtime,
         superblock,
         strictness,
@@ -216,24 +216,24 @@ pub(crate) async fn replay(
     // Until a store has first been opened, it has no mark and no record.
     let is_new = superblock.opened_at == Position::default();
     let bad_marks = MARKS.into_iter().zip(marks).filter(|(_, mark)| mark.is_none() && !is_new);
-    reader.replay.damaged =
-        bad_marks.map(|((area, at), _)| runtime.disk().place(area, at)).collect();
+    replayer.replay.damaged =
+        bad_marks.map(|((area, at), _)| runtime.disk().location(area, at)).collect();
     if is_new {
-        (reader.limit, reader.replay.durable) = (known, known);
+        (replayer.limit, replayer.replay.durable) = (known, known);
     } else if marks == [None; 2] {
         if superblock.state != State::CLOSED && strictness == Strictness::Refuse {
             let place = runtime.disk().name(Area::Journal);
             return Err(Error::Damaged { what: "journal's mark", place });
         }
     } else if superblock.may_have_lost_writes(boot) {
-        reader.limit = latest(|mark| mark.data_synced);
+        replayer.limit = latest(|mark| mark.data_synced);
     }
     let generation = superblock.generation;
     // A third generation would have overwritten the first.
     let has_third =
-        reader.generation(generation).await? && reader.generation(generation + 1).await?;
+        replayer.generation(generation).await? && replayer.generation(generation + 1).await?;
     if has_third && strictness == Strictness::Refuse {
-        return Err(reader.damage(reader.replay.end));
+        return Err(replayer.damage(replayer.replay.end));
     }
-    Ok(reader.replay)
+    Ok(replayer.replay)
 }

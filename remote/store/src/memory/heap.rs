@@ -10,20 +10,20 @@ use super::streaming::{Fence, LINE, copy_past_cache, prefetch};
 /// Memory is taken and given back in slabs of this size, which the kernel can map with one page.
 const SLAB: usize = 2 << 20;
 /// The bits that number a slab's places, at either block size.
-const PLACE_BITS: u32 = 12;
+const SLOT_BITS: u32 = 12;
 const SLAB_LASTS: &str = "a slab lasts while it has a block";
 
 /// Where a block is: its slab's number plus one, and its index in that.
 #[derive(Clone, Copy)]
-pub(super) struct Place(NonZeroU32);
+pub(super) struct HeapSlot(NonZeroU32);
 
-impl Place {
+impl HeapSlot {
     fn slab(self) -> usize {
-        (self.0.get() >> PLACE_BITS) as usize - 1
+        (self.0.get() >> SLOT_BITS) as usize - 1
     }
 
     fn index(self) -> u16 {
-        (self.0.get() % (1 << PLACE_BITS)) as u16
+        (self.0.get() % (1 << SLOT_BITS)) as u16
     }
 }
 
@@ -37,21 +37,25 @@ pub(super) struct Heap {
     stride: usize,
     slabs: Vec<Option<Slab>>,
     /// The slabs that have a free place, or have been given back.
-    roomy: BTreeSet<usize>,
+    with_room: BTreeSet<usize>,
 }
 
 impl Heap {
     pub fn new(length: usize) -> Self {
-        Self { stride: length.next_multiple_of(LINE), slabs: Vec::new(), roomy: BTreeSet::new() }
+        Self {
+            stride: length.next_multiple_of(LINE),
+            slabs: Vec::new(),
+            with_room: BTreeSet::new(),
+        }
     }
 
-    fn take(&mut self) -> Option<Place> {
-        if self.roomy.is_empty() {
-            self.roomy.insert(self.slabs.len());
+    fn take(&mut self) -> Option<HeapSlot> {
+        if self.with_room.is_empty() {
+            self.with_room.insert(self.slabs.len());
             self.slabs.push(None);
         }
-        let number = *self.roomy.first()?;
-        let first = u32::try_from((number + 1) << PLACE_BITS).ok().and_then(NonZeroU32::new)?;
+        let number = *self.with_room.first()?;
+        let first = u32::try_from((number + 1) << SLOT_BITS).ok().and_then(NonZeroU32::new)?;
         let slab = match &mut self.slabs[number] {
             Some(slab) => slab,
             gone => {
@@ -63,49 +67,49 @@ impl Heap {
         };
         let index = slab.free.pop()?;
         if slab.free.is_empty() {
-            self.roomy.remove(&number);
+            self.with_room.remove(&number);
         }
-        Some(Place(first | u32::from(index)))
+        Some(HeapSlot(first | u32::from(index)))
     }
 
-    pub fn give_back(&mut self, place: Place) {
-        let slab = &mut self.slabs[place.slab()];
-        slab.iter_mut().for_each(|slab| slab.free.push(place.index()));
+    pub fn give_back(&mut self, slot: HeapSlot) {
+        let slab = &mut self.slabs[slot.slab()];
+        slab.iter_mut().for_each(|slab| slab.free.push(slot.index()));
         slab.take_if(|slab| slab.free.len() == SLAB / self.stride);
-        self.roomy.insert(place.slab());
+        self.with_room.insert(slot.slab());
     }
 
-    pub fn read(&self, place: Place, block: &mut [u8]) {
-        block.copy_from_slice(&self.room(place)[..block.len()]);
+    pub fn read(&self, slot: HeapSlot, block: &mut [u8]) {
+        block.copy_from_slice(&self.room(slot)[..block.len()]);
     }
 
     /// Has the processor find the pages that a block lies on.
-    pub fn prefetch(&self, place: Place) {
-        let room = self.room(place);
+    pub fn prefetch(&self, slot: HeapSlot) {
+        let room = self.room(slot);
         room.first().into_iter().chain(room.last()).for_each(prefetch);
     }
 
     /// Stores each block, and gives a place to those without one. Returns `None` once there is none.
     pub fn write<'a, 'b>(
         &mut self,
-        mut blocks: impl Iterator<Item = (&'a mut Option<Place>, &'b [u8])>,
+        mut blocks: impl Iterator<Item = (&'a mut Option<HeapSlot>, &'b [u8])>,
     ) -> Option<()> {
         let _fence = Fence;
-        blocks.try_for_each(|(place, block)| {
-            *place = place.or_else(|| self.take());
+        blocks.try_for_each(|(slot, block)| {
+            *slot = slot.or_else(|| self.take());
             // SAFETY: no two blocks share a place, and `self` is borrowed until the fence drops.
-            place.map(|place| unsafe { copy_past_cache(block, self.room_mut(place)) })
+            slot.map(|slot| unsafe { copy_past_cache(block, self.room_mut(slot)) })
         })
     }
 
-    fn room(&self, place: Place) -> &[u8] {
-        let slab = self.slabs[place.slab()].as_ref().expect(SLAB_LASTS);
-        &slab.bytes[usize::from(place.index()) * self.stride..][..self.stride]
+    fn room(&self, slot: HeapSlot) -> &[u8] {
+        let slab = self.slabs[slot.slab()].as_ref().expect(SLAB_LASTS);
+        &slab.bytes[usize::from(slot.index()) * self.stride..][..self.stride]
     }
 
-    fn room_mut(&mut self, place: Place) -> &mut [u8] {
-        let slab = self.slabs[place.slab()].as_mut().expect(SLAB_LASTS);
-        &mut slab.bytes[usize::from(place.index()) * self.stride..][..self.stride]
+    fn room_mut(&mut self, slot: HeapSlot) -> &mut [u8] {
+        let slab = self.slabs[slot.slab()].as_mut().expect(SLAB_LASTS);
+        &mut slab.bytes[usize::from(slot.index()) * self.stride..][..self.stride]
     }
 
     #[cfg(test)]

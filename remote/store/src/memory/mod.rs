@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use vhost_nvme_sys::log_limiter::LogLimiter;
 
-use self::heap::{Heap, Place};
+use self::heap::{Heap, HeapSlot};
 use self::streaming::prefetch;
 use crate::claims::{ChunkSearch, Claim, Claims, Update};
 use crate::request::zero_metadata;
@@ -17,13 +17,13 @@ use crate::{Action, CacheEpoch, Error, Fault, Identity, Lba, Request, Settings, 
 /// The blocks of one page of the index.
 const LEAF: u64 = 1024;
 /// The most blocks that are fetched ahead at once.
-const FORESIGHT: usize = 64;
+const PREFETCH_BLOCKS: usize = 64;
 
 /// A store in RAM, which carries each request out at once.
 pub struct MemoryStore {
     identity: Identity,
     epoch: CacheEpoch,
-    leaves: BTreeMap<u64, Box<[Option<Place>]>>,
+    leaves: BTreeMap<u64, Box<[Option<HeapSlot>]>>,
     heap: Heap,
     claims: Claims,
     log_limiter: LogLimiter,
@@ -59,14 +59,14 @@ impl MemoryStore {
     /// Prepares for commands that start at `firsts`, which may be any addresses. Finding a block
     /// misses the cache twice, and this way the commands' misses overlap.
     pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
-        let mut entries = [&None; FORESIGHT];
+        let mut entries = [&None; PREFETCH_BLOCKS];
         for (entry, Lba(first)) in entries.iter_mut().zip(firsts) {
             if let Some(leaf) = self.leaves.get(&(first / LEAF)) {
                 *entry = &leaf[(first % LEAF) as usize];
                 prefetch(*entry);
             }
         }
-        entries.into_iter().flatten().for_each(|&place| self.heap.prefetch(place));
+        entries.into_iter().flatten().for_each(|&slot| self.heap.prefetch(slot));
     }
 
     /// What hosts know it by.
@@ -137,7 +137,7 @@ impl MemoryStore {
             let leaf = self.leaves.get(&number);
             for (index, block) in part(number, &blocks).zip(&mut wanted) {
                 match leaf.and_then(|leaf| leaf[index]) {
-                    Some(place) => self.heap.read(place, block),
+                    Some(slot) => self.heap.read(slot, block),
                     None => self.identity.geometry.fill_unwritten(block),
                 }
             }
@@ -174,8 +174,8 @@ impl MemoryStore {
     fn deallocate(&mut self, blocks: &Range<Lba>) {
         let blocks = blocks.start.0..blocks.end.0;
         let emptied = self.leaves.extract_if(leaves(&blocks), |&number, leaf| {
-            let places = leaf[part(number, &blocks)].iter_mut().filter_map(Option::take);
-            places.for_each(|place| self.heap.give_back(place));
+            let slots = leaf[part(number, &blocks)].iter_mut().filter_map(Option::take);
+            slots.for_each(|slot| self.heap.give_back(slot));
             leaf.iter().all(Option::is_none)
         });
         emptied.for_each(drop);

@@ -134,7 +134,7 @@ impl<'a> OldStore<'a> {
 
     fn lose(&mut self, what: &'static str, area: Area, offset: u64) -> Result<(), Error> {
         if self.strictness == Strictness::Refuse {
-            return Err(Error::Damaged { what, place: self.runtime.disk().place(area, offset) });
+            return Err(Error::Damaged { what, place: self.runtime.disk().location(area, offset) });
         } else if !self.unnamed_losses.contains(&what) {
             self.unnamed_losses.push(what);
         }
@@ -248,7 +248,8 @@ impl<'a> OldStore<'a> {
         let unreadable = self.unreadable.borrow();
         match unreadable.last() {
             Some(&leaf) if unreadable.len() > 1 || leaf >= CLAIM_KEYS / LEAF_ENTRIES as u64 => {
-                let place = self.runtime.disk().place(Area::Head, self.leaves[&leaf].unwrap_or(0));
+                let place =
+                    self.runtime.disk().location(Area::Head, self.leaves[&leaf].unwrap_or(0));
                 Err(Error::Damaged { what: "map", place })
             }
             _ => Ok(()),
@@ -293,8 +294,8 @@ impl<'a> OldStore<'a> {
         let numbers: Vec<_> =
             self.leaves.range(CLAIM_KEYS / LEAF_ENTRIES as u64..).map(|(&it, _)| it).collect();
         let mut runs: BTreeMap<u64, Claim> = BTreeMap::new();
-        for chunk in numbers.chunks(LEAF_ENTRIES) {
-            for (number, leaf) in chunk.iter().zip(self.read_leaves(chunk).await) {
+        for batch in numbers.chunks(LEAF_ENTRIES) {
+            for (number, leaf) in batch.iter().zip(self.read_leaves(batch).await) {
                 for (key, entry) in (number * LEAF_ENTRIES as u64..).zip(leaf) {
                     match key.checked_sub(GRANT_KEYS) {
                         None => self.add_claim(&mut runs, key - CLAIM_KEYS, entry),

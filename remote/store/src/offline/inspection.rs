@@ -73,7 +73,7 @@ impl Inspection {
         let possible = inspection.possible_leaves();
         for link in &inspection.blocks.lost {
             if !link.pointer.is_lost() || coverage(&possible, link.leaves()) != Some(true) {
-                let place = inspection.pages.place(link.pointer);
+                let place = inspection.pages.location(link.pointer);
                 report.repairable.push(format!("both copies of the map are damaged at {place}"));
             }
         }
@@ -89,7 +89,10 @@ impl Inspection {
         let (pages, roots, limit) = (&self.pages, self.superblock.roots, self.slot_limit());
         let slots = self.blocks.blocks(pages, roots.blocks, limit).await;
         if self.blocks.lost.iter().any(|link| link.level == Tree::BLOCKS_HEIGHT) {
-            return Err(Error::Destroyed { what: "map's root", place: pages.place(roots.blocks) });
+            return Err(Error::Destroyed {
+                what: "map's root",
+                place: pages.location(roots.blocks),
+            });
         }
         if !self.space.bitmap(pages, roots.slots, &slots).await {
             report.repairable.push("the list of free slots does not agree with the map".into());
@@ -101,13 +104,14 @@ impl Inspection {
             report.repairable.push("the list of free pages does not agree with the map".into());
         }
         for link in &self.space.lost {
-            let place = pages.place(link.pointer);
+            let place = pages.location(link.pointer);
             report
                 .repairable
                 .push(format!("both copies of a list of free space are damaged at {place}"));
         }
         let bad = self.blocks.bad_copies.iter().chain(&self.space.bad_copies);
-        let places: Vec<_> = bad.map(|it| self.runtime.disk().place(it.area, it.offset)).collect();
+        let places: Vec<_> =
+            bad.map(|it| self.runtime.disk().location(it.area, it.offset)).collect();
         report.note_bad_copies("the map", &places);
         Ok(())
     }
@@ -250,7 +254,7 @@ impl Inspection {
         let slots = again.blocks(pages, roots.blocks, self.slot_limit()).await;
         // The slots of a leaf that could not be read just now would pass for free.
         if let Some(link) = again.lost.iter().find(|link| !link.pointer.is_lost()) {
-            return Err(Error::Damaged { what: "map", place: pages.place(link.pointer) });
+            return Err(Error::Damaged { what: "map", place: pages.location(link.pointer) });
         }
         write_free_maps(pages, &mut roots, &slots, birth).await?;
         runtime.io.sync(&[Area::Data, Area::MapA, Area::MapB]).await?;

@@ -19,7 +19,7 @@ use crate::head::Head;
 use crate::journal::{INITIAL_BYTES, Strictness};
 use crate::map::is_fragmented;
 use crate::runtime::Runtime;
-use crate::tree::{CHUNK, OnDamage, PageAllocator, Pages, Tree};
+use crate::tree::{BATCH_PAGES, OnDamage, PageAllocator, Pages, Tree};
 use crate::{CacheEpoch, Error, Lba};
 
 /// The files that format 2 adds.
@@ -121,8 +121,8 @@ async fn convert_blocks(
     let new_number = |number: &u64| key_of(claims, Lba(number * LEAF_ENTRIES as u64)).leaf();
     let (mut numbers, mut root, mut lost) = (store.block_leaves(), Pointer::NULL, 0);
     numbers.sort_by_key(new_number);
-    for chunk in numbers.chunks(CHUNK) {
-        let mut converted = store.convert(chunk, |lba| key_of(claims, lba)).await.into_iter();
+    for batch in numbers.chunks(BATCH_PAGES) {
+        let mut converted = store.convert(batch, |lba| key_of(claims, lba)).await.into_iter();
         let edit = |_, page: &mut Page| {
             let leaf = entries_mut(page);
             *leaf = converted.next().expect("there is one for each leaf");
@@ -130,7 +130,7 @@ async fn convert_blocks(
             lost += leaf.iter().filter(|entry| entry.is_lost()).count();
             is_fragmented(leaf)
         };
-        let leaves: Vec<_> = chunk.iter().map(new_number).collect();
+        let leaves: Vec<_> = batch.iter().map(new_number).collect();
         root = pages.update(Tree::of_blocks(root), &leaves, 0, edit).await?;
     }
     if lost > 0 {

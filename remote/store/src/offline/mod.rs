@@ -25,7 +25,7 @@ use crate::journal::Strictness;
 use crate::label::{Labels, check_label, without_superblock};
 use crate::reader::{BadBlock, Reader};
 use crate::runtime::{Executor, Runtime};
-use crate::tree::CHUNK;
+use crate::tree::BATCH_PAGES;
 use crate::{Error, Lba, Tuning};
 
 fn open_existing(dir: &Path, device: Option<&Path>) -> Result<Box<dyn Disk>, Error> {
@@ -129,8 +129,8 @@ async fn check_format_1(
     }
     let (claims, mut reader) = (old.claims().await, Reader::default());
     report.note_ownerless(&claims);
-    for chunk in old.block_leaves().chunks(CHUNK) {
-        for (number, leaf) in chunk.iter().zip(old.convert(chunk, |lba| key_of(&claims, lba)).await)
+    for batch in old.block_leaves().chunks(BATCH_PAGES) {
+        for (number, leaf) in batch.iter().zip(old.convert(batch, |lba| key_of(&claims, lba)).await)
         {
             let first = Lba(number * LEAF_ENTRIES as u64);
             reader.add(key_of(&claims, first), LEAF_ENTRIES).copy_from_slice(&leaf);

@@ -6,7 +6,7 @@ use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{Entry, Key, PAGE, Pointer, entries};
 use crate::runtime::Runtime;
-use crate::tree::{CHUNK, Link, Node, Pages, Tree};
+use crate::tree::{BATCH_PAGES, Link, Node, Pages, Tree};
 
 /// A page of which only one copy is sound.
 pub(super) struct BadCopy {
@@ -43,7 +43,7 @@ impl Survey {
         );
         stack.retain(|link| !link.pointer.is_null());
         while !stack.is_empty() {
-            let mut links = stack.split_off(stack.len().saturating_sub(CHUNK));
+            let mut links = stack.split_off(stack.len().saturating_sub(BATCH_PAGES));
             // No page has two parents, so one that seems to is not followed twice.
             let unusable = links.extract_if(.., |link| match link.pointer.page() {
                 Some(number) if number < end && !self.pages.contains(number) => {

@@ -150,7 +150,7 @@ impl Space {
         loop {
             let is_full = full.is_some();
             if let Some(slots) =
-                self.search(|it, map| it.place(map, stream, count, is_full)).await?
+                self.search(|it, map| it.find_slots(map, stream, count, is_full)).await?
             {
                 self.map.borrow_mut().take(&slots);
                 return Ok(slots);

@@ -69,7 +69,13 @@ impl Policy {
     }
 
     /// Finds up to `count` adjacent slots. With `is_full`, any hole will do.
-    pub fn place(&mut self, map: &FreeMap, stream: Stream, count: u64, is_full: bool) -> Search {
+    pub fn find_slots(
+        &mut self,
+        map: &FreeMap,
+        stream: Stream,
+        count: u64,
+        is_full: bool,
+    ) -> Search {
         loop {
             let cursor = self.cursors[stream as usize].clone();
             let region = cursor.start / REGION;

@@ -11,7 +11,7 @@ use super::driver::{Driver, content};
 use super::{Machine, Storage};
 use crate::disk::Area;
 use crate::format::{PAGE, Pointer, Position, Salt, Superblock, pointers_mut};
-use crate::journal::{place, record_salt};
+use crate::journal::{file_offset, record_salt};
 use crate::offline::check_on;
 use crate::{Action, Lba, Settings};
 
@@ -82,13 +82,13 @@ fn damage(machine: &mut Machine, mut input: Input<'_>) -> bool {
             }
             RECORD => {
                 let (position, mut record) = (Position::start_of(generation), [0; 56]);
-                machine.peek(Area::Journal, place(position, 0), &mut record);
+                machine.peek(Area::Journal, file_offset(position, 0), &mut record);
                 input.patch(&mut record);
                 let check = record_salt(salt, position).check(&record[4..]);
                 record[..4].copy_from_slice(&check.to_le_bytes());
-                [0, 1]
-                    .into_iter()
-                    .for_each(|copy| machine.poke(Area::Journal, place(position, copy), &record));
+                [0, 1].into_iter().for_each(|copy| {
+                    machine.poke(Area::Journal, file_offset(position, copy), &record)
+                });
             }
             area => {
                 let (area, mut sector) = (AREAS[usize::from(area)], [0; 512]);

@@ -12,7 +12,7 @@ use super::sectors::{AREAS, Case, Harm};
 use crate::disk::Area;
 use crate::format::{FANOUT, Key, PAGE, Page, Pointer, Position, pointers};
 use crate::head::SPARE_SUPERBLOCK;
-use crate::journal::place;
+use crate::journal::file_offset;
 use crate::tree::Tree;
 use crate::{Error, Fault, Lba, Report, Store};
 
@@ -270,7 +270,7 @@ fn both_copies_of_flushed_records_are_reported_and_end_the_cache_epoch() {
         let (_case, mut victim) = (Case(format!("{harm:?}")), Victim::new(true, harm));
         let [superblock, _] = victim.storage.superblocks();
         let first = Position::start_of(superblock.generation);
-        victim.harm_all(&[0, 1].map(|copy| (Area::Journal, place(first, copy))));
+        victim.harm_all(&[0, 1].map(|copy| (Area::Journal, file_offset(first, copy))));
         victim.assert_needs_repair();
         victim.sample = victim.sample.certain_of(Stage::Checkpointed);
         let (report, mut driver) = victim.salvage();

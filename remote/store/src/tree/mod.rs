@@ -25,7 +25,7 @@ const LEVEL_BITS: u32 = FANOUT.ilog2();
 
 /// The leaves that one step reads and writes. It bounds how long a request waits behind that step,
 /// for the processor or for the disk.
-pub(crate) const CHUNK: usize = 128;
+pub(crate) const BATCH_PAGES: usize = 128;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tree {
@@ -93,8 +93,8 @@ impl Tree {
         let (mut all, mut level) = (Vec::new(), vec![Node::unread(self.height, 0, self.root)]);
         level.retain(|node| !node.pointer.is_null());
         while !level.is_empty() {
-            for chunk in level.chunks_mut(CHUNK) {
-                pages.read_nodes(chunk).await?;
+            for batch in level.chunks_mut(BATCH_PAGES) {
+                pages.read_nodes(batch).await?;
             }
             let children = level.iter().filter(|node| !node.is_damaged).flat_map(Node::children);
             let children = children.map(Link::unread).collect();

@@ -88,7 +88,7 @@ impl Pages {
             if node.is_damaged || node.index * PAGE_BITS >= longer {
                 return Err(Error::Damaged {
                     what: "list of free pages",
-                    place: self.place(node.pointer),
+                    place: self.location(node.pointer),
                 });
             } else if node.level == 0 {
                 *recorded.page_mut(node.index) = *node.page;
@@ -135,8 +135,8 @@ impl Pages {
     }
 
     /// Names the first copy of a page, for a message.
-    pub fn place(&self, pointer: Pointer) -> String {
-        self.runtime.disk().place(Area::MapA, offset_of(pointer.page().unwrap_or(0)))
+    pub fn location(&self, pointer: Pointer) -> String {
+        self.runtime.disk().location(Area::MapA, offset_of(pointer.page().unwrap_or(0)))
     }
 
     pub(super) fn log(&self, message: impl FnOnce() -> String) {
@@ -162,17 +162,19 @@ impl Pages {
                     Ok(()) => "has been restored from its other copy".into(),
                     Err(error) => format!("its other copy serves; {}", error.with_cause()),
                 };
-                self.log(|| format!("the page at {} was bad, and {outcome}", self.place(pointer)));
+                self.log(|| {
+                    format!("the page at {} was bad, and {outcome}", self.location(pointer))
+                });
             }
             return Ok(true);
         }
         if let Some(error) = failure.filter(|_| self.on_damage == OnDamage::Heal) {
             return Err(Error::Unreadable {
-                place: self.place(pointer),
+                place: self.location(pointer),
                 cause: error.with_cause(),
             });
         }
-        let place = || self.place(pointer);
+        let place = || self.location(pointer);
         self.log(|| Error::Damaged { what: "map", place: place() }.to_string());
         *page = *ONES;
         Ok(false)

@@ -1,6 +1,6 @@
 //! Writing a new version of a tree.
 
-use super::{CHUNK, LEVEL_BITS, Node, Pages, Tree};
+use super::{BATCH_PAGES, LEVEL_BITS, Node, Pages, Tree};
 use crate::Error;
 use crate::bitmap::PAGE_BITS;
 use crate::disk::Area;
@@ -31,7 +31,7 @@ impl Pages {
         birth: u64,
         edit: impl FnMut(u64, &mut Page) -> bool,
     ) -> Result<Pointer, Error> {
-        self.update_in_chunks(tree, leaves, Writing { birth, is_recorded: true }, edit).await
+        self.update_in_batches(tree, leaves, Writing { birth, is_recorded: true }, edit).await
     }
 
     /// Brings the stored bitmap of pages up to date. It comes after every other update.
@@ -42,7 +42,7 @@ impl Pages {
             false
         };
         let writing = Writing { birth, is_recorded: false };
-        self.update_in_chunks(Tree::of_space(root), &leaves, writing, copy).await
+        self.update_in_batches(Tree::of_space(root), &leaves, writing, copy).await
     }
 
     /// The most pages that [`Self::update_bitmap`] writes.
@@ -50,15 +50,15 @@ impl Pages {
         2 * (self.allocator().capacity() / PAGE_BITS + u64::from(Tree::SPACE_HEIGHT) + 1)
     }
 
-    async fn update_in_chunks(
+    async fn update_in_batches(
         &self,
         mut tree: Tree,
         leaves: &[u64],
         writing: Writing,
         mut edit: impl FnMut(u64, &mut Page) -> bool,
     ) -> Result<Pointer, Error> {
-        for chunk in leaves.chunks(CHUNK) {
-            let levels = self.read_paths(tree, chunk).await?;
+        for batch in leaves.chunks(BATCH_PAGES) {
+            let levels = self.read_paths(tree, batch).await?;
             tree.root = self.write_paths(levels, writing, &mut edit).await?;
         }
         Ok(tree.root)

@@ -64,12 +64,12 @@ impl Unfinished {
 }
 
 /// The requests that may still read or change something, oldest first.
-pub(super) struct Order {
+pub(super) struct Sequencer {
     unfinished: RefCell<Vec<Unfinished>>,
     finished: Signal,
 }
 
-impl Order {
+impl Sequencer {
     pub fn new(runtime: &Runtime) -> Self {
         Self { unfinished: RefCell::default(), finished: runtime.signal() }
     }

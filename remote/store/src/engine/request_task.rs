@@ -7,9 +7,9 @@ use std::rc::Rc;
 use super::chunks;
 use super::core::Core;
 use super::failure::Failure;
-use super::order::Order;
 use super::read::read;
 use super::recovery::Recovery;
+use super::sequencer::Sequencer;
 use super::write::Writer;
 use crate::reader::Reader;
 use crate::runtime::{Runtime, Signal};
@@ -18,13 +18,13 @@ use crate::{Action, Error, Fault, Request, RequestId};
 /// What the workers share.
 pub(super) struct Shared {
     pub recovery: Recovery,
-    pub order: Order,
+    pub sequencer: Sequencer,
     /// The requests that have ended, but have not been collected.
     pub finished: RefCell<Vec<RequestId>>,
 }
 
 /// A request, with its data and its result.
-pub(super) struct Job {
+pub(super) struct RequestState {
     pub request: Request,
     pub reader: Reader,
     pub writer: Writer,
@@ -33,54 +33,54 @@ pub(super) struct Job {
 
 /// Where the store and a worker hand a job to each other.
 pub(super) struct Mailbox {
-    pub job: Cell<Option<Box<Job>>>,
+    pub state: Cell<Option<Box<RequestState>>>,
     is_submitted: Cell<bool>,
     submitted: Signal,
 }
 
 impl Mailbox {
     pub fn new(runtime: &Runtime) -> Self {
-        Self { job: Cell::new(None), is_submitted: Cell::new(false), submitted: runtime.signal() }
+        Self { state: Cell::new(None), is_submitted: Cell::new(false), submitted: runtime.signal() }
     }
 
-    pub fn submit(&self, job: Box<Job>) {
-        self.job.set(Some(job));
+    pub fn submit(&self, state: Box<RequestState>) {
+        self.state.set(Some(state));
         self.is_submitted.set(true);
         self.submitted.notify();
     }
 }
 
-pub(super) async fn work(shared: Rc<Shared>, mailbox: Rc<Mailbox>, id: RequestId) {
+pub(super) async fn run(shared: Rc<Shared>, mailbox: Rc<Mailbox>, id: RequestId) {
     loop {
         mailbox.submitted.until(|| mailbox.is_submitted.take()).await;
-        let mut job = mailbox.job.take().expect("a job was submitted");
-        job.result = serve(&shared, id, &mut job).await.map_err(|failure| match failure {
+        let mut state = mailbox.state.take().expect("a job was submitted");
+        state.result = serve(&shared, id, &mut state).await.map_err(|failure| match failure {
             Failure::Fault(fault) => fault,
             Failure::Error(error) => {
                 shared.recovery.context().log_error(&error);
                 if matches!(error, Error::Full(_)) { Fault::Full } else { Fault::Io }
             }
         });
-        mailbox.job.set(Some(job));
+        mailbox.state.set(Some(state));
         shared.finished.borrow_mut().push(id);
     }
 }
 
-async fn serve(shared: &Shared, id: RequestId, job: &mut Job) -> Result<u64, Failure> {
-    shared.order.wait_for_turn(id).await;
+async fn serve(shared: &Shared, id: RequestId, state: &mut RequestState) -> Result<u64, Failure> {
+    shared.sequencer.wait_for_turn(id).await;
     let applied = async {
         let core = shared.recovery.core().await?;
-        let result = apply(&core, &shared.order, job).await;
+        let result = apply(&core, &shared.sequencer, state).await;
         // Even a change that failed may have records, and a later request must see them stand.
-        if is_change(&job.request.action) {
+        if is_change(&state.request.action) {
             core.journal.wait_written().await?;
         }
         Ok::<_, Failure>((result?, core))
     };
     let applied = applied.await;
-    shared.order.remove(id);
+    shared.sequencer.remove(id);
     let (result, core) = applied?;
-    if job.request.sync {
+    if state.request.sync {
         // A flush has no blocks for which there could be no room.
         core.resume()
             .await
@@ -103,17 +103,21 @@ fn is_change(action: &Action) -> bool {
     )
 }
 
-async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure> {
-    let Request { action, caller, .. } = &job.request;
+async fn apply(
+    core: &Core,
+    sequencer: &Sequencer,
+    state: &mut RequestState,
+) -> Result<u64, Failure> {
+    let Request { action, caller, .. } = &state.request;
     core.housekeeping.note_request(is_change(action));
-    core.claims().permit(&job.request)?;
+    core.claims().permit(&state.request)?;
     match *action {
         Action::Nothing | Action::Drain => {}
         Action::Fence => return Ok(core.claims().fence(*caller)?),
-        Action::Read(ref blocks) => read(core, blocks, &mut job.reader).await?,
-        Action::Write(ref blocks) => job.writer.write(core, blocks).await?,
+        Action::Read(ref blocks) => read(core, blocks, &mut state.reader).await?,
+        Action::Write(ref blocks) => state.writer.write(core, blocks).await?,
         Action::WriteZeroes(ref blocks, tags) => {
-            job.writer.write_zeroes(core, blocks, tags).await?
+            state.writer.write_zeroes(core, blocks, tags).await?
         }
         Action::Deallocate(_) | Action::DeallocateListed(_) => {
             for blocks in action.ranges() {
@@ -124,11 +128,11 @@ async fn apply(core: &Core, order: &Order, job: &mut Job) -> Result<u64, Failure
             return chunks::allocate(core, owner, chunk_gibs, count).await;
         }
         Action::CheckRoom => chunks::check_room(core).await?,
-        Action::Release { owner } => chunks::release(core, order, owner).await?,
+        Action::Release { owner } => chunks::release(core, sequencer, owner).await?,
         Action::Grant { owner, epoch, known_stamp } => {
             let update = core.claims().granted(*caller, owner, epoch, known_stamp)?;
             let result = chunks::update_claims(core, update).await?;
-            chunks::wait_for_other_holders(core, order, owner, caller.holder).await?;
+            chunks::wait_for_other_holders(core, sequencer, owner, caller.holder).await?;
             return Ok(result);
         }
         Action::AcceptRollback { owner, known_stamp } => {
