@@ -56,7 +56,9 @@ impl Bitmap {
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        other.iter().for_each(|number| self.set(number, true));
+        for number in other.iter() {
+            self.set(number, true);
+        }
     }
 
     /// The numbers in the set, in order.

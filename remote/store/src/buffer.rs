@@ -90,7 +90,8 @@ impl Unused {
             let slab = MmapRaw::from(MmapOptions::new().len(length.max(SLAB)).map_anon().ok()?);
             // Without it, transfers only cost a little more.
             let _ = slab.advise(Advice::HugePage);
-            (self.slab, self.cut) = (Some(Rc::new(slab)), 0);
+            self.slab = Some(Rc::new(slab));
+            self.cut = 0;
         }
         let slab = self.slab.clone()?;
         let start = NonNull::new(slab.as_mut_ptr().wrapping_add(self.cut))?;
@@ -105,7 +106,8 @@ impl Unused {
 impl BufferPool {
     /// At least `bytes`, holding anything.
     pub fn take(&self, bytes: usize) -> Buffer {
-        let (pages, mut unused) = (bytes.div_ceil(PAGE).next_power_of_two(), self.0.borrow_mut());
+        let pages = bytes.div_ceil(PAGE).next_power_of_two();
+        let mut unused = self.0.borrow_mut();
         if let Some(buffer) = unused.by_size[pages.ilog2() as usize].pop() {
             unused.bytes -= buffer.len();
             return buffer;

@@ -110,15 +110,18 @@ impl Changes {
     /// Makes entries vacant that lie in one leaf.
     pub fn clear(&mut self, first: Key, count: usize) {
         self.touch(first.leaf());
-        let (bits, leaf) = (mask(first, count), self.leaves.entry(first.leaf()).or_default());
+        let bits = mask(first, count);
+        let leaf = self.leaves.entry(first.leaf()).or_default();
         let before = *leaf;
         leaf.set &= !bits;
         leaf.cleared |= bits;
         if leaf.set == 0 {
             self.set_leaves.remove(&first.leaf());
         }
-        for index in indices(before.set & bits).filter(|_| first.is_block()) {
-            self.superseded.extend(self.entry(&before, index).slot());
+        if first.is_block() {
+            for index in indices(before.set & bits) {
+                self.superseded.extend(self.entry(&before, index).slot());
+            }
         }
         self.weight += 1;
         self.cleared_keys += count as u64;
@@ -129,8 +132,12 @@ impl Changes {
     /// others.
     pub fn get(&self, leaf: u64, wanted: Mask, mut found: impl FnMut(usize, Entry)) -> Mask {
         let Some(changes) = self.leaves.get(&leaf) else { return wanted };
-        indices(changes.set & wanted).for_each(|index| found(index, self.entry(changes, index)));
-        indices(changes.cleared & wanted).for_each(|index| found(index, Entry::VACANT));
+        for index in indices(changes.set & wanted) {
+            found(index, self.entry(changes, index));
+        }
+        for index in indices(changes.cleared & wanted) {
+            found(index, Entry::VACANT);
+        }
         wanted & !(changes.set | changes.cleared)
     }
 

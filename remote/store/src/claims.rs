@@ -143,7 +143,8 @@ impl Claims {
         epoch: u64,
         known_stamp: Option<u64>,
     ) -> Result<Update, Fault> {
-        let (owned, holder) = (self.owned_by(owner), caller.holder);
+        let owned = self.owned_by(owner);
+        let holder = caller.holder;
         let mut writer_epoch = caller.writer_epoch.unwrap_or(0).min(epoch);
         for old in owned.iter().filter_map(|(_, claim)| claim.grant) {
             let by_another_holder = old.holder != holder;
@@ -205,7 +206,8 @@ impl Claims {
 
     fn permit_blocks(&self, caller: Caller, blocks: &Range<Lba>) -> Result<(), Fault> {
         let shift = self.geometry.blocks_per_gib().ilog2();
-        let (first, mut end) = (blocks.start.0 >> shift, ((blocks.end.0 - 1) >> shift) + 1);
+        let first = blocks.start.0 >> shift;
+        let mut end = ((blocks.end.0 - 1) >> shift) + 1;
         for (&start, claim) in self.runs.range(..end).rev() {
             let after = start + claim.gibs;
             if after <= first {

@@ -78,14 +78,16 @@ impl Superblocks {
         let ours = || copies.iter().flatten().filter(|copy| copy.has_magic());
         // What else a later format keeps as it is cannot be known, so its checksum is not asked for.
         if let Some(newer) = ours().find(|copy| copy.format > FORMAT) {
-            let (place, found) = (disk.name(Area::Head), newer.format);
+            let place = disk.name(Area::Head);
+            let found = newer.format;
             return Err(Error::NewerFormat { place, found, known: FORMAT });
         }
         let has_magic = ours().next().is_some();
         let sound =
             copies.each_ref().map(|copy| copy.as_ref().ok().copied().filter(Superblock::is_sound));
         let rank = |copy: &Superblock| (copy.format, copy.sequence, copy.generation);
-        let (main, spare) = (sound[..2].iter().flatten().copied().max_by_key(rank), sound[2]);
+        let main = sound[..2].iter().flatten().copied().max_by_key(rank);
+        let spare = sound[2];
         let is_old = main.is_some_and(|main| main.format < FORMAT);
         let staged = spare.zip(main).filter(|(spare, main)| {
             is_old && spare.migrated_from == main.generation && spare.identity() == main.identity()
@@ -125,7 +127,8 @@ pub(crate) struct Head {
 
 impl Head {
     pub fn new(runtime: Rc<Runtime>, superblock: Superblock) -> Self {
-        let (superblock, writing) = (Cell::new(superblock), Lock::new(&runtime));
+        let superblock = Cell::new(superblock);
+        let writing = Lock::new(&runtime);
         Self { runtime, superblock, writing, is_stopped: Cell::new(false) }
     }
 

@@ -35,7 +35,7 @@ impl Labels {
         let damaged = LABELS.into_iter().zip(stores).filter(|(_, store)| store.is_none());
         let damaged = damaged.map(|((area, at), _)| runtime.disk().location(area, at)).collect();
         let store = stores[0].or(stores[1]);
-        let error = copies.into_iter().find_map(Result::err).filter(|_| store.is_none());
+        let error = if store.is_none() { copies.into_iter().find_map(Result::err) } else { None };
         Self { store, damaged, error }
     }
 
@@ -72,7 +72,8 @@ pub(crate) async fn without_superblock(runtime: &Runtime) -> Error {
 
 /// Makes sure that the data area is this store's. It labels one whose creation is unfinished.
 pub(crate) async fn check_label(runtime: &Runtime, superblock: &Superblock) -> Result<(), Error> {
-    let (labels, uuid) = (Labels::read(runtime).await, superblock.identity().uuid);
+    let labels = Labels::read(runtime).await;
+    let uuid = superblock.identity().uuid;
     let name = runtime.disk().name(Area::Data);
     match labels {
         Labels { store: Some(store), .. } if store == uuid => Ok(()),

@@ -94,7 +94,9 @@ impl Map {
     /// Takes the tree that has the frozen generation in it.
     pub fn install(&self, root: Pointer) {
         self.root.set(root);
-        self.parents.iter().for_each(|cached| cached.set(None));
+        for cached in &self.parents {
+            cached.set(None);
+        }
         if let Some(frozen) = self.frozen.take().and_then(Rc::into_inner) {
             self.spare.replace(frozen.recycled());
         }
@@ -109,12 +111,16 @@ impl Map {
     }
 
     pub fn set(&self, first: Key, entries: &[Entry]) {
-        self.unchanged.set(self.unchanged.get().filter(|&leaf| leaf != first.leaf()));
+        if self.is_unchanged(first.leaf()) {
+            self.unchanged.set(None);
+        }
         self.current.borrow_mut().set(first, entries);
     }
 
     pub fn clear(&self, first: Key, count: usize) {
-        self.unchanged.set(self.unchanged.get().filter(|&leaf| leaf != first.leaf()));
+        if self.is_unchanged(first.leaf()) {
+            self.unchanged.set(None);
+        }
         self.current.borrow_mut().clear(first, count);
     }
 
@@ -129,7 +135,8 @@ impl Map {
 
     /// The pointer to the page above a leaf. The caller holds a pin.
     async fn parent_of(&self, leaf: u64) -> Result<Pointer, Error> {
-        let (index, root) = (leaf / FANOUT as u64, self.root.get());
+        let index = leaf / FANOUT as u64;
+        let root = self.root.get();
         // Owners' trees differ only in their keys' high bits.
         let cached = &self.parents[(index ^ (index >> 24).wrapping_mul(0x9e37)) as usize % PARENTS];
         if let Some((_, pointer)) = cached.get().filter(|(known, _)| *known == index) {
@@ -146,7 +153,8 @@ impl Map {
     /// Fills `found` with the entries from `first` on, which lie in one leaf. Their slots keep their
     /// data only under a pin that the caller took earlier.
     pub async fn get(&self, first: Key, found: &mut [Entry]) -> Result<(), Error> {
-        let (leaf, mut missing) = (first.leaf(), mask(first, found.len()));
+        let leaf = first.leaf();
+        let mut missing = mask(first, found.len());
         let mut fill = |index: usize, entry| found[index - first.index()] = entry;
         missing = self.current().get(leaf, missing, &mut fill);
         if let Some(frozen) = &*self.frozen.borrow() {
@@ -171,7 +179,8 @@ impl Map {
         let leaves = leaves_of(&keys);
         let frozen = self.frozen.borrow().as_ref().and_then(|it| it.first_set(leaves.clone()));
         let changed = self.current().first_set(leaves.clone()).into_iter().chain(frozen).min();
-        let (_pin, before) = (self.pins.pin(), leaves.start..changed.unwrap_or(leaves.end));
+        let _pin = self.pins.pin();
+        let before = leaves.start..changed.unwrap_or(leaves.end);
         let stored = self.tree().first_leaf(&self.pages, before, |it| !it.is_null()).await?;
         let part = |leaf| keys.start.max(Key::of_leaf(leaf))..keys.end.min(Key::of_leaf(leaf + 1));
         Ok(stored.or(changed).map(part))
@@ -199,7 +208,9 @@ impl Map {
 
     /// Reads the claims. Returns also whether any was lost, or is impossible and so left out.
     pub async fn read_claims(&self, geometry: Geometry) -> Result<(Claims, bool), Error> {
-        let (mut claims, mut is_damaged, mut free_from) = (Claims::new(geometry), false, 0);
+        let mut claims = Claims::new(geometry);
+        let mut is_damaged = false;
+        let mut free_from = 0;
         let (mut keys, mut leaf) = (Key::CLAIMS, Box::<Leaf>::new([Entry::VACANT; _]));
         while let Some(part) = self.first_mapped(keys.clone()).await? {
             self.get(part.start, &mut *leaf).await?;
@@ -241,14 +252,17 @@ pub(crate) async fn fold(
     generation: u64,
     slots: &mut SlotChanges,
 ) -> Result<Pointer, Error> {
-    changes.superseded().iter().for_each(|&slot| slots.release(slot));
+    for &slot in changes.superseded() {
+        slots.release(slot);
+    }
     let edit = |leaf, page: &mut Page| {
-        let (entries, has_blocks) = (entries_mut(page), Key::of_leaf(leaf).is_block());
+        let entries = entries_mut(page);
+        let has_blocks = Key::of_leaf(leaf).is_block();
         changes.apply(leaf, entries, |old, new| {
-            if let Some(slot) = old.slot().filter(|_| has_blocks) {
+            if has_blocks && let Some(slot) = old.slot() {
                 slots.release(slot);
             }
-            if let Some(slot) = new.slot().filter(|_| has_blocks) {
+            if has_blocks && let Some(slot) = new.slot() {
                 slots.add(slot);
             }
         });

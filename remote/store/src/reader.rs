@@ -68,7 +68,9 @@ impl Reader {
         self.by_slot.extend(written.filter_map(|(index, it)| Some((it.slot()?.0, index))));
         self.by_slot.retain(|&(slot, _)| slot < slots);
         self.by_slot.sort_unstable();
-        let (mut length, mut gaps_left, mut last) = (0, self.by_slot.len() * size, None);
+        let mut length = 0;
+        let mut gaps_left = self.by_slot.len() * size;
+        let mut last = None;
         for &(slot, index) in &self.by_slot {
             let near = last.filter(|last| last / REGION == slot / REGION);
             let step = near.map(|last| (slot - last) as usize * size);
@@ -120,7 +122,8 @@ impl Reader {
                 });
                 continue;
             };
-            let (offset, data) = (slot.0 * size as u64, &mut self.buffer[start..start + size]);
+            let offset = slot.0 * size as u64;
+            let data = &mut self.buffer[start..start + size];
             let place = || runtime.disk().location(Area::Data, offset);
             // One bad sector must cost only its own block.
             if failed.iter().any(|bytes| bytes.contains(&start))

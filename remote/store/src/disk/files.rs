@@ -245,7 +245,10 @@ impl Files {
 
     /// Turns direct I/O on for the data area, where that works for blocks of this size.
     pub fn set_block_size(&self, bytes: usize) {
-        let Some(first) = self.data_files().next().filter(|_| self.direct) else { return };
+        if !self.direct {
+            return;
+        }
+        let Some(first) = self.data_files().next() else { return };
         if *self.is_data_direct.get_or_init(|| try_direct(first, bytes)) {
             for file in self.data_files() {
                 set_direct(file, true);
@@ -321,7 +324,8 @@ impl Files {
     ///
     /// Its memory is lent to it, as [`super::Disk::start`] requires.
     pub unsafe fn execute(&self, operation: &Operation) -> io::Result<()> {
-        let (area, length) = (operation.area, operation.length());
+        let area = operation.area;
+        let length = operation.length();
         let (index, offset) = self.resolve(area, operation.bytes.start);
         let existing = self.existing(area, operation.bytes.start).map(|(file, _)| file);
         let is_device = area == Area::Data && self.device.is_some();

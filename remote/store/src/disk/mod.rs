@@ -72,8 +72,11 @@ impl Operation {
     }
 }
 
-/// An operation's token, and how it ended.
-pub(crate) type Finished = (u64, io::Result<()>);
+/// The completion of an [`Operation`].
+pub(crate) struct Finished {
+    pub token: u64,
+    pub result: io::Result<()>,
+}
 
 /// Storage with a volatile cache, whose operations complete in any order. Until an area is synced,
 /// a power cut may keep or drop each 512-byte sector that was written to it.

@@ -77,7 +77,7 @@ impl Disk for RealDisk {
         let Some(ring) = &self.ring else { return };
         ring.borrow_mut().reap(|operation, result| match result {
             Some(result) if !result.as_ref().is_err_and(is_the_rings_failure) => {
-                finished.push((operation.token, result));
+                finished.push(Finished { token: operation.token, result });
             }
             // A thread does it again, and finds the end of the file or the error that cut it short.
             // SAFETY: its token has not been returned, so its memory is still lent.

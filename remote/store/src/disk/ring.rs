@@ -72,8 +72,9 @@ impl Submission {
     /// Takes operations from the front of `waiting`, and returns the entry for them.
     fn fill(&mut self, waiting: &mut VecDeque<Located>) -> Option<squeue::Entry> {
         let Located { operation, file, offset } = waiting.pop_front()?;
-        let (kind, memory, mut length) =
-            (operation.kind, operation.memory.as_ptr(), operation.length());
+        let kind = operation.kind;
+        let memory = operation.memory.as_ptr();
+        let mut length = operation.length();
         self.operations.push(operation);
         while let Some(next) = waiting.pop_front_if(|next| {
             [kind, next.operation.kind] == [Kind::Write; 2]
@@ -169,7 +170,8 @@ impl Ring {
         let Some(ring) = &mut self.ring else { return };
         let mut bytes_read = 0;
         for completion in ring.completion() {
-            let (number, result) = (completion.user_data() as usize, completion.result());
+            let number = completion.user_data() as usize;
+            let result = completion.result();
             let operations = &mut self.in_flight[number].operations;
             let length: usize = operations.iter().map(Operation::length).sum();
             let is_alone = operations.len() == 1;

@@ -51,7 +51,7 @@ impl Shared {
             let result = unsafe { self.files.execute(&operation) };
             state = self.lock();
             state.unfinished -= 1;
-            state.finished.push((operation.token, result));
+            state.finished.push(Finished { token: operation.token, result });
             if !self.has_finished.swap(true, Ordering::AcqRel) {
                 self.waker.wake();
             }

@@ -32,15 +32,21 @@ pub(super) async fn run(core: &Core) -> Result<(), Error> {
 /// Each step is durable before the next refers to it: blocks and journal, pages, superblock. Until
 /// the last, the old roots are whole and the journal can redo the rest.
 async fn checkpoint(core: &Core, frozen: Rc<Changes>, generation: u64) -> Result<(), Error> {
-    let (head, pages) = (&core.context.head, &core.pages);
+    let head = &core.context.head;
+    let pages = &core.pages;
     core.journal.flush().await?;
-    let (mut roots, mut slots) = (head.superblock().roots, SlotChanges::default());
+    let mut roots = head.superblock().roots;
+    let mut slots = SlotChanges::default();
     roots.blocks = fold(pages, roots.blocks, &frozen, generation, &mut slots).await?;
     drop(frozen);
     let summaries = slots.write(pages, &mut roots, generation).await?;
     roots.pages = pages.update_bitmap(roots.pages, generation).await?;
     head.sync(&Area::MAPS).await?;
-    head.commit(|it| (it.roots, it.generation) = (roots, generation + 1)).await?;
+    head.commit(|superblock| {
+        superblock.roots = roots;
+        superblock.generation = generation + 1;
+    })
+    .await?;
 
     // A read that found a slot through the old root must end before that slot is reused.
     core.map.install(roots.blocks);

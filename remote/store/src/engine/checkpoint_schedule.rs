@@ -20,7 +20,8 @@ pub(super) struct CheckpointSchedule {
 
 impl CheckpointSchedule {
     pub fn new(runtime: &Runtime, head: Rc<Head>) -> Self {
-        let (wanted, done) = (Cell::new(0), Cell::new(head.superblock().generation));
+        let wanted = Cell::new(0);
+        let done = Cell::new(head.superblock().generation);
         Self { head, wanted, done, requested: runtime.signal(), progressed: runtime.signal() }
     }
 

@@ -17,19 +17,20 @@ pub(super) struct Compactor {
 impl Compactor {
     /// Reads a leaf's blocks. Says whether they are scattered, and can all be read.
     async fn read(&mut self, core: &Core, first: Key) -> Result<bool, Error> {
-        let (_pin, runtime) = (core.pins.pin(), &core.context.runtime);
+        let _pin = core.pins.pin();
+        let runtime = &core.context.runtime;
         core.map.get(first, self.reader.add(first, LEAF_ENTRIES)).await?;
+        if !is_fragmented(self.reader.entries()) {
+            return Ok(false);
+        }
         // The metadata stays in the entries, so the address that it would be given for is no matter.
-        Ok(is_fragmented(self.reader.entries())
-            && self
-                .reader
-                .fetch(runtime, core.salt, core.geometry.block_size, Lba(0))
-                .await
-                .is_empty())
+        let bad = self.reader.fetch(runtime, core.salt, core.geometry.block_size, Lba(0)).await;
+        Ok(bad.is_empty())
     }
 
     async fn try_compact(&mut self, core: &Core, leaf: u64) -> Result<(), Error> {
-        let (first, size) = (Key::of_leaf(leaf), core.geometry.block_size);
+        let first = Key::of_leaf(leaf);
+        let size = core.geometry.block_size;
         core.map.watch(leaf);
         if !self.read(core, first).await? {
             return Ok(());
@@ -39,9 +40,9 @@ impl Compactor {
         let written: Vec<_> =
             blocks.filter(|(_, it)| !it.is_vacant()).map(|((data, _), _)| data).collect();
         let room = self.writer.prepare(&core.context.runtime, written.len() * size);
-        room.chunks_exact_mut(size)
-            .zip(written)
-            .for_each(|(room, data)| room.copy_from_slice(data));
+        for (room, data) in room.chunks_exact_mut(size).zip(written) {
+            room.copy_from_slice(data);
+        }
         self.writer.store(core, Stream::Compaction).await?;
         // One record for each run of written blocks. An entry keeps its birth and its checksum.
         let mut key = first;

@@ -43,7 +43,8 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn new(runtime: Rc<Runtime>, head: Rc<Head>, limits: Limits, boot: Uuid) -> Self {
-        let (core_dropped, log_limiter) = (runtime.signal(), RefCell::default());
+        let core_dropped = runtime.signal();
+        let log_limiter = RefCell::default();
         Self { runtime, head, limits, boot, core_dropped, log_limiter }
     }
 
@@ -90,8 +91,10 @@ pub(super) struct Core {
 
 impl Core {
     pub async fn load(context: Rc<Context>) -> Result<Rc<Self>, Error> {
-        let (runtime, superblock) = (&context.runtime, context.head.superblock());
-        let (geometry, salt) = (superblock.identity().geometry, superblock.salt());
+        let runtime = &context.runtime;
+        let superblock = context.head.superblock();
+        let geometry = superblock.identity().geometry;
+        let salt = superblock.salt();
         let pages =
             Rc::new(Pages::new(runtime.clone(), salt, context.limits.cache_pages, OnDamage::Heal));
         pages.load_allocator(superblock.roots.pages).await?;
@@ -150,8 +153,10 @@ impl Core {
         let opening = superblock.opening.wrapping_add(1);
         self.journal.resume(opening).await?;
         let commit = head.commit(|superblock| {
-            (superblock.state, superblock.boot) = (State::OPEN, boot.into_bytes());
-            (superblock.opening, superblock.opened_at) = (opening, self.journal.end());
+            superblock.state = State::OPEN;
+            superblock.boot = boot.into_bytes();
+            superblock.opening = opening;
+            superblock.opened_at = self.journal.end();
             superblock.is_trimmed = 0;
         });
         commit.await?;
@@ -173,7 +178,8 @@ impl Core {
     }
 
     fn is_generation_full(&self, purpose: Purpose) -> bool {
-        let (changes, limits) = (self.map.current(), self.context.limits);
+        let changes = self.map.current();
+        let limits = self.context.limits;
         changes.weight() >= self.generation_entries()
             || changes.leaves().len() >= limits.leaves
             || purpose == Purpose::Deallocate && changes.cleared_leaves() >= limits.cleared_leaves()

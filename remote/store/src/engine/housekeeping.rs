@@ -69,7 +69,8 @@ async fn checkpoint_if_quiet(core: &Core) -> Result<(), Error> {
 }
 
 async fn compact_while_quiet(core: &Core) -> Result<(), Error> {
-    let (mut compactor, mut next) = (Compactor::default(), 0);
+    let mut compactor = Compactor::default();
+    let mut next = 0;
     while core.housekeeping.is_quiet()
         && let Some(leaf) = core.map.first_fragmented(next).await?
     {

@@ -89,7 +89,8 @@ impl DiskStore {
         boot: Uuid,
     ) -> Result<Self, Error> {
         let mut executor = Executor::new(disk);
-        let (runtime, settings) = (executor.runtime().clone(), settings.clone());
+        let runtime = executor.runtime().clone();
+        let settings = settings.clone();
         let shared = executor.block_on(async move {
             let head = Rc::new(open_head(&runtime, &settings, boot).await?);
             let sequencer = Sequencer::new(&runtime);
@@ -118,7 +119,8 @@ impl DiskStore {
 
     fn idle_task(&mut self) -> RequestId {
         self.idle.pop().unwrap_or_else(|| {
-            let (id, runtime) = (RequestId(self.mailboxes.len()), self.executor.runtime());
+            let id = RequestId(self.mailboxes.len());
+            let runtime = self.executor.runtime();
             let mailbox = Rc::new(Mailbox::new(runtime));
             runtime.spawn(request_task::run(self.shared.clone(), mailbox.clone(), id));
             self.mailboxes.push(mailbox);
@@ -147,7 +149,8 @@ impl Store for DiskStore {
     }
 
     fn submit(&mut self, request: Request, data: &[u8]) -> RequestId {
-        let (id, length) = (self.idle_task(), self.length_of(&request.action));
+        let id = self.idle_task();
+        let length = self.length_of(&request.action);
         self.shared.sequencer.add(id, &request);
         let mut state = match self.mailboxes[id.0].state.take() {
             Some(mut state) => {

@@ -12,7 +12,8 @@ pub(super) async fn read(
     blocks: &Range<Lba>,
     reader: &mut Reader,
 ) -> Result<(), Fault> {
-    let (_pin, mut next) = (core.pins.pin(), blocks.start);
+    let _pin = core.pins.pin();
+    let mut next = blocks.start;
     while next < blocks.end {
         let span = Span::in_leaf(&core.claims(), next..blocks.end);
         if let Err(error) = core.map.get(span.key, reader.add(span.key, span.count)).await {

@@ -31,7 +31,7 @@ impl Recovery {
 
     /// The core, unless it has stopped.
     pub fn running(&self) -> Option<Rc<Core>> {
-        self.core.borrow().clone().filter(|_| !self.context.head.is_stopped())
+        if self.context.head.is_stopped() { None } else { self.core.borrow().clone() }
     }
 
     /// A core that is running. The next request tries again if none can be loaded.
@@ -71,8 +71,13 @@ impl Recovery {
         while trims < CLOSING_TRIMS && core.space.trim_step(Trim::Everything).await? {
             trims += 1;
         }
-        let (head, is_trimmed) = (&self.context.head, (trims < CLOSING_TRIMS).into());
-        head.commit(|it| (it.state, it.is_trimmed) = (State::CLOSED, is_trimmed)).await?;
+        let head = &self.context.head;
+        let is_trimmed = (trims < CLOSING_TRIMS).into();
+        head.commit(|superblock| {
+            superblock.state = State::CLOSED;
+            superblock.is_trimmed = is_trimmed;
+        })
+        .await?;
         head.sync(&[Area::Journal]).await
     }
 }

@@ -88,8 +88,8 @@ impl Sequencer {
             | Action::Seek { owner, .. } => Scope::Owner(owner),
         };
         let ranges = action.ranges();
-        let (start, end) =
-            (ranges.iter().map(|it| it.start).min(), ranges.iter().map(|it| it.end).max());
+        let start = ranges.iter().map(|it| it.start).min();
+        let end = ranges.iter().map(|it| it.end).max();
         let hull = start.unwrap_or(Lba(0))..end.unwrap_or(Lba(0));
         let ranges = if ranges.len() > 1 { ranges.to_vec() } else { Vec::new() };
         let request = Unfinished { id, caller: *caller, scope, hull, ranges, is_running: false };

@@ -43,7 +43,8 @@ impl Writer {
     /// Makes room for `length` bytes of data.
     pub fn prepare(&mut self, runtime: &Runtime, length: usize) -> &mut [u8] {
         self.clear(runtime);
-        (self.buffer, self.length) = (runtime.buffers.take(length), length);
+        self.buffer = runtime.buffers.take(length);
+        self.length = length;
         &mut self.buffer[..length]
     }
 
@@ -54,7 +55,8 @@ impl Writer {
 
     /// Takes a host's blocks, in which each one's metadata follows its data.
     pub fn fill(&mut self, runtime: &Runtime, geometry: Geometry, bytes: &[u8]) {
-        let (size, given) = (geometry.block_size, bytes.chunks_exact(geometry.stride()));
+        let size = geometry.block_size;
+        let given = bytes.chunks_exact(geometry.stride());
         self.prepare(runtime, given.len() * size);
         for (block, room) in given.zip(self.buffer.chunks_exact_mut(size)) {
             let (data, metadata) = block.split_at(size);
@@ -66,7 +68,8 @@ impl Writer {
 
     /// Takes slots for the data, and writes it there.
     async fn try_store(&mut self, core: &Core, stream: Stream) -> Result<(), Error> {
-        let (size, mut done) = (core.geometry.block_size, 0);
+        let size = core.geometry.block_size;
+        let mut done = 0;
         self.transfers.clear();
         while done < self.length {
             let slots = core.space.take(stream, ((self.length - done) / size) as u64).await?;
@@ -76,7 +79,8 @@ impl Writer {
                 (Some(last), Some(transfer))
                     if last.end == slots.start && slots.start % REGION != 0 =>
                 {
-                    (last.end, transfer.bytes.end) = (slots.end, bytes.end);
+                    last.end = slots.end;
+                    transfer.bytes.end = bytes.end;
                 }
                 _ => {
                     self.transfers.push(Transfer::new(
@@ -94,7 +98,8 @@ impl Writer {
 
     /// Writes the data to free slots. [`Self::record`] or [`Self::abandon`] follows.
     pub async fn store(&mut self, core: &Core, stream: Stream) -> Result<(), Error> {
-        let (mut attempt, mut suspect) = (1, Vec::new());
+        let mut attempt = 1;
+        let mut suspect = Vec::new();
         let result = loop {
             let result = self.try_store(core, stream).await;
             match result {
@@ -113,19 +118,24 @@ impl Writer {
             }
             attempt += 1;
         };
-        suspect.iter().for_each(|slots| core.space.put_back(slots));
+        for slots in &suspect {
+            core.space.put_back(slots);
+        }
         result
     }
 
     /// Frees the slots of the blocks that have no record.
     pub fn abandon(&mut self, core: &Core) {
-        self.slots.drain(..).for_each(|slots| core.space.put_back(&slots));
+        for slots in self.slots.drain(..) {
+            core.space.put_back(&slots);
+        }
     }
 
     /// Gives the next slots to `entries`, which lie in one leaf, and records them, having been
     /// admitted.
     pub fn record(&mut self, core: &Core, first: Key, entries: &mut [Entry]) {
-        let (generation, mut done) = (core.journal.end().generation, 0);
+        let generation = core.journal.end().generation;
+        let mut done = 0;
         while done < entries.len() {
             let run = self.slots.front_mut().expect("each block has a slot");
             let used = run.start..run.end.min(run.start + (entries.len() - done) as u64);
@@ -148,16 +158,18 @@ impl Writer {
         while next < blocks.end {
             let span = Span::in_leaf(&core.claims(), next..blocks.end);
             core.admit(Purpose::Add(span.count)).await?;
-            let (mut entries, generation) =
-                (std::mem::take(&mut self.entries), core.journal.end().generation);
+            let mut entries = std::mem::take(&mut self.entries);
+            let generation = core.journal.end().generation;
             let given = &self.blocks[(next.0 - blocks.start.0) as usize..][..span.count];
             entries.clear();
             entries.extend(given.iter().enumerate().map(|(index, block)| {
-                let (key, lba) = (span.key.plus(index), Lba(next.0 + index as u64));
+                let key = span.key.plus(index);
+                let lba = Lba(next.0 + index as u64);
                 Entry::block(core.salt, key, lba, block.crc, block.metadata).born(generation)
             }));
             self.record(core, span.key, &mut entries);
-            (self.entries, next) = (entries, span.end());
+            self.entries = entries;
+            next = span.end();
         }
         Ok(())
     }

@@ -36,7 +36,9 @@ impl Pointer {
         Self { page: [0; 5], birth: [0; 5], check: [0; 4], is_fragmented: 0, reserved: 0 };
 
     pub fn new(salt: Salt, number: u64, birth: u64, page: &Page, is_fragmented: bool) -> Self {
-        let (number, birth, is_fragmented) = (narrow(number), narrow(birth), is_fragmented.into());
+        let number = narrow(number);
+        let birth = narrow(birth);
+        let is_fragmented = is_fragmented.into();
         let pointer = Self { page: number, birth, is_fragmented, ..Self::NULL };
         Self { check: pointer.checksum(salt, page), ..pointer }
     }

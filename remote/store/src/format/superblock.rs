@@ -91,7 +91,8 @@ impl Superblock {
     /// Whether a store could have written it. Its numbers go on to size buffers and bound loops.
     pub fn is_sound(&self) -> bool {
         let bytes = self.blocks.saturating_mul(self.block_size.into());
-        let (block_size, metadata) = (Some(self.block_size), Some(self.metadata));
+        let block_size = Some(self.block_size);
+        let metadata = Some(self.metadata);
         self.has_magic()
             && Salt::NONE.verify(self)
             && Settings { capacity: Some(bytes), block_size, metadata, nqn: None }.check().is_ok()

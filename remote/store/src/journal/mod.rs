@@ -104,7 +104,8 @@ impl Journal {
             self.runtime.io.reserve(&[Area::Journal], 0..INITIAL_BYTES).await?;
             self.capacity.set(capacity_of(INITIAL_BYTES));
         }
-        let (end, mut scratch) = (self.end(), Scratch::default());
+        let end = self.end();
+        let mut scratch = Scratch::default();
         self.head.sync(&[Area::Data]).await?;
         while self.write_tail(&mut scratch).await? < end {}
         self.write_mark(end).await?;
@@ -133,9 +134,11 @@ impl Journal {
     }
 
     fn append(&self, kind: RecordKind, key: Key, count: usize, entries: &[Entry]) {
-        let (position, mut tails) = (self.end(), self.tails.borrow_mut());
+        let position = self.end();
+        let mut tails = self.tails.borrow_mut();
         let bytes = &mut tails.back_mut().expect("there is a current generation").bytes;
-        let (start, opening) = (bytes.len(), self.opening.get());
+        let start = bytes.len();
+        let opening = self.opening.get();
         let header = RecordHeader { check: 0, opening, key: key.0, count: count as u32, kind };
         bytes.extend_from_slice(header.as_bytes());
         bytes.extend_from_slice(entries.as_bytes());

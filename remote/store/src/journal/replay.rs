@@ -82,7 +82,8 @@ impl JournalCopy {
         if !self.is_readable(start, HEADER) {
             return Found::Unreadable;
         }
-        let (key, count) = (Key(header.key), header.count as usize);
+        let key = Key(header.key);
+        let count = header.count as usize;
         let is_in_leaf = count > 0 && count <= LEAF_ENTRIES - key.index() && key < Key::CLAIMS.end;
         let length = match header.kind {
             RecordKind::SET if is_in_leaf => HEADER + count * size_of::<Entry>(),
@@ -141,10 +142,12 @@ impl Replayer<'_> {
         let capacity = capacity_of(self.runtime.disk().length(Area::Journal)) as usize;
         let (mut copies, mut changes) = (<[JournalCopy; 2]>::default(), Changes::default());
         let mut tail = Tail { start: Position::start_of(generation), bytes: Vec::new() };
-        let (mut rewrite_from, mut last_damaged) = (None, None);
+        let mut rewrite_from = None;
+        let mut last_damaged = None;
         let mut has_ended = false;
         while !has_ended && tail.end() < self.limit {
-            let (position, loaded) = (tail.end(), copies[0].bytes.len());
+            let position = tail.end();
+            let loaded = copies[0].bytes.len();
             if loaded < capacity.min(tail.bytes.len() + LONGEST_RECORD) {
                 for (number, copy) in (0..).zip(&mut copies) {
                     let stripe = Position { generation, offset: loaded as u64 };
@@ -175,7 +178,7 @@ impl Replayer<'_> {
             if bad_copy.is_some() || !is_durable {
                 rewrite_from.get_or_insert(position.offset);
             }
-            if let Some(copy) = bad_copy.filter(|_| is_durable) {
+            if is_durable && let Some(copy) = bad_copy {
                 let offset = file_offset(position, copy as u64);
                 if last_damaged.replace(offset / STRIPE) != Some(offset / STRIPE) {
                     self.replay.damaged.push(self.runtime.disk().location(Area::Journal, offset));
@@ -219,7 +222,8 @@ pub(crate) async fn replay(
     replayer.replay.damaged =
         bad_marks.map(|((area, at), _)| runtime.disk().location(area, at)).collect();
     if is_new {
-        (replayer.limit, replayer.replay.durable) = (known, known);
+        replayer.limit = known;
+        replayer.replay.durable = known;
     } else if marks == [None; 2] {
         if superblock.state != State::CLOSED && strictness == Strictness::Refuse {
             let place = runtime.disk().name(Area::Journal);

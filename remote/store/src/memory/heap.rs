@@ -74,7 +74,9 @@ impl Heap {
 
     pub fn give_back(&mut self, slot: HeapSlot) {
         let slab = &mut self.slabs[slot.slab()];
-        slab.iter_mut().for_each(|slab| slab.free.push(slot.index()));
+        if let Some(slab) = slab {
+            slab.free.push(slot.index());
+        }
         slab.take_if(|slab| slab.free.len() == SLAB / self.stride);
         self.with_room.insert(slot.slab());
     }

@@ -66,7 +66,9 @@ impl MemoryStore {
                 prefetch(*entry);
             }
         }
-        entries.into_iter().flatten().for_each(|&slot| self.heap.prefetch(slot));
+        for &slot in entries.into_iter().flatten() {
+            self.heap.prefetch(slot);
+        }
     }
 
     /// What hosts know it by.
@@ -89,7 +91,9 @@ impl MemoryStore {
             Action::Write(ref blocks) => self.write(blocks.start, buffer)?,
             Action::WriteZeroes(ref blocks, tags) => self.write_zeroes(blocks, tags)?,
             Action::Deallocate(_) | Action::DeallocateListed(_) => {
-                request.action.ranges().iter().for_each(|blocks| self.deallocate(blocks));
+                for blocks in request.action.ranges() {
+                    self.deallocate(blocks);
+                }
             }
             Action::Allocate { owner, chunk_gibs, count } => {
                 let mut search = ChunkSearch::new(self.identity.geometry, chunk_gibs, count);
@@ -175,7 +179,9 @@ impl MemoryStore {
         let blocks = blocks.start.0..blocks.end.0;
         let emptied = self.leaves.extract_if(leaves(&blocks), |&number, leaf| {
             let slots = leaf[part(number, &blocks)].iter_mut().filter_map(Option::take);
-            slots.for_each(|slot| self.heap.give_back(slot));
+            for slot in slots {
+                self.heap.give_back(slot);
+            }
             leaf.iter().all(Option::is_none)
         });
         emptied.for_each(drop);

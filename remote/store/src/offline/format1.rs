@@ -201,10 +201,14 @@ impl<'a> OldStore<'a> {
 
     /// Whether all the data of a record that may not have been synced is there.
     async fn is_whole(&self, record: &OldRecord) -> Result<bool, Error> {
-        let Some(slot) = record.entry.value().filter(|_| record.key < CLAIM_KEYS) else {
+        if record.key >= CLAIM_KEYS {
+            return Ok(true);
+        }
+        let Some(slot) = record.entry.value() else {
             return Ok(true);
         };
-        let (size, mut buffer) = (self.geometry.block_size, Buffer::new(PAGE));
+        let size = self.geometry.block_size;
+        let mut buffer = Buffer::new(PAGE);
         if slot >= self.runtime.disk().data_limit() / size as u64 {
             return Ok(false);
         }
@@ -314,7 +318,9 @@ impl<'a> OldStore<'a> {
             }
         }
         let mut claims = Claims::new(self.geometry);
-        runs.into_iter().for_each(|(start, claim)| claims.set(start, Some(claim)));
+        for (start, claim) in runs {
+            claims.set(start, Some(claim));
+        }
         claims
     }
 

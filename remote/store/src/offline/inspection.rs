@@ -86,7 +86,9 @@ impl Inspection {
     }
 
     async fn survey(&mut self, report: &mut Report) -> Result<(), Error> {
-        let (pages, roots, limit) = (&self.pages, self.superblock.roots, self.slot_limit());
+        let pages = &self.pages;
+        let roots = self.superblock.roots;
+        let limit = self.slot_limit();
         let slots = self.blocks.blocks(pages, roots.blocks, limit).await;
         if self.blocks.lost.iter().any(|link| link.level == Tree::BLOCKS_HEIGHT) {
             return Err(Error::Destroyed {
@@ -126,8 +128,8 @@ impl Inspection {
         let geometry = self.superblock.identity().geometry;
         let (claims, is_damaged) = self.map.read_claims(geometry).await?;
         self.claims = claims;
-        let (mut keys, mut orphans) =
-            (Key::tree_of_claim(0).start..Key::tree_of_claim(geometry.gibs()).start, Vec::new());
+        let mut keys = Key::tree_of_claim(0).start..Key::tree_of_claim(geometry.gibs()).start;
+        let mut orphans = Vec::new();
         while (is_damaged || has_lost_records)
             && let Some(key) = self.map.first_occupied(keys.clone()).await?
         {
@@ -167,8 +169,8 @@ impl Inspection {
 
     /// The store's blocks, a tree's run at a time.
     fn spans(&self) -> Vec<Span> {
-        let (mut spans, end) =
-            (Vec::<Span>::new(), Lba(self.superblock.identity().geometry.blocks));
+        let mut spans = Vec::<Span>::new();
+        let end = Lba(self.superblock.identity().geometry.blocks);
         while let next = spans.last().map_or(Lba(0), |last| last.end())
             && next < end
         {
@@ -194,7 +196,8 @@ impl Inspection {
         lost.sort_by_key(|leaves| leaves.start);
         let mut reader = Reader::default();
         for span in self.spans() {
-            let (mut keys, lba) = (span.keys(), |key: Key| Lba(span.lba.0 + (key.0 - span.key.0)));
+            let mut keys = span.keys();
+            let lba = |key: Key| Lba(span.lba.0 + (key.0 - span.key.0));
             while let Some(mut part) = self.map.first_mapped(keys.clone()).await? {
                 let leaf = part.start.leaf();
                 let around = lost.get(lost.partition_point(|leaves| leaves.end <= leaf));
@@ -233,7 +236,8 @@ impl Inspection {
         for bad in self.blocks.bad_copies.iter().chain(&self.space.bad_copies) {
             bad.restore(runtime).await?;
         }
-        let (recorded, birth) = (self.blocks.pages.clone(), superblock.generation);
+        let recorded = self.blocks.pages.clone();
+        let birth = superblock.generation;
         pages.set_allocator(PageAllocator::new(
             pages.file_sizes()[0],
             recorded,
@@ -241,10 +245,12 @@ impl Inspection {
         ));
         pages.restore_length().await?;
 
-        let (mut roots, lost) = (superblock.roots, self.blocks.lost.clone());
+        let mut roots = superblock.roots;
+        let lost = self.blocks.lost.clone();
         roots.blocks =
             replace_lost(pages, roots.blocks, lost, &self.possible_leaves(), birth).await?;
-        let (frozen, current) = (self.map.frozen(), self.map.take_current());
+        let frozen = self.map.frozen();
+        let current = self.map.take_current();
         for changes in frozen.as_deref().into_iter().chain([&current]) {
             roots.blocks =
                 fold(pages, roots.blocks, changes, birth, &mut SlotChanges::default()).await?;
@@ -263,8 +269,10 @@ impl Inspection {
         let commit = head.commit(|superblock| {
             // No record in the journal is of so late a generation.
             superblock.generation += 4;
-            (superblock.roots, superblock.opened_at) = (roots, Position::default());
-            (superblock.state, superblock.is_trimmed) = (State::CLOSED, 0);
+            superblock.roots = roots;
+            superblock.opened_at = Position::default();
+            superblock.state = State::CLOSED;
+            superblock.is_trimmed = 0;
             if self.has_lost_writes {
                 superblock.set_epoch(CacheEpoch::fresh());
             }

@@ -85,7 +85,8 @@ async fn write_new_files(
     let pages = Pages::new(runtime.clone(), old.salt(), CACHE_PAGES, OnDamage::Heal);
     pages.set_allocator(PageAllocator::new(0, Bitmap::default(), std::iter::empty()));
 
-    let (mut superblock, mut slots) = (Superblock::new(&old.identity()), Bitmap::default());
+    let mut superblock = Superblock::new(&old.identity());
+    let mut slots = Bitmap::default();
     let claims = store.claims().await;
     let root = convert_blocks(&pages, store, &claims, &mut slots).await?;
     if store.strictness() == Strictness::Refuse {
@@ -119,14 +120,18 @@ async fn convert_blocks(
     slots: &mut Bitmap,
 ) -> Result<Pointer, Error> {
     let new_number = |number: &u64| key_of(claims, Lba(number * LEAF_ENTRIES as u64)).leaf();
-    let (mut numbers, mut root, mut lost) = (store.block_leaves(), Pointer::NULL, 0);
+    let mut numbers = store.block_leaves();
+    let mut root = Pointer::NULL;
+    let mut lost = 0;
     numbers.sort_by_key(new_number);
     for batch in numbers.chunks(BATCH_PAGES) {
         let mut converted = store.convert(batch, |lba| key_of(claims, lba)).await.into_iter();
         let edit = |_, page: &mut Page| {
             let leaf = entries_mut(page);
             *leaf = converted.next().expect("there is one for each leaf");
-            leaf.iter().filter_map(Entry::slot).for_each(|slot| slots.set(slot.0, true));
+            for slot in leaf.iter().filter_map(Entry::slot) {
+                slots.set(slot.0, true);
+            }
             lost += leaf.iter().filter(|entry| entry.is_lost()).count();
             is_fragmented(leaf)
         };

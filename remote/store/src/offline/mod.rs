@@ -70,7 +70,8 @@ pub(crate) fn check_on(disk: Box<dyn Disk>, repair: bool, boot: Uuid) -> Result<
 }
 
 async fn check_store(runtime: Rc<Runtime>, repair: bool, boot: Uuid) -> Result<Report, Error> {
-    let (found, labels) = (Superblocks::read(&runtime).await?, Labels::read(&runtime).await);
+    let found = Superblocks::read(&runtime).await?;
+    let labels = Labels::read(&runtime).await;
     let data_missing = || Error::DataMissing(runtime.disk().name(Area::Data));
     let mut superblock = match (found.current, labels.store) {
         (None, Some(_)) => return Err(without_superblock(&runtime).await),
@@ -127,7 +128,8 @@ async fn check_format_1(
              they did before those writes"
         ));
     }
-    let (claims, mut reader) = (old.claims().await, Reader::default());
+    let claims = old.claims().await;
+    let mut reader = Reader::default();
     report.note_ownerless(&claims);
     for batch in old.block_leaves().chunks(BATCH_PAGES) {
         for (number, leaf) in batch.iter().zip(old.convert(batch, |lba| key_of(&claims, lba)).await)

@@ -20,8 +20,8 @@ pub(super) async fn set_claims(
     claims: &Claims,
     birth: u64,
 ) -> Result<Pointer, Error> {
-    let (tree, mut rest) =
-        (Tree::of_blocks(root), Key::CLAIMS.start.leaf()..Key::CLAIMS.end.leaf());
+    let tree = Tree::of_blocks(root);
+    let mut rest = Key::CLAIMS.start.leaf()..Key::CLAIMS.end.leaf();
     let mut leaves: BTreeSet<_> =
         claims.iter().map(|(start, _)| Key::of_claim(start).leaf()).collect();
     while let Some(leaf) = tree.first_leaf(pages, rest.clone(), |it| !it.is_null()).await? {
@@ -87,7 +87,8 @@ pub(super) async fn write_free_maps(
     slots: &Bitmap,
     birth: u64,
 ) -> Result<(), Error> {
-    (roots.slots, roots.summaries) = (Pointer::NULL, Pointer::NULL);
+    roots.slots = Pointer::NULL;
+    roots.summaries = Pointer::NULL;
     let regions: Vec<_> = (0..slots.pages()).collect();
     write_bitmaps(pages, roots, &regions, birth, |region, page| *page = *slots.page(region))
         .await?;

@@ -17,8 +17,8 @@ pub(super) struct BadCopy {
 impl BadCopy {
     /// Writes the other copy over it.
     pub async fn restore(&self, runtime: &Runtime) -> Result<(), Error> {
-        let (other, mut page) =
-            (if self.area == Area::MapA { Area::MapB } else { Area::MapA }, Buffer::new(PAGE));
+        let other = if self.area == Area::MapA { Area::MapB } else { Area::MapA };
+        let mut page = Buffer::new(PAGE);
         runtime.io.read(other, self.offset, &mut page).await?;
         runtime.io.write(self.area, self.offset, &page).await
     }
@@ -37,10 +37,8 @@ pub(super) struct Survey {
 impl Survey {
     /// Calls `visit` with each leaf that can be read, in no order.
     pub async fn walk(&mut self, pages: &Pages, tree: Tree, mut visit: impl FnMut(&Node)) {
-        let (mut stack, end) = (
-            vec![Link { level: tree.height, index: 0, pointer: tree.root }],
-            pages.file_sizes()[1],
-        );
+        let mut stack = vec![Link { level: tree.height, index: 0, pointer: tree.root }];
+        let end = pages.file_sizes()[1];
         stack.retain(|link| !link.pointer.is_null());
         while !stack.is_empty() {
             let mut links = stack.split_off(stack.len().saturating_sub(BATCH_PAGES));
@@ -79,7 +77,9 @@ impl Survey {
         let visit = |node: &Node| {
             let found = entries(&node.page).iter().filter_map(Entry::slot);
             let found = found.filter(|slot| slot.0 < limit && Key::of_leaf(node.index).is_block());
-            found.for_each(|slot| slots.set(slot.0, true));
+            for slot in found {
+                slots.set(slot.0, true);
+            }
         };
         self.walk(pages, Tree::of_blocks(root), visit).await;
         slots
@@ -87,7 +87,8 @@ impl Survey {
 
     /// Walks a stored bitmap, and says whether it is `expected`.
     pub async fn bitmap(&mut self, pages: &Pages, root: Pointer, expected: &Bitmap) -> bool {
-        let (mut is_right, mut count) = (true, 0);
+        let mut is_right = true;
+        let mut count = 0;
         let visit = |node: &Node| {
             is_right &= *node.page == *expected.page(node.index);
             count += count_bits(&*node.page);

@@ -71,13 +71,17 @@ impl Io {
 
     /// Wakes the tasks whose batches have ended.
     pub(super) fn reap(&self, wait: bool) {
-        let (mut finished, mut batches) = (self.finished.borrow_mut(), self.batches.borrow_mut());
+        let mut finished = self.finished.borrow_mut();
+        let mut batches = self.batches.borrow_mut();
         self.disk.reap(wait, &mut finished);
         self.in_flight.set(self.in_flight.get() - finished.len());
-        for (token, result) in finished.drain(..) {
-            let (task, index) = ((token >> 32) as usize, token as u32 as usize);
+        for Finished { token, result } in finished.drain(..) {
+            let task = (token >> 32) as usize;
+            let index = token as u32 as usize;
             let batch = &mut batches[task];
-            batch.errors.extend(result.err().map(|error| (index, error)));
+            if let Err(error) = result {
+                batch.errors.push((index, error));
+            }
             batch.unfinished -= 1;
             if batch.unfinished == 0 {
                 self.scheduler.wake(task);
@@ -91,7 +95,8 @@ impl Io {
     ///
     /// The task lends it its memory, and next awaits [`Self::finish`].
     unsafe fn start(&self, kind: Kind, area: Area, bytes: Range<u64>, memory: NonNull<u8>) {
-        let (task, mut batches) = (self.scheduler.current.get(), self.batches.borrow_mut());
+        let task = self.scheduler.current.get();
+        let mut batches = self.batches.borrow_mut();
         if batches.len() <= task {
             batches.resize_with(task + 1, Batch::default);
         }

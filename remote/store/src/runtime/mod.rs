@@ -62,7 +62,9 @@ impl Runtime {
     /// Has every task look again at what it waits for.
     pub fn wake_all(&self) {
         let count = self.scheduler.is_ready.borrow().len();
-        (0..count).for_each(|task| self.scheduler.wake(task));
+        for task in 0..count {
+            self.scheduler.wake(task);
+        }
     }
 }
 

@@ -31,7 +31,9 @@ impl Signal {
     }
 
     pub fn notify(&self) {
-        self.waiting.borrow_mut().drain(..).for_each(|task| self.scheduler.wake(task));
+        for task in self.waiting.borrow_mut().drain(..) {
+            self.scheduler.wake(task);
+        }
     }
 }
 

@@ -36,7 +36,8 @@ pub(super) struct FreeMap {
 
 /// A region's number, and where `slots` lie in it.
 fn split(slots: &Range<u64>) -> (u64, Range<u64>) {
-    let (region, first) = (slots.start / REGION, slots.start % REGION);
+    let region = slots.start / REGION;
+    let first = slots.start % REGION;
     (region, first..first + (slots.end - slots.start))
 }
 
@@ -161,7 +162,9 @@ impl FreeMap {
     pub fn take(&mut self, slots: &Range<u64>) {
         let (number, bits) = split(slots);
         let loaded = self.loaded.get_mut(&number).expect("the region is loaded");
-        bits.clone().for_each(|bit| set_bit(&mut *loaded.bits, bit, true));
+        for bit in bits.clone() {
+            set_bit(&mut *loaded.bits, bit, true);
+        }
         loaded.in_flight += bits.end - bits.start;
         self.change(number, |region| {
             region.occupied |= segments(&bits);
@@ -182,14 +185,18 @@ impl FreeMap {
         let (number, bits) = split(slots);
         let loaded = self.loaded.get_mut(&number).expect("the region is loaded");
         loaded.in_flight -= bits.end - bits.start;
-        bits.for_each(|bit| set_bit(&mut *loaded.bits, bit, false));
+        for bit in bits {
+            set_bit(&mut *loaded.bits, bit, false);
+        }
         self.summarize(number);
     }
 
     /// Marks slots of a loaded region that a replay found in records of `generation`.
     pub fn restore(&mut self, region: u64, bits: &[u16], generation: u64) {
         let loaded = self.loaded.get_mut(&region).expect("the region is loaded");
-        bits.iter().for_each(|&bit| set_bit(&mut *loaded.bits, bit.into(), true));
+        for &bit in bits {
+            set_bit(&mut *loaded.bits, bit.into(), true);
+        }
         loaded.generation = loaded.generation.max(generation);
         self.summarize(region);
     }
@@ -198,7 +205,9 @@ impl FreeMap {
     pub fn release(&mut self, region: u64, bits: &[u16], stored: Summary) {
         match self.loaded.get_mut(&region) {
             Some(loaded) => {
-                bits.iter().for_each(|&bit| set_bit(&mut *loaded.bits, bit.into(), false));
+                for &bit in bits {
+                    set_bit(&mut *loaded.bits, bit.into(), false);
+                }
                 self.summarize(region);
             }
             None => self.change(region, |region| region.set_summary(stored)),

@@ -55,7 +55,8 @@ impl Space {
         pins: Rc<Pins>,
         superblock: &Superblock,
     ) -> Result<Self, Error> {
-        let (disk, block_size) = (runtime.disk(), superblock.identity().geometry.block_size);
+        let disk = runtime.disk();
+        let block_size = superblock.identity().geometry.block_size;
         let mut map = FreeMap::new(disk.data_limit() / block_size as u64, superblock.generation);
         for (region, summary) in read_summaries(&pages, superblock.roots.summaries).await? {
             if region < map.most_regions() {
@@ -67,7 +68,9 @@ impl Space {
             let length = if disk.device_size().is_some() { 0 } else { disk.length(Area::Data) };
             let regions = map.regions().max(length.div_ceil(REGION * block_size as u64));
             let partly_free = (0..regions).filter(|&region| map.region(region).used < REGION);
-            partly_free.for_each(|region| policy.mark_untrimmed(region));
+            for region in partly_free {
+                policy.mark_untrimmed(region);
+            }
         }
         Ok(Self {
             pages,
@@ -84,7 +87,9 @@ impl Space {
     /// Takes the slots that the records of a replayed generation have.
     pub async fn restore(&self, changes: &Changes, generation: u64) -> Result<(), Error> {
         let mut slots = SlotChanges::default();
-        changes.slots().for_each(|slot| slots.add(slot));
+        for slot in changes.slots() {
+            slots.add(slot);
+        }
         for (region, changes) in slots.0 {
             self.load(region).await?;
             self.map.borrow_mut().restore(region, &changes.added, generation);
@@ -114,7 +119,8 @@ impl Space {
     /// When this returns, and until its caller next waits, the region's bitmap is in memory.
     async fn load(&self, region: u64) -> Result<(), Error> {
         while self.map.borrow().bitmap(region).is_none() {
-            let (_pin, root) = (self.pins.pin(), self.root.get());
+            let _pin = self.pins.pin();
+            let root = self.root.get();
             let leaf = Tree::of_space(root).leaf(&self.pages, region).await?;
             let bits = self.pages.read(leaf, |page| Box::new(*page)).await?;
             if root == self.root.get() {
@@ -226,7 +232,8 @@ impl Space {
         stored: &BTreeMap<u64, Summary>,
         superblock: &Superblock,
     ) {
-        let (mut map, mut policy) = (self.map.borrow_mut(), self.policy.borrow_mut());
+        let mut map = self.map.borrow_mut();
+        let mut policy = self.policy.borrow_mut();
         for (&region, changes) in changes.0.range(..map.most_regions()) {
             if !changes.released.is_empty() {
                 map.release(region, &changes.released, stored[&region]);

@@ -141,7 +141,8 @@ impl Policy {
         if map.bitmap(region).is_none() {
             return Search::Load(region);
         }
-        let (slots, unbacked) = (slots_of(region, 0..Segments::BITS), !map.region(region).backed);
+        let slots = slots_of(region, 0..Segments::BITS);
+        let unbacked = !map.region(region).backed;
         map.free_run(slots, unbacked, self.growth_step(map)).map_or(Search::Nothing, Search::Found)
     }
 
@@ -152,7 +153,10 @@ impl Policy {
     /// Finds the last spare segments, unless no more than `keep` slots are spare.
     pub fn spare_to_trim(&self, map: &FreeMap, keep: u64) -> Search {
         let excess = map.spare_slots().saturating_sub(keep).min(MOST_TRIM_BYTES / self.block_size);
-        let Some(&region) = map.with_spare().last().filter(|_| excess >= SEGMENT) else {
+        if excess < SEGMENT {
+            return Search::Nothing;
+        }
+        let Some(&region) = map.with_spare().last() else {
             return Search::Nothing;
         };
         if map.bitmap(region).is_none() {
@@ -167,7 +171,8 @@ impl Policy {
     /// Finds the next long hole, or free slots that a crash may have left with room set aside.
     pub fn hole_to_trim(&mut self, map: &FreeMap) -> Search {
         while let Some(mut entry) = self.untrimmed.first_entry() {
-            let (region, end) = (*entry.key(), (entry.key() + 1) * REGION);
+            let region = *entry.key();
+            let end = (entry.key() + 1) * REGION;
             if map.region(region).used < REGION && map.bitmap(region).is_none() {
                 return Search::Load(region);
             }
@@ -177,10 +182,10 @@ impl Policy {
             {
                 chosen &= !segments(&(cursor.start % REGION..cursor.start % REGION + 1));
             }
-            let (most, per_page) =
-                (MOST_TRIM_BYTES / self.block_size, PAGE as u64 / self.block_size);
-            while let Some(run) =
-                map.free_run(*entry.get()..end, chosen, most).filter(|_| *entry.get() < end)
+            let most = MOST_TRIM_BYTES / self.block_size;
+            let per_page = PAGE as u64 / self.block_size;
+            while let Some(run) = map.free_run(*entry.get()..end, chosen, most)
+                && *entry.get() < end
             {
                 *entry.get_mut() = run.end;
                 let run = run.start.next_multiple_of(per_page)..run.end / per_page * per_page;

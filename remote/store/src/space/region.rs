@@ -16,7 +16,8 @@ pub(super) type Segments = u128;
 
 /// The segments that `slots` touches. They are counted from the start of their region.
 pub(super) fn segments(slots: &Range<u64>) -> Segments {
-    let (first, end) = (slots.start / SEGMENT, slots.end.div_ceil(SEGMENT));
+    let first = slots.start / SEGMENT;
+    let end = slots.end.div_ceil(SEGMENT);
     Segments::MAX >> (u64::from(Segments::BITS) - (end - first)) << first
 }
 

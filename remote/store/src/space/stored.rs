@@ -42,8 +42,12 @@ impl SlotChanges {
         let regions: Vec<_> = self.0.keys().copied().collect();
         let edit = |region, bitmap: &mut Page| {
             let RegionChanges { added, released } = &self.0[&region];
-            added.iter().for_each(|&bit| set_bit(bitmap, bit.into(), true));
-            released.iter().for_each(|&bit| set_bit(bitmap, bit.into(), false));
+            for &bit in added {
+                set_bit(bitmap, bit.into(), true);
+            }
+            for &bit in released {
+                set_bit(bitmap, bit.into(), false);
+            }
         };
         write_bitmaps(pages, roots, &regions, birth, edit).await
     }

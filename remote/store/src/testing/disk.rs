@@ -385,7 +385,8 @@ impl Disk for SimulatedDisk {
         for _ in 0..machine.rng.usize(most.min(1)..=most) {
             let pending = machine.pending.swap_remove(machine.rng.usize(..machine.pending.len()));
             // SAFETY: the caller of `start` lends the memory until the token is returned, below.
-            finished.push((pending.operation.token, unsafe { machine.execute(&pending) }));
+            let result = unsafe { machine.execute(&pending) };
+            finished.push(Finished { token: pending.operation.token, result });
         }
         machine.pending.append(&mut held);
     }

@@ -28,7 +28,9 @@ impl PageAllocator {
     /// `unrecorded` are in use too, and are not to be in the stored bitmap.
     pub fn new(capacity: u64, recorded: Bitmap, unrecorded: impl Iterator<Item = u64>) -> Self {
         let mut taken = recorded.clone();
-        unrecorded.for_each(|number| taken.set(number, true));
+        for number in unrecorded {
+            taken.set(number, true);
+        }
         // One file may have been cut short.
         let capacity = capacity.max(taken.end());
         // No pointer can name page 0.
@@ -108,7 +110,9 @@ impl PageAllocator {
     /// Notes that the new roots are durable and the old unread. Returns the pages that this frees.
     pub(super) fn commit(&mut self) -> Vec<u64> {
         let retired = std::mem::take(&mut self.retired);
-        retired.iter().for_each(|&number| self.release(number));
+        for &number in &retired {
+            self.release(number);
+        }
         self.fresh = Bitmap::default();
         self.committed_count = self.taken_count;
         retired

@@ -66,7 +66,8 @@ impl Tree {
         leaves: Range<u64>,
         chosen: fn(&Pointer) -> bool,
     ) -> Result<Option<u64>, Error> {
-        let (mut leaf, end) = (leaves.start, leaves.end.min(1 << (self.height * LEVEL_BITS)));
+        let mut leaf = leaves.start;
+        let end = leaves.end.min(1 << (self.height * LEVEL_BITS));
         'from_the_root: while leaf < end && chosen(&self.root) {
             let mut pointer = self.root;
             for shift in (0..self.height).rev().map(|level| level * LEVEL_BITS) {
@@ -90,7 +91,8 @@ impl Tree {
 
     /// Every page, level by level from the root. It is for the trees that are small.
     pub async fn load_whole(self, pages: &Pages) -> Result<Vec<Node>, Error> {
-        let (mut all, mut level) = (Vec::new(), vec![Node::unread(self.height, 0, self.root)]);
+        let mut all = Vec::new();
+        let mut level = vec![Node::unread(self.height, 0, self.root)];
         level.retain(|node| !node.pointer.is_null());
         while !level.is_empty() {
             for batch in level.chunks_mut(BATCH_PAGES) {

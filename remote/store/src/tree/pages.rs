@@ -81,8 +81,8 @@ impl Pages {
 
     /// Learns which pages are free from the stored bitmap.
     pub async fn load_allocator(&self, root: Pointer) -> Result<(), Error> {
-        let (nodes, mut recorded) =
-            (Tree::of_space(root).load_whole(self).await?, Bitmap::default());
+        let nodes = Tree::of_space(root).load_whole(self).await?;
+        let mut recorded = Bitmap::default();
         let [shorter, longer] = self.file_sizes();
         for node in &nodes {
             if node.is_damaged || node.index * PAGE_BITS >= longer {
@@ -101,7 +101,8 @@ impl Pages {
 
     /// Makes both files as long as the pages in use need, in case one was cut short or lost.
     pub async fn restore_length(&self) -> Result<(), Error> {
-        let (shorter, capacity) = (self.file_sizes()[0], self.allocator().capacity());
+        let shorter = self.file_sizes()[0];
+        let capacity = self.allocator().capacity();
         if shorter < capacity {
             self.runtime.io.reserve(&Area::MAPS, offset_of(shorter)..offset_of(capacity)).await?;
         }
@@ -131,7 +132,9 @@ impl Pages {
     /// Frees the pages that the last checkpoint replaced, once no root in use leads to them.
     pub fn free_retired(&self) {
         let mut cache = self.cache.borrow_mut();
-        self.allocator.borrow_mut().commit().into_iter().for_each(|number| cache.remove(number));
+        for number in self.allocator.borrow_mut().commit() {
+            cache.remove(number);
+        }
     }
 
     /// Names the first copy of a page, for a message.
@@ -147,8 +150,10 @@ impl Pages {
 
     /// Reads a page into `buffer`. Returns false, having filled that with ones, if it is damaged.
     async fn read_either_copy(&self, pointer: Pointer, buffer: &mut Buffer) -> Result<bool, Error> {
-        let (io, offset) = (&self.runtime.io, offset_of(pointer.page().unwrap_or(0)));
-        let (page, mut failure) = (buffer.first_chunk_mut().expect("it is a page"), None);
+        let io = &self.runtime.io;
+        let offset = offset_of(pointer.page().unwrap_or(0));
+        let page = buffer.first_chunk_mut().expect("it is a page");
+        let mut failure = None;
         for area in Area::MAPS {
             match io.read(area, offset, page).await {
                 Ok(()) if pointer.matches(self.salt, page) => {}
@@ -168,7 +173,9 @@ impl Pages {
             }
             return Ok(true);
         }
-        if let Some(error) = failure.filter(|_| self.on_damage == OnDamage::Heal) {
+        if self.on_damage == OnDamage::Heal
+            && let Some(error) = failure
+        {
             return Err(Error::Unreadable {
                 place: self.location(pointer),
                 cause: error.with_cause(),
@@ -237,7 +244,8 @@ impl Pages {
         let mut missing = Vec::new();
         for node in nodes {
             if node.pointer.is_lost() {
-                (*node.page, node.is_damaged) = (*ONES, true);
+                *node.page = *ONES;
+                node.is_damaged = true;
             } else if let Some(page) = self.cache.borrow_mut().get(node.pointer) {
                 *node.page = *page;
             } else if !node.pointer.is_null() {
@@ -245,7 +253,8 @@ impl Pages {
             }
         }
         for index in self.read_copy(Area::MapA, &mut missing).await {
-            let (node, mut buffer) = (&mut missing[index], Buffer::new(PAGE));
+            let node = &mut missing[index];
+            let mut buffer = Buffer::new(PAGE);
             node.is_damaged = !self.read_either_copy(node.pointer, &mut buffer).await?;
             node.page.copy_from_slice(&buffer);
         }

@@ -94,7 +94,8 @@ impl Pages {
         while self.allocator().free() < count as u64 {
             self.grow().await?;
         }
-        let (mut root, mut placed) = (Pointer::NULL, Vec::with_capacity(count));
+        let mut root = Pointer::NULL;
+        let mut placed = Vec::with_capacity(count);
         while let Some(nodes) = levels.pop() {
             for mut node in nodes {
                 let is_fragmented = match node.level {
@@ -133,9 +134,11 @@ impl Pages {
         for (room, (_, page)) in buffer.as_chunks_mut().0.iter_mut().zip(&pages) {
             *room = **page;
         }
-        let (mut transfers, mut done) = (Vec::new(), 0);
+        let mut transfers = Vec::new();
+        let mut done = 0;
         for run in pages.chunk_by(|(before, _), (after, _)| before + 1 == *after) {
-            let (offset, bytes) = (run[0].0 * PAGE as u64, done..done + run.len() * PAGE);
+            let offset = run[0].0 * PAGE as u64;
+            let bytes = done..done + run.len() * PAGE;
             done = bytes.end;
             transfers.extend(Area::MAPS.map(|area| Transfer::new(area, offset, bytes.clone())));
         }
