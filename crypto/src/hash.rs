@@ -23,7 +23,7 @@ impl Hash {
         [Self::Sha256, Self::Sha384, Self::Sha512].into_iter().find(|&hash| hash as u8 == id)
     }
 
-    /// The bytes in its output.
+    /// The size of the hash's output, in bytes.
     #[must_use]
     pub(crate) fn length(self) -> usize {
         16 + 16 * self as usize

@@ -56,7 +56,7 @@ pub enum BadKey {
 /// A key as it was configured.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key {
-    /// The hash that binds it to an NQN before use, unless it is used as it is.
+    /// The hash that binds the key to an NQN before use, or `None` if the key is used as it is.
     pub(crate) transform: Option<Hash>,
     pub(crate) bytes: Secret,
 }
@@ -101,7 +101,7 @@ impl Key {
         Ok(Self { transform, bytes: Zeroizing::new(bytes.to_vec()) })
     }
 
-    /// Writes the key out.
+    /// Writes the key in its text form.
     #[must_use]
     pub fn to_text(&self, purpose: Purpose) -> Zeroizing<String> {
         let crc = crc_fast::crc32_iso_hdlc(&self.bytes).to_le_bytes();

@@ -39,13 +39,14 @@ impl WrappingKey {
         Self::stretch(secret, salt).map(|key| Self::from_stretched(&key))
     }
 
-    /// The second half of [`derive`](Self::derive), which takes no time.
+    /// Makes the key from a secret that has been stretched. This is the fast second half of
+    /// [`derive`](Self::derive).
     #[must_use]
     pub fn from_stretched(key: &[u8; 32]) -> Self {
         Self(Box::new(KwAes256::new(key.into())))
     }
 
-    /// The first half.
+    /// Stretches `secret` with Argon2id. This is the slow first half of [`derive`](Self::derive).
     pub fn stretch(secret: &[u8], salt: &[u8; 16]) -> Result<Zeroizing<[u8; 32]>, DeriveError> {
         let params = Params::new(MEMORY_KIB, PASSES, LANES, None).map_err(DeriveError)?;
         let mut memory = Zeroizing::new(vec![argon2::Block::new(); params.block_count()]);

@@ -22,9 +22,9 @@ pub fn crc16(bytes: &[u8]) -> u16 {
 pub struct Pi {
     /// The CRC of every byte of the block that comes before this PI.
     pub guard: u16,
-    /// Opaque to a controller, except that all ones turns checks off.
+    /// The application tag. It is opaque to a controller, except that all ones turns checks off.
     pub app_tag: u16,
-    /// Ties the block to its address.
+    /// The reference tag, which ties the block to its address.
     pub ref_tag: u32,
 }
 
@@ -44,7 +44,7 @@ pub struct Expected {
 /// The field that failed a check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mismatch {
-    /// The bytes changed.
+    /// The guard does not match the block's bytes.
     Guard,
     /// The application tag is not the expected one.
     AppTag,
@@ -82,7 +82,8 @@ impl Pi {
 
     /// Checks this PI against `covered`, the bytes that its guard covers.
     ///
-    /// The all-ones escape is the caller's to apply, since it depends on the protection type.
+    /// An all-ones tag turns checks off. The caller must apply that rule, since it depends on the
+    /// protection type.
     pub fn check(self, covered: &[u8], expected: &Expected) -> Result<(), Mismatch> {
         if expected.guard && self.guard != crc16(covered) {
             Err(Mismatch::Guard)

@@ -12,12 +12,12 @@ use crate::interchange::Key;
 /// The ways in which deployed software derives a PSK. Both ends must use the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Derivation {
-    /// The specification's.
+    /// The derivation that the specification defines.
     Standard,
-    /// That of older libnvme, as in nvme-cli 2.13, whose HKDF label has a little-endian length and no
-    /// length before its name or its context.
+    /// The derivation of older libnvme, as in nvme-cli 2.13, whose HKDF label has a little-endian
+    /// length and no length before its name or its context.
     Legacy,
-    /// SPDK's: the identity of NVMe/TCP 1.0, which has no digest.
+    /// SPDK's derivation, with the identity of NVMe/TCP 1.0, which has no digest.
     Version0,
 }
 
@@ -47,14 +47,14 @@ pub struct Names<'a> {
     pub subsystem: &'a str,
 }
 
-/// What a PSK identity says of itself.
+/// The fields of a PSK identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity<'a> {
     /// Whether authentication made the key, as opposed to its being configured.
     pub generated: bool,
     /// The hash of the cipher suite that goes with it.
     pub hash: Hash,
-    /// Whose it is.
+    /// The host and the subsystem that the key is for.
     pub names: Names<'a>,
 }
 
@@ -80,7 +80,7 @@ impl<'a> Identity<'a> {
 /// A key for one TLS 1.3 handshake.
 #[derive(Clone, PartialEq, Eq)]
 pub struct TlsPsk {
-    /// How the host names it, in the clear.
+    /// The PSK identity, which the host sends in the clear to name the key.
     pub identity: String,
     /// The hash of its cipher suite.
     pub hash: Hash,

@@ -13,21 +13,21 @@ pub const HEADER: usize = 16;
 /// The bytes of the authentication tag that ends a packet.
 pub const TAG: usize = 16;
 
-/// In the header's fourth byte.
+/// A bit of the header's fourth byte that is always set.
 const ALWAYS_SET: u8 = 0x01;
 const HAS_COOKIE: u8 = 0x02;
 
 /// The cipher, which the header calls the version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Version {
-    /// Encrypts and authenticates.
+    /// AES-128-GCM, which encrypts and authenticates.
     #[default]
     Aes128Gcm = 0,
-    /// The same, with a longer key.
+    /// AES-256-GCM, which encrypts and authenticates.
     Aes256Gcm = 1,
-    /// Only authenticates.
+    /// AES-128-GMAC, which only authenticates.
     Aes128Gmac = 2,
-    /// The same, with a longer key.
+    /// AES-256-GMAC, which only authenticates.
     Aes256Gmac = 3,
 }
 
@@ -56,9 +56,9 @@ pub struct Header {
     pub version: Version,
     /// Whether an 8-byte virtualization cookie follows.
     pub cookie: bool,
-    /// Names the key.
+    /// The security parameters index, which names the key.
     pub spi: u32,
-    /// With the SPI, the nonce.
+    /// The initialization vector. It and the SPI together are the nonce.
     pub iv: u64,
 }
 
@@ -100,17 +100,17 @@ impl Header {
     }
 }
 
-/// What the keys of many SPIs are derived from.
+/// The key from which the keys of many SPIs are derived.
 pub struct MasterKey(Zeroizing<[u8; 32]>);
 
 impl MasterKey {
-    /// Takes 256 secret bits.
+    /// Makes a master key of 256 secret bits.
     #[must_use]
     pub fn new(bytes: &[u8; 32]) -> Self {
         Self(Zeroizing::new(*bytes))
     }
 
-    /// The bytes of one SPI's key: AES-CMAC in counter mode.
+    /// Derives the bytes of one SPI's key, by AES-CMAC in counter mode.
     #[must_use]
     pub fn derive_bytes(&self, spi: u32, version: Version) -> Zeroizing<Vec<u8>> {
         let mut key = Zeroizing::new(vec![0; version.key_length()]);
@@ -125,7 +125,7 @@ impl MasterKey {
         key
     }
 
-    /// One SPI's key.
+    /// Derives one SPI's key.
     #[must_use]
     pub fn derive(&self, spi: u32, version: Version) -> Key {
         let bytes = self.derive_bytes(spi, version);

@@ -2,7 +2,7 @@
 
 use bitfield_struct::bitfield;
 
-/// Abort's result when the command runs on.
+/// The result of Abort when the command was not aborted.
 pub const NOT_ABORTED: u32 = 1;
 
 open_enum! {
@@ -48,9 +48,9 @@ open_enum! {
 }
 
 impl Feature {
-    /// In its capabilities: each namespace has its own value.
+    /// A bit of a feature's capabilities: each namespace has its own value.
     pub const PER_NAMESPACE: u32 = 1 << 1;
-    /// In its capabilities: Set Features can change it.
+    /// A bit of a feature's capabilities: Set Features can change it.
     pub const CHANGEABLE: u32 = 1 << 2;
 }
 

@@ -14,7 +14,7 @@ wire_struct! {
         pub recfmt: u16,
         pub flags: u8,
         pub reserved19: u8,
-        /// The whole log's bytes, or 0.
+        /// The length of the whole log in bytes, or 0.
         pub length: u32,
         pub reserved24: [u8; 1000],
     }
@@ -25,11 +25,11 @@ wire_struct! {
 pub mod option {
     /// EXTDLPE: entries may have attributes.
     pub const EXTENDED: u8 = 1 << 0;
-    /// PLEO: only what the port that was asked presents.
+    /// PLEO: list only what is presented by the port that was asked.
     pub const PORT_LOCAL: u8 = 1 << 1;
-    /// ALLSUBE: every subsystem, whoever asks.
+    /// ALLSUBE: list every subsystem, whoever asks.
     pub const ALL_SUBSYSTEMS: u8 = 1 << 2;
-    /// ALLHOSTE, the Host Discovery log's only option: every host, whoever asks.
+    /// ALLHOSTE, the Host Discovery log's only option: list every host, whoever asks.
     pub const ALL_HOSTS: u8 = 1 << 0;
 }
 
@@ -70,7 +70,7 @@ impl Entry {
 wire_struct! {
     /// What follows an [`Entry`] in its extended form. Its attributes come next.
     pub Extension [8] {
-        /// The bytes of the entry, this and the attributes.
+        /// The total length in bytes of the entry, this extension and the attributes.
         pub tel: u32,
         pub numexat: u16,
         pub reserved: u16,
@@ -141,7 +141,8 @@ open_enum! {
     }
 }
 
-/// In dword 12 of Fabric Zoning Send, and dword 0 of Fabric Zoning Receive's completion.
+/// The bit that marks the last fragment, in dword 12 of Fabric Zoning Send, and in dword 0 of
+/// Fabric Zoning Receive's completion.
 pub const LAST_FRAGMENT: u32 = 1 << 31;
 
 wire_struct! {

@@ -65,7 +65,8 @@ impl Connect {
     pub const FROM_DISCOVERY_CONTROLLER: u8 = 1 << 4;
     /// In the completion's dword 0: the host must authenticate.
     pub const AUTHENTICATION_REQUIRED: u32 = 1 << 17;
-    /// In the same: it must authenticate, and come back with the TLS key which that makes.
+    /// In the completion's dword 0: the host must authenticate, and reconnect with the TLS key
+    /// which that makes.
     pub const SECURE_CHANNEL_REQUIRED: u32 = 1 << 18;
 }
 

@@ -57,7 +57,8 @@ wire_struct! {
         pub reserved312: [u8; 8],
         pub kas: u16,
         pub reserved322: [u8; 64],
-        /// NVMe 2.1: the milliseconds that an association's commands can outlast it.
+        /// Command Quiesce Time, from NVMe 2.1: for how many milliseconds commands may still run
+        /// after their association has ended.
         pub cqt: u16,
         pub reserved388: [u8; 124],
         pub sqes: u8,

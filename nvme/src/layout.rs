@@ -1,6 +1,7 @@
 //! How a volume is laid out in chunks, stripes and blocks (NVMe over Falcon sections 6.6 and 6.7).
 //!
-//! Both the catalog and the data path need these definitions, and neither knows the other.
+//! These definitions are here because both the catalog and the data path need them, and neither
+//! depends on the other.
 
 use core::ops::Range;
 

@@ -35,13 +35,13 @@ wire_struct! {
     /// The SMART / Health Information log. Its counters are 128 bits wide, low half first.
     pub Smart [512] {
         pub critical_warning: u8,
-        /// In kelvins.
+        /// The composite temperature, in kelvins.
         pub temperature: [u8; 2],
         pub available_spare: u8,
         pub spare_threshold: u8,
         pub percentage_used: u8,
         pub reserved6: [u8; 26],
-        /// In thousands of 512-byte units, rounded up.
+        /// The data that hosts have read, in thousands of 512-byte units, rounded up.
         pub data_units_read: [u64; 2],
         pub data_units_written: [u64; 2],
         pub host_reads: [u64; 2],
@@ -116,7 +116,7 @@ wire_struct! {
         pub id: u32,
         pub namespaces: u32,
         pub change_count: u64,
-        /// In the low four bits.
+        /// The group's state, in the low four bits.
         pub state: AnaState,
         pub reserved: [u8; 15],
     }

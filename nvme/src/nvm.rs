@@ -21,17 +21,17 @@ open_enum! {
 /// the high half.
 #[bitfield(u32)]
 pub struct IoDword {
-    /// The number of blocks.
+    /// The number of blocks, less one.
     pub blocks_z: u16,
     #[bits(9)]
     _reserved: u16,
     /// Whether Write Zeroes should deallocate.
     pub deallocate: bool,
-    /// PRCHK bit 0.
+    /// PRCHK bit 0: check the reference tag.
     pub check_ref_tag: bool,
-    /// PRCHK bit 1.
+    /// PRCHK bit 1: check the application tag.
     pub check_app_tag: bool,
-    /// PRCHK bit 2.
+    /// PRCHK bit 2: check the guard.
     pub check_guard: bool,
     /// PRACT: the controller makes PI on writes and strips it on reads.
     pub pract: bool,

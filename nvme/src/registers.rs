@@ -24,7 +24,7 @@ open_enum! {
 /// Controller Capabilities.
 #[bitfield(u64)]
 pub struct Cap {
-    /// The most entries in a queue.
+    /// The most entries in a queue, less one.
     pub mqes_z: u16,
     /// Whether queues must be physically contiguous.
     pub cqr: bool,

@@ -71,7 +71,7 @@ open_enum! {
 impl Status {
     /// The status field of a completion, shifted past the phase tag.
     ///
-    /// Do Not Retry is set on every error but those that a later attempt may escape.
+    /// Do Not Retry is set on every error except those after which a later attempt may succeed.
     #[must_use]
     pub fn field(self) -> u16 {
         let may_retry = matches!(

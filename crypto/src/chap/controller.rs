@@ -6,7 +6,7 @@ use super::{Concatenation, Failure, Parties, Prover, Session, same, sequence_num
 use crate::hash::{Hash, Secret, random};
 use crate::psk::TlsPsk;
 
-/// How a transaction ended.
+/// How a transaction ended: in success, with the TLS key if it made one, or in failure.
 pub type Verdict = Result<Option<TlsPsk>, Failure>;
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ enum State {
     Proving(Option<TlsPsk>),
 }
 
-/// Answers a host's messages.
+/// The controller's state machine, which answers a host's messages.
 #[derive(Default)]
 pub struct Responder {
     state: State,
@@ -31,8 +31,8 @@ pub struct Responder {
 }
 
 impl Responder {
-    /// Takes the data of an Authentication Send. `allowed` are the kinds of transaction that this
-    /// queue may have. Returns the verdict once there is one.
+    /// Processes the data of an Authentication Send. `allowed` are the kinds of transaction that
+    /// this queue may have. Returns the verdict once the transaction has ended.
     pub fn take(
         &mut self,
         sent: &[u8],
@@ -97,7 +97,8 @@ impl Responder {
         let (hashes, groups) =
             list(4, offer[2]).zip(list(4 + LIST, offer[3])).ok_or(Failure::IncorrectPayload)?;
 
-        // A TLS key needs a real group, and a hash that has a cipher suite.
+        // Making a TLS key needs a group other than the null one, and a hash that has a cipher
+        // suite.
         let plain = concatenation == Concatenation::None;
         let any = [Hash::Sha384, Hash::Sha256, Hash::Sha512];
         let mut known = if plain { &any[..] } else { tls_hashes }.iter().copied();

@@ -8,16 +8,17 @@ use crate::psk::TlsPsk;
 
 /// Carries messages to a controller and back.
 pub trait Exchange {
-    /// What goes wrong in doing so.
+    /// The error of a failed exchange or transaction.
     type Error;
 
-    /// Authentication Send.
+    /// Sends a message in an Authentication Send command.
     fn send(&mut self, message: &[u8]) -> Result<(), Self::Error>;
 
-    /// Authentication Receive.
+    /// Fetches a message with an Authentication Receive command.
     fn receive(&mut self) -> Result<Vec<u8>, Self::Error>;
 
-    /// The error for a transaction that failed, by the controller's word or by our own.
+    /// Makes the error for a failed transaction. `by_controller` says whether the controller
+    /// reported the failure, or the host found it.
     fn failed(&self, failure: Failure, by_controller: bool) -> Self::Error;
 }
 
@@ -70,7 +71,7 @@ fn step<X: Exchange, T>(
 
 fn negotiate(transaction: u16, concatenation: Concatenation, tls_hashes: &[Hash]) -> Vec<u8> {
     let tls_hashes: Vec<u8> = tls_hashes.iter().take(LIST).map(|&hash| hash as u8).collect();
-    // A TLS key needs a real group, and a hash that has a cipher suite.
+    // Making a TLS key needs a group other than the null one, and a hash that has a cipher suite.
     let (hashes, groups): (&[u8], &[u8]) = match concatenation {
         Concatenation::None => (&[1, 2, 3], &[group::NULL, 1, 2, 3, 4, 5]),
         _ => (&tls_hashes, &[1, 2, 3, 4, 5]),
@@ -81,7 +82,7 @@ fn negotiate(transaction: u16, concatenation: Concatenation, tls_hashes: &[Hash]
     message::build(message::NEGOTIATE, transaction, &[&start, &list(hashes), &list(groups)])
 }
 
-/// What the rest of the transaction must bring, and what it gives.
+/// What the host expects of the rest of the transaction, and the outcome if that arrives.
 struct Expected {
     response: Option<crate::hash::Secret>,
     psk: Option<TlsPsk>,

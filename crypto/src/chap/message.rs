@@ -8,9 +8,9 @@ pub(super) const CHALLENGE: [u8; 2] = [1, 0x01];
 pub(super) const REPLY: [u8; 2] = [1, 0x02];
 pub(super) const SUCCESS1: [u8; 2] = [1, 0x03];
 pub(super) const SUCCESS2: [u8; 2] = [1, 0x04];
-/// From the host.
+/// The type and identifier of a Failure message from the host.
 pub(super) const FAILURE2: [u8; 2] = [0, 0xf0];
-/// From the controller.
+/// The type and identifier of a Failure message from the controller.
 pub(super) const FAILURE1: [u8; 2] = [0, 0xf1];
 
 /// In a protocol descriptor: DH-HMAC-CHAP.
@@ -40,7 +40,7 @@ impl<'a> Reader<'a> {
         Ok(Self { kind: [first, second], transaction: u16::from_le_bytes([low, high]), ..reader })
     }
 
-    /// Checks that it is the message that is due.
+    /// Checks that the message is of this kind, and belongs to this transaction.
     pub(super) fn expect(&self, kind: [u8; 2], transaction: u16) -> Result<(), Failure> {
         match (self.kind == kind, self.transaction == transaction) {
             (false, _) => Err(Failure::IncorrectMessage),

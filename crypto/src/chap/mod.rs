@@ -18,10 +18,10 @@ use crate::psk::{Names, TlsPsk};
 /// The most bytes in a message.
 pub const MAX_MESSAGE: usize = 4096;
 
-/// Who is authenticating, and with what.
+/// The two ends of a transaction, and their secrets.
 #[derive(Clone, Copy, Debug)]
 pub struct Parties<'a> {
-    /// Their names.
+    /// The NQNs of the host and the subsystem.
     pub names: Names<'a>,
     /// The host's secret.
     pub host_key: &'a Key,
@@ -34,11 +34,11 @@ pub struct Parties<'a> {
 /// Whether the transaction also makes a key for TLS: its SC_C field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Concatenation {
-    /// It does not.
+    /// The transaction makes no key.
     None = 0,
-    /// It makes the first, on a connection without TLS.
+    /// It makes the first key, on a connection without TLS.
     NewPsk = 2,
-    /// It replaces one, on a connection with TLS.
+    /// It replaces the key, on a connection with TLS.
     ReplacePsk = 3,
 }
 
@@ -132,7 +132,7 @@ fn same(given: &[u8], expected: &[u8]) -> bool {
     given.len() == expected.len() && openssl::memcmp::eq(given, expected)
 }
 
-/// A sequence number, which is never zero.
+/// Draws a sequence number, which is never zero.
 fn sequence_number() -> Result<u32, Failure> {
     Ok(getrandom::u32().map_err(|_| Failure::Failed)?.max(1))
 }

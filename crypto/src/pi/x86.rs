@@ -30,7 +30,8 @@ const RECIPROCAL: u64 = {
     quotient
 };
 
-/// The CRC, if this processor has the instructions and `bytes` is sectors and at most one word.
+/// Computes the CRC, if this processor has the instructions and `bytes` is whole sectors followed
+/// by at most one word.
 #[inline]
 pub(super) fn crc16(bytes: &[u8]) -> Option<u16> {
     with(|sectors| gfni::crc16(sectors).or_else(|| fold::crc16(sectors)), bytes)

@@ -12,7 +12,8 @@ use super::{Block, XtsKey, advance};
 
 /// Registers in flight. Eight hide the latency of a round, and at 512 bits they hold one sector.
 const BATCH: usize = 8;
-/// The cipher leaves the memory bus idle, so it fetches what lies this far on: the caller's next unit.
+/// How many bytes ahead to prefetch, which is the caller's next unit. The cipher would otherwise
+/// leave the memory bus idle.
 const AHEAD: usize = 4096;
 
 /// A register width whose instructions this processor has. Only `available` makes one.
@@ -27,7 +28,7 @@ enum Bits {
 }
 
 impl Width {
-    /// Widest first.
+    /// The widths that this processor has, widest first.
     pub(super) fn available() -> impl Iterator<Item = Self> {
         let b128 = is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq");
         let b256 = b128
@@ -103,7 +104,8 @@ impl Cipher {
     }
 }
 
-/// The block is passed by value: loading it just after storing its halves would stall.
+/// Transforms one block. It is passed by value, because loading it just after storing its halves
+/// would stall.
 #[target_feature(enable = "aes,pclmulqdq")]
 fn single<const DECRYPT: bool>(keys: &RoundKeys, mask: u128, block: u128) -> u128 {
     // SAFETY: this function enables what `__m128i` needs.
@@ -224,7 +226,7 @@ unsafe fn cipher<V: Vector, const N: usize, const DECRYPT: bool>(
                 *state = state.round::<DECRYPT>(key);
             }
         }
-        // The last round ends by adding its key, so the mask rides along with that key.
+        // The last round ends by adding its key, so the mask is added to that key beforehand.
         let last = V::splat(keys.get(ROUNDS));
         for (state, mask) in state.iter_mut().zip(&masks) {
             *state = state.last_round::<DECRYPT>(last.xor(*mask));
