@@ -2,7 +2,7 @@
 
 use crate::format::{PAGE, Page};
 
-/// The numbers that one page covers.
+/// The bits in one page of a bitmap.
 pub(crate) const PAGE_BITS: u64 = 8 * PAGE as u64;
 
 pub(crate) fn has_bit(bytes: &[u8], bit: u64) -> bool {
@@ -14,7 +14,7 @@ pub(crate) fn set_bit(bytes: &mut [u8], bit: u64, present: bool) {
     *byte = *byte & !(1 << (bit % 8)) | u8::from(present) << (bit % 8);
 }
 
-/// The first bit of `from..end` that is `present`, or `end`.
+/// The first bit in `from..end` whose value is `present`, or `end` if there is none.
 pub(crate) fn find_bit(bytes: &[u8], mut from: u64, end: u64, present: bool) -> u64 {
     while from < end {
         let byte = bytes[from as usize / 8];

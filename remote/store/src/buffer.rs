@@ -10,8 +10,9 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use crate::format::PAGE;
 
-/// Long buffers are cut from slabs of this size, which the kernel can back with one huge page. The
-/// disk then gets one segment for each transfer, and not one for each page.
+/// Buffers of at least `LONG` bytes are cut from slabs of this size, which the kernel can back with
+/// one huge page. A transfer is then one contiguous piece of memory for the disk, and not one for
+/// each page.
 const SLAB: usize = 2 << 20;
 const LONG: usize = 64 << 10;
 
@@ -31,11 +32,11 @@ enum Memory {
     },
 }
 
-/// Whole, aligned pages.
+/// A buffer of whole, aligned pages.
 pub(crate) struct Buffer(Memory);
 
 impl Buffer {
-    /// At least `bytes` of zeros.
+    /// Allocates at least `bytes` of zeros.
     pub fn new(bytes: usize) -> Self {
         let pages = <[AlignedPage]>::new_box_zeroed_with_elems(bytes.div_ceil(PAGE));
         Self(Memory::Heap(pages.expect("there is memory for a buffer")))
@@ -76,7 +77,7 @@ pub(crate) struct BufferPool(RefCell<Unused>);
 
 #[derive(Default)]
 struct Unused {
-    /// By the base-2 logarithm of their pages.
+    /// The unused buffers, by the base-2 logarithm of their number of pages.
     by_size: [Vec<Buffer>; 16],
     bytes: usize,
     /// The last slab, and how much of it has been cut off.
@@ -88,7 +89,7 @@ impl Unused {
     fn cut_from_slab(&mut self, length: usize) -> Option<Buffer> {
         if self.slab.as_ref().is_none_or(|slab| self.cut + length > slab.len()) {
             let slab = MmapRaw::from(MmapOptions::new().len(length.max(SLAB)).map_anon().ok()?);
-            // Without it, transfers only cost a little more.
+            // Without huge pages, transfers only cost a little more.
             let _ = slab.advise(Advice::HugePage);
             self.slab = Some(Rc::new(slab));
             self.cut = 0;
@@ -104,7 +105,7 @@ impl Unused {
 }
 
 impl BufferPool {
-    /// At least `bytes`, holding anything.
+    /// Takes a buffer of at least `bytes`, whose content is arbitrary.
     pub fn take(&self, bytes: usize) -> Buffer {
         let pages = bytes.div_ceil(PAGE).next_power_of_two();
         let mut unused = self.0.borrow_mut();
@@ -119,7 +120,8 @@ impl BufferPool {
 
     /// Takes back a buffer from [`Self::take`], or an empty one.
     pub fn give_back(&self, buffer: Buffer) {
-        // A slab lasts while any part of it does, so all are dropped together.
+        // A slab is freed only when all its buffers are, so the unused ones are all dropped
+        // together.
         if self.0.borrow().bytes > KEPT {
             self.shrink();
         }
@@ -130,6 +132,7 @@ impl BufferPool {
         }
     }
 
+    /// Frees every unused buffer.
     pub fn shrink(&self) {
         self.0.take();
     }

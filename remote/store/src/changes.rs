@@ -34,16 +34,16 @@ const GROUP: usize = 16;
 /// An index into a vector, plus one. Zero means that there is none.
 type Link = u32;
 
-/// What has happened to a leaf's entries. None is in both masks.
+/// Which of a leaf's entries have been set, and which cleared. No entry is in both masks.
 #[derive(Clone, Copy, Default)]
 struct LeafChanges {
     set: Mask,
     cleared: Mask,
-    /// Into [`Changes::groups`].
+    /// For each group of the leaf's entries, a link into [`Changes::groups`].
     groups: [Link; LEAF_ENTRIES / GROUP],
 }
 
-/// Follows `link`, having first made it lead to a new item if it led nowhere.
+/// Returns the item that `link` leads to. If it leads nowhere, a new item is added first.
 fn follow<'a, T: Default>(link: &mut Link, items: &'a mut Vec<T>) -> &'a mut T {
     if *link == 0 {
         items.push(T::default());
@@ -52,12 +52,14 @@ fn follow<'a, T: Default>(link: &mut Link, items: &'a mut Vec<T>) -> &'a mut T {
     &mut items[*link as usize - 1]
 }
 
+/// The entries that one generation has set or cleared, by leaf.
 #[derive(Default)]
 pub(crate) struct Changes {
     leaves: BTreeMap<u64, LeafChanges>,
     /// The leaves in which an entry is set.
     set_leaves: BTreeSet<u64>,
-    /// Into `entries`. Both grow only at their ends, so a long write touches little memory.
+    /// For each entry of a group, a link into `entries`. Both vectors grow only at their ends, so a
+    /// long write touches little memory.
     groups: Vec<[Link; GROUP]>,
     entries: Vec<Entry>,
     /// The pages above `leaves`, each as its level and its index in that level.
@@ -81,7 +83,7 @@ impl Changes {
         }
     }
 
-    /// An entry that is set.
+    /// The new value of an entry that has been set.
     fn entry(&self, leaf: &LeafChanges, index: usize) -> Entry {
         let group = &self.groups[leaf.groups[index / GROUP] as usize - 1];
         self.entries[group[index % GROUP] as usize - 1]
@@ -128,8 +130,8 @@ impl Changes {
         self.cleared_leaves += usize::from(before.cleared == 0);
     }
 
-    /// Of the `wanted` entries of a leaf, calls `found` with those that have changed. Returns the
-    /// others.
+    /// Calls `found` with each of the `wanted` entries of a leaf that has changed. Returns the mask
+    /// of those that have not.
     pub fn get(&self, leaf: u64, wanted: Mask, mut found: impl FnMut(usize, Entry)) -> Mask {
         let Some(changes) = self.leaves.get(&leaf) else { return wanted };
         for index in indices(changes.set & wanted) {
@@ -164,11 +166,12 @@ impl Changes {
         self.leaves.keys().copied()
     }
 
-    /// The most pages that a checkpoint of these writes to the tree of blocks.
+    /// The most pages of the tree of blocks that a checkpoint of these changes writes.
     pub fn pages(&self) -> u64 {
         (self.leaves.len() + self.ancestors.len()) as u64
     }
 
+    /// The slots of versions that were written and replaced within this generation.
     pub fn superseded(&self) -> &[Slot] {
         &self.superseded
     }
@@ -197,7 +200,7 @@ impl Changes {
         self.cleared_leaves
     }
 
-    /// Empty changes that keep the memory of these.
+    /// Forgets every change, but keeps the allocated memory for another generation.
     pub fn recycled(mut self) -> Self {
         self.groups.clear();
         self.entries.clear();

@@ -1,4 +1,7 @@
 //! Which owner has which chunks, and which host may touch them, so that daemons can share a store.
+//!
+//! An *owner* is the UUID under which a daemon holds some of the blocks. A *claim* is one run of an
+//! owner's chunks, and its *grant* names the *holder*, the one host that may touch them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,10 +10,10 @@ use uuid::Uuid;
 
 use crate::{Action, Caller, Fault, Geometry, Lba, Request};
 
-/// A grant's epoch is below this.
+/// The limit on epochs: every grant's epoch is below it.
 pub const EPOCHS: u64 = (1 << 48) - 1;
 
-/// A stamp is below this.
+/// The limit on stamps: every stamp is below it.
 pub const STAMPS: u64 = 1 << 40;
 
 /// Set beside the stamp in the result of a grant, if the chunks are marked as rolled back.
@@ -22,13 +25,14 @@ pub const NO_CHUNKS: u64 = 1 << 62;
 /// One owner's run of chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Claim {
-    /// Nil if the record of the owner was lost to damage.
+    /// The owner's UUID, which is nil if its record was lost to damage.
     pub owner: Uuid,
-    /// Its length.
+    /// The length of the run, in GiB.
     pub gibs: u64,
     /// Who may touch its blocks.
     pub grant: Option<Grant>,
-    /// Counts stamped grants. Hosts remember it, and so can tell an older copy of the store.
+    /// The number of stamped grants so far. Hosts remember it, and so can recognize an older copy
+    /// of the store.
     pub stamp: u64,
     /// Whether a host has known a later stamp. Nobody may touch the blocks until that is accepted.
     pub is_rolled_back: bool,
@@ -49,23 +53,26 @@ impl Claim {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Grant {
     pub holder: Uuid,
+    /// The epoch that the holder gave in its request. A grant with a later epoch supersedes this
+    /// one.
     pub epoch: u64,
     /// The epoch with which the holder had fenced, or zero.
     pub writer_epoch: u64,
 }
 
 impl Grant {
-    /// A writer from before the grant has been superseded. One from after it has not asked for this
-    /// owner, and so means whichever owner had the chunks before.
+    /// Whether the grant lets `caller` touch the blocks. A writer from before the grant has been
+    /// superseded. A writer from after it has not asked for this owner, so its requests are meant
+    /// for whichever owner had the chunks before.
     fn admits(self, caller: Caller) -> bool {
         let epochs = self.writer_epoch..=self.epoch;
         self.holder == caller.holder && caller.writer_epoch.is_none_or(|it| epochs.contains(&it))
     }
 }
 
-/// What a request makes of one owner's claims.
+/// The changes that a request makes to one owner's claims.
 pub(crate) struct Update {
-    /// The claims that change, as they then are, each with the GiB at which it starts.
+    /// The new values of the claims that change, each with the GiB at which it starts.
     pub changing: Vec<(u64, Claim)>,
     /// The request's result.
     pub result: u64,
@@ -75,7 +82,7 @@ pub(crate) struct Update {
 #[derive(Clone, Debug)]
 pub(crate) struct Claims {
     geometry: Geometry,
-    /// By the GiB at which they start.
+    /// The claims, by the GiB at which they start.
     runs: BTreeMap<u64, Claim>,
     /// How many of them are marked as rolled back, so that a flush need not look at each.
     rolled_back: usize,
@@ -91,6 +98,7 @@ impl Claims {
         self.runs.iter().map(|(&start, &claim)| (start, claim))
     }
 
+    /// The claims of `owner`, each with the GiB at which it starts. The nil UUID owns nothing.
     pub fn owned_by(&self, owner: Uuid) -> Vec<(u64, Claim)> {
         self.iter().filter(|(_, claim)| claim.owner == owner && !owner.is_nil()).collect()
     }
@@ -135,7 +143,7 @@ impl Claims {
         Ok(epoch)
     }
 
-    /// What [`Action::Grant`] changes.
+    /// Works out what [`Action::Grant`] changes, without changing it.
     pub fn granted(
         &self,
         caller: Caller,
@@ -159,7 +167,8 @@ impl Claims {
         let Some(known) = known_stamp else {
             return Ok(update(owned, 0, |claim| Claim { grant, ..claim }));
         };
-        // A crash may have left some of the claims one stamp ahead, which no host was told.
+        // A crash may have left some of the claims one stamp ahead. No host was told of that stamp,
+        // so the lowest one counts.
         let Some(stored) = owned.iter().map(|(_, claim)| claim.stamp).min() else {
             // A claim whose record was lost may be this owner's.
             let is_certain = self.runs.values().all(|claim| !claim.owner.is_nil());
@@ -172,7 +181,7 @@ impl Claims {
         Ok(update(owned, result, |claim| Claim { grant, stamp, is_rolled_back, ..claim }))
     }
 
-    /// What [`Action::AcceptRollback`] changes.
+    /// Works out what [`Action::AcceptRollback`] changes, without changing it.
     pub fn accepted(&self, owner: Uuid, known_stamp: u64) -> Update {
         let owned = self.owned_by(owner);
         let is_behind = |claim: &Claim| claim.is_rolled_back || claim.stamp < known_stamp;
@@ -190,9 +199,9 @@ impl Claims {
         })
     }
 
-    /// Whether a request's caller may touch every block that it names.
+    /// Checks that a request's caller may touch every block that it names.
     pub fn permit(&self, Request { action, caller, sync }: &Request) -> Result<(), Fault> {
-        // The writes that a flush is to vouch for may be among those that the rollback took.
+        // A flush promises that earlier writes are durable, but the rollback may have lost them.
         if self.rolled_back > 0
             && *sync
             && matches!(action, Action::Nothing)
@@ -237,6 +246,7 @@ impl Claims {
     }
 }
 
+/// Applies `change` to each of the `owned` claims, and keeps those that then differ.
 fn update(owned: Vec<(u64, Claim)>, result: u64, change: impl Fn(Claim) -> Claim) -> Update {
     let changing = owned.into_iter().filter(|&(_, claim)| change(claim) != claim);
     Update { changing: changing.map(|(start, claim)| (start, change(claim))).collect(), result }
@@ -250,9 +260,10 @@ pub(crate) struct ChunkSearch {
     /// How many chunks are wanted, and how many the store has.
     wanted: u64,
     chunks: u64,
-    /// The candidate's chunks, and the chunk after the claim that may have cut it short.
+    /// The chunks being examined, and the first chunk after the claim that may have cut them short.
     candidate: Range<u64>,
     after_claim: u64,
+    /// The most free chunks in a row that have been found so far.
     longest: u64,
 }
 
@@ -271,7 +282,7 @@ impl ChunkSearch {
         }
     }
 
-    /// The next blocks without an owner that might do.
+    /// The next run of blocks without an owner. The caller looks for a written block in it.
     pub fn candidate(&mut self, claims: &Claims) -> Result<Range<Lba>, Fault> {
         let first = self.candidate.start;
         if first >= self.chunks {
@@ -287,7 +298,8 @@ impl ChunkSearch {
         Ok(lba..Lba(self.candidate.end * self.chunk_blocks))
     }
 
-    /// Takes the candidate's first written block. Returns its first chunk if it will do.
+    /// Takes note of the candidate's first written block, if it has one. Returns the number of its
+    /// first chunk if it is empty and long enough.
     pub fn examine(&mut self, written: Option<Lba>) -> Option<u64> {
         let (end, next) = match written {
             Some(Lba(written)) => (written / self.chunk_blocks, written / self.chunk_blocks + 1),

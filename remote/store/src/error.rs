@@ -97,7 +97,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// Classifies an error of the operating system.
+    /// Wraps an error of the operating system. Every kind of exhausted space becomes
+    /// [`Self::Full`].
     pub(crate) fn from_io(action: &'static str, place: String, source: io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         match source.kind() {

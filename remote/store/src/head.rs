@@ -1,4 +1,7 @@
-//! The superblock and the label on the disk, and what a failed sync does to them.
+//! The superblock: reading its three copies, changing it durably, and what a failed sync does to
+//! it.
+//!
+//! The *head* is the file `map`, which holds two of the copies. The third is in the journal's file.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -22,14 +25,15 @@ pub(crate) const SPARE_SUPERBLOCK: u64 = PAGE as u64;
 const SUPERBLOCKS: [(Area, u64); 3] =
     [(Area::Head, 0), (Area::Head, PAGE as u64), (Area::Journal, SPARE_SUPERBLOCK)];
 
-/// Names this run of the kernel, and so of its page cache. Without `/proc`, every start of the
-/// process counts as a new boot, which errs on the safe side.
+/// The kernel's boot id, which tells whether the page cache has survived since the store was last
+/// open. Without `/proc`, every start of the process counts as a new boot, which errs on the safe
+/// side.
 pub(crate) fn boot_id() -> Uuid {
     let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     Uuid::parse_str(text.trim()).unwrap_or_else(|_| Uuid::new_v4())
 }
 
-/// Reads what starts the page at each of `places`.
+/// Reads a `T` from the start of the page at each of `places`.
 pub(crate) async fn read_copies<T: FromBytes, const N: usize>(
     runtime: &Runtime,
     places: [(Area, u64); N],
@@ -63,11 +67,11 @@ pub(crate) async fn write_copies<const N: usize>(
 
 /// What the copies of the superblock say.
 pub(crate) struct Superblocks {
-    /// The one in force, which may be of format 1, unless there is no store.
+    /// The superblock in force, which may be of format 1, or `None` if there is no store.
     pub current: Option<Superblock>,
     /// The one that a migration of `current` has prepared, but not put in force.
     pub staged: Option<Superblock>,
-    /// Where copies are damaged.
+    /// The locations of the damaged copies, for messages.
     pub damaged: Vec<String>,
 }
 
@@ -76,7 +80,8 @@ impl Superblocks {
         let disk = runtime.disk();
         let copies: [Result<Superblock, _>; 3] = read_copies(runtime, SUPERBLOCKS).await;
         let ours = || copies.iter().flatten().filter(|copy| copy.has_magic());
-        // What else a later format keeps as it is cannot be known, so its checksum is not asked for.
+        // A later format may compute its checksum differently, so the checksum is not required
+        // here.
         if let Some(newer) = ours().find(|copy| copy.format > FORMAT) {
             let place = disk.name(Area::Head);
             let found = newer.format;
@@ -115,11 +120,12 @@ impl Superblocks {
     }
 }
 
-/// The superblock in force, and whether what is in memory can still be trusted. It outlasts each
-/// recovery.
+/// The superblock in force, and whether the store's state in memory can still be trusted. It
+/// survives each recovery.
 pub(crate) struct Head {
     runtime: Rc<Runtime>,
-    /// The last that was written, or was to be. Any of those is safe to go on from.
+    /// The last superblock that was written, or whose write was tried. It is safe to go on from
+    /// either.
     superblock: Cell<Superblock>,
     writing: Lock,
     is_stopped: Cell<bool>,
@@ -140,7 +146,8 @@ impl Head {
         self.superblock().epoch()
     }
 
-    /// Ends every change and every wait, until the store has been loaded from the disk again.
+    /// Stops the store: every change and every wait fails, until the store has been loaded from the
+    /// disk again.
     pub fn stop(&self) {
         self.is_stopped.set(true);
         self.runtime.wake_all();
@@ -154,6 +161,7 @@ impl Head {
         if self.is_stopped() { Err(Error::Recovering) } else { Ok(()) }
     }
 
+    /// Undoes [`Self::stop`], just before the store is loaded again.
     pub fn restart(&self) {
         self.is_stopped.set(false);
     }
@@ -165,6 +173,7 @@ impl Head {
         self.superblock.set(superblock);
     }
 
+    /// Writes the superblock to `places` under a new sequence number, without a sync.
     async fn write<const N: usize>(&self, places: [(Area, u64); N]) -> Result<(), Error> {
         let _writing = self.writing.acquire().await;
         self.change(|superblock| superblock.sequence += 1);
@@ -179,20 +188,24 @@ impl Head {
         self.sync(&[Area::Head]).await
     }
 
-    /// Writes the copies in the head alone, durably. A new store has no journal yet.
+    /// Durably writes only the two copies in the head, since a new store has no journal yet.
     pub async fn create(&self) -> Result<(), Error> {
         self.write([SUPERBLOCKS[0], SUPERBLOCKS[1]]).await?;
         self.runtime.io.sync(&[Area::Head]).await
     }
 
-    /// Writes the spare copy alone, durably, which leaves a store of format 1 as it is.
+    /// Durably writes only the spare copy. A migration does that to leave a store of format 1
+    /// usable.
     pub async fn stage(&self) -> Result<(), Error> {
         self.write([SUPERBLOCKS[2]]).await?;
         self.runtime.io.sync(&[Area::Journal]).await
     }
 
-    /// Every sync of a store in use goes through here, and no two of one area overlap. The kernel
-    /// reports lost writes once and then forgets them, so a failure is treated as a power cut.
+    /// Syncs `areas`. Every sync of a store in use goes through here, and no two of one area
+    /// overlap.
+    ///
+    /// The kernel reports lost writes once and then forgets them, so a failure is treated as a
+    /// power cut: the store stops, and gets a new cache epoch.
     pub async fn sync(&self, areas: &[Area]) -> Result<(), Error> {
         let Err(error) = self.runtime.io.sync(areas).await else { return Ok(()) };
         self.stop();
@@ -203,7 +216,8 @@ impl Head {
                 superblock.state = State::OPEN;
             }
         });
-        // Tell a successor at once, in case this process does not live to recover.
+        // Record the failure at once for the next process, in case this one dies before it
+        // recovers.
         if let Err(error) = self.write(SUPERBLOCKS).await {
             tracing::debug!("{}", error.with_cause());
         }

@@ -13,7 +13,8 @@ use crate::runtime::Runtime;
 
 const LABELS: [(Area, u64); 2] = [(Area::Data, 0), (Area::Data, PAGE as u64)];
 
-/// A search for other data reads this much at each end, and evenly spaced samples between.
+/// To see whether an area is blank, `BLANK_ENDS` bytes are read at each end, and `BLANK_SAMPLES`
+/// evenly spaced samples of `BLANK_SAMPLE` bytes between.
 const BLANK_ENDS: u64 = 4 << 20;
 const BLANK_SAMPLES: u64 = 1024;
 const BLANK_SAMPLE: u64 = 256 << 10;
@@ -22,7 +23,7 @@ const BLANK_SAMPLE: u64 = 256 << 10;
 pub(crate) struct Labels {
     /// The store that the data area belongs to, if any.
     pub store: Option<Uuid>,
-    /// Where copies are missing or damaged.
+    /// The locations of the copies that are missing or damaged, for messages.
     pub damaged: Vec<String>,
     /// Why a copy could not be read, if none names a store.
     pub error: Option<Error>,
@@ -61,7 +62,8 @@ pub(crate) async fn check_blank(runtime: &Runtime, area: Area) -> Result<(), Err
     Ok(())
 }
 
-/// Why a data area that has a label cannot be opened without a superblock.
+/// The error for a data area that has a label but no superblock: either the map is elsewhere, or it
+/// has been destroyed.
 pub(crate) async fn without_superblock(runtime: &Runtime) -> Error {
     let disk = runtime.disk();
     match check_blank(runtime, Area::Head).await {

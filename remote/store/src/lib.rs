@@ -1,15 +1,20 @@
 //! A target's thin storage: in files, on a block device or in RAM.
 //!
 //! [`MemoryStore`] answers at once. [`DiskStore`] takes requests and completes them later, on its
-//! caller's thread and without ever waiting for the disk. Its layers, from the top:
+//! caller's thread and without ever waiting for the disk. It never overwrites a block: new data
+//! goes to a free *slot*, a *journal* records that, and a *checkpoint* later folds one *generation*
+//! of the journal into the *map* from blocks to slots. Its layers, from the top:
 //!
 //! 1. `engine` runs each request, and the checkpoints and housekeeping, as a task.
-//! 2. `changes` holds what has changed since the last checkpoint, and `journal` records it.
-//! 3. `tree` is the copy-on-write map with its cache, and `space` knows which slots are free.
-//! 4. `runtime` runs the tasks, and turns what they wait for into operations on a `disk`.
+//! 2. `map` finds a block's entry, and `reader` reads and verifies the data that it leads to.
+//! 3. `changes` holds what has changed since the last checkpoint, and `journal` records it.
+//! 4. `tree` stores the map's pages, with a cache, and `space` knows which slots are free.
+//! 5. `head` keeps the superblock, and `label` ties the data area to it.
+//! 6. `runtime` runs the tasks, and turns what they wait for into operations on a `disk`.
 //!
-//! `offline` migrates, checks and repairs a store that is not serving. `docs/target-store.md` gives
-//! the stored `format`, and says why it is crash-safe.
+//! Both kinds of store keep `claims`, which say who owns which chunks. `offline` migrates, checks
+//! and repairs a store that is not serving. `format` has the stored structures, and
+//! `docs/target-store.md` says why they are crash-safe.
 
 mod bitmap;
 mod buffer;
@@ -45,14 +50,15 @@ pub use request::{Action, Blocks, Caller, Completion, Fault, Request, RequestId,
 pub use settings::{Settings, Tuning, check_nqn};
 use uuid::Uuid;
 
-/// The bytes of metadata in a block that has any.
+/// The size in bytes of a block's metadata, in a store whose blocks have any.
 pub const METADATA: usize = 16;
 
 /// The address of one of the target's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lba(pub u64);
 
-/// Changes whenever a write that was acknowledged, but not flushed, may have been lost.
+/// A random value that changes whenever a write that was acknowledged, but not flushed, may have
+/// been lost. Hosts compare it to learn of such a loss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheEpoch(pub u128);
 
@@ -62,14 +68,14 @@ impl CacheEpoch {
     }
 }
 
-/// The shape of a store.
+/// The block format and the capacity of a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     /// The bytes of data in a block.
     pub block_size: usize,
     /// The bytes of metadata in a block.
     pub metadata: usize,
-    /// The capacity.
+    /// The capacity, in blocks.
     pub blocks: u64,
 }
 
@@ -83,12 +89,12 @@ impl Geometry {
         (1 << 30) / self.block_size as u64
     }
 
-    /// The whole GiBs of the capacity.
+    /// The capacity in GiB, rounded down.
     fn gibs(self) -> u64 {
         self.blocks / self.blocks_per_gib()
     }
 
-    /// Makes `block` what an unwritten one reads as: zero data and all-ones metadata.
+    /// Fills `block` with what an unwritten block reads as: zero data and all-ones metadata.
     pub fn fill_unwritten(self, block: &mut [u8]) {
         let (data, metadata) = block.split_at_mut(self.block_size);
         data.fill(0);
@@ -96,13 +102,13 @@ impl Geometry {
     }
 }
 
-/// What hosts know a store by.
+/// The names and the geometry by which hosts know a store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
-    /// It never changes.
+    /// The store's UUID, which never changes.
     pub uuid: Uuid,
-    /// The subsystem's name.
+    /// The NVMe Qualified Name of the subsystem.
     pub nqn: String,
-    /// The namespace's shape.
+    /// The block format and the capacity of the namespace.
     pub geometry: Geometry,
 }

@@ -13,20 +13,22 @@ use crate::space::SlotChanges;
 use crate::tree::{Pages, Pins, Tree};
 use crate::{Error, Geometry};
 
-/// So many pages just above the leaves are remembered: those of 128 GiB.
+/// How many pointers to the parents of leaves are cached. They cover 128 GiB.
 const PARENTS: usize = 1024;
 
+/// The map from keys to entries. A lookup tries the current generation's changes, then those of the
+/// generation that is being checkpointed, and then the stored tree.
 pub(crate) struct Map {
     pages: Rc<Pages>,
     pins: Rc<Pins>,
     root: Cell<Pointer>,
-    /// Pages just above the leaves that were found from this root, each with its index. They spare
-    /// most reads six of the tree's eight levels.
+    /// A cache of pointers to the parents of leaves under this root, each with its page's index. It
+    /// spares most reads six of the tree's eight levels.
     parents: Vec<Cell<Option<(u64, Pointer)>>>,
     /// The generation that a checkpoint is folding into the tree.
     frozen: RefCell<Option<Rc<Changes>>>,
     current: RefCell<Changes>,
-    /// Empty, and kept for its memory.
+    /// Empty changes, whose allocated memory the next generation reuses.
     spare: RefCell<Changes>,
     /// A leaf that has not changed since [`Self::watch`].
     unchanged: Cell<Option<u64>>,
@@ -38,7 +40,8 @@ fn leaves_of(keys: &Range<Key>) -> Range<u64> {
 }
 
 impl Map {
-    /// `generations` are what the journal holds beyond `root`: one, or two.
+    /// Makes the map of the tree at `root`. `generations` are the one or two that the journal holds
+    /// beyond that root, oldest first.
     pub fn new(
         pages: Rc<Pages>,
         pins: Rc<Pins>,
@@ -84,14 +87,16 @@ impl Map {
         self.current().pages() + self.frozen.borrow().as_ref().map_or(0, |frozen| frozen.pages())
     }
 
-    /// Ends the current generation. There must be no frozen one.
+    /// Ends the current generation, and returns it for a checkpoint. No generation may be frozen
+    /// yet.
     pub fn freeze(&self) -> Rc<Changes> {
         let frozen = Rc::new(self.current.replace(self.spare.take()));
         self.frozen.replace(Some(frozen.clone()));
         frozen
     }
 
-    /// Takes the tree that has the frozen generation in it.
+    /// Switches to the tree that a checkpoint has written, and drops the frozen generation, which
+    /// is now in it.
     pub fn install(&self, root: Pointer) {
         self.root.set(root);
         for cached in &self.parents {
@@ -150,8 +155,8 @@ impl Map {
         Ok(pointer)
     }
 
-    /// Fills `found` with the entries from `first` on, which lie in one leaf. Their slots keep their
-    /// data only under a pin that the caller took earlier.
+    /// Fills `found` with the entries from `first` on, which lie in one leaf. A caller that goes on
+    /// to read their slots must have taken a pin earlier, or a checkpoint could free those.
     pub async fn get(&self, first: Key, found: &mut [Entry]) -> Result<(), Error> {
         let leaf = first.leaf();
         let mut missing = mask(first, found.len());
@@ -206,7 +211,8 @@ impl Map {
         self.tree().first_leaf(&self.pages, from..u64::MAX, Pointer::is_fragmented).await
     }
 
-    /// Reads the claims. Returns also whether any was lost, or is impossible and so left out.
+    /// Reads the claims. Also returns whether any was left out because it is lost to damage,
+    /// overlaps another or lies beyond the capacity.
     pub async fn read_claims(&self, geometry: Geometry) -> Result<(Claims, bool), Error> {
         let mut claims = Claims::new(geometry);
         let mut is_damaged = false;
@@ -235,6 +241,7 @@ impl Map {
 /// disk. That is four overwrites, so compaction writes at most 32 blocks for each that a host has.
 const BREAKS: usize = 8;
 
+/// Whether a leaf's blocks are scattered enough to be worth compacting.
 pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
     let is_break = |pair: &&[Entry]| match (pair[0].slot(), pair[1].slot()) {
         (Some(first), Some(second)) => first.0 + 1 != second.0,
@@ -243,8 +250,8 @@ pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
     entries.windows(2).filter(is_break).count() >= BREAKS
 }
 
-/// Returns the root of the tree of blocks with `changes` in it, and notes which slots that takes
-/// and leaves.
+/// Writes `changes` into the tree of blocks at `root`, and returns the new root. The slots that
+/// come into use or fall out of it are noted in `slots`.
 pub(crate) async fn fold(
     pages: &Pages,
     root: Pointer,

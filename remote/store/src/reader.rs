@@ -14,9 +14,9 @@ use crate::{Blocks, Geometry, Lba, METADATA};
 /// Overwrites leave such gaps in blocks that were written in order.
 const GAP_BYTES: usize = 32 << 10;
 
-/// A block that cannot be had.
+/// A block that is damaged or cannot be read.
 pub(crate) struct BadBlock {
-    /// Counted from the first block that was added.
+    /// Its index among the blocks that were added to the reader.
     pub index: usize,
     pub problem: String,
 }
@@ -59,8 +59,8 @@ impl Reader {
         Blocks { geometry, buffer: &self.buffer, blocks: &self.blocks }
     }
 
-    /// Groups the slots into transfers, and gives each block its place in their buffer. Returns the
-    /// size of that buffer, which is at most twice that of the blocks.
+    /// Groups the slots into transfers, and gives each block its offset in their buffer. Returns
+    /// the size of that buffer, which is at most twice that of the blocks.
     fn plan(&mut self, size: usize, slots: u64) -> usize {
         self.by_slot.clear();
         self.transfers.clear();

@@ -7,7 +7,8 @@ use uuid::Uuid;
 
 use crate::{CacheEpoch, Error, Geometry, Identity, Lba, METADATA};
 
-/// The protection information of blocks of zeros, whose guard is zero.
+/// The tags in the protection information of the blocks that Write Zeroes writes. Their guard is
+/// always zero.
 #[derive(Clone, Copy, Debug)]
 pub struct ZeroTags {
     /// Every block's application tag.
@@ -31,22 +32,22 @@ pub(crate) fn zero_metadata(tags: Option<ZeroTags>, index: u64) -> [u8; METADATA
 #[derive(Clone, Debug)]
 #[allow(missing_docs, reason = "each variant's comment covers its fields")]
 pub enum Action {
-    /// Nothing, which with [`Request::sync`] is a flush.
+    /// Does nothing. With [`Request::sync`], it is a flush.
     Nothing,
     /// Waits until no earlier request of the caller's can still change anything.
     Drain,
-    /// The same. It is refused if a later writer of the caller's host has had a grant. The result is
-    /// the latest epoch of that host's grants.
+    /// Waits as [`Self::Drain`] does. It is refused if a later writer of the caller's host has had
+    /// a grant. The result is the latest epoch of that host's grants.
     Fence,
-    /// An unwritten block reads as zero data with all-ones metadata.
+    /// Reads blocks. An unwritten block reads as zero data with all-ones metadata.
     Read(Range<Lba>),
-    /// Once it completes, it outlives the process.
+    /// Writes blocks. Once it has completed, they survive a kill of the process.
     Write(Range<Lba>),
     /// Writes blocks of zeros, whose metadata is zeros but for the tags.
     WriteZeroes(Range<Lba>, Option<ZeroTags>),
     /// Makes blocks unwritten.
     Deallocate(Range<Lba>),
-    /// The same for several ranges, if the caller may touch them all.
+    /// Makes the blocks of several ranges unwritten, if the caller may touch them all.
     DeallocateListed(Vec<Range<Lba>>),
     /// Gives `owner` the first run of `count` aligned chunks, each of `chunk_gibs`, that have no
     /// owner and no written block. The result is the number of its first chunk. A store that fails
@@ -62,16 +63,18 @@ pub enum Action {
     /// With `known_stamp`, their stamp goes up by one and is the result. If it is below the known
     /// one, they are marked as rolled back instead, and the result has [`crate::IS_ROLLED_BACK`].
     Grant { owner: Uuid, epoch: u64, known_stamp: Option<u64> },
-    /// Takes the chunks of `owner` for current. The result is their stamp, which is then at least
-    /// the known one, with [`crate::IS_ROLLED_BACK`] if they were not current before.
+    /// Accepts the chunks of `owner` as current, although they may be an older copy. The result is
+    /// their stamp, which is then at least the known one, with [`crate::IS_ROLLED_BACK`] if they
+    /// were not current before.
     AcceptRollback { owner: Uuid, known_stamp: u64 },
-    /// The result is the first block from `from` on that may be written, in the run of `owner`
-    /// that holds `from`, or all ones. It is denied if there is no such run.
+    /// Finds the first block from `from` on that may have been written, in the run of `owner` that
+    /// holds `from`. The result is its LBA, or all ones if there is none. It is denied if there is
+    /// no such run.
     Seek { owner: Uuid, from: Lba },
 }
 
 impl Action {
-    /// The blocks that it reads or changes.
+    /// The ranges of blocks that the action reads or changes.
     pub(crate) fn ranges(&self) -> &[Range<Lba>] {
         match self {
             Self::Read(blocks)
@@ -84,12 +87,13 @@ impl Action {
     }
 }
 
-/// Whose I/O it is.
+/// The host that a request comes from, and what it may touch.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
-    /// Names the host.
+    /// The UUID by which grants name the host.
     pub holder: Uuid,
-    /// Whether it is kept out of blocks that have no owner, too.
+    /// Whether the host is confined to the chunks that it holds. Otherwise it may also touch blocks
+    /// that have no owner.
     pub confined: bool,
     /// The epoch with which its host has fenced, if it has.
     pub writer_epoch: Option<u64>,
@@ -98,11 +102,11 @@ pub struct Caller {
 /// One command for a store.
 #[derive(Clone, Debug)]
 pub struct Request {
-    /// What it does.
+    /// What the store is to do.
     pub action: Action,
-    /// Whose it is.
+    /// The host that sent the request.
     pub caller: Caller,
-    /// Whether it, and every change that completed before it, must outlive a power cut.
+    /// Whether this request, and every change that completed before it, must survive a power cut.
     pub sync: bool,
 }
 
@@ -111,17 +115,17 @@ pub struct Request {
 pub enum Fault {
     /// There is no room.
     Full,
-    /// This block, the first such, is damaged or cannot be read.
+    /// A block is damaged or cannot be read. This is the first such block of the request.
     Unreadable(Lba),
     /// The operating system reported an error.
     Io,
     /// The blocks or chunks are not the caller's.
     Denied,
-    /// A later writer has been given chunks.
+    /// The chunks have been granted to a later writer.
     Superseded {
-        /// That of its grant.
+        /// The epoch of that writer's grant.
         epoch: u64,
-        /// Whether its host is not the caller's.
+        /// Whether that writer is on another host than the caller.
         by_another_holder: bool,
     },
     /// The chunks are marked as rolled back.
@@ -141,7 +145,7 @@ pub struct Blocks<'a> {
 /// One block of a read.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ReadBlock {
-    /// Where in the buffer its data is, unless it is unwritten.
+    /// The offset of its data in the buffer, or `None` if it is unwritten.
     pub offset: Option<usize>,
     pub metadata: [u8; METADATA],
 }
@@ -149,19 +153,19 @@ pub(crate) struct ReadBlock {
 static ZEROS: [u8; 4096] = [0; _];
 
 impl<'a> Blocks<'a> {
-    /// What everything but a read that succeeded returns.
+    /// No blocks. Every completion has this, except that of a read which succeeded.
     pub const NONE: Self = Self {
         geometry: Geometry { block_size: 0, metadata: 0, blocks: 0 },
         buffer: &[],
         blocks: &[],
     };
 
-    /// Their bytes, metadata included.
+    /// The size of the blocks in bytes, metadata included.
     pub fn len(&self) -> usize {
         self.blocks.len() * self.geometry.stride()
     }
 
-    /// Whether there are none.
+    /// Whether there are no blocks.
     pub fn is_empty(&self) -> bool {
         self.blocks.is_empty()
     }
@@ -175,7 +179,7 @@ impl<'a> Blocks<'a> {
         })
     }
 
-    /// Fills the start of `bytes`, with each block's metadata after its data.
+    /// Copies the blocks to the start of `bytes`, with each block's metadata after its data.
     pub fn copy_to(self, mut bytes: &mut [u8]) {
         for part in self.iter().flat_map(|(data, metadata)| [data, metadata]) {
             let (room, rest) = bytes.split_at_mut(part.len());
@@ -189,14 +193,14 @@ impl<'a> Blocks<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(pub usize);
 
-/// The end of a request.
+/// The outcome of a request.
 #[derive(Clone, Copy, Debug)]
 pub struct Completion<'a> {
-    /// Which one.
+    /// The identifier that [`Store::submit`] returned for the request.
     pub id: RequestId,
-    /// Zero, unless its [`Action`] names a result.
+    /// The result, which on success is zero unless the [`Action`] names one.
     pub result: Result<u64, Fault>,
-    /// What it read.
+    /// The blocks that a read found.
     pub blocks: Blocks<'a>,
 }
 
@@ -205,36 +209,39 @@ pub struct Completion<'a> {
 /// Requests that share a block, of which either is a change, take effect in the order of their
 /// submission. Others may complete in any order.
 pub trait Store: Send {
-    /// What hosts know it by.
+    /// The names and the geometry by which hosts know the store.
     fn identity(&self) -> &Identity;
 
-    /// It changes only in [`Self::advance`].
+    /// The current cache epoch. It changes only in [`Self::advance`].
     fn epoch(&self) -> CacheEpoch;
 
-    /// Whether to submit another read or write. Completions make room.
+    /// Whether the store has room for another read or write. Collecting completions makes room.
     fn has_room(&self) -> bool;
 
     /// Takes a request. A write's `data` has each block's metadata after its data.
     fn submit(&mut self, request: Request, data: &[u8]) -> RequestId;
 
-    /// Starts what has been submitted. Says whether any request has ended that is not collected.
+    /// Starts the requests that have been submitted. Returns whether any completion is waiting to
+    /// be collected.
     fn dispatch(&mut self) -> bool;
 
-    /// Takes in some of what the disk has finished, and starts what can be started.
+    /// Processes some of the operations that the disk has finished, and starts the work that waited
+    /// for them.
     fn advance(&mut self);
 
-    /// Hands over the requests that have ended.
+    /// Calls `deliver` with the completion of each request that has ended.
     fn collect(&mut self, deliver: &mut dyn FnMut(Completion<'_>));
 
-    /// Call [`Self::advance`] whenever one of these is readable.
+    /// The descriptors to poll. Call [`Self::advance`] whenever one of them is readable.
     fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
 
     /// Whether [`Self::advance`] or [`Self::collect`] has anything to do, or will have.
     fn is_busy(&self) -> bool;
 
-    /// Call it twice a second. Housekeeping is timed by it.
+    /// Advances the clock by which housekeeping is timed. Call it twice a second.
     fn tick(&mut self);
 
-    /// Finishes its requests, syncs, and records that nothing can have been lost. This blocks.
+    /// Finishes all requests, syncs, and records a clean shutdown, so that the next start keeps the
+    /// cache epoch. This blocks.
     fn close(self: Box<Self>) -> Result<(), Error>;
 }

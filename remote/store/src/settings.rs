@@ -8,16 +8,17 @@ use super::{Error, Geometry, Identity, METADATA};
 /// The largest capacity, in bytes.
 pub(crate) const MAX_CAPACITY: u64 = 256 << 40;
 
-/// The operator's wishes. `None` means the stored value or, for a new store, the default.
+/// What the operator asks for when opening a store. `None` means the stored value or, for a new
+/// store, the default.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    /// In bytes. It is rounded down to whole blocks.
+    /// The capacity in bytes, which is rounded down to whole blocks.
     pub capacity: Option<u64>,
     /// The bytes of data in a block.
     pub block_size: Option<u32>,
     /// The bytes of metadata in a block.
     pub metadata: Option<u32>,
-    /// The subsystem's name.
+    /// The NVMe Qualified Name of the subsystem.
     pub nqn: Option<String>,
 }
 

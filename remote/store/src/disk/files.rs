@@ -27,8 +27,8 @@ const METADATA_FILES: [(Area, &str); 4] =
 const FIRST_DATA: usize = METADATA_FILES.len();
 
 /// The kernel finishes a killed process's writes after that process has gone, and keeps its files
-/// open until then. These are how long a successor waits for a file, and for a device, which may
-/// also be in use for good.
+/// open until then. These are how long the next process waits for a file, and for a device. The
+/// wait for a device is short, since something else may be using it for good.
 const FILE_TIMEOUT: Duration = Duration::from_secs(60);
 const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -36,7 +36,8 @@ const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
 /// half of that. A daemon's catalog may be there too, and no space can be freed without changing it.
 const MOST_HEADROOM: u64 = 32 << 20;
 
-/// Held from a look at the free space until it is taken, since a daemon's two stores share theirs.
+/// Held from a check of the free space until that space is reserved, since a daemon's two stores
+/// share a file system.
 static RESERVING: Mutex<()> = Mutex::new(());
 
 struct Device {
@@ -44,13 +45,16 @@ struct Device {
     size: u64,
 }
 
+/// A store's directory, its files, and its block device if it has one.
 pub(super) struct Files {
     dir: PathBuf,
-    /// Holds the directory's lock. Being open, it lets no sync fail for want of a descriptor.
+    /// The open directory, which holds its lock. Keeping it open means that no sync can fail for
+    /// want of a descriptor.
     dir_handle: File,
     is_dir_unsynced: AtomicBool,
     device: Option<Device>,
-    /// Those that do not exist yet are created by their first change.
+    /// The metadata files, and then the data files or the device. A file that does not exist yet is
+    /// created by its first change.
     files: Vec<OnceLock<File>>,
     creating: Mutex<()>,
     direct: bool,
@@ -139,7 +143,8 @@ fn read_or_zero(file: &File, mut offset: u64, mut bytes: &mut [u8]) -> io::Resul
     Ok(())
 }
 
-/// Punching a hole in a device asks for zeros, which many that can discard do not offer.
+/// Discards a range of a block device. `fallocate` would not do: punching a hole in a device asks
+/// for zeros, which many that can discard do not offer.
 fn discard_on_device(device: &File, offset: u64, length: u64) -> Result<(), Errno> {
     const BLKDISCARD: Opcode = opcode::none(0x12, 119);
     // SAFETY: BLKDISCARD only reads its argument, which is a start and a length in bytes.
@@ -166,7 +171,7 @@ impl Files {
         let mut files = Self {
             dir: dir.into(),
             dir_handle,
-            // A process that was killed may have left it so.
+            // A process that was killed may have created files without syncing the directory.
             is_dir_unsynced: AtomicBool::new(true),
             device: None,
             files: (0..FIRST_DATA + DATA_FILES).map(|_| OnceLock::new()).collect(),
@@ -233,7 +238,8 @@ impl Files {
             None => self.is_data_direct.get() == Some(&true),
         };
         if is_direct {
-            // Every disk takes whole pages.
+            // These files need no probe: they are written in whole pages or in blocks that the
+            // first data file has taken.
             set_direct(&file, true);
         }
         Ok(cell.get_or_init(|| file))
@@ -276,7 +282,8 @@ impl Files {
         self.device.as_ref().map(|device| device.size)
     }
 
-    /// What the file system has free beyond a tenth of its size. A device is the store's alone.
+    /// The bytes that the file system has free beyond a tenth of its size. A device has no such
+    /// limit, since it is the store's alone.
     pub fn spare_bytes(&self) -> u64 {
         match (&self.device, fstatvfs(&self.dir_handle)) {
             (None, Ok(it)) => {
@@ -309,7 +316,8 @@ impl Files {
             Area::Data => self.data_files().try_for_each(File::sync_data)?,
             _ => self.existing(area, 0).map_or(Ok(()), |(file, _)| file.sync_data())?,
         }
-        // The lock keeps a file from being created between the directory's sync and this note of it.
+        // The lock keeps a file from being created between the directory's sync and the clearing of
+        // the flag.
         let _creating = self.creating.lock().unwrap_or_else(PoisonError::into_inner);
         if self.is_dir_unsynced.load(Ordering::SeqCst) {
             self.dir_handle.sync_all()?;
@@ -318,11 +326,11 @@ impl Files {
         Ok(())
     }
 
-    /// Carries an operation out, however long it takes.
+    /// Carries an operation out, blocking for as long as it takes.
     ///
     /// # Safety
     ///
-    /// Its memory is lent to it, as [`super::Disk::start`] requires.
+    /// The operation's memory is valid and reserved for it, as [`super::Disk::start`] requires.
     pub unsafe fn execute(&self, operation: &Operation) -> io::Result<()> {
         let area = operation.area;
         let length = operation.length();

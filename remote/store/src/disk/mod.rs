@@ -1,4 +1,5 @@
-//! The seam through which a store reaches its files, and where tests inject faults.
+//! The [`Disk`] trait, through which a store reaches its files, and its real implementation. Tests
+//! implement it too, to inject faults.
 
 mod files;
 mod real;
@@ -54,7 +55,7 @@ pub(crate) enum Kind {
 /// One operation on a disk. In the data area, it crosses no multiple of 1 TiB.
 #[derive(Clone, Debug)]
 pub(crate) struct Operation {
-    /// What its completion is known by.
+    /// The number by which its completion is recognized.
     pub token: u64,
     pub kind: Kind,
     pub area: Area,
@@ -89,7 +90,7 @@ pub(crate) trait Disk {
     /// writes to that memory, or reads it if the operation is a read.
     unsafe fn start(&self, operation: Operation);
 
-    /// Sends the queued operations on their way.
+    /// Starts the queued operations.
     fn submit(&self);
 
     /// Appends the operations that have ended to `finished`. With `wait` it may sleep until one has.
@@ -98,16 +99,17 @@ pub(crate) trait Disk {
     /// One of these is readable while there is something to reap.
     fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
 
-    /// How far the area reaches at present.
+    /// The area's present length in bytes.
     fn length(&self, area: Area) -> u64;
 
     /// The size of the block device that is the data area, if it is one.
     fn device_size(&self) -> Option<u64>;
 
-    /// How many bytes the data area may take for work that is optional.
+    /// How many more bytes the data area may take for optional work, such as compaction.
     fn spare_bytes(&self) -> u64;
 
-    /// Says how small the data area's reads and writes will be, before the first such.
+    /// Sets the size of the data area's smallest reads and writes. Call it before the first that is
+    /// smaller than a page.
     fn set_block_size(&self, _bytes: usize) {}
 
     /// The file that holds `offset`, and the offset within that file.
@@ -123,7 +125,7 @@ pub(crate) trait Disk {
         self.locate(area, 0).0
     }
 
-    /// Names a byte, for a message.
+    /// Describes the location of a byte, for a message.
     fn location(&self, area: Area, offset: u64) -> String {
         let (file, offset) = self.locate(area, offset);
         format!("byte {offset} of {file}")

@@ -15,6 +15,7 @@ use super::threads::Threads;
 use super::{Area, Disk, Finished, Kind, Operation};
 use crate::{Error, Tuning};
 
+/// A store's files or device, with the ring and the threads that do their I/O.
 pub(crate) struct RealDisk {
     ring: Option<RefCell<Ring>>,
     threads: Threads,
@@ -38,8 +39,8 @@ impl RealDisk {
     }
 }
 
-/// Whether the ring only failed to do what a plain system call may. It cancels the operations of a
-/// thread that ends, for one.
+/// Whether an error is peculiar to io_uring, so that a plain system call may still succeed. For
+/// example, the ring cancels the operations of a thread that ends.
 fn is_the_rings_failure(error: &std::io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted | ErrorKind::Unsupported)
         || error.raw_os_error() == Some(Errno::CANCELED.raw_os_error())

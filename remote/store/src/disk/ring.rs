@@ -14,10 +14,12 @@ const SUBMISSIONS: u32 = 256;
 /// No more operations than this are in flight, so the completion queue never overflows.
 const COMPLETIONS: u32 = 1024;
 
-/// One call takes in reads of about this much, so that their answers leave while the disk works on the rest.
+/// One call of [`Ring::reap`] stops after reads of about this many bytes, so that their answers go
+/// out while the disk works on the rest.
 const REAP_BYTES: usize = 128 << 10;
 
-/// Adjacent writes become one of up to this much, since the file system's work is for each write.
+/// Adjacent writes are joined into one of up to this many bytes, since much of a file system's cost
+/// is for each write and not for each byte.
 const JOINED_BYTES: usize = 128 << 10;
 
 /// The rings that were made before the process gave up the right to make any.
@@ -103,14 +105,16 @@ impl Submission {
     }
 }
 
+/// An io_uring, with the operations that it is doing and those that wait for it.
 pub(super) struct Ring {
     /// Absent only while this is dropped.
     ring: Option<IoUring>,
     was_reserved: bool,
-    /// What the kernel has, by the number that it returns.
+    /// The submissions that the kernel has, by the number that it returns with their completions.
     in_flight: Vec<Submission>,
+    /// The numbers that are free for new submissions.
     unused: Vec<usize>,
-    /// What the kernel has no room for yet.
+    /// The operations that the kernel has no room for yet.
     waiting: VecDeque<Located>,
 }
 
@@ -164,8 +168,8 @@ impl Ring {
         }
     }
 
-    /// Calls `finish` with operations that have ended. Each has `None` if it is not known to have
-    /// succeeded or failed, and must be done again.
+    /// Calls `finish` with each operation that has ended, and its result. The result is `None` if
+    /// the operation is not known to have succeeded or failed, and must be done again.
     pub fn reap(&mut self, mut finish: impl FnMut(Operation, Option<io::Result<()>>)) {
         let Some(ring) = &mut self.ring else { return };
         let mut bytes_read = 0;
@@ -192,7 +196,8 @@ impl Ring {
 }
 
 impl Drop for Ring {
-    /// The next store in this process can have no other ring.
+    /// Returns a reserved ring to the pool, since the next store in this process could not make
+    /// another.
     fn drop(&mut self) {
         if self.was_reserved && self.unused.len() == self.in_flight.len() {
             RESERVED.lock().unwrap_or_else(PoisonError::into_inner).extend(self.ring.take());

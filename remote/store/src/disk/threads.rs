@@ -11,7 +11,7 @@ use vhost_nvme_sys::poller::Waker;
 use super::files::Files;
 use super::{Finished, Operation};
 
-/// They are started as they are needed, up to this many.
+/// Threads are started as they are needed, up to this many.
 const MAX_THREADS: usize = 32;
 
 #[derive(Default)]
@@ -59,6 +59,7 @@ impl Shared {
     }
 }
 
+/// A pool of threads that carry operations out with blocking system calls.
 pub(super) struct Threads(Arc<Shared>);
 
 impl Threads {
@@ -89,7 +90,7 @@ impl Threads {
         state.queued.push_back(operation);
         state.unfinished += 1;
         if state.threads.len() < state.unfinished.min(MAX_THREADS) {
-            // Without another thread, the operation waits for one that there is.
+            // If no thread can be started, the operation waits for an existing one.
             let _ = self.spawn(&mut state);
         }
         drop(state);

@@ -29,8 +29,8 @@ pub(super) async fn run(core: &Core) -> Result<(), Error> {
     }
 }
 
-/// Each step is durable before the next refers to it: blocks and journal, pages, superblock. Until
-/// the last, the old roots are whole and the journal can redo the rest.
+/// Makes one checkpoint. Each step is durable before the next refers to it: blocks and journal,
+/// pages, superblock. Until the last, the old roots are whole and the journal can redo the rest.
 async fn checkpoint(core: &Core, frozen: Rc<Changes>, generation: u64) -> Result<(), Error> {
     let head = &core.context.head;
     let pages = &core.pages;
@@ -52,7 +52,7 @@ async fn checkpoint(core: &Core, frozen: Rc<Changes>, generation: u64) -> Result
     core.map.install(roots.blocks);
     core.pins.wait_for_earlier().await;
     core.space.release(&slots, &summaries, &head.superblock());
-    // So must the loading of an old bitmap, before its page is.
+    // Likewise, a task that is loading an old bitmap must finish before that page is reused.
     core.pins.wait_for_earlier().await;
     pages.free_retired();
     Ok(())

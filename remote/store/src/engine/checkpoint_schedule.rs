@@ -8,7 +8,7 @@ use crate::head::Head;
 use crate::journal::Journal;
 use crate::runtime::{Runtime, Signal};
 
-/// How other tasks ask for checkpoints, and wait for them.
+/// Which generations are to be folded into the map, and which have been.
 pub(super) struct CheckpointSchedule {
     head: Rc<Head>,
     /// The generations before `wanted` are to be folded in, and those before `done` have been.
@@ -33,7 +33,8 @@ impl CheckpointSchedule {
         generation
     }
 
-    /// Waits until a new generation has begun, which takes until the last checkpoint has ended.
+    /// Asks for a checkpoint, and waits until a new generation has begun. That cannot happen before
+    /// the previous checkpoint has ended.
     pub async fn end_generation(&self, journal: &Journal) -> Result<(), Error> {
         let generation = self.request(journal);
         self.progressed

@@ -11,8 +11,8 @@ use crate::claims::{ChunkSearch, Claim, Update};
 use crate::format::{Key, Span};
 use crate::{Error, Lba};
 
-/// Appends a record for each leaf that has any of `blocks`. Checkpoints free the slots, and since a
-/// generation admits only so many such records, they also set the pace.
+/// Deallocates `blocks`, by appending a record for each leaf that has any of them. Checkpoints free
+/// the slots. A generation admits only so many such records, so checkpoints also set the pace.
 pub(super) async fn deallocate(core: &Core, blocks: &Range<Lba>) -> Result<(), Error> {
     let mut next = blocks.start;
     while next < blocks.end {
@@ -51,6 +51,7 @@ pub(super) async fn check_room(core: &Core) -> Result<(), Error> {
     core.space.check_room().await
 }
 
+/// Carries out [`crate::Action::Allocate`], and returns the number of the first chunk.
 pub(super) async fn allocate(
     core: &Core,
     owner: Uuid,
@@ -70,12 +71,13 @@ pub(super) async fn allocate(
     }
 }
 
-/// The journal keeps its records' order, so no crash frees chunks that still have blocks.
+/// Deallocates the chunks of `owner`, and then removes its claims. The journal keeps its records in
+/// order, so no crash frees chunks that still have blocks.
 pub(super) async fn release(core: &Core, sequencer: &Sequencer, owner: Uuid) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        // Nobody may write behind the deallocation.
+        // Withdraw the grant, so that nobody writes to blocks that have already been deallocated.
         core.override_claim(start, Claim { grant: None, ..claim });
         let emptied = async {
             sequencer.wait_for_running(&core.context.head, &blocks, |_| true).await?;

@@ -8,6 +8,7 @@ use crate::reader::Reader;
 use crate::space::Stream;
 use crate::{Error, Lba};
 
+/// Compacts one leaf at a time, by reading its blocks and writing them again.
 #[derive(Default)]
 pub(super) struct Compactor {
     reader: Reader,
@@ -15,7 +16,8 @@ pub(super) struct Compactor {
 }
 
 impl Compactor {
-    /// Reads a leaf's blocks. Says whether they are scattered, and can all be read.
+    /// Reads a leaf's blocks if they are scattered. Returns whether they were, and could all be
+    /// read.
     async fn read(&mut self, core: &Core, first: Key) -> Result<bool, Error> {
         let _pin = core.pins.pin();
         let runtime = &core.context.runtime;
@@ -23,7 +25,7 @@ impl Compactor {
         if !is_fragmented(self.reader.entries()) {
             return Ok(false);
         }
-        // The metadata stays in the entries, so the address that it would be given for is no matter.
+        // The LBA affects only the metadata that is returned, which compaction does not use.
         let bad = self.reader.fetch(runtime, core.salt, core.geometry.block_size, Lba(0)).await;
         Ok(bad.is_empty())
     }

@@ -1,4 +1,5 @@
-//! What is in memory of a store that is open, and the one way in which its map is changed.
+//! The state in memory of an open store, and the one way in which its map is changed: a task waits
+//! in [`Core::admit`], and then calls [`Core::set`] or [`Core::clear`] before it next waits.
 //!
 //! After a failure of the disk that leaves any of this in doubt, all of it is dropped and loaded
 //! again, just as after a crash. There is no other recovery.
@@ -26,15 +27,16 @@ use crate::{Error, Geometry};
 
 /// Writes leave this many of the map's pages free, so that a full store can still deallocate.
 const PAGES_FOR_FREEING: u64 = 24;
-/// So many bitmaps in memory end a generation, after which they can be dropped.
+/// A generation ends when more bitmaps than this are in memory, since its checkpoint lets them be
+/// dropped.
 const MOST_BITMAPS: usize = 4096;
 
-/// What outlasts a recovery.
+/// The part of an open store's state that survives a recovery.
 pub(crate) struct Context {
     pub runtime: Rc<Runtime>,
     pub head: Rc<Head>,
     pub limits: Limits,
-    /// Names this run of the kernel, and so of its page cache.
+    /// The kernel's boot id. If it is unchanged, so is the page cache.
     pub boot: Uuid,
     /// Notified when a [`Core`] has been dropped.
     pub core_dropped: Signal,
@@ -48,6 +50,7 @@ impl Context {
         Self { runtime, head, limits, boot, core_dropped, log_limiter }
     }
 
+    /// Logs an error, unless too many have been logged lately.
     pub fn log(&self, message: impl FnOnce() -> String) {
         if self.log_limiter.borrow_mut().allow() {
             tracing::error!("{}", message());
@@ -62,16 +65,18 @@ impl Context {
     }
 }
 
-/// Why a record is wanted.
+/// What a journal record is for, which decides how much room it needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// To set this many entries.
     Add(usize),
     /// To change a claim that exists, which takes no more room in the end.
     UpdateClaim,
+    /// To make entries vacant.
     Deallocate,
 }
 
+/// The part of an open store's state that a recovery drops and loads again.
 pub(super) struct Core {
     pub context: Rc<Context>,
     pub geometry: Geometry,
@@ -84,12 +89,15 @@ pub(super) struct Core {
     pub checkpoints: CheckpointSchedule,
     pub housekeeping: HousekeepingSchedule,
     claims: RefCell<Claims>,
-    /// Loading only reads. Before anything is changed, what it found is made durable.
+    /// Whether [`Self::resume`] has succeeded. Loading only reads, and what it found must be made
+    /// durable before anything is changed.
     is_resumed: Cell<bool>,
     resuming: Lock,
 }
 
 impl Core {
+    /// Loads the free space and the claims, and replays the journal. The caller starts the core's
+    /// background tasks.
     pub async fn load(context: Rc<Context>) -> Result<Rc<Self>, Error> {
         let runtime = &context.runtime;
         let superblock = context.head.superblock();
@@ -132,7 +140,8 @@ impl Core {
         }))
     }
 
-    /// Readies the store for changes. If that fails, reads go on working.
+    /// Readies the store for changes, unless that has been done: makes the replayed journal
+    /// durable, and marks the superblock as open. If that fails, reads go on working.
     pub async fn resume(&self) -> Result<(), Error> {
         let Context { runtime, head, boot, .. } = &*self.context;
         if self.is_resumed.get() {
@@ -160,7 +169,8 @@ impl Core {
             superblock.is_trimmed = 0;
         });
         commit.await?;
-        // The map of format 1 is needed until now.
+        // A migration leaves the map of format 1 behind the superblock. It was needed until this
+        // commit.
         if runtime.disk().length(Area::Head) > HEAD_BYTES {
             runtime.io.truncate(&[Area::Head], HEAD_BYTES).await?;
         }
@@ -224,7 +234,8 @@ impl Core {
         }
     }
 
-    /// Frees something on a disk that is full. Says whether there was anything to free.
+    /// Frees space on a disk that is full, by a checkpoint or else by giving free slots back to the
+    /// file system. Returns whether there was anything to free.
     pub async fn make_room(&self) -> Result<bool, Error> {
         if self.map.has_changes() {
             self.checkpoints.fold_all(&self.journal).await?;
@@ -237,19 +248,21 @@ impl Core {
         Ok(has_trimmed)
     }
 
-    /// Sets entries that lie in one leaf, having been admitted.
+    /// Sets entries that lie in one leaf. The caller has just returned from [`Self::admit`].
     pub fn set(&self, first: Key, entries: &[Entry]) {
         self.journal.set(first, entries);
         self.map.set(first, entries);
     }
 
-    /// Makes entries vacant that lie in one leaf, having been admitted.
+    /// Makes entries vacant that lie in one leaf. The caller has just returned from
+    /// [`Self::admit`].
     pub fn clear(&self, first: Key, count: usize) {
         self.journal.clear(first, count);
         self.map.clear(first, count);
     }
 
-    /// Records or removes the claim that starts at the GiB numbered `start`, having been admitted.
+    /// Records or removes the claim that starts at the GiB numbered `start`. The caller has just
+    /// returned from [`Self::admit`].
     pub fn set_claim(&self, start: u64, claim: Option<Claim>) {
         self.set(Key::of_claim(start), &Entry::of_claim(claim));
         self.claims.borrow_mut().set(start, claim);

@@ -2,7 +2,8 @@
 
 use crate::{Error, Fault};
 
-/// Why a request failed: for a reason that its answer gives, or for one that belongs in the log.
+/// Why a request failed: a [`Fault`] that is the answer to its caller, or an [`Error`] that must be
+/// logged first.
 pub(super) enum Failure {
     Fault(Fault),
     Error(Error),

@@ -1,5 +1,5 @@
-//! What a store does unasked. While it is busy, it only gives back space that was freed in bulk.
-//! Once it is quiet it also checkpoints, compacts, and gives back the rest.
+//! The store's background work. While it is busy, it only gives back space that was freed in bulk.
+//! Once it is quiet it also makes a checkpoint, compacts, and gives back the rest.
 
 use super::compaction::Compactor;
 use super::core::Core;
@@ -10,7 +10,7 @@ use crate::space::Trim;
 /// The most discards in one tick of a busy store, so that they take a small share of its time.
 const BUSY_TRIMS: usize = 16;
 
-/// The task that keeps house.
+/// The task that does a round of housekeeping at each tick.
 pub(super) async fn run(core: &Core) -> Result<(), Error> {
     let schedule = &core.housekeeping;
     let head = &core.context.head;
@@ -33,12 +33,13 @@ pub(super) async fn run(core: &Core) -> Result<(), Error> {
     }
 }
 
+/// Asks for a checkpoint if much has been deallocated, and gives some empty segments back.
 async fn busy_round(core: &Core) -> Result<(), Error> {
     if Limits::is_worth_freeing(core.map.current().cleared_keys(), core.geometry.block_size) {
         core.resume().await?;
         core.checkpoints.request(&core.journal);
     }
-    // Overwrites go round about this many slots, which it would be a waste to give back.
+    // Overwrites cycle through about this many slots, so it would be a waste to give those back.
     let keep = 3 * core.generation_entries();
     for _ in 0..BUSY_TRIMS {
         if core.space.spare() <= keep || core.housekeeping.is_closing() {
@@ -49,6 +50,7 @@ async fn busy_round(core: &Core) -> Result<(), Error> {
     Ok(())
 }
 
+/// Makes a checkpoint, compacts, and gives free space back, for as long as the store stays quiet.
 async fn quiet_round(core: &Core) -> Result<(), Error> {
     core.resume().await?;
     checkpoint_if_quiet(core).await?;

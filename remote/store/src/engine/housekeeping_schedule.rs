@@ -5,10 +5,12 @@ use std::cell::Cell;
 use crate::head::Head;
 use crate::runtime::{Lock, LockGuard, Runtime, Signal};
 
-/// A store is quiet once it has had no more than so many requests in each of so many ticks.
+/// A store is quiet once it has had at most `QUIET_REQUESTS` requests in each of `QUIET_TICKS`
+/// ticks in a row.
 const QUIET_REQUESTS: u32 = 32;
 const QUIET_TICKS: u32 = 4;
 
+/// How busy the store has been lately, and whether a round of housekeeping is due.
 pub(super) struct HousekeepingSchedule {
     /// The requests since the last tick.
     requests: Cell<u32>,
@@ -54,7 +56,8 @@ impl HousekeepingSchedule {
         self.quiet_ticks.get() >= QUIET_TICKS && !self.is_closing.get()
     }
 
-    /// Waits for the step that is under way. No other starts while the guard lasts.
+    /// Ends housekeeping for a store that is closing. It waits for the round that is under way, and
+    /// no other starts while the guard lasts.
     pub async fn end(&self) -> LockGuard<'_> {
         self.is_closing.set(true);
         self.working.acquire().await

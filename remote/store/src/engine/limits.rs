@@ -10,13 +10,15 @@ const LEAST_GENERATION_BYTES: u64 = 8 << 20;
 /// What a changed entry takes in memory at worst, with its share of its leaf's.
 const BYTES_PER_CHANGE: u64 = 128;
 
+/// The limits that follow from the configured size of the cache.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     /// How many pages the cache holds.
     pub cache_pages: usize,
     /// How many entries one generation may set.
     pub entries: u64,
-    /// How many leaves it may change. It bounds a checkpoint, and the replay after a crash.
+    /// How many leaves one generation may change. This bounds a checkpoint, and the replay after a
+    /// crash.
     pub leaves: usize,
 }
 

@@ -1,8 +1,8 @@
 //! The crash-safe store.
 //!
 //! A block is never overwritten. Its new data goes to a free slot, and then one journal record
-//! switches the block to that slot and to its new metadata. A checkpoint folds the journal into
-//! the map. To follow a write, read `request_task`, `write`, `core` and `checkpoint`.
+//! switches the block to that slot and to its new metadata. A checkpoint folds the journal into the
+//! map. To follow a write, read `request_task`, `write`, `core` and `checkpoint`.
 
 mod checkpoint;
 mod checkpoint_schedule;
@@ -40,13 +40,15 @@ use crate::{
     Tuning,
 };
 
-/// The store has no room while it has this many requests, or reads and writes of this many bytes.
-/// The target gives each association far less, so that one whose writes must wait holds up no other.
+/// The store takes no more reads and writes while it has this many requests, or this many bytes of
+/// data. The target allows each association far less, so that one whose writes must wait holds up
+/// no other.
 const MAX_REQUESTS: usize = 4096;
 const MAX_BYTES: usize = 128 << 20;
 
-/// Requests go to the disk once they come to this much. If a host's whole queue went at once, the
-/// disk, this thread and the host would take turns, and not work at the same time.
+/// Submitted requests are dispatched as soon as they come to this many bytes. If a host's whole
+/// queue went at once, the disk, this thread and the host would take turns, and not work at the
+/// same time.
 const DISPATCH_BYTES: usize = 32 << 10;
 
 /// A store in files, or on a block device. Dropping it is like killing its process.
@@ -54,13 +56,16 @@ pub struct DiskStore {
     identity: Identity,
     executor: Executor,
     shared: Rc<Shared>,
-    /// One for each worker, by the identifier that its requests have.
+    /// The mailbox of each request task, by the identifier that its requests have.
     mailboxes: Vec<Rc<Mailbox>>,
+    /// The request tasks that have no request.
     idle: Vec<RequestId>,
-    /// The data of the reads and writes that have not been collected.
+    /// The bytes of the reads and writes that have not been collected.
     bytes: usize,
     /// How much of that has been submitted since the tasks last ran.
     undispatched: usize,
+    /// Whether a request has been submitted since the last tick. If none has, spare memory is
+    /// freed.
     was_used: bool,
 }
 
@@ -82,6 +87,7 @@ impl DiskStore {
         Self::open_on(disk, settings, Limits::new(tuning), boot_id())
     }
 
+    /// Opens or creates the store on any disk, such as a simulated one.
     pub(crate) fn open_on(
         disk: Box<dyn Disk>,
         settings: &Settings,
@@ -96,7 +102,8 @@ impl DiskStore {
             let sequencer = Sequencer::new(&runtime);
             let recovery = Recovery::new(Rc::new(Context::new(runtime, head, limits, boot)));
             match recovery.core().await?.resume().await {
-                // It can still be read, and each change tries again.
+                // A full store that has been opened before can still be read, and each change tries
+                // again to resume it.
                 Err(error @ Error::Full(_)) if recovery.context().head.superblock().opening > 0 => {
                     recovery.context().log_error(&error);
                 }
@@ -117,6 +124,7 @@ impl DiskStore {
         })
     }
 
+    /// Takes a request task that has no request, or starts another if there is none.
     fn idle_task(&mut self) -> RequestId {
         self.idle.pop().unwrap_or_else(|| {
             let id = RequestId(self.mailboxes.len());

@@ -7,6 +7,7 @@ use crate::format::Span;
 use crate::reader::{BadBlock, Reader};
 use crate::{Fault, Lba};
 
+/// Reads `blocks` into `reader`. A failure names the first block that could not be read.
 pub(super) async fn read(
     core: &Core,
     blocks: &Range<Lba>,

@@ -11,9 +11,10 @@ use crate::format::State;
 use crate::runtime::Lock;
 use crate::space::Trim;
 
-/// Closing gives back at most so many runs of free space, and leaves the rest to the next start.
+/// Closing gives back at most this many runs of free space, and leaves the rest to the next start.
 const CLOSING_TRIMS: usize = 64;
 
+/// Owns the current [`Core`].
 pub(super) struct Recovery {
     context: Rc<Context>,
     core: RefCell<Option<Rc<Core>>>,
@@ -34,7 +35,8 @@ impl Recovery {
         if self.context.head.is_stopped() { None } else { self.core.borrow().clone() }
     }
 
-    /// A core that is running. The next request tries again if none can be loaded.
+    /// Returns a running core, loading one if necessary. If that fails, the next request tries
+    /// again.
     pub async fn core(&self) -> Result<Rc<Core>, Error> {
         match self.running() {
             Some(core) => Ok(core),
@@ -47,7 +49,8 @@ impl Recovery {
         if let Some(core) = self.running() {
             return Ok(core);
         }
-        // None of the old one's writes may land once the new one has read the disk.
+        // Wait until every task has let go of the old core. None of its writes may land once the
+        // new one has read the disk.
         let old = self.core.take().as_ref().map(Rc::downgrade).unwrap_or_default();
         self.context.core_dropped.until(|| old.strong_count() == 0).await;
         self.context.head.restart();
@@ -60,7 +63,7 @@ impl Recovery {
         Ok(core)
     }
 
-    /// Makes everything durable, and records that nothing can have been lost.
+    /// Makes everything durable, and records a clean shutdown.
     pub async fn close(&self) -> Result<(), Error> {
         let core = self.core().await?;
         let _idle = core.housekeeping.end().await;

@@ -1,5 +1,5 @@
-//! The task that carries one request after another out. A store has as many as it has had requests
-//! at once, so a request allocates nothing.
+//! The tasks that carry requests out, each one request at a time. A store keeps as many as it has
+//! ever had requests at once, so that a request allocates nothing.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -15,7 +15,7 @@ use crate::reader::Reader;
 use crate::runtime::{Runtime, Signal};
 use crate::{Action, Error, Fault, Request, RequestId};
 
-/// What the workers share.
+/// The state that the request tasks share with each other and with the store.
 pub(super) struct Shared {
     pub recovery: Recovery,
     pub sequencer: Sequencer,
@@ -31,7 +31,7 @@ pub(super) struct RequestState {
     pub result: Result<u64, Fault>,
 }
 
-/// Where the store and a worker hand a job to each other.
+/// Where the store hands a request to a task, and the task hands it back with its result.
 pub(super) struct Mailbox {
     pub state: Cell<Option<Box<RequestState>>>,
     is_submitted: Cell<bool>,
@@ -50,6 +50,7 @@ impl Mailbox {
     }
 }
 
+/// The body of the task that serves each request with the identifier `id`.
 pub(super) async fn run(shared: Rc<Shared>, mailbox: Rc<Mailbox>, id: RequestId) {
     loop {
         mailbox.submitted.until(|| mailbox.is_submitted.take()).await;
@@ -66,12 +67,14 @@ pub(super) async fn run(shared: Rc<Shared>, mailbox: Rc<Mailbox>, id: RequestId)
     }
 }
 
+/// Waits for the request's turn, carries it out, and then syncs if it asks for that.
 async fn serve(shared: &Shared, id: RequestId, state: &mut RequestState) -> Result<u64, Failure> {
     shared.sequencer.wait_for_turn(id).await;
     let applied = async {
         let core = shared.recovery.core().await?;
         let result = apply(&core, &shared.sequencer, state).await;
-        // Even a change that failed may have records, and a later request must see them stand.
+        // Even a change that failed may have appended records. They must be written before a later
+        // request can see their effect.
         if is_change(&state.request.action) {
             core.journal.wait_written().await?;
         }
@@ -81,7 +84,7 @@ async fn serve(shared: &Shared, id: RequestId, state: &mut RequestState) -> Resu
     shared.sequencer.remove(id);
     let (result, core) = applied?;
     if state.request.sync {
-        // A flush has no blocks for which there could be no room.
+        // A flush writes no blocks, so a full disk is reported as an I/O error.
         core.resume()
             .await
             .inspect_err(|error| core.context.log_error(error))

@@ -1,4 +1,4 @@
-//! Which requests must wait for which. All others run at once, and end in any order.
+//! Decides which requests must wait for which. All others run concurrently, and end in any order.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -13,21 +13,22 @@ use crate::{Action, Caller, Error, Lba, Request, RequestId};
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Scope {
     Nothing,
-    /// Every earlier change of its caller's.
+    /// It waits for every earlier change by the same host.
     Drain,
     Reading,
     Changing,
     /// The chunks of an owner.
     Owner(Uuid),
-    /// Those too, and whatever has no owner.
+    /// The chunks of an owner, and also all blocks that have no owner.
     Allocating(Uuid),
 }
 
+/// A request that has been submitted, and may still read or change something.
 struct Unfinished {
     id: RequestId,
     caller: Caller,
     scope: Scope,
-    /// From its first block to its last.
+    /// The range from its first block to its last.
     hull: Range<Lba>,
     /// Its ranges, if it has several.
     ranges: Vec<Range<Lba>>,
@@ -44,6 +45,7 @@ impl Unfinished {
             && (self.ranges.is_empty() || self.ranges.iter().any(|range| overlap(range, blocks)))
     }
 
+    /// Whether this request may start only after `earlier` has finished.
     fn must_follow(&self, earlier: &Self) -> bool {
         use Scope::{Allocating, Changing, Drain, Owner, Reading};
         match (earlier.scope, self.scope) {
@@ -63,7 +65,8 @@ impl Unfinished {
     }
 }
 
-/// The requests that may still read or change something, oldest first.
+/// Keeps conflicting requests in order. It lists those that may still read or change something,
+/// oldest first.
 pub(super) struct Sequencer {
     unfinished: RefCell<Vec<Unfinished>>,
     finished: Signal,
@@ -74,6 +77,7 @@ impl Sequencer {
         Self { unfinished: RefCell::default(), finished: runtime.signal() }
     }
 
+    /// Adds a request, after all that were submitted before it.
     pub fn add(&self, id: RequestId, Request { action, caller, .. }: &Request) {
         let scope = match *action {
             Action::Nothing | Action::CheckRoom => Scope::Nothing,
@@ -108,11 +112,11 @@ impl Sequencer {
         self.finished.until(start).await;
     }
 
-    /// Waits until no request of a `chosen` holder is at work on `blocks`. One that has yet to
-    /// start has also yet to be permitted.
+    /// Waits until no request of a `chosen` holder is running on `blocks`. Requests that have not
+    /// started can be ignored, since their permission is checked when they start.
     ///
-    /// It gives up if the store stops, since a request may then be waiting for the recovery, and
-    /// that for this one to end.
+    /// It gives up if the store stops. A running request may then be waiting for the recovery,
+    /// which in turn waits for the caller to end.
     pub async fn wait_for_running(
         &self,
         head: &Head,
@@ -127,6 +131,7 @@ impl Sequencer {
         head.ensure_running()
     }
 
+    /// Removes a request that has taken effect or failed, and lets those that waited for it start.
     pub fn remove(&self, id: RequestId) {
         let mut all = self.unfinished.borrow_mut();
         let index = all.iter().position(|it| it.id == id).expect("it was added");

@@ -12,14 +12,14 @@ use crate::runtime::{Runtime, Transfer};
 use crate::space::{REGION, Stream};
 use crate::{Error, Geometry, Lba, METADATA, ZeroTags};
 
-/// A write of this much is kept apart from shorter ones.
+/// A write of at least this many bytes goes to other segments than shorter ones do.
 const LONG_BYTES: usize = 64 << 10;
 /// Write Zeroes writes this much at a time.
 const ZERO_BYTES: usize = 256 << 10;
-/// How often a write tries to find slots that take its data.
+/// How many times a write tries to store its data, each time in newly taken slots.
 const ATTEMPTS: usize = 3;
 
-/// What a block's entry needs to know of it.
+/// The checksum and the metadata of a block that is being written, for its entry.
 #[derive(Clone, Copy)]
 struct NewBlock {
     crc: u64,
@@ -40,7 +40,7 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    /// Makes room for `length` bytes of data.
+    /// Takes a buffer for `length` bytes of data, and returns it for the caller to fill.
     pub fn prepare(&mut self, runtime: &Runtime, length: usize) -> &mut [u8] {
         self.clear(runtime);
         self.buffer = runtime.buffers.take(length);
@@ -53,7 +53,7 @@ impl Writer {
         runtime.buffers.give_back(std::mem::take(&mut self.buffer));
     }
 
-    /// Takes a host's blocks, in which each one's metadata follows its data.
+    /// Copies and checksums a host's blocks, in which each one's metadata follows its data.
     pub fn fill(&mut self, runtime: &Runtime, geometry: Geometry, bytes: &[u8]) {
         let size = geometry.block_size;
         let given = bytes.chunks_exact(geometry.stride());
@@ -96,7 +96,8 @@ impl Writer {
         Transfer::outcome(&mut self.transfers)
     }
 
-    /// Writes the data to free slots. [`Self::record`] or [`Self::abandon`] follows.
+    /// Writes the data to free slots. The caller must then call [`Self::record`] or
+    /// [`Self::abandon`].
     pub async fn store(&mut self, core: &Core, stream: Stream) -> Result<(), Error> {
         let mut attempt = 1;
         let mut suspect = Vec::new();
@@ -131,8 +132,8 @@ impl Writer {
         }
     }
 
-    /// Gives the next slots to `entries`, which lie in one leaf, and records them, having been
-    /// admitted.
+    /// Gives the next slots to `entries`, which lie in one leaf, and records them in the journal
+    /// and the map. The caller has just returned from [`Core::admit`].
     pub fn record(&mut self, core: &Core, first: Key, entries: &mut [Entry]) {
         let generation = core.journal.end().generation;
         let mut done = 0;
@@ -174,7 +175,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Writes what [`Self::fill`] took.
+    /// Writes the blocks that [`Self::fill`] copied to the addresses `blocks`.
     pub async fn write(&mut self, core: &Core, blocks: &Range<Lba>) -> Result<(), Error> {
         let result = self.store_and_record(core, blocks).await;
         self.abandon(core);

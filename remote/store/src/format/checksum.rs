@@ -1,4 +1,5 @@
-//! Checksums that also say whose bytes they cover, and where those belong.
+//! Checksums that are salted with a store's UUID and with the location of the bytes that they
+//! cover.
 
 use crc_fast::{crc32_iscsi, crc64_nvme};
 use uuid::Uuid;
@@ -10,7 +11,8 @@ pub(crate) fn data_crc(data: &[u8]) -> u64 {
     crc64_nvme(data)
 }
 
-/// Ties a checksum to a store and to a place in it, so that stale or misplaced bytes fail.
+/// A value that ties a checksum to a store and to a location in it, so that stale or misplaced
+/// bytes fail their check.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Salt(u64);
 

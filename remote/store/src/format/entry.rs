@@ -23,12 +23,12 @@ pub(crate) fn entries_mut(page: &mut Page) -> &mut Leaf {
     transmute_mut!(page)
 }
 
-/// A place for one block's data: its offset in the data area, in blocks.
+/// The location of one block's data: its offset in the data area, in blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Slot(pub u64);
 
 impl Slot {
-    /// No slot is this high.
+    /// The limit on slots: every slot is below it.
     pub const LIMIT: u64 = (1 << 40) - 1;
 }
 
@@ -50,16 +50,17 @@ impl Key {
         Self(tree << OFFSET_BITS | offset)
     }
 
+    /// The first of the two keys of the claim that starts at this GiB.
     pub fn of_claim(start_gib: u64) -> Self {
         Self::new(CLAIMS_TREE, 2 * start_gib)
     }
 
-    /// The keys that the blocks of the claim which starts there can have.
+    /// The keys of the tree for the blocks of the claim that starts at this GiB.
     pub fn tree_of_claim(start_gib: u64) -> Range<Self> {
         Self::new(start_gib + 1, 0)..Self::new(start_gib + 2, 0)
     }
 
-    /// The GiB at which the claim starts whose block this is, if it has an owner.
+    /// The GiB at which this block's claim starts, or `None` if the block has no owner.
     pub fn claim_start(self) -> Option<u64> {
         (self.0 >> OFFSET_BITS).checked_sub(1)
     }
@@ -72,6 +73,7 @@ impl Key {
         self < Self::CLAIMS.start
     }
 
+    /// The key's offset within its tree.
     pub fn offset(self) -> u64 {
         self.0 & ((1 << OFFSET_BITS) - 1)
     }
@@ -100,7 +102,7 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    /// As many of the first of `blocks` as lie in one tree.
+    /// The longest prefix of `blocks` that lies in one tree.
     pub fn in_tree(claims: &Claims, blocks: Range<Lba>) -> Self {
         let lba = blocks.start;
         let (key, end) = match claims.holding(lba) {
@@ -113,7 +115,7 @@ impl Span {
         Self { lba, key, count: (end.min(blocks.end).0 - lba.0) as usize }
     }
 
-    /// As many of the first of `blocks` as lie in one leaf.
+    /// The longest prefix of `blocks` that lies in one leaf.
     pub fn in_leaf(claims: &Claims, blocks: Range<Lba>) -> Self {
         let span = Self::in_tree(claims, blocks);
         Self { count: span.count.min(LEAF_ENTRIES - span.key.index()), ..span }
@@ -133,7 +135,8 @@ wire_struct! {
     /// What the map knows of one block. Nothing in it depends on where its owner's chunks lie, so
     /// trees at different addresses can share a leaf.
     pub(crate) Entry [32] {
-        /// Zero for an unwritten block, and all ones for one that damage has taken.
+        /// The block's slot. It is zero for an unwritten block, and all ones if the entry was lost
+        /// to damage.
         slot: [u8; 5],
         /// The generation in which the block was written.
         birth: [u8; 5],
@@ -161,10 +164,12 @@ impl Entry {
         Self { sum, metadata: toggle_tags(metadata, lba), ..Self::VACANT }
     }
 
+    /// This entry, with its data in `slot`.
     pub fn at(self, slot: Slot) -> Self {
         Self { slot: narrow(slot.0), ..self }
     }
 
+    /// This entry, as written in `generation`.
     pub fn born(self, generation: u64) -> Self {
         Self { birth: narrow(generation), ..self }
     }
@@ -187,6 +192,7 @@ impl Entry {
         self.sum == narrow(salt.with(key.offset()).toggle(crc))
     }
 
+    /// The block's metadata, as it reads at the address `lba`.
     pub fn metadata(&self, lba: Lba) -> [u8; METADATA] {
         toggle_tags(self.metadata, lba)
     }

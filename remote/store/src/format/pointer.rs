@@ -17,7 +17,7 @@ pub(crate) fn pointers_mut(page: &mut Page) -> &mut [Pointer; FANOUT] {
 }
 
 wire_struct! {
-    /// Leads to a page, which is at the same offset in both copies of the map.
+    /// A reference to a page, which is at the same offset in both copies of the map.
     pub(crate) Pointer [16] {
         page: [u8; 5],
         /// The generation in which the page was written.
@@ -51,8 +51,8 @@ impl Pointer {
         self.page == Self::NULL.page
     }
 
-    /// Whether it is all ones. It then stands for a page of all ones, whose pointers or entries are
-    /// lost in turn. A page that is damaged in both copies is read as such a page.
+    /// Whether the pointer is all ones. It then stands for a page of all ones, whose pointers or
+    /// entries are lost in turn. A page that is damaged in both copies is read as such a page.
     pub fn is_lost(&self) -> bool {
         self.page == [0xff; 5]
     }

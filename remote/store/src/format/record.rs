@@ -2,7 +2,7 @@
 
 use vhost_nvme_spec::{open_enum, wire_struct};
 
-/// A place in the journal. Each checkpoint starts a new generation, at offset 0.
+/// A position in the journal. Each checkpoint starts a new generation, at offset 0.
 #[derive(
     Clone,
     Copy,
@@ -39,7 +39,7 @@ open_enum! {
 }
 
 wire_struct! {
-    /// Starts a record. If its kind is `SET`, an entry for each key follows.
+    /// The start of a record. If its kind is `SET`, an entry for each key follows.
     pub(crate) RecordHeader [24] {
         /// The CRC-32C of the rest of the record, salted with its position.
         pub check: u32,
@@ -52,7 +52,8 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// It may lag behind the truth, but never runs ahead.
+    /// How far the journal and its blocks are durable. The mark may lag behind the truth, but never
+    /// runs ahead of it.
     pub(crate) Mark [40] {
         /// The blocks of the records before this are durable, though the records may not be.
         pub data_synced: Position,

@@ -32,7 +32,8 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// It fills one sector, so a power cut cannot tear it. Format 1 has the same fields up to `nqn`.
+    /// The root of a store. It fills one sector, so a power cut cannot tear it. Format 1 has the
+    /// same fields up to `nqn`.
     pub(crate) Superblock [512] {
         magic: [u8; 16],
         pub format: u32,
@@ -58,7 +59,8 @@ wire_struct! {
         pub opened_at: Position,
         /// The generation of format 1 that the store was migrated from.
         pub migrated_from: u64,
-        /// Counts openings, so that records which one has dropped never come back.
+        /// How many times the store has been opened. Records carry it, so that those which one
+        /// opening has dropped are never replayed by a later one.
         pub opening: u32,
         /// 1 if the store was closed with no free space left to give back to the file system.
         pub is_trimmed: u32,
@@ -88,7 +90,8 @@ impl Superblock {
         self.magic == Self::MAGIC
     }
 
-    /// Whether a store could have written it. Its numbers go on to size buffers and bound loops.
+    /// Whether its checksum is right and a store could have written its fields. They are checked
+    /// because they go on to size buffers and bound loops.
     pub fn is_sound(&self) -> bool {
         let bytes = self.blocks.saturating_mul(self.block_size.into());
         let block_size = Some(self.block_size);

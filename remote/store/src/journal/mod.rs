@@ -1,8 +1,9 @@
 //! The changes to the map since the last checkpoint, in order and in two copies.
 //!
 //! A record is appended only once its blocks are written, and is in the page cache before its
-//! request completes. So after a kill every record stands, and after a power cut those that the
-//! mark vouches for. Recovery never has to read a block.
+//! request completes. So every record is valid after a kill. After a power cut, only those up to
+//! the *mark* are, which a flush moves on once their blocks are durable. Recovery never has to read
+//! a block.
 
 mod layout;
 mod replay;
@@ -24,7 +25,8 @@ use crate::runtime::{Lock, Runtime, Signal, Transfer};
 
 const HEADER: usize = size_of::<RecordHeader>();
 
-/// The end of one generation's records, from the start of the first page that is still to be written.
+/// The part of one generation's records that is in memory: from the start of the first page that is
+/// still to be written, to their end.
 struct Tail {
     start: Position,
     bytes: Vec<u8>,
@@ -43,19 +45,21 @@ impl Tail {
     }
 }
 
-/// What one round of writes uses, kept for the next.
+/// The buffers of one round of writes, which are kept for the next.
 #[derive(Default)]
 struct Scratch {
     pages: Vec<u8>,
     transfers: Vec<Transfer>,
 }
 
+/// Appends records in memory, and has two tasks that write them and sync them.
 pub(crate) struct Journal {
     runtime: Rc<Runtime>,
     head: Rc<Head>,
     salt: Salt,
+    /// The superblock's count of openings, which each new record carries.
     opening: Cell<u32>,
-    /// The last is the current generation's. One before it awaits its final write.
+    /// The tail of each generation that is not fully written. The last is the current generation's.
     tails: RefCell<VecDeque<Tail>>,
     /// The bytes that each generation has room for.
     capacity: Cell<u64>,
@@ -72,7 +76,8 @@ pub(crate) struct Journal {
 }
 
 impl Journal {
-    /// Goes on from a replay. It takes records only after [`Self::resume`].
+    /// Makes a journal that continues where a replay ended. It takes records only after
+    /// [`Self::resume`].
     pub fn new(runtime: Rc<Runtime>, head: Rc<Head>, replay: &mut Replay) -> Self {
         Self {
             salt: head.superblock().salt(),
@@ -115,7 +120,8 @@ impl Journal {
         Ok(())
     }
 
-    /// Whether a record of `entries` fits, with the one that ends the generation after it.
+    /// Whether a record with this many entries fits, and still leaves room for the record that ends
+    /// the generation.
     pub fn has_room(&self, entries: usize) -> bool {
         self.end().offset + (2 * HEADER + entries * size_of::<Entry>()) as u64
             <= self.capacity.get()
@@ -147,29 +153,32 @@ impl Journal {
         self.appended.notify();
     }
 
+    /// Appends a record that sets entries which lie in one leaf.
     pub fn set(&self, first: Key, entries: &[Entry]) {
         self.append(RecordKind::SET, first, entries.len(), entries);
     }
 
+    /// Appends a record that makes entries vacant which lie in one leaf.
     pub fn clear(&self, first: Key, count: usize) {
         self.append(RecordKind::CLEAR, first, count, &[]);
     }
 
-    /// Starts the next generation, in the place of the one before this, which must be checkpointed.
+    /// Ends the current generation and starts the next. That overwrites the generation before the
+    /// current one, whose checkpoint must therefore have ended.
     pub fn end_generation(&self) {
         self.append(RecordKind::END_OF_GENERATION, Key(0), 0, &[]);
         let start = Position::start_of(self.end().generation + 1);
         self.tails.borrow_mut().push_back(Tail { start, bytes: Vec::new() });
     }
 
-    /// Waits until every record so far outlives the process.
+    /// Waits until every record so far is in the page cache, and so survives a kill.
     pub async fn wait_written(&self) -> Result<(), Error> {
         let end = self.end();
         self.write_ended.until(|| self.written.get() >= end || self.head.is_stopped()).await;
         self.head.ensure_running()
     }
 
-    /// Waits until every record so far, and its blocks, outlive a power cut.
+    /// Waits until every record so far, and its blocks, would survive a power cut.
     pub async fn flush(&self) -> Result<(), Error> {
         let end = self.end();
         self.wait_written().await?;
@@ -189,7 +198,8 @@ impl Journal {
             pages.extend_from_slice(&tails[0].bytes);
             (tails[0].start, tails[0].end(), tails.len() > 1)
         };
-        // Part of a page that is not cached would have to wait for the rest to be read.
+        // Write whole pages. To write part of a page that is not cached, the kernel would first
+        // read the rest.
         pages.resize(pages.len().next_multiple_of(PAGE), 0);
         let mut done = 0;
         while done < pages.len() {
@@ -222,6 +232,7 @@ impl Journal {
         }
     }
 
+    /// Writes both copies of the mark, without a sync.
     async fn write_mark(&self, data_synced: Position) -> Result<(), Error> {
         let mark = Mark { data_synced, durable: self.durable.get(), ..Mark::default() };
         write_copies(&self.runtime, MARKS, mark_salt(self.salt).seal(mark).as_bytes()).await
@@ -239,7 +250,8 @@ impl Journal {
             self.head.sync(&[Area::Journal]).await?;
             self.durable.set(written);
             self.flush_ended.notify();
-            // A gap in these records is now damage, and not a write that a crash cut short.
+            // Unless another round follows, mark these records as durable. A replay then takes a
+            // gap in them for damage, and not for a write that a crash cut short.
             if self.wanted.get() <= written {
                 self.write_mark(written).await?;
             }

@@ -21,7 +21,9 @@ const LONGEST_RECORD: usize = HEADER + LEAF_ENTRIES * size_of::<Entry>();
 /// What to do about something that is damaged in every copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Strictness {
+    /// Fail with an error, as a starting target does.
     Refuse,
+    /// Go on without it, as a check or a repair does.
     Salvage,
 }
 
@@ -30,14 +32,16 @@ pub(crate) enum Strictness {
 pub(crate) struct Replay {
     /// One generation, or two if a checkpoint was under way.
     pub generations: Vec<Changes>,
+    /// The position after the last valid record.
     pub end: Position,
     /// The records before this were durable already.
     pub durable: Position,
-    /// Where one copy is damaged.
+    /// The locations at which one copy is damaged, for messages.
     pub damaged: Vec<String>,
     /// Whether salvage has passed over records that no copy has.
     pub has_gap: bool,
-    /// From the first record that may not be durable in both copies.
+    /// The records from the first that may not be durable in both copies. The journal writes them
+    /// again.
     pub(super) tails: VecDeque<Tail>,
 }
 
@@ -75,6 +79,7 @@ impl JournalCopy {
         !self.unreadable.iter().any(|page| pages.contains(page))
     }
 
+    /// The record at `position`, if this copy has a valid one there.
     fn find(&self, superblock: &Superblock, position: Position) -> Found<'_> {
         let start = position.offset as usize;
         let rest = self.bytes.get(start..).unwrap_or_default();
@@ -105,13 +110,14 @@ impl JournalCopy {
     }
 }
 
+/// The state of a replay.
 struct Replayer<'a> {
     runtime: &'a Runtime,
     superblock: &'a Superblock,
     strictness: Strictness,
-    /// No record from here on stands.
+    /// No record at or after this position is valid.
     limit: Position,
-    /// No block's slot is this high.
+    /// The number of slots in the data area. A record that names a later one is damaged.
     slots: u64,
     replay: Replay,
 }
@@ -122,6 +128,7 @@ impl Replayer<'_> {
         Error::Damaged { what: "journal", place }
     }
 
+    /// Adds a record to `changes`. Returns `None` if its entries are impossible.
     fn apply(&self, changes: &mut Changes, header: RecordHeader, bytes: &[u8]) -> Option<()> {
         let key = Key(header.key);
         if header.kind == RecordKind::SET {
@@ -196,7 +203,7 @@ impl Replayer<'_> {
     }
 }
 
-/// Reads the records that stand, for a process that runs in `boot`.
+/// Reads the valid records, for a process that runs in `boot`. It changes nothing on the disk.
 pub(crate) async fn replay(
     runtime: &Runtime,
     superblock: &Superblock,

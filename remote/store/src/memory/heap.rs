@@ -1,4 +1,5 @@
-//! Room for blocks in RAM. They lie densely, in the order of their first writes.
+//! The memory that holds the blocks of a store in RAM. They lie densely, in the order of their
+//! first writes.
 
 use std::collections::BTreeSet;
 use std::num::NonZeroU32;
@@ -9,11 +10,11 @@ use super::streaming::{Fence, LINE, copy_past_cache, prefetch};
 
 /// Memory is taken and given back in slabs of this size, which the kernel can map with one page.
 const SLAB: usize = 2 << 20;
-/// The bits that number a slab's places, at either block size.
+/// The bits that number the slots of a slab, at either block size.
 const SLOT_BITS: u32 = 12;
 const SLAB_LASTS: &str = "a slab lasts while it has a block";
 
-/// Where a block is: its slab's number plus one, and its index in that.
+/// Where a block is: its slab's number plus one, and below that its index in the slab.
 #[derive(Clone, Copy)]
 pub(super) struct HeapSlot(NonZeroU32);
 
@@ -32,11 +33,12 @@ struct Slab {
     free: Vec<u16>,
 }
 
+/// An allocator of slots for blocks, in slabs that are freed as soon as they are empty.
 pub(super) struct Heap {
     /// A block's length, in whole cache lines.
     stride: usize,
     slabs: Vec<Option<Slab>>,
-    /// The slabs that have a free place, or have been given back.
+    /// The slabs that have a free slot, or whose memory has been given back.
     with_room: BTreeSet<usize>,
 }
 
@@ -60,7 +62,7 @@ impl Heap {
             Some(slab) => slab,
             gone => {
                 let bytes = MmapMut::map_anon(SLAB).ok()?;
-                // Without it, random commands only wait longer for the TLB.
+                // Without huge pages, random commands only wait longer for the TLB.
                 let _ = bytes.advise(Advice::HugePage);
                 gone.insert(Slab { bytes, free: (0..(SLAB / self.stride) as u16).rev().collect() })
             }
@@ -85,13 +87,14 @@ impl Heap {
         block.copy_from_slice(&self.room(slot)[..block.len()]);
     }
 
-    /// Has the processor find the pages that a block lies on.
+    /// Prefetches a block's first and last bytes, which brings its pages into the TLB.
     pub fn prefetch(&self, slot: HeapSlot) {
         let room = self.room(slot);
         room.first().into_iter().chain(room.last()).for_each(prefetch);
     }
 
-    /// Stores each block, and gives a place to those without one. Returns `None` once there is none.
+    /// Stores each block, and gives a slot to those that have none. Returns `None` if memory runs
+    /// out.
     pub fn write<'a, 'b>(
         &mut self,
         mut blocks: impl Iterator<Item = (&'a mut Option<HeapSlot>, &'b [u8])>,
@@ -99,7 +102,7 @@ impl Heap {
         let _fence = Fence;
         blocks.try_for_each(|(slot, block)| {
             *slot = slot.or_else(|| self.take());
-            // SAFETY: no two blocks share a place, and `self` is borrowed until the fence drops.
+            // SAFETY: no two blocks share a slot, and `self` is borrowed until the fence drops.
             slot.map(|slot| unsafe { copy_past_cache(block, self.room_mut(slot)) })
         })
     }

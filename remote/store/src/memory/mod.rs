@@ -14,7 +14,7 @@ use crate::claims::{ChunkSearch, Claim, Claims, Update};
 use crate::request::zero_metadata;
 use crate::{Action, CacheEpoch, Error, Fault, Identity, Lba, Request, Settings, ZeroTags};
 
-/// The blocks of one page of the index.
+/// How many blocks one leaf of the index covers.
 const LEAF: u64 = 1024;
 /// The most blocks that are fetched ahead at once.
 const PREFETCH_BLOCKS: usize = 64;
@@ -42,7 +42,7 @@ fn leaves(blocks: &Range<u64>) -> Range<u64> {
 }
 
 impl MemoryStore {
-    /// Makes an empty one.
+    /// Makes an empty store.
     pub fn new(settings: &Settings) -> Result<Self, Error> {
         settings.check()?;
         let identity = settings.create()?;
@@ -56,8 +56,9 @@ impl MemoryStore {
         })
     }
 
-    /// Prepares for commands that start at `firsts`, which may be any addresses. Finding a block
-    /// misses the cache twice, and this way the commands' misses overlap.
+    /// Prefetches the blocks at `firsts`, where the coming commands start. They may be any
+    /// addresses. Finding a block misses the processor's cache twice, and this way the commands'
+    /// misses overlap.
     pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
         let mut entries = [&None; PREFETCH_BLOCKS];
         for (entry, Lba(first)) in entries.iter_mut().zip(firsts) {
@@ -71,12 +72,12 @@ impl MemoryStore {
         }
     }
 
-    /// What hosts know it by.
+    /// The names and the geometry by which hosts know the store.
     pub fn identity(&self) -> &Identity {
         &self.identity
     }
 
-    /// It never changes.
+    /// The cache epoch, which never changes in the life of a store in RAM.
     pub fn epoch(&self) -> CacheEpoch {
         self.epoch
     }

@@ -1,5 +1,5 @@
-//! Steers the processor's cache. A copy that does not first fetch what it overwrites takes half the
-//! time, and keeps the blocks that are in flight in the cache.
+//! Prefetches, and copies that bypass the processor's cache. A copy that does not first fetch what
+//! it overwrites takes half the time, and leaves the cache to the blocks that are in flight.
 
 #[cfg(target_arch = "x86_64")]
 use std::{arch::x86_64::*, mem::transmute};
@@ -15,7 +15,8 @@ pub(super) fn prefetch<T>(_value: &T) {
     }
 }
 
-/// Dropping it waits for this thread's copies to reach memory, so many should share one.
+/// A guard whose drop waits for this thread's copies to reach memory. That is slow, so many copies
+/// should share one.
 pub(super) struct Fence;
 
 impl Drop for Fence {
@@ -83,7 +84,7 @@ unsafe fn copy_lines_512(lines: &[[u8; LINE]], room: &mut [[u8; LINE]]) {
 
 /// # Safety
 ///
-/// It asks nothing here, and is unsafe only to match its twin.
+/// There is no requirement here. The function is unsafe only to match the one for x86-64.
 #[cfg(not(target_arch = "x86_64"))]
 pub(super) unsafe fn copy_past_cache(block: &[u8], room: &mut [u8]) {
     room[..block.len()].copy_from_slice(block);

@@ -70,14 +70,15 @@ wire_struct! {
 /// A leaf's entries. A damaged one is `None`.
 type OldLeaf = [Option<OldEntry>; LEAF_ENTRIES];
 
-/// Reads whole pages, with zeros for those that cannot be read. Returns the offsets of those.
+/// Reads whole pages, with zeros for those that cannot be read. Also returns the offsets of those.
 async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, Vec<u64>) {
     let mut buffer = Buffer::new(offsets.len() * PAGE);
     let transfer = |(index, &offset)| Transfer::new(area, offset, index * PAGE..(index + 1) * PAGE);
     let mut transfers: Vec<_> = offsets.iter().enumerate().map(transfer).collect();
     runtime.io.read_all(&mut buffer, &mut transfers).await;
     for transfer in transfers.iter_mut().filter(|transfer| transfer.error.is_some()) {
-        // What this gives up on is lost for good, so a failure that may pass gets another chance.
+        // A page that is given up here is lost for good, so read it once more in case the failure
+        // was temporary.
         let page = &mut buffer[transfer.bytes.clone()];
         transfer.error = runtime.io.read(area, transfer.offset, page).await.err();
         if transfer.error.is_some() {
@@ -87,6 +88,7 @@ async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, 
     (buffer, transfers.iter().filter(|it| it.error.is_some()).map(|it| it.offset).collect())
 }
 
+/// A store of format 1, whose directory and journal have been read.
 pub(super) struct OldStore<'a> {
     runtime: &'a Runtime,
     geometry: Geometry,
@@ -132,6 +134,7 @@ impl<'a> OldStore<'a> {
         Ok(store)
     }
 
+    /// Notes that `what` is damaged beyond recovery, which is an error unless salvaging.
     fn lose(&mut self, what: &'static str, area: Area, offset: u64) -> Result<(), Error> {
         if self.strictness == Strictness::Refuse {
             return Err(Error::Damaged { what, place: self.runtime.disk().location(area, offset) });
@@ -246,8 +249,8 @@ impl<'a> OldStore<'a> {
         numbers.iter().map(leaf).collect()
     }
 
-    /// Fails if more has been unreadable so far than one leaf of blocks. That may be a disk which is
-    /// only away, and a migration would make the loss permanent.
+    /// Fails if more than one leaf of blocks, or any leaf of claims, has been unreadable so far.
+    /// The disk may only be disconnected, and a migration would make the loss permanent.
     pub fn ensure_readable(&self) -> Result<(), Error> {
         let unreadable = self.unreadable.borrow();
         match unreadable.last() {
@@ -292,8 +295,8 @@ impl<'a> OldStore<'a> {
         numbers.iter().zip(self.read_leaves(numbers).await).map(convert).collect()
     }
 
-    /// The claims. A damaged one becomes a claim of nobody's, which reaches as far as the lost one
-    /// might have, so that no chunk gets a second owner. A damaged grant is nobody's.
+    /// Reads the claims. A damaged one becomes a claim with the nil owner, which reaches as far as
+    /// the lost one might have, so that no chunk gets a second owner. A damaged grant is dropped.
     pub async fn claims(&self) -> Claims {
         let numbers: Vec<_> =
             self.leaves.range(CLAIM_KEYS / LEAF_ENTRIES as u64..).map(|(&it, _)| it).collect();

@@ -25,11 +25,12 @@ use crate::{CacheEpoch, Error, Lba};
 /// The level of the root of an owner's tree.
 const OWNER_LEVEL: u32 = 4;
 
+/// What a check has learned of a store, from which it can be repaired.
 pub(super) struct Inspection {
     runtime: Rc<Runtime>,
     superblock: Superblock,
     pages: Rc<Pages>,
-    /// Of the tree of blocks, and of the three trees that say what is free.
+    /// The surveys of the tree of blocks, and of the three trees that say what is free.
     blocks: Survey,
     space: Survey,
     map: Map,
@@ -85,6 +86,7 @@ impl Inspection {
         self.runtime.disk().data_limit() / block_size
     }
 
+    /// Walks all four trees, and checks that the lists of free slots and pages agree with the map.
     async fn survey(&mut self, report: &mut Report) -> Result<(), Error> {
         let pages = &self.pages;
         let roots = self.superblock.roots;
@@ -118,8 +120,9 @@ impl Inspection {
         Ok(())
     }
 
-    /// Blocks whose claim is lost get a claim of nobody's, which reaches as far as the lost one
-    /// might have. Their owner can then still read them, and no chunk gets a second owner.
+    /// Reads the claims. Blocks whose claim is lost get one with the nil owner, which reaches as
+    /// far as the lost one might have. Their real owner can then still read them, and no chunk gets
+    /// a second owner.
     async fn read_claims(
         &mut self,
         has_lost_records: bool,
@@ -160,14 +163,15 @@ impl Inspection {
         Ok(())
     }
 
-    /// Whether it cannot be known if a store with volumes had any blocks outside them. Marking them
-    /// all as lost would leave it no chunk to give.
+    /// Whether a store that has claims has lost the whole tree of blocks without an owner. It is
+    /// then unknown whether there were any, and marking them all as lost would leave no chunk to
+    /// allocate.
     fn has_lost_unowned_tree(&self) -> bool {
         self.claims.iter().next().is_some()
             && self.blocks.lost.iter().any(|link| link.level > OWNER_LEVEL && link.index == 0)
     }
 
-    /// The store's blocks, a tree's run at a time.
+    /// All of the store's addresses, split wherever they pass from one tree to another.
     fn spans(&self) -> Vec<Span> {
         let mut spans = Vec::<Span>::new();
         let end = Lba(self.superblock.identity().geometry.blocks);
@@ -267,7 +271,7 @@ impl Inspection {
 
         let head = Head::new(runtime.clone(), *superblock);
         let commit = head.commit(|superblock| {
-            // No record in the journal is of so late a generation.
+            // Skip past every generation that the journal has records of, so that none is replayed.
             superblock.generation += 4;
             superblock.roots = roots;
             superblock.opened_at = Position::default();

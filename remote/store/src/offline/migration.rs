@@ -25,11 +25,11 @@ use crate::{CacheEpoch, Error, Lba};
 /// The files that format 2 adds.
 const NEW_AREAS: [Area; 3] = [Area::MapA, Area::MapB, Area::Journal];
 
-/// Enough for the paths of a few steps.
+/// The size of the cache for offline work, which is enough for the paths of a few batches.
 pub(super) const CACHE_PAGES: usize = 1024;
 
-/// Returns the superblock of format 2, for its caller to commit. `staged` is an earlier result of
-/// [`stage`], if the store has not changed since.
+/// Migrates a store, and returns the superblock of format 2 for the caller to commit. `staged` is
+/// an earlier result of [`stage`], if the store has not changed since.
 pub(crate) async fn migrate(
     runtime: &Rc<Runtime>,
     old: &Superblock,
@@ -58,7 +58,8 @@ pub(super) async fn stage(
     tracing::info!("bringing {name:?} to format 2");
     let staged = write_new_files(runtime, old, store, boot).await;
     if staged.is_err() {
-        // They take room that the previous release may need. The next try starts afresh anyway.
+        // The new files take room that the previous release may need. The next try starts afresh
+        // anyway.
         let _ = runtime.io.truncate(&NEW_AREAS, 0).await;
     }
     staged.map_err(|error| match error {

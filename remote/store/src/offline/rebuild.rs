@@ -42,7 +42,8 @@ pub(super) async fn set_claims(
     pages.update(tree, &Vec::from_iter(leaves), birth, edit).await
 }
 
-/// Whether all of `leaves` lie in `ranges`, or only some, if any do. `ranges` are in order.
+/// Returns `Some(true)` if all of `leaves` lie in one of `ranges`, `Some(false)` if only some do,
+/// and `None` if none does. `ranges` are in order.
 pub(super) fn coverage(ranges: &[Range<u64>], leaves: Range<u64>) -> Option<bool> {
     let range = ranges.get(ranges.partition_point(|range| range.end <= leaves.start))?;
     (range.start < leaves.end).then_some(range.start <= leaves.start && leaves.end <= range.end)
@@ -73,7 +74,7 @@ pub(super) async fn replace_lost(
             }
             false
         };
-        // To a tree that is so much lower, the page is a leaf.
+        // Leave out the levels below the lost page, so that it can be updated as a leaf.
         let upper = Tree { root, height: Tree::BLOCKS_HEIGHT - link.level };
         root = pages.update(upper, &[link.index], birth, edit).await?;
     }

@@ -13,7 +13,7 @@ use crate::claims::Claims;
 pub struct Loss {
     /// Their addresses on the target.
     pub blocks: Range<Lba>,
-    /// Whose chunks they are in, if anyone's.
+    /// The owner of their chunks, if they have one.
     pub owner: Option<Uuid>,
     /// What is wrong with the first of them.
     pub cause: String,
@@ -29,7 +29,7 @@ pub struct Report {
     pub sound_blocks: u64,
     /// Damage that a repair undoes, or has undone, at no cost.
     pub repairable: Vec<String>,
-    /// Damage whose cost cannot be given as blocks.
+    /// Damage that has lost data, but for which the blocks cannot be listed.
     pub unnamed_losses: Vec<String>,
     /// The blocks that are lost, in order.
     pub losses: Vec<Loss>,
@@ -48,7 +48,8 @@ impl Report {
         self.losses.iter().map(|loss| loss.blocks.end.0 - loss.blocks.start.0).sum()
     }
 
-    /// Notes blocks that have one owner, and joins them to the last if they follow those.
+    /// Reports lost blocks that all have the same owner. They are joined to the last loss if they
+    /// follow it.
     pub(super) fn lose(&mut self, claims: &Claims, blocks: Range<Lba>, cause: String) {
         let owner =
             claims.holding(blocks.start).map(|(_, claim)| claim.owner).filter(|it| !it.is_nil());

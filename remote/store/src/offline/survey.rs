@@ -71,7 +71,7 @@ impl Survey {
         }
     }
 
-    /// Walks the tree of blocks, and returns the slots below `limit` that it has.
+    /// Walks the tree of blocks, and returns the set of slots below `limit` that it refers to.
     pub async fn blocks(&mut self, pages: &Pages, root: Pointer, limit: u64) -> Bitmap {
         let mut slots = Bitmap::default();
         let visit = |node: &Node| {
@@ -85,7 +85,7 @@ impl Survey {
         slots
     }
 
-    /// Walks a stored bitmap, and says whether it is `expected`.
+    /// Walks a stored bitmap, and returns whether it equals `expected`.
     pub async fn bitmap(&mut self, pages: &Pages, root: Pointer, expected: &Bitmap) -> bool {
         let mut is_right = true;
         let mut count = 0;

@@ -32,13 +32,13 @@ impl Transfer {
         Self { area, offset, bytes, error: None }
     }
 
-    /// The first failure of a batch.
+    /// Takes the first failure of a batch, if any.
     pub fn outcome(transfers: &mut [Self]) -> Result<(), Error> {
         transfers.iter_mut().find_map(|transfer| transfer.error.take()).map_or(Ok(()), Err)
     }
 }
 
-/// What one task waits for.
+/// The operations that one task waits for.
 #[derive(Default)]
 struct Batch {
     unfinished: usize,
@@ -46,10 +46,11 @@ struct Batch {
     errors: Vec<(usize, io::Error)>,
 }
 
+/// The disk, as `async` operations for tasks.
 pub(crate) struct Io {
     disk: Box<dyn Disk>,
     scheduler: Rc<Scheduler>,
-    /// By task.
+    /// Each task's batch, by the task's number.
     batches: RefCell<Vec<Batch>>,
     in_flight: Cell<usize>,
     finished: RefCell<Vec<Finished>>,
@@ -93,7 +94,8 @@ impl Io {
     ///
     /// # Safety
     ///
-    /// The task lends it its memory, and next awaits [`Self::finish`].
+    /// `memory` stays valid and reserved for the operation, and the next thing that the task awaits
+    /// is [`Self::finish`].
     unsafe fn start(&self, kind: Kind, area: Area, bytes: Range<u64>, memory: NonNull<u8>) {
         let task = self.scheduler.current.get();
         let mut batches = self.batches.borrow_mut();
@@ -145,7 +147,8 @@ impl Io {
         }
     }
 
-    /// Does the reads at once. Their parts of `buffer` are in order, and do not overlap.
+    /// Does the reads concurrently, and leaves any error in its transfer. Their parts of `buffer`
+    /// must be in order, and not overlap.
     pub async fn read_all(&self, buffer: &mut [u8], transfers: &mut [Transfer]) {
         let bounds = transfers.iter().flat_map(|it| [it.bytes.start, it.bytes.end]);
         assert!(bounds.chain([buffer.len()]).is_sorted());
@@ -153,7 +156,7 @@ impl Io {
         unsafe { self.transfer(Kind::Read, NonNull::from(buffer).cast(), transfers) }.await;
     }
 
-    /// Does the writes at once.
+    /// Does the writes concurrently, and leaves any error in its transfer.
     pub async fn write_all(&self, buffer: &[u8], transfers: &mut [Transfer]) {
         assert!(transfers.iter().all(|transfer| buffer.get(transfer.bytes.clone()).is_some()));
         // SAFETY: each lies within the buffer, which a write only reads.
@@ -172,7 +175,7 @@ impl Io {
         Transfer::outcome(&mut transfers)
     }
 
-    /// Does something that moves no bytes, to each of `areas` at once.
+    /// Does an operation that transfers no data on each of `areas`, concurrently.
     async fn control(&self, kind: Kind, areas: &[Area], bytes: Range<u64>) -> Result<(), Error> {
         for &area in areas {
             // SAFETY: no kind that comes here uses memory, and `finish` comes next.

@@ -31,7 +31,8 @@ struct Scheduler {
 }
 
 impl Scheduler {
-    /// Waking a task needlessly is harmless, since each looks again at what it waits for.
+    /// Queues a task to run. Waking one needlessly is harmless, since each checks again what it
+    /// waits for.
     fn wake(&self, task: usize) {
         if !std::mem::replace(&mut self.is_ready.borrow_mut()[task], true) {
             self.ready.borrow_mut().push_back(task);
@@ -39,7 +40,7 @@ impl Scheduler {
     }
 }
 
-/// What tasks have of the runtime.
+/// What tasks use to spawn other tasks, to wait, and to do I/O.
 pub(crate) struct Runtime {
     scheduler: Rc<Scheduler>,
     pub io: Io,
@@ -59,7 +60,7 @@ impl Runtime {
         self.io.disk()
     }
 
-    /// Has every task look again at what it waits for.
+    /// Wakes every task, so that each checks again what it waits for.
     pub fn wake_all(&self) {
         let count = self.scheduler.is_ready.borrow().len();
         for task in 0..count {
@@ -68,7 +69,7 @@ impl Runtime {
     }
 }
 
-/// Owns the tasks.
+/// Owns the tasks, and polls those that are ready.
 pub(crate) struct Executor {
     runtime: Rc<Runtime>,
     tasks: Vec<Option<Task>>,
@@ -139,7 +140,7 @@ impl Executor {
 }
 
 impl Drop for Executor {
-    /// Operations in flight use the tasks' memory, so those end first.
+    /// Waits for the operations in flight, since they use the tasks' memory.
     fn drop(&mut self) {
         while self.runtime.io.is_busy() {
             self.runtime.disk().submit();

@@ -37,7 +37,7 @@ impl Signal {
     }
 }
 
-/// Lets one task at a time do something that takes several waits.
+/// A mutex for tasks, which can be held across an `await`.
 pub(crate) struct Lock {
     is_held: Cell<bool>,
     released: Signal,

@@ -1,4 +1,5 @@
-//! Which slots are free, as far as memory knows. It does no I/O, and says what it lacks.
+//! Which slots are free, as far as is known in memory. It does no I/O: its caller loads the bitmap
+//! of each region that it needs.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -7,7 +8,7 @@ use super::region::{REGION, Region, SEGMENT, Segments, Summary, segments};
 use crate::bitmap::{find_bit, set_bit};
 use crate::format::{Page, Slot};
 
-/// So many bitmaps stay in memory although nothing needs them there.
+/// This many bitmaps may stay in memory although nothing needs them there.
 const KEPT_BITMAPS: usize = 64;
 
 /// A region's bitmap: the stored one, and the slots that have been taken since.
@@ -19,6 +20,7 @@ struct Loaded {
     generation: u64,
 }
 
+/// The summary of every region, and the bitmaps of some.
 pub(super) struct FreeMap {
     /// The slots that may be given out.
     usable: Range<u64>,
@@ -42,7 +44,8 @@ fn split(slots: &Range<u64>) -> (u64, Range<u64>) {
 }
 
 impl FreeMap {
-    /// The first segment is never used, since the label is in it.
+    /// Makes the map of a data area with this many slots. The first segment is never used, since
+    /// the label is in it.
     pub fn new(slots: u64, generation: u64) -> Self {
         Self {
             usable: SEGMENT..slots.min(Slot::LIMIT) / SEGMENT * SEGMENT,
@@ -68,11 +71,12 @@ impl FreeMap {
         self.spare_segments * SEGMENT
     }
 
-    /// How many regions are known, and how many there can be.
+    /// How many regions are known so far.
     pub fn regions(&self) -> u64 {
         self.regions.len() as u64
     }
 
+    /// How many regions the data area can have.
     pub fn most_regions(&self) -> u64 {
         (self.usable.end + SEGMENT).div_ceil(REGION)
     }
@@ -93,7 +97,7 @@ impl FreeMap {
         self.loaded.len()
     }
 
-    /// Every change to a region goes through here, which keeps the sums right.
+    /// Changes a region. Every such change goes through here, which keeps the sums right.
     pub fn change(&mut self, number: u64, change: impl FnOnce(&mut Region)) {
         if self.regions() <= number {
             self.regions.resize(number as usize + 1, Region::default());
@@ -112,7 +116,7 @@ impl FreeMap {
         };
     }
 
-    /// Takes a region's stored bitmap.
+    /// Adds a region's bitmap, as it was read from the disk.
     pub fn load(&mut self, region: u64, bits: Box<Page>) {
         if self.loaded.len() >= KEPT_BITMAPS && self.loaded.len().is_multiple_of(KEPT_BITMAPS) {
             self.evict();
@@ -121,7 +125,7 @@ impl FreeMap {
         self.summarize(region);
     }
 
-    /// Drops the bitmaps that say no more than the stored ones do.
+    /// Drops the bitmaps that are the same as the stored ones.
     fn evict(&mut self) {
         self.loaded.retain(|_, it| it.in_flight > 0 || it.generation >= self.generation);
     }
@@ -158,7 +162,8 @@ impl FreeMap {
         None
     }
 
-    /// Takes slots of a loaded region. [`Self::record`] or [`Self::put_back`] follows.
+    /// Takes slots of a loaded region. The caller must later call [`Self::record`] or
+    /// [`Self::put_back`].
     pub fn take(&mut self, slots: &Range<u64>) {
         let (number, bits) = split(slots);
         let loaded = self.loaded.get_mut(&number).expect("the region is loaded");
@@ -201,7 +206,8 @@ impl FreeMap {
         self.summarize(region);
     }
 
-    /// Frees the slots that a checkpoint has found unused. `stored` is the region as it then is.
+    /// Frees the slots that a checkpoint has found unused. `stored` is the region's new summary on
+    /// the disk.
     pub fn release(&mut self, region: u64, bits: &[u16], stored: Summary) {
         match self.loaded.get_mut(&region) {
             Some(loaded) => {

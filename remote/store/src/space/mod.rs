@@ -1,4 +1,9 @@
 //! The slots of the data area: giving them out, freeing them, and giving them back to the disk.
+//!
+//! A *segment* is 256 slots, and a *region* is 128 segments. A segment is *backed* if the file
+//! system has set room aside for it, and *spare* if it is backed and empty. A *hole* is a free slot
+//! in a segment that is partly used. To *trim* is to give free slots back to the file system or
+//! device.
 
 mod free_map;
 mod policy;
@@ -31,9 +36,11 @@ pub(crate) enum Trim {
     SpareBeyond(u64),
     /// Long holes too, and all empty segments but those that the next writes will want.
     Idle,
+    /// Long holes, and every empty segment.
     Everything,
 }
 
+/// The allocator of slots. It does the I/O that the free map and the policy need.
 pub(crate) struct Space {
     runtime: Rc<Runtime>,
     pages: Rc<Pages>,
@@ -48,7 +55,7 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    /// Reads the summaries, and no bitmap.
+    /// Reads the regions' summaries. Their bitmaps are loaded only as they are needed.
     pub async fn open(
         runtime: Rc<Runtime>,
         pages: Rc<Pages>,
@@ -102,6 +109,7 @@ impl Space {
         self.map.borrow().used()
     }
 
+    /// How many slots are in spare segments.
     pub fn spare(&self) -> u64 {
         self.map.borrow().spare_slots()
     }
@@ -116,7 +124,7 @@ impl Space {
         regions + regions / 32 + 16
     }
 
-    /// When this returns, and until its caller next waits, the region's bitmap is in memory.
+    /// Loads a region's bitmap. It then stays in memory at least until the caller next waits.
     async fn load(&self, region: u64) -> Result<(), Error> {
         while self.map.borrow().bitmap(region).is_none() {
             let _pin = self.pins.pin();
@@ -149,8 +157,8 @@ impl Space {
         slots.start * self.block_size..slots.end * self.block_size
     }
 
-    /// Takes up to `count` adjacent slots of one region. [`Self::record`] or [`Self::put_back`]
-    /// follows.
+    /// Takes up to `count` adjacent slots of one region. The caller must later call
+    /// [`Self::record`] or [`Self::put_back`].
     pub async fn take(&self, stream: Stream, count: u64) -> Result<Range<u64>, Error> {
         let mut full = None;
         loop {
@@ -178,8 +186,9 @@ impl Space {
         if self.map.borrow().holes() >= SEGMENT { Ok(()) } else { self.grow().await }
     }
 
-    /// Compacting data that is scattered throughout empties no segment until near its end, and
-    /// leaves holes meanwhile. So it makes more holes than writes may only if it has room to finish.
+    /// Whether the data area may grow for compaction's sake. Compacting data that is scattered
+    /// throughout empties no segment until near its end, and leaves holes meanwhile. So once it has
+    /// made more holes than writes would be allowed to, it goes on only if there is room to finish.
     fn may_grow_to_compact(&self) -> bool {
         let map = self.map.borrow();
         let to_finish =
@@ -244,7 +253,8 @@ impl Space {
         self.root.set(superblock.roots.slots);
     }
 
-    /// Gives one run of free slots back to the file system or device. Says whether there was one.
+    /// Gives one run of free slots back to the file system or device. Returns whether there was
+    /// one.
     pub async fn trim_step(&self, trim: Trim) -> Result<bool, Error> {
         let _resizing = self.resizing.acquire().await;
         let found = self.search(|policy, map| {
@@ -262,7 +272,8 @@ impl Space {
             }
         });
         let Some(slots) = found.await? else { return Ok(false) };
-        // They are taken meanwhile, or a write to them could be discarded.
+        // Take the slots during the discard. Otherwise a write could get them, and be discarded
+        // too.
         self.map.borrow_mut().take(&slots);
         if let Err(error) = self.runtime.io.discard(self.bytes(&slots)).await {
             // The store reuses the space either way.

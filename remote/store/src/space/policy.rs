@@ -10,8 +10,9 @@ use super::free_map::FreeMap;
 use super::region::{REGION, SEGMENT, Segments, segments};
 use crate::format::PAGE;
 
-/// Holes may always take this much. Beyond it, short writes leave holes up to a quarter of the
-/// data, and long ones, which suffer more from being scattered, up to half.
+/// Holes may always take this many bytes. Beyond that, short writes start to fill them once they
+/// come to a quarter of the data. Long writes, which suffer more from being scattered, do so at
+/// half.
 const HOLE_BYTES: u64 = 8 << 20;
 
 /// The data area grows by a sixteenth, within these sizes.
@@ -24,23 +25,25 @@ const MOST_TRIM_BYTES: u64 = 8 << 20;
 /// Shorter holes are kept for reuse.
 const LEAST_TRIM_BYTES: u64 = 64 << 10;
 
-/// Each kind of write has a segment of its own, so that short ones do not break up long ones.
+/// A kind of write. Each fills a segment of its own, so that short writes do not break up long
+/// ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stream {
     Short,
     Long,
-    /// It takes only empty segments.
+    /// The writes of compaction, which take only empty segments.
     Compaction,
 }
 
-/// What a search of the free map comes to.
+/// The outcome of a search of the free map.
 pub(super) enum Search {
     Found(Range<u64>),
-    /// It needs this region's bitmap.
+    /// The search needs this region's bitmap, and is to be repeated once that is loaded.
     Load(u64),
     Nothing,
 }
 
+/// The state of the searches for slots to give out and slots to trim.
 pub(super) struct Policy {
     block_size: u64,
     /// For each stream, the slots that it has yet to look through.
@@ -125,7 +128,8 @@ impl Policy {
         Some(slots_of(region, 0..Segments::BITS))
     }
 
-    /// How many slots the data area grows by at once. So many stay spare when the store is idle.
+    /// How many slots the data area grows by at once. That many also stay spare when the store is
+    /// idle.
     pub fn growth_step(&self, map: &FreeMap) -> u64 {
         let bytes =
             (map.used() * self.block_size / 16).clamp(LEAST_GROWTH_BYTES, MOST_GROWTH_BYTES);

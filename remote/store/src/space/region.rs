@@ -22,8 +22,8 @@ pub(super) fn segments(slots: &Range<u64>) -> Segments {
 }
 
 wire_struct! {
-    /// What is known of a region without its bitmap. It only guides the search for room: a slot is
-    /// given out or discarded on the word of the bitmap alone.
+    /// What is known of a region without its bitmap. It only guides the search for room: the bitmap
+    /// alone decides whether a slot is given out or discarded.
     pub(crate) Summary [32] {
         /// The segments that have a slot in use.
         pub(super) occupied: [u8; 16],

@@ -1,4 +1,5 @@
-//! Who waits for whom, counted in operations of the simulated disk and not in time.
+//! Tests of which requests wait for which, counted in operations of the simulated disk and not in
+//! time.
 
 use std::collections::BTreeMap;
 

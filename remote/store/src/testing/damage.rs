@@ -1,4 +1,4 @@
-//! No one sector costs more than the block that is in it, however the store was left.
+//! Tests that one bad sector loses at most the block that is in it, however the store was left.
 
 use super::Storage;
 use super::driver::Driver;
@@ -25,7 +25,7 @@ impl Left {
         lbas.find(|&lba| self.sample.may_hold(lba, &start))
     }
 
-    /// Says whether the sector cost a block.
+    /// Harms a sector, checks the store, and returns whether that lost a block.
     fn survives(&self, harm: Harm, area: Area, offset: u64) -> bool {
         let _case = Case(format!("{harm:?} at {offset} of {area:?}"));
         let storage = self.storage.duplicate(offset);

@@ -112,7 +112,7 @@ struct Pending {
     serial: u64,
 }
 
-/// The disk, and what is to go wrong with it.
+/// The state of a simulated disk, and the faults that are to be injected.
 #[derive(Clone, Default)]
 pub struct Machine {
     rng: Rng,
@@ -136,16 +136,16 @@ pub struct Machine {
     pub has_untold_loss: bool,
     /// The size of the data area, if it is a block device.
     pub device_size: Option<u64>,
-    /// How many operations have been carried out, and how many of them were reads of data.
+    /// How many operations have been carried out.
     pub operations: u64,
-    /// See `operations`.
+    /// How many of the operations were reads of data.
     pub data_reads: u64,
     /// How many of the operations were not reads of any area.
     pub changes: u64,
 }
 
 impl Machine {
-    /// Whether the process has had all its operations.
+    /// Whether the process has used up its operations, and so counts as killed.
     pub fn is_dead(&self) -> bool {
         self.operations_left == Some(0)
     }
@@ -344,17 +344,17 @@ impl Machine {
     }
 }
 
-/// The clones of one are the same disk.
+/// A simulated disk. Its clones share one state.
 #[derive(Clone)]
 pub struct SimulatedDisk(Arc<Mutex<Machine>>);
 
 impl SimulatedDisk {
-    /// A blank one.
+    /// Makes a blank disk.
     pub fn new(seed: u64) -> Self {
         Self(Arc::new(Mutex::new(Machine { rng: Rng::with_seed(seed), ..Machine::default() })))
     }
 
-    /// Its state. Let go of it before using the store.
+    /// Locks the disk's state. Drop the guard before using the store.
     pub fn machine(&self) -> MutexGuard<'_, Machine> {
         self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }

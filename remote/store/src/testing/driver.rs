@@ -1,4 +1,4 @@
-//! Uses a store one request at a time, as tests like to.
+//! A synchronous wrapper for tests, which gives a store one request at a time.
 
 use std::ops::Range;
 

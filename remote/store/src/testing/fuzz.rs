@@ -1,5 +1,5 @@
-//! A store's files, changed anywhere. Checksums can be made right again, so that what lies behind
-//! them is reached.
+//! A fuzz harness that changes a store's files anywhere. It can make checksums right again, so that
+//! the code behind them is reached.
 
 use std::sync::LazyLock;
 
@@ -15,7 +15,7 @@ use crate::journal::{file_offset, record_salt};
 use crate::offline::check_on;
 use crate::{Action, Lba, Settings};
 
-/// See the module.
+/// The harness that changes a store's files.
 pub const FILES: Harness = Harness { name: "the store's files", seeds, run };
 
 const BLOCKS: u64 = 6;

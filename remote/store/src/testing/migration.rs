@@ -1,4 +1,4 @@
-//! Stores that the engine of format 1 wrote open whole, whatever happens on the way.
+//! Tests that stores of format 1 migrate whole, whatever fails on the way.
 
 use std::ops::Range;
 

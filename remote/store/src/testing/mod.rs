@@ -1,4 +1,5 @@
-//! What tests need: a simulated disk for this crate's and for its users', and this crate's tests.
+//! Test code: a simulated disk, which other crates' tests use too, the fuzz harness, and this
+//! crate's own tests.
 
 #[cfg(test)]
 mod concurrency;

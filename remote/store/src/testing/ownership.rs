@@ -1,4 +1,4 @@
-//! Owners and holders, in both stores, against tables with one cell for each GiB.
+//! Tests of owners and holders in both kinds of store, against a model with one cell for each GiB.
 
 use fastrand::Rng;
 use uuid::Uuid;

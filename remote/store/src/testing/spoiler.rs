@@ -12,7 +12,8 @@ use crate::{
     Store,
 };
 
-/// Gives a block, of which it is told the LBA, the outer PI that would be right for its content.
+/// A function that takes a block and its LBA, and gives the block the outer PI that is right for
+/// its content.
 pub type Reseal = fn(&mut [u8], u64);
 
 #[derive(Default)]
@@ -23,7 +24,7 @@ struct State {
     written: BTreeMap<u64, Vec<u8>>,
 }
 
-/// Which blocks are damaged. The clones of one are the same, and outlive any store.
+/// The set of damaged blocks. Its clones share one state, which outlives any store.
 #[derive(Clone, Default)]
 pub struct Damage(Arc<Mutex<State>>);
 
@@ -37,13 +38,14 @@ impl Damage {
         self.state().seeds.insert(lba, seed);
     }
 
-    /// Undoes all of it.
+    /// Makes every block sound again.
     pub fn repair(&self) {
         self.state().seeds.clear();
     }
 }
 
-/// See the module.
+/// A [`Store`] that passes requests on to another, and corrupts the damaged blocks that reads
+/// return.
 pub struct Spoiler {
     store: DiskStore,
     damage: Damage,

@@ -7,7 +7,7 @@ use super::SimulatedDisk;
 use crate::engine::Limits;
 use crate::{DiskStore, Error, Settings};
 
-/// What outlives a target's process.
+/// A simulated disk with a store's settings: everything that outlives a target's process.
 #[derive(Clone)]
 pub struct Storage {
     /// Where faults are injected.
@@ -18,7 +18,8 @@ pub struct Storage {
 }
 
 impl Storage {
-    /// The store's limits are small, so that checkpoints are frequent and the cache overflows.
+    /// Makes a blank disk. The store's limits are small, so that checkpoints are frequent and the
+    /// cache overflows.
     pub fn new(settings: Settings, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let limits = Limits {
@@ -29,13 +30,13 @@ impl Storage {
         Self { disk: SimulatedDisk::new(rng.u64(..)), settings, limits, boots: 1 }
     }
 
-    /// The same, with the limits of a real store.
+    /// Gives the store the limits of a real one.
     #[must_use]
     pub fn with_default_limits(self) -> Self {
         Self { limits: Limits::new(Default::default()), ..self }
     }
 
-    /// Another, whose disk has the same contents. No store may be open.
+    /// Makes an independent copy, whose disk has the same contents. No store may be open.
     #[must_use]
     pub fn duplicate(&self, seed: u64) -> Self {
         Self { disk: self.disk.duplicate(seed), ..self.clone() }
@@ -50,12 +51,12 @@ impl Storage {
         DiskStore::open_on(Box::new(self.disk.clone()), &self.settings, self.limits, self.boot())
     }
 
-    /// The process has only this many more operations of the disk.
+    /// Kills the process after this many more operations of the disk.
     pub fn die_after(&self, operations: u32) {
         self.disk.machine().operations_left = Some(operations);
     }
 
-    /// No store may be open.
+    /// Simulates a power cut. No store may be open.
     pub fn cut_power(&mut self) {
         self.disk.machine().cut_power();
         self.boots += 1;

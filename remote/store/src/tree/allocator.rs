@@ -1,10 +1,12 @@
-//! Which of the map's pages are free. All of this is in memory: 256 KiB a bitmap for each TiB.
+//! Which of the map's pages are free. All of this is in memory, where each of its bitmaps takes 256
+//! KiB for each TiB stored.
 
 use std::collections::BTreeSet;
 
 use crate::bitmap::{Bitmap, PAGE_BITS};
 use crate::format::Page;
 
+/// Hands out the numbers of free pages, and keeps replaced pages until their checkpoint is durable.
 #[derive(Default)]
 pub(crate) struct PageAllocator {
     /// How many pages the files have room for.
@@ -25,7 +27,8 @@ pub(crate) struct PageAllocator {
 }
 
 impl PageAllocator {
-    /// `unrecorded` are in use too, and are not to be in the stored bitmap.
+    /// Makes an allocator in which the pages of the stored bitmap, `recorded`, are in use. Those in
+    /// `unrecorded` are in use too, but stay out of the stored bitmap.
     pub fn new(capacity: u64, recorded: Bitmap, unrecorded: impl Iterator<Item = u64>) -> Self {
         let mut taken = recorded.clone();
         for number in unrecorded {
@@ -54,12 +57,12 @@ impl PageAllocator {
         self.capacity = capacity;
     }
 
-    /// How many can be taken now.
+    /// How many pages can be taken now.
     pub fn free(&self) -> u64 {
         self.capacity.saturating_sub(self.taken_count)
     }
 
-    /// How many were free before the checkpoint that may be running took any.
+    /// How many pages were free before the running checkpoint, if any, took some.
     pub fn free_before_checkpoint(&self) -> u64 {
         self.capacity.saturating_sub(self.committed_count)
     }
@@ -107,7 +110,8 @@ impl PageAllocator {
         self.recorded.page(leaf)
     }
 
-    /// Notes that the new roots are durable and the old unread. Returns the pages that this frees.
+    /// Notes that the new roots are durable, and that no task still reads the old ones. Returns the
+    /// pages that this frees.
     pub(super) fn commit(&mut self) -> Vec<u64> {
         let retired = std::mem::take(&mut self.retired);
         for &number in &retired {

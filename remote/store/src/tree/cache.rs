@@ -27,7 +27,7 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    /// It takes memory only as it fills.
+    /// Makes a cache of up to `capacity` pages, which takes memory only as it fills.
     pub fn new(capacity: usize) -> Self {
         let (frames, slabs, by_number, unused) = Default::default();
         Self { capacity, frames, slabs, by_number, unused, hand: 0 }
@@ -50,7 +50,8 @@ impl Cache {
             return;
         } else if self.frames.len() == self.slabs.len() * SLAB_PAGES {
             let Ok(slab) = MmapMut::map_anon(SLAB_PAGES * PAGE) else { return };
-            // It spares a lookup its TLB miss. A small store would only waste the memory.
+            // A huge page spares a lookup its TLB miss. The first slab goes without, since a small
+            // store would only waste the memory.
             if !self.slabs.is_empty() {
                 let _ = slab.advise(Advice::HugePage);
             }

@@ -1,8 +1,8 @@
 //! Copy-on-write radix trees of checksummed pages, each stored twice.
 //!
 //! A tree maps the number of a leaf to a page. Every page above the leaves holds pointers, and a
-//! page of zeros is not stored. `update` writes changed pages to new places, so a root stays whole
-//! until its pages are freed.
+//! page of zeros is not stored. `update` writes changed pages to free ones, so an old root stays
+//! whole until its pages are freed.
 
 mod allocator;
 mod cache;
@@ -23,10 +23,11 @@ use crate::format::{FANOUT, Pointer, pointers};
 /// How many bits of a leaf's number each level uses.
 const LEVEL_BITS: u32 = FANOUT.ilog2();
 
-/// The leaves that one step reads and writes. It bounds how long a request waits behind that step,
-/// for the processor or for the disk.
+/// How many pages of one level are read or written in one batch. It bounds how long a request waits
+/// behind a step of a checkpoint, for the processor or for the disk.
 pub(crate) const BATCH_PAGES: usize = 128;
 
+/// One version of a tree.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tree {
     pub root: Pointer,
@@ -59,7 +60,7 @@ impl Tree {
         Ok(pointer)
     }
 
-    /// The first of `leaves` to which every pointer on the way is `chosen`.
+    /// The first of `leaves` for which `chosen` accepts every pointer on the path from the root.
     pub async fn first_leaf(
         self,
         pages: &Pages,
@@ -89,7 +90,7 @@ impl Tree {
         Ok(None)
     }
 
-    /// Every page, level by level from the root. It is for the trees that are small.
+    /// Reads every page, level by level from the root. Use it only for small trees.
     pub async fn load_whole(self, pages: &Pages) -> Result<Vec<Node>, Error> {
         let mut all = Vec::new();
         let mut level = vec![Node::unread(self.height, 0, self.root)];

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::LEVEL_BITS;
 use crate::format::{PAGE, Page, Pointer, pointers};
 
-/// A pointer, and the place in its tree of the page that it leads to.
+/// A pointer, with the position in its tree of the page that it leads to.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Link {
     pub level: u32,
@@ -27,13 +27,13 @@ impl Link {
 
 /// A page of a tree, in memory.
 pub(crate) struct Node {
-    /// 0 for a leaf.
+    /// Its height above the leaves, which is 0 for a leaf.
     pub level: u32,
-    /// Its place among the pages that its level can have.
+    /// Its index among all the pages that its level can have.
     pub index: u64,
     pub pointer: Pointer,
     pub page: Box<Page>,
-    /// Whether it could not be had from either copy, and so is all ones.
+    /// Whether neither copy was sound. The page is then all ones.
     pub is_damaged: bool,
 }
 

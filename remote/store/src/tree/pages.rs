@@ -26,12 +26,14 @@ const MOST_GROWTH: u64 = 8192;
 /// What a reader does about a bad copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OnDamage {
-    /// It writes the good copy over it. A page that cannot be read is an error, which may pass.
+    /// Write the good copy over the bad. If no good copy is found and a read failed, that is an
+    /// error and not damage, since the failure may be temporary.
     Heal,
-    /// It writes nothing, and takes a page that cannot be read for a damaged one.
+    /// Write nothing, and treat a page that cannot be read as a damaged one.
     Accept,
 }
 
+/// The pages of the map's two files, with their cache and their allocator.
 pub(crate) struct Pages {
     pub(super) runtime: Rc<Runtime>,
     pub(super) salt: Salt,
@@ -137,7 +139,7 @@ impl Pages {
         }
     }
 
-    /// Names the first copy of a page, for a message.
+    /// Describes the location of a page's first copy, for a message.
     pub fn location(&self, pointer: Pointer) -> String {
         self.runtime.disk().location(Area::MapA, offset_of(pointer.page().unwrap_or(0)))
     }
@@ -148,7 +150,8 @@ impl Pages {
         }
     }
 
-    /// Reads a page into `buffer`. Returns false, having filled that with ones, if it is damaged.
+    /// Reads a page into `buffer`. If it is damaged in both copies, fills `buffer` with ones and
+    /// returns false.
     async fn read_either_copy(&self, pointer: Pointer, buffer: &mut Buffer) -> Result<bool, Error> {
         let io = &self.runtime.io;
         let offset = offset_of(pointer.page().unwrap_or(0));
@@ -218,7 +221,8 @@ impl Pages {
         Ok(result)
     }
 
-    /// Reads one copy of each of `nodes` at once. Returns the indices of those that are bad there.
+    /// Reads the copy in `area` of each of `nodes`, concurrently. Returns the indices of those that
+    /// are bad there.
     pub async fn read_copy(&self, area: Area, nodes: &mut [&mut Node]) -> Vec<usize> {
         let mut buffer = self.runtime.buffers.take(nodes.len() * PAGE);
         let transfer = |(index, node): (usize, &&mut Node)| {
@@ -239,7 +243,7 @@ impl Pages {
         bad
     }
 
-    /// Gives each of `nodes` its page, and leaves the cache as it is.
+    /// Fills in the page of each of `nodes`, without adding any to the cache.
     pub async fn read_nodes(&self, nodes: &mut [Node]) -> Result<(), Error> {
         let mut missing = Vec::new();
         for node in nodes {

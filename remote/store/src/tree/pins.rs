@@ -1,4 +1,4 @@
-//! Keeps what a reader has found from being reused while the reader is at work.
+//! Pins, which keep a checkpoint from freeing the pages and slots that a task is still reading.
 
 use std::cell::Cell;
 
@@ -17,7 +17,8 @@ impl Pins {
         Self { phase: Cell::new(0), counts: Default::default(), dropped: runtime.signal() }
     }
 
-    /// Take one before looking at a root. Whoever holds one waits for nothing but the disk.
+    /// Takes a pin, which a task must do before it looks at a root. Checkpoints wait for pins, so a
+    /// task that holds one may wait for nothing but the disk.
     pub fn pin(&self) -> Pin<'_> {
         let count = &self.counts[self.phase.get()];
         count.set(count.get() + 1);
@@ -31,6 +32,7 @@ impl Pins {
     }
 }
 
+/// While it lasts, no page or slot that the root led to when it was taken is reused.
 pub(crate) struct Pin<'a> {
     count: &'a Cell<usize>,
     dropped: &'a Signal,

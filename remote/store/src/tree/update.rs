@@ -17,7 +17,7 @@ fn pointer_in(parents: &mut [Node], index: u64) -> &mut Pointer {
 #[derive(Clone, Copy)]
 struct Writing {
     birth: u64,
-    /// False only for the stored bitmap of pages.
+    /// Whether the stored bitmap of pages is to list them. It lists all but its own.
     is_recorded: bool,
 }
 
@@ -82,7 +82,7 @@ impl Pages {
         Ok(levels)
     }
 
-    /// Edits the leaves, gives every page a new place, and returns the new root.
+    /// Edits the leaves, writes every page on their paths to a free page, and returns the new root.
     async fn write_paths(
         &self,
         mut levels: Vec<Vec<Node>>,
