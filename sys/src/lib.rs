@@ -2,6 +2,7 @@
 //! limiting. Nothing here knows of storage.
 
 pub mod adaptive_poll;
+pub mod bits;
 mod crash_point;
 pub mod log_limiter;
 pub mod poller;

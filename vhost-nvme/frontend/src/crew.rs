@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::VolumeEngine;
+use vhost_nvme_volume::{TargetSet, VolumeEngine};
 
 /// The most workers of one device. They are numbered from 0, which is the first.
 pub const MAX_WORKERS: usize = 16;
@@ -67,8 +67,9 @@ pub struct Crew {
     /// By worker.
     seats: Vec<Seat>,
     /// Each returns the targets on which it has left writes unanswered.
-    threads: Mutex<Vec<JoinHandle<u64>>>,
-    unsettled: AtomicU64,
+    threads: Mutex<Vec<JoinHandle<TargetSet>>>,
+    /// The union of what the threads have returned, as [`TargetSet::to_bits`] gives it.
+    unanswered_writes: AtomicU64,
     is_over: AtomicBool,
 }
 
@@ -81,7 +82,7 @@ impl Crew {
             first: thread::current().id(),
             seats: seats.collect::<io::Result<_>>()?,
             threads: Mutex::default(),
-            unsettled: AtomicU64::new(0),
+            unanswered_writes: AtomicU64::new(0),
             is_over: AtomicBool::new(false),
         })
     }
@@ -95,7 +96,7 @@ impl Crew {
         &self.seats[worker].waker
     }
 
-    pub fn add(&self, thread: JoinHandle<u64>) {
+    pub fn add(&self, thread: JoinHandle<TargetSet>) {
         lock(&self.threads).push(thread);
     }
 
@@ -125,7 +126,9 @@ impl Crew {
         let threads = std::mem::take(&mut *lock(&self.threads));
         let ends: Vec<_> = threads.into_iter().map(JoinHandle::join).collect();
         (1..self.workers()).for_each(|worker| drop(self.take(worker)));
-        self.unsettled.fetch_or(ends.iter().flatten().fold(0, |all, set| all | set), SeqCst);
+        for targets in ends.iter().flatten() {
+            self.unanswered_writes.fetch_or(targets.to_bits(), SeqCst);
+        }
         // A member's panic is the device's.
         if let Some(panic) = ends.into_iter().find_map(Result::err).filter(|_| !thread::panicking())
         {
@@ -134,8 +137,8 @@ impl Crew {
     }
 
     /// Once it has ended, the targets on which a member's writes may yet land.
-    pub fn unsettled(&self) -> u64 {
-        self.unsettled.load(SeqCst)
+    pub fn unanswered_writes(&self) -> TargetSet {
+        TargetSet::from_bits(self.unanswered_writes.load(SeqCst))
     }
 }
 
@@ -164,14 +167,17 @@ mod tests {
                 while !theirs.is_over() {
                     thread::yield_now();
                 }
-                0b10
+                TargetSet::only(1)
             }));
             let ended = catch_unwind(AssertUnwindSafe(|| {
                 let _first = EndOnDrop(crew.clone());
                 assert!(!first_panics, "a planted fault");
             }));
             assert!(ended.is_err());
-            assert_eq!((Arc::strong_count(&crew), crew.unsettled()), (1, 0b10));
+            assert_eq!(
+                (Arc::strong_count(&crew), crew.unanswered_writes()),
+                (1, TargetSet::only(1))
+            );
         }
     }
 }

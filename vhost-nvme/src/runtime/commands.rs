@@ -10,7 +10,7 @@ use vhost_nvme_catalog::{State, WriterHandoff};
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_frontend::{NamespaceError, NamespaceQuota};
 use vhost_nvme_sys::poller::Waker;
-use vhost_nvme_volume::{Change, Ended, FormatRecord, Move, Opening, Task};
+use vhost_nvme_volume::{Change, FormatRecord, Move, Opening, Task, TaskReply};
 
 use super::links::Endpoint;
 
@@ -33,7 +33,7 @@ pub enum ReactorCommand {
 /// These never wait, since an [`ReactorCommand`] may be waiting for them.
 pub(super) enum ReactorEvent {
     ReactorCommand(ReactorCommand),
-    Task(Task, Ended),
+    Task(Task, TaskReply),
     /// Nobody waits for this volume's tasks any longer.
     WithdrawTasks(Uuid),
     /// Keeps the guest's commands from a volume. Answered with whether none is in flight.

@@ -13,7 +13,7 @@ use vhost_nvme_frontend::NamespaceRequest;
 use vhost_nvme_frontend::blk::{Blk, Disk};
 use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_frontend::nvme::{Controller, Nvme};
-use vhost_nvme_volume::{Ended, Nsid, Task};
+use vhost_nvme_volume::{Nsid, Task, TaskReply};
 
 use super::FrontEnd;
 use super::agent::{AgentHandle, DeviceAgent, Errand, Job, Unrecorded};
@@ -127,7 +127,8 @@ impl Device {
         node: &Arc<Node>,
         name: &str,
         vmm_listener: Option<VmmListener>,
-        (mut options, manager): (Options, Manager),
+        mut options: Options,
+        manager: Manager,
     ) -> Result<Self> {
         let state = node.catalog.cached();
         let (record, socket) =
@@ -245,17 +246,17 @@ impl Handle {
     }
 
     /// Says that the catalog has changed.
-    pub fn nudge(&self) {
+    pub fn notify_catalog_changed(&self) {
         self.agent.send(Job::Look);
     }
 
     /// Waits until the worker does as the catalog says. Returns whether it has the lease.
-    pub fn settle(&self) -> Result<bool> {
+    pub fn reconcile(&self) -> Result<bool> {
         self.run(Errand::Nothing)
     }
 
     /// Flushes and closes a volume while `detach` takes it from the device.
-    pub fn without<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub fn close_during<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
         let outcome = self.run(Errand::Leave(volume, true)).and_then(|_| detach());
         self.agent.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
         outcome
@@ -301,7 +302,7 @@ impl Handle {
         self.reactor.command(command);
     }
 
-    pub fn submit(&self, task: Task, ended: Ended) {
+    pub fn submit(&self, task: Task, ended: TaskReply) {
         self.reactor.tell(ReactorEvent::Task(task, ended));
     }
 

@@ -7,10 +7,11 @@ use uuid::Uuid;
 use vhost_nvme_catalog::WriterHandoff;
 use vhost_nvme_frontend::crew::Crew;
 use vhost_nvme_remote::initiator::{Call, Dialed, Dialer, Error, Route};
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller, Waker};
 use vhost_nvme_volume::metrics::{Condition, TargetMetrics};
-use vhost_nvme_volume::{MAX_TARGETS, VolumeEngine, members};
+use vhost_nvme_volume::{MAX_TARGETS, TargetSet, VolumeEngine};
 
 use super::holdings::Holdings;
 
@@ -133,9 +134,9 @@ impl Links {
     }
 
     /// Ends a member's connections. Returns the targets on which its writes may yet land.
-    pub(super) fn abandon(&mut self, engine: &mut VolumeEngine) -> u64 {
-        members(engine.targets.in_use()).for_each(|target| self.disconnect(target, engine));
-        self.unsettled
+    pub(super) fn abandon(&mut self, engine: &mut VolumeEngine) -> TargetSet {
+        set_bits(engine.connections().in_use()).for_each(|target| self.disconnect(target, engine));
+        TargetSet::from_bits(self.unsettled)
     }
 
     fn end_crew(&self) {
@@ -148,12 +149,12 @@ impl Links {
             return;
         };
         crew.end();
-        engine.targets.touch_all();
-        for target in members(crew.unsettled() & engine.targets.in_use()) {
+        engine.connections_mut().touch_all();
+        for target in set_bits(crew.unanswered_writes().to_bits() & engine.connections().in_use()) {
             // A volume's last flush then waits for the fence, so none closes ahead of that.
-            engine.targets.link(target).require_flush();
+            engine.connections_mut().link(target).require_flush();
             // A dialer that is at work began after the crew's end, so it will fence.
-            if engine.targets.link(target).descriptor().is_some() {
+            if engine.connections_mut().link(target).descriptor().is_some() {
                 self.disconnect(target, engine);
                 let line = self.line(target);
                 line.dialer.iter().for_each(|dialer| dialer.redial(true));
@@ -171,10 +172,10 @@ impl Links {
         if self.lines[target].is_some() {
             self.disconnect(target, engine);
         }
-        engine.targets.add(target, endpoint.name.clone(), endpoint.metrics.clone());
+        engine.connections_mut().add(target, endpoint.name.clone(), endpoint.metrics.clone());
         self.foreign |= u64::from(!endpoint.native) << target;
         if endpoint.lost {
-            engine.targets.mark_lost(target);
+            engine.connections_mut().mark_lost(target);
         }
         self.lines[target] = Some(Line::new(endpoint));
         self.start_dialers(engine);
@@ -188,7 +189,7 @@ impl Links {
 
     /// Replaces a target's connection, if it has one, so that its commands can be given up on.
     pub(super) fn reconnect(&mut self, target: usize, engine: &mut VolumeEngine) {
-        if engine.targets.link(target).descriptor().is_some() {
+        if engine.connections_mut().link(target).descriptor().is_some() {
             self.disconnect(target, engine);
             let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
             line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
@@ -198,16 +199,16 @@ impl Links {
 
     /// Lets go of a target that no volume uses, unless a command still does. Returns whether it did.
     pub(super) fn remove(&mut self, target: usize, engine: &mut VolumeEngine) -> bool {
-        if engine.targets.link(target).descriptor().is_none() {
-            engine.targets.link(target).give_up();
+        if engine.connections_mut().link(target).descriptor().is_none() {
+            engine.connections_mut().link(target).give_up();
             engine.reap(target);
         }
-        if engine.targets.link(target).outstanding() > 0 {
+        if engine.connections_mut().link(target).outstanding() > 0 {
             return false;
         }
         self.disconnect(target, engine);
         self.report(target, Condition::Unused);
-        engine.targets.remove(target);
+        engine.connections_mut().remove(target);
         self.lines[target] = None;
         self.foreign &= !(1 << target);
         self.unsettled &= !(1 << target);
@@ -217,18 +218,19 @@ impl Links {
     /// Starts to connect to every target.
     pub(super) fn dial(&mut self, handoff: &WriterHandoff, engine: &mut VolumeEngine) {
         let unflushed = |target| handoff.unflushed.get(&target).map(Uuid::as_u128);
-        engine.targets.inherit((0..MAX_TARGETS).map(unflushed));
+        engine.connections_mut().inherit_unflushed((0..MAX_TARGETS).map(unflushed));
         self.is_leased = true;
         self.inherited = handoff.unflushed.keys().fold(0, |set, target| set | 1 << target);
-        self.unsettled = if handoff.has_unanswered_writes { engine.targets.in_use() } else { 0 };
+        self.unsettled =
+            if handoff.has_unanswered_writes { engine.connections().in_use() } else { 0 };
         self.lines.iter_mut().flatten().for_each(|line| line.outage = Instant::now());
         self.start_dialers(engine);
     }
 
     /// The targets whose inherited writes have been flushed or forgotten since the last call.
     pub(super) fn take_settled(&mut self, engine: &mut VolumeEngine) -> u64 {
-        let settled = members(self.inherited)
-            .filter(|&target| engine.targets.is_settled(target))
+        let settled = set_bits(self.inherited)
+            .filter(|&target| engine.connections().is_settled(target))
             .fold(0, |set, target| set | 1 << target);
         self.inherited &= !settled;
         settled
@@ -239,7 +241,7 @@ impl Links {
             return;
         }
         let forbidden = if self.lapsed { self.foreign } else { 0 };
-        for target in members(engine.targets.in_use() & !forbidden) {
+        for target in set_bits(engine.connections().in_use() & !forbidden) {
             let (unsettled, waker) = (self.unsettled >> target & 1 != 0, self.waker.clone());
             let fences = self.device.is_some();
             let Line { endpoint, dialer: dialer @ None, .. } = self.line(target) else { continue };
@@ -264,13 +266,13 @@ impl Links {
 
     /// Ends every connection.
     pub(super) fn hang_up(&mut self, engine: &mut VolumeEngine) -> WriterHandoff {
-        for target in members(engine.targets.in_use()) {
+        for target in set_bits(engine.connections().in_use()) {
             self.disconnect(target, engine);
             self.line(target).dialer = None;
             self.report(target, Condition::Unused);
         }
         (self.is_leased, self.inherited) = (false, 0);
-        let unflushed = engine.targets.hand_over().into_iter().enumerate();
+        let unflushed = engine.connections_mut().hand_over().into_iter().enumerate();
         let unflushed =
             unflushed.filter_map(|(target, epoch)| Some((target, Uuid::from_u128(epoch?))));
         WriterHandoff { unflushed: unflushed.collect(), has_unanswered_writes: self.unsettled != 0 }
@@ -283,19 +285,19 @@ impl Links {
 
     /// The targets that have commands, and have ended none since [`Links::begin_probe`].
     pub(super) fn silent(&self, engine: &mut VolumeEngine) -> u64 {
-        members(self.unheard & engine.targets.in_use())
-            .filter(|&target| engine.targets.link(target).outstanding() > 0)
+        set_bits(self.unheard & engine.connections().in_use())
+            .filter(|&target| engine.connections_mut().link(target).outstanding() > 0)
             .fold(0, |set, target| set | 1 << target)
     }
 
     /// Disconnects some targets, and fails their commands. Returns whether they had any.
     pub(super) fn cut_off(&mut self, targets: u64, engine: &mut VolumeEngine) -> bool {
         let mut had_commands = false;
-        for target in members(targets & engine.targets.in_use()) {
-            had_commands |= engine.targets.link(target).outstanding() > 0;
+        for target in set_bits(targets & engine.connections().in_use()) {
+            had_commands |= engine.connections_mut().link(target).outstanding() > 0;
             self.disconnect(target, engine);
             self.line(target).dialer = None;
-            engine.targets.link(target).give_up();
+            engine.connections_mut().link(target).give_up();
             engine.reap(target);
         }
         had_commands
@@ -312,7 +314,7 @@ impl Links {
             return self.start_dialers(engine);
         }
         tracing::warn!("the lease is about to end; I/O to other makers' targets waits for etcd");
-        for target in members(self.foreign) {
+        for target in set_bits(self.foreign) {
             self.disconnect(target, engine);
             let line = self.line(target);
             (line.dialer, line.outage) = (None, Instant::now());
@@ -328,7 +330,8 @@ impl Links {
     }
 
     fn count_retransmissions(&mut self, target: usize, engine: &mut VolumeEngine) {
-        let (total, line) = (engine.targets.link(target).retransmissions(), self.line(target));
+        let (total, line) =
+            (engine.connections_mut().link(target).retransmissions(), self.line(target));
         let counted = std::mem::replace(&mut line.retransmissions, total);
         line.endpoint.metrics.retransmissions.add(total.saturating_sub(counted));
     }
@@ -337,15 +340,15 @@ impl Links {
     pub(super) fn look_at_the_time(&mut self, engine: &mut VolumeEngine, now: Instant) {
         self.start_dialers(engine);
         if self.crew.is_some() {
-            engine.targets.touch_all();
+            engine.connections_mut().touch_all();
         }
         let answered = std::mem::take(&mut self.answered);
-        for target in members(engine.targets.in_use()) {
-            if let overdue @ Err(_) = engine.targets.link(target).check_progress(now) {
+        for target in set_bits(engine.connections().in_use()) {
+            if let overdue @ Err(_) = engine.connections_mut().link(target).check_progress(now) {
                 self.settle(target, overdue, engine);
             }
             self.time_out(target, engine, now);
-            let link = engine.targets.link(target);
+            let link = engine.connections_mut().link(target);
             if link.descriptor().is_some() {
                 let line = self.line(target);
                 if link.outstanding() == 0 || answered >> target & 1 != 0 {
@@ -363,7 +366,7 @@ impl Links {
 
     /// Fails the commands for a target that has been away too long.
     fn time_out(&mut self, target: usize, engine: &mut VolumeEngine, now: Instant) {
-        let (since, link) = (self.line(target).outage, engine.targets.link(target));
+        let (since, link) = (self.line(target).outage, engine.connections_mut().link(target));
         let is_late = self.timeout.is_some_and(|timeout| now - since >= timeout);
         if is_late && self.is_leased && link.descriptor().is_none() {
             link.give_up();
@@ -373,12 +376,12 @@ impl Links {
 
     /// Does as the dialers say.
     pub(super) fn adopt(&mut self, engine: &mut VolumeEngine) {
-        for target in members(engine.targets.in_use()) {
+        for target in set_bits(engine.connections().in_use()) {
             while let Some(call) = self.line(target).dialer.as_ref().and_then(Dialer::take) {
                 let result = match call {
                     Call::Connect(dialed) => self.connect(target, dialed, engine),
                     Call::Retire => {
-                        engine.targets.link(target).retire();
+                        engine.connections_mut().link(target).retire();
                         Ok(())
                     }
                 };
@@ -393,7 +396,7 @@ impl Links {
         dialed: Dialed,
         engine: &mut VolumeEngine,
     ) -> Result<(), Error> {
-        if self.device.is_none() && !engine.targets.link(target).continues_with(&dialed) {
+        if self.device.is_none() && !engine.connections_mut().link(target).continues_with(&dialed) {
             // The target has restarted, and only the first worker can tell what that has cost.
             self.end_crew();
             return Ok(());
@@ -404,14 +407,14 @@ impl Links {
         let watched = self.poller.add(&*dialed.connection, target as u64, Interest::READ);
         self.line(target).lively = Instant::now();
         self.report(target, Condition::Healthy);
-        let link = engine.targets.link(target);
+        let link = engine.connections_mut().link(target);
         let had_lost_writes = link.lost_writes();
         link.connect(dialed);
         if link.lost_writes() && !had_lost_writes {
             tracing::error!(
                 "target {} restarted without writes that it had acknowledged but not flushed, \
                      so its reads and flushes fail until the guest reboots",
-                engine.targets.name(target)
+                engine.connections().name(target)
             );
         }
         Ok(watched?)
@@ -424,10 +427,10 @@ impl Links {
             return;
         }
         let now = engine.now();
-        let link = engine.targets.link(target);
+        let (link, memory) = engine.link_and_memory(target);
         link.tick(now);
         let before = link.outstanding();
-        let received = link.receive(engine.pool.memory());
+        let received = link.receive(memory);
         let answered = u64::from(link.outstanding() < before) << target;
         self.answered |= answered;
         self.unheard &= !answered;
@@ -442,8 +445,8 @@ impl Links {
     /// Attends to the links whose deadlines have passed.
     pub(super) fn expire(&mut self, engine: &mut VolumeEngine, now: Instant) {
         if self.due.take_if(|due| *due <= now).is_some() {
-            for target in members(engine.targets.in_use()) {
-                match engine.targets.link(target).deadline() {
+            for target in set_bits(engine.connections().in_use()) {
+                match engine.connections_mut().link(target).deadline() {
                     Some(due) if due <= now => self.receive(target, engine),
                     later => self.due = self.due.into_iter().chain(later).min(),
                 }
@@ -454,16 +457,16 @@ impl Links {
     /// Sends all that has been submitted, with one system call for each target.
     pub(super) fn transmit(&mut self, engine: &mut VolumeEngine) {
         self.outlast_crew(engine);
-        for target in members(engine.targets.take_stirred()) {
-            if engine.targets.is_lost(target) {
-                engine.targets.link(target).give_up();
+        for target in set_bits(engine.connections_mut().take_stirred()) {
+            if engine.connections().is_lost(target) {
+                engine.connections_mut().link(target).give_up();
                 engine.reap(target);
                 // The commands that have ended need another pass.
                 self.waker.wake();
                 continue;
             }
-            let link = engine.targets.link(target);
-            let sent = link.transmit(engine.pool.memory()).and_then(|blocked| {
+            let (link, memory) = engine.link_and_memory(target);
+            let sent = link.transmit(memory).and_then(|blocked| {
                 let changed = blocked != (self.blocked >> target & 1 != 0);
                 if let Some(socket) = link.descriptor().filter(|_| changed) {
                     self.poller.modify(
@@ -484,19 +487,19 @@ impl Links {
 
     /// After a link has had attention, lets it send, or replaces its connection if that is over.
     fn settle(&mut self, target: usize, result: Result<(), Error>, engine: &mut VolumeEngine) {
-        if result.is_ok() && !engine.targets.link(target).is_retired() {
-            return engine.targets.stir(target);
+        if result.is_ok() && !engine.connections_mut().link(target).is_retired() {
+            return engine.connections_mut().stir(target);
         }
         if let Err(error) = result
             && self.log_limiter.allow()
         {
-            tracing::warn!("target {}: {error}; reconnecting", engine.targets.name(target));
+            tracing::warn!("target {}: {error}; reconnecting", engine.connections().name(target));
         }
         self.disconnect(target, engine);
         let (unsettled, line) = (self.unsettled >> target & 1 != 0, self.line(target));
         line.dialer.iter().for_each(|dialer| dialer.redial(unsettled));
         line.endpoint.metrics.reconnections.add(1);
-        if engine.targets.link(target).is_stalled() {
+        if engine.connections_mut().link(target).is_stalled() {
             // The worker's next look at the time may find another connection in place.
             self.time_out(target, engine, Instant::now());
         } else {
@@ -509,7 +512,7 @@ impl Links {
         self.count_retransmissions(target, engine);
         self.line(target).retransmissions = 0;
         self.report(target, Condition::Unreachable);
-        let link = engine.targets.link(target);
+        let link = engine.connections_mut().link(target);
         if let Some(socket) = link.descriptor() {
             // This fails only if adding it did.
             let _ = self.poller.remove(socket);

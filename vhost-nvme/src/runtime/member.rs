@@ -101,7 +101,7 @@ impl Member {
     fn wake(&mut self) {
         self.crew.waker(self.number).clear();
         self.links.adopt(&mut self.engine);
-        if let Some(dialing) = self.dialing.take_if(|_| self.engine.targets.are_sound()) {
+        if let Some(dialing) = self.dialing.take_if(|_| self.engine.connections().are_sound()) {
             dialing.fetch_sub(1, SeqCst);
             self.crew.waker(0).wake();
         }

@@ -10,9 +10,10 @@ use anyhow::Result;
 use uuid::Uuid;
 use vhost_nvme_remote::target::Target;
 use vhost_nvme_sys::adaptive_poll::{AdaptivePoll, wait};
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller, Ready, Waker};
-use vhost_nvme_volume::{Change, MAX_TARGETS, VolumeEngine, members};
+use vhost_nvme_volume::{Change, MAX_TARGETS, VolumeEngine};
 
 use super::agent::{AgentHandle, Job};
 use super::commands::{Flags, ReactorCommand, ReactorEvent, ReactorHandle};
@@ -155,8 +156,8 @@ impl Reactor {
     /// Otherwise the commands spread over the stages, and each system call carries few of them.
     fn finish_exchange(&mut self) -> Result<()> {
         for _ in 0..EXCHANGE_ROUNDS {
-            let targets = &mut self.engine.targets;
-            if members(targets.in_use()).all(|target| targets.link(target).outstanding() == 0) {
+            let targets = self.engine.connections_mut();
+            if set_bits(targets.in_use()).all(|target| targets.link(target).outstanding() == 0) {
                 break;
             }
             self.links.transmit(&mut self.engine);
@@ -236,7 +237,7 @@ impl Reactor {
             }
             (Lease::Flushing, true) => Lease::Held,
             (Lease::Held, false) if self.engine.is_idle() => {
-                self.engine.settle();
+                self.engine.flush_all();
                 Lease::Flushing
             }
             (Lease::Flushing, false) if self.engine.is_idle() => {
@@ -351,13 +352,13 @@ impl Reactor {
         self.probe = Some(sender);
         if self.lease == Lease::Held {
             // The last flush will need the targets that have unflushed writes, so they are asked too.
-            self.engine.settle();
+            self.engine.flush_all();
         }
     }
 
     fn abandon(&mut self, volume: Uuid) {
         let Some(nsid) = self.engine.find(volume) else { return };
-        for target in members(self.engine.awaited_targets(nsid)) {
+        for target in set_bits(self.engine.awaited_targets(nsid)) {
             self.links.reconnect(target, &mut self.engine);
         }
         self.engine.revoke(nsid);
@@ -403,7 +404,7 @@ impl Reactor {
             }
             (ReactorCommand::Forget(target), _) if self.links.remove(target, engine) => {}
             (command @ ReactorCommand::Forget(_), _) => return Some(command),
-            (ReactorCommand::Moves(moves), _) => engine.targets.set_moves(moves),
+            (ReactorCommand::Moves(moves), _) => engine.connections_mut().set_moves(moves),
             (ReactorCommand::Open(opening), front_end) => {
                 let (is_seen, nsid) = (opening.volume.active, engine.open(*opening));
                 front_end

@@ -124,7 +124,7 @@ impl VolumeOpener {
     ) -> Result<VolumeAccess<'a>> {
         let mut task_device = TaskDevice { tasks: &self.tasks, name: name.clone(), device: None };
         let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
-        let device = Device::start(&self.node, &name, None, (options, Box::new(drop)))?;
+        let device = Device::start(&self.node, &name, None, options, Box::new(drop))?;
         let handle = task_device.device.insert(device).handle.clone();
         self.wait_until_open(reservation, name, handle, Some(task_device))
     }
@@ -152,7 +152,7 @@ impl VolumeOpener {
             _reservation: reservation,
         };
         let start = Instant::now();
-        while !access.handle.settle().context("cannot open the volume")? {
+        while !access.handle.reconcile().context("cannot open the volume")? {
             let cure =
                 "another daemon has the writer's lease; try again when its guest has migrated";
             ensure!(start.elapsed() < LEASE_PATIENCE, cure);

@@ -194,7 +194,7 @@ impl Detacher {
         let detached = how.judge(name, flush_paused(handle, &pause, patience))?;
         // From here on the guest sees the volume go, so it is too late to cancel.
         if detached.flush_error.is_none() {
-            cancel::shielded(|| handle.without(id, || catalog.change(take_away)))?;
+            cancel::shielded(|| handle.close_during(id, || catalog.change(take_away)))?;
         } else {
             let task = handle.abandon(id, || {
                 catalog.change(|state| {

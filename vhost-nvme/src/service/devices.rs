@@ -83,8 +83,9 @@ impl RunningDevices {
         let vmm_listener =
             parent.listen(self.node.catalog.cached().device(name)?, socket, self.options.poll)?;
         let path = vmm_listener.path.clone();
-        let settings = (self.options.clone(), self.manager(name));
-        let device = Device::start(&self.node, name, Some(vmm_listener), settings)?;
+        let options = self.options.clone();
+        let device =
+            Device::start(&self.node, name, Some(vmm_listener), options, self.manager(name))?;
         let pin = (self.mode == RunMode::Serve).then(|| device.handle.pin());
         lock(&self.running).insert(name.to_owned(), Running { device, _pin: pin });
         Ok(path)
@@ -112,7 +113,9 @@ impl RunningDevices {
                 self.problems.record_device(&device.name, started);
             }
         }
-        lock(&self.running).values().for_each(|running| running.device.handle.nudge());
+        lock(&self.running)
+            .values()
+            .for_each(|running| running.device.handle.notify_catalog_changed());
         self.node.metrics.prune(&self.node.catalog.cached());
         self.node.guest_views.prune();
     }
@@ -133,7 +136,7 @@ impl RunningDevices {
         let Some(name) = device else { return Ok(()) };
         let problem = self.problems.of_device(name);
         let settled = match (self.handle(name), problem) {
-            (Some(handle), _) => handle.settle().map(drop),
+            (Some(handle), _) => handle.reconcile().map(drop),
             (None, problem) => problem.map_or(Ok(()), |it| Err(anyhow::anyhow!(it))),
         };
         settled.with_context(|| {

@@ -323,7 +323,7 @@ impl Drainer {
         // Whichever chunks are now spare, the reactor must be done with them before they are freed.
         self.persist(|| match handle.serves(id) {
             Ok(true) => handle.mirror(id, Vec::new()),
-            Ok(false) => handle.settle().map(drop),
+            Ok(false) => handle.reconcile().map(drop),
             Err(_) if handle.has_stopped() => Ok(()),
             Err(error) => Err(error),
         })?;
@@ -353,7 +353,7 @@ impl Drainer {
         // The volume may have grown within these chunks, and been written there, before they had a
         // mirror.
         access.volume.blocks = self.node.catalog.cached().volume(&access.volume.name)?.blocks;
-        access.handle.settle()?;
+        access.handle.reconcile()?;
         let access = &*access;
         let check = |outcome| succeeded(outcome).map(drop);
         TaskPipeline::new(access).run(

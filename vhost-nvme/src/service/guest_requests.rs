@@ -92,7 +92,7 @@ impl GuestRequests {
                         catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
                     let _reservation = self.reservations.reserve(&name)?;
                     let state = catalog.cached();
-                    handle.without(id, || {
+                    handle.close_during(id, || {
                         catalog.change(|state| {
                             guests_own(state, device, id)?;
                             state.delete_volume(&name, catalog.me);
@@ -106,7 +106,7 @@ impl GuestRequests {
                 self.node.allocator.free_leftovers_or_warn();
             }
         }
-        handle.settle().map(|_| nsid)
+        handle.reconcile().map(|_| nsid)
     }
 
     /// Makes a volume for a guest, within its quota, as a namespace that is not active yet. Returns

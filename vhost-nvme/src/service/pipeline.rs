@@ -6,7 +6,7 @@ use std::sync::mpsc::Receiver;
 use anyhow::{Result, anyhow};
 use vhost_nvme_remote::extension::ROLLED_BACK;
 use vhost_nvme_spec::Status;
-use vhost_nvme_volume::{Ended, Fault, LOST_WRITES, Task, TaskKind};
+use vhost_nvme_volume::{Fault, LOST_WRITES, Task, TaskKind, TaskReply};
 
 use super::access::VolumeAccess;
 use crate::runtime::Handle;
@@ -33,7 +33,7 @@ impl BlockRange {
 /// withdraws those that have not ended.
 pub(super) struct TaskPipeline<'a> {
     access: &'a VolumeAccess<'a>,
-    sender: Ended,
+    sender: TaskReply,
     outcomes: Receiver<Outcome>,
     in_flight: usize,
 }

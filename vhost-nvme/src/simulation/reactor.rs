@@ -9,7 +9,8 @@ use vhost_nvme_frontend::guest_memory::Region;
 use vhost_nvme_frontend::nvme::Controller;
 use vhost_nvme_frontend::vfio_user::{Function, Space};
 use vhost_nvme_remote::simulation::{Remote, Ticks, instant};
-use vhost_nvme_volume::{Change, Nsid, VolumeEngine, members};
+use vhost_nvme_sys::bits::set_bits;
+use vhost_nvme_volume::{Change, Nsid, VolumeEngine};
 
 use super::layout::Layout;
 
@@ -30,8 +31,9 @@ struct Lasting {
 impl Lasting {
     fn start(&self, now: Instant, is_resumed: bool) -> Process {
         let mut engine = VolumeEngine::new(now);
-        (0..2)
-            .for_each(|target| engine.targets.add(target, target.to_string(), Default::default()));
+        (0..2).for_each(|target| {
+            engine.connections_mut().add(target, target.to_string(), Default::default())
+        });
         engine.open(self.layout.opening(self.blocks));
         let mut controller = Controller::new(Uuid::max(), Health::default());
         let files = self.files.iter().map(|file| file.try_clone().unwrap());
@@ -81,7 +83,7 @@ impl Reactor {
             self.process.controller.power_off();
             self.process = self.lasting.start(instant(self.origin, self.now), true);
             for (target, remote) in self.remotes.iter_mut().enumerate() {
-                remote.change_writer(self.now, self.process.engine.targets.link(target));
+                remote.change_writer(self.now, self.process.engine.connections_mut().link(target));
             }
         }
         self.actions_left = self.actions_left.and_then(|left| left.checked_sub(1));
@@ -107,23 +109,25 @@ impl Reactor {
     }
 
     pub fn receive(&mut self) {
-        let VolumeEngine { targets, pool, .. } = &mut self.process.engine;
+        let engine = &mut self.process.engine;
         let mut heard = 0u64;
         for (target, remote) in self.remotes.iter_mut().enumerate() {
+            let (link, memory) = engine.link_and_memory(target);
             if remote.deadline().is_some_and(|at| at <= self.now)
-                && remote.receive(self.now, targets.link(target), pool.memory())
+                && remote.receive(self.now, link, memory)
             {
-                targets.stir(target);
+                engine.connections_mut().stir(target);
                 heard |= 1 << target;
             }
         }
-        members(heard).for_each(|target| self.process.engine.reap(target));
+        set_bits(heard).for_each(|target| self.process.engine.reap(target));
     }
 
     pub fn transmit(&mut self) {
-        let VolumeEngine { targets, pool, .. } = &mut self.process.engine;
-        for target in members(targets.take_stirred()) {
-            self.remotes[target].transmit(self.now, targets.link(target), pool.memory());
+        let engine = &mut self.process.engine;
+        for target in set_bits(engine.connections_mut().take_stirred()) {
+            let (link, memory) = engine.link_and_memory(target);
+            self.remotes[target].transmit(self.now, link, memory);
         }
     }
 

@@ -23,7 +23,7 @@ use vhost_nvme_spec::Command;
 use vhost_nvme_spec::registers::Register;
 use vhost_nvme_sys::poller::Poller;
 use vhost_nvme_sys::shared_memory::sealed_file;
-use vhost_nvme_volume::fuzz::Volumes;
+use vhost_nvme_volume::testing::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::supervisor::channel::send_with;

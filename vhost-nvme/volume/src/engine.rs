@@ -4,9 +4,10 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Instant;
 
-use vhost_nvme_initiator::{Buffer, Pool};
+use vhost_nvme_initiator::{Buffer, Link, Pool};
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_transport::{Op, Origin, Slots, Span, Tag, Tcmd};
 use zerocopy::IntoBytes;
@@ -17,7 +18,7 @@ use super::icmd::{Icmd, Stage, Waiter, Work};
 use super::namespaces::Namespaces;
 use super::tables::Tables;
 use super::tasks::Tasks;
-use super::{Extent, Fault, Geometry, GuestLba, InnerPi, Nsid, Refusal, Targets, members};
+use super::{ConnectionTable, Extent, Fault, Geometry, GuestLba, InnerPi, Nsid, Refusal};
 use crate::Striping;
 use crate::metrics::Kind;
 
@@ -33,8 +34,8 @@ const BATCH_BYTES: u64 = 1 << 20;
 
 /// One worker's volumes, and the commands in flight on them.
 pub struct VolumeEngine {
-    pub targets: Targets,
-    pub pool: Pool,
+    pub(super) targets: ConnectionTable,
+    pub(super) pool: Pool,
     /// The time at the last [`VolumeEngine::tick`].
     pub(super) now: Instant,
     pub(super) tables: Tables,
@@ -56,7 +57,7 @@ pub struct VolumeEngine {
 impl VolumeEngine {
     pub fn new(now: Instant) -> Self {
         Self {
-            targets: Targets::default(),
+            targets: ConnectionTable::default(),
             pool: Pool::default(),
             now,
             tables: Tables::default(),
@@ -70,6 +71,21 @@ impl VolumeEngine {
             batch_bytes: 0,
             log_limiter: LogLimiter::default(),
         }
+    }
+
+    /// The connection table.
+    pub fn connections(&self) -> &ConnectionTable {
+        &self.targets
+    }
+
+    /// The connection table, to be changed.
+    pub fn connections_mut(&mut self) -> &mut ConnectionTable {
+        &mut self.targets
+    }
+
+    /// A target's link, with the buffer memory that it transmits from and receives into.
+    pub fn link_and_memory(&mut self, target: usize) -> (&mut Link, &mut [u8]) {
+        (self.targets.link(target), self.pool.memory())
     }
 
     pub fn is_idle(&self) -> bool {
@@ -241,7 +257,7 @@ impl VolumeEngine {
 
     /// Starts a flush of everything, if there is room for one, as there is on an idle initiator.
     /// It has ended once that is idle again.
-    pub fn settle(&mut self) {
+    pub fn flush_all(&mut self) {
         if !self.icmds.is_full() {
             self.flush_for(None, Waiter::Nobody);
         }
@@ -259,7 +275,7 @@ impl VolumeEngine {
     }
 
     pub(super) fn send_flushes(&mut self, tag: Tag, targets: u64) {
-        for target in members(targets) {
+        for target in set_bits(targets) {
             if self.targets.needs_flush(target) {
                 self.targets.submit(target, tag, Tcmd::FLUSH);
                 self.icmds[tag].pending += 1;

@@ -3,10 +3,9 @@
 
 mod block;
 mod clearing;
+mod connections;
 mod engine;
 mod format;
-#[cfg(any(test, feature = "testing"))]
-pub mod fuzz;
 mod geometry;
 mod guest_status;
 mod icmd;
@@ -16,19 +15,22 @@ mod mirror;
 mod namespaces;
 mod outcome;
 mod tables;
-mod targets;
+mod target_set;
 mod tasks;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 
 use std::ops::Range;
 
 pub use block::{Codec, InnerPi, Opened};
+pub use connections::{ConnectionTable, Move};
 pub use engine::{MAX_ICMDS, MAX_TRANSFER, VolumeEngine};
 pub use format::FormatRecord;
 pub use geometry::Striping;
 pub use limits::Limits;
 pub use namespaces::{Change, Opening, Volume};
-pub use targets::{Move, Targets, members};
-pub use tasks::{Ended, LOST_WRITES, Task, TaskKind};
+pub use target_set::TargetSet;
+pub use tasks::{LOST_WRITES, Task, TaskKind, TaskReply};
 pub use vhost_nvme_spec::layout::{
     Chunk, Geometry, GuestFormat, MAX_NAMESPACES, MAX_TARGETS, PI_METADATA,
 };

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use vhost_nvme_transport::{Op, Origin, Tag, Tcmd};
 
+use super::connections::MAX_TCMDS;
 use super::icmd::{Stage, Work};
 use super::namespaces::targets_of;
-use super::targets::MAX_TCMDS;
 use super::{Chunk, Extent, Nsid, Refusal, VolumeEngine};
 use crate::Striping;
 

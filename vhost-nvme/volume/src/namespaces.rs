@@ -6,6 +6,7 @@ use std::sync::mpsc::Sender;
 
 use uuid::Uuid;
 use vhost_nvme_spec::Status;
+use vhost_nvme_sys::bits::set_bits;
 
 use super::format::Phase;
 use super::icmd::{Icmd, Waiter, Work};
@@ -13,7 +14,7 @@ use super::limits::RateLimiter;
 use super::mirror::Mirror;
 use super::{
     Chunk, Codec, Extent, Fault, Geometry, GuestFormat, GuestLba, Limits, MAX_NAMESPACES, Nsid,
-    VolumeEngine, members,
+    VolumeEngine,
 };
 use crate::metrics::VolumeMetrics;
 
@@ -269,7 +270,7 @@ impl VolumeEngine {
     /// The targets that have yet to answer commands of a volume.
     pub fn awaited_targets(&mut self, nsid: Nsid) -> u64 {
         let mut awaited = 0;
-        for target in members(self.targets.in_use()) {
+        for target in set_bits(self.targets.in_use()) {
             let is_its_own = |tag| self.icmds[tag].work.nsid() == Some(nsid);
             awaited |= u64::from(self.targets.link(target).holds_any(is_its_own)) << target;
         }

@@ -6,14 +6,15 @@ use std::time::Instant;
 use vhost_nvme_initiator::FinishedTcmd;
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_transport::extension::ROLLED_BACK;
 use vhost_nvme_transport::{Op, Tag, TargetResponse, Tcmd};
 use zerocopy::FromBytes;
 
+use super::connections::MAX_TCMDS;
 use super::guest_status::fault_for_guest;
 use super::icmd::{Icmd, Stage, Waiter, Work};
-use super::targets::MAX_TCMDS;
-use super::{Extent, Fault, GuestLba, LOST_WRITES, Nsid, Opened, Volume, VolumeEngine, members};
+use super::{Extent, Fault, GuestLba, LOST_WRITES, Nsid, Opened, Volume, VolumeEngine};
 use crate::metrics::Kind;
 
 impl VolumeEngine {
@@ -255,7 +256,7 @@ impl VolumeEngine {
 
     /// Fails the tCMDs that wait for a connection, of the iCMDs that `chosen` picks.
     pub(super) fn give_up(&mut self, chosen: impl Fn(Tag, &Icmd) -> bool) {
-        for target in members(self.targets.in_use()) {
+        for target in set_bits(self.targets.in_use()) {
             if self.targets.link(target).descriptor().is_none() {
                 self.targets.link(target).give_up_on(|tag| chosen(tag, &self.icmds[tag]));
                 self.reap(target);

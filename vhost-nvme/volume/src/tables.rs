@@ -1,5 +1,5 @@
 //! The NSID table and the LBA translation table (NVMe over Falcon section 6.6.2). The third, the
-//! connection table, is [`Targets`](super::Targets).
+//! connection table, is [`ConnectionTable`](super::Targets).
 
 use vhost_nvme_transport::TargetLba;
 

@@ -40,12 +40,12 @@ pub struct Task {
 }
 
 /// Where a task goes when it has ended. A fault has the target's own status.
-pub type Ended = Sender<(Task, Result<(), Fault>)>;
+pub type TaskReply = Sender<(Task, Result<(), Fault>)>;
 
 #[derive(Default)]
 pub(super) struct Tasks {
-    waiting: VecDeque<(Task, Ended)>,
-    running: Vec<(Tag, Task, Ended)>,
+    waiting: VecDeque<(Task, TaskReply)>,
+    running: Vec<(Tag, Task, TaskReply)>,
     /// The running ones whose outcome nobody wants, and which so wait for no connection.
     pub(super) withdrawn: Vec<Tag>,
     /// The iCMDs that have ended.
@@ -53,7 +53,7 @@ pub(super) struct Tasks {
 }
 
 impl VolumeEngine {
-    pub fn add_task(&mut self, task: Task, ended: Ended) {
+    pub fn add_task(&mut self, task: Task, ended: TaskReply) {
         self.tasks.waiting.push_back((task, ended));
     }
 

@@ -6,7 +6,7 @@ use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_spec::wire_struct;
 use vhost_nvme_sys::shared_memory::sealed_file;
 use vhost_nvme_volume::Nsid;
-use vhost_nvme_volume::fuzz::{BLOCKS, GEOMETRY};
+use vhost_nvme_volume::testing::{BLOCKS, GEOMETRY};
 use zerocopy::FromBytes;
 
 use super::chain::Chain;

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use vhost::vhost_user::message::VhostUserInflight;
 use vhost_nvme_sys::shared_memory::sealed_file;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::{MAX_TARGETS, Targets};
+use vhost_nvme_volume::{ConnectionTable, MAX_TARGETS};
 use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
 
 use super::config::MAX_RINGS;
@@ -142,7 +142,7 @@ impl Inflight {
     }
 
     /// Keeps what a restarted daemon needs to notice that a target has lost writes.
-    pub(super) fn remember_unflushed(&self, targets: &mut Targets) {
+    pub(super) fn remember_unflushed(&self, targets: &mut ConnectionTable) {
         let is_shared = Arc::strong_count(&self.targets_lock) > 1;
         let _held =
             (is_shared && targets.has_unflushed_changes()).then(|| lock(&self.targets_lock));

@@ -106,7 +106,7 @@ impl FrontEnd for Blk {
             if unflushed.iter().any(Option::is_some) {
                 self.requests.inherit_cached_writes();
             }
-            engine.targets.inherit(unflushed);
+            engine.connections_mut().inherit_unflushed(unflushed);
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl FrontEnd for Blk {
         let left_behind = self.left_behind.take();
         let current = self.session.as_ref().and_then(|session| session.device.inflight.as_ref());
         if let Some(inflight) = current.or(left_behind.as_ref()) {
-            inflight.remember_unflushed(&mut engine.targets);
+            inflight.remember_unflushed(engine.connections_mut());
         }
     }
 

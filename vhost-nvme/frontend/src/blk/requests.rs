@@ -149,7 +149,7 @@ impl Requests {
     pub(super) fn poll(&mut self, device: &mut Device, engine: &mut VolumeEngine) -> bool {
         // Before a write is acknowledged, the next process must know that it needs flushing.
         if let Some(inflight) = &device.inflight {
-            inflight.remember_unflushed(&mut engine.targets);
+            inflight.remember_unflushed(engine.connections_mut());
         }
         if device.memory.is_remapping() && !self.are_inside(device) {
             return false;
@@ -167,7 +167,7 @@ impl Requests {
         } else if engine.is_idle() {
             // A guest that turns the cache off sends no more flushes, even for its earlier writes.
             self.cache = if self.cache == Cache::Used {
-                engine.settle();
+                engine.flush_all();
                 Cache::Flushing
             } else {
                 Cache::Clean
@@ -214,7 +214,7 @@ impl Requests {
         device.just_started = false;
         self.cache = if device.writes_through() { Cache::Clean } else { Cache::Used };
         if afresh {
-            engine.targets.forget_writes();
+            engine.connections_mut().forget_writes();
         }
         let parsed = parse(&chain, device, engine.volume(self.nsid));
         let (work, fault) = (parsed.unwrap_or(Work::None), parsed.err());

@@ -9,7 +9,7 @@ use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_spec::registers::{Csts, Register};
 use vhost_nvme_spec::{Command, SglDescriptor, SglKind, admin, nvm};
 use vhost_nvme_sys::shared_memory::sealed_file;
-use vhost_nvme_volume::fuzz::Volumes;
+use vhost_nvme_volume::testing::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::registers::DOORBELLS;

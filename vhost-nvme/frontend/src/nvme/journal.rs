@@ -12,8 +12,9 @@ use std::ops::Range;
 use std::sync::atomic::{Ordering, compiler_fence};
 
 use vhost_nvme_spec::{Completion, wire_struct};
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_sys::shared_memory::{Row, Shared, sealed_file};
-use vhost_nvme_volume::{MAX_ICMDS, members};
+use vhost_nvme_volume::MAX_ICMDS;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::state::State;
@@ -61,7 +62,7 @@ impl Dirt {
 
     fn lines(self) -> impl Iterator<Item = usize> {
         let words = self.0.into_iter().enumerate();
-        words.flat_map(|(index, word)| members(word).map(move |bit| 64 * index + bit))
+        words.flat_map(|(index, word)| set_bits(word).map(move |bit| 64 * index + bit))
     }
 }
 

@@ -151,7 +151,7 @@ impl Controller {
         }
         self.drop_orphans(engine);
         if self.state.chores.take(Chores::FORGET_LOST_WRITES) {
-            engine.targets.forget_writes();
+            engine.connections_mut().forget_writes();
             self.note_unflushed(engine);
         }
         let mut progress = false;

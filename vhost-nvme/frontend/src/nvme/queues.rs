@@ -5,7 +5,8 @@
 use vhost_nvme_spec::admin::CreateQueueDword;
 use vhost_nvme_spec::registers::{CQES, Cc, Csts, SQES};
 use vhost_nvme_spec::{Command, Completion, Status, wire_struct};
-use vhost_nvme_volume::{Fault, Refusal, VolumeEngine, members};
+use vhost_nvme_sys::bits::set_bits;
+use vhost_nvme_volume::{Fault, Refusal, VolumeEngine};
 
 use super::journal::Post;
 use super::registers::NOT_SHARED;
@@ -168,7 +169,7 @@ impl Controller {
                 self.read_doorbells();
             }
         }
-        members(busy).for_each(|sqid| self.disarm(sqid, self.state.live.sqs[sqid].cqid.into()));
+        set_bits(busy).for_each(|sqid| self.disarm(sqid, self.state.live.sqs[sqid].cqid.into()));
         taken > 0
     }
 
@@ -259,7 +260,7 @@ impl Controller {
                 vectors |= 1 << cq.vector;
             }
         }
-        members(vectors).for_each(|vector| self.interrupts.raise(vector));
+        set_bits(vectors).for_each(|vector| self.interrupts.raise(vector));
     }
 
     pub(super) fn add_sq(&mut self, qid: usize, sq: SubmissionQueue) {

@@ -84,7 +84,9 @@ impl Controller {
     /// Takes the steps that need the initiator. Returns whether the controller can be polled.
     pub(super) fn take_over(&mut self, engine: &mut VolumeEngine) -> bool {
         if self.takeover == Takeover::Inheriting {
-            engine.targets.inherit(self.state.unflushed.map(state::Unflushed::cache_epoch));
+            engine
+                .connections_mut()
+                .inherit_unflushed(self.state.unflushed.map(state::Unflushed::cache_epoch));
             self.notice_missed_changes(engine);
             self.takeover = Takeover::Formatting;
         }
@@ -98,7 +100,7 @@ impl Controller {
     /// whether there is anything to commit.
     pub(super) fn note_unflushed(&mut self, engine: &mut VolumeEngine) -> bool {
         let mut has_changed = false;
-        for (target, cache_epoch) in engine.targets.unflushed_changes() {
+        for (target, cache_epoch) in engine.connections_mut().unflushed_changes() {
             has_changed |= self.state.unflushed[target].cache_epoch() != cache_epoch;
             self.state.unflushed[target] = state::Unflushed::new(cache_epoch);
             let start = offset_of!(State, unflushed) + target * size_of::<state::Unflushed>();

@@ -251,7 +251,7 @@ mod tests {
     use vhost_nvme_spec::{Command, nvm};
     use vhost_nvme_sys::poller::Waker;
     use vhost_nvme_sys::shared_memory::sealed_file;
-    use vhost_nvme_volume::fuzz::Volumes;
+    use vhost_nvme_volume::testing::Volumes;
 
     use super::*;
     use crate::nvme::PAGE;

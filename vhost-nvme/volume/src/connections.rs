@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use vhost_nvme_initiator::Link;
+use vhost_nvme_sys::bits::set_bits;
 use vhost_nvme_transport::{Tag, Tcmd};
 
 use super::{MAX_ICMDS, MAX_TARGETS};
@@ -12,16 +13,6 @@ use crate::metrics::TargetMetrics;
 pub(super) const MAX_TCMDS: u32 = 3;
 
 const LINK_CAPACITY: Tag = MAX_ICMDS * MAX_TCMDS as Tag;
-
-/// The indices in a set that has one bit for each.
-pub fn members(set: impl Into<u128>) -> impl Iterator<Item = usize> {
-    let mut set = set.into();
-    std::iter::from_fn(move || {
-        let member = set.checked_sub(1).map(|below| (set.trailing_zeros(), set & below))?;
-        set = member.1;
-        Some(member.0 as usize)
-    })
-}
 
 /// A drain has moved a volume off a target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +29,7 @@ struct Row {
     metrics: Arc<TargetMetrics>,
 }
 
-pub struct Targets {
+pub struct ConnectionTable {
     /// Boxed, since most are empty.
     rows: [Option<Box<Row>>; MAX_TARGETS],
     /// The rows that are not.
@@ -52,7 +43,7 @@ pub struct Targets {
     moves: Vec<Move>,
 }
 
-impl Default for Targets {
+impl Default for ConnectionTable {
     fn default() -> Self {
         Self {
             rows: [const { None }; _],
@@ -65,7 +56,7 @@ impl Default for Targets {
     }
 }
 
-impl Targets {
+impl ConnectionTable {
     /// Fills a row, or renames it.
     pub fn add(&mut self, target: usize, name: String, metrics: Arc<TargetMetrics>) {
         let link = self.rows[target].take().map(|row| row.link);
@@ -188,7 +179,7 @@ impl Targets {
     }
 
     /// Takes over each target's unflushed writes from an earlier process.
-    pub fn inherit(&mut self, unflushed: impl IntoIterator<Item = Option<u128>>) {
+    pub fn inherit_unflushed(&mut self, unflushed: impl IntoIterator<Item = Option<u128>>) {
         for (target, epoch) in (0..MAX_TARGETS).zip(unflushed) {
             match (&mut self.rows[target], epoch) {
                 (Some(row), Some(epoch)) => row.link.inherit(epoch),
@@ -220,7 +211,7 @@ impl Targets {
 
     /// Each target whose unflushed writes may have changed since the last call, and what they are.
     pub fn unflushed_changes(&mut self) -> impl Iterator<Item = (usize, Option<u128>)> {
-        members(std::mem::take(&mut self.touched))
+        set_bits(std::mem::take(&mut self.touched))
             .map(|index| (index, self.rows[index].as_ref().and_then(|row| row.link.unflushed())))
     }
 }
