@@ -25,8 +25,6 @@ mod image;
 mod node;
 mod runtime;
 mod service;
-#[cfg(test)]
-mod simulation;
 mod size;
 mod supervisor;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -5,3 +5,5 @@ mod fuzz_http;
 mod fuzz_vmm;
 #[cfg(test)]
 mod golden_messages;
+#[cfg(test)]
+mod simulation;

@@ -56,7 +56,7 @@ pub(super) fn whole(file: &File) -> Region {
     Region { address: 0, size, writable: true, backing }
 }
 
-pub(super) struct Reactor {
+pub(super) struct Worker {
     pub now: Ticks,
     pub remotes: [Remote; 2],
     /// It crashes after this many more actions.
@@ -67,7 +67,7 @@ pub(super) struct Reactor {
     process: Process,
 }
 
-impl Reactor {
+impl Worker {
     pub fn new(layout: Layout, memory: File, remotes: [Remote; 2], origin: Instant) -> Self {
         let files = Controller::files(false).unwrap();
         let lasting = Lasting { layout, blocks: layout.sizes()[0], memory, files };

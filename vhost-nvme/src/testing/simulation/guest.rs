@@ -14,7 +14,7 @@ use super::Counts;
 use super::driver::{self, Driver, QUEUES};
 use super::layout::{Layout, REGION};
 use super::model::{Model, Moment, ZEROS};
-use super::reactor::Reactor;
+use super::worker::Worker;
 
 /// The most commands outstanding. A command's identifier is the number of its slot and buffer.
 const SLOTS: usize = 12;
@@ -93,9 +93,9 @@ impl Guest {
     }
 
     /// Learns of growth, which the controller must announce.
-    pub fn follow_growth(&mut self, reactor: &mut Reactor) {
-        self.driver.take_notice(reactor);
-        self.size = self.driver.size(reactor);
+    pub fn follow_growth(&mut self, worker: &mut Worker) {
+        self.driver.take_notice(worker);
+        self.size = self.driver.size(worker);
     }
 
     /// The blocks in play that the namespace has.
@@ -112,12 +112,12 @@ impl Guest {
     }
 
     /// Resets the controller, or the whole machine, with no regard for what is outstanding.
-    pub fn reset(&mut self, reactor: &mut Reactor, reboot: bool) {
-        self.reap(reactor);
+    pub fn reset(&mut self, worker: &mut Worker, reboot: bool) {
+        self.reap(worker);
         if reboot {
-            reactor.request(Function::reset);
+            worker.request(Function::reset);
         } else {
-            reactor.write_register(Register::CC.0 as usize, 0);
+            worker.write_register(Register::CC.0 as usize, 0);
         }
         for slot in 0..SLOTS {
             if let Some(pending) = self.release(slot) {
@@ -129,21 +129,21 @@ impl Guest {
             self.model.reboot();
             self.has_seen_loss = false;
         }
-        self.driver.enable(reactor);
-        self.size = self.driver.size(reactor);
+        self.driver.enable(worker);
+        self.size = self.driver.size(worker);
     }
 
-    pub fn abort_one(&mut self, reactor: &mut Reactor) {
+    pub fn abort_one(&mut self, worker: &mut Worker) {
         let busy: Vec<_> = (0..SLOTS).filter(|&slot| self.slots[slot].is_some()).collect();
         let Some(slot) = self.random.choice(busy) else { return };
-        let aborted = self.driver.abort(reactor, qid(slot), slot as u16);
+        let aborted = self.driver.abort(worker, qid(slot), slot as u16);
         self.slots[slot].as_mut().unwrap().aborted = aborted;
-        self.reap(reactor);
+        self.reap(worker);
         assert!(!aborted || self.slots[slot].is_none(), "an aborted command has no completion");
     }
 
     /// Fills the queues with commands of every kind.
-    pub fn load(&mut self, reactor: &mut Reactor) {
+    pub fn load(&mut self, worker: &mut Worker) {
         while self.slots.iter().flatten().count() < self.depth {
             let opcode = match self.random.u8(..16) {
                 0..6 => Opcode::READ,
@@ -153,11 +153,11 @@ impl Guest {
                 _ => Opcode::FLUSH,
             };
             let blocks = self.some_blocks();
-            self.issue(reactor, opcode, blocks);
+            self.issue(worker, opcode, blocks);
         }
     }
 
-    pub fn issue(&mut self, reactor: &mut Reactor, opcode: Opcode, blocks: Range<u64>) {
+    pub fn issue(&mut self, worker: &mut Worker, opcode: Opcode, blocks: Range<u64>) {
         let slot = self.slots.iter().position(Option::is_none).unwrap();
         self.check_untouched(slot);
         let (issued, count) = (self.model.next_moment(), blocks.end - blocks.start);
@@ -197,7 +197,7 @@ impl Guest {
             self.model.begin_change(blocks.clone(), data, fua, issued);
         }
         self.slots[slot] = Some(Pending { opcode, blocks, issued, aborted: false });
-        self.driver.submit(reactor, qid(slot), &command);
+        self.driver.submit(worker, qid(slot), &command);
     }
 
     fn buffer_length(&self) -> usize {
@@ -224,9 +224,9 @@ impl Guest {
     }
 
     /// Takes every completion.
-    pub fn reap(&mut self, reactor: &mut Reactor) {
+    pub fn reap(&mut self, worker: &mut Worker) {
         for queue in 1..QUEUES {
-            while let Some(entry) = self.driver.next_completion(reactor, queue) {
+            while let Some(entry) = self.driver.next_completion(worker, queue) {
                 let (slot, length) = (usize::from(entry.cid), self.buffer_length());
                 assert_eq!(qid(slot), queue);
                 self.driver.memory.read(buffer(slot), &mut self.scratch[..length]).unwrap();

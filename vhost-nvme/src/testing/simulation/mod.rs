@@ -6,8 +6,8 @@ mod driver;
 mod guest;
 mod layout;
 mod model;
-mod reactor;
 mod tests;
+mod worker;
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -19,7 +19,7 @@ use vhost_nvme_sys::shared_memory::sealed_file;
 
 use self::guest::Guest;
 use self::layout::Layout;
-use self::reactor::Reactor;
+use self::worker::Worker;
 
 /// How many things go wrong in a run, or change.
 const EVENTS: u32 = 30;
@@ -48,7 +48,7 @@ struct World {
     random: Rng,
     layout: Layout,
     guest: Guest,
-    reactor: Reactor,
+    worker: Worker,
 }
 
 impl World {
@@ -64,32 +64,32 @@ impl World {
         let memory = sealed_file("guest", guest::MEMORY).unwrap();
         let mut guest = Guest::new(layout, &memory, random.fork());
         guest.checks_pi = skip != Some(Skip::PiCheck);
-        Self { random, layout, guest, reactor: Reactor::new(layout, memory, remotes, origin) }
+        Self { random, layout, guest, worker: Worker::new(layout, memory, remotes, origin) }
     }
 
     fn run(mut self) -> Counts {
-        self.guest.reset(&mut self.reactor, true);
+        self.guest.reset(&mut self.worker, true);
         for _ in 0..EVENTS {
             // An event comes after some commands or, so that it can meet an outage, after a time.
             let commands = self.guest.completed + self.random.u64(..16);
-            let time = self.reactor.now + (MICROSECOND << self.random.u8(..32));
+            let time = self.worker.now + (MICROSECOND << self.random.u8(..32));
             self.work(true, time, |world| world.guest.completed >= commands);
             self.happen();
         }
         self.drain();
-        self.reactor.remotes.iter_mut().for_each(Remote::repair);
+        self.worker.remotes.iter_mut().for_each(Remote::repair);
         self.guest.model.repair();
         self.read_everything();
         (0..2).for_each(|target| self.cut_power(target));
-        self.guest.reset(&mut self.reactor, true);
+        self.guest.reset(&mut self.worker, true);
         self.read_everything();
         assert!(!self.guest.has_seen_loss, "the disk does not work after a reboot");
         self.guest.check_every_buffer();
 
         let mut counts = self.guest.counts;
-        counts.add("worker crashes", self.reactor.crashes);
-        counts.add("simulated milliseconds", self.reactor.now / MICROSECOND / 1000);
-        self.reactor.remotes.iter().flat_map(Remote::counts).for_each(|it| counts.add(it.0, it.1));
+        counts.add("worker crashes", self.worker.crashes);
+        counts.add("simulated milliseconds", self.worker.now / MICROSECOND / 1000);
+        self.worker.remotes.iter().flat_map(Remote::counts).for_each(|it| counts.add(it.0, it.1));
         counts
     }
 
@@ -97,45 +97,45 @@ impl World {
     fn work(&mut self, loaded: bool, end: Ticks, is_done: impl Fn(&Self) -> bool) -> bool {
         let mut standstill = 0;
         loop {
-            let (guest, reactor) = (&mut self.guest, &mut self.reactor);
-            reactor.poll();
-            guest.reap(reactor);
+            let (guest, worker) = (&mut self.guest, &mut self.worker);
+            worker.poll();
+            guest.reap(worker);
             if loaded {
-                guest.load(reactor);
+                guest.load(worker);
             }
-            reactor.poll();
-            reactor.transmit();
-            guest.reap(reactor);
+            worker.poll();
+            worker.transmit();
+            guest.reap(worker);
             if is_done(self) {
                 return true;
             }
-            let next = self.reactor.remotes.iter().filter_map(Remote::deadline).min();
+            let next = self.worker.remotes.iter().filter_map(Remote::deadline).min();
             let next =
-                next.filter(|_| !(loaded && self.guest.is_idle())).unwrap_or(self.reactor.now);
-            standstill = if next <= self.reactor.now { standstill + 1 } else { 0 };
+                next.filter(|_| !(loaded && self.guest.is_idle())).unwrap_or(self.worker.now);
+            standstill = if next <= self.worker.now { standstill + 1 } else { 0 };
             assert!(standstill < 10_000, "commands are outstanding, but nothing happens");
-            self.reactor.now = next.clamp(self.reactor.now, end);
+            self.worker.now = next.clamp(self.worker.now, end);
             if next > end {
                 return false;
             }
-            self.reactor.receive();
+            self.worker.receive();
         }
     }
 
     fn drain(&mut self) {
-        let is_idle = |world: &Self| world.guest.is_idle() && world.reactor.is_idle();
-        assert!(self.work(false, self.reactor.now + STUCK, is_idle), "a command never ended");
+        let is_idle = |world: &Self| world.guest.is_idle() && world.worker.is_idle();
+        assert!(self.work(false, self.worker.now + STUCK, is_idle), "a command never ended");
     }
 
     fn read_everything(&mut self) {
         for region in self.guest.regions() {
-            self.guest.issue(&mut self.reactor, Opcode::READ, region);
+            self.guest.issue(&mut self.worker, Opcode::READ, region);
         }
         self.drain();
     }
 
     fn suffer(&mut self, target: usize, mishap: Mishap, name: &'static str) {
-        self.reactor.remotes[target].suffer(self.reactor.now, mishap);
+        self.worker.remotes[target].suffer(self.worker.now, mishap);
         self.guest.counts.add(name, 1);
     }
 
@@ -152,16 +152,16 @@ impl World {
         match choice {
             0 => {
                 self.guest.counts.add("guest reboots", 1);
-                self.guest.reset(&mut self.reactor, true);
+                self.guest.reset(&mut self.worker, true);
                 if self.random.bool() {
                     self.read_everything();
                 }
             }
             1 => {
                 self.guest.counts.add("controller resets", 1);
-                self.guest.reset(&mut self.reactor, false);
+                self.guest.reset(&mut self.worker, false);
             }
-            2..4 => self.guest.abort_one(&mut self.reactor),
+            2..4 => self.guest.abort_one(&mut self.worker),
             4..7 => self.cut_power(target),
             7..9 => self.suffer(target, Mishap::Kill, "target kills"),
             9..12 => self.suffer(target, Mishap::Strand, "connections stranded"),
@@ -172,17 +172,17 @@ impl World {
                 self.guest.model.damage(lba);
                 self.suffer(target, Mishap::Damage(there), "blocks damaged or misdirected");
             }
-            15 if self.reactor.grow() => {
+            15 if self.worker.grow() => {
                 self.guest.counts.add("growths", 1);
                 // The crash comes after the catalog has changed, and before the guest is told.
                 if self.random.u8(..4) == 0 {
-                    self.reactor.actions_left = Some(0);
+                    self.worker.actions_left = Some(0);
                 }
-                self.guest.follow_growth(&mut self.reactor);
+                self.guest.follow_growth(&mut self.worker);
             }
             _ => {
                 let most = 1 << self.random.u8(..8);
-                self.reactor.actions_left = Some(self.random.u32(..most));
+                self.worker.actions_left = Some(self.random.u32(..most));
             }
         }
     }
