@@ -1,4 +1,4 @@
-//! How other threads tell a worker what to do.
+//! What other threads send to a device's reactor, and the handle through which they send it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,111 +12,150 @@ use vhost_nvme_frontend::{NamespaceError, NamespaceQuota};
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_volume::{Change, FormatRecord, Move, Opening, Task, TaskReply};
 
-use super::links::Endpoint;
+use super::endpoint::Endpoint;
 
-/// These are carried out in turn, although one may have to wait for commands in flight.
+/// A change to what the reactor serves. Commands are carried out in order, and one may have to wait
+/// for the guest's I/O in flight.
 pub enum ReactorCommand {
     /// Adds a target, or gives it a new route.
-    Connect(usize, Box<Endpoint>),
-    Forget(usize),
+    AddTarget(usize, Box<Endpoint>),
+    /// Removes a target that no volume uses, once no command does.
+    RemoveTarget(usize),
     /// Says which targets the volumes have been moved from.
-    Moves(Vec<Move>),
+    SetMoves(Vec<Move>),
+    /// Opens a volume.
     Open(Box<Opening>),
+    /// Changes or closes the volume with this UUID.
     Change(Uuid, Change),
-    Offer(NamespaceQuota),
-    /// The outcome of the guest's last request.
+    /// Says what namespaces the guest may create.
+    SetQuota(NamespaceQuota),
+    /// Gives the outcome of the guest's last request to manage its namespaces.
     Answer(Result<u32, NamespaceError>),
-    /// Says that every earlier order is carried out.
-    Report(Sender<()>),
+    /// Does nothing but answer, which shows that every earlier command has been carried out.
+    Barrier(Sender<()>),
 }
 
-/// These never wait, since an [`ReactorCommand`] may be waiting for them.
+/// A message to the reactor. It acts on each at once, because a [`ReactorCommand`] that is queued
+/// may be waiting for just that.
 pub(super) enum ReactorEvent {
-    ReactorCommand(ReactorCommand),
+    /// Queues a command.
+    Command(ReactorCommand),
+    /// Queues a task.
     Task(Task, TaskReply),
     /// Nobody waits for this volume's tasks any longer.
     WithdrawTasks(Uuid),
-    /// Keeps the guest's commands from a volume. Answered with whether none is in flight.
+    /// Makes the guest's new commands on a volume wait. The answer says whether none is in flight.
     Pause(Uuid, Sender<bool>),
+    /// Undoes `Pause`.
     Resume(Uuid),
-    /// Fails a volume's commands, even those that a target has yet to answer, and then says so.
+    /// Fails a volume's commands, even those that a target has yet to answer, and then answers.
     Abandon(Uuid, Sender<()>),
-    /// A record, with the new cipher if it asked for one, or that it could not be stored.
-    Recorded(FormatRecord, Result<Option<Box<Xts>>, ()>),
-    Leased {
+    /// The catalog has stored a step of a format, and made a new cipher if the step asked for one.
+    /// An error says that the step could not be stored.
+    FormatRecorded(FormatRecord, Result<Option<Box<Xts>>, ()>),
+    /// The agent has taken the writer's lease.
+    LeaseGranted {
         epoch: u64,
+        /// What the last writer left.
         handoff: WriterHandoff,
+        /// The catalog's state, from no earlier than the grant.
         state: Arc<State>,
     },
-    /// The answer to a withdrawal, if the lease had not been granted.
-    Withdrawn,
-    /// Another host has this volume.
+    /// The request for the lease has been withdrawn before it was granted.
+    LeaseRequestWithdrawn,
+    /// Another host has taken this volume.
     Revoked(Uuid),
-    /// Every volume that was lost up to this generation of the term has been revoked.
-    Confirmed(u64),
-    /// Starts a flush, and drops the sender once every target that has work has ended some of it.
-    /// A stop that comes first does not wait for the others.
+    /// Every volume that was lost up to this generation of the host's lease has been revoked, so the
+    /// others are known to be this host's for that generation.
+    GenerationConfirmed(u64),
+    /// Starts a flush, and drops the sender once every target that has commands has ended one. If
+    /// the reactor is stopped before that, it does not wait for the targets that have not.
     Probe(Sender<()>),
+    /// Flushes, gives up the lease and stops.
     Stop,
     /// Stops without waiting for any target.
     StopNow,
 }
 
-/// What a worker and those who have its port both see.
+/// What a reactor and the holders of its handle both see.
 #[derive(Default)]
-pub(super) struct Flags {
+pub(super) struct SharedStatus {
+    /// Whether a VMM is attached.
     pub(super) has_vmm: AtomicBool,
     /// How many VMMs have had the device.
     pub(super) vmms: AtomicUsize,
-    /// How many workers have queues.
+    /// How many threads serve queues.
     pub(super) workers: AtomicUsize,
+    /// Whether the reactor's thread has ended.
     pub(super) has_stopped: AtomicBool,
+    /// How many [`Pin`]s exist.
     pins: AtomicUsize,
 }
 
-impl Flags {
+impl SharedStatus {
     pub(super) fn is_pinned(&self) -> bool {
         self.pins.load(Relaxed) > 0
     }
 }
 
-/// The way to a worker.
+/// Sends events and commands to a device's reactor.
 #[derive(Clone)]
 pub(super) struct ReactorHandle {
-    event: Sender<ReactorEvent>,
+    events: Sender<ReactorEvent>,
+    waker: Waker,
+    status: Arc<SharedStatus>,
+}
+
+/// The reactor's end of a [`ReactorHandle`].
+pub(super) struct ReactorInbox {
+    pub(super) events: Receiver<ReactorEvent>,
+    /// It is woken after each event.
     pub(super) waker: Waker,
-    pub(super) flags: Arc<Flags>,
+    pub(super) status: Arc<SharedStatus>,
 }
 
 impl ReactorHandle {
-    pub(super) fn new() -> std::io::Result<(Self, Receiver<ReactorEvent>)> {
-        let (event, inbox) = mpsc::channel();
-        Ok((Self { event, waker: Waker::new()?, flags: Arc::default() }, inbox))
+    pub(super) fn new() -> std::io::Result<(Self, ReactorInbox)> {
+        let (sender, receiver) = mpsc::channel();
+        let handle = Self { events: sender, waker: Waker::new()?, status: Arc::default() };
+        let inbox = ReactorInbox {
+            events: receiver,
+            waker: handle.waker.clone(),
+            status: handle.status.clone(),
+        };
+        Ok((handle, inbox))
     }
 
-    pub(super) fn tell(&self, event: ReactorEvent) {
-        // If the worker has stopped, whoever waits for an answer sees its sender dropped.
-        let _ = self.event.send(event);
+    pub(super) fn send(&self, event: ReactorEvent) {
+        // If the reactor has stopped, whoever waits for an answer sees its sender dropped.
+        let _ = self.events.send(event);
         self.waker.wake();
     }
 
     pub(super) fn command(&self, command: ReactorCommand) {
-        self.tell(ReactorEvent::ReactorCommand(command));
+        self.send(ReactorEvent::Command(command));
+    }
+
+    pub(super) fn status(&self) -> &SharedStatus {
+        &self.status
     }
 
     pub(super) fn pin(&self) -> Pin {
-        self.flags.pins.fetch_add(1, Relaxed);
+        self.status.pins.fetch_add(1, Relaxed);
         self.waker.wake();
-        Pin(self.flags.clone(), self.waker.clone())
+        Pin { status: self.status.clone(), waker: self.waker.clone() }
     }
 }
 
-/// While one exists, the worker wants the writer's lease whatever its guest does.
-pub struct Pin(Arc<Flags>, Waker);
+/// While one of these exists, the reactor wants the writer's lease whatever its guest does.
+pub struct Pin {
+    status: Arc<SharedStatus>,
+    waker: Waker,
+}
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.0.pins.fetch_sub(1, Relaxed);
-        self.1.wake();
+        self.status.pins.fetch_sub(1, Relaxed);
+        self.waker.wake();
     }
 }

@@ -1,109 +1,59 @@
-//! Starting a device's two threads, and asking things of them.
+//! Starting and stopping a device's two threads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::{Builder, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, Run, State, VolumeState};
-use vhost_nvme_frontend::NamespaceRequest;
+use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use vhost_nvme_frontend::FrontEnd;
 use vhost_nvme_frontend::blk::{Blk, Disk};
-use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_frontend::nvme::{Controller, Nvme};
-use vhost_nvme_volume::{Nsid, Task, TaskReply};
+use vhost_nvme_volume::Nsid;
 
-use super::FrontEnd;
-use super::agent::{AgentHandle, DeviceAgent, Errand, Job, Unrecorded};
-use super::commands::{Pin, ReactorCommand, ReactorEvent, ReactorHandle};
-use super::reactor::Reactor;
-use super::reconciler::Reconciler;
+use super::agent::{DeviceAgent, Manager};
+use super::commands::{ReactorEvent, ReactorHandle};
+use super::handle::Handle;
+use super::jobs::{AgentHandle, Job};
+use super::options::Options;
+use super::reactor::{Reactor, ReactorSetup};
+use super::reconciler::{NewChunks, Reconciler};
+use super::records::health_from;
 use super::vmm_slot::VmmSlot;
 use crate::cancel::{self, Cancellation};
 use crate::node::Node;
 use crate::supervisor::VmmListener;
 
-/// How long a device has to carry out what it is asked.
-pub const PATIENCE: Duration = Duration::from_secs(30);
-
-/// Takes what a guest wants done with its own namespaces. It must not block.
-pub type Manager = Box<dyn Fn(NamespaceRequest) + Send>;
-
-/// How a device runs.
-#[derive(Clone, Default)]
-pub struct Options {
-    pub poll: bool,
-    pub workers: Workers,
-    /// How long I/O waits for a target that is out of reach, unless that is for ever.
-    pub io_timeout: Option<Duration>,
-    pub read_only: bool,
-    /// Which of its volumes a virtio-blk device serves, if it has several.
-    pub volume: Option<String>,
-}
-
-/// The way to a running device.
-#[derive(Clone)]
-pub struct Handle {
-    reactor: ReactorHandle,
-    agent: AgentHandle,
-}
-
 /// A running device. Dropping it flushes and stops it.
 pub struct Device {
+    /// Its UUID in the catalog.
     pub id: Uuid,
+    /// The way to ask things of it.
     pub handle: Handle,
-    /// Where the VMM connects.
+    /// The path to which the VMM connects. A device that only runs tasks has none.
     pub socket: Option<String>,
-    reactor: Option<JoinHandle<()>>,
-    agent: Option<JoinHandle<()>>,
-    /// Ends the keeper's waits for targets.
+    reactor_thread: Option<JoinHandle<()>>,
+    agent_thread: Option<JoinHandle<()>>,
+    /// Cancels the agent's waits for targets.
     stopping: Cancellation,
 }
 
-/// While it exists, the guest's new commands on a volume wait.
-pub struct Pause<'a> {
-    reactor: &'a ReactorHandle,
-    pub volume: Uuid,
-}
-
-impl Pause<'_> {
-    /// Waits for the commands in flight, and returns whether they ended in time.
-    pub fn wait_until_idle(&self, patience: Duration) -> Result<bool> {
-        let start = Instant::now();
-        loop {
-            let (answer, answered) = mpsc::channel();
-            self.reactor.tell(ReactorEvent::Pause(self.volume, answer));
-            let is_idle = Handle::wait(&answered)?;
-            if is_idle || start.elapsed() >= patience {
-                return Ok(is_idle);
-            }
-            cancel::check()?;
-            std::thread::sleep(start.elapsed().clamp(Duration::from_micros(200), cancel::TICK));
-        }
-    }
-}
-
-impl Drop for Pause<'_> {
-    fn drop(&mut self) {
-        self.reactor.tell(ReactorEvent::WithdrawTasks(self.volume));
-        self.reactor.tell(ReactorEvent::Resume(self.volume));
-    }
-}
-
-fn front_end(
+/// Makes the front end that the guest sees. For virtio-blk, it also puts the name of the one volume
+/// that is served in `options`.
+fn make_front_end(
     node: &Node,
     state: &State,
     device: &DeviceRecord,
     options: &mut Options,
 ) -> Result<Box<dyn FrontEnd>> {
     if device.kind == DeviceKind::Nvme {
-        let controller = Controller::new(device.id, super::records::health_from(device.health));
+        let controller = Controller::new(device.id, health_from(device.health));
         return Ok(Box::new(Nvme::new(controller, node.guest_views.of_device(device))));
     }
-    let is_it = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
-    let attachment = device.namespaces.values().find(|attachment| is_it(&attachment.volume));
+    let is_chosen = |name: &String| options.volume.as_ref().is_none_or(|chosen| chosen == name);
+    let attachment = device.namespaces.values().find(|attachment| is_chosen(&attachment.volume));
     let attachment = attachment.context("its volume is attached to another device; detach it")?;
     let volume = &state.volumes[&attachment.volume];
     ensure!(
@@ -122,7 +72,8 @@ fn front_end(
 }
 
 impl Device {
-    /// Starts a device of the catalog, for VMMs that come to `vmm_listener`.
+    /// Starts the catalog's device `name`, for the VMMs that come to `vmm_listener`. Without a
+    /// listener it has no guest, and only runs tasks.
     pub fn start(
         node: &Arc<Node>,
         name: &str,
@@ -131,205 +82,99 @@ impl Device {
         manager: Manager,
     ) -> Result<Self> {
         let state = node.catalog.cached();
-        let (record, socket) =
-            (state.device(name)?, vmm_listener.as_ref().map(|it| it.path.clone()));
-        let vmm_slot = vmm_listener.map(|it| {
-            front_end(node, &state, record, &mut options).map(|end| VmmSlot::new(end, it))
-        });
-        let (vmm_slot, id) = (vmm_slot.transpose()?, record.id);
-        let ((reactor, inbox), (jobs, queue)) = (ReactorHandle::new()?, mpsc::channel());
-        let handle =
-            Handle { reactor: reactor.clone(), agent: AgentHandle { jobs, note: Arc::default() } };
-        let only = options.volume.clone();
-        let mut device_agent = DeviceAgent {
-            reconciler: Reconciler::new(
-                node.clone(),
-                reactor.clone(),
-                handle.agent.clone(),
-                id,
-                only,
-                options.read_only,
-            ),
-            node: node.clone(),
-            device: id,
-            reactor: reactor.clone(),
-            manager,
-            note: handle.agent.note.clone(),
-            noted: None,
-            waiting: None,
-            unrecorded: Unrecorded::default(),
+        let record = state.device(name)?;
+        let id = record.id;
+        let socket = vmm_listener.as_ref().map(|listener| listener.path.clone());
+        let vmm_slot = match vmm_listener {
+            Some(listener) => {
+                Some(VmmSlot::new(make_front_end(node, &state, record, &mut options)?, listener))
+            }
+            None => None,
         };
-        device_agent.follow(false)?;
-        let inline =
+
+        let (reactor, reactor_inbox) = ReactorHandle::new()?;
+        let (agent, agent_inbox) = AgentHandle::new();
+        let reconciler =
+            Reconciler::new(node.clone(), reactor.clone(), agent.clone(), id, &options);
+        let mut device_agent =
+            DeviceAgent::new(node.clone(), id, agent_inbox, reactor.clone(), reconciler, manager);
+        // The reactor finds its volumes and targets in its inbox when it starts.
+        device_agent.reconcile(NewChunks::LeaveToDialers)?;
+        let inline_targets =
             if vmm_slot.is_some() { node.own_targets.take_in_memory()? } else { Vec::new() };
-        let (agent, host_lease) = (handle.agent.clone(), node.host_lease.clone());
-        let span = tracing::error_span!("device", name);
+        let setup = ReactorSetup {
+            device: id,
+            options,
+            inbox: reactor_inbox,
+            agent: agent.clone(),
+            host_lease: node.host_lease.clone(),
+            vmm_slot,
+            inline_targets,
+        };
+
+        // The device exists before its threads, so that it stops the first if the second fails to
+        // start.
         let stopping = Cancellation::default();
-        let mut device =
-            Self { id, handle, socket, reactor: None, agent: None, stopping: stopping.clone() };
-        let keeping = span.clone();
-        device.agent = Some(
-            Builder::new()
-                .name("keeper".into())
-                .spawn(move || keeping.in_scope(|| stopping.scope(|| device_agent.run(&queue))))?,
-        );
-        device.reactor = Some(Builder::new().name("worker".into()).spawn(move || {
+        let mut device = Self {
+            id,
+            handle: Handle::new(reactor, agent),
+            socket,
+            reactor_thread: None,
+            agent_thread: None,
+            stopping: stopping.clone(),
+        };
+        let span = tracing::error_span!("device", name);
+        let agent_span = span.clone();
+        device.agent_thread = Some(Builder::new().name("keeper".into()).spawn(move || {
+            let _entered = agent_span.enter();
+            stopping.scope(|| device_agent.run());
+        })?);
+        device.reactor_thread = Some(Builder::new().name("worker".into()).spawn(move || {
             let _entered = span.enter();
-            let reactor = Reactor::new(
-                (id, &options),
-                (reactor, inbox),
-                (agent, host_lease),
-                vmm_slot,
-                inline,
-            );
-            if let Err(error) = reactor.and_then(Reactor::run) {
+            if let Err(error) = Reactor::new(setup).and_then(Reactor::run) {
                 tracing::error!("the worker has stopped: {error:#}");
             }
         })?);
         Ok(device)
     }
 
-    /// Whether a thread has ended unasked.
+    /// Whether one of its threads has ended without being asked to.
     pub fn has_failed(&self) -> bool {
-        [&self.reactor, &self.agent].into_iter().flatten().any(JoinHandle::is_finished)
+        [&self.reactor_thread, &self.agent_thread]
+            .into_iter()
+            .flatten()
+            .any(JoinHandle::is_finished)
     }
 
-    /// Starts to stop it, so that several can do so at once.
+    /// Starts to stop it without waiting, so that several devices can stop at the same time.
     pub fn begin_to_stop(&self) {
-        self.handle.reactor.tell(ReactorEvent::Stop);
+        self.handle.reactor().send(ReactorEvent::Stop);
         self.stopping.cancel();
     }
 
-    /// Waits for the worker's last flush, but cuts it short if the caller's work is cancelled.
-    fn join_worker(&mut self) {
-        let Some(reactor) = self.reactor.take() else { return };
-        while !reactor.is_finished() {
+    /// Waits for the reactor's last flush, but cuts it short if the caller's work is cancelled.
+    fn join_reactor(&mut self) {
+        let Some(thread) = self.reactor_thread.take() else { return };
+        while !thread.is_finished() {
             if cancel::sleep(Duration::from_millis(1)).is_err() {
-                self.handle.reactor.tell(ReactorEvent::StopNow);
+                self.handle.reactor().send(ReactorEvent::StopNow);
                 break;
             }
         }
         // A panic has been reported already.
-        let _ = reactor.join();
+        let _ = thread.join();
     }
 }
 
 impl Drop for Device {
     fn drop(&mut self) {
         self.begin_to_stop();
-        self.join_worker();
-        self.handle.reactor.flags.has_stopped.store(true, Relaxed);
-        self.handle.agent.send(Job::Stop);
-        let _ = self.agent.take().map(JoinHandle::join);
-    }
-}
-
-impl Handle {
-    /// Waits for an answer from either thread.
-    pub fn wait<T>(answer: &Receiver<T>) -> Result<T> {
-        cancel::receive(answer, PATIENCE)?.map_err(|error| match error {
-            RecvTimeoutError::Disconnected => anyhow!("the device has stopped"),
-            RecvTimeoutError::Timeout => anyhow!(
-                "the volume's I/O has not ended within {PATIENCE:?}; `vhost-nvme status` shows \
-                 which target it waits for"
-            ),
-        })
-    }
-
-    fn run(&self, errand: Errand) -> Result<bool> {
-        let (answer, answered) = mpsc::channel();
-        self.agent.send(Job::Run(errand, answer));
-        let is_leased = Self::wait(&answered)??;
-        let (answer, answered) = mpsc::channel();
-        self.command(ReactorCommand::Report(answer));
-        Self::wait(&answered).map(|()| is_leased)
-    }
-
-    /// Says that the catalog has changed.
-    pub fn notify_catalog_changed(&self) {
-        self.agent.send(Job::Look);
-    }
-
-    /// Waits until the worker does as the catalog says. Returns whether it has the lease.
-    pub fn reconcile(&self) -> Result<bool> {
-        self.run(Errand::Nothing)
-    }
-
-    /// Flushes and closes a volume while `detach` takes it from the device.
-    pub fn close_during<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outcome = self.run(Errand::Leave(volume, true)).and_then(|_| detach());
-        self.agent.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
-        outcome
-    }
-
-    /// Fails a volume's commands while `detach` takes it from the device. It waits for no target,
-    /// so writes that were in flight may yet land.
-    pub fn abandon<T>(&self, volume: Uuid, detach: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (answer, answered) = mpsc::channel();
-        self.agent.send(Job::Run(Errand::Leave(volume, true), mpsc::channel().0));
-        self.reactor.tell(ReactorEvent::Abandon(volume, answer));
-        let outcome = cancel::shielded(|| Self::wait(&answered)).and_then(|()| detach());
-        self.agent.send(Job::Run(Errand::Leave(volume, false), mpsc::channel().0));
-        outcome
-    }
-
-    /// Makes the guest's new commands on a volume wait.
-    pub fn pause(&self, volume: Uuid) -> Pause<'_> {
-        self.reactor.tell(ReactorEvent::Pause(volume, mpsc::channel().0));
-        Pause { reactor: &self.reactor, volume }
-    }
-
-    /// Gives rows of a volume a mirror or, with no runs, ends the one that they have.
-    pub fn mirror(&self, volume: Uuid, runs: Vec<Run>) -> Result<()> {
-        self.run(Errand::Mirror(volume, runs)).map(drop)
-    }
-
-    pub fn serves(&self, volume: Uuid) -> Result<bool> {
-        let (answer, answered) = mpsc::channel();
-        self.agent.send(Job::Serves(volume, answer));
-        Self::wait(&answered)
-    }
-
-    /// Has the worker find out which of its targets answer, while it goes on serving. The channel
-    /// closes once all have. If the device is stopped before that, it does not wait for the rest.
-    pub fn probe_targets(&self) -> Receiver<()> {
-        let (sender, closed) = mpsc::channel();
-        self.reactor.tell(ReactorEvent::Probe(sender));
-        closed
-    }
-
-    pub fn command(&self, command: ReactorCommand) {
-        self.reactor.command(command);
-    }
-
-    pub fn submit(&self, task: Task, ended: TaskReply) {
-        self.reactor.tell(ReactorEvent::Task(task, ended));
-    }
-
-    /// Says that nobody waits for a volume's tasks any longer.
-    pub fn withdraw_tasks(&self, volume: Uuid) {
-        self.reactor.tell(ReactorEvent::WithdrawTasks(volume));
-    }
-
-    pub fn pin(&self) -> Pin {
-        self.reactor.pin()
-    }
-
-    /// How many VMMs have had the device.
-    pub fn vmms(&self) -> usize {
-        self.reactor.flags.vmms.load(Relaxed)
-    }
-
-    /// How many workers have queues.
-    pub fn workers(&self) -> usize {
-        self.reactor.flags.workers.load(Relaxed)
-    }
-
-    pub fn has_stopped(&self) -> bool {
-        self.reactor.flags.has_stopped.load(Relaxed)
-    }
-
-    pub fn has_vmm(&self) -> bool {
-        self.reactor.flags.has_vmm.load(Relaxed)
+        self.join_reactor();
+        self.handle.reactor().status().has_stopped.store(true, Relaxed);
+        // The agent stops last, since it must store the release of the lease.
+        self.handle.agent().send(Job::Stop);
+        if let Some(thread) = self.agent_thread.take() {
+            let _ = thread.join();
+        }
     }
 }

@@ -1,4 +1,9 @@
 //! The chunks that a device has on one vhost-nvme target, and how its dialer takes them.
+//!
+//! On each new connection, the dialer *fences* the device's earlier writers with the epoch of its
+//! lease, and asks the target to *grant* it each owner's chunks. With a grant, the target gives the
+//! chunks a new *stamp*, which the node remembers. A target that later shows an older stamp has been
+//! rolled back to an older copy of itself.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -11,32 +16,33 @@ use vhost_nvme_remote::initiator::{Control, Error, Writer};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::metrics::VolumeMetrics;
 
-use super::agent::AgentHandle;
+use super::jobs::AgentHandle;
 use crate::node::{Node, StampKey, StampPriority};
 
 /// How often chunks that are being written get a new stamp. Each costs the target a sync.
 const STAMP_INTERVAL: Duration = Duration::from_secs(4);
 
-/// One owner's chunks.
+/// One owner's chunks on the target.
 #[derive(Clone)]
 pub(super) struct Holding {
-    /// That of its volume's attachment.
+    /// The epoch of its volume's attachment.
     pub(super) epoch: u64,
-    /// Its volume's, which tell whether it is being written.
+    /// Its volume's metrics, which tell whether it is being written.
     pub(super) metrics: Arc<VolumeMetrics>,
 }
 
+/// What a dialer is to ask its target for.
 #[derive(Clone, Default)]
 struct List {
     /// The epoch of the device's latest lease.
     writer_epoch: u64,
     by_owner: BTreeMap<Uuid, Holding>,
-    /// Whether the target has ever taken that epoch. Until then, a later one that it has may date
-    /// from before the lease. From then on, a later one is a later writer's.
+    /// Whether the target has ever accepted `writer_epoch`. Until then, a later epoch that it has may
+    /// date from before the lease. From then on, a later epoch must be a later writer's.
     is_established: bool,
 }
 
-/// What the roster lists for a target, and each of its dialers reads.
+/// The list of a device's chunks on one target. The reconciler writes it, and the dialers read it.
 #[derive(Clone)]
 pub(super) struct Holdings {
     node: Arc<Node>,
@@ -51,16 +57,19 @@ impl Holdings {
     }
 
     /// Replaces the list, and the writer's epoch if the lease is held. An association that has
-    /// begun is not told.
+    /// already begun is not told.
     pub(super) fn set(&self, writer_epoch: Option<u64>, by_owner: BTreeMap<Uuid, Holding>) {
         let mut list = lock(&self.list);
         list.by_owner = by_owner;
-        if let Some(epoch) = writer_epoch.filter(|&epoch| epoch != list.writer_epoch) {
-            (list.writer_epoch, list.is_established) = (epoch, false);
+        if let Some(epoch) = writer_epoch
+            && epoch != list.writer_epoch
+        {
+            list.writer_epoch = epoch;
+            list.is_established = false;
         }
     }
 
-    /// What one dialer does with them.
+    /// Makes the [`Writer`] with which one dialer fences, takes the chunks and renews their stamps.
     pub(super) fn writer(&self) -> Box<dyn Writer> {
         Box::new(DeviceWriter {
             holdings: self.clone(),
@@ -71,12 +80,13 @@ impl Holdings {
     }
 }
 
+/// One dialer's use of the [`Holdings`]. It runs on the dialer's thread.
 struct DeviceWriter {
     holdings: Holdings,
     /// By owner, how many changes its volume had had when it was last stamped.
     stamped_changes: BTreeMap<Uuid, u64>,
     stamped_at: Instant,
-    /// False for a target of an earlier release.
+    /// Whether the target keeps stamps. One of an earlier release does not.
     keeps_stamps: bool,
 }
 
@@ -88,26 +98,30 @@ enum Attempt {
 }
 
 impl DeviceWriter {
+    /// Asks for one owner's chunks, and gives the node their new stamp.
     fn grant(
         &mut self,
         control: &mut dyn Control,
         list: &List,
         owner: Uuid,
-        urgency: StampPriority,
+        priority: StampPriority,
     ) -> Result<Granted, Error> {
-        let (Holdings { node, target, .. }, holding) = (&self.holdings, &list.by_owner[&owner]);
-        let (claim, changes) = (StampKey { target: *target, owner }, holding.metrics.changes.get());
-        let (epoch, known) =
-            (list.writer_epoch.max(holding.epoch), node.stamps.known(&node.catalog, claim));
+        let node = &self.holdings.node;
+        let holding = &list.by_owner[&owner];
+        let key = StampKey { target: self.holdings.target, owner };
+        let changes = holding.metrics.changes.get();
+        let epoch = list.writer_epoch.max(holding.epoch);
+        let known = node.stamps.known(&node.catalog, key);
         let granted = control.grant_and_stamp(owner, epoch, known)?;
         self.stamped_changes.insert(owner, changes);
         if let Granted::Yes(answer) = granted {
             self.keeps_stamps &= answer != Stamped::Current(0);
-            node.stamps.note(claim, answer, urgency);
+            node.stamps.note(key, answer, priority);
         }
         Ok(granted)
     }
 
+    /// Fences the earlier writers, and asks for every owner's chunks.
     fn attempt(&mut self, control: &mut dyn Control, list: &List) -> Result<Attempt, Error> {
         let is_forgotten = |epoch| !list.is_established && is_from_a_fast_clock(epoch);
         let fenced = control.try_fence(list.writer_epoch)?;
@@ -143,7 +157,8 @@ impl DeviceWriter {
 impl Writer for DeviceWriter {
     fn begin(&mut self, control: &mut dyn Control) -> Result<(), Error> {
         self.stamped_changes.clear();
-        (self.stamped_at, self.keeps_stamps) = (Instant::now(), true);
+        self.stamped_at = Instant::now();
+        self.keeps_stamps = true;
         let mut list = lock(&self.holdings.list).clone();
         while let Attempt::Behind(epoch) = self.attempt(control, &list)? {
             self.holdings.agent.catch_up(epoch);
@@ -165,8 +180,8 @@ impl Writer for DeviceWriter {
         let list = lock(&self.holdings.list).clone();
         self.stamped_changes.retain(|owner, _| list.by_owner.contains_key(owner));
         for (&owner, holding) in &list.by_owner {
-            if holding.metrics.changes.get() > self.stamped_changes.get(&owner).map_or(0, |it| *it)
-            {
+            let stamped_changes = self.stamped_changes.get(&owner).copied().unwrap_or(0);
+            if holding.metrics.changes.get() > stamped_changes {
                 match self.grant(control, &list, owner, StampPriority::Later) {
                     // A target that cannot store a stamp may still serve reads.
                     Ok(_) | Err(Error::Refused { .. }) => {}

@@ -1,4 +1,7 @@
-//! Keeps a worker's volumes and targets as the catalog has them.
+//! Keeps a reactor's volumes and targets in step with the catalog.
+//!
+//! The reconciler remembers what the reactor has been told, compares that with the catalog's state,
+//! and sends commands for the difference. It runs on the agent's thread.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,17 +13,28 @@ use vhost_nvme_catalog::{
 };
 use vhost_nvme_frontend::NamespaceQuota;
 use vhost_nvme_remote::initiator::Host;
-use vhost_nvme_volume::{Change, Codec, Move, Opening, Volume};
+use vhost_nvme_volume::{Change, Codec, Move, Opening, PI_METADATA, Volume};
 
-use super::agent::AgentHandle;
 use super::commands::{ReactorCommand, ReactorEvent, ReactorHandle};
+use super::endpoint::Endpoint;
 use super::holdings::{Holding, Holdings};
-use super::links::Endpoint;
+use super::jobs::AgentHandle;
+use super::options::Options;
 use super::records::limits_from;
 use crate::node::Node;
 use crate::size::Size;
 
-/// What the worker has been told of a volume.
+/// Who asks the targets for access to chunks that the reactor has not had before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum NewChunks {
+    /// The reconciler does, if the lease is held, before it tells the reactor of them. The dialers
+    /// ask only when they connect, which they may have done already.
+    GrantFirst,
+    /// The dialers do, since they have yet to connect.
+    LeaveToDialers,
+}
+
+/// What the reactor has been told of a volume.
 struct Served {
     attachment: Attachment,
     volume: VolumeRecord,
@@ -28,8 +42,15 @@ struct Served {
     mirror: Vec<Run>,
 }
 
-/// What the worker has been told of a target.
-struct Connected {
+/// A volume that the catalog says the reactor should have.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    attachment: &'a Attachment,
+    volume: &'a VolumeRecord,
+}
+
+/// What the reactor has been told of a target.
+struct KnownTarget {
     url: String,
     lost: bool,
     holdings: Holdings,
@@ -39,23 +60,27 @@ pub(super) struct Reconciler {
     node: Arc<Node>,
     reactor: ReactorHandle,
     agent: AgentHandle,
-    /// Who the worker is to the targets.
+    /// The identity under which the device connects to targets.
     writer: Host,
-    /// The one volume to serve, as the first namespace, if not all of the device's.
-    only: Option<String>,
+    /// The name of the one volume to serve, as the first namespace. With `None`, all of the device's
+    /// volumes are served.
+    only_volume: Option<String>,
     read_only: bool,
-    /// That of the lease, while the worker is connected.
-    pub(super) epoch: Option<u64>,
+    /// The epoch of the writer's lease, while the device holds it.
+    lease_epoch: Option<u64>,
+    /// By namespace identifier.
     served: BTreeMap<u32, Served>,
-    /// Volumes that stay closed, although the catalog still has them attached.
-    pub(super) leaving: BTreeSet<Uuid>,
-    targets: BTreeMap<usize, Connected>,
+    /// The volumes that stay closed, although the catalog may still have them attached.
+    kept_closed: BTreeSet<Uuid>,
+    targets: BTreeMap<usize, KnownTarget>,
+    /// The last moves that the reactor was sent.
     moves: Vec<Move>,
-    offer: NamespaceQuota,
+    /// The last quota that the reactor was sent.
+    quota: NamespaceQuota,
 }
 
-/// Whether a guest's device has an attachment whose volume a task has meanwhile.
-fn is_lent(state: &State, device: &DeviceRecord, attachment: &Attachment) -> bool {
+/// Whether a volume that is attached to a guest's device is for now in use by a task's device.
+fn is_used_by_task(state: &State, device: &DeviceRecord, attachment: &Attachment) -> bool {
     device.kind != DeviceKind::Task && state.task_with(&attachment.volume).is_some()
 }
 
@@ -64,116 +89,144 @@ impl Reconciler {
         node: Arc<Node>,
         reactor: ReactorHandle,
         agent: AgentHandle,
-        id: Uuid,
-        only: Option<String>,
-        read_only: bool,
+        device: Uuid,
+        options: &Options,
     ) -> Self {
-        let (served, leaving, targets, moves, offer) = Default::default();
-        let writer = node.connector.identity(id);
         Self {
+            writer: node.connector.identity(device),
             node,
             reactor,
             agent,
-            moves,
-            writer,
-            only,
-            read_only,
-            epoch: None,
-            served,
-            leaving,
-            targets,
-            offer,
+            only_volume: options.volume.clone(),
+            read_only: options.read_only,
+            lease_epoch: None,
+            served: BTreeMap::new(),
+            kept_closed: BTreeSet::new(),
+            targets: BTreeMap::new(),
+            moves: Vec::new(),
+            quota: NamespaceQuota::default(),
         }
     }
 
+    pub(super) fn lease_epoch(&self) -> Option<u64> {
+        self.lease_epoch
+    }
+
+    pub(super) fn set_lease_epoch(&mut self, epoch: Option<u64>) {
+        self.lease_epoch = epoch;
+    }
+
+    /// Has [`Reconciler::reconcile`] close a volume and keep it closed, even while it is attached.
+    pub(super) fn keep_closed(&mut self, volume: Uuid) {
+        self.kept_closed.insert(volume);
+    }
+
+    /// Undoes [`Reconciler::keep_closed`].
+    pub(super) fn allow_open(&mut self, volume: Uuid) {
+        self.kept_closed.remove(&volume);
+    }
+
+    /// The device's record, unless it has been deleted.
     pub(super) fn device<'a>(&self, state: &'a State) -> Option<&'a DeviceRecord> {
         state.devices.values().find(|device| device.id == self.writer.id)
     }
 
-    pub(super) fn serves(&self, id: Uuid) -> bool {
-        self.served.values().any(|served| served.volume.id == id)
+    pub(super) fn serves(&self, volume: Uuid) -> bool {
+        self.served.values().any(|served| served.volume.id == volume)
     }
 
     fn is_chosen(&self, attachment: &Attachment) -> bool {
-        self.only.as_ref().is_none_or(|only| *only == attachment.volume)
+        self.only_volume.as_ref().is_none_or(|only| *only == attachment.volume)
     }
 
-    /// Stamps the volumes that have been written, and that `is_ending` picks.
+    /// Asks for a last stamp on the chunks of the volumes that have been written and that
+    /// `is_ending` picks. [`super::holdings`] says what stamps are for.
     pub(super) fn stamp_last_writes(&self, is_ending: impl Fn(Uuid) -> bool) {
-        let Some(epoch) = self.epoch else { return };
+        let Some(epoch) = self.lease_epoch else { return };
         for Served { attachment, volume, .. } in self.served.values() {
             if is_ending(volume.id) && self.node.metrics.volume(volume.id).changes.get() > 0 {
-                self.node.last_stamps.request(
-                    &volume.runs,
-                    self.writer,
-                    epoch.max(attachment.epoch),
+                let epoch = epoch.max(attachment.epoch);
+                self.node.last_stamps.request(&volume.runs, self.writer, epoch);
+            }
+        }
+    }
+
+    /// Whether a task has a volume that the reactor is to serve.
+    pub(super) fn awaits_task(&self, state: &State) -> bool {
+        let Some(device) = self.device(state) else { return false };
+        device
+            .namespaces
+            .values()
+            .any(|it| self.is_chosen(it) && is_used_by_task(state, device, it))
+    }
+
+    /// The volumes that the reactor should have, by namespace identifier.
+    fn wanted<'a>(&self, state: &'a State) -> BTreeMap<u32, Wanted<'a>> {
+        let mut wanted = BTreeMap::new();
+        let Some(device) = self.device(state) else { return wanted };
+        for (&nsid, attachment) in &device.namespaces {
+            if self.is_chosen(attachment) && !is_used_by_task(state, device, attachment) {
+                let nsid = if self.only_volume.is_some() { 1 } else { nsid };
+                wanted.insert(
+                    nsid,
+                    Wanted { attachment, volume: &state.volumes[&attachment.volume] },
                 );
             }
         }
+        wanted
     }
 
-    /// Whether a task has a volume that the worker is to serve.
-    pub(super) fn awaits_task(&self, state: &State) -> bool {
-        let Some(device) = self.device(state) else { return false };
-        device.namespaces.values().any(|it| self.is_chosen(it) && is_lent(state, device, it))
-    }
-
-    /// The volumes that the worker should have, by namespace.
-    fn wanted<'a>(&self, state: &'a State) -> BTreeMap<u32, (&'a Attachment, &'a VolumeRecord)> {
-        let Some(device) = self.device(state) else { return BTreeMap::new() };
-        let is_wanted = |attachment: &Attachment| {
-            self.is_chosen(attachment) && !is_lent(state, device, attachment)
-        };
-        let wanted = device.namespaces.iter().filter(|(_, attachment)| is_wanted(attachment));
-        let number = |nsid| if self.only.is_some() { 1 } else { nsid };
-        wanted.map(|(&nsid, it)| (number(nsid), (it, &state.volumes[&it.volume]))).collect()
-    }
-
-    /// Orders every change. A volume that fails does not keep the others back. With `granting`,
-    /// new chunks are taken on their targets first, since the dialers have been there already.
-    pub(super) fn follow(&mut self, state: &State, generation: u64, granting: bool) -> Result<()> {
+    /// Sends the reactor every command that it takes to match `state`. A volume that fails does not
+    /// hold the others back, and the first failure is returned.
+    ///
+    /// `generation` is that of the host's lease, and must have been read before `state`.
+    pub(super) fn reconcile(
+        &mut self,
+        state: &State,
+        generation: u64,
+        new_chunks: NewChunks,
+    ) -> Result<()> {
         let wanted = self.wanted(state);
-        self.served.retain(|nsid, Served { attachment, volume, .. }| {
-            let is_same = |(it, new): &(&Attachment, &VolumeRecord)| {
-                (it.epoch, new.id) == (attachment.epoch, volume.id)
-            };
-            let is_kept = wanted.get(nsid).is_some_and(is_same);
-            if !is_kept {
-                if !self.leaving.contains(&volume.id) {
-                    tracing::error!(volume = volume.name, "another host has detached the volume");
-                }
-                self.reactor.tell(ReactorEvent::Revoked(volume.id));
-            }
-            let stays = is_kept && !self.leaving.contains(&volume.id);
-            if !stays {
-                self.reactor.command(ReactorCommand::Change(volume.id, Change::Close));
-            }
-            stays
-        });
-        self.reactor.tell(ReactorEvent::Confirmed(generation));
+        self.close_unwanted(&wanted);
+        self.reactor.send(ReactorEvent::GenerationConfirmed(generation));
         self.end_lost_mirrors(state);
         let mut outcome = Ok(());
-        for (nsid, (attachment, volume)) in wanted {
-            if !self.leaving.contains(&volume.id) {
-                let followed = self.follow_volume(state, nsid, (attachment, volume), granting);
-                outcome =
-                    outcome.and(followed.with_context(|| format!("volume {:?}", volume.name)));
+        for (nsid, wanted) in wanted {
+            if !self.kept_closed.contains(&wanted.volume.id) {
+                let result = self.reconcile_volume(state, nsid, wanted, new_chunks);
+                let result = result.with_context(|| format!("volume {:?}", wanted.volume.name));
+                outcome = outcome.and(result);
             }
         }
-        let (block_size, metadata) = state.block_format().unwrap_or_default();
-        let quota = self.device(state).filter(|_| block_size > 0).map_or(0, |device| device.quota);
-        let offer = NamespaceQuota {
-            quota,
-            block_size,
-            protected: metadata >= vhost_nvme_volume::PI_METADATA,
-        };
-        if std::mem::replace(&mut self.offer, offer) != offer {
-            self.reactor.command(ReactorCommand::Offer(offer));
-        }
-        self.list_moves();
-        self.list_grants();
+        self.update_quota(state);
+        self.update_moves();
+        self.update_holdings();
         let known: Vec<_> = self.targets.keys().copied().collect();
-        outcome.and(known.into_iter().try_for_each(|target| self.connect(state, target)))
+        let updated = known.into_iter().try_for_each(|target| self.update_target(state, target));
+        outcome.and(updated)
+    }
+
+    /// Closes the volumes that are to be kept closed, and revokes and closes those that are no
+    /// longer attached as they were.
+    fn close_unwanted(&mut self, wanted: &BTreeMap<u32, Wanted<'_>>) {
+        for (nsid, served) in std::mem::take(&mut self.served) {
+            let Served { attachment, volume, .. } = &served;
+            let is_attached = wanted.get(&nsid).is_some_and(|wanted| {
+                wanted.attachment.epoch == attachment.epoch && wanted.volume.id == volume.id
+            });
+            let is_kept_closed = self.kept_closed.contains(&volume.id);
+            if is_attached && !is_kept_closed {
+                self.served.insert(nsid, served);
+                continue;
+            }
+            if !is_attached {
+                if !is_kept_closed {
+                    tracing::error!(volume = volume.name, "another host has detached the volume");
+                }
+                self.reactor.send(ReactorEvent::Revoked(volume.id));
+            }
+            self.reactor.command(ReactorCommand::Change(volume.id, Change::Close));
+        }
     }
 
     /// Ends the mirrors whose chunks are to be freed, as when their target has been removed. Its
@@ -192,13 +245,15 @@ impl Reconciler {
         }
     }
 
-    fn follow_volume(
+    /// Opens one volume, or sends the changes that it has undergone.
+    fn reconcile_volume(
         &mut self,
         state: &State,
         nsid: u32,
-        (attachment, volume): (&Attachment, &VolumeRecord),
-        granting: bool,
+        wanted: Wanted<'_>,
+        new_chunks: NewChunks,
     ) -> Result<()> {
+        let Wanted { attachment, volume } = wanted;
         let served = self.served.get(&nsid);
         let mut commands = Vec::new();
         let mut mirror = served.map_or_else(Vec::new, |served| served.mirror.clone());
@@ -206,56 +261,52 @@ impl Reconciler {
         let old_runs = served.map_or(&[][..], |served| &served.volume.runs);
         let is_new = |run: &&Run| !old_runs.contains(run) && !mirror.contains(run);
         let new_runs: Vec<_> = volume.runs.iter().filter(is_new).copied().collect();
-        if let Some(Served { attachment: was, volume: old, .. }) = served {
-            if (old.blocks, &old.runs) != (volume.blocks, &volume.runs) {
-                let (blocks, chunks) = (volume.blocks, volume.chunks()?);
-                commands.push(change(if volume.runs.starts_with(&old.runs) {
-                    Change::Grow { blocks, chunks }
+        if let Some(old) = served {
+            if old.volume.blocks != volume.blocks || old.volume.runs != volume.runs {
+                let blocks = volume.blocks;
+                let chunks = volume.chunks()?;
+                if volume.runs.starts_with(&old.volume.runs) {
+                    commands.push(change(Change::Grow { blocks, chunks }));
                 } else {
                     mirror.clear();
-                    Change::Relocate { blocks, chunks }
-                }));
+                    commands.push(change(Change::Relocate { blocks, chunks }));
+                }
             }
-            commands.extend(
-                (old.limits != volume.limits)
-                    .then(|| change(Change::Limit(limits_from(volume.limits)))),
-            );
-            let active = attachment.active;
-            commands.extend((was.active != active).then(|| change(Change::Activate(active))));
+            if old.volume.limits != volume.limits {
+                commands.push(change(Change::Limit(limits_from(volume.limits))));
+            }
+            if old.attachment.active != attachment.active {
+                commands.push(change(Change::Activate(attachment.active)));
+            }
         } else {
-            commands.push(ReactorCommand::Open(Box::new(
-                self.opening(state, nsid, attachment, volume)?,
-            )));
+            commands.push(ReactorCommand::Open(Box::new(self.opening(state, nsid, wanted)?)));
         }
-        let has_grown = served.is_some_and(|served| served.volume.blocks < volume.blocks);
-        self.take(state, attachment, &new_runs, granting)?;
-        let (attachment, volume) = (attachment.clone(), volume.clone());
-        if has_grown {
+        if new_chunks == NewChunks::GrantFirst {
+            self.grant(state, attachment, &new_runs)?;
+        }
+        if served.is_some_and(|old| old.volume.blocks < volume.blocks) {
             tracing::info!(volume = volume.name, "grew to {}", Size(volume.size()));
         }
-        self.served.insert(nsid, Served { attachment, volume, mirror });
-        self.reach(state, &new_runs).inspect_err(|_| self.unserve(nsid))?;
-        commands.into_iter().for_each(|command| self.reactor.command(command));
+        let served = Served { attachment: attachment.clone(), volume: volume.clone(), mirror };
+        self.served.insert(nsid, served);
+        if let Err(error) = self.add_targets_of(state, &new_runs) {
+            // The commands cannot be sent, so the volume is closed, and opened afresh next time.
+            self.served.remove(&nsid);
+            self.reactor.command(change(Change::Close));
+            return Err(error);
+        }
+        for command in commands {
+            self.reactor.command(command);
+        }
         Ok(())
     }
 
-    /// Forgets a volume whose orders could not be given, so that it is opened afresh.
-    fn unserve(&mut self, nsid: u32) {
-        if let Some(served) = self.served.remove(&nsid) {
-            self.reactor.command(ReactorCommand::Change(served.volume.id, Change::Close));
-        }
-    }
-
-    fn opening(
-        &self,
-        state: &State,
-        nsid: u32,
-        attachment: &Attachment,
-        record: &VolumeRecord,
-    ) -> Result<Opening> {
+    fn opening(&self, state: &State, nsid: u32, wanted: Wanted<'_>) -> Result<Opening> {
+        let Wanted { attachment, volume: record } = wanted;
+        let (_, metadata) = state.block_format().unwrap_or_default();
         let codec = Codec {
             block_size: record.geometry.block_size() as usize,
-            metadata: state.block_format().unwrap_or_default().1 as usize,
+            metadata: metadata as usize,
             cipher: self.node.keys.cipher(state, record)?,
             protected: record.protected,
         };
@@ -270,60 +321,58 @@ impl Reconciler {
             active: attachment.active,
             metrics: self.node.metrics.volume(record.id),
         };
-        let (geometry, limits, chunks) =
-            (record.geometry, limits_from(record.limits), record.chunks()?);
-        let erasing = record.state == VolumeState::Erasing;
-        Ok(Opening { nsid, volume, geometry, chunks, limits, erasing })
+        Ok(Opening {
+            nsid,
+            volume,
+            geometry: record.geometry,
+            chunks: record.chunks()?,
+            limits: limits_from(record.limits),
+            erasing: record.state == VolumeState::Erasing,
+        })
     }
 
-    /// With `granting`, takes some runs on their targets for a worker that is connected.
-    fn take(
-        &self,
-        state: &State,
-        attachment: &Attachment,
-        runs: &[Run],
-        granting: bool,
-    ) -> Result<()> {
-        match self.epoch.filter(|_| granting) {
-            Some(epoch) => {
-                self.node.fencing.grant(state, runs, self.writer, epoch.max(attachment.epoch))
-            }
-            None => Ok(()),
-        }
+    /// If the lease is held, has the targets of `runs` grant the device access to them.
+    fn grant(&self, state: &State, attachment: &Attachment, runs: &[Run]) -> Result<()> {
+        let Some(epoch) = self.lease_epoch else { return Ok(()) };
+        self.node.fencing.grant(state, runs, self.writer, epoch.max(attachment.epoch))
     }
 
-    /// Gives the worker the targets of some runs that are now listed in `served`.
-    fn reach(&mut self, state: &State, runs: &[Run]) -> Result<()> {
-        runs.iter().try_for_each(|run| self.connect(state, run.target))
+    /// Tells the reactor of the targets of `runs`, which must be listed in `served` by now.
+    fn add_targets_of(&mut self, state: &State, runs: &[Run]) -> Result<()> {
+        runs.iter().try_for_each(|run| self.update_target(state, run.target))
     }
 
-    /// Tells the worker of a target, or of its new address.
-    fn connect(&mut self, state: &State, target: usize) -> Result<()> {
+    /// Tells the reactor of a target if it is new, has a new address, or has been declared lost.
+    fn update_target(&mut self, state: &State, target: usize) -> Result<()> {
         let Some(record) = state.targets.get(&target) else { return Ok(()) };
-        if self
-            .targets
-            .get(&target)
-            .is_none_or(|it| (&it.url, it.lost) != (&record.url, record.lost))
+        if let Some(known) = self.targets.get(&target)
+            && known.url == record.url
+            && known.lost == record.lost
         {
-            let route = self.node.connector.route(record, self.writer)?;
-            let holdings = Holdings::new(self.node.clone(), self.agent.clone(), target);
-            holdings.set(self.epoch, self.holdings_on(target));
-            let (url, lost) = (record.url.clone(), record.lost);
-            self.targets.insert(target, Connected { url, lost, holdings: holdings.clone() });
-            let endpoint = Endpoint {
-                name: self.node.connector.target_name(target, record),
-                route,
-                format: record.format(),
-                native: record.native,
-                lost,
-                holdings,
-                metrics: self.node.metrics.target(record.namespace),
-            };
-            self.reactor.command(ReactorCommand::Connect(target, Box::new(endpoint)));
+            return Ok(());
         }
+        let route = self.node.connector.route(record, self.writer)?;
+        let holdings = Holdings::new(self.node.clone(), self.agent.clone(), target);
+        holdings.set(self.lease_epoch, self.holdings_on(target));
+        let known =
+            KnownTarget { url: record.url.clone(), lost: record.lost, holdings: holdings.clone() };
+        self.targets.insert(target, known);
+        let (block_size, metadata_size) = record.format();
+        let endpoint = Endpoint {
+            name: self.node.connector.target_name(target, record),
+            route,
+            block_size,
+            metadata_size,
+            native: record.native,
+            lost: record.lost,
+            holdings,
+            metrics: self.node.metrics.target(record.namespace),
+        };
+        self.reactor.command(ReactorCommand::AddTarget(target, Box::new(endpoint)));
         Ok(())
     }
 
+    /// The chunks that the served volumes and their mirrors have on a target, by owner.
     fn holdings_on(&self, target: usize) -> BTreeMap<Uuid, Holding> {
         let mut by_owner = BTreeMap::new();
         for Served { attachment, volume, mirror } in self.served.values() {
@@ -335,27 +384,41 @@ impl Reconciler {
         by_owner
     }
 
-    /// Tells the dialers what to ask for, and lets go of the targets that have nothing.
-    fn list_grants(&mut self) {
-        for (target, connected) in std::mem::take(&mut self.targets) {
-            let list = self.holdings_on(target);
-            if list.is_empty() {
-                self.reactor.command(ReactorCommand::Forget(target));
+    /// Tells the dialers which chunks to ask for, and removes the targets that have none.
+    fn update_holdings(&mut self) {
+        for (target, known) in std::mem::take(&mut self.targets) {
+            let by_owner = self.holdings_on(target);
+            if by_owner.is_empty() {
+                self.reactor.command(ReactorCommand::RemoveTarget(target));
             } else {
-                connected.holdings.set(self.epoch, list);
-                self.targets.insert(target, connected);
+                known.holdings.set(self.lease_epoch, by_owner);
+                self.targets.insert(target, known);
             }
         }
     }
 
-    /// Tells the worker which targets its volumes have left. It must know before it forgets one.
-    fn list_moves(&mut self) {
+    /// Tells the reactor what namespaces the guest may create, if that has changed.
+    fn update_quota(&mut self, state: &State) {
+        let (block_size, metadata) = state.block_format().unwrap_or_default();
+        let bytes = match self.device(state) {
+            Some(device) if block_size > 0 => device.quota,
+            _ => 0,
+        };
+        let quota = NamespaceQuota { quota: bytes, block_size, protected: metadata >= PI_METADATA };
+        if quota != self.quota {
+            self.quota = quota;
+            self.reactor.command(ReactorCommand::SetQuota(quota));
+        }
+    }
+
+    /// Tells the reactor which targets its volumes have left. It must know before it removes one.
+    fn update_moves(&mut self) {
         let moved = self.served.values().flat_map(|served| &served.volume.moved_from);
         let moves = moved.map(|(&target, epoch)| Move { target, cache_epoch: epoch.as_u128() });
         let moves: Vec<_> = moves.collect();
         if moves != self.moves {
             self.moves.clone_from(&moves);
-            self.reactor.command(ReactorCommand::Moves(moves));
+            self.reactor.command(ReactorCommand::SetMoves(moves));
         }
     }
 
@@ -367,16 +430,18 @@ impl Reconciler {
             served.mirror.first().is_some_and(|run| volume.runs.contains(run))
         });
         ensure!(!adopted, "the volume has yet to switch to its new chunks");
-        self.take(state, &served.attachment, &runs, true)?;
+        self.grant(state, &served.attachment, &runs)?;
         let mut chunks = vec![None; served.volume.rows() as usize];
         for (row, chunk) in runs.iter().flat_map(|run| run.rows()) {
             chunks[row as usize] = Some(chunk);
         }
-        self.served.entry(nsid).and_modify(|served| served.mirror.clone_from(&runs));
-        self.reach(state, &runs)?;
+        if let Some(served) = self.served.get_mut(&nsid) {
+            served.mirror.clone_from(&runs);
+        }
+        self.add_targets_of(state, &runs)?;
         let change = if runs.is_empty() { Change::EndMirror } else { Change::Mirror(chunks) };
         self.reactor.command(ReactorCommand::Change(id, change));
-        self.list_grants();
+        self.update_holdings();
         Ok(())
     }
 }

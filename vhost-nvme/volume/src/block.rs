@@ -1,37 +1,53 @@
 //! The stored block, format 1: data, inner PI and outer PI (NVMe over Falcon section 6.7).
+//!
+//! The inner protection information (PI) covers the plaintext, and is encrypted with it. The outer
+//! PI covers the ciphertext, so that a target can check it without the key.
 
 use vhost_nvme_crypto::pi::{Expected, Mismatch, Pi, crc16};
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_transport::TargetLba;
 
-use super::GuestLba;
+use crate::GuestLba;
 
 /// The eight bytes that are encrypted with a block. They are the guest's, if its format has
 /// metadata.
 pub type InnerPi = [u8; Pi::SIZE];
 
+/// The two addresses of a block. Both go into its PI, so that a block from elsewhere is caught.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BlockAddress {
+    /// Its address in its volume, which is also the cipher's tweak.
+    pub(crate) guest: GuestLba,
+    /// Its address on its target.
+    pub(crate) target: TargetLba,
+}
+
 /// Seals and opens one volume's blocks, in place.
 #[derive(Clone)]
 pub struct Codec {
+    /// The bytes of data in each block.
     pub block_size: usize,
     /// The targets' metadata size. It is at least 16 if the volume is protected, and
     /// any more is padding between inner and outer PI.
     pub metadata: usize,
+    /// The cipher, unless the volume is stored as plaintext.
     pub cipher: Option<Xts>,
+    /// Whether blocks carry inner and outer PI.
     pub protected: bool,
 }
 
 /// A block that passed its checks.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Opened<'a> {
+    /// Its plaintext.
     pub data: &'a [u8],
-    /// Absent if the block was never written, or the volume is not protected.
+    /// Its inner PI. There is none if the block was never written, or the volume is not protected.
     pub inner: Option<InnerPi>,
 }
 
 /// Which check a stored block failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Damage {
+pub(crate) enum Damage {
     #[error("its outer {0} is wrong")]
     Outer(Mismatch),
     #[error("its inner {0} is wrong")]
@@ -64,15 +80,16 @@ fn is_zero(bytes: &[u8]) -> bool {
 
 impl Codec {
     /// The bytes that one block takes in a buffer and on the wire.
-    pub(super) fn stride(&self) -> usize {
+    pub(crate) fn stride(&self) -> usize {
         self.block_size + self.metadata
     }
 
-    /// Turns the plaintext at the start of `block` into a stored block.
-    pub(super) fn seal(
+    /// Turns the plaintext at the start of `block` into a stored block. `from_guest` is the inner
+    /// PI, if the guest has supplied that.
+    pub(crate) fn seal(
         &self,
         block: &mut [u8],
-        (guest, target): (GuestLba, TargetLba),
+        BlockAddress { guest, target }: BlockAddress,
         from_guest: Option<InnerPi>,
     ) {
         let encrypt = |unit: &mut [u8]| {
@@ -95,27 +112,31 @@ impl Codec {
         }
     }
 
-    pub(super) fn is_unwritten(&self, block: &[u8]) -> bool {
+    /// Whether a stored block is what a target returns for one that was never written, or was
+    /// cleared.
+    pub(crate) fn is_unwritten(&self, block: &[u8]) -> bool {
         let (data, metadata) = block.split_at(self.block_size);
         (!self.protected || metadata.iter().all(|&byte| byte == 0xff)) && is_zero(data)
     }
 
     /// Gives a stored block the outer tags of a new address. Tags that were wrong stay wrong.
-    pub(super) fn relocate(&self, block: &mut [u8], from: TargetLba, to: TargetLba) {
+    pub(crate) fn relocate(&self, block: &mut [u8], from: TargetLba, to: TargetLba) {
         if self.protected {
-            let (outer, moved) = (split_pi(block).1, from.0 ^ to.0);
+            let (_, outer) = split_pi(block);
+            let moved = from.0 ^ to.0;
             let Pi { guard, app_tag, ref_tag } = Pi::from_bytes(*outer);
-            let (app_tag, ref_tag) = (app_tag ^ moved as u16, ref_tag ^ moved as u32);
+            let app_tag = app_tag ^ moved as u16;
+            let ref_tag = ref_tag ^ moved as u32;
             *outer = Pi { guard, app_tag, ref_tag }.to_bytes();
         }
     }
 
     /// Checks and decrypts a stored block. Inner PI that came from the guest is the guest's to
     /// check.
-    pub(super) fn open<'a>(
+    pub(crate) fn open<'a>(
         &self,
         block: &'a mut [u8],
-        (guest, target): (GuestLba, TargetLba),
+        BlockAddress { guest, target }: BlockAddress,
         from_guest: bool,
     ) -> Result<Opened<'a>, Damage> {
         let decrypt = |unit: &mut [u8]| {
@@ -154,7 +175,11 @@ mod tests {
 
     use super::*;
 
-    const HERE: (GuestLba, TargetLba) = (GuestLba(5), TargetLba(0x1_ffff));
+    const HERE: BlockAddress = at(GuestLba(5), TargetLba(0x1_ffff));
+
+    const fn at(guest: GuestLba, target: TargetLba) -> BlockAddress {
+        BlockAddress { guest, target }
+    }
 
     fn codec(block_size: usize, encrypt: bool, protected: bool) -> Codec {
         let key = XtsKey::from_bytes(std::array::from_fn(|index| index as u8));
@@ -166,9 +191,9 @@ mod tests {
         (0..length).map(|index| (index % 251) as u8).collect()
     }
 
-    fn sealed(codec: &Codec, place: (GuestLba, TargetLba)) -> Vec<u8> {
+    fn sealed(codec: &Codec, address: BlockAddress) -> Vec<u8> {
         let mut block = plaintext(codec.stride());
-        codec.seal(&mut block, place, None);
+        codec.seal(&mut block, address, None);
         block
     }
 
@@ -182,11 +207,11 @@ mod tests {
             let number = |key: &str| case[key].as_u64().unwrap();
             let size = number("block_size") as usize;
             let codec = codec(size, case["encrypt"] == true, case["protect"] == true);
-            let place = (GuestLba(number("guest_lba")), TargetLba(number("target_lba")));
-            let mut block = sealed(&codec, place);
+            let address = at(GuestLba(number("guest_lba")), TargetLba(number("target_lba")));
+            let mut block = sealed(&codec, address);
             assert_eq!(hex::encode(Sha256::digest(&block[..size])), case["data_sha256"], "{case}");
             assert_eq!(hex::encode(&block[size..]), case["metadata"], "{case}");
-            assert_eq!(codec.open(&mut block, place, false).unwrap().data, plaintext(size));
+            assert_eq!(codec.open(&mut block, address, false).unwrap().data, plaintext(size));
         }
     }
 
@@ -218,9 +243,9 @@ mod tests {
     fn a_block_from_elsewhere_is_caught() {
         for encrypt in [false, true] {
             let codec = codec(4096, encrypt, true);
-            let mut moved = sealed(&codec, (HERE.0, HERE.1.plus(1 << 16)));
+            let mut moved = sealed(&codec, at(HERE.guest, HERE.target.plus(1 << 16)));
             assert_eq!(codec.open(&mut moved, HERE, false), Err(Damage::Outer(Mismatch::RefTag)));
-            let mut from_another_target = sealed(&codec, (GuestLba(69), HERE.1));
+            let mut from_another_target = sealed(&codec, at(GuestLba(69), HERE.target));
             let verdict = codec.open(&mut from_another_target, HERE, false);
             assert!(matches!(verdict, Err(Damage::Inner(_))));
         }
@@ -228,12 +253,12 @@ mod tests {
 
     #[test]
     fn a_relocated_block_is_as_sound_or_as_damaged_as_it_was() {
-        let (codec, there) = (codec(512, true, true), (HERE.0, TargetLba(0x7654_3210)));
+        let (codec, there) = (codec(512, true, true), at(HERE.guest, TargetLba(0x7654_3210)));
         let mut block = sealed(&codec, HERE);
-        codec.relocate(&mut block, HERE.1, there.1);
+        codec.relocate(&mut block, HERE.target, there.target);
         assert_eq!(block, sealed(&codec, there));
-        for mut bad in [sealed(&codec, (HERE.0, HERE.1.plus(1))), vec![0xde; 528]] {
-            codec.relocate(&mut bad, HERE.1, there.1);
+        for mut bad in [sealed(&codec, at(HERE.guest, HERE.target.plus(1))), vec![0xde; 528]] {
+            codec.relocate(&mut bad, HERE.target, there.target);
             assert!(codec.open(&mut bad, there, true).is_err());
         }
         let lengths = (8..128).step_by(8).flat_map(|extra| [512 + extra, 4096 + extra]);
@@ -242,7 +267,7 @@ mod tests {
 
     #[test]
     fn a_zeroed_block_is_caught_even_where_every_tag_is_zero() {
-        let origin = (GuestLba(0), TargetLba(0));
+        let origin = at(GuestLba(0), TargetLba(0));
         for from_guest in [false, true] {
             assert!(codec(512, true, true).open(&mut [0; 528], origin, from_guest).is_err());
         }

@@ -1,97 +1,128 @@
-//! Turns iCMDs into tCMDs. `outcome` turns theirs back into one.
+//! [`VolumeEngine`], through which the front ends and the event loop use this crate.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
 use std::time::Instant;
 
-use vhost_nvme_initiator::{Buffer, Link, Pool};
+use uuid::Uuid;
+use vhost_nvme_crypto::xts::Xts;
+use vhost_nvme_initiator::Link;
 use vhost_nvme_spec::Status;
 use vhost_nvme_spec::nvm::DsmRange;
-use vhost_nvme_sys::bits::set_bits;
-use vhost_nvme_sys::log_limiter::LogLimiter;
-use vhost_nvme_transport::{Op, Origin, Slots, Span, Tag, Tcmd};
-use zerocopy::IntoBytes;
+use vhost_nvme_transport::Tag;
 
-use super::clearing::Clearing;
-use super::format::{FormatRecord, Phase};
-use super::icmd::{Icmd, Stage, Waiter, Work};
-use super::namespaces::Namespaces;
-use super::tables::Tables;
-use super::tasks::Tasks;
-use super::{ConnectionTable, Extent, Fault, Geometry, GuestLba, InnerPi, Nsid, Refusal};
-use crate::Striping;
-use crate::metrics::Kind;
-
-/// The most iCMDs in flight. More wait in the guest's queues.
-pub const MAX_ICMDS: Tag = 1024;
-
-/// The most data in one write. It is the smallest stripe, so a write makes at most two tCMDs.
-pub const MAX_TRANSFER: u32 = Geometry::MIN_STRIPE as u32;
+use crate::dispatcher::Dispatcher;
+use crate::format::Formats;
+use crate::format_state::{FormatState, FormatStep};
+use crate::icmd::Waiter;
+use crate::namespace::Namespace;
+use crate::namespace_table::NamespaceTable;
+use crate::tasks::TaskQueue;
+use crate::{
+    Change, ConnectionTable, Extent, Fault, FormatRecord, GuestFormat, GuestLba, InnerPi, Nsid,
+    Opened, Opening, Refusal, TargetSet, Task, TaskReply, Volume,
+};
 
 /// How much data a front end starts before it lets that be sent. Less takes more packets and system
 /// calls. More keeps the targets waiting longer while it is sealed.
 const BATCH_BYTES: u64 = 1 << 20;
 
-/// One worker's volumes, and the commands in flight on them.
+/// One device's open volumes, and the commands in flight on them. It belongs to one thread.
+///
+/// A front end starts a command with [`read`](Self::read), [`write`](Self::write) and the like,
+/// which return its tag. The event loop has the [links](Self::link_and_memory) transmit and
+/// receive, and then calls [`reap`](Self::reap). The front end learns from
+/// [`next_done`](Self::next_done) that the command is done, and ends it with
+/// [`collect`](Self::collect).
 pub struct VolumeEngine {
-    pub(super) targets: ConnectionTable,
-    pub(super) pool: Pool,
-    /// The time at the last [`VolumeEngine::tick`].
-    pub(super) now: Instant,
-    pub(super) tables: Tables,
-    pub(super) namespaces: Namespaces,
-    pub(super) icmds: Slots<Icmd>,
-    /// The iCMDs that wait to be collected.
-    pub(super) done: VecDeque<Tag>,
-    /// Those that a limit holds back, and until when.
-    pub(super) held_back: BinaryHeap<Reverse<(Instant, Tag)>>,
-    /// How many namespaces are being formatted.
-    pub(super) formatting: usize,
-    pub(super) records: Vec<FormatRecord>,
-    pub(super) tasks: Tasks,
-    /// The data of the guest's commands since [`VolumeEngine::begin_batch`].
+    dispatcher: Dispatcher,
+    formats: Formats,
+    tasks: TaskQueue,
+    /// The bytes that the guest's commands since [`VolumeEngine::begin_batch`] read or write.
     batch_bytes: u64,
-    pub(super) log_limiter: LogLimiter,
 }
 
+/// What the event loop calls.
 impl VolumeEngine {
+    /// Makes an engine with no volumes and no targets.
     pub fn new(now: Instant) -> Self {
+        Self::with(Dispatcher::new(NamespaceTable::default(), ConnectionTable::default(), now))
+    }
+
+    fn with(dispatcher: Dispatcher) -> Self {
         Self {
-            targets: ConnectionTable::default(),
-            pool: Pool::default(),
-            now,
-            tables: Tables::default(),
-            namespaces: Namespaces::default(),
-            icmds: Slots::new(MAX_ICMDS),
-            done: VecDeque::with_capacity(MAX_ICMDS.into()),
-            held_back: BinaryHeap::with_capacity(MAX_ICMDS.into()),
-            formatting: 0,
-            records: Vec::new(),
-            tasks: Tasks::default(),
+            dispatcher,
+            formats: Formats::default(),
+            tasks: TaskQueue::default(),
             batch_bytes: 0,
-            log_limiter: LogLimiter::default(),
         }
     }
 
     /// The connection table.
     pub fn connections(&self) -> &ConnectionTable {
-        &self.targets
+        self.dispatcher.connections()
     }
 
     /// The connection table, to be changed.
     pub fn connections_mut(&mut self) -> &mut ConnectionTable {
-        &mut self.targets
+        self.dispatcher.connections_mut()
     }
 
     /// A target's link, with the buffer memory that it transmits from and receives into.
     pub fn link_and_memory(&mut self, target: usize) -> (&mut Link, &mut [u8]) {
-        (self.targets.link(target), self.pool.memory())
+        self.dispatcher.link_and_memory(target)
     }
 
+    /// Takes in the tCMDs that a target's link has finished.
+    pub fn reap(&mut self, target: usize) {
+        self.dispatcher.reap(target);
+    }
+
+    /// Takes the time, and releases the commands that a limit has held back until then.
+    pub fn tick(&mut self, now: Instant) {
+        self.dispatcher.tick(now);
+    }
+
+    /// The time at the last [`VolumeEngine::tick`].
+    pub fn now(&self) -> Instant {
+        self.dispatcher.now()
+    }
+
+    /// When [`VolumeEngine::tick`] next has something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.dispatcher.icmds().next_due()
+    }
+
+    /// Whether no command is in flight.
     pub fn is_idle(&self) -> bool {
-        self.icmds.is_empty()
+        self.dispatcher.icmds().is_empty()
     }
 
+    /// Starts a flush of every volume, whose outcome nobody is told. It has ended once the engine
+    /// is idle. This does nothing if there is no room for a command, but an idle engine has room.
+    pub fn flush_all(&mut self) {
+        if !self.dispatcher.icmds().is_full() {
+            self.dispatcher.flush(None, Waiter::Nobody);
+        }
+    }
+
+    /// Whether nothing but plain I/O is going on, so that another thread could serve the same
+    /// volumes from a [copy](VolumeEngine::copy_for_member).
+    pub fn is_steady(&self) -> bool {
+        self.dispatcher.namespaces().iter().all(Namespace::is_steady)
+            && !self.has_tasks()
+            && self.connections().are_all_usable()
+    }
+
+    /// An engine with the same volumes and targets, for a member of a crew. It has no commands, and
+    /// no connections yet.
+    pub fn copy_for_member(&self) -> Self {
+        let namespaces = self.dispatcher.namespaces().copy_for_member(self.now());
+        Self::with(Dispatcher::new(namespaces, self.connections().copy_for_member(), self.now()))
+    }
+}
+
+/// The guest's commands.
+impl VolumeEngine {
+    /// Starts to count towards [`VolumeEngine::has_full_batch`] afresh.
     pub fn begin_batch(&mut self) {
         self.batch_bytes = 0;
     }
@@ -101,61 +132,30 @@ impl VolumeEngine {
         self.batch_bytes >= BATCH_BYTES
     }
 
-    /// Whether a guest's command may start on a namespace now. Its format is settled only if so.
+    /// Checks whether a guest's command may start on a namespace now. Only if it may can the caller
+    /// rely on the volume's format, which is otherwise perhaps about to change.
     pub fn admit(&self, nsid: Nsid) -> Result<(), Refusal> {
-        self.admit_anyone(nsid)?;
-        let namespace = &self.namespaces[nsid];
-        let is_open =
-            !namespace.paused && namespace.rate_limiter.admits(self.now, namespace.in_flight);
-        is_open.then_some(()).ok_or(Refusal::Busy)
+        self.dispatcher.admit_any(nsid)?;
+        if self.namespace(nsid).admits_guest(self.now()) { Ok(()) } else { Err(Refusal::Busy) }
     }
 
-    pub(super) fn admit_anyone(&self, nsid: Nsid) -> Result<(), Refusal> {
-        let namespace = &self.namespaces[nsid];
-        let is_open = namespace.abandoned_writes == 0 && !namespace.held && !self.icmds.is_full();
-        match namespace.phase {
-            Phase::Serving if is_open => Ok(()),
-            Phase::Failed => Err(Status::NAMESPACE_NOT_READY.into()),
-            _ => Err(Refusal::Busy),
-        }
-    }
-
-    fn admit_change(&self, nsid: Nsid) -> Result<(), Refusal> {
+    /// The same, for a command that changes blocks.
+    fn admit_write(&self, nsid: Nsid) -> Result<(), Refusal> {
         if self.volume(nsid).read_only {
-            Err(Status::WRITE_PROTECTED.into())
-        } else {
-            self.admit(nsid)
+            return Err(Status::WRITE_PROTECTED.into());
         }
+        self.admit(nsid)
     }
 
     /// Starts a read of any length. With `fua`, the writes that have ended are made durable too.
     pub fn read(&mut self, nsid: Nsid, extent: Extent, fua: bool) -> Result<Tag, Refusal> {
         self.admit(nsid)?;
-        self.start_read(nsid, extent, fua, Waiter::FrontEnd)
-    }
-
-    pub(super) fn start_read(
-        &mut self,
-        nsid: Nsid,
-        extent: Extent,
-        fua: bool,
-        waiter: Waiter,
-    ) -> Result<Tag, Refusal> {
-        let codec = &self.namespaces[nsid].volume.codec;
-        let (window, rest) = extent.split_at(u64::from(MAX_TRANSFER) / codec.block_size as u64);
-        let length = window.blocks as u32 * codec.stride() as u32;
-        let buffer = self.pool.take(length).ok_or(Refusal::Busy)?;
-        let tag = self.begin(Work::Read { nsid, window, rest }, waiter, Some(buffer));
-        if !self.inject_error(tag, nsid, extent) {
-            self.send_data(tag, nsid, window, |data, protected| Op::Read { data, protected });
-            if fua {
-                self.send_flushes(tag, self.namespaces[nsid].targets);
-            }
-        }
+        let tag = self.dispatcher.read(nsid, extent, fua, Waiter::FrontEnd)?;
+        self.batch_bytes += self.dispatcher.icmds()[tag].bytes;
         Ok(tag)
     }
 
-    /// Starts a write of at most [`MAX_TRANSFER`] bytes.
+    /// Starts a write of at most [`MAX_TRANSFER`](crate::MAX_TRANSFER) bytes.
     ///
     /// `fill` supplies each block in turn, with its inner PI if the guest's format has metadata.
     /// If it fails, nothing is written.
@@ -166,60 +166,16 @@ impl VolumeEngine {
         fua: bool,
         fill: impl FnMut(GuestLba, &mut [u8]) -> Result<Option<InnerPi>, Fault>,
     ) -> Result<Tag, Refusal> {
-        self.admit_change(nsid)?;
-        self.start_write(nsid, extent, fua, Waiter::FrontEnd, fill)
-    }
-
-    pub(super) fn start_write(
-        &mut self,
-        nsid: Nsid,
-        extent: Extent,
-        fua: bool,
-        waiter: Waiter,
-        mut fill: impl FnMut(GuestLba, &mut [u8]) -> Result<Option<InnerPi>, Fault>,
-    ) -> Result<Tag, Refusal> {
-        self.admit_to_mirror(nsid, extent.range(), false)?;
-        let codec = &self.namespaces[nsid].volume.codec;
-        let length = extent.blocks as u32 * codec.stride() as u32;
-        let buffer = self.pool.take(length).ok_or(Refusal::Busy)?;
-        let blocks = self.pool.memory()[buffer.span().range()].chunks_exact_mut(codec.stride());
-        let sealed = blocks.zip(extent.range().map(GuestLba)).try_for_each(|(block, lba)| {
-            let inner = fill(lba, &mut block[..codec.block_size])?;
-            codec.seal(block, (lba, self.tables.translate(nsid, lba).1), inner);
-            Ok::<(), Fault>(())
-        });
-        if let Err(fault) = sealed {
-            self.pool.give_back(buffer);
-            return Err(fault.into());
-        }
-        let tag = self.begin(Work::Write { nsid, extent }, waiter, Some(buffer));
-        if !self.inject_error(tag, nsid, extent) {
-            self.send_data(tag, nsid, extent, |data, protected| Op::Write { data, protected, fua });
-        }
+        self.admit_write(nsid)?;
+        let tag = self.dispatcher.write(nsid, extent, fua, Waiter::FrontEnd, fill)?;
+        self.batch_bytes += self.dispatcher.icmds()[tag].bytes;
         Ok(tag)
-    }
-
-    /// Fails a guest's read or write, if its volume is set to. Returns whether it did.
-    fn inject_error(&mut self, tag: Tag, nsid: Nsid, extent: Extent) -> bool {
-        let (icmd, namespace) = (&mut self.icmds[tag], &mut self.namespaces[nsid]);
-        if icmd.waiter != Waiter::FrontEnd || !namespace.rate_limiter.fails(icmd.work.kind()) {
-            return false;
-        }
-        let status = match icmd.work.kind() {
-            Kind::Read => Status::UNRECOVERED_READ_ERROR,
-            _ => Status::WRITE_FAULT,
-        };
-        icmd.fault = Some(Fault::at(extent.lba, status));
-        namespace.volume.metrics.injected_errors.add(1);
-        self.advance(tag);
-        true
     }
 
     /// Starts to zero at most 65,536 blocks.
     pub fn write_zeroes(&mut self, nsid: Nsid, extent: Extent, fua: bool) -> Result<Tag, Refusal> {
-        self.admit_change(nsid)?;
-        self.admit_to_mirror(nsid, extent.range(), false)?;
-        Ok(self.clear(nsid, Op::WriteZeroes { fua }, extent, Waiter::FrontEnd))
+        self.admit_write(nsid)?;
+        self.dispatcher.write_zeroes(nsid, extent, fua)
     }
 
     /// Starts to deallocate `ranges`, unless one of them lies outside the volume.
@@ -230,121 +186,192 @@ impl VolumeEngine {
         ranges: &[DsmRange],
         durable: bool,
     ) -> Result<Tag, Refusal> {
-        self.admit_change(nsid)?;
+        self.admit_write(nsid)?;
         for range in ranges {
             self.volume(nsid).extent(range.lba, range.blocks.into())?;
         }
-        self.admit_to_mirror(nsid, Clearing::LISTED, false)?;
-        let buffer = self.pool.take(size_of_val(ranges) as u32).ok_or(Refusal::Busy)?;
-        self.pool.memory()[buffer.span().range()].copy_from_slice(ranges.as_bytes());
-        let nothing = Extent { lba: GuestLba(0), blocks: 0 };
-        let clearing = Clearing::new(&self.tables, nsid, Op::Deallocate, nothing);
-        let tag = self.begin(Work::Clear(clearing), Waiter::FrontEnd, Some(buffer));
-        if durable {
-            self.icmds[tag].flush_last = self.namespaces[nsid].targets;
-        }
-        self.advance(tag);
-        Ok(tag)
+        self.dispatcher.deallocate(nsid, ranges, durable)
     }
 
-    /// Starts to flush one namespace, or all of them.
+    /// Starts to flush one namespace or, with `None`, all of them.
     pub fn flush(&mut self, nsid: Option<Nsid>) -> Result<Tag, Refusal> {
-        if self.icmds.is_full() || nsid.is_some_and(|nsid| self.is_held(nsid)) {
+        if self.dispatcher.icmds().is_full() || nsid.is_some_and(|nsid| self.is_held(nsid)) {
             return Err(Refusal::Busy);
         }
-        Ok(self.flush_for(nsid, Waiter::FrontEnd))
+        Ok(self.dispatcher.flush(nsid, Waiter::FrontEnd))
     }
 
-    /// Starts a flush of everything, if there is room for one, as there is on an idle initiator.
-    /// It has ended once that is idle again.
-    pub fn flush_all(&mut self) {
-        if !self.icmds.is_full() {
-            self.flush_for(None, Waiter::Nobody);
-        }
+    /// The next command that waits for [`VolumeEngine::collect`].
+    pub fn next_done(&mut self) -> Option<Tag> {
+        self.dispatcher.next_done()
     }
 
-    pub(super) fn flush_for(&mut self, nsid: Option<Nsid>, waiter: Waiter) -> Tag {
-        let targets = match nsid {
-            Some(nsid) => self.namespaces[nsid].targets,
-            None => self.namespaces.iter().fold(0, |set, (_, namespace)| set | namespace.targets),
-        };
-        let tag = self.begin(Work::Flush(nsid), waiter, None);
-        self.send_flushes(tag, targets);
-        self.advance(tag);
-        tag
-    }
-
-    pub(super) fn send_flushes(&mut self, tag: Tag, targets: u64) {
-        for target in set_bits(targets) {
-            if self.targets.needs_flush(target) {
-                self.targets.submit(target, tag, Tcmd::FLUSH);
-                self.icmds[tag].pending += 1;
-            }
-        }
-    }
-
-    pub(super) fn clear(&mut self, nsid: Nsid, op: Op, extent: Extent, waiter: Waiter) -> Tag {
-        let clearing = Clearing::new(&self.tables, nsid, op, extent);
-        let tag = self.begin(Work::Clear(clearing), waiter, None);
-        self.advance(tag);
-        tag
-    }
-
-    pub(super) fn begin(&mut self, work: Work, waiter: Waiter, buffer: Option<Buffer>) -> Tag {
-        let (started, mut due, mut bytes) = (self.now, self.now, 0);
-        if let Some(nsid) = work.nsid() {
-            let namespace = &mut self.namespaces[nsid];
-            namespace.in_flight += 1;
-            if waiter == Waiter::FrontEnd {
-                bytes = work.blocks_moved() * namespace.volume.codec.block_size as u64;
-                self.batch_bytes += bytes;
-                let wait = namespace.rate_limiter.charge(started, work.kind(), bytes);
-                if !wait.is_zero() {
-                    namespace.volume.metrics.throttled_nanoseconds.add(wait.as_nanos() as u64);
-                }
-                due += wait + namespace.rate_limiter.latency();
-            }
-        }
-        self.icmds.insert(Icmd {
-            work,
-            waiter,
-            stage: Stage::Running,
-            buffer,
-            pending: 0,
-            fault: None,
-            flush_last: 0,
-            bytes,
-            started,
-            sent: started,
-            due,
-        })
-    }
-
-    /// Sends one tCMD for each stripe of `extent`, whose blocks are in the iCMD's buffer.
-    pub(super) fn send_data(
+    /// Ends a command that [`VolumeEngine::next_done`] returned, and returns its outcome.
+    ///
+    /// A read gives each block to `sink`, once the block has passed its checks. If the command has
+    /// more to read, or a limit holds it back, this returns `None`, and `next_done` will return the
+    /// command again.
+    pub fn collect(
         &mut self,
         tag: Tag,
-        nsid: Nsid,
-        extent: Extent,
-        op: impl Fn(Span, bool) -> Op,
-    ) {
-        let codec = &self.namespaces[nsid].volume.codec;
-        let stride = codec.stride() as u32;
-        let icmd = &mut self.icmds[tag];
-        let buffer = icmd.buffer.as_ref().expect("reads and writes have a buffer").span();
-        for piece in self.tables.geometry(nsid).split(extent) {
-            let (target, lba) = self.tables.translate(nsid, piece.lba);
-            let (skipped, blocks) = ((piece.lba.0 - extent.lba.0) as u32, piece.blocks as u32);
-            let data = buffer.part(skipped * stride, blocks * stride);
-            let origin = Origin {
-                nsid: nsid.0 as u16,
-                icmd: tag,
-                blocks_before: skipped as u16,
-                blocks_after: (extent.blocks as u32 - skipped - blocks) as u16,
-            };
-            let op = op(data, codec.protected);
-            self.targets.submit(target, tag, Tcmd { op, lba, blocks, origin });
-            icmd.pending += 1;
+        sink: impl FnMut(GuestLba, Opened<'_>) -> Result<(), Fault>,
+    ) -> Option<Result<(), Fault>> {
+        self.dispatcher.collect(tag, sink)
+    }
+
+    /// Gives up on a command that has not ended. [`VolumeEngine::next_done`] will not return it.
+    pub fn abandon(&mut self, tag: Tag) {
+        self.dispatcher.abandon(tag);
+    }
+}
+
+/// Finding, opening and changing volumes.
+impl VolumeEngine {
+    fn namespace(&self, nsid: Nsid) -> &Namespace {
+        &self.dispatcher.namespaces()[nsid]
+    }
+
+    /// The volume behind a namespace.
+    pub fn volume(&self, nsid: Nsid) -> &Volume {
+        self.namespace(nsid).volume()
+    }
+
+    /// The namespace of the open volume with this UUID.
+    pub fn find(&self, volume: Uuid) -> Option<Nsid> {
+        self.dispatcher.namespaces().find(volume)
+    }
+
+    /// The namespaces of all open volumes, even those that the guest has detached.
+    pub fn allocated(&self) -> impl Iterator<Item = Nsid> {
+        self.dispatcher.namespaces().nsids()
+    }
+
+    /// The active namespaces, which are those that the guest can use.
+    pub fn nsids(&self) -> impl Iterator<Item = Nsid> {
+        self.allocated().filter(|&nsid| self.volume(nsid).active)
+    }
+
+    /// The namespace with this number, active or not. `None` says that the number is free.
+    pub fn slot(&self, number: u32) -> Result<Option<Nsid>, Status> {
+        self.dispatcher.namespaces().slot(number)
+    }
+
+    /// The active namespace with this number (NVMe 1.4 section 6.1.5).
+    pub fn nsid(&self, number: u32) -> Result<Nsid, Status> {
+        self.slot(number)?.filter(|&nsid| self.volume(nsid).active).ok_or(Status::INVALID_FIELD)
+    }
+
+    /// The bytes that a volume's chunks have room for.
+    pub fn capacity(&self, nsid: Nsid) -> u64 {
+        let geometry = self.dispatcher.namespaces().translation().geometry(nsid);
+        geometry.rows(0..self.volume(nsid).blocks).end * geometry.chunk_size()
+    }
+
+    /// Opens a volume, and resumes its format if an earlier process left one unfinished.
+    pub fn open(&mut self, opening: Opening) -> Nsid {
+        let now = self.now();
+        let erasing = opening.erasing;
+        let namespaces = self.dispatcher.namespaces_mut();
+        let nsid = namespaces.open(opening, now);
+        if erasing {
+            self.formats.start(&mut namespaces[nsid], FormatStep::Erase);
         }
+        nsid
+    }
+
+    /// Works towards a change, and returns whether it has been made. Most changes wait for the
+    /// commands in flight, so call this again until it returns true.
+    pub fn apply(&mut self, nsid: Nsid, change: &Change) -> bool {
+        change.apply(nsid, &mut self.dispatcher)
+    }
+
+    /// Whether a namespace is about to be closed or changed, so that no format or flush may start.
+    pub fn is_held(&self, nsid: Nsid) -> bool {
+        self.namespace(nsid).is_held() || self.namespace(nsid).is_paused()
+    }
+
+    /// Starts no more of the guest's commands on a volume. Returns whether none is in flight.
+    pub fn pause(&mut self, nsid: Nsid) -> bool {
+        if !self.namespace(nsid).is_paused() {
+            self.dispatcher.namespaces_mut()[nsid].set_paused(true);
+            self.dispatcher.cancel_delays(nsid);
+        }
+        self.namespace(nsid).is_idle()
+    }
+
+    /// Undoes [`VolumeEngine::pause`].
+    pub fn resume(&mut self, nsid: Nsid) {
+        self.dispatcher.namespaces_mut()[nsid].set_paused(false);
+    }
+
+    /// The targets that have yet to answer commands of a volume.
+    pub fn awaited_targets(&self, nsid: Nsid) -> TargetSet {
+        self.connections().holding_any(|tag| self.dispatcher.icmds()[tag].is_on(nsid))
+    }
+
+    /// Sends nothing more for a volume, because it has been taken away. It must still be closed.
+    pub fn revoke(&mut self, nsid: Nsid) {
+        let namespace = &mut self.dispatcher.namespaces_mut()[nsid];
+        namespace.revoke();
+        self.formats.take_offline(namespace);
+        self.dispatcher.give_up(|icmd| icmd.is_on(nsid));
+    }
+}
+
+/// Formats.
+impl VolumeEngine {
+    /// Starts to format a namespace that is not being formatted. Its other commands wait.
+    pub fn format(&mut self, nsid: Nsid, format: GuestFormat, new_key: bool) {
+        let namespace = &mut self.dispatcher.namespaces_mut()[nsid];
+        self.formats.start(namespace, FormatStep::Begin { format, new_key });
+    }
+
+    /// Whether any namespace is being formatted.
+    pub fn is_formatting(&self) -> bool {
+        self.formats.any_running()
+    }
+
+    /// Whether a namespace is offline, because its last format failed or it has been revoked.
+    pub fn format_failed(&self, nsid: Nsid) -> bool {
+        self.namespace(nsid).format_state() == FormatState::Failed
+    }
+
+    /// Takes the steps of formats that are due. Returns whether there were any.
+    pub fn advance_formats(&mut self) -> bool {
+        self.formats.advance(&mut self.dispatcher)
+    }
+
+    /// The next record that a format needs the catalog to store. The format then waits for
+    /// [`VolumeEngine::format_recorded`].
+    pub fn next_format_record(&mut self) -> Option<FormatRecord> {
+        self.formats.next_record()
+    }
+
+    /// Takes the catalog's answer to `record`: the new cipher if one was asked for, or a failure.
+    pub fn format_recorded(&mut self, record: FormatRecord, answer: Result<Option<Xts>, ()>) {
+        Formats::take_answer(self.dispatcher.namespaces_mut(), record, answer);
+    }
+}
+
+/// The daemon's own I/O.
+impl VolumeEngine {
+    /// Queues a task, which is sent to `reply` when it has ended.
+    pub fn add_task(&mut self, task: Task, reply: TaskReply) {
+        self.tasks.add(task, reply);
+    }
+
+    /// Ends a volume's tasks as soon as possible, since they would keep buffers from the guest.
+    pub fn withdraw_tasks(&mut self, volume: Uuid) {
+        self.tasks.withdraw(volume, &mut self.dispatcher);
+    }
+
+    /// Whether any task is waiting or running.
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.is_empty()
+    }
+
+    /// Starts and ends what tasks it can. Returns whether there were any.
+    pub fn advance_tasks(&mut self) -> bool {
+        self.tasks.advance(&mut self.dispatcher)
     }
 }

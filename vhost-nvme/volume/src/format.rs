@@ -1,141 +1,133 @@
-//! Formatting a volume, in an order that a crash at any point can resume.
+//! Formatting a volume, in an order that can be resumed after a crash at any point.
 //!
-//! The catalog first records the new format and key, marked as erasing. Only when every chunk is
-//! cleared and flushed does the mark go. A volume found with the mark is erased again.
+//! The catalog first records the new format and key, and marks the volume as erasing. The mark is
+//! removed only when every chunk has been cleared and flushed. A volume that is opened with the
+//! mark is erased again.
 
 use uuid::Uuid;
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_transport::Op;
 
-use super::icmd::Waiter;
-use super::{Extent, GuestFormat, GuestLba, Nsid, VolumeEngine};
+use crate::dispatcher::Dispatcher;
+use crate::format_state::{FormatState, FormatStep};
+use crate::icmd::Waiter;
+use crate::namespace::Namespace;
+use crate::namespace_table::NamespaceTable;
+use crate::{Extent, GuestFormat, GuestLba, Nsid};
 
-/// A change for the catalog. [`VolumeEngine::recorded`] takes the answer.
+/// A change that a format needs the catalog to store before it can go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FormatRecord {
-    Begin { volume: Uuid, format: GuestFormat, new_key: bool },
-    End { volume: Uuid },
+    /// Stores the new format, and marks the volume as erasing.
+    Begin {
+        /// The volume's UUID.
+        volume: Uuid,
+        /// The format that the guest has asked for.
+        format: GuestFormat,
+        /// Whether the volume is also to get a new key.
+        new_key: bool,
+    },
+    /// Removes the mark.
+    End {
+        /// The volume's UUID.
+        volume: Uuid,
+    },
 }
 
-/// The steps of a format, in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
-    Begin { format: GuestFormat, new_key: bool },
-    Erase,
-    Flush,
-    End,
-    Serve,
+/// Takes the steps of the formats that are running. Each namespace holds its own [`FormatState`].
+#[derive(Default)]
+pub(crate) struct Formats {
+    /// How many namespaces are being formatted.
+    running: usize,
+    /// The records that have yet to be sent to the catalog.
+    records: Vec<FormatRecord>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
-    Serving,
-    /// A format can take this step.
-    Due(Step),
-    /// A format waits for a step to end, and then takes this one.
-    Before(Step),
-    /// A step failed, and the format is about to end.
-    Failing,
-    /// The volume may be half erased, so it serves nothing until a format succeeds.
-    Failed,
-}
+impl Formats {
+    /// Starts a format at `step`, on a namespace that is not being formatted.
+    pub(crate) fn start(&mut self, namespace: &mut Namespace, step: FormatStep) {
+        namespace.set_format_state(FormatState::Due(step));
+        self.running += 1;
+    }
 
-impl Phase {
-    pub(super) fn step_ended(&mut self, succeeded: bool) {
-        if let Self::Before(next) = *self {
-            *self = if succeeded { Self::Due(next) } else { Self::Failing };
+    /// Ends a namespace's format, if it has one, and leaves the namespace offline in either case.
+    pub(crate) fn take_offline(&mut self, namespace: &mut Namespace) {
+        if namespace.format_state().is_running() {
+            self.running -= 1;
         }
-    }
-}
-
-impl VolumeEngine {
-    /// Whether a namespace is about to be closed or changed, so that no format may start.
-    pub fn is_held(&self, nsid: Nsid) -> bool {
-        self.namespaces[nsid].held || self.namespaces[nsid].paused
+        namespace.set_format_state(FormatState::Failed);
     }
 
-    /// Starts to format a namespace that is not being formatted. Its other commands wait.
-    pub fn format(&mut self, nsid: Nsid, format: GuestFormat, new_key: bool) {
-        self.start_at(nsid, Step::Begin { format, new_key });
+    pub(crate) fn any_running(&self) -> bool {
+        self.running > 0
     }
 
-    /// Finishes a format that an earlier process began.
-    pub(super) fn resume_format(&mut self, nsid: Nsid) {
-        self.start_at(nsid, Step::Erase);
-    }
-
-    fn start_at(&mut self, nsid: Nsid, step: Step) {
-        self.namespaces[nsid].phase = Phase::Due(step);
-        self.formatting += 1;
-    }
-
-    pub fn is_formatting(&self) -> bool {
-        self.formatting > 0
-    }
-
-    pub fn format_failed(&self, nsid: Nsid) -> bool {
-        self.namespaces[nsid].phase == Phase::Failed
-    }
-
-    /// The next change for the catalog.
-    pub fn next_record(&mut self) -> Option<FormatRecord> {
+    pub(crate) fn next_record(&mut self) -> Option<FormatRecord> {
         self.records.pop()
     }
 
-    /// Takes the catalog's answer: the new cipher if one was asked for, or that it failed.
-    pub fn recorded(&mut self, record: FormatRecord, answer: Result<Option<Xts>, ()>) {
+    /// Takes the catalog's answer to `record`: the new cipher if one was asked for, or a failure.
+    pub(crate) fn take_answer(
+        namespaces: &mut NamespaceTable,
+        record: FormatRecord,
+        answer: Result<Option<Xts>, ()>,
+    ) {
         let (FormatRecord::Begin { volume, .. } | FormatRecord::End { volume }) = record;
-        let Some(nsid) = self.find(volume) else { return };
-        let namespace = &mut self.namespaces[nsid];
-        namespace.phase.step_ended(answer.is_ok());
+        let Some(nsid) = namespaces.find(volume) else { return };
+        namespaces[nsid].end_format_step(answer.is_ok());
         if let (FormatRecord::Begin { format, .. }, Ok(cipher)) = (record, answer) {
-            let volume = &mut namespace.volume;
-            volume.format = format;
-            volume.codec.cipher = cipher.or(volume.codec.cipher.take());
+            namespaces[nsid].set_format(format, cipher);
         }
     }
 
     /// Takes the steps that are due. Returns whether there were any.
-    pub fn advance_formats(&mut self) -> bool {
-        let nsids: Vec<_> = if self.is_formatting() { self.allocated().collect() } else { vec![] };
-        nsids.into_iter().filter(|&nsid| self.take_step(nsid)).count() > 0
+    pub(crate) fn advance(&mut self, dispatcher: &mut Dispatcher) -> bool {
+        if !self.any_running() {
+            return false;
+        }
+        let nsids: Vec<_> = dispatcher.namespaces().nsids().collect();
+        let mut progress = false;
+        for nsid in nsids {
+            progress |= self.take_step(nsid, dispatcher);
+        }
+        progress
     }
 
-    fn take_step(&mut self, nsid: Nsid) -> bool {
-        let namespace = &mut self.namespaces[nsid];
-        let (waiter, volume) = (Waiter::Format(nsid), namespace.volume.id);
-        match namespace.phase {
-            Phase::Due(_) if namespace.in_flight > 0 || self.icmds.is_full() => return false,
-            Phase::Due(Step::Begin { format, new_key }) => {
-                namespace.phase = Phase::Before(Step::Erase);
+    fn take_step(&mut self, nsid: Nsid, dispatcher: &mut Dispatcher) -> bool {
+        let is_full = dispatcher.icmds().is_full();
+        let namespace = &mut dispatcher.namespaces_mut()[nsid];
+        let volume = namespace.volume().id;
+        match namespace.format_state() {
+            FormatState::Due(_) if namespace.has_commands() || is_full => return false,
+            FormatState::Due(FormatStep::Begin { format, new_key }) => {
+                namespace.set_format_state(FormatState::Before(FormatStep::Erase));
                 self.records.push(FormatRecord::Begin { volume, format, new_key });
             }
-            Phase::Due(Step::Erase) => {
-                namespace.phase = Phase::Before(Step::Flush);
-                let whole = Extent { lba: GuestLba(0), blocks: namespace.volume.blocks };
-                self.clear(nsid, Op::Deallocate, whole, waiter);
+            FormatState::Due(FormatStep::Erase) => {
+                namespace.set_format_state(FormatState::Before(FormatStep::Flush));
+                let whole = Extent { lba: GuestLba(0), blocks: namespace.volume().blocks };
+                dispatcher.clear(nsid, Op::Deallocate, whole, Waiter::Format(nsid));
             }
-            Phase::Due(Step::Flush) => {
-                namespace.phase = Phase::Before(Step::End);
-                self.flush_for(Some(nsid), waiter);
+            FormatState::Due(FormatStep::Flush) => {
+                namespace.set_format_state(FormatState::Before(FormatStep::End));
+                dispatcher.flush(Some(nsid), Waiter::Format(nsid));
             }
-            Phase::Due(Step::End) => {
-                namespace.phase = Phase::Before(Step::Serve);
+            FormatState::Due(FormatStep::End) => {
+                namespace.set_format_state(FormatState::Before(FormatStep::Serve));
                 self.records.push(FormatRecord::End { volume });
             }
-            Phase::Due(Step::Serve) => {
-                namespace.phase = Phase::Serving;
-                self.formatting -= 1;
+            FormatState::Due(FormatStep::Serve) => {
+                namespace.set_format_state(FormatState::Serving);
+                self.running -= 1;
             }
-            Phase::Failing => {
+            FormatState::Failing => {
                 tracing::error!(
-                    volume = namespace.volume.name,
+                    volume = namespace.volume().name,
                     "a format failed, so the volume is offline; format it again, or restart"
                 );
-                namespace.phase = Phase::Failed;
-                self.formatting -= 1;
+                self.take_offline(namespace);
             }
-            Phase::Serving | Phase::Before(_) | Phase::Failed => return false,
+            FormatState::Serving | FormatState::Before(_) | FormatState::Failed => return false,
         }
         true
     }

@@ -1,23 +1,25 @@
-//! How a volume's blocks are dealt out over chunks (NVMe over Falcon section 6.6).
+//! How a volume's blocks are striped over its chunks (NVMe over Falcon section 6.6).
 
 use std::ops::Range;
 
 use vhost_nvme_transport::TargetLba;
 
-use super::{Chunk, Extent, Geometry, GuestLba};
+use crate::{Chunk, Extent, Geometry, GuestLba};
 
 /// Where a block lies among its volume's chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    /// Which of the volume's rows in the LBA translation table.
+pub struct ChunkPosition {
+    /// The chunk's index among the volume's rows of the LBA translation table.
     pub row: u64,
-    /// How many blocks into that chunk.
+    /// How many blocks into that chunk the block lies.
     pub offset: u64,
 }
 
-/// The translation of a volume's LBAs.
+/// The arithmetic that translates a volume's LBAs. It is a trait because [`Geometry`] is defined in
+/// another crate.
 pub trait Striping: Copy {
-    fn place(self, lba: GuestLba) -> Place;
+    /// Where a block lies among its volume's chunks.
+    fn position(self, lba: GuestLba) -> ChunkPosition;
 
     /// The block that lies `offset` blocks into a row's chunk.
     fn block_at(self, row: u64, offset: u64) -> GuestLba;
@@ -25,8 +27,8 @@ pub trait Striping: Copy {
     /// The target that holds a block of a volume with `chunks`, and the block's address there.
     fn locate(self, chunks: &[Chunk], lba: u64) -> (usize, TargetLba);
 
-    /// Where a place is on its target, if its row has `chunk`.
-    fn address(self, chunk: Chunk, place: Place) -> TargetLba;
+    /// The address on its target of the block at `position`, if that row has `chunk`.
+    fn address(self, chunk: Chunk, position: ChunkPosition) -> TargetLba;
 
     /// Cuts `extent` at each stripe boundary (section 6.6.3).
     fn split(self, extent: Extent) -> impl Iterator<Item = Extent>;
@@ -37,11 +39,11 @@ pub trait Striping: Copy {
 }
 
 impl Striping for Geometry {
-    fn place(self, lba: GuestLba) -> Place {
+    fn position(self, lba: GuestLba) -> ChunkPosition {
         let stripe_bits = self.stripe_blocks().ilog2();
         let group_bits = self.chunk_blocks().ilog2() + u32::from(self.group_shift);
         let stripe = (lba.0 & ((1 << group_bits) - 1)) >> stripe_bits;
-        Place {
+        ChunkPosition {
             row: (lba.0 >> group_bits) << self.group_shift | stripe & (self.group() - 1),
             offset: (stripe >> self.group_shift) << stripe_bits | lba.0 & ((1 << stripe_bits) - 1),
         }
@@ -58,19 +60,22 @@ impl Striping for Geometry {
     }
 
     fn locate(self, chunks: &[Chunk], lba: u64) -> (usize, TargetLba) {
-        let place = self.place(GuestLba(lba));
-        (chunks[place.row as usize].target, self.address(chunks[place.row as usize], place))
+        let position = self.position(GuestLba(lba));
+        (
+            chunks[position.row as usize].target,
+            self.address(chunks[position.row as usize], position),
+        )
     }
 
-    fn address(self, chunk: Chunk, place: Place) -> TargetLba {
-        TargetLba(u64::from(chunk.number) * self.chunk_blocks() + place.offset)
+    fn address(self, chunk: Chunk, position: ChunkPosition) -> TargetLba {
+        TargetLba(u64::from(chunk.number) * self.chunk_blocks() + position.offset)
     }
 
     fn split(self, mut extent: Extent) -> impl Iterator<Item = Extent> {
         std::iter::from_fn(move || {
             let into_stripe = extent.lba.0 & (self.stripe_blocks() - 1);
-            let piece;
-            (piece, extent) = extent.split_at(self.stripe_blocks() - into_stripe);
+            let (piece, rest) = extent.split_at(self.stripe_blocks() - into_stripe);
+            extent = rest;
             (piece.blocks > 0).then_some(piece)
         })
     }
@@ -110,7 +115,7 @@ mod tests {
 
             let mut by_stripe = BTreeMap::<u64, Range<u64>>::new();
             for piece in geometry.split(extent) {
-                let Place { row, offset } = geometry.place(piece.lba);
+                let ChunkPosition { row, offset } = geometry.position(piece.lba);
                 assert_eq!(geometry.block_at(row, offset), piece.lba);
                 let offsets = by_stripe.entry(row).or_insert(offset..offset);
                 assert_eq!(offsets.end, offset);

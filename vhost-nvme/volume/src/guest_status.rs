@@ -3,11 +3,11 @@
 use vhost_nvme_spec::Status;
 use vhost_nvme_transport::{Op, TargetResponse};
 
-use super::Fault;
+use crate::Fault;
 
 /// The guest gets the target's own status and Do Not Retry (NVMe over Falcon section 8.4), unless
 /// it would misread that. Then it gets a media error.
-pub(super) fn fault_for_guest(op: Op, response: TargetResponse) -> Fault {
+pub(crate) fn fault_for_guest(op: Op, response: TargetResponse) -> Fault {
     let status = response.outcome.status;
     if !would_mislead(op, status) {
         return Fault { may_retry: response.may_retry, ..status.into() };

@@ -1,63 +1,70 @@
-//! The iCMD: a guest's command, while its tCMDs are out (NVMe over Falcon section 6.5).
+//! The iCMD, or initiator command: one command on a volume, from its start until its outcome is
+//! collected. It is carried out by tCMDs, the commands that go to targets (NVMe over Falcon section
+//! 6.5).
 
 use std::ops::Range;
 use std::time::Instant;
 
 use vhost_nvme_initiator::Buffer;
+use vhost_nvme_transport::Tag;
 
-use super::clearing::Clearing;
-use super::{Extent, Fault, Nsid};
+use crate::clearing::Clearing;
 use crate::metrics::Kind;
+use crate::{Extent, Fault, Nsid, TargetSet};
 
+/// The most iCMDs in flight. Further commands wait in the guest's queues.
+pub const MAX_ICMDS: Tag = 1024;
+
+/// The most tCMDs that one iCMD has on one link at a time: two stripes and a flush.
+pub(crate) const MAX_TCMDS: u32 = 3;
+
+/// What an iCMD does.
 #[derive(Debug)]
-pub(super) enum Work {
-    /// `window` is being read into the buffer. `rest` follows, if the whole did not fit.
-    Read {
-        nsid: Nsid,
-        window: Extent,
-        rest: Extent,
-    },
-    Write {
-        nsid: Nsid,
-        extent: Extent,
-    },
-    /// `extent` is read as it is stored, and written to the mirror.
-    Copy {
-        nsid: Nsid,
-        extent: Extent,
-        poison: bool,
-    },
+pub(crate) enum Work {
+    /// Reads `window` into the buffer. If the whole read did not fit, `rest` is read afterwards.
+    Read { nsid: Nsid, window: Extent, rest: Extent },
+    /// Writes the sealed blocks in the buffer to `extent`.
+    Write { nsid: Nsid, extent: Extent },
+    /// Reads `extent` as it is stored, and writes it to the mirror. With `poison`, a block that
+    /// cannot be read is replaced by one that fails its checks.
+    Copy { nsid: Nsid, extent: Extent, poison: bool },
+    /// Zeroes or deallocates blocks.
     Clear(Clearing),
-    /// Of one namespace, or of all.
+    /// Flushes one namespace or, with `None`, all of them.
     Flush(Option<Nsid>),
 }
 
 impl Work {
-    pub(super) fn nsid(&self) -> Option<Nsid> {
-        match *self {
+    /// The namespace that it works on. Only a flush of all namespaces has none.
+    pub(crate) fn nsid(&self) -> Option<Nsid> {
+        match self {
             Self::Read { nsid, .. } | Self::Write { nsid, .. } | Self::Copy { nsid, .. } => {
-                Some(nsid)
+                Some(*nsid)
             }
-            Self::Clear(Clearing { nsid, .. }) => Some(nsid),
-            Self::Flush(nsid) => nsid,
+            Self::Clear(clearing) => Some(clearing.nsid()),
+            Self::Flush(nsid) => *nsid,
         }
     }
 
-    /// The volume whose blocks it changes, if it changes any.
-    pub(super) fn changes(&self) -> Option<Nsid> {
-        self.nsid().filter(|_| !matches!(self, Self::Read { .. } | Self::Flush(_)))
+    /// The namespace whose blocks it changes, if it changes any.
+    pub(crate) fn changed_namespace(&self) -> Option<Nsid> {
+        match self {
+            Self::Read { .. } | Self::Flush(_) => None,
+            Self::Write { .. } | Self::Copy { .. } | Self::Clear(_) => self.nsid(),
+        }
     }
 
-    /// Blocks among which are all that it changes.
-    pub(super) fn reach(&self) -> Range<u64> {
+    /// A range that includes every block that it changes, and perhaps more.
+    pub(crate) fn changed_blocks(&self) -> Range<u64> {
         match self {
             Self::Write { extent, .. } | Self::Copy { extent, .. } => extent.range(),
-            Self::Clear(clearing) => clearing.reach(),
+            Self::Clear(clearing) => clearing.changed_blocks(),
             Self::Read { .. } | Self::Flush(_) => 0..0,
         }
     }
 
-    pub(super) fn kind(&self) -> Kind {
+    /// What it counts as in metrics and for limits.
+    pub(crate) fn kind(&self) -> Kind {
         match self {
             Self::Read { .. } => Kind::Read,
             Self::Write { .. } | Self::Copy { .. } => Kind::Write,
@@ -67,7 +74,7 @@ impl Work {
     }
 
     /// How many blocks are still to pass to or from the guest.
-    pub(super) fn blocks_moved(&self) -> u64 {
+    pub(crate) fn blocks_to_transfer(&self) -> u64 {
         match self {
             Self::Read { window, rest, .. } => window.blocks + rest.blocks,
             Self::Write { extent, .. } => extent.blocks,
@@ -78,46 +85,60 @@ impl Work {
 
 /// Who is told when an iCMD ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Waiter {
+pub(crate) enum Waiter {
+    /// The front end, for a command of the guest's.
     FrontEnd,
+    /// The format of this namespace.
     Format(Nsid),
+    /// One of the daemon's own tasks.
     Task,
+    /// The iCMD was abandoned, or is a flush whose outcome nobody needs.
     Nobody,
 }
 
+/// How far an iCMD has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
+    /// Its tCMDs go to the volume's own chunks.
     Running,
     /// It has changed the volume's chunks, and has sent `done` blocks on to the mirror.
-    Mirroring {
-        done: u64,
-    },
-    /// All is done, but a limit holds its end back.
-    Collected,
+    Mirroring { done: u64 },
+    /// All its work is done, but a limit delays its completion.
+    HeldBack,
 }
 
+/// The state of one iCMD. It is plain data, which the dispatcher moves from stage to stage.
 #[derive(Debug)]
-pub(super) struct Icmd {
-    pub(super) work: Work,
-    pub(super) waiter: Waiter,
-    pub(super) stage: Stage,
-    pub(super) buffer: Option<Buffer>,
+pub(crate) struct Icmd {
+    pub(crate) work: Work,
+    pub(crate) waiter: Waiter,
+    pub(crate) stage: Stage,
+    /// The blocks of a read, write or copy, or the list of ranges of a deallocation.
+    pub(crate) buffer: Option<Buffer>,
     /// How many of its tCMDs have not ended.
-    pub(super) pending: u32,
-    pub(super) fault: Option<Fault>,
+    pub(crate) pending: u32,
+    /// Its first failure.
+    pub(crate) fault: Option<Fault>,
     /// The targets to flush once every other tCMD has ended.
-    pub(super) flush_last: u64,
-    /// How much passes to or from the guest.
-    pub(super) bytes: u64,
-    pub(super) started: Instant,
+    pub(crate) flush_last: TargetSet,
+    /// Whether it belongs to a task whose outcome nobody wants any more. Such an iCMD does not
+    /// wait for a connection, and its failures are not logged.
+    pub(crate) is_withdrawn: bool,
+    /// How many bytes pass to or from the guest.
+    pub(crate) bytes: u64,
+    pub(crate) started: Instant,
     /// When its latest tCMDs went out.
-    pub(super) sent: Instant,
-    /// It ends no sooner than this.
-    pub(super) due: Instant,
+    pub(crate) sent: Instant,
+    /// The earliest time at which the volume's limits let it complete.
+    pub(crate) due: Instant,
 }
 
 impl Icmd {
-    pub(super) fn is_mirroring(&self) -> bool {
+    pub(crate) fn is_on(&self, nsid: Nsid) -> bool {
+        self.work.nsid() == Some(nsid)
+    }
+
+    pub(crate) fn is_mirroring(&self) -> bool {
         matches!(self.stage, Stage::Mirroring { .. })
     }
 }

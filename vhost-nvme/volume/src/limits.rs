@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use crate::metrics::Kind;
 
-/// Credit that every volume has, so that a late wake-up costs none of its rate.
+/// The seconds of credit that every volume has, so that a late wake-up costs none of its rate.
 const SLACK: f64 = 0.05;
-/// With this many seconds of commands held back, no more start.
+/// No more commands start while this many seconds' worth are held back.
 const BACKLOG: f64 = 5.0;
-/// Nor do they with this many, which leaves room for the device's other volumes.
+/// The most commands in flight on a volume with limits. It leaves room for the device's other
+/// volumes.
 const MAX_HELD: u32 = 512;
 
 /// A volume's limits and faults. Zero turns each off.
@@ -23,7 +24,7 @@ pub struct Limits {
     pub bandwidth: u64,
     /// How many seconds of unused rate are saved up, to be spent at full speed.
     pub burst_seconds: u32,
-    /// Added to every command.
+    /// A delay that is added to every command.
     pub latency_microseconds: u32,
     /// The share of reads that fail, from 0 to 1.
     pub read_errors: f64,
@@ -32,21 +33,23 @@ pub struct Limits {
 }
 
 /// Applies one volume's [`Limits`].
-pub(super) struct RateLimiter {
+pub(crate) struct RateLimiter {
     limits: Limits,
     origin: Instant,
-    /// For commands and for bytes: until when, in seconds from `origin`, the rate is spent.
+    /// For the command rate and for the byte rate, the time up to which that rate has been used, in
+    /// seconds from `origin`.
     spent: [f64; 2],
     random: fastrand::Rng,
 }
 
 impl RateLimiter {
-    /// It starts with all of its credit.
-    pub(super) fn new(limits: Limits, now: Instant) -> Self {
+    /// Makes a limiter that has all of its credit.
+    pub(crate) fn new(limits: Limits, now: Instant) -> Self {
         Self { limits, origin: now, spent: [f64::MIN; 2], random: fastrand::Rng::new() }
     }
 
-    pub(super) fn is_lenient(&self) -> bool {
+    /// Whether it neither delays nor fails any command.
+    pub(crate) fn is_unlimited(&self) -> bool {
         self.limits == Limits { burst_seconds: self.limits.burst_seconds, ..Limits::default() }
     }
 
@@ -55,7 +58,7 @@ impl RateLimiter {
     }
 
     /// Whether a command may start beside `in_flight` others.
-    pub(super) fn admits(&self, now: Instant, in_flight: u32) -> bool {
+    pub(crate) fn admits(&self, now: Instant, in_flight: u32) -> bool {
         if !self.has_rates() && self.limits.latency_microseconds == 0 {
             return true;
         }
@@ -64,25 +67,27 @@ impl RateLimiter {
     }
 
     /// Counts a command against the rates, and returns how long they hold it back.
-    pub(super) fn charge(&mut self, now: Instant, kind: Kind, bytes: u64) -> Duration {
+    pub(crate) fn charge(&mut self, now: Instant, kind: Kind, bytes: u64) -> Duration {
         if !self.has_rates() || kind == Kind::Flush {
             return Duration::ZERO;
         }
         let now = (now - self.origin).as_secs_f64();
         let earliest = now - f64::from(self.limits.burst_seconds) - SLACK;
         let costs = [(1, self.limits.iops), (bytes, self.limits.bandwidth)];
-        for (spent, (cost, rate)) in self.spent.iter_mut().zip(costs).filter(|it| it.1.1 != 0) {
-            *spent = spent.max(earliest) + cost as f64 / rate as f64;
+        for (spent, (cost, rate)) in self.spent.iter_mut().zip(costs) {
+            if rate != 0 {
+                *spent = spent.max(earliest) + cost as f64 / rate as f64;
+            }
         }
         Duration::from_secs_f64((self.spent[0].max(self.spent[1]) - now).max(0.0))
     }
 
-    pub(super) fn latency(&self) -> Duration {
+    pub(crate) fn latency(&self) -> Duration {
         Duration::from_micros(self.limits.latency_microseconds.into())
     }
 
     /// Whether a command is to fail.
-    pub(super) fn fails(&mut self, kind: Kind) -> bool {
+    pub(crate) fn fails(&mut self, kind: Kind) -> bool {
         let share = match kind {
             Kind::Read => self.limits.read_errors,
             Kind::Write => self.limits.write_errors,

@@ -1,4 +1,4 @@
-//! What workers count, for `status` and Prometheus. Counting takes no lock.
+//! The counters of volumes and targets, for `status` and Prometheus. Counting takes no lock.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -15,16 +15,19 @@ use vhost_nvme_sys::sync::lock;
 const FIRST_SHIFT: u32 = 4;
 const BUCKETS: usize = 22;
 /// How long a target counts as unhealthy after a failure, even if later commands succeed.
-const GRUDGE: Duration = Duration::from_secs(60);
+const UNHEALTHY_PERIOD: Duration = Duration::from_secs(60);
 
+/// A count that one thread can raise while others read it.
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 
 impl Counter {
+    /// Raises it by `count`.
     pub fn add(&self, count: u64) {
         self.0.fetch_add(count, Relaxed);
     }
 
+    /// Its value.
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -33,28 +36,35 @@ impl Counter {
 /// What a command does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A read.
     Read,
+    /// A write, or a copy to a mirror.
     Write,
+    /// A flush.
     Flush,
     /// Deallocation and Write Zeroes.
     Discard,
 }
 
 impl Kind {
+    /// The label of each kind in metrics, in the order of the variants.
     pub const NAMES: [&str; 4] = ["read", "write", "flush", "discard"];
 }
 
-/// The commands of one kind that have ended.
+/// The counters for commands of one kind that have ended.
 #[derive(Default)]
 pub struct Flow {
     buckets: [Counter; BUCKETS],
+    /// The time that they took in all.
     pub nanoseconds: Counter,
-    /// Of those that succeeded.
+    /// The bytes moved by those that succeeded.
     pub bytes: Counter,
+    /// How many failed.
     pub errors: Counter,
 }
 
 impl Flow {
+    /// Counts a command that has ended.
     pub fn record(&self, took: Duration, bytes: u64, succeeded: bool) {
         let nanoseconds = took.as_nanos() as u64;
         let shift = nanoseconds.div_ceil(1000).next_power_of_two().ilog2();
@@ -63,6 +73,7 @@ impl Flow {
         if succeeded { self.bytes.add(bytes) } else { self.errors.add(1) }
     }
 
+    /// How many commands have ended.
     pub fn count(&self) -> u64 {
         self.buckets.iter().map(Counter::get).sum()
     }
@@ -80,16 +91,20 @@ impl Flow {
 /// What is counted of both volumes and targets.
 #[derive(Default)]
 pub struct Traffic {
-    /// In the order of [`Kind`].
+    /// The counters for each kind of command, in the order of [`Kind`].
     pub flows: [Flow; 4],
     /// Reads that met a damaged block.
     pub pi_errors: Counter,
 }
 
+/// The counters of one volume.
 #[derive(Default)]
 pub struct VolumeMetrics {
+    /// The guest's commands on it.
     pub traffic: Traffic,
+    /// How long its rate limits have delayed commands in all.
     pub throttled_nanoseconds: Counter,
+    /// The commands that its limits have failed on purpose.
     pub injected_errors: Counter,
     /// The commands that may have changed blocks, the daemon's own included.
     pub changes: Counter,
@@ -117,10 +132,14 @@ struct Report {
     since: Instant,
 }
 
+/// The counters and the health of one target, which all of this host's devices share.
 #[derive(Default)]
 pub struct TargetMetrics {
+    /// The tCMDs that were sent to it.
     pub traffic: Traffic,
+    /// The packets that were sent to it more than once.
     pub retransmissions: Counter,
+    /// How often a connection to it has been replaced.
     pub reconnections: Counter,
     /// Whether the last command to end failed.
     failing: AtomicBool,
@@ -132,30 +151,35 @@ pub struct TargetMetrics {
 }
 
 impl TargetMetrics {
+    /// Notes that a command has succeeded.
     pub fn succeeded(&self) {
         if self.failing.load(Relaxed) {
             self.failing.store(false, Relaxed);
         }
     }
 
+    /// Notes that a command has failed.
     pub fn failed(&self, now: Instant) {
         self.failing.store(true, Relaxed);
         *lock(&self.failed_at) = Some(now);
     }
 
+    /// Notes whether the target is out of room.
     pub fn set_full(&self, is_full: bool) {
         self.is_full.store(is_full, Relaxed);
     }
 
+    /// Whether the target is out of room, as far as is known.
     pub fn is_full(&self) -> bool {
         self.is_full.load(Relaxed)
     }
 
     /// Whether any command has failed in the last minute.
     pub fn has_failed_lately(&self, now: Instant) -> bool {
-        lock(&self.failed_at).is_some_and(|then| now - then < GRUDGE)
+        lock(&self.failed_at).is_some_and(|then| now - then < UNHEALTHY_PERIOD)
     }
 
+    /// Notes what one device's link sees of the target.
     pub fn report(&self, device: Uuid, condition: Condition) {
         let mut links = lock(&self.links);
         if condition == Condition::Unused {
@@ -172,6 +196,7 @@ impl TargetMetrics {
         waiting.map(|report| report.since.elapsed()).max().unwrap_or_default()
     }
 
+    /// The worst condition that any device reports, or unhealthy if commands have been failing.
     pub fn condition(&self, now: Instant) -> Condition {
         let is_fresh = self.has_failed_lately(now);
         match lock(&self.links).values().map(|it| it.condition).max().unwrap_or(Condition::Unused) {
@@ -201,9 +226,9 @@ mod tests {
         let (metrics, now) = (TargetMetrics::default(), Instant::now());
         metrics.report(Uuid::nil(), Condition::Healthy);
         metrics.failed(now);
-        assert_eq!(metrics.condition(now + GRUDGE), Condition::Unhealthy);
+        assert_eq!(metrics.condition(now + UNHEALTHY_PERIOD), Condition::Unhealthy);
         metrics.succeeded();
         assert_eq!(metrics.condition(now), Condition::Unhealthy);
-        assert_eq!(metrics.condition(now + GRUDGE), Condition::Healthy);
+        assert_eq!(metrics.condition(now + UNHEALTHY_PERIOD), Condition::Healthy);
     }
 }

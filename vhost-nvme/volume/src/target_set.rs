@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub, SubAssign};
 
-use vhost_nvme_spec::layout::MAX_TARGETS;
+use vhost_nvme_spec::layout::{Chunk, MAX_TARGETS};
 use vhost_nvme_sys::bits::set_bits;
 
 const _: () = assert!(MAX_TARGETS == u64::BITS as usize);
@@ -23,6 +23,11 @@ impl TargetSet {
     /// The set that has only `target`.
     pub fn only(target: usize) -> Self {
         Self(1 << target)
+    }
+
+    /// The targets that hold any of `chunks`.
+    pub(crate) fn of_chunks<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> Self {
+        chunks.into_iter().map(|chunk| chunk.target).collect()
     }
 
     /// The set that [`TargetSet::to_bits`] turned into `bits`.

@@ -12,14 +12,14 @@ use zerocopy::IntoBytes;
 
 use super::worker::{Worker, whole};
 
-/// With the admin queue.
+/// How many queues there are, counting the admin queue.
 pub(super) const QUEUES: usize = 4;
-/// Few, so that the queues wrap often.
+/// The entries in each queue. They are few, so that the queues wrap often.
 pub(super) const ENTRIES: u16 = 8;
 const PAGE: u64 = 4096;
 const NAMESPACE_NOTICES: u32 = 1 << 8;
 const DOORBELLS: usize = 0x1000;
-/// Each queue has two pages before this one.
+/// The page for the data of admin commands. Each queue has two pages before it.
 const IDENTITY: u64 = 2 * QUEUES as u64 * PAGE;
 /// The first address that the driver does not use.
 pub(super) const FREE: u64 = IDENTITY + PAGE;

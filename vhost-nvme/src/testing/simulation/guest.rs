@@ -1,4 +1,4 @@
-//! Issues commands that overlap freely, and holds every completion to the model.
+//! The guest. It issues commands that overlap freely, and checks every completion against the model.
 
 use std::fs::File;
 use std::ops::Range;
@@ -39,7 +39,7 @@ pub(super) struct Guest {
     pub completed: u64,
     /// Whether a command has failed for lost writes since the last reboot.
     pub has_seen_loss: bool,
-    /// Only a planted fault has a guest with PI ask for no checks.
+    /// Whether a guest with PI asks for it to be checked. Only a planted fault turns that off.
     pub checks_pi: bool,
     layout: Layout,
     random: Rng,
@@ -60,7 +60,8 @@ fn buffer(slot: usize) -> u64 {
     driver::FREE + (slot * BUFFER) as u64
 }
 
-/// Every word differs from those of other places and writes. The first holds the write's name.
+/// Fills a block so that every word differs from those of other blocks and of other writes. The
+/// first word holds the write's name.
 fn fill(block: &mut [u8], lba: u64, data: Moment) {
     for (index, word) in (0..).zip(block.as_chunks_mut().0) {
         let value = if data == ZEROS { 0 } else { data << 40 | (lba << 9 | index) };
@@ -257,11 +258,11 @@ impl Guest {
             }
             (Opcode::READ, Status::SUCCESS) => {
                 self.check_blocks(blocks, issued);
-                self.model.settle(issued);
+                self.model.confirm_earlier_landed(issued);
                 "reads"
             }
             (_, Status::SUCCESS) => {
-                self.model.settle(issued);
+                self.model.confirm_earlier_landed(issued);
                 "writes, zeroings and deallocations"
             }
             (Opcode::READ, _)

@@ -41,14 +41,15 @@ impl Layout {
         self.geometry.block_size() as usize
     }
 
-    /// Each lies across two targets, and the second across two striping groups.
+    /// The runs of blocks that the guest uses. Each lies across two targets, and the second across
+    /// two striping groups.
     pub fn regions(self) -> [Range<u64>; 3] {
         let stripe = self.geometry.stripe_size() >> self.geometry.block_shift;
         let group = 2 * self.geometry.chunk_blocks();
         [stripe, group, group + stripe].map(|middle| middle - REGION / 2..middle + REGION / 2)
     }
 
-    /// In blocks, from the first to the last.
+    /// The sizes that the volume grows through, in blocks.
     pub fn sizes(self) -> [u64; 3] {
         let [first, second, third] = self.regions();
         [first.end - 3, second.start + REGION / 2, third.end]

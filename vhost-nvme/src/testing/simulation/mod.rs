@@ -1,6 +1,6 @@
 //! The whole system in one thread, on a simulated clock: a guest, the real controller with its
 //! journal, a volume striped over Falcon and NVMe/TCP, and two real targets with durable stores.
-//! One seed replays a run. `docs/testing.md` says what is stood in for.
+//! One seed replays a run. `docs/testing.md` says which parts are stand-ins.
 
 mod driver;
 mod guest;
@@ -21,12 +21,12 @@ use self::guest::Guest;
 use self::layout::Layout;
 use self::worker::Worker;
 
-/// How many things go wrong in a run, or change.
+/// How many random events, such as crashes and reboots, a run has.
 const EVENTS: u32 = 30;
 /// No wait needs this long, in simulated time, unless it is stuck.
 const STUCK: Ticks = 3_600_000_000 * MICROSECOND;
 
-/// What has happened how often.
+/// How often each kind of thing has happened, by its description.
 #[derive(Debug, Default, PartialEq)]
 struct Counts(BTreeMap<&'static str, u64>);
 
@@ -38,12 +38,13 @@ impl Counts {
 
 /// A fault that is planted to show that the model notices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Skip {
-    Flush,
-    Fence,
-    PiCheck,
+enum PlantedFault {
+    SkipFlush,
+    SkipFence,
+    SkipPiCheck,
 }
 
+/// One run of the simulation.
 struct World {
     random: Rng,
     layout: Layout,
@@ -52,18 +53,21 @@ struct World {
 }
 
 impl World {
-    fn new(seed: u64, skip: Option<Skip>) -> Self {
-        let (mut random, origin) = (Rng::with_seed(seed), Instant::now());
+    fn new(seed: u64, planted: Option<PlantedFault>) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let origin = Instant::now();
         let mut layout = Layout::random(&mut random);
-        layout.guest_pi |= skip == Some(Skip::PiCheck);
-        let (first_is_tcp, block_size) = (random.bool(), layout.geometry.block_size());
-        let (skips_fence, skips_flush) = (skip == Some(Skip::Fence), skip == Some(Skip::Flush));
+        layout.guest_pi |= planted == Some(PlantedFault::SkipPiCheck);
+        let first_is_tcp = random.bool();
+        let block_size = layout.geometry.block_size();
+        let (skips_fence, skips_flush) =
+            (planted == Some(PlantedFault::SkipFence), planted == Some(PlantedFault::SkipFlush));
         let remotes = [first_is_tcp, !first_is_tcp].map(|tcp| {
             Remote::new(Plan { tcp, block_size, skips_fence, skips_flush }, origin, random.fork())
         });
         let memory = sealed_file("guest", guest::MEMORY).unwrap();
         let mut guest = Guest::new(layout, &memory, random.fork());
-        guest.checks_pi = skip != Some(Skip::PiCheck);
+        guest.checks_pi = planted != Some(PlantedFault::SkipPiCheck);
         Self { random, layout, guest, worker: Worker::new(layout, memory, remotes, origin) }
     }
 
@@ -74,13 +78,15 @@ impl World {
             let commands = self.guest.completed + self.random.u64(..16);
             let time = self.worker.now + (MICROSECOND << self.random.u8(..32));
             self.work(true, time, |world| world.guest.completed >= commands);
-            self.happen();
+            self.random_event();
         }
         self.drain();
         self.worker.remotes.iter_mut().for_each(Remote::repair);
         self.guest.model.repair();
         self.read_everything();
-        (0..2).for_each(|target| self.cut_power(target));
+        for target in 0..2 {
+            self.cut_power(target);
+        }
         self.guest.reset(&mut self.worker, true);
         self.read_everything();
         assert!(!self.guest.has_seen_loss, "the disk does not work after a reboot");
@@ -93,7 +99,8 @@ impl World {
         counts
     }
 
-    /// Lets time pass until `is_done`, or until `end`. Returns whether it was the former.
+    /// Lets time pass until `is_done`, or until `end`. Returns whether it was the former. With
+    /// `loaded`, the guest keeps issuing commands.
     fn work(&mut self, loaded: bool, end: Ticks, is_done: impl Fn(&Self) -> bool) -> bool {
         let mut standstill = 0;
         loop {
@@ -122,6 +129,7 @@ impl World {
         }
     }
 
+    /// Lets every outstanding command end.
     fn drain(&mut self) {
         let is_idle = |world: &Self| world.guest.is_idle() && world.worker.is_idle();
         assert!(self.work(false, self.worker.now + STUCK, is_idle), "a command never ended");
@@ -134,19 +142,20 @@ impl World {
         self.drain();
     }
 
-    fn suffer(&mut self, target: usize, mishap: Mishap, name: &'static str) {
+    fn inject(&mut self, target: usize, mishap: Mishap, name: &'static str) {
         self.worker.remotes[target].suffer(self.worker.now, mishap);
         self.guest.counts.add(name, 1);
     }
 
     fn cut_power(&mut self, target: usize) {
         self.guest.model.cut_power(target);
-        self.suffer(target, Mishap::PowerCut, "power cuts");
+        self.inject(target, Mishap::PowerCut, "power cuts");
     }
 
-    fn happen(&mut self) {
+    fn random_event(&mut self) {
         let target = self.random.usize(..2);
-        // Until the guest reboots, a loss makes errors of most of what could be checked.
+        // After a loss of writes most reads fail, and so check nothing, until the guest reboots.
+        // A reboot is then made more likely.
         let choice =
             if self.guest.has_seen_loss && self.random.bool() { 0 } else { self.random.u8(..20) };
         match choice {
@@ -163,14 +172,14 @@ impl World {
             }
             2..4 => self.guest.abort_one(&mut self.worker),
             4..7 => self.cut_power(target),
-            7..9 => self.suffer(target, Mishap::Kill, "target kills"),
-            9..12 => self.suffer(target, Mishap::Strand, "connections stranded"),
-            12 => self.suffer(target, Mishap::Partition, "partitions"),
+            7..9 => self.inject(target, Mishap::Kill, "target kills"),
+            9..12 => self.inject(target, Mishap::Strand, "connections stranded"),
+            12 => self.inject(target, Mishap::Partition, "partitions"),
             13..15 => {
                 let lba = self.guest.some_blocks().start;
                 let (target, there) = self.layout.locate(lba);
                 self.guest.model.damage(lba);
-                self.suffer(target, Mishap::Damage(there), "blocks damaged or misdirected");
+                self.inject(target, Mishap::Damage(there), "blocks damaged or misdirected");
             }
             15 if self.worker.grow() => {
                 self.guest.counts.add("growths", 1);

@@ -1,4 +1,5 @@
-//! What a disk may return. It knows only what the guest saw, and which mishaps there were.
+//! A model of what a correct disk may return. It knows only what the guest saw, and which faults
+//! were injected.
 //!
 //! A read may return any change to a block that is not *superseded*: followed by another that was
 //! issued after it ended, and acknowledged before the read was issued. A command that is aborted or
@@ -12,10 +13,11 @@ use super::layout::Layout;
 
 /// Orders what the guest does and sees. A write's data is named by the moment of its issue.
 pub(super) type Moment = u64;
-/// The name of a block of zeros.
+/// The name that the data of a block of zeros has.
 pub(super) const ZEROS: Moment = 0;
 const NEVER: Moment = Moment::MAX;
 
+/// One write, zeroing or deallocation of one block.
 #[derive(Clone, Copy, Debug)]
 struct Change {
     data: Moment,
@@ -24,12 +26,13 @@ struct Change {
     ended: Moment,
     acknowledged: bool,
     /// Since when the daemon must have had the target's answer, if it will ever have one.
-    settled: Moment,
+    landed: Moment,
     durable: bool,
-    /// Whether its target lost power, and whether the guest rebooted, before it was durable.
-    exposed: bool,
-    forgotten: bool,
-    /// Whether the guest rebooted after it was settled. Its loss is then no cause for an error.
+    /// Whether its target lost power before it was durable.
+    met_power_cut: bool,
+    /// Whether the guest rebooted before it was durable.
+    met_reboot: bool,
+    /// Whether the guest rebooted after it had landed. Its loss is then no cause for an error.
     excused: bool,
 }
 
@@ -41,16 +44,16 @@ impl Change {
             issued,
             ended: NEVER,
             acknowledged: false,
-            settled: NEVER,
+            landed: NEVER,
             durable: false,
-            exposed: false,
-            forgotten: false,
+            met_power_cut: false,
+            met_reboot: false,
             excused: false,
         }
     }
 
     fn may_vanish(&self) -> bool {
-        self.exposed && self.forgotten
+        self.met_power_cut && self.met_reboot
     }
 }
 
@@ -68,7 +71,7 @@ pub(super) struct Model {
 
 impl Model {
     pub fn new(layout: Layout) -> Self {
-        let blank = Change { ended: 0, settled: 0, durable: true, ..Change::new(ZEROS, true, 0) };
+        let blank = Change { ended: 0, landed: 0, durable: true, ..Change::new(ZEROS, true, 0) };
         let block =
             |lba| Block { target: layout.locate(lba).0, changes: vec![blank], damaged: 0..0 };
         let blocks = layout.regions().into_iter().flatten().map(|lba| (lba, block(lba))).collect();
@@ -95,7 +98,7 @@ impl Model {
             for change in block.changes.iter_mut().filter(|change| change.issued == issued) {
                 (change.ended, change.acknowledged) = (now, acknowledged);
                 if acknowledged {
-                    (change.settled, change.durable) = (now, change.fua);
+                    (change.landed, change.durable) = (now, change.fua);
                     if block.damaged.start < issued {
                         block.damaged.end = block.damaged.end.min(now);
                     }
@@ -104,27 +107,28 @@ impl Model {
         }
     }
 
-    /// A command that moves blocks has succeeded. It started only once those given up had landed.
-    pub fn settle(&mut self, issued: Moment) {
+    /// Notes that a read or a change has succeeded. The engine started it only once every earlier
+    /// change that the guest had given up on had landed.
+    pub fn confirm_earlier_landed(&mut self, issued: Moment) {
         let now = self.now;
         let earlier = self.changes().filter(|change| change.ended < issued);
-        earlier.for_each(|change| change.settled = change.settled.min(now));
+        earlier.for_each(|change| change.landed = change.landed.min(now));
     }
 
     pub fn flushed(&mut self, issued: Moment) {
-        let covered = self.changes().filter(|change| change.settled < issued);
+        let covered = self.changes().filter(|change| change.landed < issued);
         covered.for_each(|change| change.durable |= !change.may_vanish());
     }
 
     pub fn cut_power(&mut self, target: usize) {
         let blocks = self.blocks.values_mut().filter(|block| block.target == target);
-        blocks.flat_map(|block| &mut block.changes).for_each(|it| it.exposed |= !it.durable);
+        blocks.flat_map(|block| &mut block.changes).for_each(|it| it.met_power_cut |= !it.durable);
     }
 
     pub fn reboot(&mut self) {
         for change in self.changes() {
-            change.forgotten |= !change.durable;
-            change.excused |= change.settled != NEVER;
+            change.met_reboot |= !change.durable;
+            change.excused |= change.landed != NEVER;
         }
     }
 
@@ -140,7 +144,7 @@ impl Model {
 
     /// Whether a target of `blocks` may have lost a change that the guest still counts on.
     pub fn may_have_lost(&self, blocks: Range<u64>) -> bool {
-        let is_lost = |change: &Change| change.exposed && !change.fua && !change.excused;
+        let is_lost = |change: &Change| change.met_power_cut && !change.fua && !change.excused;
         self.blocks.range(blocks).any(|(_, Block { target, .. })| {
             self.blocks.values().any(|it| it.target == *target && it.changes.iter().any(is_lost))
         })

@@ -13,15 +13,19 @@ use vhost_nvme_spec::Status;
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_transport::{Connection, Error, Op, Outcome, Tag, Tcmd};
 
-use super::{Chunk, Codec, Geometry, Opening, Volume, VolumeEngine};
+use crate::{Chunk, Codec, Geometry, Opening, Volume, VolumeEngine};
 
+/// The size of each volume.
 pub const BLOCKS: u64 = 2048;
+/// The geometry of each volume: blocks of 512 bytes, striped over two targets.
 pub const GEOMETRY: Geometry =
     Geometry { block_shift: 9, chunk_shift: 0, stripe_shift: 0, group_shift: 1 };
 const BLOCK: usize = 512;
 const STRIDE: usize = BLOCK + 16;
 const TARGETS: usize = 2;
 
+/// A connection to a target that keeps its blocks in a map, and answers when it is asked to
+/// receive.
 struct Target {
     descriptor: Waker,
     submitted: Vec<(Tag, Tcmd)>,
@@ -64,7 +68,9 @@ impl Connection for Target {
                     for (lba, block) in range.zip(memory[data.range()].chunks_mut(STRIDE)) {
                         block[..BLOCK].fill(0);
                         block[BLOCK..].fill(0xff);
-                        self.blocks.get(&lba).inspect(|stored| block.copy_from_slice(stored));
+                        if let Some(stored) = self.blocks.get(&lba) {
+                            block.copy_from_slice(stored);
+                        }
                     }
                 }
                 Op::Write { data, .. } => {
@@ -90,15 +96,24 @@ fn keep_pools_out_of_the_heap() {
 
 /// Three namespaces: a protected one, a plain one of the guest's own, and one that is read-only.
 pub struct Volumes {
+    /// The engine that has them open.
     pub engine: VolumeEngine,
     status: Arc<AtomicU16>,
 }
 
+impl Default for Volumes {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Volumes {
+    /// Opens the volumes, and connects their targets.
     pub fn new() -> Self {
         static TUNED: Once = Once::new();
         TUNED.call_once(keep_pools_out_of_the_heap);
-        let (mut engine, status) = (VolumeEngine::new(Instant::now()), Arc::default());
+        let mut engine = VolumeEngine::new(Instant::now());
+        let status = Arc::default();
         for target in 0..TARGETS {
             let connection = Box::new(Target {
                 descriptor: Waker::new().unwrap(),
@@ -106,8 +121,8 @@ impl Volumes {
                 blocks: BTreeMap::new(),
                 status: Arc::clone(&status),
             });
-            engine.targets.add(target, target.to_string(), Arc::default());
-            engine.targets.link(target).connect(Dialed { connection, cache_epoch: 1 });
+            engine.connections_mut().add(target, target.to_string(), Arc::default());
+            engine.connections_mut().link(target).connect(Dialed { connection, cache_epoch: 1 });
         }
         for nsid in 1..=3 {
             let volume = Volume {
@@ -141,11 +156,11 @@ impl Volumes {
         self.status.store(fault.unwrap_or(Status::SUCCESS).0, Relaxed);
         let engine = &mut self.engine;
         let mut progress = engine.advance_formats();
-        while let Some(record) = engine.next_record() {
-            engine.recorded(record, fault.map_or(Ok(None), |_| Err(())));
+        while let Some(record) = engine.next_format_record() {
+            engine.format_recorded(record, fault.map_or(Ok(None), |_| Err(())));
         }
         for target in 0..TARGETS {
-            let (link, memory) = (engine.targets.link(target), engine.pool.memory());
+            let (link, memory) = engine.link_and_memory(target);
             progress |= link.outstanding() > 0;
             link.transmit(memory).unwrap();
             link.receive(memory).unwrap();

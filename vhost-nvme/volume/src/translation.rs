@@ -1,28 +1,33 @@
-//! The NSID table and the LBA translation table (NVMe over Falcon section 6.6.2). The third, the
-//! connection table, is [`ConnectionTable`](super::Targets).
+//! The NSID table and the LBA translation table (NVMe over Falcon section 6.6.2). The third
+//! table there, the connection table, is [`ConnectionTable`](crate::ConnectionTable).
 
 use vhost_nvme_transport::TargetLba;
 
-use super::geometry::Place;
-use super::{Geometry, GuestLba, Nsid};
+use crate::geometry::ChunkPosition;
 use crate::{Chunk, Striping};
+use crate::{Geometry, GuestLba, Nsid};
 
 /// A row of the NSID table.
 #[derive(Clone, Copy, Debug)]
 struct NsidRow {
+    /// Where the namespace's rows start in the LBA translation table. They end where the next
+    /// namespace's start.
     start_index: usize,
     geometry: Geometry,
 }
 
+/// Finds the target and the address there for any block of any open volume.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Tables {
+pub(crate) struct Translation {
+    /// The NSID table, by [`Nsid::index`].
     nsids: Vec<NsidRow>,
+    /// The LBA translation table: the chunks of every namespace, one namespace after another.
     chunks: Vec<Chunk>,
 }
 
-impl Tables {
+impl Translation {
     /// Gives a namespace a new run of rows, and frees its old one.
-    pub(super) fn set(&mut self, nsid: Nsid, geometry: Geometry, chunks: &[Chunk]) {
+    pub(crate) fn set(&mut self, nsid: Nsid, geometry: Geometry, chunks: &[Chunk]) {
         let empty = NsidRow { start_index: self.chunks.len(), geometry };
         self.nsids.resize(self.nsids.len().max(nsid.index() + 1), empty);
         let (earlier, later) = self.nsids.split_at_mut(nsid.index() + 1);
@@ -35,21 +40,23 @@ impl Tables {
         }
     }
 
-    pub(super) fn geometry(&self, nsid: Nsid) -> Geometry {
+    pub(crate) fn geometry(&self, nsid: Nsid) -> Geometry {
         self.nsids[nsid.index()].geometry
     }
 
     /// The target that holds a block, and the block's address there.
-    pub(super) fn translate(&self, nsid: Nsid, lba: GuestLba) -> (usize, TargetLba) {
-        self.resolve(nsid, self.geometry(nsid).place(lba))
+    pub(crate) fn translate(&self, nsid: Nsid, lba: GuestLba) -> (usize, TargetLba) {
+        self.resolve(nsid, self.geometry(nsid).position(lba))
     }
 
-    pub(super) fn resolve(&self, nsid: Nsid, place: Place) -> (usize, TargetLba) {
-        let chunk = self.chunk(nsid, place.row);
-        (chunk.target, self.geometry(nsid).address(chunk, place))
+    /// The same, for a block whose position among the volume's chunks is known.
+    pub(crate) fn resolve(&self, nsid: Nsid, position: ChunkPosition) -> (usize, TargetLba) {
+        let chunk = self.chunk(nsid, position.row);
+        (chunk.target, self.geometry(nsid).address(chunk, position))
     }
 
-    pub(super) fn chunk(&self, nsid: Nsid, row: u64) -> Chunk {
+    /// The chunk in one of a namespace's rows.
+    pub(crate) fn chunk(&self, nsid: Nsid, row: u64) -> Chunk {
         self.chunks[self.nsids[nsid.index()].start_index + row as usize]
     }
 }
@@ -70,7 +77,7 @@ mod tests {
         // Each row has a target of its own, so the target names the row.
         let chunks: Vec<_> =
             (0..512).map(|row| Chunk { target: row, number: 3 * row as u32 + 1 }).collect();
-        let mut tables = Tables::default();
+        let mut translation = Translation::default();
         for (case, nsid) in cases.iter().zip((1..=60).map(|index| Nsid(index * 7 % 11 + 1))) {
             let number = |key: &str| case[key].as_u64().unwrap();
             let geometry = Geometry {
@@ -80,10 +87,10 @@ mod tests {
                 group_shift: number("group_shift") as u8,
             };
             assert!(geometry.is_valid());
-            tables.set(nsid, geometry, &chunks);
+            translation.set(nsid, geometry, &chunks);
             let extent = Extent { lba: GuestLba(number("lba")), blocks: number("blocks") };
             let tcmds = geometry.split(extent).map(|piece| {
-                let (row, lba) = tables.translate(nsid, piece.lba);
+                let (row, lba) = translation.translate(nsid, piece.lba);
                 json!({
                     "row": row,
                     "target_chunk": lba.0 / geometry.chunk_blocks(),
