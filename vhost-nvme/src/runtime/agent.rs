@@ -146,7 +146,8 @@ impl DeviceAgent {
                 }
             }
             Job::ReleaseLease(handoff) => {
-                // A writer that could not flush has a target that is away, and must not wait for it.
+                // A writer that could not flush has a target that is away, and must not wait for
+                // it.
                 if handoff.unflushed.is_empty() {
                     self.reconciler.stamp_last_writes(|_| true);
                 }
@@ -280,7 +281,8 @@ impl DeviceAgent {
         };
         self.reconciler.set_lease_epoch(Some(epoch));
         self.lease_request = None;
-        // This comes first, so that the new writer knows every size and chunk that the last one did.
+        // This comes first, so that the new writer knows every size and chunk that the last one
+        // did.
         let reconciled = self.reconcile(NewChunks::LeaveToDialers);
         let state = self.node.catalog.cached();
         self.reactor.send(ReactorEvent::LeaseGranted { epoch, handoff, state });

@@ -65,8 +65,8 @@ pub(super) enum ReactorEvent {
     LeaseRequestWithdrawn,
     /// Another host has taken this volume.
     Revoked(Uuid),
-    /// Every volume that was lost up to this generation of the host's lease has been revoked, so the
-    /// others are known to be this host's for that generation.
+    /// Every volume that was lost up to this generation of the host's lease has been revoked, so
+    /// the others are known to be this host's for that generation.
     GenerationConfirmed(u64),
     /// Starts a flush, and drops the sender once every target that has commands has ended one. If
     /// the reactor is stopped before that, it does not wait for the targets that have not.

@@ -2,8 +2,8 @@
 //!
 //! On each new connection, the dialer *fences* the device's earlier writers with the epoch of its
 //! lease, and asks the target to *grant* it each owner's chunks. With a grant, the target gives the
-//! chunks a new *stamp*, which the node remembers. A target that later shows an older stamp has been
-//! rolled back to an older copy of itself.
+//! chunks a new *stamp*, which the node remembers. A target that later shows an older stamp has
+//! been rolled back to an older copy of itself.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -37,8 +37,8 @@ struct List {
     /// The epoch of the device's latest lease.
     writer_epoch: u64,
     by_owner: BTreeMap<Uuid, Holding>,
-    /// Whether the target has ever accepted `writer_epoch`. Until then, a later epoch that it has may
-    /// date from before the lease. From then on, a later epoch must be a later writer's.
+    /// Whether the target has ever accepted `writer_epoch`. Until then, a later epoch that it has
+    /// may date from before the lease. From then on, a later epoch must be a later writer's.
     is_established: bool,
 }
 

@@ -39,15 +39,16 @@ pub(super) enum Job {
     WithdrawLeaseRequest,
     /// Gives the lease up, and leaves this for the next writer.
     ReleaseLease(WriterHandoff),
-    /// Says that the last writer's unflushed writes on these targets have been flushed or forgotten.
-    /// They are removed from its handoff, so that the next writer does not inherit them too.
+    /// Says that the last writer's unflushed writes on these targets have been flushed or
+    /// forgotten. They are removed from its handoff, so that the next writer does not inherit them
+    /// too.
     InheritedWritesFlushed(TargetSet),
     /// Only wakes the agent, which then finds a new state update or a new state of the catalog.
     Wake,
     /// Passes on a guest's request to manage its namespaces.
     ManageNamespaces(NamespaceRequest),
-    /// Makes an adjustment. Once the reactor has been sent its commands, the answer says whether the
-    /// lease is held.
+    /// Makes an adjustment. Once the reactor has been sent its commands, the answer says whether
+    /// the lease is held.
     Reconcile(Adjustment, Sender<Result<bool>>),
     /// Asks whether the reactor has been given this volume.
     Serves(Uuid, Sender<bool>),

@@ -3,12 +3,12 @@
 //!
 //! A running [`Device`] has two threads:
 //!
-//! - The *reactor* ([`reactor`]) is the event loop. It takes each of the guest's commands from start
-//!   to finish, and never blocks. It owns the front end ([`vmm_slot`]), the volume engine and the
-//!   [`links`]. Other threads send it [`commands`].
+//! - The *reactor* ([`reactor`]) is the event loop. It takes each of the guest's commands from
+//!   start to finish, and never blocks. It owns the front end ([`vmm_slot`]), the volume engine and
+//!   the [`links`]. Other threads send it [`commands`].
 //! - The *agent* ([`agent`]) does all of the device's work with the catalog, which may block. It
-//!   takes the writer's lease, and its [`reconciler`] tells the reactor which volumes and targets to
-//!   have. Other threads send it [`jobs`].
+//!   takes the writer's lease, and its [`reconciler`] tells the reactor which volumes and targets
+//!   to have. Other threads send it [`jobs`].
 //!
 //! Each target also has a dialer thread, which connects and takes the device's chunks there
 //! ([`holdings`]). With `--workers`, the reactor may lend queues to a crew of further threads

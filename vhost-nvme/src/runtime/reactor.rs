@@ -340,7 +340,8 @@ impl Reactor {
 
     fn read_events(&mut self) {
         while let Ok(event) = self.inbox.events.try_recv() {
-            // A crew lasts only while nothing but I/O happens. A command ends it when its turn comes.
+            // A crew lasts only while nothing but I/O happens. A command ends it when its turn
+            // comes.
             if !matches!(event, ReactorEvent::Command(_) | ReactorEvent::GenerationConfirmed(_)) {
                 self.crew_leader.end_crew();
             }
@@ -402,12 +403,14 @@ impl Reactor {
         self.links.begin_probe();
         self.probe = Some(sender);
         if self.writer_lease == WriterLease::Held {
-            // The last flush will need the targets that have unflushed writes, so they are asked too.
+            // The last flush will need the targets that have unflushed writes, so they are asked
+            // too.
             self.engine.flush_all();
         }
     }
 
-    /// Fails a volume's commands. A tCMD that has been sent can be given up only with its connection.
+    /// Fails a volume's commands. A tCMD that has been sent can be given up only with its
+    /// connection.
     fn abandon(&mut self, volume: Uuid) {
         let Some(nsid) = self.engine.find(volume) else { return };
         for target in self.engine.awaited_targets(nsid).iter() {

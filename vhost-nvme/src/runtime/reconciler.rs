@@ -62,8 +62,8 @@ pub(super) struct Reconciler {
     agent: AgentHandle,
     /// The identity under which the device connects to targets.
     writer: Host,
-    /// The name of the one volume to serve, as the first namespace. With `None`, all of the device's
-    /// volumes are served.
+    /// The name of the one volume to serve, as the first namespace. With `None`, all of the
+    /// device's volumes are served.
     only_volume: Option<String>,
     read_only: bool,
     /// The epoch of the writer's lease, while the device holds it.

@@ -144,7 +144,8 @@ pub struct TargetMetrics {
     /// Whether the last command to end failed.
     failing: AtomicBool,
     failed_at: Mutex<Option<Instant>>,
-    /// Whether it has refused a write or chunks for want of room, and is not known to have any since.
+    /// Whether it has refused a write or chunks for want of room, and is not known to have any
+    /// since.
     is_full: AtomicBool,
     /// What each device's link last saw.
     links: Mutex<BTreeMap<Uuid, Report>>,

@@ -1,7 +1,7 @@
 //! Keeps the volume engine's links connected, and moves their bytes.
 //!
-//! The engine only queues tCMDs on a link. [`Links`] gives each link the connections that its dialer
-//! makes, has it transmit and receive, and replaces a connection that fails.
+//! The engine only queues tCMDs on a link. [`Links`] gives each link the connections that its
+//! dialer makes, has it transmit and receive, and replaces a connection that fails.
 
 mod activity;
 mod foreign;
@@ -432,8 +432,8 @@ impl Links {
         }
     }
 
-    /// Publishes a target's condition. A member has nowhere to, so it ends its crew if the target is
-    /// unhealthy, and leaves the rest to the reactor.
+    /// Publishes a target's condition. A member has nowhere to, so it ends its crew if the target
+    /// is unhealthy, and leaves the rest to the reactor.
     fn report(&mut self, target: usize, condition: Condition) {
         match self.role {
             Role::Reactor { device } => {

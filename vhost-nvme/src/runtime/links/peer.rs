@@ -94,8 +94,8 @@ impl Peer {
         self.last_responsive = Instant::now();
     }
 
-    /// Judges a link that has a connection. `has_answered` says whether it has ended a command since
-    /// the last call.
+    /// Judges a link that has a connection. `has_answered` says whether it has ended a command
+    /// since the last call.
     pub(super) fn check_health(
         &mut self,
         link: &Link,

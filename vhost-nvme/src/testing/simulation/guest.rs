@@ -1,4 +1,5 @@
-//! The guest. It issues commands that overlap freely, and checks every completion against the model.
+//! The guest. It issues commands that overlap freely, and checks every completion against the
+//! model.
 
 use std::fs::File;
 use std::ops::Range;

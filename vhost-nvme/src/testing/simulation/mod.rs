@@ -36,12 +36,12 @@ impl Counts {
     }
 }
 
-/// A fault that is planted to show that the model notices.
+/// A step that is left out on purpose, to show that the model notices the fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum PlantedFault {
-    SkipFlush,
-    SkipFence,
-    SkipPiCheck,
+enum SkippedStep {
+    Flush,
+    Fence,
+    PiCheck,
 }
 
 /// One run of the simulation.
@@ -53,21 +53,21 @@ struct World {
 }
 
 impl World {
-    fn new(seed: u64, planted: Option<PlantedFault>) -> Self {
+    fn new(seed: u64, skipped: Option<SkippedStep>) -> Self {
         let mut random = Rng::with_seed(seed);
         let origin = Instant::now();
         let mut layout = Layout::random(&mut random);
-        layout.guest_pi |= planted == Some(PlantedFault::SkipPiCheck);
+        layout.guest_pi |= skipped == Some(SkippedStep::PiCheck);
         let first_is_tcp = random.bool();
         let block_size = layout.geometry.block_size();
         let (skips_fence, skips_flush) =
-            (planted == Some(PlantedFault::SkipFence), planted == Some(PlantedFault::SkipFlush));
+            (skipped == Some(SkippedStep::Fence), skipped == Some(SkippedStep::Flush));
         let remotes = [first_is_tcp, !first_is_tcp].map(|tcp| {
             Remote::new(Plan { tcp, block_size, skips_fence, skips_flush }, origin, random.fork())
         });
         let memory = sealed_file("guest", guest::MEMORY).unwrap();
         let mut guest = Guest::new(layout, &memory, random.fork());
-        guest.checks_pi = planted != Some(PlantedFault::SkipPiCheck);
+        guest.checks_pi = skipped != Some(SkippedStep::PiCheck);
         Self { random, layout, guest, worker: Worker::new(layout, memory, remotes, origin) }
     }
 

@@ -1,15 +1,16 @@
-//! The simulation's tests. `SYSTEM_SEEDS=FIRST..END` chooses the seeds. `--nocapture` shows the counts.
+//! The simulation's tests. `SYSTEM_SEEDS=FIRST..END` chooses the seeds. `--nocapture` shows the
+//! counts.
 
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use super::{Counts, PlantedFault, World};
+use super::{Counts, SkippedStep, World};
 
 const DEFAULT_SEEDS: Range<u64> = 0..200;
 
 /// Returns what a run counted, or what its checker said.
-fn simulate(seed: u64, planted: Option<PlantedFault>) -> Result<Counts, String> {
-    catch_unwind(|| World::new(seed, planted).run()).map_err(|panic| {
+fn simulate(seed: u64, skipped: Option<SkippedStep>) -> Result<Counts, String> {
+    catch_unwind(|| World::new(seed, skipped).run()).map_err(|panic| {
         match panic.downcast::<String>() {
             Ok(message) => *message,
             Err(panic) => panic.downcast_ref::<&str>().copied().unwrap_or_default().into(),
@@ -48,10 +49,10 @@ fn a_seed_replays_exactly() {
 }
 
 #[track_caller]
-fn assert_is_caught(planted: PlantedFault, verdict: &str) {
+fn assert_is_caught(skipped: SkippedStep, verdict: &str) {
     let caught = DEFAULT_SEEDS
         .into_iter()
-        .find_map(|seed| Some((seed, simulate(seed, Some(planted)).err()?)));
+        .find_map(|seed| Some((seed, simulate(seed, Some(skipped)).err()?)));
     let (seed, message) = caught.expect("no seed caught the planted fault");
     println!("seed {seed} caught it");
     assert!(message.contains(verdict), "seed {seed}: {message}");
@@ -59,15 +60,15 @@ fn assert_is_caught(planted: PlantedFault, verdict: &str) {
 
 #[test]
 fn a_skipped_flush_is_caught() {
-    assert_is_caught(PlantedFault::SkipFlush, "is stale");
+    assert_is_caught(SkippedStep::Flush, "is stale");
 }
 
 #[test]
 fn a_skipped_fence_is_caught() {
-    assert_is_caught(PlantedFault::SkipFence, "is stale");
+    assert_is_caught(SkippedStep::Fence, "is stale");
 }
 
 #[test]
 fn a_skipped_pi_check_is_caught() {
-    assert_is_caught(PlantedFault::SkipPiCheck, "has other data");
+    assert_is_caught(SkippedStep::PiCheck, "has other data");
 }
