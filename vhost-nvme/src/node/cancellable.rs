@@ -22,7 +22,8 @@ pub(super) struct CancellableControl {
 impl CancellableControl {
     pub(super) fn connect(route: Route) -> anyhow::Result<Box<dyn Control>> {
         let control = cancel::blocking(move || route.connect())??;
-        let (info, linger) = (control.info(), control.linger());
+        let info = control.info();
+        let linger = control.linger();
         Ok(Box::new(Self { control: Some(control), info, linger }))
     }
 

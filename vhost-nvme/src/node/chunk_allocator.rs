@@ -144,7 +144,8 @@ impl ChunkAllocator {
 
     /// Gets chunks for the rows of a volume from `first` on.
     pub(super) fn allocate_rows(&self, volume: &VolumeRecord, first: u64) -> Result<NewChunks<'_>> {
-        let (rows, group) = (first as u32..volume.rows() as u32, volume.geometry.group() as u32);
+        let rows = first as u32..volume.rows() as u32;
+        let group = volume.geometry.group() as u32;
         self.obtain(volume.geometry, rows.len(), |room| {
             placement::assign_rows(room, rows.clone(), group)
         })
@@ -156,7 +157,8 @@ impl ChunkAllocator {
         volume: &VolumeRecord,
         runs: &[Run],
     ) -> Result<NewChunks<'_>> {
-        let (table, group) = (volume.chunks()?, volume.geometry.group() as u32);
+        let table = volume.chunks()?;
+        let group = volume.geometry.group() as u32;
         let count = runs.iter().map(|run| run.count as usize).sum();
         self.obtain(volume.geometry, count, |mut room| {
             room.retain(|it| runs.iter().all(|run| run.target != it.target));
@@ -172,7 +174,8 @@ impl ChunkAllocator {
         needed: usize,
         choose: impl Fn(Vec<FreeChunks>) -> Option<Vec<Assignment>>,
     ) -> Result<NewChunks<'_>> {
-        let (mut capacities, mut unreachable) = (BTreeMap::new(), None);
+        let mut capacities = BTreeMap::new();
+        let mut unreachable = None;
         let state = self.catalog.refresh()?;
         for (&index, target) in state.targets.iter().filter(|(_, it)| !it.draining && needed > 0) {
             match target_contents::measure(&self.connector, &self.catalog, index, target)
@@ -192,7 +195,7 @@ impl ChunkAllocator {
                 let room = room(state, &capacities, geometry);
                 let assignments = choose(room.clone()).ok_or_else(|| {
                     let cause = unreachable.take().or_else(|| self.full_disk(state));
-                    cause.unwrap_or_else(|| full(state, geometry, needed, &room))
+                    cause.unwrap_or_else(|| out_of_space(state, geometry, needed, &room))
                 })?;
                 Ok(self.reserve(state, intent.id, geometry, assignments))
             });
@@ -251,7 +254,8 @@ impl ChunkAllocator {
         mut assignments: Vec<Assignment>,
     ) -> (Vec<Run>, Vec<Assignment>) {
         let targets: BTreeSet<_> = assignments.iter().map(|assignment| assignment.target).collect();
-        let (mut runs, mut shares) = (Vec::new(), Vec::new());
+        let mut runs = Vec::new();
+        let mut shares = Vec::new();
         for index in targets {
             let mut gaps = gaps(state, index, geometry);
             let Some(target) = state.targets.get_mut(&index).filter(|target| !target.native) else {
@@ -292,7 +296,8 @@ impl ChunkAllocator {
             let index = assignments[0].target;
             let target = state.targets.get(&index).context("a target has been removed")?;
             let mut ask = || {
-                let (mut control, mut taken) = (self.connector.connect(target, owner)?, 0);
+                let mut control = self.connector.connect(target, owner)?;
+                let mut taken = 0;
                 let capacity = control.info().blocks / geometry.chunk_blocks();
                 for assignment in &mut *assignments {
                     let mut count = assignment.count;
@@ -326,7 +331,8 @@ impl ChunkAllocator {
 
     /// Frees the chunks of this host's intents, except those that a living process is working on.
     pub fn free_leftovers(&self) -> Result<()> {
-        let (me, mut outcome) = (self.catalog.me, Ok(()));
+        let me = self.catalog.me;
+        let mut outcome = Ok(());
         let state = self.catalog.cached();
         for (&id, intent) in state.intents.iter().filter(|(_, it)| it.holder.host == me.host) {
             if !intent.shares.is_empty() && intent.shares.iter().all(|it| state.is_lost(it.target))
@@ -363,7 +369,8 @@ impl ChunkAllocator {
             intent.holder = self.catalog.me;
             Ok(Some(intent.shares.iter().map(|it| (it.target, it.owner)).collect::<BTreeSet<_>>()))
         })?;
-        let (state, mut outcome) = (self.catalog.cached(), Ok(()));
+        let state = self.catalog.cached();
+        let mut outcome = Ok(());
         for (index, owner) in shares.into_iter().flatten() {
             let Some(target) = state.targets.get(&index).filter(|it| it.native && !it.lost) else {
                 continue;
@@ -399,10 +406,13 @@ pub(super) fn check_fits(state: &mut State, volume: &VolumeRecord) -> Result<()>
         .iter()
         .map(|(&index, it)| (index, Capacity { blocks: it.blocks, max_chunks: u32::MAX }))
         .collect();
-    let (room, geometry) = (room(state, &capacities, volume.geometry), volume.geometry);
+    let room = room(state, &capacities, volume.geometry);
+    let geometry = volume.geometry;
     let assignments =
         placement::assign_rows(room.clone(), 0..volume.rows() as u32, geometry.group() as u32);
-    assignments.map(drop).ok_or_else(|| full(state, geometry, volume.rows() as usize, &room))
+    assignments
+        .map(drop)
+        .ok_or_else(|| out_of_space(state, geometry, volume.rows() as usize, &room))
 }
 
 /// How many chunks each target that is not draining has free, the least used target first. This
@@ -430,7 +440,12 @@ fn room(
 }
 
 /// The error that explains why `needed` chunks do not fit.
-fn full(state: &State, geometry: Geometry, needed: usize, room: &[FreeChunks]) -> anyhow::Error {
+fn out_of_space(
+    state: &State,
+    geometry: Geometry,
+    needed: usize,
+    room: &[FreeChunks],
+) -> anyhow::Error {
     let free = room.iter().map(|it| u64::from(it.free)).sum();
     let size = |chunks: u64| Size(chunks.saturating_mul(geometry.chunk_size()));
     let fullest = room.iter().min_by_key(|it| it.free).map(|it| &state.targets[&it.target].url);

@@ -106,8 +106,10 @@ impl TargetConnector {
         if !url.lacks_nqn() {
             return Ok(url.clone());
         }
-        let (host, tcp) = (self.identity(Uuid::new_v4()), self.credentials.tcp_options()?);
-        let (url, namespace) = (url.clone(), Uuid::nil());
+        let host = self.identity(Uuid::new_v4());
+        let tcp = self.credentials.tcp_options()?;
+        let url = url.clone();
+        let namespace = Uuid::nil();
         let route = Route { url, host, namespace, falcon: None, tcp, discovered: None };
         Ok(cancel::blocking(move || route.full_url())??)
     }

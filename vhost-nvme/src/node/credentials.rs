@@ -19,7 +19,8 @@ const FLEET: &str = "fleet";
 /// The prefix of the settings that hold the NVMe/TCP flags.
 const TCP: &str = "tcp.";
 
-/// What has been read from files. It is kept because a file may be a pipe, which can be read only once.
+/// What has been read from files. It is kept because a file may be a pipe, which can be read only
+/// once.
 #[derive(Default)]
 struct Loaded {
     /// The certificate for remote Falcon targets.

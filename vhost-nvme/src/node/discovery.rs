@@ -56,8 +56,8 @@ impl Discovery {
             let start = || {
                 let options = self.credentials.tcp_options()?;
                 let finder = Finder::start(self.dir.path(), &controllers, self.host, options)?;
-                // Only the first worker waits. A later one has guests waiting for it, and starts from the
-                // addresses that the last one knew.
+                // Only the first worker waits. A later one has guests waiting for it, and starts
+                // from the addresses that the last one knew.
                 if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
                     tracing::info!("a discovery controller has not answered within {GRACE:?}");
                 }

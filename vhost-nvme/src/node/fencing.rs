@@ -42,7 +42,8 @@ impl Fencing {
     /// Waits until no write that an ended process sent can still land on any of `targets`. Only
     /// other makers' targets need that, since they cannot be fenced.
     pub fn wait_for_stray_writes(&self, targets: impl Iterator<Item = usize>) -> Result<()> {
-        let (state, mut linger) = (self.catalog.cached(), Duration::ZERO);
+        let state = self.catalog.cached();
+        let mut linger = Duration::ZERO;
         for index in targets.collect::<BTreeSet<_>>() {
             if let Some(target) = state.targets.get(&index).filter(|it| !it.native && !it.lost) {
                 let control = self.connector.connect(target, Uuid::new_v4());

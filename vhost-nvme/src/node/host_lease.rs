@@ -28,7 +28,8 @@ pub struct HostLease {
 impl HostLease {
     /// Shows the catalog that this process is alive. Returns how soon to do so again, if ever.
     pub fn renew(&self, catalog: &Catalog) -> Result<Option<Duration>> {
-        let (asked, presence) = (now(), catalog.announce()?);
+        let asked = now();
+        let presence = catalog.announce()?;
         self.generation.fetch_add(presence.lapsed.into(), SeqCst);
         // The lease's last quarter is not used. It allows for writes that are on their way, and for
         // clocks that run at different rates.

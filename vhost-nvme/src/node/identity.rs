@@ -32,7 +32,8 @@ pub(super) fn renew_identifiers(catalog: &Catalog, dir: &Path, is_shared: bool) 
 /// Records this process in the catalog. The host gets `name` if that is given, or else keeps the
 /// name that it has, or else takes the machine's.
 pub(super) fn register_host(catalog: &Catalog, name: Option<&str>) -> Result<()> {
-    let (me, machine) = (catalog.me, rustix::system::uname());
+    let me = catalog.me;
+    let machine = rustix::system::uname();
     let machine = machine.nodename().to_string_lossy();
     catalog.change(|state| {
         let known = state.hosts.get(&me.host).map(|host| host.name.clone());

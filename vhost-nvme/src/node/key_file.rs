@@ -32,7 +32,8 @@ pub(super) fn generate() -> Result<Secret> {
 
 /// Makes a key file that is whole and durable, or absent.
 pub(super) fn create(path: &Path) -> Result<()> {
-    let (secret, draft) = (generate()?, path.with_extension("new"));
+    let secret = generate()?;
+    let draft = path.with_extension("new");
     let write = || {
         let mut file = File::create(&draft)?;
         file.write_all(&secret)?;

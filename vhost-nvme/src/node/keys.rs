@@ -198,7 +198,8 @@ impl KeyRing {
 
     /// Gives a volume a new key, and returns its cipher.
     pub fn make_volume_key(&self, state: &mut State, volume: Uuid) -> Result<Xts> {
-        let (key, wrapping) = (XtsKey::generate()?, self.wrapping_key(&state.keys)?);
+        let key = XtsKey::generate()?;
+        let wrapping = self.wrapping_key(&state.keys)?;
         state.keys.wrapped.insert(volume, wrapping.wrap(&key));
         Ok(Xts::new(&key))
     }
@@ -206,7 +207,8 @@ impl KeyRing {
     /// Wraps every volume's key with the key in `path`, and uses that from now on. If another host
     /// has already changed to that key, the catalog is left as it is.
     pub fn rekey(&self, path: &Path) -> Result<()> {
-        let (secret, keys) = (key_file::read(path)?, self.catalog.refresh()?.keys.clone());
+        let secret = key_file::read(path)?;
+        let keys = self.catalog.refresh()?.keys.clone();
         let lasting = self.lasting_key_path(path)?.map(Into::into);
         let mut new = UserKey::derive(&secret, keys.salt)?;
         if keys.wrapped.is_empty() || !new.opens(&keys) {

@@ -48,7 +48,8 @@ impl LastStamps {
 
     /// Waits until the targets have answered, but no longer than [`PATIENCE`].
     pub(super) fn wait(&self) {
-        let (threads, start) = (std::mem::take(&mut *lock(&self.threads)), Instant::now());
+        let threads = std::mem::take(&mut *lock(&self.threads));
+        let start = Instant::now();
         while !threads.iter().all(JoinHandle::is_finished) && start.elapsed() < PATIENCE {
             std::thread::sleep(Duration::from_millis(1));
         }

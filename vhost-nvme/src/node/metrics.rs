@@ -27,7 +27,8 @@ impl MetricsRegistry {
         lock(&self.volumes).entry(volume).or_default().clone()
     }
 
-    /// The counters of the target that has `namespace`. They are made when they are first asked for.
+    /// The counters of the target that has `namespace`. They are made when they are first asked
+    /// for.
     pub fn target(&self, namespace: Uuid) -> Arc<TargetMetrics> {
         lock(&self.targets).entry(namespace).or_default().clone()
     }

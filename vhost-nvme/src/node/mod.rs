@@ -42,8 +42,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+pub use chunk_allocator::{ChunkAllocator, NewChunks, OutOfSpace};
+pub use connector::TargetConnector;
+pub use fencing::GrantSuperseded;
+pub use host_lease::HostLease;
+pub use keys::check_key_file;
+pub use options::{ConnectOptions, PspMode, Transport};
+pub use stamps::{StampKey, StampPriority, stamp_keys};
+pub use state_dir::{CatalogLocation, InUse, StateDir};
+pub use target_loop::{IdlePolicy, TURN_INTERVAL, serve_target};
+pub use target_records::is_known;
+pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
 use vhost_nvme_catalog::Catalog;
 use vhost_nvme_remote::initiator::Host;
+pub use volume_spec::{VolumeSpec, check_name};
 
 use self::credentials::Credentials;
 use self::discovery::Discovery;
@@ -59,23 +71,10 @@ use self::state_dir::OpenedCatalog;
 use self::targets::TargetRegistry;
 use self::volumes::Provisioner;
 
-pub use chunk_allocator::{ChunkAllocator, NewChunks, OutOfSpace};
-pub use connector::TargetConnector;
-pub use fencing::GrantSuperseded;
-pub use host_lease::HostLease;
-pub use keys::check_key_file;
-pub use options::{ConnectOptions, PspMode, Transport};
-pub use stamps::{StampKey, StampPriority, stamp_keys};
-pub use state_dir::{CatalogLocation, InUse, StateDir};
-pub use target_loop::{IdlePolicy, TURN_INTERVAL, serve_target};
-pub use target_records::is_known;
-pub use tcp_flags::{HostFlags, SecurityFlags, TcpConfig};
-pub use volume_spec::{VolumeSpec, check_name};
-
 /// An open directory, as a set of parts that each own their state.
 ///
-/// Every part that touches the directory holds the [`StateDir`], directly or through another part, in
-/// its last field. So the directory's lock is released only after everything that it guards.
+/// Every part that touches the directory holds the [`StateDir`], directly or through another part,
+/// in its last field. So the directory's lock is released only after everything that it guards.
 pub struct Node {
     pub catalog: Arc<Catalog>,
     /// Whether the catalog is in etcd, where other hosts may use it too.

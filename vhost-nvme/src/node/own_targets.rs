@@ -116,7 +116,8 @@ impl OwnTargets {
     /// Does all but the last step of migrating the stores that have an earlier format. Returns
     /// whether there are any.
     pub fn prepare_migrations(&self) -> Result<bool> {
-        let (state, mut has_old) = (self.catalog.cached(), false);
+        let state = self.catalog.cached();
+        let mut has_old = false;
         for (index, _) in
             state.listed_targets().filter(|(_, target)| target.own && !self.dir.is_in_memory())
         {

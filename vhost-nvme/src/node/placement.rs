@@ -42,7 +42,8 @@ pub(super) fn assign_rows(
     mut rows: Range<u32>,
     group: u32,
 ) -> Option<Vec<Assignment>> {
-    let (mut assignments, width) = (Vec::new(), group.min(room.len() as u32));
+    let mut assignments = Vec::new();
+    let width = group.min(room.len() as u32);
     while !rows.is_empty() {
         room.retain(|it| it.free > 0);
         let step = room.len() as u32;
@@ -82,7 +83,8 @@ pub(super) fn replace(
         // Rows this many apart in a run have the same neighbours in their groups.
         let period = group >> run.step.trailing_zeros().min(group.ilog2());
         for nth in 0..period.min(run.count) {
-            let (mut row, step) = (run.row + nth * run.step, run.step * period);
+            let mut row = run.row + nth * run.step;
+            let step = run.step * period;
             let mut left = (run.count - nth).div_ceil(period);
             while left > 0 {
                 let mut clashes = BTreeMap::<usize, u32>::new();
@@ -120,7 +122,8 @@ pub(super) fn gaps(
     let mut taken: Vec<_> =
         taken.map(|gibs| (chunk(gibs.start), chunk(gibs.end + (1 << shift) - 1))).collect();
     taken.sort_unstable();
-    let (mut gaps, mut next) = (Vec::new(), 0);
+    let mut gaps = Vec::new();
+    let mut next = 0;
     for (start, after) in taken.into_iter().chain([(end, end)]) {
         if next < start {
             gaps.push(next..start);

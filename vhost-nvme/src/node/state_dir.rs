@@ -232,7 +232,8 @@ fn open_catalog(
         let catalog = Catalog::open(settings.clone(), settings.host()?)?;
         return Ok(OpenedCatalog { catalog, is_shared: false });
     };
-    let (etcd, known) = (Arc::new(Etcd::new(config)?), settings.setting("catalog")?);
+    let etcd = Arc::new(Etcd::new(config)?);
+    let known = settings.setting("catalog")?;
     let elsewhere = "etcd does not hold the catalog that this directory has used; check the \
                      endpoints and the prefix, or restore etcd from a snapshot";
     ensure!(known.is_none() || etcd.revision()? != 0, elsewhere);

@@ -63,7 +63,8 @@ fn ends(io: &Errand) -> [Blocks; 2] {
 }
 
 fn read(io: &mut Errand, Blocks { start, blocks }: Blocks) -> Result<Vec<u8>, Error> {
-    let (step, mut bytes) = (PIECE / u64::from(io.info().block_size), Vec::new());
+    let step = PIECE / u64::from(io.info().block_size);
+    let mut bytes = Vec::new();
     for done in (0..blocks).step_by(step as usize) {
         bytes.extend(io.read(start.plus(done), step.min(blocks - done) as u32)?);
     }
@@ -74,9 +75,9 @@ fn last_block(io: &Errand) -> TargetLba {
     TargetLba(io.info().blocks.saturating_sub(1))
 }
 
-/// The UUID of the catalog that the label at `place` names, if there is a label.
-fn labelled(io: &mut Errand, place: TargetLba) -> Result<Option<Uuid>> {
-    let block = io.read(place, 1)?;
+/// The UUID of the catalog that the label at `label_lba` names, if there is a label.
+fn labelled(io: &mut Errand, label_lba: TargetLba) -> Result<Option<Uuid>> {
+    let block = io.read(label_lba, 1)?;
     Ok(block.strip_prefix(LABEL).and_then(|rest| Uuid::from_slice(&rest[..16]).ok()))
 }
 
@@ -107,7 +108,8 @@ pub(super) fn check_vacant(
         }
         return Ok(());
     }
-    let (head, tail) = (read(&mut io, head)?, read(&mut io, tail)?);
+    let head = read(&mut io, head)?;
+    let tail = read(&mut io, tail)?;
     let last = last_block(&io);
     let what = match (recognize(&head), labelled(&mut io, last)?) {
         (_, Some(id)) if id != catalog.cached().header.id => "the volumes of another directory",
@@ -145,8 +147,9 @@ pub(super) fn measure(
     }
     let mut io = connector.blocking_io(target)?;
     // If the namespace has grown, the label is where it was put.
-    let place = TargetLba(target.label_block);
-    let (label, state) = (labelled(&mut io, place)?, catalog.refresh()?);
+    let label_lba = TargetLba(target.label_block);
+    let label = labelled(&mut io, label_lba)?;
+    let state = catalog.refresh()?;
     let is_covered = state.targets.get(&index).is_some_and(|target| target.label_covered);
     let is_ours = label.map_or(is_covered, |id| id == state.header.id);
     ensure!(is_ours, "something else has written over it; restore it from a backup");

@@ -45,8 +45,8 @@ fn serve_sleeping(target: &mut Target, poller: &Poller) -> Result<()> {
 }
 
 fn serve_polling(target: &mut Target, poller: &Poller) -> Result<()> {
-    let (mut adaptive_poll, mut last_wait) =
-        (AdaptivePoll::for_target(Instant::now()), Instant::now());
+    let mut adaptive_poll = AdaptivePoll::for_target(Instant::now());
+    let mut last_wait = Instant::now();
     loop {
         let now = Instant::now();
         let sleeps = adaptive_poll.should_sleep(now);

@@ -16,7 +16,8 @@ pub(super) fn index_of(state: &State, target: &TargetRecord) -> Option<usize> {
 pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
     let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
     if let Some(known) = known.filter(|known| known.lost) {
-        (known.lost, known.draining) = (false, false);
+        known.lost = false;
+        known.draining = false;
     }
 }
 
@@ -33,12 +34,15 @@ pub(super) fn url_of(target: &TargetRecord) -> Result<TargetUrl> {
 /// Adds a target to the catalog or, if it is there already, updates its address and size.
 pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
     if let Some(known) = state.targets.values_mut().find(|it| it.namespace == target.namespace) {
-        let (expected, found) = (known.format(), target.format());
+        let expected = known.format();
+        let found = target.format();
         if found != expected {
             let error = initiator::Error::Reformatted { expected, found };
             return Err(error).context(format!("target {}", target.url));
         }
-        (known.url, known.own, known.blocks) = (target.url.clone(), target.own, target.blocks);
+        known.url = target.url.clone();
+        known.own = target.own;
+        known.blocks = target.blocks;
         return Ok(());
     }
     check_same_format(target, state.targets.values(), None)?;

@@ -37,7 +37,8 @@ impl TargetRegistry {
         spec: Option<VolumeSpec>,
     ) -> Result<()> {
         ensure!(urls.len() <= MAX_TARGETS, "a catalog can have at most {MAX_TARGETS} targets");
-        let (state, mut found) = (self.catalog.refresh()?, Vec::<TargetRecord>::new());
+        let state = self.catalog.refresh()?;
+        let mut found = Vec::<TargetRecord>::new();
         let is_new = |target: &TargetRecord| index_of(&state, target).is_none();
         for url in urls {
             let target = self.connector.probe(url, false)?;
@@ -80,7 +81,9 @@ impl TargetRegistry {
     /// Records which of the catalog's targets are at `urls` now, and returns the URLs at which it
     /// finds other targets. A target need not be up if the catalog has its address already.
     pub fn update_addresses(&self, urls: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
-        let (state, mut moved, mut others) = (self.catalog.cached(), Vec::new(), Vec::new());
+        let state = self.catalog.cached();
+        let mut moved = Vec::new();
+        let mut others = Vec::new();
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
             let known = is_known(&state, url);

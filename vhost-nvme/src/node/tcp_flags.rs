@@ -124,7 +124,8 @@ impl TcpConfig {
             chap_key_file: self.chap_key_file.as_deref().map(&locate),
             chap_target_key_file: self.chap_target_key_file.as_deref().map(&locate),
         };
-        let (tls_derivation, digests) = (self.tls_derivation, self.digests);
+        let tls_derivation = self.tls_derivation;
+        let digests = self.digests;
         HostFlags { security, tls_derivation, digests, reset_tcp: true }
     }
 }
@@ -174,7 +175,8 @@ impl SecurityFlags {
 
     /// Reads the key files.
     pub fn load(&self) -> Result<Security> {
-        let (defaults, chap) = (Security::default(), Purpose::Chap);
+        let defaults = Security::default();
+        let chap = Purpose::Chap;
         let suites = self.tls_suites.iter().map(|&suite| suite as usize);
         let groups = self.tls_groups.iter().map(|&group| group as usize);
         let security = Security {

@@ -138,10 +138,8 @@ impl VolumeOpener {
         task_device: Option<TaskDevice<'a>>,
     ) -> Result<VolumeAccess<'a>> {
         let state = self.node.catalog.cached();
-        let (volume, epoch) = (
-            state.volume(reservation.volume())?.clone(),
-            state.epoch_in(&device, reservation.volume()),
-        );
+        let volume = state.volume(reservation.volume())?.clone();
+        let epoch = state.epoch_in(&device, reservation.volume());
         let access = VolumeAccess {
             volume,
             epoch,

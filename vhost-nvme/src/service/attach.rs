@@ -98,7 +98,8 @@ impl Attacher {
                 "device {name:?} exists; drop --device and --socket, or choose another with --to"
             );
         } else {
-            let (kind, socket) = (to.kind.unwrap_or_default(), to.socket.clone());
+            let kind = to.kind.unwrap_or_default();
+            let socket = to.socket.clone();
             ensure!(
                 kind != DeviceKind::Blk || !is_erasing,
                 "an NVMe format was interrupted; attach the volume as NVMe once to finish it"

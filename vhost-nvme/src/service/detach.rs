@@ -55,7 +55,7 @@ impl Detach {
     }
 
     /// Decides, from the outcome of the flush, whether the detach goes on.
-    fn judge(&self, volume: &str, flushed: Result<()>) -> Result<Detached> {
+    fn after_flush(&self, volume: &str, flushed: Result<()>) -> Result<Detached> {
         cancel::check().context("the volume is still attached")?;
         match flushed {
             Ok(()) => Ok(Detached { flush_error: None }),
@@ -150,7 +150,7 @@ impl Detacher {
         let state = self.node.catalog.refresh()?;
         how.check(&state, name)?;
         let Some((device, _)) = state.attachment(name) else {
-            self.seize(name, how)?;
+            self.take_from_stopped(name, how)?;
             return Ok(Detached { flush_error: None });
         };
         // A forced detach does not ask the device whether it has the volume open, since the answer
@@ -166,8 +166,8 @@ impl Detacher {
         ensure!(!self.stop.is_set(), "the daemon is stopping");
         self.devices.ensure_stopped(&state, device, FAILOVER)?;
         let detached =
-            how.judge(name, self.flush_left_behind(&state, device, state.volume(name)?))?;
-        self.seize(name, &Detach { device: Some(device.name.clone()), ..*how })?;
+            how.after_flush(name, self.flush_left_behind(&state, device, state.volume(name)?))?;
+        self.take_from_stopped(name, &Detach { device: Some(device.name.clone()), ..*how })?;
         Ok(detached)
     }
 
@@ -179,7 +179,8 @@ impl Detacher {
         how: &Detach,
         handle: &Handle,
     ) -> Result<Detached> {
-        let (catalog, id) = (&self.node.catalog, state.volume(name)?.id);
+        let catalog = &self.node.catalog;
+        let id = state.volume(name)?.id;
         let (device, _) = state.attachment(name).context("the volume is not attached")?;
         let is_only = device.name == UP && device.kind == DeviceKind::Blk;
         ensure!(!is_only, "it is the one volume of `up`; stop that instead");
@@ -191,7 +192,7 @@ impl Detacher {
         };
         let pause = handle.pause(id);
         let patience = if how.force { FORCED_PATIENCE } else { PATIENCE };
-        let detached = how.judge(name, flush_paused(handle, &pause, patience))?;
+        let detached = how.after_flush(name, flush_paused(handle, &pause, patience))?;
         // From here on the guest sees the volume go, so it is too late to cancel.
         if detached.flush_error.is_none() {
             cancel::shielded(|| handle.close_during(id, || catalog.change(take_away)))?;
@@ -202,7 +203,7 @@ impl Detacher {
                     self.tasks.begin(state, name, true)
                 })
             })?;
-            self.end_seizure(&task, how)?;
+            self.end_holding_task(&task, how)?;
         }
         self.devices.apply(None)?;
         Ok(detached)
@@ -236,7 +237,7 @@ impl Detacher {
 
     /// Takes a volume from a device or a task that is not running. A new task holds the volume
     /// until the old writer's writes can no longer land.
-    fn seize(&self, name: &str, how: &Detach) -> Result<()> {
+    fn take_from_stopped(&self, name: &str, how: &Detach) -> Result<()> {
         let task = self.node.catalog.change(|state| {
             how.check(state, name)?;
             let mut has_unanswered_writes = false;
@@ -253,18 +254,19 @@ impl Detacher {
             state.devices.get(&task).filter(|task| task.handoff.has_unanswered_writes)
         {
             // The old host may only be paused. This grant is what keeps it from writing again.
-            let (writer, epoch) = (self.node.connector.identity(task.id), state.header.epoch);
+            let writer = self.node.connector.identity(task.id);
+            let epoch = state.header.epoch;
             if let Err(error) =
                 self.node.fencing.grant(&state, &state.volume(name)?.runs, writer, epoch)
             {
                 tracing::warn!("the next writer will have to fence the last: {error:#}");
             }
         }
-        self.end_seizure(&task, how)
+        self.end_holding_task(&task, how)
     }
 
     /// Ends the task that keeps a detached volume from its next writer while old writes may land.
-    fn end_seizure(&self, task: &str, how: &Detach) -> Result<()> {
+    fn end_holding_task(&self, task: &str, how: &Detach) -> Result<()> {
         let ended = self.tasks.end(task).context(
             "the volume is detached, but cannot be used until its targets answer, or until \
              `vhost-nvme target remove --lost`",

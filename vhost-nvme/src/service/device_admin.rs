@@ -42,7 +42,8 @@ impl DeviceAdmin {
 
     /// Adds a device to `state`, after checking its name and that its socket can be bound.
     pub(super) fn add(&self, state: &mut State, new: &NewDevice, kind: DeviceKind) -> Result<()> {
-        let (name, host) = (&new.name, self.node.catalog.me.host);
+        let name = &new.name;
+        let host = self.node.catalog.me.host;
         check_name(name)?;
         ensure!(kind != DeviceKind::Task, "a device is `nvme` or `blk`");
         ensure!(

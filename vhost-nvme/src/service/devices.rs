@@ -94,7 +94,7 @@ impl RunningDevices {
     /// Starts and stops devices as the catalog says, and tells those that run to look at the
     /// catalog.
     pub fn reconcile(self: &Arc<Self>) {
-        let _turn = lock(&self.reconciling);
+        let _reconciling = lock(&self.reconciling);
         let state = self.node.catalog.cached();
         if self.mode == RunMode::Serve && !self.stop.is_set() {
             let is_over = |name: &String, running: &mut Running| {
@@ -102,6 +102,7 @@ impl RunningDevices {
                     || state.devices.get(name).is_none_or(|it| it.id != running.device.id)
             };
             let over: Vec<_> = lock(&self.running).extract_if(.., is_over).collect();
+            // Stopping a device takes time, so that happens after `running` has been unlocked.
             drop(over);
             let wanted = self.own_devices(&state).map(|device| device.id).collect();
             self.problems
@@ -113,9 +114,9 @@ impl RunningDevices {
                 self.problems.record_device(&device.name, started);
             }
         }
-        lock(&self.running)
-            .values()
-            .for_each(|running| running.device.handle.notify_catalog_changed());
+        for running in lock(&self.running).values() {
+            running.device.handle.notify_catalog_changed();
+        }
         self.node.metrics.prune(&self.node.catalog.cached());
         self.node.guest_views.prune();
     }
@@ -135,11 +136,11 @@ impl RunningDevices {
         self.reconcile();
         let Some(name) = device else { return Ok(()) };
         let problem = self.problems.of_device(name);
-        let settled = match (self.handle(name), problem) {
+        let applied = match (self.handle(name), problem) {
             (Some(handle), _) => handle.reconcile().map(drop),
             (None, problem) => problem.map_or(Ok(()), |it| Err(anyhow::anyhow!(it))),
         };
-        settled.with_context(|| {
+        applied.with_context(|| {
             format!(
                 "the change is recorded, but device {name:?} has yet to follow it, and keeps trying"
             )
@@ -152,12 +153,9 @@ impl RunningDevices {
         state: &State,
         volume: &str,
     ) -> Result<Option<(String, Handle)>> {
-        let device = state.attachment(volume).map(|(device, _)| device.name.clone());
-        let Some((handle, name)) = device.and_then(|name| self.handle(&name).zip(Some(name)))
-        else {
-            return Ok(None);
-        };
-        Ok(handle.serves(state.volume(volume)?.id)?.then_some((name, handle)))
+        let Some((device, _)) = state.attachment(volume) else { return Ok(None) };
+        let Some(handle) = self.handle(&device.name) else { return Ok(None) };
+        Ok(handle.serves(state.volume(volume)?.id)?.then_some((device.name.clone(), handle)))
     }
 
     /// Checks that no other process can be running a device. `cure` ends the error's message.
@@ -209,9 +207,11 @@ impl RunningDevices {
         close()
     }
 
-    /// What a device calls with its guest's namespace commands. It holds `self` weakly, since `self` owns the device.
+    /// What a device calls with its guest's namespace commands. It holds `self` weakly, since
+    /// `self` owns the device.
     fn manager(self: &Arc<Self>, device: &str) -> Manager {
-        let (devices, device) = (Arc::downgrade(self), device.to_owned());
+        let devices = Arc::downgrade(self);
+        let device = device.to_owned();
         Box::new(move |request| {
             let Some(devices) = devices.upgrade() else { return };
             let Some(handle) = devices.handle(&device) else { return };

@@ -19,7 +19,7 @@ use vhost_nvme_volume::{Change, TaskKind};
 
 use super::access::{VolumeAccess, VolumeOpener};
 use super::jobs::{Job, Jobs, Progress};
-use super::pipeline::{TaskPipeline, blocks_of, met_damage, succeeded};
+use super::pipeline::{TaskPipeline, blocks_of, is_damaged, succeeded};
 use super::problems::Problems;
 use super::reservations::Reservations;
 use super::stop_flag::StopFlag;
@@ -205,7 +205,7 @@ impl Drainer {
                 "the drain waits for host {name:?}, which is not running; start it, detach its \
                  volumes, or run `vhost-nvme host forget`"
             );
-            progress.say(format!("waiting for host {name}"));
+            progress.set_activity(format!("waiting for host {name}"));
         }
         std::thread::sleep(PAUSE);
         Ok(cancel::check()?)
@@ -270,7 +270,8 @@ impl Drainer {
         let volumes: Vec<_> =
             state.volumes.values().filter(|it| is_ours(&state, &it.name)).collect();
         // A move from a target that is away would only hold up the guest's I/O to the others.
-        let (mut absent, mut outcome) = (Vec::new(), Ok(()));
+        let mut absent = Vec::new();
+        let mut outcome = Ok(());
         for index in draining_targets(&state) {
             if volumes.iter().any(|volume| volume.uses(index))
                 && let Err(error) =
@@ -289,7 +290,7 @@ impl Drainer {
                 continue;
             }
             cancel::check()?;
-            progress.say(format!("moving {name}"));
+            progress.set_activity(format!("moving {name}"));
             let moved = match self.opener.open(name) {
                 Err(_) if !is_ours(&catalog.cached(), name) => Ok(()),
                 access => {
@@ -307,7 +308,8 @@ impl Drainer {
         progress: &Progress,
         lose_damaged: bool,
     ) -> Result<()> {
-        let (id, handle) = (access.volume.id, access.handle.clone());
+        let id = access.volume.id;
+        let handle = access.handle.clone();
         let old = runs_to_move(&self.node.catalog.cached(), &access.volume);
         if old.is_empty() {
             return Ok(());
@@ -336,7 +338,11 @@ impl Drainer {
         loop {
             match cancel::shielded(&attempt) {
                 Err(error) if !self.stop.is_set() => self.problems.record("a move", Err(error)),
-                outcome => return outcome.inspect(|_| self.problems.record("a move", Ok(()))),
+                Err(error) => return Err(error),
+                Ok(value) => {
+                    self.problems.record("a move", Ok(()));
+                    return Ok(value);
+                }
             }
             std::thread::sleep(PAUSE);
         }
@@ -361,7 +367,7 @@ impl Drainer {
             WrittenExtents::new(&self.node, &self.stop, access, old, progress),
             |piece| {
                 cancel::check()?;
-                match met_damage(&piece) {
+                match is_damaged(&piece) {
                     false => check(piece),
                     true if !access.volume.protected => check(piece),
                     true if lose_damaged => {
@@ -373,7 +379,8 @@ impl Drainer {
         )?;
         crash_point();
         let state = self.node.catalog.cached();
-        let (lease, mut cache_epochs) = (state.device(&access.device)?.epoch, BTreeMap::new());
+        let lease = state.device(&access.device)?.epoch;
+        let mut cache_epochs = BTreeMap::new();
         for index in old.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             let target = state.targets.get(&index).context("a target has been removed")?;
             if target.native {
@@ -410,7 +417,7 @@ impl Drainer {
                 && volume.is_some_and(|it| old.iter().all(|run| it.runs.contains(run)))
                 && state.epoch_in(&access.device, name) == access.epoch;
             let mut changed = state.clone();
-            let settled = match is_as_it_was {
+            let committed = match is_as_it_was {
                 true => chunks.commit(&mut changed, name, old),
                 false => Err(anyhow::anyhow!("another daemon has taken the volume")),
             };
@@ -418,7 +425,10 @@ impl Drainer {
                 volume.moved_from.retain(|&target, _| old.iter().all(|run| run.target != target));
                 volume.moved_from.extend(&copied.cache_epochs);
             }
-            Ok(settled.map(|()| *state = changed))
+            if committed.is_ok() {
+                *state = changed;
+            }
+            Ok(committed)
         })
     }
 }

@@ -53,7 +53,8 @@ impl Exporter {
     /// cannot be read is left as zeros, and the job lists it.
     pub fn start(self: &Arc<Self>, name: &str, path: &Path, skip_damaged: bool) -> Result<Job> {
         let state = self.node.catalog.refresh()?;
-        let (name, path) = (state.volume(name)?.name.clone(), path.to_owned());
+        let name = state.volume(name)?.name.clone();
+        let path = path.to_owned();
         ensure!(fs::symlink_metadata(&path).is_err(), "{path:?} exists; name a new file");
         let this = self.clone();
         self.jobs.start(format!("exporting {name}"), move |progress| {
@@ -112,7 +113,8 @@ impl<'a> Export<'a> {
 
     /// Puts what a read returned into the image.
     fn store(&self, read: Outcome) -> Result<()> {
-        let (task, block_size) = (succeeded(read)?, self.access.volume.geometry.block_size());
+        let task = succeeded(read)?;
+        let block_size = self.access.volume.geometry.block_size();
         for bytes in nonzero(&task.data, block_size as usize) {
             let offset = task.lba * u64::from(block_size) + bytes.start as u64;
             self.file.write_all_at(&task.data[bytes], offset).context(CannotWrite)?;
@@ -135,7 +137,8 @@ impl<'a> Export<'a> {
     /// Copies what can be read, and returns a list of the rest.
     fn salvage(&self) -> Result<MissingList> {
         let volume = &self.access.volume;
-        let (mut missing, mut absent) = (MissingList::new(volume), BTreeSet::new());
+        let mut missing = MissingList::new(volume);
+        let mut absent = BTreeSet::new();
         for target in volume.runs.iter().map(|run| run.target).collect::<BTreeSet<_>>() {
             if self.is_absent(target)? {
                 absent.insert(target);
@@ -153,7 +156,8 @@ impl<'a> Export<'a> {
     }
 
     fn is_absent(&self, target: usize) -> Result<bool> {
-        let (node, state) = (self.node, self.node.catalog.cached());
+        let node = self.node;
+        let state = self.node.catalog.cached();
         let record = state.targets.get(&target).context("a target has been removed")?;
         let reached = node.connector.connect(record, Uuid::new_v4());
         cancel::check()?;
@@ -166,7 +170,8 @@ impl<'a> Export<'a> {
     /// Copies what can be read of a run. Returns whether its target still answers.
     fn salvage_run(&self, run: Run, missing: &mut MissingList) -> Result<bool> {
         // The lengths of the pieces that have been asked for and not dealt with, by their LBAs.
-        let (mut walk, pending) = (self.walk(&[run]), RefCell::new(BTreeMap::new()));
+        let mut walk = self.walk(&[run]);
+        let pending = RefCell::new(BTreeMap::new());
         let pieces = walk.by_ref().inspect(|piece| {
             if let Ok(BlockRange { lba, blocks }) = piece {
                 pending.borrow_mut().insert(*lba, *blocks);

@@ -15,7 +15,7 @@ use crate::node::{Node, OutOfSpace, VolumeSpec};
 use crate::runtime::{Handle, ReactorCommand};
 
 /// The least time that a request takes, so that no guest can keep the catalog busy.
-const PACE: Duration = Duration::from_millis(200);
+const MIN_DURATION: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 #[error("the device's quota is used up; `vhost-nvme device quota` raises it")]
@@ -33,7 +33,11 @@ fn failure_for(error: &anyhow::Error) -> NamespaceError {
 }
 
 /// The attachment of the volume `id`, which must be one that the guest of `device` made.
-fn guests_own<'a>(state: &'a mut State, device: &str, id: Uuid) -> Result<&'a mut Attachment> {
+fn guest_created_attachment<'a>(
+    state: &'a mut State,
+    device: &str,
+    id: Uuid,
+) -> Result<&'a mut Attachment> {
     let name = state.volumes.values().find(|volume| volume.id == id).map(|it| it.name.clone());
     let mut attachments = state.device_mut(device)?.namespaces.values_mut();
     let found = attachments.find(|it| it.guest_created && Some(&it.volume) == name.as_ref());
@@ -58,9 +62,11 @@ impl GuestRequests {
         handle: &Handle,
         request: NamespaceRequest,
     ) {
-        let (this, device, theirs) = (self.clone(), device.to_owned(), handle.clone());
+        let this = self.clone();
+        let device = device.to_owned();
+        let theirs = handle.clone();
         let spawned = std::thread::Builder::new().name("manager".into()).spawn(move || {
-            std::thread::sleep(PACE);
+            std::thread::sleep(MIN_DURATION);
             let outcome = this.manage(&device, &theirs, request).map_err(|error| {
                 tracing::warn!(device, "a guest's namespace command failed: {error:#}");
                 failure_for(&error)
@@ -75,26 +81,28 @@ impl GuestRequests {
     /// Carries out a request, and waits until the device shows its effect. Returns the NSID of a
     /// new namespace, or else zero.
     fn manage(&self, device: &str, handle: &Handle, request: NamespaceRequest) -> Result<u32> {
-        let (catalog, mut nsid) = (&self.node.catalog, 0);
+        let catalog = &self.node.catalog;
+        let mut nsid = 0;
         match request {
             NamespaceRequest::Create { bytes, format } => {
                 nsid = self.create_for_guest(device, bytes, format)?
             }
             NamespaceRequest::SetActive { volume: id, active } => {
                 catalog.change(|state| {
-                    guests_own(state, device, id)?.active = active;
+                    guest_created_attachment(state, device, id)?.active = active;
                     Ok(())
                 })?;
             }
             NamespaceRequest::Delete(ids) => {
                 for id in ids {
-                    let name =
-                        catalog.change(|it| Ok(guests_own(it, device, id)?.volume.clone()))?;
+                    let name = catalog.change(|it| {
+                        Ok(guest_created_attachment(it, device, id)?.volume.clone())
+                    })?;
                     let _reservation = self.reservations.reserve(&name)?;
                     let state = catalog.cached();
                     handle.close_during(id, || {
                         catalog.change(|state| {
-                            guests_own(state, device, id)?;
+                            guest_created_attachment(state, device, id)?;
                             state.delete_volume(&name, catalog.me);
                             Ok(())
                         })
@@ -129,7 +137,8 @@ impl GuestRequests {
         self.node.provisioner.create_volume(&name, spec, |state| {
             state.volume_mut(&name)?.format = format;
             let attachment = self.node.guest_views.attach(state, &name, device)?;
-            (attachment.guest_created, attachment.active) = (true, false);
+            attachment.guest_created = true;
+            attachment.active = false;
             let device = state.device(device)?;
             ensure!(state.quota_used(device) <= device.quota, OverQuota);
             device.nsid_of(&name).context("it has just been attached")

@@ -22,7 +22,8 @@ impl HostRemover {
 
     /// Detaches a stopped host's volumes, deletes its devices, and frees what it left half done.
     pub fn forget(&self, name: &str) -> Result<()> {
-        let (catalog, state) = (&self.node.catalog, self.node.catalog.refresh()?);
+        let catalog = &self.node.catalog;
+        let state = self.node.catalog.refresh()?;
         let host = state.host_named(name)?;
         let ensure_gone = |state: &State| {
             let is_alive = host == catalog.me.host || catalog.is_alive(state.last_on(host))?;

@@ -86,7 +86,8 @@ impl Importer {
                  made with --block-size {needed}, or add --force"
             );
         }
-        let (name, spec) = (name.to_owned(), spec_for_image(&image, spec, block_size)?);
+        let name = name.to_owned();
+        let spec = spec_for_image(&image, spec, block_size)?;
         let this = self.clone();
         self.jobs.start(format!("importing {name}"), move |progress| {
             let imported = this.copy_in(&name, &image, spec, progress);
@@ -111,8 +112,8 @@ impl Importer {
             self.tasks.begin(state, name, false)
         })?;
         let access = self.opener.open_for_task(reservation, task)?;
-        let (block_size, piece) =
-            (access.volume.geometry.block_size() as usize, u64::from(MAX_TRANSFER));
+        let block_size = access.volume.geometry.block_size() as usize;
+        let piece = u64::from(MAX_TRANSFER);
         let (mut pipeline, mut buffer, mut at) =
             (TaskPipeline::new(&access), vec![0; piece as usize], 0);
         let check = |outcome| succeeded(outcome).map(drop);

@@ -71,7 +71,7 @@ pub struct Progress {
 
 impl Progress {
     /// Sets what the job is shown to be doing.
-    pub(super) fn say(&self, activity: String) {
+    pub(super) fn set_activity(&self, activity: String) {
         *lock(&self.activity) = activity;
     }
 
@@ -94,7 +94,8 @@ impl Progress {
     }
 
     fn view(&self, id: u64) -> Job {
-        let (outcome, total) = (lock(&self.outcome).clone(), self.total.load(Relaxed));
+        let outcome = lock(&self.outcome).clone();
+        let total = self.total.load(Relaxed);
         Job {
             id,
             activity: lock(&self.activity).clone(),
@@ -110,17 +111,23 @@ impl Progress {
 
 /// This process's running and recent jobs, by number.
 #[derive(Default)]
-pub struct Jobs(Mutex<BTreeMap<u64, Arc<Progress>>>);
+pub struct Jobs {
+    by_id: Mutex<BTreeMap<u64, Arc<Progress>>>,
+}
 
 impl Jobs {
     pub(super) fn cancel_all(&self) {
-        lock(&self.0).values().for_each(|job| job.cancellation.cancel());
+        for job in lock(&self.by_id).values() {
+            job.cancellation.cancel();
+        }
     }
 
     /// Waits until every job has ended, but no longer than [`STOP_PATIENCE`].
-    pub(super) fn wait_a_little(&self) {
+    pub(super) fn wait_until_ended(&self) {
         let start = Instant::now();
-        while !lock(&self.0).values().all(|it| it.has_ended()) && start.elapsed() < STOP_PATIENCE {
+        while !lock(&self.by_id).values().all(|it| it.has_ended())
+            && start.elapsed() < STOP_PATIENCE
+        {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
@@ -132,16 +139,17 @@ impl Jobs {
         activity: String,
         work: impl FnOnce(&Arc<Progress>) -> Result<Vec<DamagedBlocks>> + Send + 'static,
     ) -> Result<Job> {
-        let mut jobs = lock(&self.0);
+        let mut jobs = lock(&self.by_id);
         let running = jobs.values().filter(|job| !job.has_ended()).count();
         ensure!(running < MAX_RUNNING, "{MAX_RUNNING} jobs are running; wait for one to end");
         let id =
             jobs.last_key_value().map_or_else(|| fastrand::u64(FIRST_IDS), |(last, _)| last + 1);
         if jobs.len() >= MAX_JOBS {
+            // Forgets the oldest job that has ended.
             jobs.extract_if(.., |_, job| job.has_ended()).next();
         }
         let progress = Arc::<Progress>::default();
-        progress.say(activity);
+        progress.set_activity(activity);
         let theirs = progress.clone();
         std::thread::Builder::new().name("job".into()).spawn(move || {
             let outcome = theirs.cancellation.scope(|| work(&theirs));
@@ -152,7 +160,7 @@ impl Jobs {
 
     /// Every job that is remembered, the oldest first.
     pub fn list(&self) -> Vec<Job> {
-        lock(&self.0).iter().map(|(&id, job)| job.view(id)).collect()
+        lock(&self.by_id).iter().map(|(&id, job)| job.view(id)).collect()
     }
 
     /// Says how the job with the number `name` is doing.
@@ -166,7 +174,7 @@ impl Jobs {
     }
 
     fn with_job(&self, name: &str, act: impl FnOnce(&Progress)) -> Result<Job> {
-        let jobs = lock(&self.0);
+        let jobs = lock(&self.by_id);
         let found = name.parse().ok().and_then(|id: u64| jobs.get_key_value(&id));
         let (&id, job) = found.ok_or_else(|| {
             anyhow!(Missing { kind: "job", name: name.to_owned() }).context(format!(

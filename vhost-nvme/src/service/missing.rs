@@ -74,14 +74,17 @@ impl MissingList {
     }
 
     fn add_rest_of_row(&mut self, target: usize, row: u64, offset: u64) {
-        let (geometry, chunk) = (self.geometry, self.geometry.chunk_blocks());
+        let geometry = self.geometry;
+        let chunk = self.geometry.chunk_blocks();
         if geometry.group() == 1 {
             return self.push(target, geometry.block_at(row, offset).0, chunk - offset);
         }
         let stripe = geometry.stripe_size() >> geometry.block_shift;
-        let (whole, every) = (offset.next_multiple_of(stripe), stripe * geometry.group());
+        let whole = offset.next_multiple_of(stripe);
+        let every = stripe * geometry.group();
         self.push(target, geometry.block_at(row, offset).0, whole - offset);
-        let (lba, stripes) = (geometry.block_at(row, whole).0, (chunk - whole) / stripe);
+        let lba = geometry.block_at(row, whole).0;
+        let stripes = (chunk - whole) / stripe;
         let inside = (self.blocks + every - stripe).saturating_sub(lba) / every;
         match stripes.min(inside) {
             0 => {}

@@ -44,6 +44,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+pub use attach::Attach;
+pub use detach::{Detach, Detached};
+pub use device_admin::NewDevice;
+pub use import::spec_for_image;
+pub use jobs::Job;
+pub use mode::{RunMode, UP};
+pub use rollback::Accepted;
 
 use self::access::VolumeOpener;
 use self::attach::Attacher;
@@ -69,14 +76,6 @@ use self::up_device::UpDevice;
 use self::volumes::VolumeAdmin;
 use crate::node::Node;
 use crate::runtime::Options;
-
-pub use attach::Attach;
-pub use detach::{Detach, Detached};
-pub use device_admin::NewDevice;
-pub use import::spec_for_image;
-pub use jobs::Job;
-pub use mode::{RunMode, UP};
-pub use rollback::Accepted;
 
 /// How long a target has to show that it answers, before a stop goes on without it.
 const PROBE_PATIENCE: Duration = Duration::from_secs(4);
@@ -170,7 +169,7 @@ impl Service {
         if self.mode != RunMode::Offline {
             tracing::info!("stopping, once the jobs have ended and the targets have answered");
         }
-        self.jobs.wait_a_little();
+        self.jobs.wait_until_ended();
         for probe in probes {
             // Nothing is ever sent, so this ends when the channel closes or the time is up.
             let _ = probe.recv_timeout(deadline.saturating_duration_since(Instant::now()));

@@ -66,7 +66,8 @@ impl PendingFile {
     }
 
     fn named(dir: &Path, destination: &Path) -> Result<Self> {
-        let (id, notes) = (Uuid::new_v4().simple().to_string(), dir.join(NOTES));
+        let id = Uuid::new_v4().simple().to_string();
+        let notes = dir.join(NOTES);
         let path = destination.with_added_extension(format!("{id:.8}.part"));
         fs::create_dir_all(&notes)?;
         let note = notes.join(id);

@@ -127,7 +127,7 @@ pub(super) fn succeeded((task, outcome): Outcome) -> Result<Task> {
 }
 
 /// Whether a task failed because of what is stored.
-pub(super) fn met_damage((_, outcome): &Outcome) -> bool {
+pub(super) fn is_damaged((_, outcome): &Outcome) -> bool {
     outcome.is_err_and(|fault| fault.status.is_integrity_error())
 }
 

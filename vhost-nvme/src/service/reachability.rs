@@ -92,7 +92,8 @@ impl Reachability {
     /// Probes the remote targets that hold volumes, unless the devices' links already show their
     /// condition. Waits for the outcomes.
     pub fn probe_targets(&self) {
-        let (state, mut probes) = (self.node.catalog.cached(), Vec::new());
+        let state = self.node.catalog.cached();
+        let mut probes = Vec::new();
         for (index, target) in state.listed_targets().filter(|(_, target)| !target.own) {
             let is_unknown = match self.condition_of_links(target) {
                 Condition::Unused => true,

@@ -95,7 +95,8 @@ impl Rollbacks {
 
     /// Accepts a target's blocks as they now are, for every volume that has no guest.
     pub fn accept(&self, name: &str) -> Result<Accepted> {
-        let (node, state) = (&self.node, self.node.catalog.refresh()?);
+        let node = &self.node;
+        let state = self.node.catalog.refresh()?;
         let index = state.target_named(name)?;
         let target = &state.targets[&index];
         ensure!(target.native, "it is another maker's target, whose rollback nothing notices");

@@ -7,7 +7,7 @@ use vhost_nvme_volume::{Striping, TaskKind};
 
 use super::access::VolumeOpener;
 use super::jobs::{DamagedBlocks, Job, Jobs, Progress};
-use super::pipeline::{TaskPipeline, blocks_of, met_damage, succeeded};
+use super::pipeline::{TaskPipeline, blocks_of, is_damaged, succeeded};
 use super::stop_flag::StopFlag;
 use super::written_extents::WrittenExtents;
 use crate::node::Node;
@@ -43,13 +43,14 @@ impl Scrubber {
 
     fn find_damage(&self, name: &str, progress: &Progress) -> Result<Vec<DamagedBlocks>> {
         let access = self.opener.open(name)?;
-        let (volume, mut damaged) = (&access.volume, Vec::new());
+        let volume = &access.volume;
+        let mut damaged = Vec::new();
         progress.set_total(volume.allocated());
         TaskPipeline::new(&access).run(
             TaskKind::Read,
             WrittenExtents::new(&self.node, &self.stop, &access, &volume.runs, progress),
             |piece| {
-                if !met_damage(&piece) {
+                if !is_damaged(&piece) {
                     return succeeded(piece).map(drop);
                 }
                 ensure!(
@@ -57,7 +58,7 @@ impl Scrubber {
                     "over {MAX_DAMAGED} blocks are damaged; see the targets' logs"
                 );
                 TaskPipeline::new(&access).run(TaskKind::Read, blocks_of(&piece.0), |block| {
-                    match met_damage(&block) {
+                    match is_damaged(&block) {
                         true => {
                             damaged.push(block.0.lba);
                             Ok(())
@@ -68,7 +69,8 @@ impl Scrubber {
             },
         )?;
         damaged.sort_unstable();
-        let (chunks, mut found) = (volume.chunks()?, Vec::<DamagedBlocks>::new());
+        let chunks = volume.chunks()?;
+        let mut found = Vec::<DamagedBlocks>::new();
         for lba in damaged {
             let (target, target_lba) = volume.geometry.locate(&chunks, lba);
             let next = |last: &DamagedBlocks| {

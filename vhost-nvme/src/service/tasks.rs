@@ -39,7 +39,8 @@ impl Tasks {
         has_unanswered_writes: bool,
     ) -> Result<String> {
         state.ensure_no_task(volume)?;
-        let (me, name) = (self.node.catalog.me, format!("task:{}", Uuid::new_v4()));
+        let me = self.node.catalog.me;
+        let name = format!("task:{}", Uuid::new_v4());
         let mut task = DeviceRecord::new(&name, me.host, DeviceKind::Task);
         task.holder = Some(me);
         task.handoff.has_unanswered_writes = has_unanswered_writes;
@@ -82,7 +83,8 @@ impl Tasks {
 
     /// Ends this host's tasks that no thread is working on.
     pub fn end_stale(&self) -> Result<()> {
-        let (catalog, mut outcome) = (&self.node.catalog, Ok(()));
+        let catalog = &self.node.catalog;
+        let mut outcome = Ok(());
         let state = catalog.cached();
         let tasks = state.devices.values().filter(|device| device.kind == DeviceKind::Task);
         for task in tasks.filter(|task| task.host == catalog.me.host) {

@@ -36,7 +36,8 @@ impl UpDevice {
             let is_new = !state.devices.contains_key(UP);
             let new = DeviceRecord::new(UP, self.node.catalog.me.host, kind);
             let device = state.devices.entry(UP.into()).or_insert(new);
-            (device.kind, device.quota) = (kind, quota.unwrap_or(device.quota));
+            device.kind = kind;
+            device.quota = quota.unwrap_or(device.quota);
             let is_free = |name: &&String| {
                 state.attachment(name).is_none()
                     && state.volumes[*name].state != VolumeState::Importing

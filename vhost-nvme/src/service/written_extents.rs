@@ -60,8 +60,8 @@ impl<'a> WrittenExtents<'a> {
     /// How many blocks into the run the next written block may be, if there is any. Only a
     /// vhost-nvme target can tell, so on another every block counts as written.
     fn seek(&mut self, run: Run) -> Result<Option<u64>> {
-        let (node, start) =
-            (self.node, u64::from(run.first) * self.access.volume.geometry.chunk_blocks());
+        let node = self.node;
+        let start = u64::from(run.first) * self.access.volume.geometry.chunk_blocks();
         let state = node.catalog.cached();
         let target = state.targets.get(&run.target).context("a target has been removed")?;
         if !target.native {
@@ -102,17 +102,20 @@ impl<'a> WrittenExtents<'a> {
     }
 
     fn advance(&mut self) -> Result<Option<BlockRange>> {
-        let (geometry, blocks) = (self.access.volume.geometry, self.access.volume.blocks);
-        let (piece, chunk) =
-            (u64::from(MAX_TRANSFER >> geometry.block_shift), geometry.chunk_blocks());
+        let geometry = self.access.volume.geometry;
+        let blocks = self.access.volume.blocks;
+        let piece = u64::from(MAX_TRANSFER >> geometry.block_shift);
+        let chunk = geometry.chunk_blocks();
         while let Some(&run) = self.runs.last() {
             ensure!(!self.stop.is_set(), "the daemon is stopping");
-            let (before, end) = (self.at, u64::from(run.count) * chunk);
+            let before = self.at;
+            let end = u64::from(run.count) * chunk;
             if (self.known..end).contains(&self.at) {
                 self.at = self.seek(run)?.map_or(end, |found| found.min(end) / piece * piece);
                 self.known = self.at + STRETCH * piece;
             }
-            let (at, is_over) = (self.at, self.at >= end);
+            let at = self.at;
+            let is_over = self.at >= end;
             self.at = end.min(at + piece);
             self.progress.advance((self.at - before) << geometry.block_shift)?;
             if is_over {
