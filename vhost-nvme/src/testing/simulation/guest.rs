@@ -73,7 +73,9 @@ fn fill(block: &mut [u8], lba: u64, data: Moment) {
 impl Guest {
     pub fn new(layout: Layout, memory: &File, mut random: Rng) -> Self {
         let driver = Driver::new(memory);
-        (0..SLOTS).for_each(|slot| driver.memory.write(buffer(slot), &POISON).unwrap());
+        for slot in 0..SLOTS {
+            driver.memory.write(buffer(slot), &POISON).unwrap();
+        }
         Self {
             model: Model::new(layout),
             counts: Counts::default(),
@@ -181,7 +183,9 @@ impl Guest {
         match opcode {
             Opcode::WRITE => {
                 let places = bytes.chunks_mut(self.layout.block_size()).zip(blocks.clone());
-                places.for_each(|(block, lba)| fill(block, lba, issued));
+                for (block, lba) in places {
+                    fill(block, lba, issued);
+                }
                 self.driver.memory.write(buffer(slot), bytes).unwrap();
             }
             Opcode::DATASET_MANAGEMENT => {
@@ -216,7 +220,9 @@ impl Guest {
     }
 
     pub fn check_every_buffer(&mut self) {
-        (0..SLOTS).for_each(|slot| self.check_untouched(slot));
+        for slot in 0..SLOTS {
+            self.check_untouched(slot);
+        }
     }
 
     fn release(&mut self, slot: usize) -> Option<Pending> {

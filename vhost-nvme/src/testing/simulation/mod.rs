@@ -81,7 +81,9 @@ impl World {
             self.random_event();
         }
         self.drain();
-        self.worker.remotes.iter_mut().for_each(Remote::repair);
+        for remote in &mut self.worker.remotes {
+            remote.repair();
+        }
         self.guest.model.repair();
         self.read_everything();
         for target in 0..2 {
@@ -95,7 +97,9 @@ impl World {
         let mut counts = self.guest.counts;
         counts.add("worker crashes", self.worker.crashes);
         counts.add("simulated milliseconds", self.worker.now / MICROSECOND / 1000);
-        self.worker.remotes.iter().flat_map(Remote::counts).for_each(|it| counts.add(it.0, it.1));
+        for (what, count) in self.worker.remotes.iter().flat_map(Remote::counts) {
+            counts.add(what, count);
+        }
         counts
     }
 
@@ -117,8 +121,12 @@ impl World {
                 return true;
             }
             let next = self.worker.remotes.iter().filter_map(Remote::deadline).min();
-            let next =
-                next.filter(|_| !(loaded && self.guest.is_idle())).unwrap_or(self.worker.now);
+            // An idle guest under load has more to issue now, so no time passes.
+            let has_more = loaded && self.guest.is_idle();
+            let next = match next {
+                Some(next) if !has_more => next,
+                _ => self.worker.now,
+            };
             standstill = if next <= self.worker.now { standstill + 1 } else { 0 };
             assert!(standstill < 10_000, "commands are outstanding, but nothing happens");
             self.worker.now = next.clamp(self.worker.now, end);

@@ -89,7 +89,9 @@ impl Model {
 
     pub fn begin_change(&mut self, blocks: Range<u64>, data: Moment, fua: bool, issued: Moment) {
         let change = Change::new(data, fua, issued);
-        self.blocks.range_mut(blocks).for_each(|(_, block)| block.changes.push(change));
+        for (_, block) in self.blocks.range_mut(blocks) {
+            block.changes.push(change);
+        }
     }
 
     pub fn end_change(&mut self, issued: Moment, acknowledged: bool) {
@@ -112,17 +114,23 @@ impl Model {
     pub fn confirm_earlier_landed(&mut self, issued: Moment) {
         let now = self.now;
         let earlier = self.changes().filter(|change| change.ended < issued);
-        earlier.for_each(|change| change.landed = change.landed.min(now));
+        for change in earlier {
+            change.landed = change.landed.min(now);
+        }
     }
 
     pub fn flushed(&mut self, issued: Moment) {
         let covered = self.changes().filter(|change| change.landed < issued);
-        covered.for_each(|change| change.durable |= !change.may_vanish());
+        for change in covered {
+            change.durable |= !change.may_vanish();
+        }
     }
 
     pub fn cut_power(&mut self, target: usize) {
         let blocks = self.blocks.values_mut().filter(|block| block.target == target);
-        blocks.flat_map(|block| &mut block.changes).for_each(|it| it.met_power_cut |= !it.durable);
+        for it in blocks.flat_map(|block| &mut block.changes) {
+            it.met_power_cut |= !it.durable;
+        }
     }
 
     pub fn reboot(&mut self) {
@@ -139,7 +147,9 @@ impl Model {
 
     pub fn repair(&mut self) {
         let now = self.next_moment();
-        self.blocks.values_mut().for_each(|it| it.damaged.end = it.damaged.end.min(now));
+        for it in self.blocks.values_mut() {
+            it.damaged.end = it.damaged.end.min(now);
+        }
     }
 
     /// Whether a target of `blocks` may have lost a change that the guest still counts on.

@@ -34,18 +34,23 @@ fn the_disk_keeps_its_promises_whatever_goes_wrong() {
                 seed + 1
             )
         });
-        counts.0.into_iter().for_each(|(what, count)| totals.add(what, count));
+        for (what, count) in counts.0 {
+            totals.add(what, count);
+        }
     }
     println!("seeds {seeds:?}:");
-    totals.0.iter().for_each(|(what, count)| println!("{count:>12} {what}"));
+    for (what, count) in &totals.0 {
+        println!("{count:>12} {what}");
+    }
     let happened = totals.0.values().filter(|&&count| count > 0).count();
     assert!(seeds.count() < 100 || happened == 21, "only {happened} kinds of thing happened");
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    (0..10)
-        .for_each(|seed| assert_eq!(simulate(seed, None).unwrap(), simulate(seed, None).unwrap()));
+    for seed in 0..10 {
+        assert_eq!(simulate(seed, None).unwrap(), simulate(seed, None).unwrap());
+    }
 }
 
 #[track_caller]
