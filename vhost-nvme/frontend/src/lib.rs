@@ -11,8 +11,8 @@ pub mod guest_memory;
 mod health;
 mod management;
 pub mod nvme;
-#[cfg(test)]
-mod testing;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod testing;
 pub mod vfio_user;
 
 pub use front_end::{FrontEnd, PollerHandle, StateUpdate, VmmConnection};

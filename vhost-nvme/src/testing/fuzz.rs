@@ -9,7 +9,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use rustix::fs::{MemfdFlags, memfd_create};
-use vhost_nvme_frontend::{blk, nvme};
+use vhost_nvme_frontend::testing::{blk, nvme};
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
@@ -22,11 +22,11 @@ use crate::size::Size;
 
 /// Each harness, after the name of the fuzz target that runs it.
 pub const HARNESSES: &[(&str, Harness)] = &[
-    ("nvme", nvme::fuzz::GUEST),
-    ("nvme", nvme::fuzz::POINTERS),
+    ("nvme", nvme::GUEST),
+    ("nvme", nvme::POINTERS),
     ("nvme", fuzz_vmm::VFIO_USER),
     ("blk", fuzz_vmm::VHOST_USER),
-    ("blk", blk::fuzz::CHAINS),
+    ("blk", blk::CHAINS),
     ("files", vhost_nvme_catalog::testing::fuzz::RECORDS),
     ("files", fuzz_http::HTTP),
     ("files", Harness { name: "the config", seeds: configs, run: config }),

@@ -13,8 +13,8 @@ use rustix::net::SendFlags;
 use uuid::Uuid;
 use vhost::vhost_user::message::FrontendReq;
 use vhost_nvme_catalog::DeviceKind;
-use vhost_nvme_frontend::blk::fuzz::{Descriptor, NEXT, WRITE};
 use vhost_nvme_frontend::nvme::{Controller, NamespaceVisibility, Nvme};
+use vhost_nvme_frontend::testing::blk::{Descriptor, NEXT, WRITE};
 use vhost_nvme_frontend::vfio_user::Inbox;
 use vhost_nvme_frontend::vfio_user::message::{DmaMap, Header, Request};
 use vhost_nvme_frontend::{FrontEnd, Health, PollerHandle, VmmConnection};
@@ -94,7 +94,7 @@ impl Fuzzed for VhostUser {
     }
 
     fn front_end() -> Box<dyn FrontEnd> {
-        Box::new(vhost_nvme_frontend::blk::fuzz::device())
+        Box::new(vhost_nvme_frontend::testing::blk::device())
     }
 
     fn check(request: &[u8], answer: &[u8]) -> bool {

@@ -12,6 +12,14 @@ use super::memory::{Memory, Outside};
 const MAX_DESCRIPTORS: usize = 1024;
 const DESCRIPTOR: u32 = size_of::<Descriptor>() as u32;
 
+/// A ring's table of descriptors, in guest memory.
+#[derive(Clone, Copy)]
+pub(crate) struct DescriptorTable {
+    pub(crate) address: u64,
+    pub(crate) entries: u16,
+}
+
+/// The bytes that one descriptor names.
 #[derive(Clone, Copy, Debug)]
 struct Segment {
     address: u64,
@@ -20,24 +28,28 @@ struct Segment {
 
 /// The bytes that the device reads, followed by those that it writes.
 #[derive(Debug, Default)]
-pub(super) struct Chain {
+pub(crate) struct Chain {
     segments: Vec<Segment>,
-    pub(super) readable: u64,
-    pub(super) writable: u64,
+    pub(crate) readable: u64,
+    pub(crate) writable: u64,
 }
 
 impl Chain {
-    /// Replaces this chain with the one at `head` in a table of `entries`. An error says what is
+    /// Replaces this chain with the one at `head` in `table`. An error says what is
     /// wrong with it. Such a chain has no status byte that can be trusted.
-    pub(super) fn load(
+    pub(crate) fn load(
         &mut self,
         memory: &Memory,
-        (mut table, entries): (u64, u16),
+        table: DescriptorTable,
         head: u16,
     ) -> Result<(), &'static str> {
         self.segments.clear();
-        (self.readable, self.writable) = (0, 0);
-        let (mut index, mut entries, mut indirect) = (head, u32::from(entries), false);
+        self.readable = 0;
+        self.writable = 0;
+        let mut entries = u32::from(table.entries);
+        let mut table = table.address;
+        let mut index = head;
+        let mut indirect = false;
         loop {
             if u32::from(index) >= entries {
                 return Err("a descriptor's index is out of range");
@@ -51,7 +63,10 @@ impl Chain {
                 if indirect || descriptor.has_next() || !length.is_multiple_of(DESCRIPTOR) {
                     return Err("an indirect table is nested, chained or not whole descriptors");
                 }
-                (table, index, entries, indirect) = (address, 0, length / DESCRIPTOR, true);
+                table = address;
+                entries = length / DESCRIPTOR;
+                index = 0;
+                indirect = true;
                 continue;
             }
             if self.segments.len() == MAX_DESCRIPTORS {
@@ -86,22 +101,24 @@ impl Chain {
         }
     }
 
-    pub(super) fn is_inside(&self, memory: &Memory) -> bool {
+    /// Whether all of its bytes lie in guest memory.
+    pub(crate) fn is_inside(&self, memory: &Memory) -> bool {
         self.segments.iter().all(|&Segment { address, length }| {
             length == 0 || memory.guest.check_range(GuestAddress(address), length as usize)
         })
     }
 
     /// A cursor `offset` bytes into the chain.
-    pub(super) fn at<'a>(&'a self, memory: &'a Memory, offset: u64) -> Cursor<'a> {
+    pub(crate) fn at<'a>(&'a self, memory: &'a Memory, offset: u64) -> Cursor<'a> {
         Cursor { memory, segments: &self.segments, offset }
     }
 }
 
-pub(super) struct Cursor<'a> {
+/// A position in a [`Chain`].
+pub(crate) struct Cursor<'a> {
     memory: &'a Memory,
     segments: &'a [Segment],
-    /// From the start of `segments`.
+    /// The position, in bytes from the start of `segments`.
     offset: u64,
 }
 
@@ -121,7 +138,7 @@ impl Cursor<'_> {
         }
     }
 
-    pub(super) fn read(&mut self, mut bytes: &mut [u8]) -> Result<(), Outside> {
+    pub(crate) fn read(&mut self, mut bytes: &mut [u8]) -> Result<(), Outside> {
         while !bytes.is_empty() {
             let (address, length) = self.next_run(bytes.len())?;
             let (run, rest) = bytes.split_at_mut(length);
@@ -131,7 +148,7 @@ impl Cursor<'_> {
         Ok(())
     }
 
-    pub(super) fn write(&mut self, mut bytes: &[u8]) -> Result<(), Outside> {
+    pub(crate) fn write(&mut self, mut bytes: &[u8]) -> Result<(), Outside> {
         while !bytes.is_empty() {
             let (address, length) = self.next_run(bytes.len())?;
             self.memory.write(address, &bytes[..length])?;

@@ -17,8 +17,10 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 
 use super::SECTOR;
 
-/// A message names a ring in one byte.
+/// The most rings. A vhost-user message names a ring in one byte.
 pub(super) const MAX_RINGS: usize = 256;
+/// The most entries in a ring.
+pub(super) const MAX_ENTRIES: u16 = 4096;
 /// With its header and status, such a request fits the VMMs' default ring of 128.
 pub(super) const MAX_SEGMENTS: u32 = 126;
 /// The most blocks in one Write Zeroes.

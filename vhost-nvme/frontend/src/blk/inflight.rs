@@ -15,9 +15,8 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{ConnectionTable, MAX_TARGETS};
 use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
 
-use super::config::MAX_RINGS;
+use super::config::{MAX_ENTRIES, MAX_RINGS};
 use super::memory::map;
-use super::ring::MAX_ENTRIES;
 use crate::guest_memory::Registered;
 
 /// "vNVMblk" and the layout's version.

@@ -41,10 +41,10 @@ struct Region {
 
 /// An address that is not in the guest's memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Outside;
+pub(crate) struct Outside;
 
 #[derive(Default)]
-pub(super) struct Memory {
+pub(crate) struct Memory {
     pub(super) guest: GuestMemoryMmap,
     regions: Vec<Region>,
     /// When a region was last removed, if that was lately.
@@ -65,7 +65,7 @@ impl Memory {
         self.regions.clear();
     }
 
-    pub(super) fn add(&mut self, region: VhostUserMemoryRegion, file: File) -> io::Result<()> {
+    pub(crate) fn add(&mut self, region: VhostUserMemoryRegion, file: File) -> io::Result<()> {
         if self.regions.len() == MAX_REGIONS {
             return Err(io::Error::other("too many memory regions"));
         }
@@ -105,7 +105,7 @@ impl Memory {
         })
     }
 
-    pub(super) fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), Outside> {
+    pub(crate) fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), Outside> {
         self.guest
             .read_slice(bytes, GuestAddress(address))
             .ok()
@@ -113,7 +113,7 @@ impl Memory {
             .ok_or(Outside)
     }
 
-    pub(super) fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Outside> {
+    pub(crate) fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Outside> {
         let written = self.guest.write_slice(bytes, GuestAddress(address));
         self.mark(address, bytes.len() as u64);
         written.ok().filter(|()| !has_shrunk()).ok_or(Outside)

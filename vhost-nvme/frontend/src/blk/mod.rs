@@ -6,13 +6,11 @@
 //! This stands on the `vhost` crate and not on `vhost-user-backend`, whose handler refuses
 //! in-flight tracking, cannot be extended, and runs each ring on its own thread behind a lock.
 
-mod chain;
+pub(crate) mod chain;
 mod config;
 mod device;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod fuzz;
 mod inflight;
-mod memory;
+pub(crate) mod memory;
 mod protocol;
 mod requests;
 mod ring;

@@ -10,13 +10,11 @@ use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{Queue, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestAddress};
 
-use super::chain::Chain;
+use super::chain::{Chain, DescriptorTable};
+use super::config::MAX_ENTRIES;
 use super::inflight::Inflight;
 use super::memory::Memory;
 use crate::PollerHandle;
-
-/// The most entries in a ring.
-pub(super) const MAX_ENTRIES: u16 = 4096;
 
 const LEFT_MEMORY: &str = "the ring has left guest memory";
 
@@ -209,7 +207,8 @@ impl Ring {
         inflight: Option<&mut Inflight>,
         chain: &mut Chain,
     ) -> Result<Option<u16>, &'static str> {
-        let table = (self.queue.desc_table(), self.queue.size());
+        let table =
+            DescriptorTable { address: self.queue.desc_table(), entries: self.queue.size() };
         let recovered = self.recovered.front().copied();
         // QEMU shares the dirty log after it starts a ring, and before it enables it. One that is
         // draining or broken will not be enabled again, and cannot stop until it is idle.

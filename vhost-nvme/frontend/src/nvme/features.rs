@@ -5,9 +5,9 @@ use vhost_nvme_spec::log::Smart;
 use vhost_nvme_spec::{Command, NSID_ALL, Status, wire_struct};
 use vhost_nvme_volume::{MAX_NAMESPACES, VolumeEngine};
 
-use super::events::Event;
+use super::QUEUES;
+use super::events::{Event, Events};
 use super::health::TEMPERATURE;
-use super::{Controller, QUEUES};
 
 /// The temperature that Identify calls too warm, in kelvins.
 pub(super) const WARNING_TEMPERATURE: u16 = 343;
@@ -17,19 +17,21 @@ pub(super) const BURST_SHIFT: u8 = 5;
 /// Number of Queues always grants every queue, in both halves and counted from zero.
 const ALL_QUEUES: u32 = (QUEUES as u32 - 2) * 0x1_0001;
 
-/// In Asynchronous Event Configuration, above the SMART warnings.
+/// The bit of Asynchronous Event Configuration that asks for notices of changed namespaces.
 const NAMESPACE_NOTICES: u32 = 1 << 8;
 
 wire_struct! {
+    /// The current value of each feature.
     pub(super) Features [624] {
         arbitration: u32,
         power: u32,
         write_cache: u32,
-        /// Advice that the controller does not take: it interrupts once for each batch.
+        /// Interrupt coalescing is only advice. The controller ignores it, and interrupts once for
+        /// each batch.
         coalescing: u32,
         atomicity: u32,
         event_config: u32,
-        /// Over, then under.
+        /// The over-temperature threshold, and then the under-temperature one.
         temperature: [u16; 2],
         recovery_time: [u16; MAX_NAMESPACES],
         coalescing_disabled: [u8; QUEUES],
@@ -66,7 +68,8 @@ impl Features {
         self.critical_warning() & self.event_config as u8
     }
 
-    fn get(&self, command: &Command, engine: &VolumeEngine) -> Result<u32, Status> {
+    /// The value of the feature that a Get Features names.
+    fn value(&self, command: &Command, engine: &VolumeEngine) -> Result<u32, Status> {
         let dword = command.cdw11;
         Ok(match Feature(command.cdw10 as u8) {
             Feature::ARBITRATION => self.arbitration,
@@ -101,17 +104,14 @@ fn vector(dword: u32) -> Result<usize, Status> {
     Some(usize::from(dword as u16)).filter(|&vector| vector < QUEUES).ok_or(Status::INVALID_FIELD)
 }
 
-impl Controller {
-    pub(super) fn get_feature(
-        &self,
-        command: &Command,
-        engine: &VolumeEngine,
-    ) -> Result<u32, Status> {
+impl Features {
+    /// Get Features. Returns dword 0 of the completion.
+    pub(super) fn get(&self, command: &Command, engine: &VolumeEngine) -> Result<u32, Status> {
         let dword = FeatureDword::from(command.cdw10);
-        let current = self.state.live.features.get(command, engine);
+        let current = self.value(command, engine);
         match Select(dword.select()) {
             Select::CURRENT => current,
-            Select::DEFAULT | Select::SAVED => Features::new().get(command, engine),
+            Select::DEFAULT | Select::SAVED => Self::new().value(command, engine),
             Select::CAPABILITIES if Feature(dword.fid()) == Feature::ERROR_RECOVERY => {
                 Ok(Feature::CHANGEABLE | Feature::PER_NAMESPACE)
             }
@@ -120,9 +120,13 @@ impl Controller {
         }
     }
 
-    pub(super) fn set_feature(
+    /// Set Features. Returns dword 0 of the completion, and raises an event in `events` if the
+    /// change sets off a temperature alarm.
+    pub(super) fn set(
         &mut self,
         command: &Command,
+        has_io_queues: bool,
+        events: &mut Events,
         engine: &VolumeEngine,
     ) -> Result<u32, Status> {
         const ALL_SENSORS: u32 = 0xf;
@@ -136,39 +140,35 @@ impl Controller {
             engine.nsid(command.nsid)?;
             return Err(Status::FEATURE_NOT_NAMESPACE_SPECIFIC);
         }
-        let live = &mut self.state.live;
-        let features = &mut live.features;
-        let alarms = features.alarms();
+        let alarms = self.alarms();
         match feature {
-            Feature::ARBITRATION => features.arbitration = dword & 0xffff_ff07,
+            Feature::ARBITRATION => self.arbitration = dword & 0xffff_ff07,
             // There is one power state.
-            Feature::POWER_MANAGEMENT if dword & 0x1f == 0 => features.power = dword & 0xff,
+            Feature::POWER_MANAGEMENT if dword & 0x1f == 0 => self.power = dword & 0xff,
             Feature::TEMPERATURE_THRESHOLD => {
-                features.temperature[threshold(dword, &[0, ALL_SENSORS])?] = dword as u16;
+                self.temperature[threshold(dword, &[0, ALL_SENSORS])?] = dword as u16;
             }
             Feature::ERROR_RECOVERY if dword & UNWRITTEN_BLOCK_ERRORS == 0 => match command.nsid {
-                NSID_ALL => features.recovery_time.fill(dword as u16),
-                nsid => features.recovery_time[engine.nsid(nsid)?.index()] = dword as u16,
+                NSID_ALL => self.recovery_time.fill(dword as u16),
+                nsid => self.recovery_time[engine.nsid(nsid)?.index()] = dword as u16,
             },
-            Feature::VOLATILE_WRITE_CACHE => features.write_cache = dword & 1,
-            Feature::NUMBER_OF_QUEUES if live.cqs[1..].iter().any(|cq| cq.ring.exists()) => {
+            Feature::VOLATILE_WRITE_CACHE => self.write_cache = dword & 1,
+            Feature::NUMBER_OF_QUEUES if has_io_queues => {
                 return Err(Status::COMMAND_SEQUENCE_ERROR);
             }
             Feature::NUMBER_OF_QUEUES if dword as u16 != u16::MAX && dword >> 16 != 0xffff => {
                 return Ok(ALL_QUEUES);
             }
-            Feature::INTERRUPT_COALESCING => features.coalescing = dword & 0xffff,
+            Feature::INTERRUPT_COALESCING => self.coalescing = dword & 0xffff,
             Feature::INTERRUPT_VECTOR_CONFIG => {
-                features.coalescing_disabled[vector(dword)?] = (dword >> 16 & 1) as u8;
+                self.coalescing_disabled[vector(dword)?] = (dword >> 16 & 1) as u8;
             }
-            Feature::WRITE_ATOMICITY => features.atomicity = dword & 1,
-            Feature::ASYNC_EVENT_CONFIG => {
-                features.event_config = dword & (0xff | NAMESPACE_NOTICES)
-            }
+            Feature::WRITE_ATOMICITY => self.atomicity = dword & 1,
+            Feature::ASYNC_EVENT_CONFIG => self.event_config = dword & (0xff | NAMESPACE_NOTICES),
             _ => return Err(Status::INVALID_FIELD),
         }
-        if features.alarms() & !alarms != 0 {
-            live.events.raise(Event::TEMPERATURE);
+        if self.alarms() & !alarms != 0 {
+            events.raise(Event::TEMPERATURE);
         }
         Ok(0)
     }

@@ -7,9 +7,10 @@ use vhost_nvme_sys::poller::Interest;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Nsid, VolumeEngine};
 
-use super::{Controller, NamespaceVisibility};
+use super::controller::Controller;
+use super::visibility::NamespaceVisibility;
 use crate::crew::Crew;
-use crate::vfio_user::Session;
+use crate::vfio_user::{Hangup, Session};
 use crate::{
     FrontEnd, NamespaceError, NamespaceQuota, NamespaceRequest, PollerHandle, StateUpdate,
     VmmConnection,
@@ -18,14 +19,37 @@ use crate::{
 /// How often the SMART counters of an attached controller are stored.
 const HEALTH_INTERVAL: Duration = Duration::from_secs(300);
 
+/// The connection to the VMM that is attached.
+struct Vmm {
+    session: Session,
+    poller_handle: PollerHandle,
+}
+
+impl Vmm {
+    /// Serves the socket, and tells the poller if the session now waits for something else.
+    fn serve(&mut self, controller: &mut Controller) -> Result<(), Hangup> {
+        let before = self.session.interest();
+        self.session.serve(controller)?;
+        let interest = self.session.interest();
+        if interest != before {
+            let PollerHandle { poller, first_token } = &self.poller_handle;
+            poller.modify(&self.session, *first_token, interest)?;
+        }
+        Ok(())
+    }
+}
+
+/// The [`FrontEnd`] that shows the guest an NVMe controller.
 pub struct Nvme {
     controller: Controller,
-    vmm: Option<(Session, PollerHandle)>,
+    vmm: Option<Vmm>,
     visibility: Arc<Mutex<NamespaceVisibility>>,
+    /// When the counters were last given out to be stored.
     health_saved: Instant,
 }
 
 impl Nvme {
+    /// Serves `controller`, and records in `visibility` which namespaces its guest has seen.
     pub fn new(controller: Controller, visibility: Arc<Mutex<NamespaceVisibility>>) -> Self {
         lock(&visibility).device_started(Instant::now());
         Self { controller, vmm: None, visibility, health_saved: Instant::now() }
@@ -40,12 +64,13 @@ impl FrontEnd for Nvme {
     ) -> std::io::Result<()> {
         lock(&self.visibility).vmm_arrived(connection.is_resumed);
         poller_handle.poller.add(&connection.socket, poller_handle.first_token, Interest::READ)?;
-        self.vmm = Some((Session::new(connection.socket, connection.is_resumed), poller_handle));
+        let session = Session::new(connection.socket, connection.is_resumed);
+        self.vmm = Some(Vmm { session, poller_handle });
         self.controller.attach(connection.files, connection.is_resumed)
     }
 
     fn detach(&mut self, engine: &mut VolumeEngine) -> bool {
-        let Some((session, _)) = self.vmm.take() else { return false };
+        let Some(Vmm { session, .. }) = self.vmm.take() else { return false };
         self.controller.power_off();
         self.controller.drop_orphans(engine);
         session.has_spoken()
@@ -60,16 +85,9 @@ impl FrontEnd for Nvme {
         lock(&self.visibility).vmm_left();
     }
 
-    fn handle_event(&mut self, _: u64, _: &mut VolumeEngine) -> Result<(), String> {
-        let Some((session, PollerHandle { poller, first_token })) = &mut self.vmm else {
-            return Ok(());
-        };
-        let before = session.interest();
-        let served = session.serve(&mut self.controller).and_then(|()| match session.interest() {
-            interest if interest == before => Ok(()),
-            interest => Ok(poller.modify(session, *first_token, interest)?),
-        });
-        served.map_err(|hangup| hangup.to_string())
+    fn handle_event(&mut self, _token: u64, _: &mut VolumeEngine) -> Result<(), String> {
+        let Some(vmm) = &mut self.vmm else { return Ok(()) };
+        vmm.serve(&mut self.controller).map_err(|hangup| hangup.to_string())
     }
 
     /// Its guest cannot migrate, so no other daemon ever wants the lease.
@@ -121,10 +139,11 @@ impl FrontEnd for Nvme {
     }
 
     fn take_state_update(&mut self, now: Instant) -> Option<StateUpdate> {
-        let stale = self.vmm.is_some() && now >= self.health_saved + HEALTH_INTERVAL;
-        (self.controller.take_health_due() || stale).then(|| {
+        let is_stale = self.vmm.is_some() && now >= self.health_saved + HEALTH_INTERVAL;
+        if self.controller.take_health_due() || is_stale {
             self.health_saved = now;
-            StateUpdate::Health(self.controller.health())
-        })
+            return Some(StateUpdate::Health(self.controller.health()));
+        }
+        None
     }
 }

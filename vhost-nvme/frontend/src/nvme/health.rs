@@ -6,32 +6,38 @@ use vhost_nvme_spec::log::Smart;
 
 use crate::Health;
 
-/// There is no sensor, but the field is mandatory. In kelvins.
+/// The temperature that is reported, in kelvins. There is no sensor, but the field is mandatory.
 pub(super) const TEMPERATURE: u16 = 300;
 
 impl Health {
-    pub(super) fn pass(&mut self, time: Duration, busy: bool) {
+    /// Counts time for which the controller has been powered, and perhaps busy.
+    pub(super) fn add_time(&mut self, time: Duration, busy: bool) {
         let nanoseconds = time.as_nanos() as u64;
         self.powered_nanoseconds += nanoseconds;
         self.busy_nanoseconds += if busy { nanoseconds } else { 0 };
     }
 
-    /// What it has counted of commands that succeeded.
-    pub(super) fn tally(&self) -> [u64; 4] {
+    /// The counters of commands that succeeded, which each member of a crew keeps for itself.
+    pub(super) fn io_counters(&self) -> [u64; 4] {
         [self.sectors_read, self.sectors_written, self.reads, self.writes]
     }
 
-    pub(super) fn add_tally(&mut self, [sectors_read, sectors_written, reads, writes]: [u64; 4]) {
+    pub(super) fn add_io_counters(
+        &mut self,
+        [sectors_read, sectors_written, reads, writes]: [u64; 4],
+    ) {
         self.sectors_read += sectors_read;
         self.sectors_written += sectors_written;
         self.reads += reads;
         self.writes += writes;
     }
 
+    /// Counts an unsafe shutdown, if the controller was enabled and has not been shut down.
     pub(super) fn power_lost(&mut self) {
         self.unsafe_shutdowns += std::mem::take(&mut self.needs_shutdown);
     }
 
+    /// The SMART / Health Information log page.
     pub(super) fn log(&self, critical_warning: u8) -> Smart {
         let seconds = |nanoseconds| Duration::from_nanos(nanoseconds).as_secs();
         Smart {
@@ -60,8 +66,8 @@ mod tests {
     #[test]
     fn times_are_reported_in_whole_minutes_and_hours() {
         let mut health = Health::default();
-        health.pass(Duration::from_secs(150), true);
-        health.pass(Duration::from_secs(7100), false);
+        health.add_time(Duration::from_secs(150), true);
+        health.add_time(Duration::from_secs(7100), false);
         let log = health.log(0);
         assert_eq!((log.busy_minutes, log.power_on_hours), ([2, 0], [2, 0]));
     }

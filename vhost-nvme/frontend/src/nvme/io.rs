@@ -9,15 +9,10 @@ use vhost_nvme_volume::{
 };
 use zerocopy::IntoBytes;
 
-use super::Controller;
 use super::protection::Protection;
-use super::state::{InFlight, Role};
 use super::transfer::Cursor;
+use crate::Health;
 use crate::guest_memory::GuestMemory;
-
-/// Completions are posted this many at a time, so that a guest which polls can prepare its next
-/// commands while the rest are decrypted.
-const POSTS_AT_ONCE: usize = 8;
 
 fn block_count(command: &Command) -> usize {
     usize::from(IoDword::from(command.cdw12).blocks_z()) + 1
@@ -43,6 +38,7 @@ impl<'a> Buffers<'a> {
         Ok(Self { data: Cursor::data(memory, command, length)?, metadata, protection })
     }
 
+    /// Where the next block's metadata is, if any moves between guest and controller.
     fn metadata(&mut self) -> Option<&mut Cursor<'a>> {
         let cursor =
             if self.protection.is_extended() { &mut self.data } else { &mut self.metadata };
@@ -63,155 +59,125 @@ impl<'a> Buffers<'a> {
     }
 }
 
-impl Controller {
-    pub(super) fn start_io(
-        &mut self,
-        command: &Command,
-        engine: &mut VolumeEngine,
-    ) -> Result<Tag, Refusal> {
-        if command.is_fused() || command.data_pointer().0 > DataPointer::SGL_METADATA_SEGMENT.0 {
-            return Err(Status::INVALID_FIELD.into());
+/// Checks an I/O command, and starts its iCMD. With `write_cache` off, a write ends only once it is
+/// durable.
+pub(super) fn start(
+    command: &Command,
+    memory: &GuestMemory,
+    write_cache: bool,
+    engine: &mut VolumeEngine,
+) -> Result<Tag, Refusal> {
+    if command.is_fused() || command.data_pointer().0 > DataPointer::SGL_METADATA_SEGMENT.0 {
+        return Err(Status::INVALID_FIELD.into());
+    }
+    let nsid = engine.nsid(command.nsid);
+    match Opcode(command.opcode) {
+        Opcode::FLUSH if command.nsid == NSID_ALL => engine.flush(None),
+        Opcode::FLUSH => engine.flush(Some(nsid?)),
+        Opcode::DATASET_MANAGEMENT => {
+            start_dataset_management(command, nsid?, memory, write_cache, engine)
         }
-        let nsid = engine.nsid(command.nsid);
-        match Opcode(command.opcode) {
-            Opcode::FLUSH if command.nsid == NSID_ALL => engine.flush(None),
-            Opcode::FLUSH => engine.flush(Some(nsid?)),
-            Opcode::DATASET_MANAGEMENT => self.start_dataset_management(command, nsid?, engine),
-            Opcode::READ
-            | Opcode::WRITE
-            | Opcode::COMPARE
-            | Opcode::VERIFY
-            | Opcode::WRITE_ZEROES => self.start_ranged(command, nsid?, engine),
-            _ => Err(Status::INVALID_OPCODE.into()),
+        Opcode::READ | Opcode::WRITE | Opcode::COMPARE | Opcode::VERIFY | Opcode::WRITE_ZEROES => {
+            start_ranged(command, nsid?, memory, write_cache, engine)
+        }
+        _ => Err(Status::INVALID_OPCODE.into()),
+    }
+}
+
+/// Starts a command that names one range of blocks.
+fn start_ranged(
+    command: &Command,
+    nsid: Nsid,
+    memory: &GuestMemory,
+    write_cache: bool,
+    engine: &mut VolumeEngine,
+) -> Result<Tag, Refusal> {
+    engine.admit(nsid)?;
+    let (volume, opcode) = (engine.volume(nsid), Opcode(command.opcode));
+    let extent = volume.extent(command.slba(), block_count(command) as u64)?;
+    let fua = IoDword::from(command.cdw12).fua() || !write_cache;
+    if opcode == Opcode::WRITE_ZEROES {
+        return engine.write_zeroes(nsid, extent, fua);
+    }
+    let protection = Protection::new(volume.format, command);
+    protection.validate(opcode)?;
+    if opcode != Opcode::VERIFY {
+        let mut buffers = Buffers::new(memory, command, volume)?;
+        if opcode == Opcode::WRITE {
+            return engine.write(nsid, extent, fua, |lba, data| {
+                let metadata = buffers.take(data)?;
+                protection.for_write(lba, data, metadata)
+            });
         }
     }
+    // On a read, FUA asks for the blocks to be durable first.
+    engine.read(nsid, extent, IoDword::from(command.cdw12).fua())
+}
 
-    fn start_ranged(
-        &self,
-        command: &Command,
-        nsid: Nsid,
-        engine: &mut VolumeEngine,
-    ) -> Result<Tag, Refusal> {
-        engine.admit(nsid)?;
-        let (volume, opcode) = (engine.volume(nsid), Opcode(command.opcode));
-        let extent = volume.extent(command.slba(), block_count(command) as u64)?;
-        let fua = IoDword::from(command.cdw12).fua() || !self.state.live.features.write_cache();
-        if opcode == Opcode::WRITE_ZEROES {
-            return engine.write_zeroes(nsid, extent, fua);
-        }
-        let protection = Protection::new(volume.format, command);
-        protection.validate(opcode)?;
-        if opcode != Opcode::VERIFY {
-            let mut buffers = Buffers::new(&self.memory, command, volume)?;
-            if opcode == Opcode::WRITE {
-                return engine.write(nsid, extent, fua, |lba, data| {
-                    let metadata = buffers.take(data)?;
-                    protection.for_write(lba, data, metadata)
-                });
-            }
-        }
-        // On a read, FUA asks for the blocks to be durable first.
-        engine.read(nsid, extent, IoDword::from(command.cdw12).fua())
-    }
+fn start_dataset_management(
+    command: &Command,
+    nsid: Nsid,
+    memory: &GuestMemory,
+    write_cache: bool,
+    engine: &mut VolumeEngine,
+) -> Result<Tag, Refusal> {
+    // The other attributes are hints, which need nothing done.
+    let deallocate = command.cdw11 & DSM_DEALLOCATE != 0;
+    let count = if deallocate { usize::from(command.cdw10 as u8) + 1 } else { 0 };
+    let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
+    Cursor::data(memory, command, size_of_val(ranges))?.read(ranges.as_mut_bytes())?;
+    engine.deallocate(nsid, ranges, !write_cache)
+}
 
-    fn start_dataset_management(
-        &self,
-        command: &Command,
-        nsid: Nsid,
-        engine: &mut VolumeEngine,
-    ) -> Result<Tag, Refusal> {
-        // The other attributes are hints, which need nothing done.
-        let deallocate = command.cdw11 & DSM_DEALLOCATE != 0;
-        let count = if deallocate { usize::from(command.cdw10 as u8) + 1 } else { 0 };
-        let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
-        Cursor::data(&self.memory, command, size_of_val(ranges))?.read(ranges.as_mut_bytes())?;
-        engine.deallocate(nsid, ranges, !self.state.live.features.write_cache())
-    }
-
-    /// Completes every command whose iCMD has ended. Returns whether there were any.
-    pub(super) fn finish_io(&mut self, engine: &mut VolumeEngine) -> bool {
-        let mut progress = false;
-        while let Some(tag) = engine.next_done() {
-            if !std::mem::replace(&mut progress, true) {
-                self.note_unflushed(engine);
+/// Collects the iCMD of `command`, and copies, compares or only checks the blocks that it has read.
+/// Returns `None` if the iCMD has more to read, or is held back by a limit.
+pub(super) fn collect(
+    tag: Tag,
+    command: &Command,
+    memory: &GuestMemory,
+    engine: &mut VolumeEngine,
+) -> Option<Result<(), Fault>> {
+    let opcode = Opcode(command.opcode);
+    let (Opcode::READ | Opcode::COMPARE | Opcode::VERIFY, Ok(nsid)) =
+        (opcode, engine.nsid(command.nsid))
+    else {
+        return engine.collect(tag, |_, _| Ok(()));
+    };
+    let volume = engine.volume(nsid);
+    let protection = Protection::new(volume.format, command);
+    // Only Verify has no buffers. The others' were checked when they started.
+    let mut buffers = Buffers::new(memory, command, volume).ok();
+    engine.collect(tag, |lba, Opened { data, inner }| {
+        let metadata = protection.for_read(lba, data, inner)?;
+        match (opcode, &mut buffers) {
+            (Opcode::READ, Some(buffers)) => Ok(buffers.give(data, metadata)?),
+            (Opcode::COMPARE, Some(buffers)) => {
+                let theirs = &mut [0; 4096][..data.len()];
+                let their_metadata = buffers.take(theirs)?;
+                protection.for_write(lba, theirs, their_metadata)?;
+                let opaque = if protection.is_opaque() { their_metadata } else { None };
+                let same = theirs == data && opaque.is_none_or(|bytes| bytes == metadata);
+                same.then_some(()).ok_or(Fault::at(lba, Status::COMPARE_FAILURE))
             }
-            let InFlight { command, sqid, role, .. } = self.entry(tag);
-            let outcome = match role {
-                Role::COMMAND => self.collect(tag, &command, engine),
-                _ => engine.collect(tag, |_, _| Ok(())),
-            };
-            let Some(outcome) = outcome else { continue };
-            self.remove_entry(tag);
-            if role == Role::SHUTDOWN {
-                self.finish_shutdown(outcome.is_ok());
-            } else {
-                if outcome.is_ok() {
-                    self.count(&command, engine);
-                }
-                self.complete(sqid, &command, outcome.map(|()| 0));
-            }
-            // A completion that cannot be posted stops the controller, and orphans the rest.
-            self.drop_orphans(engine);
-            if self.posts.len() >= POSTS_AT_ONCE {
-                self.commit_commands();
-            }
+            _ => Ok(()),
         }
-        if progress {
-            self.commit_commands();
-        }
-        progress
-    }
+    })
+}
 
-    /// Collects an iCMD, doing with a read's blocks what its command asks.
-    fn collect(
-        &self,
-        tag: Tag,
-        command: &Command,
-        engine: &mut VolumeEngine,
-    ) -> Option<Result<(), Fault>> {
-        let opcode = Opcode(command.opcode);
-        let (Opcode::READ | Opcode::COMPARE | Opcode::VERIFY, Ok(nsid)) =
-            (opcode, engine.nsid(command.nsid))
-        else {
-            return engine.collect(tag, |_, _| Ok(()));
-        };
-        let volume = engine.volume(nsid);
-        let protection = Protection::new(volume.format, command);
-        // Only Verify has no buffers. The others' were checked when they started.
-        let mut buffers = Buffers::new(&self.memory, command, volume).ok();
-        engine.collect(tag, |lba, Opened { data, inner }| {
-            let metadata = protection.for_read(lba, data, inner)?;
-            match (opcode, &mut buffers) {
-                (Opcode::READ, Some(buffers)) => Ok(buffers.give(data, metadata)?),
-                (Opcode::COMPARE, Some(buffers)) => {
-                    let theirs = &mut [0; 4096][..data.len()];
-                    let their_metadata = buffers.take(theirs)?;
-                    protection.for_write(lba, theirs, their_metadata)?;
-                    let opaque = their_metadata.filter(|_| protection.is_opaque());
-                    let same = theirs == data && opaque.is_none_or(|bytes| bytes == metadata);
-                    same.then_some(()).ok_or(Fault::at(lba, Status::COMPARE_FAILURE))
-                }
-                _ => Ok(()),
-            }
-        })
-    }
-
-    /// Adds a command that succeeded to the SMART counters.
-    fn count(&mut self, command: &Command, engine: &VolumeEngine) {
-        let Ok(nsid) = engine.nsid(command.nsid) else { return };
-        let sectors = (block_count(command) * engine.volume(nsid).codec.block_size / 512) as u64;
-        let health = &mut self.state.health;
-        match Opcode(command.opcode) {
-            Opcode::READ | Opcode::COMPARE => {
-                health.reads += 1;
-                health.sectors_read += sectors;
-            }
-            Opcode::VERIFY => health.sectors_read += sectors,
-            Opcode::WRITE => {
-                health.writes += 1;
-                health.sectors_written += sectors;
-            }
-            _ => {}
+/// Adds a command that succeeded to the SMART counters.
+pub(super) fn count(command: &Command, health: &mut Health, engine: &VolumeEngine) {
+    let Ok(nsid) = engine.nsid(command.nsid) else { return };
+    let sectors = (block_count(command) * engine.volume(nsid).codec.block_size / 512) as u64;
+    match Opcode(command.opcode) {
+        Opcode::READ | Opcode::COMPARE => {
+            health.reads += 1;
+            health.sectors_read += sectors;
         }
+        Opcode::VERIFY => health.sectors_read += sectors,
+        Opcode::WRITE => {
+            health.writes += 1;
+            health.sectors_written += sectors;
+        }
+        _ => {}
     }
 }

@@ -10,107 +10,136 @@ use vhost_nvme_spec::{Command, NSID_ALL, Status};
 use vhost_nvme_volume::{GuestFormat, MAX_NAMESPACES, Refusal, VolumeEngine};
 use zerocopy::IntoBytes;
 
-use super::Controller;
 use super::transfer::Cursor;
+use crate::guest_memory::GuestMemory;
 use crate::{NamespaceError, NamespaceQuota, NamespaceRequest};
 
-/// The select field, for both commands.
+// The values of the select field, in both commands.
 const CREATE_OR_ATTACH: u32 = 0;
 const DELETE_OR_DETACH: u32 = 1;
 
-#[derive(Default)]
-pub(super) struct Management {
-    pub(super) offer: NamespaceQuota,
-    request: Option<NamespaceRequest>,
-    /// Whether a request is out. It may outlast its command, if the guest resets.
-    is_busy: bool,
-    answer: Option<Result<u32, Status>>,
+/// A namespace that the guest made, and so may change.
+struct OwnNamespace {
+    volume: Uuid,
+    is_active: bool,
 }
 
-impl Management {
-    pub(super) fn is_offered(&self) -> bool {
-        self.offer.quota > 0
+impl OwnNamespace {
+    fn find(nsid: u32, engine: &VolumeEngine) -> Result<Self, Status> {
+        let volume = engine.volume(engine.slot(nsid)?.ok_or(Status::INVALID_FIELD)?);
+        if !volume.guests_own {
+            return Err(Status::OPERATION_DENIED);
+        }
+        Ok(Self { volume: volume.id, is_active: volume.active })
+    }
+}
+
+/// Turns one command at a time into a [`NamespaceRequest`], and keeps that request's result.
+#[derive(Default)]
+pub(super) struct NamespaceManagement {
+    quota: NamespaceQuota,
+    /// The request, until the daemon takes it.
+    request: Option<NamespaceRequest>,
+    /// Whether a request is outstanding. It may outlast its command, if the guest resets.
+    is_busy: bool,
+    result: Option<Result<u32, Status>>,
+}
+
+impl NamespaceManagement {
+    pub(super) fn quota(&self) -> NamespaceQuota {
+        self.quota
+    }
+
+    pub(super) fn set_quota(&mut self, quota: NamespaceQuota) {
+        self.quota = quota;
+    }
+
+    /// Whether the guest may use the two commands at all.
+    pub(super) fn is_supported(&self) -> bool {
+        self.quota.quota > 0
     }
 
     /// The bytes of the quota that are left.
-    pub(super) fn free(&self, engine: &VolumeEngine) -> u64 {
+    pub(super) fn free_bytes(&self, engine: &VolumeEngine) -> u64 {
         let own = engine.allocated().filter(|&nsid| engine.volume(nsid).guests_own);
-        own.map(|nsid| engine.capacity(nsid)).fold(self.offer.quota, u64::saturating_sub)
-    }
-}
-
-fn own_volume(number: u32, engine: &VolumeEngine) -> Result<(Uuid, bool), Status> {
-    let volume = engine.volume(engine.slot(number)?.ok_or(Status::INVALID_FIELD)?);
-    volume.guests_own.then_some((volume.id, volume.active)).ok_or(Status::OPERATION_DENIED)
-}
-
-impl Controller {
-    pub fn set_namespace_quota(&mut self, offer: NamespaceQuota) {
-        self.management.offer = offer;
+        own.map(|nsid| engine.capacity(nsid)).fold(self.quota.quota, u64::saturating_sub)
     }
 
-    pub fn take_namespace_request(&mut self) -> Option<NamespaceRequest> {
-        self.management.request.take()
+    pub(super) fn take_request(&mut self) -> Option<NamespaceRequest> {
+        self.request.take()
     }
 
-    /// Takes the outcome of the last request: dword 0 of its completion, or why it failed.
-    pub fn complete_namespace_request(&mut self, answer: Result<u32, NamespaceError>) {
-        self.management.answer = Some(answer.map_err(|failure| match failure {
+    /// Records how the request ended: dword 0 of its completion, or why it failed.
+    pub(super) fn set_result(&mut self, result: Result<u32, NamespaceError>) {
+        self.result = Some(result.map_err(|error| match error {
             NamespaceError::NoSpace => Status::NAMESPACE_INSUFFICIENT_CAPACITY,
             NamespaceError::NoIdentifier => Status::NAMESPACE_ID_UNAVAILABLE,
             NamespaceError::Internal => Status::INTERNAL_ERROR,
         }));
     }
 
-    pub(super) fn start_management(
+    /// Takes the result, if it has come. Another command can start after that.
+    pub(super) fn take_result(&mut self) -> Option<Result<u32, Status>> {
+        let result = self.result.take()?;
+        self.is_busy = false;
+        Some(result)
+    }
+
+    /// Checks a command, and makes the request for it.
+    pub(super) fn start(
         &mut self,
         command: &Command,
+        memory: &GuestMemory,
         engine: &VolumeEngine,
     ) -> Result<(), Refusal> {
-        if !self.management.is_offered() {
+        if !self.is_supported() {
             return Err(Status::INVALID_OPCODE.into());
-        } else if self.management.is_busy {
+        } else if self.is_busy {
             return Err(Refusal::Busy);
         }
         let request = match (Opcode(command.opcode), command.cdw10 & 0xf) {
-            (Opcode::NAMESPACE_MANAGEMENT, CREATE_OR_ATTACH) => self.creation(command, engine)?,
+            (Opcode::NAMESPACE_MANAGEMENT, CREATE_OR_ATTACH) => {
+                self.creation(command, memory, engine)?
+            }
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) if command.nsid == NSID_ALL => {
-                let all = engine.allocated().map(|nsid| own_volume(nsid.get(), engine));
-                NamespaceRequest::Delete(all.flatten().map(|(id, _)| id).collect())
+                let all = engine.allocated().map(|nsid| OwnNamespace::find(nsid.get(), engine));
+                NamespaceRequest::Delete(all.flatten().map(|own| own.volume).collect())
             }
             (Opcode::NAMESPACE_MANAGEMENT, DELETE_OR_DETACH) => {
-                NamespaceRequest::Delete(vec![own_volume(command.nsid, engine)?.0])
+                NamespaceRequest::Delete(vec![OwnNamespace::find(command.nsid, engine)?.volume])
             }
             (_, select @ (CREATE_OR_ATTACH | DELETE_OR_DETACH)) => {
-                self.activation(command, select == CREATE_OR_ATTACH, engine)?
+                activation(command, select == CREATE_OR_ATTACH, memory, engine)?
             }
             _ => return Err(Status::INVALID_FIELD.into()),
         };
-        (self.management.request, self.management.is_busy) = (Some(request), true);
-        self.state.live.management = *command;
+        self.request = Some(request);
+        self.is_busy = true;
         Ok(())
     }
 
+    /// The request for a Namespace Management that creates a namespace.
     fn creation(
         &self,
         command: &Command,
+        memory: &GuestMemory,
         engine: &VolumeEngine,
     ) -> Result<NamespaceRequest, Status> {
-        let (mut wanted, offer) = (Namespace::default(), self.management.offer);
-        Cursor::data(&self.memory, command, identify::SIZE)?.read(wanted.as_mut_bytes())?;
+        let mut wanted = Namespace::default();
+        Cursor::data(memory, command, identify::SIZE)?.read(wanted.as_mut_bytes())?;
         let dword = FormatDword::new()
             .with_lbaf(wanted.flbas & Namespace::FLBAS_INDEX)
             .with_extended(wanted.flbas & Namespace::FLBAS_EXTENDED != 0)
             .with_protection(wanted.dps & Namespace::DPS_TYPE)
             .with_pi_first(wanted.dps & Namespace::DPS_FIRST != 0);
-        let format = GuestFormat::new(dword, offer.protected).ok_or(Status::INVALID_FORMAT)?;
-        let bytes = wanted.nsze.saturating_mul(offer.block_size.into());
+        let format = GuestFormat::new(dword, self.quota.protected).ok_or(Status::INVALID_FORMAT)?;
+        let bytes = wanted.nsze.saturating_mul(self.quota.block_size.into());
         let is_other_command_set = command.cdw11 >> 24 != 0;
         if bytes == 0 || wanted.ncap > wanted.nsze || wanted.nmic != 0 || is_other_command_set {
             Err(Status::INVALID_FIELD)
         } else if wanted.ncap < wanted.nsze {
             Err(Status::THIN_PROVISIONING_NOT_SUPPORTED)
-        } else if bytes > self.management.free(engine) {
+        } else if bytes > self.free_bytes(engine) {
             Err(Status::NAMESPACE_INSUFFICIENT_CAPACITY)
         } else if engine.allocated().count() == MAX_NAMESPACES {
             Err(Status::NAMESPACE_ID_UNAVAILABLE)
@@ -118,34 +147,23 @@ impl Controller {
             Ok(NamespaceRequest::Create { bytes, format })
         }
     }
+}
 
-    fn activation(
-        &self,
-        command: &Command,
-        active: bool,
-        engine: &VolumeEngine,
-    ) -> Result<NamespaceRequest, Status> {
-        let (id, was_active) = own_volume(command.nsid, engine)?;
-        let mut count_and_first = [0u16; 2];
-        Cursor::data(&self.memory, command, identify::SIZE)?
-            .read(count_and_first.as_mut_bytes())?;
-        match (was_active, active) {
-            _ if count_and_first != [1, 0] => Err(Status::CONTROLLER_LIST_INVALID),
-            (true, true) => Err(Status::NAMESPACE_ALREADY_ATTACHED),
-            (false, false) => Err(Status::NAMESPACE_NOT_ATTACHED),
-            _ => Ok(NamespaceRequest::SetActive { volume: id, active }),
-        }
-    }
-
-    /// Completes the command once it is answered, unless a reset came first. Returns whether it
-    /// was answered.
-    pub(super) fn finish_management(&mut self) -> bool {
-        let Some(answer) = self.management.answer.take() else { return false };
-        self.management.is_busy = false;
-        let command = std::mem::take(&mut self.state.live.management);
-        if command.opcode != 0 {
-            self.complete(0, &command, answer.map_err(Into::into));
-        }
-        true
+/// The request for a Namespace Attachment, which attaches if `active` and detaches otherwise.
+fn activation(
+    command: &Command,
+    active: bool,
+    memory: &GuestMemory,
+    engine: &VolumeEngine,
+) -> Result<NamespaceRequest, Status> {
+    let own = OwnNamespace::find(command.nsid, engine)?;
+    // The list of controllers must name exactly one, which is controller 0.
+    let mut count_and_first = [0u16; 2];
+    Cursor::data(memory, command, identify::SIZE)?.read(count_and_first.as_mut_bytes())?;
+    match (own.is_active, active) {
+        _ if count_and_first != [1, 0] => Err(Status::CONTROLLER_LIST_INVALID),
+        (true, true) => Err(Status::NAMESPACE_ALREADY_ATTACHED),
+        (false, false) => Err(Status::NAMESPACE_NOT_ATTACHED),
+        _ => Ok(NamespaceRequest::SetActive { volume: own.volume, active }),
     }
 }

@@ -3,7 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::QUEUES;
-use super::registers::{BAR_SIZE, MSIX_PBA, MSIX_TABLE};
+use super::bar::{BAR_SIZE, MSIX_PBA, MSIX_TABLE};
 
 /// No vendor holds this identifier, so no driver has a quirk for it.
 pub(super) const VENDOR: u16 = 0x1234;
@@ -52,10 +52,12 @@ const DWORDS: [(usize, u32, u32); 20] = [
     (MSIX + 0x08, MSIX_PBA as u32, 0),
 ];
 
+/// The function's configuration space, as plain data that the journal can store.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(super) struct ConfigSpace {
     bytes: [u8; 256],
+    /// See [`Self::is_dma_stopped`].
     dma_stopped: u64,
 }
 

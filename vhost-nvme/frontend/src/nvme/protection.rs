@@ -1,4 +1,4 @@
-//! The PI that a guest sees, in a format with metadata (section 8.3).
+//! The protection information (PI) that a guest sees, in a format with metadata (section 8.3).
 
 use vhost_nvme_crypto::pi::{Expected, Mismatch, Pi, crc16};
 use vhost_nvme_spec::nvm::{IoDword, Opcode};
@@ -35,7 +35,7 @@ impl Protection {
 
     /// Checks that the request makes sense for the command and the protection type.
     pub(super) fn validate(&self, opcode: Opcode) -> Result<(), Status> {
-        if self.is_the_controllers() && matches!(opcode, Opcode::COMPARE | Opcode::VERIFY) {
+        if self.is_generated() && matches!(opcode, Opcode::COMPARE | Opcode::VERIFY) {
             return Err(Status::INVALID_FIELD);
         }
         let checkable = match self.kind() {
@@ -47,13 +47,13 @@ impl Protection {
     }
 
     /// Whether the controller makes and strips the PI, so that the guest sends and gets none.
-    fn is_the_controllers(&self) -> bool {
+    fn is_generated(&self) -> bool {
         self.kind() != 0 && self.dword.pract()
     }
 
     /// Whether metadata moves between guest and controller.
     pub(super) fn moves_metadata(&self) -> bool {
-        self.format.has_metadata() && !self.is_the_controllers()
+        self.format.has_metadata() && !self.is_generated()
     }
 
     /// Whether the metadata that moves follows each block, as opposed to having its own buffer.
@@ -78,7 +78,7 @@ impl Protection {
         data: &[u8],
         metadata: Option<InnerPi>,
     ) -> Result<Option<InnerPi>, Fault> {
-        if self.is_the_controllers() {
+        if self.is_generated() {
             let pi = Pi { guard: crc16(data), app_tag: self.app_tag, ref_tag: self.ref_tag(lba) };
             return Ok(Some(pi.to_bytes()));
         }

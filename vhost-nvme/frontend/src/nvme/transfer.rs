@@ -28,6 +28,7 @@ enum Next {
     PrpList(u64),
     /// The descriptor in the command itself.
     Descriptor(SglDescriptor),
+    /// The rest of an SGL segment. `last` says that it may lead to no other segment.
     Segment {
         address: u64,
         count: u32,
@@ -36,14 +37,17 @@ enum Next {
     End,
 }
 
-pub(super) struct Cursor<'a> {
+/// A position in a command's data or metadata.
+pub(crate) struct Cursor<'a> {
     memory: &'a GuestMemory,
-    /// The run of bytes that comes next.
+    /// Where the current run of adjacent bytes goes on.
     address: u64,
+    /// How many bytes of that run are left.
     run: u64,
     /// How much of the transfer is still to come, with the current run.
     left: u64,
     next: Next,
+    /// How many SGL descriptors have been followed.
     descriptors: u32,
     /// The status for a list that is too short.
     too_short: Status,
@@ -51,7 +55,7 @@ pub(super) struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     /// A cursor at the start of a command's `length` bytes of data.
-    pub(super) fn data(
+    pub(crate) fn data(
         memory: &'a GuestMemory,
         command: &Command,
         length: usize,
@@ -67,7 +71,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// A cursor at the start of a command's `length` bytes of separate metadata.
-    pub(super) fn metadata(memory: &'a GuestMemory, command: &Command, length: usize) -> Self {
+    pub(crate) fn metadata(memory: &'a GuestMemory, command: &Command, length: usize) -> Self {
         let (address, left) = (command.mptr, length as u64);
         let (run, next) = match command.data_pointer() {
             DataPointer::SGL_METADATA_SEGMENT => {
@@ -80,13 +84,13 @@ impl<'a> Cursor<'a> {
     }
 
     /// Copies the next bytes out of the guest.
-    pub(super) fn read(&mut self, bytes: &mut [u8]) -> Result<(), Status> {
+    pub(crate) fn read(&mut self, bytes: &mut [u8]) -> Result<(), Status> {
         let memory = self.memory;
         self.walk(bytes.len(), |address, part| memory.read(address, &mut bytes[part]))
     }
 
     /// Copies the next bytes into the guest.
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), Status> {
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<(), Status> {
         let memory = self.memory;
         self.walk(bytes.len(), |address, part| memory.write(address, &bytes[part]))
     }
@@ -141,10 +145,14 @@ impl<'a> Cursor<'a> {
     }
 
     fn start_page(&mut self, page: u64, next: Next) -> Result<(), Status> {
-        (self.address, self.run, self.next) = (page, PAGE, next);
+        self.address = page;
+        self.run = PAGE;
+        self.next = next;
         page.is_multiple_of(PAGE).then_some(()).ok_or(Status::PRP_OFFSET_INVALID)
     }
 
+    /// Acts on one SGL descriptor. `rest` is what follows it in its segment, and `last` says
+    /// whether that is the last segment.
     fn follow(&mut self, descriptor: SglDescriptor, rest: Next, last: bool) -> Result<(), Status> {
         let SglDescriptor { address, length, kind, .. } = descriptor;
         self.descriptors += 1;
@@ -152,7 +160,9 @@ impl<'a> Cursor<'a> {
             _ if self.descriptors > MAX_DESCRIPTORS => return Err(Status::INVALID_SGL_COUNT),
             SglKind::DATA_BLOCK => {
                 address.checked_add(length.saturating_sub(1).into()).ok_or(self.too_short)?;
-                (self.address, self.run, self.next) = (address, length.into(), rest);
+                self.address = address;
+                self.run = length.into();
+                self.next = rest;
             }
             SglKind::SEGMENT | SglKind::LAST_SEGMENT => {
                 if last || length == 0 || !u64::from(length).is_multiple_of(DESCRIPTOR) {

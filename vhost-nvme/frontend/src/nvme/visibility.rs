@@ -24,16 +24,17 @@ pub enum NsidKnowledge {
     Gone,
 }
 
-/// One device's guest, as this process knows it.
+/// What one device's guest knows of each NSID, as far as this worker can tell.
 pub struct NamespaceVisibility {
-    /// By NSID, from 1.
+    /// Indexed by NSID, less one.
     knowledge: [NsidKnowledge; MAX_NAMESPACES],
     /// When the device began to wait for its first VMM, until one comes.
     waiting_since: Option<Instant>,
 }
 
 impl NamespaceVisibility {
-    /// `may_have_guest` says whether another process may have served a VMM that is still there.
+    /// Starts with no record of any NSID. `may_have_guest` says whether an earlier worker
+    /// may have served a VMM that is still there.
     pub fn new(may_have_guest: bool) -> Self {
         let knowledge =
             if may_have_guest { NsidKnowledge::Uncertain } else { NsidKnowledge::Nothing };
@@ -64,7 +65,7 @@ impl NamespaceVisibility {
         *self = Self::new(false);
     }
 
-    /// The guest can see, or could until now, a volume at each of these.
+    /// Records that the guest can see a volume at each of these NSIDs, or could until now.
     pub fn shown(&mut self, nsids: impl IntoIterator<Item = u32>) {
         for nsid in nsids {
             self.knowledge[nsid as usize - 1] = NsidKnowledge::Volume;

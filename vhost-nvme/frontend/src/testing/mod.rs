@@ -1,4 +1,7 @@
-//! Code that only tests and fuzzers use.
+//! Code that only tests and fuzzers use. It is no part of the API.
+
+pub mod blk;
+pub mod nvme;
 
 /// Fails to compile unless a type has this size, and each of its fields has this offset.
 #[cfg(test)]

@@ -1,4 +1,6 @@
-//! A guest that does as it likes with registers, queues, commands and its memory.
+//! Fuzzing harnesses for the NVMe controller.
+//!
+//! The main one is a guest that does as it likes with registers, queues, commands and its memory.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -6,25 +8,28 @@ use std::time::Instant;
 
 use uuid::Uuid;
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
-use vhost_nvme_spec::registers::{Csts, Register};
+use vhost_nvme_spec::registers::Register;
 use vhost_nvme_spec::{Command, SglDescriptor, SglKind, admin, nvm};
 use vhost_nvme_sys::shared_memory::sealed_file;
 use vhost_nvme_volume::testing::Volumes;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::registers::DOORBELLS;
-use super::state::Role;
-use super::transfer::Cursor;
-use super::{Controller, Health, PAGE, QUEUES};
+use crate::Health;
 use crate::NamespaceQuota;
 use crate::guest_memory::{GuestMemory, Region};
+use crate::nvme::bar::DOORBELLS;
+use crate::nvme::state::Role;
+use crate::nvme::transfer::Cursor;
+use crate::nvme::{Controller, PAGE, QUEUES};
 use crate::vfio_user::{Function, Space};
 
+/// Drives a controller with arbitrary register accesses, commands and restarts.
 pub const GUEST: Harness = Harness { name: "NVMe registers and queues", seeds, run };
+/// Follows arbitrary PRP lists and SGLs.
 pub const POINTERS: Harness = Harness { name: "PRPs and SGLs", seeds: lists, run: follow_list };
 
 /// The guest has this much memory from address 0, in two regions.
-pub(super) const MEMORY: u64 = 16 * PAGE;
+pub(crate) const MEMORY: u64 = 16 * PAGE;
 
 // The steps of an input.
 const REGISTER: u8 = 0;
@@ -33,7 +38,7 @@ const POKE: u8 = 2;
 const SUBMIT: u8 = 3;
 const CONSUME: u8 = 4;
 const ANSWER: u8 = 5;
-const SETTLE: u8 = 6;
+const RUN_UNTIL_IDLE: u8 = 6;
 const REMAP: u8 = 7;
 const RESTART: u8 = 8;
 const RESET: u8 = 9;
@@ -50,7 +55,7 @@ struct Machine {
 }
 
 /// A controller as a worker starts it.
-pub(super) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controller {
+pub(crate) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controller {
     let mut controller = Controller::new(Uuid::nil(), Health::default());
     controller.set_namespace_quota(NamespaceQuota {
         quota: 8 << 30,
@@ -60,7 +65,7 @@ pub(super) fn start(memory: &File, files: &[File], is_resumed: bool) -> Controll
     let files = files.iter().map(|file| file.try_clone().unwrap());
     controller.attach(files.collect(), is_resumed).unwrap();
     for address in [0, MEMORY / 2] {
-        controller.memory.map(region(memory, address, MEMORY / 2, true)).unwrap();
+        controller.memory().map(region(memory, address, MEMORY / 2, true)).unwrap();
     }
     if is_resumed {
         controller.resume()
@@ -84,9 +89,9 @@ impl Machine {
 
     /// Rings in every way that the controller may be listening to.
     fn ring(&mut self, doorbell: usize, value: u32) {
-        let [shadows, _] = self.controller.state.live.shadow;
+        let [shadows, _] = self.controller.state().live.shadow;
         if shadows != 0 {
-            let _ = self.controller.memory.store(shadows + 4 * doorbell as u64, value);
+            let _ = self.controller.memory().store(shadows + 4 * doorbell as u64, value);
         }
         self.controller.write(Space::Bar0, DOORBELLS + 4 * doorbell, value.as_bytes());
     }
@@ -100,29 +105,27 @@ impl Machine {
     }
 
     fn step(&mut self, step: u8, input: &mut Input<'_>) {
-        let live = &self.controller.state.live;
+        let live = &self.controller.state().live;
         match step {
             REGISTER => self.access(Space::Bar0, input),
             CONFIG => self.access(Space::Config, input),
-            POKE => drop(self.controller.memory.write(input.get::<u16>().into(), input.bytes())),
+            POKE => drop(self.controller.memory().write(input.get::<u16>().into(), input.bytes())),
             SUBMIT => {
                 let (qid, command) = (usize::from(input.byte()) % QUEUES, input.get::<Command>());
                 let ring = live.sqs[qid].ring;
-                // A ring's first field is its address.
-                let base = u64::read_from_prefix(ring.as_bytes()).unwrap().0;
-                let at = base + u64::from(ring.tail) * size_of::<Command>() as u64;
-                if ring.exists() && self.controller.memory.write(at, command.as_bytes()).is_ok() {
-                    self.ring(2 * qid, ((ring.tail + 1) % ring.entries).into());
+                let at = live.sqs[qid].address_of(ring.tail());
+                if ring.exists() && self.controller.memory().write(at, command.as_bytes()).is_ok() {
+                    self.ring(2 * qid, ((ring.tail() + 1) % ring.entries()).into());
                 }
             }
             CONSUME => {
                 let qid = usize::from(input.byte()) % QUEUES;
-                self.ring(2 * qid + 1, live.cqs[qid].ring.tail.into());
+                self.ring(2 * qid + 1, live.cqs[qid].ring.tail().into());
             }
             ANSWER => drop(self.volumes.answer(input.byte())),
-            SETTLE => while self.volumes.answer(0) | self.poll() {},
+            RUN_UNTIL_IDLE => while self.volumes.answer(0) | self.poll() {},
             REMAP => {
-                let (choice, memory) = (input.byte(), &mut self.controller.memory);
+                let (choice, memory) = (input.byte(), self.controller.memory());
                 let address = u64::from(choice & 1) * MEMORY / 2;
                 memory.unmap(address, 1);
                 if choice & 2 != 0 {
@@ -142,15 +145,15 @@ impl Machine {
 
     /// Checks that each command in flight has one completion entry reserved, and no other has.
     fn check(&self) {
-        let state = &self.controller.state;
-        let cqs = &state.live.cqs[..state.live.queues_used as usize];
+        let state = self.controller.state();
+        let cqs = &state.live.cqs[..state.live.queues_used()];
         for cq in cqs.iter().filter(|cq| cq.ring.exists()) {
-            assert!(cq.ring.head.max(cq.ring.tail).max(cq.reserved) < cq.ring.entries);
+            assert!(cq.ring.head().max(cq.ring.tail()).max(cq.reserved()) < cq.ring.entries());
         }
-        if !Csts::from(state.live.csts).cfs() {
+        if !state.live.csts().cfs() {
             let roles = state.in_flight.iter().map(|entry| entry.role);
             let running = roles.filter(|&role| role == Role::COMMAND || role == Role::WAITING);
-            let reserved = cqs.iter().skip(1).map(|cq| usize::from(cq.reserved));
+            let reserved = cqs.iter().skip(1).map(|cq| usize::from(cq.reserved()));
             assert_eq!(reserved.sum::<usize>(), running.count());
         }
     }
@@ -171,7 +174,7 @@ fn run(mut input: Input<'_>) -> bool {
     }
     machine.check();
     let Machine { mut controller, mut volumes, .. } = machine;
-    let has_failed = controller.state.errors[0].as_bytes().iter().any(|&byte| byte != 0);
+    let has_failed = controller.state().errors[0].as_bytes().iter().any(|&byte| byte != 0);
     controller.power_off();
     controller.drop_orphans(&mut volumes.engine);
     volumes.finish();
@@ -191,7 +194,8 @@ fn seeds() -> Vec<Seed> {
     let io = |opcode: Nvm, dwords| (1, command(opcode.0, 1, DATA, dwords));
     let submit =
         |seed: Seed, (qid, command): (u8, Command)| seed.byte(SUBMIT).byte(qid).put(command);
-    let finish = |seed, it: (u8, Command)| submit(seed, it).byte(SETTLE).byte(CONSUME).byte(it.0);
+    let finish =
+        |seed, it: (u8, Command)| submit(seed, it).byte(RUN_UNTIL_IDLE).byte(CONSUME).byte(it.0);
     let set = |seed: Seed, Register(offset), value: u32| {
         seed.byte(REGISTER).put(offset as u16).bytes(value.as_bytes())
     };
@@ -226,7 +230,7 @@ fn seeds() -> Vec<Seed> {
     ];
     let mut seeds: Vec<_> = scripts.map(|it| it.into_iter().fold(enabled(0), finish)).into();
     seeds.push(submit(enabled(1), read).byte(RESTART).byte(ANSWER).byte(0).byte(RESET));
-    seeds.push(set(submit(enabled(0), read), Register::CC, 0x46_4001).byte(SETTLE));
+    seeds.push(set(submit(enabled(0), read), Register::CC, 0x46_4001).byte(RUN_UNTIL_IDLE));
     let seed = enabled(0).byte(CONFIG).put(4u16).bytes(&[6]).byte(REMAP).byte(7);
     seeds.push(seed.byte(POKE).put(DATA as u16).bytes(&[1; 32]));
     seeds

@@ -1,4 +1,4 @@
-//! Descriptor chains, and a device for the vhost-user harness.
+//! A fuzzing harness for virtio descriptor chains, and a device for the vhost-user harness.
 
 use uuid::Uuid;
 use vhost::vhost_user::message::VhostUserMemoryRegion;
@@ -9,13 +9,15 @@ use vhost_nvme_volume::Nsid;
 use vhost_nvme_volume::testing::{BLOCKS, GEOMETRY};
 use zerocopy::FromBytes;
 
-use super::chain::Chain;
-use super::memory::Memory;
-use super::{Blk, Disk, Requests};
+use crate::blk::chain::{Chain, DescriptorTable};
+use crate::blk::memory::Memory;
+use crate::blk::{Blk, Disk};
 
+/// Loads arbitrary descriptor chains, and writes to them.
 pub const CHAINS: Harness = Harness { name: "virtio descriptor chains", seeds, run };
 
 wire_struct! {
+    /// A descriptor, as a guest writes it.
     pub Descriptor [16] {
         pub address: u64,
         pub length: u32,
@@ -24,23 +26,17 @@ wire_struct! {
     }
 }
 
+/// The flag of a descriptor that another follows.
 pub const NEXT: u16 = 1;
+/// The flag of a descriptor that the device writes.
 pub const WRITE: u16 = 2;
 const INDIRECT: u16 = 4;
 
+/// A front end for the first of the fuzzers' volumes.
 pub fn device() -> Blk {
     let (id, nsid) = (Uuid::from_u128(1), Nsid::FIRST);
     let disk = Disk { id, blocks: BLOCKS, geometry: GEOMETRY, read_only: false, write_cache: true };
-    let requests = Requests::new(nsid);
-    Blk {
-        nsid,
-        disk,
-        noted_write_cache: true,
-        session: None,
-        left_behind: None,
-        loan: None,
-        requests,
-    }
+    Blk::new(disk, nsid)
 }
 
 /// Checks that filling a chain's writable part changes only bytes of writable descriptors.
@@ -55,7 +51,7 @@ fn run(mut input: Input<'_>) -> bool {
     memory.write(0, &before).unwrap();
 
     let mut chain = Chain::default();
-    if chain.load(&memory, (0, entries), head).is_err() {
+    if chain.load(&memory, DescriptorTable { address: 0, entries }, head).is_err() {
         return false;
     }
     let bytes = vec![0xa5; chain.writable.min(2 * SIZE as u64) as usize];
