@@ -1,6 +1,6 @@
 //! The further workers to which a device's first worker lends queues.
 //!
-//! A crew lasts only while nothing but I/O happens, so its members need no news: each has its own
+//! A crew lasts only while nothing but I/O happens, so its members need to be told of no change: each has its own
 //! copy of the tables, its own buffers and its own connections. Whatever else is to happen ends the
 //! crew first. The first worker then has every queue again, and starts the unfinished commands
 //! anew, as it would after a crash.
@@ -56,12 +56,14 @@ pub trait Share: Send {
     fn arm(&mut self) -> bool;
 }
 
+/// What the crew keeps for one worker.
 struct Seat {
     waker: Waker,
-    /// Until the member takes it.
+    /// The member's share of the queues, until it takes it.
     share: Mutex<Option<Box<dyn Share>>>,
 }
 
+/// The workers that serve one device together, and the means to hand them queues and to stop them.
 pub struct Crew {
     first: ThreadId,
     /// By worker.
@@ -74,7 +76,7 @@ pub struct Crew {
 }
 
 impl Crew {
-    /// For this thread, which `first` wakes, and as many others as make `workers`.
+    /// Makes a crew of `workers`. The calling thread is its first worker, and `first` wakes it.
     pub fn new(first: Waker, workers: usize) -> io::Result<Self> {
         let wakers = [Ok(first)].into_iter().chain((1..workers).map(|_| Waker::new()));
         let seats = wakers.map(|waker| Ok(Seat { waker: waker?, share: Mutex::default() }));
@@ -87,28 +89,33 @@ impl Crew {
         })
     }
 
-    /// How many there are, with the first.
+    /// How many workers there are, counting the first.
     pub fn workers(&self) -> usize {
         self.seats.len()
     }
 
+    /// What wakes one of the workers.
     pub fn waker(&self, worker: usize) -> &Waker {
         &self.seats[worker].waker
     }
 
+    /// Adds a member's thread, which [`Self::end`] will join.
     pub fn add(&self, thread: JoinHandle<TargetSet>) {
         lock(&self.threads).push(thread);
     }
 
+    /// Gives a member its share of the queues, and wakes it.
     pub fn give(&self, worker: usize, share: Box<dyn Share>) {
         *lock(&self.seats[worker].share) = Some(share);
         self.waker(worker).wake();
     }
 
+    /// Takes a member's share, if it has been given one.
     pub fn take(&self, worker: usize) -> Option<Box<dyn Share>> {
         lock(&self.seats[worker].share).take()
     }
 
+    /// Whether the crew has been told to end.
     pub fn is_over(&self) -> bool {
         self.is_over.load(SeqCst)
     }

@@ -5,7 +5,7 @@ use vhost_nvme_spec::wire_struct;
 wire_struct! {
     /// A device's counters over its whole life.
     pub Health [88] {
-        /// In units of 512 bytes.
+        /// Data read, in units of 512 bytes.
         pub sectors_read: u64,
         pub sectors_written: u64,
         pub reads: u64,

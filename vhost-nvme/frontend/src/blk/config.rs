@@ -21,7 +21,8 @@ use super::SECTOR;
 pub(super) const MAX_RINGS: usize = 256;
 /// The most entries in a ring.
 pub(super) const MAX_ENTRIES: u16 = 4096;
-/// With its header and status, such a request fits the VMMs' default ring of 128.
+/// The most data segments in one request. With its header and status, such a request fits the VMMs'
+/// default ring of 128 entries.
 pub(super) const MAX_SEGMENTS: u32 = 126;
 /// The most blocks in one Write Zeroes.
 pub(super) const MAX_ZEROES: u64 = 65_536;
@@ -54,16 +55,23 @@ wire_struct! {
     }
 }
 
+/// What a virtio-blk device tells its guest of its volume.
 #[derive(Clone, Copy)]
 pub struct Disk {
+    /// The volume's UUID, from which the serial number comes.
     pub id: Uuid,
+    /// The volume's size, in blocks.
     pub blocks: u64,
+    /// The block size, and the striping from which the I/O size hints come.
     pub geometry: Geometry,
+    /// Whether the guest is told that it cannot write.
     pub read_only: bool,
+    /// Whether a write may complete before it is durable.
     pub write_cache: bool,
 }
 
 impl Disk {
+    /// The virtio feature bits that are offered.
     pub(super) fn features(&self) -> u64 {
         let always = [
             VIRTIO_F_VERSION_1,
@@ -114,7 +122,7 @@ impl Disk {
         }
     }
 
-    /// The start of the volume's UUID.
+    /// The serial number, which is the start of the volume's UUID.
     pub(super) fn serial(&self) -> [u8; VIRTIO_BLK_ID_BYTES as usize] {
         vhost_nvme_spec::padded(&hex::encode(self.id), 0)
     }

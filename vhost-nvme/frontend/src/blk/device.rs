@@ -1,4 +1,4 @@
-//! All that one VMM has set up.
+//! The state that one VMM has set up: features, memory, rings and the in-flight file.
 
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
@@ -9,6 +9,7 @@ use super::memory::Memory;
 use super::ring::{Ring, State};
 use crate::PollerHandle;
 
+/// The device as one VMM has set it up. The VMM's messages change it, and requests use it.
 pub(super) struct Device {
     pub(super) disk: Disk,
     pub(super) poller_handle: PollerHandle,
@@ -16,11 +17,12 @@ pub(super) struct Device {
     pub(super) features: u64,
     pub(super) memory: Memory,
     pub(super) inflight: Option<Inflight>,
-    /// Up to the highest that the VMM has named.
+    /// The rings, up to the highest that the VMM has named.
     pub(super) rings: Vec<Ring>,
-    /// The size that the VMM knows, if that is known.
+    /// The disk's size as the VMM last read it, if that is known.
     pub(super) announced_blocks: Option<u64>,
-    /// Each target's unflushed writes, as an earlier process left them, until the links are told.
+    /// The cache epoch of each target's unflushed writes, as an earlier worker left them, until the
+    /// volume engine is told.
     pub(super) inherited: Option<Vec<Option<u128>>>,
     /// Whether no request has been taken since the rings started.
     pub(super) just_started: bool,
@@ -54,12 +56,13 @@ impl Device {
         }
     }
 
-    /// Whether the VMM is in the middle of nothing, such as a start, a stop or a migration.
+    /// Whether no start, stop, migration or change of memory is under way.
     pub(super) fn is_steady(&self) -> bool {
         !(self.just_started || self.memory.logging || self.memory.is_remapping())
             && self.rings.iter().all(|ring| ring.is_taking() || !ring.is_busy())
     }
 
+    /// Whether the guest has accepted a feature.
     pub(super) fn has(&self, feature: u32) -> bool {
         self.features & 1 << feature != 0
     }
@@ -75,14 +78,14 @@ impl Device {
         self.rings.iter().any(|ring| ring.is_taking() || ring.is_busy() || ring.is_lent())
     }
 
-    /// Keeps what the VMM will not tell a restarted daemon again.
+    /// Saves in the in-flight file what the VMM will not tell a restarted daemon again.
     pub(super) fn remember(&self) {
         if let Some(inflight) = &self.inflight {
             inflight.remember(self.announced_blocks, !self.disk.write_cache);
         }
     }
 
-    /// Takes a kick. Returns the worker that it is for, if that is another.
+    /// Clears a ring's kick. If the ring is lent, it returns the member of the crew to wake.
     pub(super) fn kicked(&mut self, ring: usize) -> Option<usize> {
         let ring = self.rings.get_mut(ring)?;
         ring.kick.as_mut()?.clear();
@@ -92,9 +95,14 @@ impl Device {
 
     /// Asks the guest to kick every ring. Returns whether one has a request already.
     pub(super) fn arm(&mut self) -> bool {
-        self.rings.iter_mut().fold(false, |waiting, ring| ring.arm(&self.memory) | waiting)
+        let mut has_request = false;
+        for ring in &mut self.rings {
+            has_request |= ring.arm(&self.memory);
+        }
+        has_request
     }
 
+    /// Stops a ring whose guest has broken the rules, and logs why.
     pub(super) fn break_ring(&mut self, ring: usize, reason: &str) {
         self.rings[ring].fail();
         if self.log_limiter.allow() {

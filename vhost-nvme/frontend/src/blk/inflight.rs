@@ -43,7 +43,7 @@ const DESCRIPTORS_AT: usize = 16;
 const DESCRIPTOR_SIZE: usize = 16;
 const COUNTER_AT: usize = 8;
 
-/// Each of a device's workers has a clone.
+/// The in-flight file, mapped. Each worker of a crew has a clone.
 #[derive(Clone)]
 pub(super) struct Inflight {
     region: Arc<Registered<MmapRegion>>,
@@ -51,7 +51,7 @@ pub(super) struct Inflight {
     targets_lock: Arc<Mutex<()>>,
     rings: usize,
     entries: u16,
-    /// Orders the requests in flight.
+    /// Goes up with each request that is taken, so that a restart can put them in order.
     counter: u64,
 }
 
@@ -75,6 +75,7 @@ impl Inflight {
         Ok((reply, sealed_file("vhost-nvme-inflight", size)?))
     }
 
+    /// Maps a file that the VMM has sent. It must be blank, or one that this program wrote.
     pub(super) fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
         let foreign = || io::Error::other("its in-flight state is another program's; restart it");
         if shape.mmap_size != file_size(shape)? as u64 {
@@ -105,7 +106,9 @@ impl Inflight {
                  this socket again, or restart the VMM"
             )));
         }
-        halves.for_each(|(at, half)| self.set(at, half));
+        for (at, half) in halves {
+            self.set(at, half);
+        }
         Ok(())
     }
 
@@ -134,6 +137,7 @@ impl Inflight {
         self.set(WRITE_THROUGH_AT, u8::from(write_through));
     }
 
+    /// The cache epoch of a target's unflushed writes, if it has any.
     pub(super) fn unflushed(&self, target: usize) -> Option<u128> {
         let at = TARGETS_AT + target * TARGET_SIZE;
         let half = |offset| u128::from(self.get::<u64>(at + offset));
@@ -192,18 +196,20 @@ impl Inflight {
         heads
     }
 
+    /// Records that the request at `head` has been taken from the guest.
     pub(super) fn taken(&mut self, ring: usize, head: u16) {
         self.counter = self.counter.wrapping_add(1);
         self.set(self.descriptor(ring, head) + COUNTER_AT, self.counter);
         self.set(self.descriptor(ring, head), 1u8);
     }
 
-    /// Call it before the ring's used index moves.
+    /// Records which request is about to be completed. Call it before the ring's used index moves.
     pub(super) fn completing(&self, ring: usize, head: u16) {
         self.set(self.ring(ring) + LAST_HEAD_AT, head);
     }
 
-    /// Call it once the ring's used index has moved, to `used`.
+    /// Records that the request is complete. Call it once the ring's used index has moved, to
+    /// `used`.
     pub(super) fn completed(&self, ring: usize, head: u16, used: u16) {
         self.set(self.descriptor(ring, head), 0u8);
         self.set(self.ring(ring) + USED_INDEX_AT, used);

@@ -14,7 +14,7 @@ use vm_memory::{
 
 use crate::guest_memory::{PageSize, Registered, has_shrunk};
 
-/// As many as QEMU can have.
+/// The most regions, which is as many as QEMU can have.
 pub(super) const MAX_REGIONS: usize = 512;
 /// One bit of the log stands for this many bytes.
 const LOG_PAGE: u64 = 4096;
@@ -35,7 +35,7 @@ pub(super) fn map(file: File, offset: u64, size: u64) -> io::Result<Registered<M
 /// One region of the guest's memory.
 #[derive(Clone)]
 struct Region {
-    place: VhostUserMemoryRegion,
+    description: VhostUserMemoryRegion,
     _mapping: Arc<Registered<Arc<GuestRegionMmap>>>,
 }
 
@@ -43,12 +43,14 @@ struct Region {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Outside;
 
+/// The guest's memory, and the log of the pages that the device has written.
 #[derive(Default)]
 pub(crate) struct Memory {
     pub(super) guest: GuestMemoryMmap,
     regions: Vec<Region>,
     /// When a region was last removed, if that was lately.
     removed: Option<Instant>,
+    /// One bit for each page, which the VMM reads during a migration.
     pub(super) log: Option<Registered<MmapRegion>>,
     /// Whether the VMM has asked for writes to be logged.
     pub(super) logging: bool,
@@ -75,14 +77,14 @@ impl Memory {
         let mapped = Arc::new(mapped.ok_or(io::ErrorKind::InvalidInput)?);
         self.guest = self.guest.insert_region(mapped.clone()).map_err(io::Error::other)?;
         let mapping = Arc::new(Registered::new(mapped, page_size));
-        self.regions.push(Region { place: region, _mapping: mapping });
+        self.regions.push(Region { description: region, _mapping: mapping });
         Ok(())
     }
 
     pub(super) fn remove(&mut self, address: u64, size: u64) -> io::Result<()> {
         self.guest =
             self.guest.remove_region(GuestAddress(address), size).map_err(io::Error::other)?.0;
-        self.regions.retain(|region| region.place.guest_phys_addr != address);
+        self.regions.retain(|region| region.description.guest_phys_addr != address);
         self.removed = Some(Instant::now());
         Ok(())
     }
@@ -93,36 +95,37 @@ impl Memory {
         self.removed.is_some()
     }
 
+    /// Stops waiting for a removed region once [`REMAP_PATIENCE`] has passed.
     pub(super) fn pass_time(&mut self, now: Instant) {
         self.removed.take_if(|removed| now >= *removed + REMAP_PATIENCE);
     }
 
     /// The guest's address for one in the VMM's own process, which is how rings are named.
     pub(super) fn translate(&self, in_vmm: u64) -> Option<GuestAddress> {
-        self.regions.iter().find_map(|Region { place: region, .. }| {
+        self.regions.iter().find_map(|Region { description: region, .. }| {
             let offset = in_vmm.checked_sub(region.user_addr).filter(|&at| at < region.memory_size);
             offset.map(|offset| GuestAddress(region.guest_phys_addr + offset))
         })
     }
 
     pub(crate) fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), Outside> {
-        self.guest
-            .read_slice(bytes, GuestAddress(address))
-            .ok()
-            .filter(|()| !has_shrunk())
-            .ok_or(Outside)
+        let read = self.guest.read_slice(bytes, GuestAddress(address));
+        if read.is_ok() && !has_shrunk() { Ok(()) } else { Err(Outside) }
     }
 
     pub(crate) fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Outside> {
         let written = self.guest.write_slice(bytes, GuestAddress(address));
         self.mark(address, bytes.len() as u64);
-        written.ok().filter(|()| !has_shrunk()).ok_or(Outside)
+        if written.is_ok() && !has_shrunk() { Ok(()) } else { Err(Outside) }
     }
 
     /// Logs that a range has been written. The VMM copies a page once it sees its bit, so this
     /// must come after the write.
     pub(super) fn mark(&self, address: u64, length: u64) {
-        let Some(log) = self.log.as_ref().filter(|_| self.logging) else { return };
+        if !self.logging {
+            return;
+        }
+        let Some(log) = &self.log else { return };
         for page in address / LOG_PAGE..address.saturating_add(length).div_ceil(LOG_PAGE) {
             // The VMM sizes the log for all of the guest's memory, so no other page was written.
             if let Ok(byte) = log.get_atomic_ref::<AtomicU8>((page / 8) as usize) {

@@ -27,40 +27,40 @@ pub use self::config::Disk;
 use self::inflight::Inflight;
 use self::requests::Requests;
 use self::session::Session;
-use self::sharing::Loan;
+use self::sharing::LentRings;
 use crate::crew::Crew;
 use crate::{FrontEnd, PollerHandle, StateUpdate, VmmConnection};
 
-/// Requests count in these, whatever the block size.
+/// Requests count in sectors of this many bytes, whatever the block size.
 const SECTOR: u64 = 512;
 
+/// The [`FrontEnd`] that shows the guest one volume as a virtio-blk disk.
 pub struct Blk {
     nsid: Nsid,
-    /// As the last VMM left it. While there is one, its device has the truth.
+    /// The disk as the last VMM left it. While a VMM is attached, its device has the current copy.
     disk: Disk,
-    /// What the catalog has been told of the write cache.
-    noted_write_cache: bool,
+    /// The write cache setting that was last given out to be stored.
+    stored_write_cache: bool,
     session: Option<Session>,
     /// The last VMM's in-flight state, until the lease is given up. That VMM may reconnect to a
     /// later daemon, which must not take writes that were flushed since for unflushed ones.
     left_behind: Option<Inflight>,
     requests: Requests,
-    /// While there is a crew.
-    loan: Option<Loan>,
+    /// The rings that are lent, while there is a crew.
+    lent: Option<LentRings>,
 }
 
 impl Blk {
-    /// Serves `disk`, which the worker is to open as namespace `nsid`.
+    /// Serves `disk`, which the volume engine is to open as namespace `nsid`.
     pub fn new(disk: Disk, nsid: Nsid) -> Self {
-        let (noted_write_cache, requests) = (disk.write_cache, Requests::new(nsid));
         Self {
             nsid,
             disk,
-            noted_write_cache,
+            stored_write_cache: disk.write_cache,
             session: None,
             left_behind: None,
-            requests,
-            loan: None,
+            requests: Requests::new(nsid),
+            lent: None,
         }
     }
 
@@ -89,6 +89,7 @@ impl FrontEnd for Blk {
     }
 
     fn handle_event(&mut self, token: u64, engine: &mut VolumeEngine) -> Result<(), String> {
+        // Token 0 is the VMM's socket, and the rest are the rings' kicks.
         if token == 0 {
             self.recall();
         }
@@ -96,8 +97,10 @@ impl FrontEnd for Blk {
         match token.checked_sub(1) {
             None => session.serve()?,
             Some(ring) => {
-                let holder = session.device.kicked(ring as usize).zip(self.loan.as_ref());
-                holder.inspect(|(worker, loan)| loan.crew.waker(*worker).wake());
+                let holder = session.device.kicked(ring as usize);
+                if let (Some(worker), Some(lent)) = (holder, &self.lent) {
+                    lent.crew().waker(worker).wake();
+                }
             }
         }
         if let Some(unflushed) = session.device.inherited.take() {
@@ -129,12 +132,15 @@ impl FrontEnd for Blk {
     }
 
     fn poll(&mut self, engine: &mut VolumeEngine, now: Instant) -> bool {
-        if self.loan.as_ref().is_some_and(|loan| loan.crew.is_over()) {
+        if self.lent.as_ref().is_some_and(|lent| lent.crew().is_over()) {
             self.recall();
         }
         // Its volume closes first when another host takes it.
         let is_open = engine.nsid(self.nsid.get()).is_ok();
-        let Some(session) = self.session.as_mut().filter(|_| is_open) else { return false };
+        if !is_open {
+            return false;
+        }
+        let Some(session) = &mut self.session else { return false };
         session.device.memory.pass_time(now);
         let progress = self.requests.poll(&mut session.device, engine);
         session.resume();
@@ -150,7 +156,7 @@ impl FrontEnd for Blk {
     }
 
     fn enlist(&mut self, crew: Arc<Crew>) {
-        self.begin_loan(crew);
+        self.join_crew(crew);
     }
 
     fn lend(&mut self, _: &VolumeEngine) -> std::io::Result<bool> {
@@ -159,15 +165,19 @@ impl FrontEnd for Blk {
 
     fn namespace_changed(&mut self, _: Nsid, engine: &VolumeEngine) {
         let blocks = engine.nsid(self.nsid.get()).map(|nsid| engine.volume(nsid).blocks);
-        if let Some(blocks) = blocks.ok().filter(|&blocks| blocks != self.disk().blocks) {
+        if let Ok(blocks) = blocks
+            && blocks != self.disk().blocks
+        {
             self.disk().blocks = blocks;
-            self.session.iter_mut().for_each(Session::announce_size);
+            if let Some(session) = &mut self.session {
+                session.announce_size();
+            }
         }
     }
 
     fn take_state_update(&mut self, _: Instant) -> Option<StateUpdate> {
         let write_cache = self.disk().write_cache;
-        let changed = std::mem::replace(&mut self.noted_write_cache, write_cache) != write_cache;
+        let changed = std::mem::replace(&mut self.stored_write_cache, write_cache) != write_cache;
         changed.then_some(StateUpdate::WriteCache { volume: self.disk.id, enabled: write_cache })
     }
 }

@@ -48,8 +48,11 @@ impl Device {
     }
 
     fn stopped_ring(&mut self, index: u32) -> Result<&mut Ring> {
-        let ring = Some(self.ring(index)?).filter(|ring| ring.state == State::Stopped);
-        ring.ok_or(Error::InvalidOperation("it changes a queue that is running"))
+        let ring = self.ring(index)?;
+        if ring.has_started() {
+            return Err(Error::InvalidOperation("it changes a queue that is running"));
+        }
+        Ok(ring)
     }
 
     /// The guest learns the most segments before the VMM says how long its rings are, so a ring that
@@ -78,7 +81,9 @@ impl VhostUserBackendReqHandlerMut for Device {
 
     /// The specification recommends this reading of the obsolete message.
     fn reset_owner(&mut self) -> Result<()> {
-        self.rings.iter_mut().for_each(|ring| ring.enabled = false);
+        for ring in &mut self.rings {
+            ring.enabled = false;
+        }
         Ok(())
     }
 
@@ -145,9 +150,10 @@ impl VhostUserBackendReqHandlerMut for Device {
         _: Option<bool>,
     ) -> Result<Option<Vec<VhostUserMemoryRegionBase>>> {
         self.memory.clear();
-        let mut regions = regions.iter().zip(files);
-        let added = regions.try_for_each(|(region, file)| self.memory.add(*region, file));
-        added.map(|()| None).map_err(Error::ReqHandlerError)
+        for (region, file) in regions.iter().zip(files) {
+            self.memory.add(*region, file).map_err(Error::ReqHandlerError)?;
+        }
+        Ok(None)
     }
 
     fn add_mem_region(
@@ -194,11 +200,13 @@ impl VhostUserBackendReqHandlerMut for Device {
     }
 
     fn set_vring_num(&mut self, index: u32, entries: u32) -> Result<()> {
-        self.stopped_ring(index).map(|ring| ring.entries = entries)
+        self.stopped_ring(index)?.entries = entries;
+        Ok(())
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
-        self.stopped_ring(index).map(|ring| ring.base = base as u16)
+        self.stopped_ring(index)?.base = base as u16;
+        Ok(())
     }
 
     /// This too comes again for logging, with the same addresses. They count from the next start.
@@ -211,7 +219,8 @@ impl VhostUserBackendReqHandlerMut for Device {
         available: u64,
         _: u64,
     ) -> Result<()> {
-        self.ring(index).map(|ring| ring.addresses = [table, available, used])
+        self.ring(index)?.addresses = [table, available, used];
+        Ok(())
     }
 
     fn set_vring_kick(&mut self, index: u8, file: Option<File>) -> Result<()> {
@@ -221,7 +230,8 @@ impl VhostUserBackendReqHandlerMut for Device {
         let always_enabled = self.features & VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits() == 0;
         self.ring(index)?.kick = None;
         self.check_ring_size(index.into());
-        let (index, poller_handle) = (usize::from(index), &self.poller_handle);
+        let index = usize::from(index);
+        let poller_handle = &self.poller_handle;
         let ring = &mut self.rings[index];
         ring.kick = Some(Kick::watch(file, index, poller_handle).map_err(Error::ReqHandlerError)?);
         ring.enabled |= always_enabled;
@@ -250,13 +260,18 @@ impl VhostUserBackendReqHandlerMut for Device {
 
     /// The session holds back a message that disables a ring, until that is idle.
     fn set_vring_enable(&mut self, index: u32, enable: bool) -> Result<()> {
-        self.ring(index).map(|ring| (ring.enabled, ring.is_pausing) = (enable, false))
+        let ring = self.ring(index)?;
+        ring.enabled = enable;
+        ring.is_pausing = false;
+        Ok(())
     }
 
     /// The session holds this message back until the ring is idle.
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
-        let ring = Some(self.ring(index)?).filter(|ring| !ring.is_busy());
-        let ring = ring.ok_or(Error::InvalidOperation("it stops a queue with a split message"))?;
+        let ring = self.ring(index)?;
+        if ring.is_busy() {
+            return Err(Error::InvalidOperation("it stops a queue with a split message"));
+        }
         Ok(VhostUserVringState::new(index, ring.stop().into()))
     }
 

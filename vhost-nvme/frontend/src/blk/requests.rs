@@ -22,8 +22,9 @@ use super::device::Device;
 use super::memory::Outside;
 use super::ring::Ring;
 
-/// The most requests taken from one ring, and from all of them, in one poll.
+/// The most requests taken from one ring in one poll.
 const BURST: usize = 32;
+/// Once this many requests have been taken in one poll, no further ring has a turn.
 const BATCH: usize = 128;
 
 wire_struct! {
@@ -45,7 +46,7 @@ wire_struct! {
 
 const HEADER: u64 = size_of::<Header>() as u64;
 
-/// Why a request fails that starts or ends within a block.
+/// The status of a request that starts or ends within a block.
 const PART_OF_A_BLOCK: Status = Status::INVALID_FORMAT;
 
 impl From<Outside> for Fault {
@@ -54,7 +55,7 @@ impl From<Outside> for Fault {
     }
 }
 
-/// What is still to be started.
+/// What part of a request has yet to be started.
 #[derive(Clone, Copy, Debug)]
 enum Work {
     Read(Extent),
@@ -65,6 +66,7 @@ enum Work {
     None,
 }
 
+/// One request of the guest's.
 #[derive(Debug)]
 struct Request {
     ring: usize,
@@ -78,7 +80,7 @@ struct Request {
     fault: Option<Fault>,
 }
 
-/// An iCMD's request, and where in that its data starts.
+/// The request to which an iCMD belongs, and where in that request's chain its data starts.
 #[derive(Clone, Copy)]
 struct Part {
     request: Tag,
@@ -93,12 +95,13 @@ enum Cache {
     Flushing,
 }
 
+/// The requests that have been taken from the rings and not yet completed.
 pub(super) struct Requests {
     nsid: Nsid,
     requests: Slots<Request>,
     /// Indexed by the iCMD's tag.
     parts: Vec<Option<Part>>,
-    /// The request that the initiator had no room to start in full. No other is taken meanwhile.
+    /// The request that the volume engine had no room to start in full. No other is taken meanwhile.
     blocked: Option<Tag>,
     /// Chains to use again, so that a request allocates nothing.
     spare: Vec<Chain>,
@@ -122,7 +125,8 @@ impl Requests {
         }
     }
 
-    /// Another worker or process left unflushed writes, perhaps of a guest that has turned the cache off.
+    /// Notes that another worker left unflushed writes, perhaps of a guest that has since turned
+    /// the cache off.
     pub(super) fn inherit_cached_writes(&mut self) {
         self.cache = Cache::Used;
     }
@@ -134,7 +138,9 @@ impl Requests {
 
     /// Leaves every request for the worker that has its ring next.
     pub(super) fn put_back(&self, device: &mut Device) {
-        self.requests.iter().for_each(|(_, it)| device.rings[it.ring].put_back(it.head));
+        for (_, request) in self.requests.iter() {
+            device.rings[request.ring].put_back(request.head);
+        }
     }
 
     /// Drops every request. The VMM's in-flight state still lists them, for its next connection.
@@ -174,7 +180,9 @@ impl Requests {
             };
             progress = true;
         }
-        device.rings.iter_mut().for_each(|ring| ring.announce(&device.memory));
+        for ring in &mut device.rings {
+            ring.announce(&device.memory);
+        }
         progress
     }
 
@@ -192,8 +200,11 @@ impl Requests {
                 break;
             }
             self.next_ring = (self.next_ring + 1) % rings;
-            let ring = self.next_ring;
-            taken += (0..BURST).take_while(|_| self.fetch_one(ring, device, engine)).count();
+            let mut count = 0;
+            while count < BURST && self.fetch_one(self.next_ring, device, engine) {
+                count += 1;
+            }
+            taken += count;
         }
         taken > 0
     }
@@ -205,9 +216,10 @@ impl Requests {
         let afresh = device.just_started && !device.rings.iter().any(Ring::has_history);
         let mut chain = self.spare.pop().unwrap_or_default();
         let taken = device.rings[ring].take(&device.memory, device.inflight.as_mut(), &mut chain);
-        let Some(head) =
-            taken.inspect_err(|reason| device.break_ring(ring, reason)).unwrap_or(None)
-        else {
+        if let Err(reason) = taken {
+            device.break_ring(ring, reason);
+        }
+        let Ok(Some(head)) = taken else {
             self.spare.push(chain);
             return false;
         };
@@ -326,7 +338,7 @@ fn parse(chain: &Chain, device: &Device, volume: &Volume) -> Result<Work, Fault>
     let (mut cursor, mut header) = (chain.at(&device.memory, 0), Header::default());
     cursor.read(header.as_mut_bytes())?;
     let wanted = chain.writable - 1;
-    let ranges = Some(sent / 16).filter(|_| sent.is_multiple_of(16) && wanted == 0);
+    let ranges = (sent.is_multiple_of(16) && wanted == 0).then_some(sent / 16);
     let unless_empty = |work: fn(Extent) -> Work, extent: Extent| {
         if extent.blocks() == 0 { Work::None } else { work(extent) }
     };
@@ -388,7 +400,8 @@ impl Request {
                 let ranges = &mut [DsmRange::default(); DSM_MAX_RANGES][..count];
                 for range in &mut *ranges {
                     let extent = next_range(&mut cursor, volume, 0)?;
-                    (range.lba, range.blocks) = (extent.lba().0, extent.blocks() as u32);
+                    range.lba = extent.lba().0;
+                    range.blocks = extent.blocks() as u32;
                 }
                 (engine.deallocate(nsid, ranges, fua)?, None)
             }

@@ -54,7 +54,9 @@ impl Drop for Kick {
 
 pub(super) fn signal(eventfd: Option<&File>) {
     // This fails only when the counter is full, and then the signal is due already.
-    let _ = eventfd.map(|mut eventfd| eventfd.write(&1u64.to_ne_bytes()));
+    if let Some(mut eventfd) = eventfd {
+        let _ = eventfd.write(&1u64.to_ne_bytes());
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,10 +68,11 @@ pub(super) enum State {
     Draining,
     /// The guest broke its rules, so it takes no more requests until it is set up again.
     Broken,
-    /// This other worker has all of it but the kick.
+    /// It is lent to this member of the crew. Only its kick stays here.
     Lent(usize),
 }
 
+/// A virtqueue: what the VMM has said of it, and how far this worker has got in it.
 #[derive(Default)]
 pub(super) struct Ring {
     pub(super) index: usize,
@@ -83,7 +86,9 @@ pub(super) struct Ring {
     /// Where the VMM says to start in the available ring.
     pub(super) base: u16,
     pub(super) kick: Option<Kick>,
+    /// The eventfd that interrupts the guest.
     pub(super) call: Option<File>,
+    /// The eventfd that tells the VMM that the ring is broken.
     pub(super) error: Option<File>,
     queue: Queue,
     /// Requests that an earlier process took and did not complete.
@@ -101,6 +106,8 @@ impl Ring {
         Self { index, ..Self::default() }
     }
 
+    /// Starts the ring, and recovers the requests that an earlier worker left in flight. An error
+    /// says what is wrong with it.
     pub(super) fn start(
         &mut self,
         memory: &Memory,
@@ -127,7 +134,10 @@ impl Ring {
         queue.set_event_idx(event_index);
         queue.set_ready(true);
         let used = queue.used_idx(&memory.guest, Ordering::Acquire).ok();
-        let used = used.filter(|_| queue.is_valid(&memory.guest)).ok_or(MISPLACED)?.0;
+        let used = used.ok_or(MISPLACED)?.0;
+        if !queue.is_valid(&memory.guest) {
+            return Err(MISPLACED);
+        }
         queue.set_next_used(used);
         if let Some(inflight) = inflight {
             if !inflight.covers(self.index, queue.size()) {
@@ -148,7 +158,10 @@ impl Ring {
         if self.queue.ready() {
             self.base = self.queue.next_avail();
         }
-        (self.state, self.kick, self.queue, self.armed) = Default::default();
+        self.state = State::Stopped;
+        self.kick = None;
+        self.queue = Queue::default();
+        self.armed = false;
         self.base
     }
 
@@ -162,7 +175,7 @@ impl Ring {
         *self = Self { kick: self.kick.take(), ..ring };
     }
 
-    /// Has a request that was taken be taken again.
+    /// Gives up a request that was taken, so that it will be taken again.
     pub(super) fn put_back(&mut self, head: u16) {
         self.in_flight -= 1;
         self.recovered.push_back(head);
@@ -176,10 +189,12 @@ impl Ring {
         matches!(self.state, State::Lent(_))
     }
 
+    /// Whether it has requests that were taken and have not completed.
     pub(super) fn is_busy(&self) -> bool {
         self.in_flight > 0 || !self.recovered.is_empty()
     }
 
+    /// Whether new requests are taken from it.
     pub(super) fn is_taking(&self) -> bool {
         self.state == State::Running && self.enabled
     }
@@ -213,7 +228,9 @@ impl Ring {
         // QEMU shares the dirty log after it starts a ring, and before it enables it. One that is
         // draining or broken will not be enabled again, and cannot stop until it is idle.
         let may_resume = self.enabled || self.is_pausing || self.state != State::Running;
-        let head = if let Some(head) = recovered.filter(|_| may_resume) {
+        let head = if let Some(head) = recovered
+            && may_resume
+        {
             head
         } else if self.is_taking() {
             let available = self.queue.iter(&memory.guest).map(|mut requests| requests.next());
@@ -231,8 +248,10 @@ impl Ring {
             }
             return if waits { Ok(None) } else { loaded.map(|()| None) };
         }
-        if self.recovered.pop_front().is_none() {
-            inflight.into_iter().for_each(|inflight| inflight.taken(self.index, head));
+        if self.recovered.pop_front().is_none()
+            && let Some(inflight) = inflight
+        {
+            inflight.taken(self.index, head);
         }
         self.in_flight += 1;
         if std::mem::take(&mut self.armed) {
@@ -251,9 +270,13 @@ impl Ring {
         head: u16,
         length: u32,
     ) -> Result<(), &'static str> {
-        inflight.inspect(|inflight| inflight.completing(self.index, head));
+        if let Some(inflight) = inflight {
+            inflight.completing(self.index, head);
+        }
         self.queue.add_used(&memory.guest, head, length).map_err(|_| LEFT_MEMORY)?;
-        inflight.inspect(|inflight| inflight.completed(self.index, head, self.queue.next_used()));
+        if let Some(inflight) = inflight {
+            inflight.completed(self.index, head, self.queue.next_used());
+        }
         self.unannounced = true;
         Ok(())
     }

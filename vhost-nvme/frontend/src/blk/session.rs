@@ -1,4 +1,4 @@
-//! One VMM's socket.
+//! Reads one VMM's vhost-user messages, and holds back those that must wait for a ring to be idle.
 //!
 //! The `vhost` crate reads, handles and answers a message in one blocking call. That never waits,
 //! since the relay sends whole messages and reads each answer.
@@ -39,11 +39,13 @@ wire_struct! {
     }
 }
 
+/// The connection to one VMM, and the device that it has set up.
 pub(super) struct Session {
     socket: UnixStream,
     handler: BackendReqHandler<Mutex<Device>>,
-    /// Where the crate finds the device, which is lent for each message so that I/O takes no lock.
-    loan: Arc<Mutex<Device>>,
+    /// Where the `vhost` crate finds the device. The real one is swapped in for each message, so
+    /// that I/O takes no lock.
+    handler_device: Arc<Mutex<Device>>,
     pub(super) device: Device,
     /// The VMM's socket for requests from this side. The crate keeps its own copy private.
     to_vmm: Option<OwnedFd>,
@@ -78,13 +80,13 @@ impl Session {
         poller_handle: PollerHandle,
         disk: Disk,
     ) -> io::Result<Self> {
-        let loan = Arc::new(Mutex::new(Device::new(disk, poller_handle.clone())));
-        let handler = BackendReqHandler::from_stream(socket.try_clone()?, loan.clone());
+        let handler_device = Arc::new(Mutex::new(Device::new(disk, poller_handle.clone())));
+        let handler = BackendReqHandler::from_stream(socket.try_clone()?, handler_device.clone());
         poller_handle.poller.add(&socket, poller_handle.first_token, Interest::READ)?;
         Ok(Self {
             socket,
             handler,
-            loan,
+            handler_device,
             device: Device::new(disk, poller_handle),
             to_vmm: None,
             draining: None,
@@ -131,7 +133,7 @@ impl Session {
     }
 
     fn swap_device(&mut self) {
-        std::mem::swap(&mut *lock(&self.loan), &mut self.device);
+        std::mem::swap(&mut *lock(&self.handler_device), &mut self.device);
     }
 
     /// The start of the next message and a copy of its first descriptor, if one has come.
@@ -147,7 +149,9 @@ impl Session {
         };
         if peeked < HEADER {
             return Ok(None);
-        } else if !std::mem::replace(&mut self.spoken, true) {
+        }
+        if !self.spoken {
+            self.spoken = true;
             tracing::info!("a VMM is attached");
         }
         let fd = control.drain().find_map(|message| match message {
@@ -164,8 +168,13 @@ impl Session {
 
     /// Goes back to a message that was held back, once its ring is idle.
     pub(super) fn resume(&mut self) {
-        if self.draining.is_some_and(|ring| !self.device.rings[ring].is_busy()) {
-            self.draining = self.draining.filter(|_| self.listen(true).is_err());
+        let Some(ring) = self.draining else { return };
+        if self.device.rings[ring].is_busy() {
+            return;
+        }
+        // If this fails, the next poll tries again.
+        if self.listen(true).is_ok() {
+            self.draining = None;
         }
     }
 

@@ -15,20 +15,27 @@ use super::requests::Requests;
 use super::ring::Ring;
 use crate::crew::{Crew, Share};
 
-/// The first worker's side.
-pub(super) struct Loan {
-    pub(super) crew: Arc<Crew>,
-    returns: (Sender<Ring>, Receiver<Ring>),
+/// The first worker's side: its crew, and the channel on which the members give rings back.
+pub(super) struct LentRings {
+    crew: Arc<Crew>,
+    sender: Sender<Ring>,
+    returned: Receiver<Ring>,
+}
+
+impl LentRings {
+    pub(super) fn crew(&self) -> &Crew {
+        &self.crew
+    }
 }
 
 /// A member's side. Dropping it gives the rings back.
-struct Rings {
+struct MemberRings {
     device: Device,
     requests: Requests,
     returns: Sender<Ring>,
 }
 
-impl Share for Rings {
+impl Share for MemberRings {
     fn poll(&mut self, engine: &mut VolumeEngine, _: Instant) -> bool {
         self.requests.poll(&mut self.device, engine)
     }
@@ -38,11 +45,13 @@ impl Share for Rings {
     }
 }
 
-impl Drop for Rings {
+impl Drop for MemberRings {
     fn drop(&mut self) {
         self.requests.put_back(&mut self.device);
         // The first worker listens until every member has ended.
-        self.device.rings.drain(..).for_each(|ring| drop(self.returns.send(ring)));
+        for ring in self.device.rings.drain(..) {
+            let _ = self.returns.send(ring);
+        }
     }
 }
 
@@ -54,14 +63,16 @@ impl Blk {
         steady.map_or(0, |device| device.rings.iter().filter(|ring| ring.is_taking()).count())
     }
 
-    pub(super) fn begin_loan(&mut self, crew: Arc<Crew>) {
+    pub(super) fn join_crew(&mut self, crew: Arc<Crew>) {
         self.recall();
-        self.loan = Some(Loan { crew, returns: mpsc::channel() });
+        let (sender, returned) = mpsc::channel();
+        self.lent = Some(LentRings { crew, sender, returned });
     }
 
     /// Stops taking requests, and lends the rings once it has none. Returns whether it has.
     pub(super) fn lend_rings(&mut self) -> bool {
-        let (Some(Loan { crew, returns }), Some(session)) = (&self.loan, &mut self.session) else {
+        let (Some(LentRings { crew, sender, .. }), Some(session)) = (&self.lent, &mut self.session)
+        else {
             return false;
         };
         let device = &mut session.device;
@@ -76,19 +87,20 @@ impl Blk {
             for &ring in taking.iter().skip(worker).step_by(crew.workers()) {
                 theirs.rings[ring] = device.rings[ring].lend(worker);
             }
-            let (requests, returns) = (Requests::new(self.nsid), returns.0.clone());
-            crew.give(worker, Box::new(Rings { device: theirs, requests, returns }));
+            let requests = Requests::new(self.nsid);
+            let returns = sender.clone();
+            crew.give(worker, Box::new(MemberRings { device: theirs, requests, returns }));
         }
         true
     }
 
     /// Ends the crew, if there is one. The first worker then has every ring.
     pub(super) fn recall(&mut self) {
-        let Some(Loan { crew, returns }) = self.loan.take() else { return };
+        let Some(LentRings { crew, returned, .. }) = self.lent.take() else { return };
         crew.end();
         self.requests.is_paused = false;
         let Some(session) = &mut self.session else { return };
-        for ring in returns.1.try_iter().filter(Ring::has_started) {
+        for ring in returned.try_iter().filter(Ring::has_started) {
             session.device.rings[ring.index].take_back(ring);
         }
         if !session.device.writes_through() {

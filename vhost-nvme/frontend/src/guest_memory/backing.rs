@@ -31,7 +31,7 @@ impl Backing {
     }
 }
 
-/// What one mapping is of.
+/// The file, the range and the access that one mapping covers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Source {
     device: u64,

@@ -32,13 +32,17 @@ pub enum BadAddress {
 
 /// A range of guest addresses, and where its bytes are.
 pub struct Region {
+    /// The guest address at which it starts.
     pub address: u64,
+    /// Its length in bytes.
     pub size: u64,
+    /// Whether the device may write to it.
     pub writable: bool,
     /// The file and the offset in it, unless the VMM keeps this memory to itself.
     pub backing: Option<(OwnedFd, u64)>,
 }
 
+/// A region that has been added. It has no backing if the VMM does not share it.
 #[derive(Clone)]
 struct Mapped {
     start: u64,
@@ -47,17 +51,22 @@ struct Mapped {
     backing: Option<Backing>,
 }
 
+/// The regions of guest memory that a vfio-user VMM has announced, mapped into this process.
 #[derive(Clone, Default)]
 pub struct GuestMemory {
-    /// They do not overlap, and are in order of address.
+    /// The regions, in order of address. They do not overlap.
     regions: Vec<Mapped>,
     backings: Backings,
 }
 
 impl GuestMemory {
+    /// Adds a region. It must not be empty, or overlap another.
     pub fn map(&mut self, region: Region) -> io::Result<()> {
         let Region { address: start, size, writable, backing } = region;
-        let end = start.checked_add(size).filter(|_| size > 0).ok_or(Errno::INVAL)?;
+        if size == 0 {
+            return Err(Errno::INVAL.into());
+        }
+        let end = start.checked_add(size).ok_or(Errno::INVAL)?;
         let index = self.regions.partition_point(|other| other.end <= start);
         if self.regions.get(index).is_some_and(|other| other.start < end) {
             return Err(Errno::EXIST.into());
@@ -93,20 +102,20 @@ impl GuestMemory {
         Ok((pointer, (region.end - address) as usize))
     }
 
-    /// Calls `connection` with each part of a range: its pointer, offset into the range, and length.
+    /// Calls `visit` with each part of a range: its pointer, offset into the range, and length.
     fn for_each_part(
         &self,
         address: u64,
         length: usize,
         write: bool,
-        mut connection: impl FnMut(*mut u8, usize, usize),
+        mut visit: impl FnMut(*mut u8, usize, usize),
     ) -> Result<(), BadAddress> {
         let mut done = 0;
         while done < length {
             // The sum is the end of a region at most, so it cannot overflow.
             let (pointer, available) = self.locate(address + done as u64, write)?;
             let part = available.min(length - done);
-            connection(pointer, done, part);
+            visit(pointer, done, part);
             done += part;
         }
         if has_shrunk() { Err(BadAddress::Unmapped) } else { Ok(()) }
@@ -117,6 +126,7 @@ impl GuestMemory {
         self.for_each_part(address, length, write, |_, _, _| {})
     }
 
+    /// Copies bytes out of the guest.
     pub fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), BadAddress> {
         self.for_each_part(address, bytes.len(), false, |source, offset, length| {
             // SAFETY: `source` starts `length` bytes of a live mapping, which is apart from
@@ -125,6 +135,7 @@ impl GuestMemory {
         })
     }
 
+    /// Copies bytes into the guest.
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result<(), BadAddress> {
         self.for_each_part(address, bytes.len(), true, |destination, offset, length| {
             // SAFETY: `destination` starts `length` bytes of a live, writable mapping, which is
@@ -133,6 +144,7 @@ impl GuestMemory {
         })
     }
 
+    /// Copies a value out of the guest.
     pub fn read_value<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T, BadAddress> {
         let mut value = T::new_zeroed();
         self.read(address, value.as_mut_bytes()).map(|()| value)
@@ -161,11 +173,11 @@ impl GuestMemory {
 }
 
 #[cfg(test)]
-pub mod tests {
+mod tests {
     use super::*;
 
     /// A region backed by a file of its own.
-    pub fn region(address: u64, size: u64) -> Region {
+    fn region(address: u64, size: u64) -> Region {
         let file = tempfile::tempfile().unwrap();
         file.set_len(size).unwrap();
         Region { address, size, writable: true, backing: Some((file.into(), 0)) }

@@ -45,6 +45,7 @@ pub(super) fn with_mapping_at<T>(
 ///
 /// It keeps [`Mapping::addresses`] mapped until it is dropped, and no Rust value lives there.
 pub unsafe trait Mapping {
+    /// The addresses that it occupies in this process.
     fn addresses(&self) -> Range<usize>;
 }
 
@@ -74,6 +75,7 @@ unsafe impl Mapping for Arc<GuestRegionMmap> {
 pub struct PageSize(usize);
 
 impl PageSize {
+    /// The page size of `file`, which is larger than the system's if it is on hugetlbfs.
     pub fn of(file: &File) -> io::Result<Self> {
         const HUGETLBFS: u32 = 0x9584_58f6;
         let system = rustix::fs::fstatfs(file)?;
@@ -85,13 +87,15 @@ impl PageSize {
     }
 }
 
-/// A mapping of a VMM's file. While this lasts, a page that the VMM has taken away can be replaced.
+/// A mapping of a VMM's file that the SIGBUS handler knows of. If the VMM cuts the file short, the
+/// handler may replace the pages that are gone.
 pub struct Registered<M: Mapping> {
     mapping: M,
     first_page: usize,
 }
 
 impl<M: Mapping> Registered<M> {
+    /// Registers `mapping`, until the result is dropped.
     pub fn new(mapping: M, PageSize(page): PageSize) -> Self {
         let Range { start, end } = mapping.addresses();
         let first_page = start / page * page;

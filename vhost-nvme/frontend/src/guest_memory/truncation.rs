@@ -14,7 +14,8 @@ use super::registry;
 /// The sizes of page that a mapping may have. One of huge pages can only be cut at their size.
 const PAGE_SIZES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 2 << 20, 1 << 30];
 
-/// Whether any of the threads that share one VMM's mappings has touched what is gone.
+/// A flag that the threads which use one VMM's mappings share. It is set once any of them has
+/// touched a page that the VMM has taken away.
 #[derive(Clone, Default)]
 pub struct Guard(Arc<AtomicBool>);
 
@@ -25,6 +26,7 @@ thread_local! {
 }
 
 impl Guard {
+    /// This thread's guard, to pass to other threads that will use its mappings.
     pub fn of_this_thread() -> Self {
         GUARD.with(|guard| guard.get_or_init(Self::default).clone())
     }
@@ -35,7 +37,7 @@ impl Guard {
     }
 }
 
-/// This thread's answer to `ask`, if it is guarded.
+/// Calls `ask` with this thread's flag, if the thread is guarded.
 fn with_flag<T>(ask: impl FnOnce(&AtomicBool) -> T) -> Option<T> {
     IS_GUARDED.get().then(|| GUARD.try_with(|guard| guard.get().map(|it| ask(&it.0))))?.ok()?
 }
@@ -76,8 +78,8 @@ extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut l
     }
 }
 
-/// From now on, such a touch by this thread only makes [`has_shrunk`] true. Calling it again makes
-/// that false.
+/// Makes this thread survive a touch of a page that the VMM has taken away. Such a touch then only
+/// makes [`has_shrunk`] true. Calling this again makes it false.
 pub fn survive_truncation() {
     static INSTALL: Once = Once::new();
     // SAFETY: zeros are a valid `sigaction`, and the handler makes only calls that a handler may.

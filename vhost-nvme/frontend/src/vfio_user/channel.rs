@@ -19,20 +19,25 @@ use super::message::Header;
 /// The most data in one region access.
 pub const MAX_DATA: usize = 64 * 1024;
 const MAX_MESSAGE: usize = MAX_DATA + 64;
-/// More than any message can use: one for each MSI-X vector.
+/// The most descriptors in one message. None can use more than one for each MSI-X vector.
 pub const MAX_FDS: usize = 128;
 
 /// Why a connection ends.
 #[derive(Debug, thiserror::Error)]
 pub enum Hangup {
+    /// The VMM closed its end.
     #[error("it closed the connection")]
     Closed,
+    /// A header gave this size, which no message can have.
     #[error("it sent a message of {0} bytes, which is not vfio-user; use a vfio-user device")]
     BadSize(u32),
+    /// Descriptors were cut off, or there were more than any message can use.
     #[error("its descriptors did not all arrive; raise the limit on open files (ulimit -n)")]
     TooManyFds,
+    /// Another breach of the protocol, in words.
     #[error("{0}")]
     Other(&'static str),
+    /// The socket failed.
     #[error("its socket failed ({0})")]
     Io(#[from] io::Error),
 }
@@ -46,18 +51,23 @@ impl From<Errno> for Hangup {
     }
 }
 
+/// One whole message, with the descriptors that came with it.
 pub struct Message<'a> {
+    /// Its header.
     pub header: Header,
+    /// All that follows the header.
     pub body: &'a [u8],
+    /// The descriptors that came with it.
     pub fds: Vec<OwnedFd>,
 }
 
 /// A message's bytes, and its descriptors.
 type Framed<'a> = (&'a [u8], Vec<OwnedFd>);
 
+/// The bytes and descriptors that have been received, and not yet taken as messages.
 pub struct Inbox {
     buffer: Vec<u8>,
-    /// The bytes not yet taken.
+    /// Where the bytes that have not been taken start and end in `buffer`.
     start: usize,
     end: usize,
     /// Each descriptor, with where the bytes that brought it ended. The kernel ends a receive at
@@ -72,6 +82,7 @@ impl Default for Inbox {
 }
 
 impl Inbox {
+    /// Whether every byte that was received has been taken.
     pub fn is_empty(&self) -> bool {
         self.start == self.end
     }
@@ -79,8 +90,11 @@ impl Inbox {
     /// Receives once. Call it only when no whole message is left.
     pub fn fill(&mut self, socket: &UnixStream) -> Result<(), Hangup> {
         self.buffer.copy_within(self.start..self.end, 0);
-        self.fds.iter_mut().for_each(|(end, _)| *end -= self.start);
-        (self.start, self.end) = (0, self.end - self.start);
+        for (end, _) in &mut self.fds {
+            *end -= self.start;
+        }
+        self.end -= self.start;
+        self.start = 0;
 
         let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(MAX_FDS))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -116,7 +130,7 @@ impl Inbox {
         Ok(Some((bytes, self.fds.drain(..count).map(|(_, fd)| fd).collect())))
     }
 
-    /// The same, for vfio-user.
+    /// The next vfio-user message, if all of it has arrived.
     pub fn take(&mut self) -> Result<Option<Message<'_>>, Hangup> {
         Ok(self.take_sized(message_length)?.and_then(|(bytes, fds)| {
             Header::read_from_prefix(bytes).ok().map(|(header, body)| Message { header, body, fds })
@@ -124,14 +138,14 @@ impl Inbox {
     }
 }
 
-/// The length of the vfio-user message that `bytes` start, once they tell.
+/// The length of the vfio-user message at the start of `bytes`, once its header is there.
 pub fn message_length(bytes: &[u8]) -> Result<Option<usize>, Hangup> {
     let Ok((Header { size, .. }, _)) = Header::read_from_prefix(bytes) else { return Ok(None) };
     let is_possible = (size_of::<Header>()..=MAX_MESSAGE).contains(&(size as usize));
     is_possible.then_some(Some(size as usize)).ok_or(Hangup::BadSize(size))
 }
 
-/// One reply at a time. While it waits for room, no request is read.
+/// The reply that is being sent. While it waits for room in the socket, no request is read.
 #[derive(Default)]
 pub struct Outbox {
     bytes: Vec<u8>,
@@ -152,13 +166,14 @@ impl Outbox {
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// Appends `length` bytes of all ones, and lends them.
+    /// Appends `length` bytes of all ones, and returns them to be overwritten.
     pub fn push_ones(&mut self, length: usize) -> &mut [u8] {
         let start = self.bytes.len();
         self.bytes.resize(start + length, 0xff);
         &mut self.bytes[start..]
     }
 
+    /// Sends a descriptor with the reply.
     pub fn attach(&mut self, fd: OwnedFd) {
         self.fd = Some(fd);
     }

@@ -3,7 +3,8 @@
 use vhost_nvme_spec::{open_enum, wire_struct};
 
 open_enum! {
-    /// The last is not the protocol's. With it a relay ends its replay.
+    /// What a message asks for. `RESUME` is not the protocol's: the supervisor sends it to end its
+    /// replay of the VMM's messages.
     pub Request: u16 {
         VERSION = 1,
         DMA_MAP = 2,
@@ -20,10 +21,11 @@ open_enum! {
 }
 
 wire_struct! {
+    /// The start of every request and reply.
     pub Header [16] {
         pub id: u16,
         pub request: Request,
-        /// Includes this header.
+        /// The message's length, with this header.
         pub size: u32,
         pub flags: u32,
         pub errno: u32,
@@ -31,14 +33,18 @@ wire_struct! {
 }
 
 impl Header {
+    /// The flag bits that give the message's type.
     pub const TYPE: u32 = 0xf;
+    /// The type of a reply.
     pub const REPLY: u32 = 1;
+    /// The flag of a request that wants no reply.
     pub const NO_REPLY: u32 = 1 << 4;
+    /// The flag of a reply whose request failed.
     pub const ERROR: u32 = 1 << 5;
 }
 
 wire_struct! {
-    /// JSON capabilities follow, ending in a NUL.
+    /// The body of the first request and of its reply. JSON capabilities follow, ending in a NUL.
     pub Version [4] {
         pub major: u16,
         pub minor: u16,
@@ -46,6 +52,7 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// Adds a region of guest memory. A descriptor comes with it if the memory is shared.
     pub DmaMap [32] {
         pub argsz: u32,
         pub flags: u32,
@@ -56,10 +63,12 @@ wire_struct! {
 }
 
 impl DmaMap {
+    /// The flag of a region that the device may write to.
     pub const WRITE: u32 = 1 << 1;
 }
 
 wire_struct! {
+    /// Removes regions of guest memory.
     pub DmaUnmap [24] {
         pub argsz: u32,
         pub flags: u32,
@@ -69,11 +78,13 @@ wire_struct! {
 }
 
 impl DmaUnmap {
+    /// The flag that asks which pages were written, which is not supported.
     pub const DIRTY_BITMAP: u32 = 1 << 0;
-    /// Linux and QEMU use bit 1, and the `vfio_user` crate bit 2.
+    /// The flags that remove every region. Linux and QEMU use bit 1, and the `vfio_user` crate bit
+    /// 2.
     const ALL: u32 = 0b110;
 
-    /// Every region that these addresses touch goes.
+    /// The addresses to unmap. Every region that they touch is removed.
     pub fn range(self) -> std::ops::Range<u64> {
         match self.flags & Self::ALL {
             0 => self.address..self.address.saturating_add(self.size),
@@ -83,6 +94,7 @@ impl DmaUnmap {
 }
 
 wire_struct! {
+    /// What kind of device this is, and how many regions and kinds of interrupt it has.
     pub DeviceInfo [16] {
         pub argsz: u32,
         pub flags: u32,
@@ -92,19 +104,27 @@ wire_struct! {
 }
 
 impl DeviceInfo {
+    /// The flag of a device that can be reset.
     pub const RESET: u32 = 1 << 0;
+    /// The flag of a PCI device.
     pub const PCI: u32 = 1 << 1;
 }
 
+/// The index of the region that is BAR0.
 pub const BAR0_REGION: u32 = 0;
+/// The index of the region that is configuration space.
 pub const CONFIG_REGION: u32 = 7;
+/// How many regions a PCI device has.
 pub const REGIONS: u32 = 9;
+/// The index of the MSI-X interrupts.
 pub const MSIX_IRQ: u32 = 2;
 /// Signals an uncorrectable PCIe error. There never is one, but QEMU warns if it is missing.
 pub const ERROR_IRQ: u32 = 3;
+/// How many kinds of interrupt a PCI device has.
 pub const IRQS: u32 = 5;
 
 wire_struct! {
+    /// The size of one of the device's regions, and how it can be reached.
     pub RegionInfo [32] {
         pub argsz: u32,
         pub flags: u32,
@@ -116,8 +136,11 @@ wire_struct! {
 }
 
 impl RegionInfo {
+    /// The flags of a region that can be read and written.
     pub const READ_WRITE: u32 = 0b11;
+    /// The flag of a region that can be mapped.
     pub const MMAP: u32 = 1 << 2;
+    /// The flag of a reply in which capabilities follow.
     pub const CAPABILITIES: u32 = 1 << 3;
 }
 
@@ -135,6 +158,7 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// How many interrupts of one kind the device has.
     pub IrqInfo [16] {
         pub argsz: u32,
         pub flags: u32,
@@ -144,10 +168,12 @@ wire_struct! {
 }
 
 impl IrqInfo {
+    /// The flag of interrupts that are signalled by eventfd.
     pub const EVENTFD: u32 = 1 << 0;
 }
 
 wire_struct! {
+    /// Sets or removes the eventfds of a range of interrupts.
     pub SetIrqs [20] {
         pub argsz: u32,
         pub flags: u32,
@@ -161,11 +187,12 @@ impl SetIrqs {
     const TRIGGER: u32 = 1 << 5;
     /// With a count of 0, this removes every eventfd.
     pub const TRIGGER_NONE: u32 = Self::TRIGGER | 1 << 0;
+    /// Sets the eventfds that come with the message, or removes them if none comes.
     pub const TRIGGER_EVENTFD: u32 = Self::TRIGGER | 1 << 2;
 }
 
 wire_struct! {
-    /// The bytes follow in a write, and in the reply to a read.
+    /// A read or a write of a region. The bytes follow in a write, and in the reply to a read.
     pub RegionAccess [16] {
         pub offset: u64,
         pub region: u32,

@@ -24,10 +24,12 @@ use crate::guest_memory::Region;
 const CAPABILITIES: &[u8] =
     b"{\"capabilities\":{\"max_msg_fds\":16,\"max_data_xfer_size\":65536}}\0";
 
+/// The server's end of one vfio-user connection.
 pub struct Session {
     socket: UnixStream,
     inbox: Inbox,
     outbox: Outbox,
+    /// Whether the VMM has sent its version, which must be its first message.
     greeted: bool,
     /// Whether the relay has yet to end its replay.
     resuming: bool,
@@ -41,10 +43,16 @@ impl AsFd for Session {
 }
 
 impl Session {
-    /// With `is_resumed`, the VMM has introduced itself to an earlier process.
+    /// Serves `socket`. With `is_resumed`, the VMM has sent its version to an earlier worker.
     pub fn new(socket: UnixStream, is_resumed: bool) -> Self {
-        let (inbox, outbox, log_limiter) = Default::default();
-        Self { socket, inbox, outbox, greeted: is_resumed, resuming: is_resumed, log_limiter }
+        Self {
+            socket,
+            inbox: Inbox::default(),
+            outbox: Outbox::default(),
+            greeted: is_resumed,
+            resuming: is_resumed,
+            log_limiter: LogLimiter::default(),
+        }
     }
 
     /// Whether the peer has sent anything, unlike one that only looks for a listener.
@@ -52,11 +60,13 @@ impl Session {
         self.greeted || !self.inbox.is_empty()
     }
 
+    /// What the socket must become ready for before [`Self::serve`] can do more.
     pub fn interest(&self) -> Interest {
         Interest { read: self.outbox.is_empty(), write: !self.outbox.is_empty() }
     }
 
-    /// Does what the socket has become ready for.
+    /// Receives requests, applies them to `function` and sends the replies, as far as the socket
+    /// allows.
     pub fn serve(&mut self, function: &mut impl Function) -> Result<(), Hangup> {
         if self.outbox.is_empty() {
             self.inbox.fill(&self.socket)?;
@@ -68,13 +78,18 @@ impl Session {
             let header = message.header;
             self.outbox.begin();
             let result = match (header.request, self.greeted) {
-                (Request::VERSION, false) => greet(message.body, &mut self.outbox).map(|()| {
-                    self.greeted = true;
-                    function.power_on();
-                    tracing::info!("a VMM is attached");
-                }),
+                (Request::VERSION, false) => {
+                    let result = greet(message.body, &mut self.outbox);
+                    if result.is_ok() {
+                        self.greeted = true;
+                        function.power_on();
+                        tracing::info!("a VMM is attached");
+                    }
+                    result
+                }
                 (Request::VERSION, true) | (_, false) => Err(Errno::INVAL),
-                (Request::RESUME, _) if std::mem::take(&mut self.resuming) => {
+                (Request::RESUME, _) if self.resuming => {
+                    self.resuming = false;
                     function.resume();
                     Ok(())
                 }
@@ -124,8 +139,8 @@ fn answer<F: Function>(
             if unmap.flags & DmaUnmap::DIRTY_BITMAP == 0 { Ok(()) } else { Err(Errno::NOTSUP) }
         }
         Request::DEVICE_GET_INFO => {
-            let (argsz, flags) =
-                (size_of::<DeviceInfo>() as u32, DeviceInfo::RESET | DeviceInfo::PCI);
+            let argsz = size_of::<DeviceInfo>() as u32;
+            let flags = DeviceInfo::RESET | DeviceInfo::PCI;
             reply.push(DeviceInfo { argsz, flags, regions: REGIONS, irqs: IRQS }.as_bytes());
             Ok(())
         }
@@ -208,9 +223,11 @@ fn region_info(
     let mut info = RegionInfo { argsz: PLAIN, index: request.index, ..RegionInfo::default() };
     let space = space_of(request.index);
     if let Some(space) = space {
-        (info.flags, info.size) = (RegionInfo::READ_WRITE, function.size(space));
+        info.flags = RegionInfo::READ_WRITE;
+        info.size = function.size(space);
     }
-    let Some((file, area)) = function.mappable().filter(|_| space == Some(Space::Bar0)) else {
+    let mappable = if space == Some(Space::Bar0) { function.mappable() } else { None };
+    let Some((file, area)) = mappable else {
         reply.push(info.as_bytes());
         return if request.index < REGIONS { Ok(()) } else { Err(Errno::INVAL) };
     };
@@ -243,6 +260,8 @@ fn set_irqs<F: Function>(set: SetIrqs, fds: Vec<OwnedFd>, function: &mut F) -> R
         return Err(Errno::INVAL);
     }
     let mut fds = fds.into_iter();
-    vectors.for_each(|vector| function.set_interrupt(vector, fds.next()));
+    for vector in vectors {
+        function.set_interrupt(vector, fds.next());
+    }
     Ok(())
 }
