@@ -94,8 +94,9 @@ impl Registrar {
             if listing.is_withdrawn() {
                 return Ok(());
             }
-            let log = (listeners, listing.entries(None).len() as u16);
-            let response = kickstart(central, log, self.caller.host, &self.caller.options)?;
+            let entries = listing.entries(None).len() as u16;
+            let response =
+                kickstart(central, listeners, entries, self.caller.host, &self.caller.options)?;
             response.outcome.map_err(|reason| {
                 Error::Unsuitable(match reason {
                     Reason::INSUFFICIENT_RESOURCES => {

@@ -104,7 +104,7 @@ impl Session {
             Delivery::Push(push, request) => {
                 let verdict = self.take_request(request);
                 rejected.malformed += u64::from(verdict == Err(NackCode::COMPLETE_IN_ERROR));
-                self.endpoint.settle(push, verdict);
+                self.endpoint.acknowledge(push, verdict);
             }
             Delivery::Pulled(token, response) => self.take_data(token, response)?,
             Delivery::Pull { .. } => return Err(Broken::Protocol("a pull from an initiator")),

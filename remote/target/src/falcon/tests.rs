@@ -163,7 +163,7 @@ fn misbehave(
                 Delivery::Push(push, response) => {
                     let (response, blocks) = parse_response(response).unwrap();
                     responses.push((response.outcome.status, blocks.to_vec()));
-                    endpoint.settle(push, Ok(()));
+                    endpoint.acknowledge(push, Ok(()));
                 }
                 _ => {}
             }

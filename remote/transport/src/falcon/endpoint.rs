@@ -10,57 +10,65 @@ use vhost_nvme_crypto::psp::{HEADER, MasterKey, Version};
 use super::receiver::Receiver;
 use super::security::{FALCON, Opener, PROBE, Rejected, Sealer, Stamp, reject};
 pub use super::sender::{Completion, Token};
-use super::sender::{Outgoing, Place, Sender};
+use super::sender::{Outgoing, PacketId, Sender};
 use super::swift::Swift;
 use super::time::{Ticks, earliest};
 use super::wire::{Kind, Nack, NackCode, Packet, ResyncCode, Sequenced, Window};
 use super::{MAX_PACKET, PATHS, Side, security, wire};
 
-/// For each direction: a master key, the first PSN of each window and the first RSN.
+/// A connection's secret: 44 bytes for the initiator's direction, then 44 for the target's. Each
+/// holds a master key, the first PSN of each window and the first RSN.
 pub type Secret = [[u8; 44]; 2];
 
 /// How far the newest pull may be ahead of the oldest that is unanswered.
 const MAX_PULLS: usize = 512;
-/// The RNR timeout that we ask for: 1.28 ms.
+/// The code for the wait that our receiver-not-ready (RNR) NACKs ask for, which is 1.28 ms.
 const RNR_TIMEOUT: u8 = 14;
 
-/// What the connection manager settles.
+/// What the two ends have agreed through the connection manager.
 pub struct Parameters<'a> {
+    /// Which end this is.
     pub side: Side,
-    /// It must never have been used before.
+    /// The keys and first sequence numbers. They must never have been used before.
     pub secret: &'a Secret,
-    /// The connection's identifier at each side.
+    /// The CID that each end chose, indexed by [`Side`].
     pub cids: [u32; 2],
+    /// The PSP version that protects both directions.
     pub psp: Version,
-    /// How many packets one key seals.
+    /// How many packets one key seals before the sender moves to the next.
     pub key_packets: u32,
 }
 
-/// Where packets go.
+/// The sink for an endpoint's outgoing packets, which are built in the sink's own buffer.
 pub trait Wire {
-    /// Room for the next packet: at least `MAX_PACKET` bytes.
+    /// Returns the buffer for the next packet, which has at least [`MAX_PACKET`] bytes.
     fn buffer(&mut self) -> &mut [u8];
 
-    /// Sends the start of that room.
+    /// Sends the first `length` bytes of that buffer on `path`.
     fn send(&mut self, length: usize, path: u8);
 }
 
 /// Why a connection cannot go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Broken {
+    /// A packet ran out of retries, and then so did its Resync.
     #[error("no packet is acknowledged any more")]
     Dead,
+    /// One of our transactions was replaced by a Resync, for this reason.
     #[error("a transaction was abandoned: {0:?}")]
     Abandoned(ResyncCode),
+    /// The peer answered one of our pulls with no data.
     #[error("the peer gave up sending the data of a pull")]
     PullFailed,
+    /// The peer broke the ULP's rules. The text says how.
     #[error("{0}")]
     Protocol(&'static str),
 }
 
-/// A push that the ULP must give to [`Endpoint::settle`] before the next packet.
+/// A push that has been delivered. The ULP must pass it to [`Endpoint::acknowledge`] before it passes in
+/// the next packet.
 #[must_use]
-pub struct Unsettled {
+pub struct PendingPush {
     psn: u32,
     flow: u8,
     ack_request: bool,
@@ -68,27 +76,50 @@ pub struct Unsettled {
 
 /// What a packet brought for the ULP.
 pub enum Delivery<'a> {
+    /// Nothing for the ULP. The packet was an ACK, a Resync, a duplicate or outside its window.
     Nothing,
-    Push(Unsettled, &'a [u8]),
-    /// To be given to [`Endpoint::answer`], with at most `length` bytes.
+    /// Push Data, with its payload.
+    Push(PendingPush, &'a [u8]),
+    /// A Pull Request, which the ULP must pass to [`Endpoint::answer`].
     Pull {
+        /// The RSN that the answer must bear.
         rsn: u32,
+        /// The most bytes that the answer may have.
         length: u16,
+        /// The ULP's header, which says what is wanted.
         request: &'a [u8],
     },
-    /// The answer to a pull. It is empty if the pull failed.
+    /// The Pull Data that answers one of our pulls. It is empty if the pull failed.
     Pulled(Token, &'a [u8]),
     /// A path probe of this size.
     Probe(usize),
 }
 
+/// A pull of ours that has been sent.
 struct Pull {
     rsn: u32,
+    /// The most bytes that the answer may have.
     length: u16,
-    /// Until it is answered.
+    /// The ULP's token, or `None` once the pull has been answered.
     token: Option<Token>,
 }
 
+/// A transaction that waits for its first transmission, and so has no PSN yet.
+struct Queued {
+    token: Token,
+    /// For Pull Data, the RSN of the pull that it answers. The others get theirs when they start.
+    rsn: u32,
+    /// For a Pull Request, the most bytes that it asks for.
+    length: u16,
+}
+
+// The indices of an endpoint's queues, most urgent first.
+const PULL_DATA: usize = 0;
+const PULL_REQUESTS: usize = 1;
+const SHORT_PUSHES: usize = 2;
+const LONG_PUSHES: usize = 3;
+
+/// One end of a Falcon connection.
 pub struct Endpoint {
     cid: u32,
     peer_cid: u32,
@@ -97,18 +128,20 @@ pub struct Endpoint {
     sender: Sender,
     receiver: Receiver,
     next_rsn: u32,
-    /// What has no PSN yet, most urgent first: Pull Data with the RSN that it answers, pulls with
-    /// their lengths, short pushes and long ones. Packets of one size then leave together.
-    queues: [VecDeque<(Token, u32)>; 4],
-    /// In the order of their RSNs.
+    /// The transactions that have no PSN yet. Short and long pushes wait apart, so that packets of
+    /// one size leave together and can share a system call.
+    queues: [VecDeque<Queued>; 4],
+    /// Our pulls from the oldest unanswered one on, in the order of their RSNs.
     pulls: VecDeque<Pull>,
     /// When pacing lets the next packet go, if one waits for that.
     paced_until: Option<Ticks>,
 }
 
+/// The kind of packet that each queue holds.
 const QUEUE_KINDS: [Kind; 4] = [Kind::PullData, Kind::PullRequest, Kind::PushData, Kind::PushData];
 
 impl Endpoint {
+    /// Makes one end of a new connection.
     pub fn new(parameters: &Parameters<'_>, now: Ticks) -> Self {
         let Parameters { side, secret, cids, psp, key_packets } = *parameters;
         let direction = |index: usize| {
@@ -116,9 +149,10 @@ impl Endpoint {
             let [request, data, rsn] = wire::words(numbers).expect("12 bytes remain");
             (MasterKey::new(master), [request, data], rsn)
         };
-        let (ours, theirs) = (side as usize, 1 - side as usize);
-        let ((sealing, sent, next_rsn), (opening, received, _)) =
-            (direction(ours), direction(theirs));
+        let ours = side as usize;
+        let theirs = 1 - ours;
+        let (sealing, sent, next_rsn) = direction(ours);
+        let (opening, received, _) = direction(theirs);
         Self {
             cid: cids[ours],
             peer_cid: cids[theirs],
@@ -135,22 +169,24 @@ impl Endpoint {
 
     /// Queues a push. `long` says whether it carries blocks.
     pub fn push(&mut self, token: Token, long: bool) {
-        self.queues[2 + usize::from(long)].push_back((token, 0));
+        let queue = if long { LONG_PUSHES } else { SHORT_PUSHES };
+        self.queues[queue].push_back(Queued { token, rsn: 0, length: 0 });
     }
 
     /// Queues a pull of up to `length` bytes, for which the ULP has room.
     pub fn pull(&mut self, token: Token, length: u16) {
-        self.queues[1].push_back((token, length.into()));
+        self.queues[PULL_REQUESTS].push_back(Queued { token, rsn: 0, length });
     }
 
     /// Queues the answer to one of the peer's pulls.
     pub fn answer(&mut self, rsn: u32, token: Token) {
-        self.queues[0].push_back((token, rsn));
+        self.queues[PULL_DATA].push_back(Queued { token, rsn, length: 0 });
     }
 
-    /// Accepts or refuses the push that has just been delivered.
-    pub fn settle(&mut self, push: Unsettled, verdict: Result<(), NackCode>) {
-        let Unsettled { psn, flow, ack_request } = push;
+    /// Acknowledges the push that has just been delivered: with an ACK if `verdict` accepts it, and
+    /// otherwise with a NACK.
+    pub fn acknowledge(&mut self, push: PendingPush, verdict: Result<(), NackCode>) {
+        let PendingPush { psn, flow, ack_request } = push;
         let (window, rnr_timeout) = (Window::Data, RNR_TIMEOUT);
         match verdict {
             Ok(()) => self.receiver.acknowledge(window, psn, ack_request),
@@ -158,15 +194,18 @@ impl Endpoint {
         }
     }
 
-    /// Says how full the ULP is, from 0 to 31, for the peer's ncwnd.
+    /// Sets the buffer level that ACKs report: how full the ULP is, from 0 to 31. The peer adjusts
+    /// its ncwnd by it.
     pub fn set_buffer_level(&mut self, level: u8) {
         self.receiver.buffer_level = level.min(31);
     }
 
+    /// How many times a packet has been sent again.
     pub fn retransmissions(&self) -> u64 {
         self.sender.retransmissions
     }
 
+    /// Takes the oldest completion that the ULP has not yet seen.
     pub fn next_completion(&mut self) -> Option<Completion> {
         self.sender.completions.pop_front()
     }
@@ -187,23 +226,24 @@ impl Endpoint {
         let delivery = match (next_header, Packet::parse(payload)) {
             _ if usize::from(stamp.path) >= PATHS || size > MAX_PACKET => None,
             (PROBE, _) => Some(Delivery::Probe(size)),
-            (FALCON, Some(Packet::Ack(ack))) if self.sender.is_possible(ack.bases) => {
+            (FALCON, Some(Packet::Ack(ack))) if self.sender.are_valid_bases(ack.bases) => {
                 self.sender.take_ack(now, &ack, stamp.sent as u32);
                 Some(Delivery::Nothing)
             }
             (FALCON, Some(Packet::Sequenced(header, payload)))
-                if self.sender.is_possible(header.bases) =>
+                if self.sender.are_valid_bases(header.bases) =>
             {
-                self.sender.advance(now, header.bases, None);
+                self.sender.advance(now, header.bases);
                 self.deliver(now, stamp, header, payload)
             }
             _ => None,
         };
-        let delivery = delivery.or_else(|| reject(&mut rejected.malformed))?;
+        let Some(delivery) = delivery else { return reject(&mut rejected.malformed) };
         self.sender.swift.jitter.arrived(now, stamp);
         Some((stamp.path, delivery))
     }
 
+    /// Takes a packet that has a PSN. Returns `None` if it is Pull Data that fits no pull of ours.
     fn deliver<'a>(
         &mut self,
         now: Ticks,
@@ -217,7 +257,7 @@ impl Endpoint {
         }
         let delivery = match (kind, resync) {
             (Kind::PushData, None) => {
-                let push = Unsettled { psn, flow: stamp.flow, ack_request };
+                let push = PendingPush { psn, flow: stamp.flow, ack_request };
                 return Some(Delivery::Push(push, payload));
             }
             (Kind::PullRequest, None) => Delivery::Pull { rsn, length, request: payload },
@@ -229,19 +269,25 @@ impl Endpoint {
         Some(delivery)
     }
 
+    /// Marks the pull `rsn` as answered with `length` bytes, and returns its token. Returns `None`
+    /// if no such pull is waiting, or if it asked for less.
     fn end_pull(&mut self, rsn: u32, length: usize) -> Option<Token> {
         let first = self.pulls.front()?.rsn;
         let offset = |rsn: u32| rsn.wrapping_sub(first);
         let index = self.pulls.binary_search_by_key(&offset(rsn), |pull| offset(pull.rsn)).ok()?;
         let pull = &mut self.pulls[index];
-        let token = pull.token.take_if(|_| length <= pull.length.into())?;
+        if length > pull.length.into() {
+            return None;
+        }
+        let token = pull.token.take()?;
         while self.pulls.front().is_some_and(|pull| pull.token.is_none()) {
             self.pulls.pop_front();
         }
         Some(token)
     }
 
-    /// Runs the timers. Call it after the packets that have arrived, and at the deadline.
+    /// Runs the retransmission timers. Call it after passing in the packets that have arrived, and
+    /// at the deadline.
     pub fn expire(&mut self, now: Ticks) -> Result<(), Broken> {
         if self.sender.expire(now) { Ok(()) } else { Err(Broken::Dead) }
     }
@@ -251,10 +297,11 @@ impl Endpoint {
         earliest([self.sender.deadline(), self.receiver.deadline(), self.paced_until])
     }
 
-    /// Sends all that the windows allow, and then the ACKs that found no packet to ride on.
+    /// Sends all that the windows allow, and then the ACKs that could not be piggybacked.
     ///
-    /// `fill` writes a transaction's payload and returns its length. If the ULP has seen the
-    /// transaction's effect and has let go of the payload, it returns nothing, and a Resync goes.
+    /// `fill` writes a transaction's payload and returns its length. If the ULP has already seen
+    /// the transaction's effect and has released the payload, `fill` returns `None`, and a Resync
+    /// is sent instead.
     pub fn transmit(
         &mut self,
         now: Ticks,
@@ -262,8 +309,8 @@ impl Endpoint {
         fill: impl Fn(Kind, Token, &mut [u8]) -> Option<usize>,
     ) {
         self.paced_until = None;
-        if let Some(place) = self.sender.take_probe() {
-            self.send(now, place, self.sender.swift.current(), wire, &fill);
+        if let Some(id) = self.sender.take_probe() {
+            self.send(now, id, self.sender.swift.current(), wire, &fill);
         }
         for count in 0.. {
             let queue = (0..QUEUE_KINDS.len()).find(|&queue| self.may_start(queue));
@@ -274,17 +321,23 @@ impl Endpoint {
                 self.paced_until = self.sender.swift.paced_until(now);
                 break;
             };
-            let Some(place) = self.sender.take_lost().or_else(|| self.start(queue?)) else { break };
-            self.send(now, place, flow, wire, &fill);
+            let next = match (self.sender.take_lost(), queue) {
+                (Some(lost), _) => Some(lost),
+                (None, Some(queue)) => self.start(queue),
+                (None, None) => None,
+            };
+            let Some(id) = next else { break };
+            self.send(now, id, flow, wire, &fill);
         }
         while let Some(ack) = self.receiver.next_ack(now) {
             let length = ack.write(self.peer_cid, &mut wire.buffer()[HEADER..]);
             let usual = self.stamp(now, self.sender.swift.current());
-            let path = self.receiver.detour.unwrap_or(usual.path);
+            let path = self.receiver.ack_path.unwrap_or(usual.path);
             self.seal(Stamp { path, ..usual }, length, wire);
         }
     }
 
+    /// Whether `queue` has a transaction for which the windows have room.
     fn may_start(&self, queue: usize) -> bool {
         let kind = QUEUE_KINDS[queue];
         !self.queues[queue].is_empty()
@@ -292,12 +345,14 @@ impl Endpoint {
             && (kind != Kind::PullRequest || self.pulls.len() < MAX_PULLS)
     }
 
-    fn start(&mut self, queue: usize) -> Option<Place> {
-        let (kind, (token, argument)) = (QUEUE_KINDS[queue], self.queues[queue].pop_front()?);
+    /// Gives the first transaction of `queue` its sequence numbers, and hands it to the sender.
+    fn start(&mut self, queue: usize) -> Option<PacketId> {
+        let kind = QUEUE_KINDS[queue];
+        let Queued { token, rsn, length } = self.queues[queue].pop_front()?;
         if kind == Kind::PullData {
-            return Some(self.sender.add(Outgoing::new(kind, token, argument, 0)));
+            return Some(self.sender.add(Outgoing::new(kind, token, rsn, 0)));
         }
-        let (rsn, length) = (self.next_rsn, argument as u16);
+        let rsn = self.next_rsn;
         self.next_rsn = rsn.wrapping_add(1);
         if kind == Kind::PullRequest {
             self.pulls.push_back(Pull { rsn, length, token: Some(token) });
@@ -305,17 +360,19 @@ impl Endpoint {
         Some(self.sender.add(Outgoing::new(kind, token, rsn, length)))
     }
 
+    /// Builds a packet and sends it on `flow`, for the first time or again.
     fn send(
         &mut self,
         now: Ticks,
-        place: Place,
+        id: PacketId,
         flow: usize,
         wire: &mut impl Wire,
         fill: &impl Fn(Kind, Token, &mut [u8]) -> Option<usize>,
     ) {
-        let ack_request = self.sender.departing(now, place, flow);
-        let packet = self.sender.packet(place).expect("the packet is flying");
-        let (kind, body) = (packet.kind, &mut wire.buffer()[HEADER..]);
+        let ack_request = self.sender.mark_in_flight(now, id, flow);
+        let packet = self.sender.packet(id).expect("the packet is flying");
+        let kind = packet.kind;
+        let body = &mut wire.buffer()[HEADER..];
         let mut payload = 0;
         if packet.resync.is_none() {
             match fill(kind, packet.token, &mut body[kind.header_length()..]) {
@@ -328,19 +385,21 @@ impl Endpoint {
             resync: packet.resync,
             ack_request,
             bases: self.receiver.piggyback(),
-            psn: place.1,
+            psn: id.psn,
             rsn: packet.rsn,
             length: if kind == Kind::PullRequest { packet.length } else { payload as u16 },
         };
         let length = header.write(self.peer_cid, body) + payload;
         let sent = self.seal(self.stamp(now, flow), length, wire);
-        self.sender.departed(place, sent);
+        self.sender.record_send_time(id, sent);
     }
 
     fn stamp(&self, now: Ticks, flow: usize) -> Stamp {
         Stamp { sent: now, flow: flow as u8, path: self.sender.swift.flows[flow].path }
     }
 
+    /// Seals the `length` bytes that are in the wire's buffer, and sends them. Returns the time of
+    /// sending that the packet bears.
     fn seal(&mut self, stamp: Stamp, length: usize, wire: &mut impl Wire) -> Ticks {
         let (length, sent) = self.sealer.seal(FALCON, stamp, wire.buffer(), length);
         wire.send(length, stamp.path);
@@ -349,7 +408,8 @@ impl Endpoint {
 
     /// Sends a path probe of `size` bytes, which is at least 40.
     pub fn probe(&mut self, now: Ticks, path: u8, size: usize, wire: &mut impl Wire) {
-        let (buffer, length) = (wire.buffer(), size - 2 * HEADER);
+        let buffer = wire.buffer();
+        let length = size - 2 * HEADER;
         buffer[HEADER..][..length].fill(0);
         wire::put(&mut buffer[HEADER..], &[wire::first_word(self.peer_cid)]);
         self.sealer.seal(PROBE, Stamp { sent: now, flow: 0, path }, buffer, length);

@@ -8,6 +8,21 @@
 //! 4. `security` seals each packet with PSP.
 //!
 //! Layers 2 to 4 do no I/O and read no clock. `udp` and `time` do that for them.
+//!
+//! The comments use the specifications' terms:
+//!
+//! | Term | Meaning |
+//! |---|---|
+//! | ULP | The upper-layer protocol that uses Falcon, which here is NVMe |
+//! | push, pull | A transaction that sends one packet of data, or asks for one |
+//! | CID | A connection identifier, which the receiving end chooses |
+//! | PSN | A packet sequence number. The request window and the data window each have their own |
+//! | RSN | A request sequence number, which pairs Pull Data with its Pull Request |
+//! | base | The lowest PSN of a window that has not been acknowledged |
+//! | BACK, EACK, NACK | A base ACK, an extended ACK with bitmaps, and a negative ACK |
+//! | Resync | A packet that takes over the PSN of an abandoned one, so that the base can advance |
+//! | fcwnd, ncwnd | The congestion windows that protect the fabric and the receiver |
+//! | iCMD, tCMD, nCMD | A guest's command, its part for one target, and up to 4 KiB of that part |
 
 pub mod endpoint;
 pub mod host;

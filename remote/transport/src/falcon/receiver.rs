@@ -6,33 +6,51 @@ use super::security::Stamp;
 use super::time::{Ticks, micros};
 use super::wire::{Ack, Bitmaps, Detail, Nack, Window};
 
-/// An ACK waits at most this long, or for this many packets, for a packet to ride on.
+/// The longest that an ACK waits for a packet on which it can be piggybacked.
 pub(super) const ACK_DELAY: Ticks = micros(250);
+/// An ACK stops waiting once it would cover this many packets.
 const ACK_PACKETS: u32 = 16;
 
 /// The latest packet of one of the peer's flows.
 #[derive(Clone, Copy, Default)]
 struct Arrival {
+    /// When it was sent, by the peer's clock.
     t1: u32,
+    /// When it arrived, by ours.
     t2: u32,
+    /// Whether no ACK has covered it yet.
     unreported: bool,
 }
 
+/// A NACK that waits to be sent.
+struct PendingNack {
+    /// The flow of the packet that it refuses.
+    flow: u8,
+    nack: Nack,
+}
+
+/// The receive windows of one end, and the ACKs and NACKs that it owes.
 pub(super) struct Receiver {
-    /// By window, as the next two are.
+    /// The base PSN of each window, indexed by [`Window`].
     bases: [u32; 2],
-    /// The ULP takes or refuses a push at once, so received and acknowledged are the same.
+    /// For each window, bit n is set if the base plus n has been acknowledged. The ULP accepts or
+    /// refuses a push at once, so no separate bitmap of received packets is needed.
     bitmaps: [u128; 2],
+    /// The OWN flag of each window: whether a packet beyond it has arrived since the last ACK.
     out_of_window: [bool; 2],
     arrivals: [Arrival; FLOWS],
+    /// How many packets have arrived since the last ACK.
     unreported: u32,
     /// Whether an ACK of its own is due now, even if another packet carries the bases.
     urgent: bool,
+    /// When the ACK coalescing timer runs out.
     deadline: Option<Ticks>,
-    nacks: Vec<(u8, Nack)>,
+    nacks: Vec<PendingNack>,
+    /// How full the ULP is, from 0 to 31.
     pub buffer_level: u8,
-    /// The path of a duplicate. Our ACKs may be getting lost on theirs, so the next take this one.
-    pub detour: Option<u8>,
+    /// The path by which a duplicate came. A duplicate suggests that our ACKs are lost on their
+    /// usual path, so the next ones take this path.
+    pub ack_path: Option<u8>,
 }
 
 impl Receiver {
@@ -47,13 +65,14 @@ impl Receiver {
             deadline: None,
             nacks: Vec::new(),
             buffer_level: 0,
-            detour: None,
+            ack_path: None,
         }
     }
 
     /// Notes a packet's arrival, and says whether it is new and inside its window.
     pub fn admit(&mut self, now: Ticks, stamp: Stamp, window: Window, psn: u32) -> bool {
-        let (arrival, t1) = (&mut self.arrivals[usize::from(stamp.flow)], stamp.sent as u32);
+        let arrival = &mut self.arrivals[usize::from(stamp.flow)];
+        let t1 = stamp.sent as u32;
         if !arrival.unreported || t1.wrapping_sub(arrival.t1) as i32 > 0 {
             *arrival = Arrival { t1, t2: now as u32, unreported: true };
         }
@@ -64,53 +83,64 @@ impl Receiver {
         self.out_of_window[window as usize] |= !inside && offset as i32 > 0;
         let is_new = inside && self.bitmaps[window as usize] >> offset & 1 == 0;
         if !is_new {
-            self.detour = Some(stamp.path);
+            self.ack_path = Some(stamp.path);
         }
         is_new
     }
 
     /// Acknowledges the packet that has just been admitted.
     pub fn acknowledge(&mut self, window: Window, psn: u32, ack_request: bool) {
-        let (base, bitmap) = (&mut self.bases[window as usize], &mut self.bitmaps[window as usize]);
+        let base = &mut self.bases[window as usize];
+        let bitmap = &mut self.bitmaps[window as usize];
         // The sender needs to hear at once of a hole, and of its being filled.
         self.urgent |= ack_request || *bitmap != 0 || psn != *base;
         *bitmap |= 1 << psn.wrapping_sub(*base);
         let run = bitmap.trailing_ones();
-        (*base, *bitmap) = (base.wrapping_add(run), bitmap.unbounded_shr(run));
+        *base = base.wrapping_add(run);
+        *bitmap = bitmap.unbounded_shr(run);
     }
 
-    /// Refuses it instead. If it comes again, it is new again.
+    /// Refuses the packet that has just been admitted. If it comes again, it counts as new.
     pub fn refuse(&mut self, flow: u8, nack: Nack) {
         if self.nacks.len() < Window::Data.size() as usize {
-            self.nacks.push((flow, nack));
+            self.nacks.push(PendingNack { flow, nack });
         }
     }
 
+    /// Whether there is more to report than the bases.
     fn needs_eack(&self) -> bool {
         self.bitmaps != [0; 2] || self.out_of_window != [false; 2]
     }
 
+    /// Resets what an ACK has now reported.
     fn reported(&mut self) {
-        (self.unreported, self.urgent, self.deadline) = (0, false, None);
-        (self.out_of_window, self.detour) = ([false; 2], None);
+        self.unreported = 0;
+        self.urgent = false;
+        self.deadline = None;
+        self.out_of_window = [false; 2];
+        self.ack_path = None;
     }
 
-    /// The bases, for a packet that is about to leave.
+    /// Returns the bases for a packet that is about to leave. If they say all that there is to say,
+    /// the pending ACK is cancelled.
     pub fn piggyback(&mut self) -> [u32; 2] {
         if self.deadline.is_some() && !self.urgent && !self.needs_eack() {
-            self.arrivals.iter_mut().for_each(|arrival| arrival.unreported = false);
+            for arrival in &mut self.arrivals {
+                arrival.unreported = false;
+            }
             self.reported();
         }
         self.bases
     }
 
+    /// When the pending ACK must be sent, if there is one.
     pub fn deadline(&self) -> Option<Ticks> {
         self.deadline
     }
 
     /// The next NACK or ACK that is due. Each flow gets an ACK, since each needs its own times.
     pub fn next_ack(&mut self, now: Ticks) -> Option<Ack> {
-        let (flow, detail) = if let Some((flow, nack)) = self.nacks.pop() {
+        let (flow, detail) = if let Some(PendingNack { flow, nack }) = self.nacks.pop() {
             (flow, Detail::Nack(nack))
         } else if self.deadline? > now && !self.urgent && self.unreported < ACK_PACKETS {
             return None;

@@ -15,14 +15,16 @@ pub(crate) const FALCON: u8 = 252;
 /// The Next Header of a path probe: IP's "no next header".
 pub(super) const PROBE: u8 = 59;
 
-/// A key seals at most this many packets, which is 68 GiB, and lasts at most this long.
+/// A key seals at most this many packets, which is 68 GiB.
 pub const KEY_PACKETS: u32 = 1 << 24;
+/// A key is used for at most this long.
 const KEY_LIFE: Ticks = millis(3_600_000);
 /// How many keys the peer may have gone through without a packet of them arriving.
 const KEYS_AHEAD: u32 = 64;
 
-/// A packet is stale once one that was sent this much later, or this many later, has arrived.
+/// A packet is stale once one that was sent this many picoseconds later has arrived.
 const REPLAY_MARGIN: i64 = (millis(1000) << 17) as i64;
+/// A packet is also stale once one that was sent this many packets later has arrived.
 const REPLAY_SLOTS: usize = 512;
 
 /// How many packets were dropped before they could change anything.
@@ -41,7 +43,7 @@ pub struct Rejected {
 }
 
 impl Rejected {
-    /// All of them.
+    /// The sum of the counts.
     pub fn total(&self) -> u64 {
         self.forged + self.replayed + self.truncated + self.stale + self.malformed
     }
@@ -62,21 +64,24 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn report(&mut self, rejected: &Rejected, place: fmt::Arguments<'_>) {
+    /// Logs `rejected` if its sum has more than doubled since it was last logged. `location` says
+    /// where the packets arrived.
+    pub fn report(&mut self, rejected: &Rejected, location: fmt::Arguments<'_>) {
         if rejected.total() > 2 * self.reported {
             self.reported = rejected.total();
-            tracing::info!("dropped packets {place}: {rejected}");
+            tracing::info!("dropped packets {location}: {rejected}");
         }
     }
 }
 
-/// Counts one, and yields nothing.
+/// Adds one to a count of [`Rejected`], and returns `None` for the caller to pass on.
 pub fn reject<T>(count: &mut u64) -> Option<T> {
     *count += 1;
     None
 }
 
-/// The connection that a packet claims to be for.
+/// Reads the CID that a packet claims, which is not yet authenticated. A packet that is too short
+/// is counted as truncated.
 pub fn cid(packet: &[u8], rejected: &mut Rejected) -> Option<u32> {
     if packet.len() < HEADER + 8 + TAG {
         return reject(&mut rejected.truncated);
@@ -84,23 +89,29 @@ pub fn cid(packet: &[u8], rejected: &mut Rejected) -> Option<u32> {
     words(&packet[HEADER..]).map(|[first]| first & CID_MASK)
 }
 
-/// What an IV says.
+/// What a packet's IV says of how it was sent.
 #[derive(Clone, Copy, Debug)]
 pub struct Stamp {
+    /// The time of sending, by the sender's clock.
     pub sent: Ticks,
+    /// The sender's flow that the packet counts against.
     pub flow: u8,
+    /// The path that the packet took.
     pub path: u8,
 }
 
+/// Protects the packets that one end sends, and rotates their key.
 pub(crate) struct Sealer {
     master: MasterKey,
     version: Version,
     spi: u32,
     key: Key,
     key_packets: u32,
-    /// How many packets the key has sealed, and when it was made.
+    /// How many packets the key has sealed.
     sealed: u32,
+    /// When the key was derived.
     since: Ticks,
+    /// The time in the latest IV. The next must be later, even if the clock is not.
     last_sent: Ticks,
 }
 
@@ -123,11 +134,14 @@ impl Sealer {
         if self.sealed == self.key_packets || sent - self.since >= KEY_LIFE {
             self.spi += 1;
             self.key = self.master.derive(self.spi, self.version);
-            (self.sealed, self.since) = (0, sent);
+            self.sealed = 0;
+            self.since = sent;
         }
         let low = (self.sealed & 0xfff) << 5 | u32::from(stamp.flow << 3 | stamp.path);
-        (self.sealed, self.last_sent) = (self.sealed + 1, sent);
-        let (version, spi, iv) = (self.version, self.spi, sent << 17 | u64::from(low));
+        self.sealed += 1;
+        self.last_sent = sent;
+        let Self { version, spi, .. } = *self;
+        let iv = sent << 17 | u64::from(low);
         let header = Header { next_header, crypt_offset: 1, version, cookie: false, spi, iv };
         let length = HEADER + length + TAG;
         self.key.seal(&header, &mut buffer[..length]);
@@ -136,20 +150,21 @@ impl Sealer {
 }
 
 /// A key of the peer's, and the IVs that have been seen under it.
-struct Association {
+struct SecurityAssociation {
     spi: u32,
     key: Key,
     /// IVs wrap after 213 days and a key lasts an hour, so they are kept relative to its first.
     origin: u64,
-    /// The latest IV for each remainder of the packet count.
+    /// The latest IV for each value of the packet count modulo [`REPLAY_SLOTS`].
     seen: [i64; REPLAY_SLOTS],
 }
 
+/// Authenticates and decrypts the packets that one end receives, and rejects replays.
 pub(crate) struct Opener {
     master: MasterKey,
     version: Version,
     /// The current key, then the previous.
-    keys: [Option<Box<Association>>; 2],
+    keys: [Option<Box<SecurityAssociation>>; 2],
     newest_iv: u64,
 }
 
@@ -176,7 +191,7 @@ impl Opener {
             };
             self.keys.swap(0, 1);
             self.newest_iv = iv;
-            let next = Association { spi, key, origin: iv, seen: [i64::MIN; _] };
+            let next = SecurityAssociation { spi, key, origin: iv, seen: [i64::MIN; _] };
             (self.keys[0].insert(Box::new(next)), payload)
         } else if let Some(known) = self.keys.iter_mut().flatten().find(|known| known.spi == spi) {
             let Ok(payload) = known.key.open(&header, packet) else {
@@ -186,7 +201,8 @@ impl Opener {
         } else {
             return reject(&mut rejected.stale);
         };
-        let (age, offset) = (self.newest_iv.wrapping_sub(iv), iv.wrapping_sub(known.origin));
+        let age = self.newest_iv.wrapping_sub(iv);
+        let offset = iv.wrapping_sub(known.origin);
         let seen = &mut known.seen[(iv >> 5) as usize % REPLAY_SLOTS];
         if offset as i64 == *seen {
             return reject(&mut rejected.replayed);

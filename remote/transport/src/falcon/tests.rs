@@ -138,7 +138,7 @@ fn feed(
     let mut take =
         |mut packet: Vec<u8>| match to.receive(now, &mut packet, &mut Rejected::default()) {
             Some((_, Delivery::Push(push, payload))) => {
-                to.settle(push, verdict);
+                to.acknowledge(push, verdict);
                 words(payload).map(|[token]| token)
             }
             other => other.map(|_| None).expect("the packet is genuine"),

@@ -1,4 +1,5 @@
-//! Falcon's unit of time, and the clock and alarm that the engines' callers keep for them.
+//! Falcon's unit of time, and the clock and timer that drive the engines, which read no clock
+//! themselves.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -9,14 +10,17 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 /// A time or a duration in units of 2^17 ps, which is 131.072 ns.
 pub type Ticks = u64;
 
+/// Converts microseconds to ticks.
 pub const fn micros(count: u64) -> Ticks {
     (count * 1_000_000) >> 17
 }
 
+/// Converts milliseconds to ticks.
 pub const fn millis(count: u64) -> Ticks {
     micros(count * 1000)
 }
 
+/// Converts ticks to a duration. It rounds up, so that a wait never ends before its deadline.
 pub fn duration(ticks: Ticks) -> Duration {
     Duration::from_nanos(((u128::from(ticks) << 17) / 1000) as u64 + 1)
 }
@@ -30,6 +34,7 @@ pub fn earliest<const N: usize>(deadlines: [Option<Ticks>; N]) -> Option<Ticks> 
 pub struct Alarm {
     start: Instant,
     timer: OwnedFd,
+    /// The time for which the alarm is set.
     armed: Option<Ticks>,
     /// Whether the descriptor is still readable from the last ring.
     ringing: bool,
@@ -38,18 +43,20 @@ pub struct Alarm {
 }
 
 impl Alarm {
+    /// Starts a clock at zero, with no alarm set.
     pub fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
         let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
         Ok(Self { start: Instant::now(), timer, armed: None, ringing: false, is_watched: false })
     }
 
+    /// The time since the clock started.
     pub fn now(&self) -> Ticks {
         ((self.start.elapsed().as_nanos() * 1000) >> 17) as Ticks
     }
 
-    /// Rings at `deadline` or before. Deadlines mostly recede, so ringing early now and then is
-    /// cheaper than a system call for each.
+    /// Makes the alarm ring at `deadline` or before. Deadlines mostly move later, so ringing early
+    /// now and then is cheaper than a system call for each change.
     pub fn ring_by(&mut self, deadline: Option<Ticks>) -> io::Result<()> {
         // Setting the timer clears it too.
         let ringing = std::mem::take(&mut self.ringing);
@@ -72,10 +79,11 @@ impl Alarm {
         Ok(())
     }
 
-    /// When it would ring. From now on it does not, and the caller sees to that.
+    /// Returns when the alarm is due. From now on the descriptor stays quiet, and the caller must
+    /// watch the time and call [`Self::take_due`].
     ///
-    /// A busy thread reads the clock anyway, whereas each ring costs an interrupt and the setting of
-    /// a hardware timer. In a virtual machine, both are exits.
+    /// A busy thread reads the clock anyway, whereas each ring costs an interrupt and the setting
+    /// of a hardware timer. In a virtual machine, both are exits to the hypervisor.
     pub fn watch(&mut self) -> Option<Instant> {
         self.is_watched = true;
         self.armed.map(|at| self.start + duration(at))
@@ -84,14 +92,18 @@ impl Alarm {
     /// Says whether a watched alarm's time has come. If so, call [`Self::ring_by`] with every
     /// deadline again.
     pub fn take_due(&mut self) -> bool {
-        self.is_watched
-            && self.armed.is_some_and(|at| at <= self.now())
-            && self.armed.take().is_some()
+        let is_due = self.is_watched && self.armed.is_some_and(|at| at <= self.now());
+        if is_due {
+            self.armed = None;
+        }
+        is_due
     }
 
-    /// Call this when it has rung, and then [`Self::ring_by`] with every deadline again.
+    /// Notes that the descriptor has become readable. Afterwards, call [`Self::ring_by`] with every
+    /// deadline again.
     pub fn silence(&mut self) {
-        (self.armed, self.ringing) = (None, true);
+        self.armed = None;
+        self.ringing = true;
     }
 }
 

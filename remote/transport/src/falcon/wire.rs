@@ -16,11 +16,14 @@ pub const CID_MASK: u32 = 0xff_ffff;
 /// One of a direction's two spaces of PSNs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Window {
+    /// The window of Pull Requests.
     Request = 0,
+    /// The window of Push Data and Pull Data.
     Data = 1,
 }
 
 impl Window {
+    /// Both windows, in the order of the arrays that they index.
     pub const BOTH: [Self; 2] = [Self::Request, Self::Data];
 
     /// How many PSNs the receiver tracks.
@@ -32,8 +35,11 @@ impl Window {
 /// The packets that carry a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// Asks the peer for data.
     PullRequest = 0,
+    /// Answers a Pull Request.
     PullData = 3,
+    /// Sends data that the peer did not ask for.
     PushData = 5,
 }
 
@@ -44,6 +50,7 @@ impl Kind {
         [Self::PullRequest, Self::PullData, Self::PushData].into_iter().find(|&k| k as u32 == code)
     }
 
+    /// The window whose PSNs this kind of packet uses.
     pub fn window(self) -> Window {
         if self == Self::PullRequest { Window::Request } else { Window::Data }
     }
@@ -88,9 +95,9 @@ pub(crate) struct Sequenced {
     /// For a Resync, the kind of the packet that it replaces.
     pub kind: Kind,
     pub resync: Option<ResyncCode>,
-    /// AR: acknowledge at once.
+    /// The AR flag, which asks the receiver to acknowledge at once.
     pub ack_request: bool,
-    /// The piggybacked ACK, by window.
+    /// The piggybacked ACK: the base of each receive window, indexed by [`Window`].
     pub bases: [u32; 2],
     pub psn: u32,
     pub rsn: u32,
@@ -101,23 +108,26 @@ pub(crate) struct Sequenced {
 /// What only an EACK says. Bit n stands for the window's base plus n.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Bitmaps {
-    /// By window.
+    /// The packets that are acknowledged, indexed by [`Window`].
     pub acknowledged: [u128; 2],
+    /// The packets of the data window that have arrived, whether or not the ULP has accepted them.
     pub data_received: u128,
-    /// OWN, by window: a packet arrived that lay beyond it.
+    /// The OWN flag of each window, which says that a packet arrived that lay beyond it.
     pub out_of_window: [bool; 2],
 }
 
+/// What only a NACK says: which packet is refused, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Nack {
     pub window: Window,
     pub psn: u32,
     pub code: NackCode,
+    /// The code for the wait that [`Self::rnr_time`] decodes.
     pub rnr_timeout: u8,
 }
 
 impl Nack {
-    /// How long a receiver that is not ready asks to be left alone.
+    /// How long a receiver that is not ready asks the sender to wait.
     pub fn rnr_time(&self) -> Ticks {
         micros(match self.rnr_timeout {
             0 => 655_360,
@@ -128,6 +138,7 @@ impl Nack {
     }
 }
 
+/// The type of an [`Ack`], with the fields that only that type has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Detail {
     Back,
@@ -138,19 +149,20 @@ pub(crate) enum Detail {
 /// A BACK, EACK or NACK.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ack {
-    /// By window.
+    /// The base of each receive window, indexed by [`Window`].
     pub bases: [u32; 2],
     /// When the flow's latest packet was sent, by its sender's clock.
     pub t1: u32,
-    /// When it arrived, by its receiver's.
+    /// When that packet arrived, by its receiver's clock.
     pub t2: u32,
-    /// From 0 to 31.
+    /// How full the receiver is, from 0 to 31.
     pub buffer_level: u8,
-    /// Whose times these are. It travels as the rate engine's data.
+    /// The flow that `t1` and `t2` belong to. It travels in the field for the rate engine's data.
     pub flow: u8,
     pub detail: Detail,
 }
 
+/// A parsed Falcon packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Packet<'a> {
     Sequenced(Sequenced, &'a [u8]),
@@ -166,7 +178,9 @@ pub(crate) fn words<const N: usize>(bytes: &[u8]) -> Option<[u32; N]> {
 /// Writes words, and returns their length in bytes.
 pub(crate) fn put(out: &mut [u8], words: &[u32]) -> usize {
     let room = out[..4 * words.len()].as_chunks_mut().0;
-    room.iter_mut().zip(words).for_each(|(place, word)| *place = word.to_be_bytes());
+    for (bytes, word) in room.iter_mut().zip(words) {
+        *bytes = word.to_be_bytes();
+    }
     4 * words.len()
 }
 
@@ -176,7 +190,7 @@ pub(crate) fn first_word(cid: u32) -> u32 {
 }
 
 impl Sequenced {
-    /// Returns the header's length.
+    /// Writes the header for the connection `cid`, and returns its length.
     pub fn write(&self, cid: u32, out: &mut [u8]) -> usize {
         let (code, w6, length) = match self.resync {
             Some(code) => (RESYNC, u32::from(code.0) << 24 | (self.kind as u32) << 20, 32),
@@ -189,7 +203,7 @@ impl Sequenced {
 }
 
 impl Ack {
-    /// Returns the packet's length.
+    /// Writes the packet for the connection `cid`, and returns its length.
     pub fn write(&self, cid: u32, out: &mut [u8]) -> usize {
         let (code, w7) = match self.detail {
             Detail::Back => (BACK, u32::from(self.flow) << 2),
@@ -198,7 +212,8 @@ impl Ack {
             }
             Detail::Nack(_) => (NACK, self.flow.into()),
         };
-        let ([request, data], w6) = (self.bases, u32::from(self.buffer_level) << 23);
+        let [request, data] = self.bases;
+        let w6 = u32::from(self.buffer_level) << 23;
         put(out, &[first_word(cid), code << 1, data, request, self.t1, self.t2, w6, w7]);
         match self.detail {
             Detail::Back => 32,
@@ -231,7 +246,8 @@ impl Ack {
             (NACK, 40) => {
                 let [psn, w9] = words(&bytes[32..])?;
                 let window = if w9 >> 15 & 1 != 0 { Window::Request } else { Window::Data };
-                let (code, rnr_timeout) = (NackCode((w9 >> 24) as u8), (w9 >> 16 & 31) as u8);
+                let code = NackCode((w9 >> 24) as u8);
+                let rnr_timeout = (w9 >> 16 & 31) as u8;
                 Detail::Nack(Nack { window, psn, code, rnr_timeout })
             }
             _ => return None,
@@ -243,6 +259,7 @@ impl Ack {
 }
 
 impl<'a> Packet<'a> {
+    /// Parses a packet that PSP has opened. Returns `None` if it is malformed.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let [w0, w1, data, request, psn, rsn] = words(bytes)?;
         let code = w1 >> 1 & 15;
@@ -257,7 +274,8 @@ impl<'a> Packet<'a> {
         let payload = bytes.get(if code == RESYNC { 32 } else { kind.header_length() }..)?;
         let length = if code == RESYNC || kind == Kind::PullData { 0 } else { w6 as u16 };
         let whole = code != Kind::PushData as u32 || payload.len() == usize::from(length);
-        let (ack_request, bases) = (w1 & 1 != 0, [request, data]);
+        let ack_request = w1 & 1 != 0;
+        let bases = [request, data];
         let header = Sequenced { kind, resync, ack_request, bases, psn, rsn, length };
         (whole && w1 >> 5 & 7 == PROTOCOL_NVME).then_some(Self::Sequenced(header, payload))
     }

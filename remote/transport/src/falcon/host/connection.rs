@@ -18,11 +18,13 @@ use crate::{Connection, Error, Outcome, Tag, TargetResponse, Tcmd};
 const ALARM: u64 = PATHS as u64;
 const MANAGER: u64 = ALARM + 1;
 
-/// Each path is probed this often, this many times, with a packet of the largest size and a small one.
+/// How often each path is probed, with a packet of the largest size and a small one.
 const PROBE_INTERVAL: Ticks = millis(100);
+/// How many times each path is probed before the connection fails.
 const PROBE_ROUNDS: u32 = 30;
 const SMALL_PROBE: usize = 64;
 
+/// The half of a Falcon association that carries tCMDs.
 pub(super) struct FalconConnection {
     engine: Initiator,
     poller: Poller,
@@ -30,7 +32,7 @@ pub(super) struct FalconConnection {
     /// One for each path.
     sockets: Vec<Socket>,
     target: SocketAddr,
-    /// The connection manager's socket, whose end is the connection's too.
+    /// The connection manager's socket. When it closes, the Falcon connection ends too.
     manager: TcpStream,
     reporter: Reporter,
 }
@@ -41,15 +43,19 @@ impl From<Broken> for Error {
     }
 }
 
-fn carrier(sockets: &[Socket]) -> impl Fn(u8, &[u8], usize) {
+/// Returns the function that sends a train on the socket of its path.
+fn train_sender(sockets: &[Socket]) -> impl Fn(u8, &[u8], usize) {
     |path, train, size| sockets[usize::from(path)].send(None, train, size)
 }
 
 impl FalconConnection {
     /// Binds the paths' sockets, and checks that a full packet gets to the target and back.
     pub fn open(engine: Initiator, manager: &TcpStream) -> Result<Self, Error> {
-        let (poller, alarm, manager) = (Poller::new()?, Alarm::new()?, manager.try_clone()?);
-        let (mut local, target) = (manager.local_addr()?, manager.peer_addr()?);
+        let poller = Poller::new()?;
+        let alarm = Alarm::new()?;
+        let manager = manager.try_clone()?;
+        let mut local = manager.local_addr()?;
+        let target = manager.peer_addr()?;
         local.set_port(0);
         let sockets = (0..PATHS).map(|_| Socket::connect(local, target));
         let sockets = sockets.collect::<Result<Vec<_>, _>>()?;
@@ -64,14 +70,18 @@ impl FalconConnection {
         Ok(connection)
     }
 
+    /// Sends path probes until a full one is echoed. If only small ones are, the error blames the
+    /// MTU, and if none is, the port.
     fn probe(&mut self) -> Result<(), Error> {
         let Initiator { endpoint, rejected, .. } = &mut self.engine;
         let mut largest = 0;
         for _ in 0..PROBE_ROUNDS {
             let start = self.alarm.now();
             for size in [SMALL_PROBE, MAX_PACKET] {
-                udp::send(carrier(&self.sockets), |wire| {
-                    (0..PATHS as u8).for_each(|path| endpoint.probe(start, path, size, wire));
+                udp::send(train_sender(&self.sockets), |wire| {
+                    for path in 0..PATHS as u8 {
+                        endpoint.probe(start, path, size, wire);
+                    }
                 });
             }
             while let Some(left) = (start + PROBE_INTERVAL).checked_sub(self.alarm.now()) {
@@ -122,7 +132,7 @@ impl Connection for FalconConnection {
 
     fn transmit(&mut self, memory: &[u8]) -> Result<bool, Error> {
         let now = self.alarm.now();
-        udp::send(carrier(&self.sockets), |wire| self.engine.transmit(now, memory, wire));
+        udp::send(train_sender(&self.sockets), |wire| self.engine.transmit(now, memory, wire));
         self.alarm.ring_by(self.engine.endpoint.deadline())?;
         Ok(false)
     }
@@ -154,18 +164,22 @@ impl Connection for FalconConnection {
     ) -> Result<(), Error> {
         let ready = self.poller.wait(Duration::ZERO)?;
         self.alarm.take_due();
-        let (now, mut result) = (self.alarm.now(), Ok(()));
+        let now = self.alarm.now();
+        let mut result = Ok(());
         for &token in ready.tokens() {
             match token {
                 ALARM => self.alarm.silence(),
                 MANAGER => {}
                 path => udp::receive(&self.sockets[path as usize], |packet, _| {
-                    result = result.and_then(|()| self.engine.receive(now, packet, memory, done));
+                    if result.is_ok() {
+                        result = self.engine.receive(now, packet, memory, done);
+                    }
                 }),
             }
         }
         self.reporter.report(&self.engine.rejected, format_args!("for target {}", self.target));
-        result.and_then(|()| self.engine.endpoint.expire(now))?;
+        result?;
+        self.engine.endpoint.expire(now)?;
         if ready.tokens().contains(&MANAGER) { Err(Error::Closed) } else { Ok(()) }
     }
 }

@@ -28,7 +28,7 @@ const HOST_NAME: &str = "host.vhost-nvme.invalid";
 #[error("{0}")]
 pub struct CertificateError(String);
 
-fn fault(error: impl ToString) -> CertificateError {
+fn certificate_error(error: impl ToString) -> CertificateError {
     CertificateError(error.to_string())
 }
 
@@ -55,8 +55,8 @@ impl Fleet {
             authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
             let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
             let issue = |role: &str, name: &str, purpose: ExtendedKeyUsagePurpose| {
-                let (mut member, key) =
-                    (parameters(role, vec![name.into()])?, KeyPair::generate()?);
+                let mut member = parameters(role, vec![name.into()])?;
+                let key = KeyPair::generate()?;
                 member.extended_key_usages.push(purpose);
                 let certificate = member.signed_by(&key, &authority)?.pem();
                 let key = Zeroizing::new(key.serialize_pem());
@@ -69,7 +69,7 @@ impl Fleet {
                 target: issue("target", TARGET_NAME, ExtendedKeyUsagePurpose::ServerAuth)?,
             })
         };
-        generate().map_err(|error: rcgen::Error| fault(error))
+        generate().map_err(|error: rcgen::Error| certificate_error(error))
     }
 }
 
@@ -78,6 +78,7 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
+/// The contents of one role's PEM text.
 struct Parts {
     key: PrivateKeyDer<'static>,
     chain: Vec<CertificateDer<'static>>,
@@ -86,17 +87,21 @@ struct Parts {
 
 fn parse(pem: &[u8]) -> Result<Parts, CertificateError> {
     // The parser's own messages may quote the text.
-    let key = PrivateKeyDer::from_pem_slice(pem).map_err(|_| fault("it holds no private key"))?;
+    let key = PrivateKeyDer::from_pem_slice(pem)
+        .map_err(|_| certificate_error("it holds no private key"))?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
-    let mut chain = chain.map_err(|_| fault("it is not valid PEM"))?;
-    let last = chain.pop().filter(|_| !chain.is_empty());
-    let last = last.ok_or_else(|| fault("it lacks its certificate or the authority's"))?;
+    let mut chain = chain.map_err(|_| certificate_error("it is not valid PEM"))?;
+    let last = match chain.pop() {
+        Some(last) if !chain.is_empty() => last,
+        _ => return Err(certificate_error("it lacks its certificate or the authority's")),
+    };
     let mut authority = RootCertStore::empty();
-    authority.add(last).map_err(fault)?;
+    authority.add(last).map_err(certificate_error)?;
     Ok(Parts { key, chain, authority: Arc::new(authority) })
 }
 
-/// What a host shows to Falcon targets, and judges them by.
+/// The certificate that a host shows to Falcon targets, and the authority by which it verifies
+/// theirs.
 #[derive(Clone)]
 pub struct HostCertificate(Arc<ClientConfig>);
 
@@ -105,20 +110,22 @@ impl HostCertificate {
     pub fn from_pem(pem: &[u8]) -> Result<Self, CertificateError> {
         let Parts { key, chain, authority } = parse(pem)?;
         let builder = ClientConfig::builder_with_provider(provider());
-        let builder = builder.with_protocol_versions(&[&TLS13]).map_err(fault)?;
+        let builder = builder.with_protocol_versions(&[&TLS13]).map_err(certificate_error)?;
         let builder = builder.with_root_certificates(authority);
-        let mut config = builder.with_client_auth_cert(chain, key).map_err(fault)?;
+        let mut config = builder.with_client_auth_cert(chain, key).map_err(certificate_error)?;
         config.alpn_protocols = vec![PROTOCOL.into()];
         Ok(Self(Arc::new(config)))
     }
 
+    /// Starts a TLS session with a target's connection manager.
     pub fn begin(&self) -> Result<ClientConnection, rustls::Error> {
         let name = ServerName::try_from(TARGET_NAME).expect("it is a DNS name");
         ClientConnection::new(self.0.clone(), name)
     }
 }
 
-/// What a Falcon target shows to hosts, and judges them by.
+/// The certificate that a Falcon target shows to hosts, and the authority by which it verifies
+/// theirs.
 #[derive(Clone)]
 pub struct TargetCertificate(Arc<ServerConfig>);
 
@@ -129,15 +136,17 @@ impl TargetCertificate {
         let provider = provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(authority, provider.clone());
         let builder = ServerConfig::builder_with_provider(provider);
-        let builder = builder.with_protocol_versions(&[&TLS13]).map_err(fault)?;
-        let builder = builder.with_client_cert_verifier(verifier.build().map_err(fault)?);
-        let mut config = builder.with_single_cert(chain, key).map_err(fault)?;
+        let builder = builder.with_protocol_versions(&[&TLS13]).map_err(certificate_error)?;
+        let builder =
+            builder.with_client_cert_verifier(verifier.build().map_err(certificate_error)?);
+        let mut config = builder.with_single_cert(chain, key).map_err(certificate_error)?;
         config.alpn_protocols = vec![PROTOCOL.into()];
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         Ok(Self(Arc::new(config)))
     }
 
+    /// Starts a TLS session with a host that has connected.
     pub fn begin(&self) -> Result<ServerConnection, rustls::Error> {
         ServerConnection::new(self.0.clone())
     }

@@ -16,12 +16,12 @@ use super::endpoint::Secret;
 /// Names this version of the messages, in ALPN.
 const PROTOCOL: &[u8] = b"vhost-nvme-falcon/1";
 
-/// Makes the association's one Falcon connection. Dword 10 is the host's CID, and dword 11 the PSP
-/// version. Dword 0 of the completion is the target's CID.
+/// The admin command that makes the association's one Falcon connection. Dword 10 is the host's
+/// CID, and dword 11 the PSP version. Dword 0 of the completion is the target's CID.
 pub const OPEN: Opcode = Opcode(0xcc);
 
 wire_struct! {
-    /// Who the host is.
+    /// The host's first message, which says who it is.
     pub Hello [256] {
         pub keep_alive_ms: u32,
         pub host_id: [u8; 16],
@@ -30,7 +30,8 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// The target's namespace, if the status is success. The other statuses are Connect's.
+    /// The target's answer to [`Hello`]. If the status is success, it describes the target's
+    /// namespace. Any other status means what it does for a fabrics Connect.
     pub Welcome [56] {
         pub status: Status,
         pub nsid: u16,

@@ -14,8 +14,9 @@ use crate::{Op, Slots, Tag, TargetResponse, Tcmd};
 /// PRINFO with PRACT clear and every check set.
 const CHECK_ALL: u8 = 0b0111;
 
-/// An nCMD's Initiator Tag, which is also its token: a generation, a slot and its index in the
-/// tCMD. A slot's generation outlasts the window, so a packet never passes for a later tCMD's.
+/// An nCMD's Initiator Tag, which is also its Falcon token. It holds the generation of the tCMD's
+/// slot, the slot, and the nCMD's index in the tCMD. The generation takes longer to wrap than a
+/// packet can stay in the window, so an old packet is never mistaken for one of a later tCMD.
 #[derive(Clone, Copy)]
 struct InitiatorTag(u32);
 
@@ -33,42 +34,55 @@ impl InitiatorTag {
     }
 }
 
+/// A tCMD that has not ended.
 struct Outstanding {
+    /// The caller's name for it.
     tag: Tag,
     tcmd: Tcmd,
     ncmds: u32,
-    /// One bit for each nCMD, as the next.
+    /// Bit n is set until nCMD n has had its response.
     unanswered: u64,
+    /// For a write, bit n is set until the target has pulled the data of nCMD n.
     unpulled: u64,
+    /// The Target Tag of the latest Write Data Request, which the responses echo.
     target_tag: u32,
-    /// The first failure.
+    /// The first failure of an nCMD, or success if there has been none.
     response: TargetResponse,
     /// How many tCMDs were submitted before it.
     serial: u64,
 }
 
+/// The outstanding tCMDs. They are apart from the endpoint, so that they can fill its packets while
+/// it is borrowed.
 struct Commands {
     slots: Slots<Outstanding>,
+    /// For each slot, how many tCMDs have ended in it.
     generations: Vec<u16>,
     submitted: u64,
     layout: Layout,
     nsid: u16,
 }
 
+/// The initiator's end of an NVMe over Falcon connection. It does no I/O.
 pub struct Initiator {
+    /// The Falcon connection, whose timers the caller runs.
     pub endpoint: Endpoint,
+    /// The counts of the packets that were dropped.
     pub rejected: Rejected,
     commands: Commands,
 }
 
 impl Initiator {
-    /// `depth` is at most 256.
+    /// Makes an engine for the target's namespace `nsid`, with room for `depth` tCMDs. `depth` is
+    /// at most 256.
     pub fn new(endpoint: Endpoint, nsid: u16, layout: Layout, depth: u16) -> Self {
-        let (slots, generations) = (Slots::new(depth), vec![0; depth.into()]);
+        let slots = Slots::new(depth);
+        let generations = vec![0; depth.into()];
         let commands = Commands { slots, generations, submitted: 0, layout, nsid };
         Self { endpoint, rejected: Rejected::default(), commands }
     }
 
+    /// Whether another tCMD can be submitted.
     pub fn has_room(&self) -> bool {
         !self.commands.slots.is_full()
     }
@@ -78,6 +92,7 @@ impl Initiator {
         self.commands.slots.iter().map(|(_, command)| command.serial).min()
     }
 
+    /// Queues a request for each nCMD of `tcmd`. The engine must have room.
     pub fn submit(&mut self, tag: Tag, tcmd: &Tcmd) {
         let commands = &mut self.commands;
         let has_data = matches!(tcmd.op, Op::Read { .. } | Op::Write { .. });
@@ -101,6 +116,7 @@ impl Initiator {
         }
     }
 
+    /// Sends all that the windows allow. `memory` holds the tCMDs' buffers.
     pub fn transmit(&mut self, now: Ticks, memory: &[u8], wire: &mut impl Wire) {
         let fill = |kind, token, out: &mut [u8]| self.commands.fill(kind, token, memory, out);
         self.endpoint.transmit(now, wire, fill);
@@ -118,7 +134,7 @@ impl Initiator {
             Some((_, Delivery::Push(push, response))) => {
                 let taken = self.commands.take_response(response, memory, done);
                 taken.ok_or(Broken::Protocol("a response that fits no nCMD"))?;
-                self.endpoint.settle(push, Ok(()));
+                self.endpoint.acknowledge(push, Ok(()));
             }
             Some((_, Delivery::Pull { rsn, length, request })) => {
                 let token = self.commands.take_pull(request, length);
@@ -144,8 +160,9 @@ impl Commands {
         (current.0 + tag.index() == tag.0 && tag.index() < command.ncmds).then_some(command)
     }
 
-    /// Writes an nCMD's request or its data. Once the tCMD has ended its buffer is another's, and
-    /// the target has shown that it needs neither.
+    /// Writes an nCMD's request or its data, and returns the length. Returns `None` once the tCMD
+    /// has ended: its buffer may then belong to another, and the target has shown that it needs
+    /// neither.
     fn fill(&self, kind: Kind, token: Token, memory: &[u8], out: &mut [u8]) -> Option<usize> {
         let tag = InitiatorTag(token);
         let command @ Outstanding { tcmd, .. } = self.find(tag)?;
@@ -161,7 +178,8 @@ impl Commands {
             ..Nbth::default()
         };
         if let (Kind::PullData, Op::Write { data, .. }) = (kind, tcmd.op) {
-            let (packet_type, target_tag) = (PacketType::WRITE_DATA_RESPONSE, command.target_tag);
+            let packet_type = PacketType::WRITE_DATA_RESPONSE;
+            let target_tag = command.target_tag;
             Nbth { packet_type, target_tag, ..nbth }.write(out);
             out[NBTH..DATA_OFFSET].fill(0);
             let blocks = &memory[data.range()][self.layout.bytes(tcmd.blocks, tag.index())];
@@ -172,10 +190,16 @@ impl Commands {
         Some(request.write(&Nbth { packet_type, ..nbth }, out))
     }
 
+    /// The request that every nCMD of `tcmd` carries, and its packet type.
     fn request(&self, tcmd: &Tcmd) -> (PacketType, Request) {
-        let (initiator_nsid, target_nsid, slba) = (tcmd.origin.nsid, self.nsid, tcmd.lba.0);
-        let bare = Request { initiator_nsid, target_nsid, slba, ..Request::default() };
-        // Section 6.7.
+        let slba = tcmd.lba.0;
+        let bare = Request {
+            initiator_nsid: tcmd.origin.nsid,
+            target_nsid: self.nsid,
+            slba,
+            ..Request::default()
+        };
+        // The expected tags of the outer PI follow from the target LBA (section 6.7).
         let ranged = |protected: bool, fua: bool| Request {
             nlb_z: (tcmd.blocks - 1) as u16,
             prinfo: if protected { CHECK_ALL } else { 0 },
@@ -196,35 +220,45 @@ impl Commands {
         }
     }
 
-    /// Checks a Write Data Request. Each nCMD is pulled once, which bounds the answers.
+    /// Checks a Write Data Request, and returns the token of the nCMD that it pulls. Each nCMD may
+    /// be pulled only once, which bounds the number of answers that can be queued.
     fn take_pull(&mut self, request: &[u8], length: u16) -> Option<Token> {
         let nbth = Nbth::parse(request)?;
         let tag = InitiatorTag(nbth.initiator_tag);
         let bytes = self.layout.bytes(self.find(tag)?.tcmd.blocks, tag.index());
-        let (command, bit) = (&mut self.slots[tag.slot()], 1 << tag.index());
+        let command = &mut self.slots[tag.slot()];
+        let bit = 1 << tag.index();
         let valid = nbth.packet_type == PacketType::WRITE_DATA_REQUEST
             && command.unpulled & bit != 0
             && usize::from(length) >= DATA_OFFSET + bytes.len();
-        (command.unpulled, command.target_tag) = (command.unpulled & !bit, nbth.target_tag);
+        command.unpulled &= !bit;
+        command.target_tag = nbth.target_tag;
         valid.then_some(tag.0)
     }
 
+    /// Takes a Read Response or Write Completion, and calls `done` if it is its tCMD's last.
+    /// Returns `None` if it fits no nCMD.
     fn take_response(
         &mut self,
         packet: &[u8],
         memory: &mut [u8],
         done: &mut dyn FnMut(Tag, TargetResponse),
     ) -> Option<()> {
-        let (nbth, (response, blocks)) = (Nbth::parse(packet)?, parse_response(packet)?);
+        let nbth = Nbth::parse(packet)?;
+        let (response, blocks) = parse_response(packet)?;
         let tag = InitiatorTag(nbth.initiator_tag);
         let bit = 1 << tag.index();
-        self.find(tag).filter(|command| command.unanswered & bit != 0)?;
+        if self.find(tag)?.unanswered & bit == 0 {
+            return None;
+        }
         let command = &mut self.slots[tag.slot()];
         let success = response.outcome.status == Status::SUCCESS;
         match (command.tcmd.op, nbth.packet_type) {
             (Op::Read { data, .. }, PacketType::READ_RESPONSE) if success => {
                 let bytes = self.layout.bytes(command.tcmd.blocks, tag.index());
-                (bytes.len() == blocks.len()).then_some(())?;
+                if bytes.len() != blocks.len() {
+                    return None;
+                }
                 memory[data.range()][bytes].copy_from_slice(blocks);
             }
             (Op::Read { .. }, PacketType::READ_RESPONSE) => {}

@@ -16,7 +16,8 @@ pub const DATA_OFFSET: usize = 36;
 pub(crate) const REQUEST: usize = 64;
 
 open_enum! {
-    /// The last three are our extensions. A Write Completion answers each.
+    /// The type of an NVMe packet. The last three are our extensions, and a Write Completion
+    /// answers each of them.
     pub PacketType: u8 {
         WRITE_REQUEST = 0,
         WRITE_DATA_REQUEST = 1,
@@ -33,24 +34,31 @@ open_enum! {
 /// The NVMe Base Transport Header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Nbth {
+    /// What follows this header.
     pub packet_type: PacketType,
+    /// The initiator's PCI function. We send zero.
     pub function: u32,
-    /// INV: the write's data is bad.
+    /// The INV flag, which says that the write's data is bad.
     pub invalid: bool,
-    /// S: the iCMD has two tCMDs.
+    /// The S flag, which says that the iCMD is split into two tCMDs.
     pub split: bool,
-    /// NG: this nCMD belongs to the second.
+    /// The NG flag, which says that this nCMD belongs to the second of those tCMDs.
     pub second_group: bool,
+    /// The target's name for the nCMD. It is zero in a request, since it is not yet known.
     pub target_tag: u32,
-    /// How many nCMDs the whole iCMD has.
+    /// How many nCMDs the whole iCMD has, less one.
     pub ncnt_total_z: u8,
+    /// The initiator's name for the nCMD, which the target's packets echo.
     pub initiator_tag: u32,
-    /// Which of those this is.
+    /// The index of this nCMD in the whole iCMD.
     pub ncnt_offset: u8,
+    /// The identifier of the iCMD.
     pub icmd: u32,
 }
 
 impl Nbth {
+    /// Reads the header that starts a packet. Returns `None` if it is cut short or of another
+    /// version.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let [w0, w1, w2, w3, _, _, _, _] = words(bytes)?;
         (w0 >> 28 == VERSION).then_some(Self {
@@ -67,6 +75,7 @@ impl Nbth {
         })
     }
 
+    /// Writes the header, and returns its length.
     pub fn write(&self, out: &mut [u8]) -> usize {
         let flags = u32::from(self.invalid) << 2
             | u32::from(self.split) << 1
@@ -81,26 +90,39 @@ impl Nbth {
 /// What follows the NBTH in a request. It describes the tCMD, so all of its nCMDs have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Request {
+    /// The namespace as the initiator numbers it.
     pub initiator_nsid: u16,
+    /// The namespace as the target numbers it.
     pub target_nsid: u16,
+    /// The tCMD's first block on the target.
     pub slba: u64,
+    /// How many blocks the tCMD has, less one.
     pub nlb_z: u16,
+    /// The directive type. We send zero.
     pub dtype: u8,
     /// From the top bit: PRACT, and the checks of the guard, application tag and reference tag.
     pub prinfo: u8,
+    /// Force Unit Access: a write must be durable before it completes.
     pub fua: bool,
+    /// NVMe's Limited Retry hint. We never set it.
     pub limited_retry: bool,
+    /// NVMe's Dataset Management hints. We send zero.
     pub dsm: u8,
+    /// The directive's specific value. We send zero.
     pub dspec: u16,
-    /// ILBRT or EILBRT. A Deallocate Request has its count of blocks here.
+    /// The first block's reference tag (ILBRT or EILBRT). A Deallocate Request has its count of
+    /// blocks here instead.
     pub ref_tag: u32,
+    /// The bits of the application tag that are checked.
     pub app_tag_mask: u16,
+    /// The first block's application tag.
     pub app_tag: u16,
+    /// The submission queue on the target. We send zero.
     pub target_sqid: u8,
 }
 
 impl Request {
-    /// Reads a whole packet.
+    /// Reads the request from a whole packet, which starts with the NBTH.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let [w8, low, high, w11, w12, ref_tag, w14, w15] = words(bytes.get(NBTH..)?)?;
         (bytes.len() == REQUEST).then_some(Self {
@@ -121,7 +143,7 @@ impl Request {
         })
     }
 
-    /// Writes a whole packet.
+    /// Writes a whole packet, with `nbth` first, and returns its length.
     pub fn write(&self, nbth: &Nbth, out: &mut [u8]) -> usize {
         let halves = |high: u16, low: u16| u32::from(high) << 16 | u32::from(low);
         let flags = self.prinfo << 2 | u8::from(self.fua) << 1 | u8::from(self.limited_retry);

@@ -1,6 +1,10 @@
 //! UDP sockets that move packets in trains, by GSO and GRO where the kernel has them.
 //!
-//! A thread's connections take turns, so they share one buffer each way, which stays in cache.
+//! A train is a run of packets of one size on one path, of which the last may be shorter. The
+//! kernel handles it as one datagram.
+//!
+//! A thread serves one connection at a time, so its connections share one buffer for each
+//! direction, which stays in cache.
 
 mod socket;
 
@@ -10,28 +14,34 @@ pub use self::socket::{Peer, Socket};
 use super::MAX_PACKET;
 use super::endpoint::Wire;
 
-/// The most bytes and packets in a train.
+/// The most bytes in a train.
 const TRAIN_BYTES: usize = 65_000;
+/// The most packets in a train.
 const TRAIN_PACKETS: usize = 64;
-/// How many system calls a socket has in one turn.
-const ROUNDS: usize = 16;
-/// Room for any datagram, and a little more so that the rooms do not compete for cache sets.
-const ROOM: usize = (1 << 16) + 320;
+/// The most system calls in one [`receive`], so that a busy socket cannot starve the others.
+const MAX_BATCHES: usize = 16;
+/// The size of the buffer for one datagram. It is a little more than the largest needs, so that the
+/// buffers of a batch do not compete for cache sets.
+const DATAGRAM_BUFFER: usize = (1 << 16) + 320;
 
 thread_local! {
     /// Where packets arrive, and are decrypted.
-    static INBOX: RefCell<Vec<u8>> = RefCell::new(vec![0; socket::BATCH * ROOM]);
+    static RECEIVE_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; socket::BATCH * DATAGRAM_BUFFER]);
     /// Where packets are built and sealed.
-    static OUTBOX: RefCell<Vec<u8>> = RefCell::new(vec![0; TRAIN_BYTES + MAX_PACKET]);
+    static SEND_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; TRAIN_BYTES + MAX_PACKET]);
 }
 
-/// Gives `take` each packet that has arrived, up to a turn's worth.
+/// Gives `take` each packet that has arrived, with its sender. It may leave some for the next call.
 pub fn receive(socket: &Socket, mut take: impl FnMut(&mut [u8], &Peer)) {
-    INBOX.with_borrow_mut(|inbox| {
-        for _ in 0..ROUNDS {
-            let count = socket.receive(inbox, |train, size, from| match train {
-                [] => take(train, from),
-                _ => train.chunks_mut(size).for_each(|packet| take(packet, from)),
+    RECEIVE_BUFFER.with_borrow_mut(|inbox| {
+        for _ in 0..MAX_BATCHES {
+            let count = socket.receive(inbox, |train, size, from| {
+                if train.is_empty() {
+                    take(train, from);
+                }
+                for packet in train.chunks_mut(size) {
+                    take(packet, from);
+                }
             });
             if count < socket::BATCH {
                 break;
@@ -43,10 +53,10 @@ pub fn receive(socket: &Socket, mut take: impl FnMut(&mut [u8], &Peer)) {
 /// Sends the packets that `write` makes. `carry` takes each train with its path and the size of
 /// its packets, of which the last may be shorter.
 pub fn send<C: FnMut(u8, &[u8], usize)>(carry: C, write: impl FnOnce(&mut Trains<'_, C>)) {
-    OUTBOX.with_borrow_mut(|bytes| {
+    SEND_BUFFER.with_borrow_mut(|bytes| {
         let mut trains = Trains { bytes, carry, length: 0, size: 0, path: 0 };
         write(&mut trains);
-        trains.depart();
+        trains.flush();
     });
 }
 
@@ -54,15 +64,18 @@ pub fn send<C: FnMut(u8, &[u8], usize)>(carry: C, write: impl FnOnce(&mut Trains
 pub struct Trains<'a, C> {
     bytes: &'a mut [u8],
     carry: C,
+    /// The bytes in the train so far.
     length: usize,
-    /// Of the train's first packet.
+    /// The size of the train's first packet.
     size: usize,
     path: u8,
 }
 
 impl<C: FnMut(u8, &[u8], usize)> Trains<'_, C> {
-    fn depart(&mut self) {
-        if let length @ 1.. = std::mem::take(&mut self.length) {
+    /// Sends the train so far, if there is one.
+    fn flush(&mut self) {
+        let length = std::mem::take(&mut self.length);
+        if length > 0 {
             (self.carry)(self.path, &self.bytes[..length], self.size);
         }
     }
@@ -76,15 +89,16 @@ impl<C: FnMut(u8, &[u8], usize)> Wire for Trains<'_, C> {
     fn send(&mut self, length: usize, path: u8) {
         let start = self.length;
         if start > 0 && (path != self.path || length > self.size || start + length > TRAIN_BYTES) {
-            self.depart();
+            self.flush();
             self.bytes.copy_within(start..start + length, 0);
         }
         if self.length == 0 {
-            (self.size, self.path) = (length, path);
+            self.size = length;
+            self.path = path;
         }
         self.length += length;
         if length < self.size || self.length == self.size * TRAIN_PACKETS {
-            self.depart();
+            self.flush();
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The system calls. A socket asks the kernel for nothing that Falcon does not use, since each
-//! timestamp, address or route costs something for every packet.
+//! The UDP socket and its system calls. It asks the kernel for nothing that Falcon does not use,
+//! since each timestamp, address or route costs something for every packet.
 
 use std::ffi::c_int;
 use std::io;
@@ -12,23 +12,24 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 /// How many trains one system call receives.
 pub(super) const BATCH: usize = 8;
-/// What each socket asks for. Without privilege, `net.core.rmem_max` and `wmem_max` cap it.
+/// The size that each socket asks for its buffers. Without privilege, `net.core.rmem_max` and
+/// `wmem_max` cap it.
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// The level and type of a socket option or a control message.
-type Name = [c_int; 2];
+type OptionName = [c_int; 2];
 
-const SEGMENT: Name = [SOL_UDP, libc::UDP_SEGMENT];
-const GRO: Name = [SOL_UDP, libc::UDP_GRO];
-const LOCAL_V4: Name = [IPPROTO_IP, libc::IP_PKTINFO];
-const LOCAL_V6: Name = [IPPROTO_IPV6, libc::IPV6_PKTINFO];
+const SEGMENT: OptionName = [SOL_UDP, libc::UDP_SEGMENT];
+const GRO: OptionName = [SOL_UDP, libc::UDP_GRO];
+const LOCAL_V4: OptionName = [IPPROTO_IP, libc::IP_PKTINFO];
+const LOCAL_V6: OptionName = [IPPROTO_IPV6, libc::IPV6_PKTINFO];
 
 /// A `struct cmsghdr`.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct ControlHeader {
     length: usize,
-    name: Name,
+    name: OptionName,
 }
 
 /// Control messages. There is room for a local address and a segment size.
@@ -39,7 +40,7 @@ struct Control {
 }
 
 impl Control {
-    fn push(&mut self, name: Name, value: &[u8]) {
+    fn push(&mut self, name: OptionName, value: &[u8]) {
         let room = &mut self.words.as_mut_bytes()[self.length..];
         let (header, rest) = room.split_at_mut(size_of::<ControlHeader>());
         let length = header.len() + value.len();
@@ -48,7 +49,7 @@ impl Control {
         self.length += length.next_multiple_of(size_of::<usize>());
     }
 
-    fn messages(&self) -> impl Iterator<Item = (Name, &[u8])> {
+    fn messages(&self) -> impl Iterator<Item = (OptionName, &[u8])> {
         let mut rest = &self.words.as_bytes()[..self.length];
         std::iter::from_fn(move || {
             let (ControlHeader { length, name }, _) = FromBytes::read_from_prefix(rest).ok()?;
@@ -59,21 +60,23 @@ impl Control {
     }
 }
 
-/// How a listening socket answers a packet.
+/// The sender of a packet, with all that a listening socket needs to answer it.
 #[derive(Clone, Copy, Default)]
 pub struct Peer {
     /// A `struct sockaddr_in` or `sockaddr_in6`, as the kernel gave it.
     address: [u32; 7],
-    /// Names the address that the packet came to, if the socket has several.
+    /// The control message that makes the answer come from the address that the packet came to. It
+    /// is empty unless the socket listens on several.
     source: Control,
 }
 
 impl Peer {
-    /// Takes a packet's control messages, and returns the size of its segments.
-    fn note(&mut self, control: &Control) -> Option<usize> {
+    /// Records the local address from a packet's control messages, and returns the size of its
+    /// segments if they give one.
+    fn read_control(&mut self, control: &Control) -> Option<usize> {
         let mut size = None;
         for (name, value) in control.messages() {
-            // The interface is left out of both, so that routing chooses it.
+            // The interface index stays zero for both IP versions, so that routing chooses it.
             let mut info = [0; 20];
             match (name, value.len()) {
                 (GRO, _) => size = u32::read_from_bytes(value).ok(),
@@ -92,7 +95,7 @@ impl Peer {
     }
 }
 
-/// It never blocks and never fragments.
+/// A UDP socket that never blocks and never fragments.
 pub struct Socket {
     socket: UdpSocket,
     connected: bool,
@@ -136,12 +139,12 @@ impl Socket {
             socket.set([IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER], libc::IPV6_PMTUDISC_PROBE)?;
             socket.set([IPPROTO_IPV6, libc::IPV6_DONTFRAG], 1)?;
         }
-        // Without it packets arrive one by one.
+        // If the kernel lacks GRO, packets just arrive one by one.
         let _ = socket.set(GRO, 1);
         Ok(Self { has_gso: socket.set(SEGMENT, 0).is_ok(), ..socket })
     }
 
-    fn set(&self, [level, option]: Name, value: c_int) -> io::Result<()> {
+    fn set(&self, [level, option]: OptionName, value: c_int) -> io::Result<()> {
         let (fd, length) = (self.socket.as_raw_fd(), size_of::<c_int>() as libc::socklen_t);
         // SAFETY: the kernel reads `length` bytes, which is the size of `value`.
         match unsafe { libc::setsockopt(fd, level, option, (&raw const value).cast(), length) } {
@@ -160,13 +163,17 @@ impl Socket {
         if segment.is_some() && !self.has_gso
             || self.try_send(to, train, segment).is_err_and(failed)
         {
-            train.chunks(size).for_each(|packet| drop(self.try_send(to, packet, None)));
+            for packet in train.chunks(size) {
+                let _ = self.try_send(to, packet, None);
+            }
         }
     }
 
     fn try_send(&self, to: Option<&Peer>, bytes: &[u8], segment: Option<u16>) -> io::Result<()> {
         let mut control = to.map(|peer| peer.source).unwrap_or_default();
-        segment.iter().for_each(|size| control.push(SEGMENT, size.as_bytes()));
+        if let Some(size) = segment {
+            control.push(SEGMENT, size.as_bytes());
+        }
         let mut data =
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         let mut message = empty_message();
@@ -193,13 +200,14 @@ impl Socket {
         inbox: &mut [u8],
         mut take: impl FnMut(&mut [u8], usize, &Peer),
     ) -> usize {
-        let (room, start) = (inbox.len() / BATCH, inbox.as_mut_ptr());
-        let mut notes: [_; BATCH] = std::array::from_fn(|index| {
+        let room = inbox.len() / BATCH;
+        let start = inbox.as_mut_ptr();
+        let mut buffers: [_; BATCH] = std::array::from_fn(|index| {
             let data =
                 libc::iovec { iov_base: start.wrapping_add(index * room).cast(), iov_len: room };
             (data, <[u32; 7]>::new_zeroed(), Control::default())
         });
-        let mut messages = notes.each_mut().map(|(data, address, control)| {
+        let mut messages = buffers.each_mut().map(|(data, address, control)| {
             let mut message = empty_message();
             (message.msg_iov, message.msg_iovlen) = (data, 1);
             message.msg_controllen = size_of_val(&control.words) as _;
@@ -210,17 +218,18 @@ impl Socket {
             }
             libc::mmsghdr { msg_hdr: message, msg_len: 0 }
         });
-        let (fd, forever) = (self.socket.as_raw_fd(), std::ptr::null_mut());
-        // SAFETY: each of the `BATCH` messages points to its own part of `notes` and of `inbox`,
+        let fd = self.socket.as_raw_fd();
+        let forever = std::ptr::null_mut();
+        // SAFETY: each of the `BATCH` messages points to its own part of `buffers` and of `inbox`,
         // with their lengths. Nothing else has used either since, and any bytes are valid in both.
         let count = unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), BATCH as _, 0, forever) };
         let messages = &messages[..count.max(0) as usize];
         for ((message, (_, address, control)), train) in
-            messages.iter().zip(&mut notes).zip(inbox.chunks_mut(room))
+            messages.iter().zip(&mut buffers).zip(inbox.chunks_mut(room))
         {
             control.length = message.msg_hdr.msg_controllen as _;
             let mut from = Peer { address: *address, ..Peer::default() };
-            let size = from.note(control).unwrap_or(room);
+            let size = from.read_control(control).unwrap_or(room);
             take(&mut train[..message.msg_len as usize], size, &from);
         }
         messages.len()

@@ -13,7 +13,7 @@ use super::association::{enable, identify_controller, reach};
 use super::connect::Connector;
 use super::exchange::{EVENT, PROMPT};
 use super::queue::Data;
-use super::stream::{GREETING_PATIENCE, Stream, read_greeting};
+use super::stream::{HANDSHAKE_TIMEOUT, Stream, read_greeting};
 use crate::address::{Destination, Progress, connect, link_of};
 use crate::extension::{bare, succeeded};
 use crate::tcp::TlsMode;
@@ -23,22 +23,26 @@ use crate::{Error, Host};
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
 
+/// The admin queue of an enabled discovery controller.
 pub struct AdminQueue {
     stream: Stream,
+    /// The controller's Identify Controller data.
     pub controller: Box<identify::Controller>,
     /// The controller's address.
     pub address: SocketAddr,
-    /// Ours, on this connection.
+    /// This host's address on the connection.
     pub local: IpAddr,
     /// The index of the interface by which the controller is reached.
     pub link: u32,
     /// Whether the controller holds an Asynchronous Event Request.
-    asked: bool,
-    kept_alive: Instant,
+    has_event_request: bool,
+    /// When the last Keep Alive was sent.
+    last_keep_alive: Instant,
 }
 
 impl AdminQueue {
-    /// Brings up the discovery controller at `authority`. The caller may be one itself.
+    /// Connects to the discovery controller at `authority`, and enables it. `is_controller` says
+    /// that the caller is itself a discovery controller.
     pub fn connect(
         authority: &str,
         host: Host,
@@ -49,7 +53,9 @@ impl AdminQueue {
         let options = options.clone();
         let (_, mut stream) = reach(destination, move |address| {
             let mut connector = Connector::new(address, discovery::NQN, host, &options);
-            connector.attributes |= u8::from(is_controller) * Connect::FROM_DISCOVERY_CONTROLLER;
+            if is_controller {
+                connector.attributes |= Connect::FROM_DISCOVERY_CONTROLLER;
+            }
             connector
         })?;
         enable(&mut stream)?;
@@ -63,15 +69,17 @@ impl AdminQueue {
             address,
             local,
             link,
-            asked: false,
-            kept_alive: Instant::now(),
+            has_event_request: false,
+            last_keep_alive: Instant::now(),
         })
     }
 
+    /// Runs a command that has no data, and must succeed. An error calls it `name`.
     pub fn run(&mut self, name: &'static str, command: Command) -> Result<(), Error> {
         self.stream.run(name, command).map(drop)
     }
 
+    /// Runs a command that fills `data`, and must succeed. A Keep Alive goes first if one is due.
     pub fn get(
         &mut self,
         name: &'static str,
@@ -82,6 +90,7 @@ impl AdminQueue {
         self.stream.get(name, command, data)
     }
 
+    /// Runs a command that sends `data`, and must succeed.
     pub fn put(
         &mut self,
         name: &'static str,
@@ -91,9 +100,10 @@ impl AdminQueue {
         succeeded(name, self.stream.put(command, data)?).map(drop)
     }
 
+    /// Sends a Keep Alive if one is due.
     fn keep_alive(&mut self) -> Result<(), Error> {
-        if self.kept_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
-            self.kept_alive = Instant::now();
+        if self.last_keep_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
+            self.last_keep_alive = Instant::now();
             let answer =
                 self.stream.exchange(bare(Opcode::KEEP_ALIVE), Data::None, &mut [], PROMPT);
             succeeded("Keep Alive", answer?)?;
@@ -101,9 +111,11 @@ impl AdminQueue {
         Ok(())
     }
 
-    /// Keeps the association alive for about half a second, or until an event if `events`.
+    /// Keeps the association alive for about half a second. If `events` is set, it also asks for an
+    /// asynchronous event, and returns early with the completion if one comes.
     pub fn idle(&mut self, events: bool) -> Result<Option<Completion>, Error> {
-        if events && !std::mem::replace(&mut self.asked, true) {
+        if events && !self.has_event_request {
+            self.has_event_request = true;
             self.stream.queue.submit(EVENT, bare(Opcode::ASYNC_EVENT_REQUEST), Data::None);
         }
         self.keep_alive()?;
@@ -112,15 +124,19 @@ impl AdminQueue {
             self.stream.send(&[])?;
             self.stream.receive(&mut [], &mut |_, completion| event = Some(completion))?;
         }
-        self.asked &= event.is_none();
+        if event.is_some() {
+            self.has_event_request = false;
+        }
         event.map(|event| succeeded("Asynchronous Event Request", event)).transpose()
     }
 }
 
-/// Asks the central controller at `authority` to read a log of `entries` at one of `listeners`.
+/// Sends a kickstart request, which asks the central discovery controller at `authority` to connect
+/// to one of `listeners` and read a log of `entries` entries there.
 pub fn kickstart(
     authority: &str,
-    (listeners, entries): (&[SocketAddr], u16),
+    listeners: &[SocketAddr],
+    entries: u16,
     host: Host,
     options: &HostOptions,
 ) -> Result<Response, Error> {
@@ -139,10 +155,14 @@ pub fn kickstart(
     let (mut wire, _) = destination.reach(initialize, |_| true)?;
     let ours = wire.socket.local_addr()?.ip();
     let mut listeners = listeners.to_vec();
-    listeners.iter_mut().filter(|it| it.ip().is_unspecified()).for_each(|it| it.set_ip(ours));
+    for listener in &mut listeners {
+        if listener.ip().is_unspecified() {
+            listener.set_ip(ours);
+        }
+    }
     // A new socket has room for all of it.
     wire.send(&mut [IoSlice::new(&Request::encode(&listeners, entries, digests))])?;
     let mut pdu = vec![0; Response::length(digests)];
-    read_greeting(&mut wire, &mut pdu, Instant::now() + GREETING_PATIENCE)?;
+    read_greeting(&mut wire, &mut pdu, Instant::now() + HANDSHAKE_TIMEOUT)?;
     Response::parse(&pdu, digests).ok_or(Error::Protocol("a bad KDResp".into()))
 }

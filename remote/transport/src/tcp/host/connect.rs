@@ -1,4 +1,4 @@
-//! Makes a queue: its TLS, its Connect and its authentication.
+//! Connects a queue: starts TLS, sends Connect, and authenticates if the target asks for that.
 
 use std::mem::offset_of;
 use std::net::{SocketAddr, TcpStream};
@@ -19,7 +19,7 @@ use crate::{Error, Host};
 
 /// How long the target keeps an association whose host is silent.
 pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(8);
-/// The least that fabrics allow.
+/// The depth of the admin queue, which is the least that NVMe over Fabrics allows.
 const ADMIN_DEPTH: u16 = 31;
 
 /// All that it takes to add a queue to one association.
@@ -29,9 +29,11 @@ pub(super) struct Connector {
     host: Host,
     host_nqn: String,
     subsystem: String,
+    /// The controller's identifier, once the admin queue's Connect has returned it.
     controller: u16,
+    /// The TLS key for new queues, configured or generated. Without one they are plaintext.
     psk: Option<TlsPsk>,
-    /// Connect's CATTR.
+    /// The attributes (CATTR) to send in Connect.
     pub(super) attributes: u8,
 }
 
@@ -75,13 +77,12 @@ impl Connector {
         host: Host,
         options: &HostOptions,
     ) -> Self {
-        let (options, host_nqn, subsystem) = (options.clone(), host.nqn(), subsystem.to_owned());
         Self {
             address,
-            options,
+            options: options.clone(),
             host,
-            host_nqn,
-            subsystem,
+            host_nqn: host.nqn(),
+            subsystem: subsystem.to_owned(),
             controller: fabrics::ANY_CONTROLLER,
             psk: None,
             attributes: Connect::DISABLE_SQ_FLOW_CONTROL,
@@ -92,12 +93,15 @@ impl Connector {
         Names { host: &self.host_nqn, subsystem: &self.subsystem }
     }
 
-    /// The configured key's PSK, in the suite that suits its length unless that one is off.
+    /// Derives the TLS PSK from the subsystem's configured key, if there is one and TLS is enabled.
+    /// It is for the cipher suite that matches the key's length or, if that suite is not allowed,
+    /// for the first that is.
     pub(super) fn configured_psk(&self) -> Result<Option<TlsPsk>, Error> {
         let security = &self.options.security;
-        let key =
-            security.tls_keys.get(&self.subsystem).filter(|_| security.tls != TlsMode::Disabled);
-        let Some(key) = key else { return Ok(None) };
+        if security.tls == TlsMode::Disabled {
+            return Ok(None);
+        }
+        let Some(key) = security.tls_keys.get(&self.subsystem) else { return Ok(None) };
         let natural =
             Some(Suite::of(key.natural_hash())).filter(|suite| security.suites.contains(suite));
         let psk = natural.or(security.suites.first().copied()).and_then(|suite| {
@@ -106,7 +110,8 @@ impl Connector {
         psk.map(Some).ok_or(Error::Unsuitable("its NQN is too long for that TLS derivation".into()))
     }
 
-    /// Makes the admin queue, and so the association, starting on a connection to its address.
+    /// Makes the admin queue, and so the association. `socket` is already connected to the target.
+    /// If TLS fails but is optional, or its key must first be generated, this connects again.
     pub(super) fn admin_queue(&mut self, socket: TcpStream) -> Result<Stream, Error> {
         let mode = self.options.security.tls;
         self.psk = self.configured_psk()?;
@@ -133,7 +138,8 @@ impl Connector {
             })?;
         }
         let identity = self.psk.as_ref().and_then(|psk| Identity::parse(&psk.identity));
-        // The target proved itself in making such a key. A configured one may be a whole fleet's.
+        // A generated key shows that the target authenticated itself when the key was made. A
+        // configured key shows less, since a whole fleet may share it.
         let generated = identity.is_some_and(|identity| identity.generated);
         if asks_for_authentication(result) {
             let kind = if generated { Concatenation::ReplacePsk } else { Concatenation::None };
@@ -147,6 +153,7 @@ impl Connector {
         Ok(stream)
     }
 
+    /// Makes the association's one I/O queue, with room for `depth` commands.
     pub(super) fn io_queue(&self, depth: u16) -> Result<Stream, Error> {
         let (mut stream, result) = self.open(1, depth)?;
         if asks_for_authentication(result) {
@@ -159,9 +166,11 @@ impl Connector {
         self.open_on(connect(self.address)?, qid, depth)
     }
 
-    /// Makes a queue of a new connection. Returns dword 0 of Connect's completion with it.
+    /// Makes the queue `qid` on a new connection, and returns it with dword 0 of Connect's
+    /// completion.
     fn open_on(&self, socket: TcpStream, qid: u16, depth: u16) -> Result<(Stream, u32), Error> {
-        /// How Connect's completion points at the subsystem's name.
+        /// The dword 0 by which a failed Connect says that the subsystem's NQN is the invalid
+        /// parameter.
         const BAD_SUBSYSTEM: u32 = 1 << 16 | offset_of!(ConnectData, subnqn) as u32;
         let mut stream = Stream::open(socket, depth, &self.options, self.psk.as_ref())?;
         let connect = Connect {
@@ -192,6 +201,8 @@ impl Connector {
         }
     }
 
+    /// Runs DH-HMAC-CHAP on `stream`. Returns the TLS key that it generated, if `kind` asks for
+    /// one.
     fn authenticate(
         &self,
         stream: &mut Stream,
@@ -211,6 +222,7 @@ impl Connector {
     }
 }
 
+/// Whether dword 0 of Connect's completion says that the host must authenticate.
 fn asks_for_authentication(result: u32) -> bool {
     result & (Connect::AUTHENTICATION_REQUIRED | Connect::SECURE_CHANNEL_REQUIRED) != 0
 }

@@ -13,10 +13,13 @@ use crate::Tcmd;
 /// What a discard's commands in flight do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
+    /// Zeroes all the blocks.
     Zero,
+    /// Deallocates the next part with a Dataset Management.
     Deallocate,
+    /// Compares the middle block of that part with zeros.
     Check,
-    /// The deallocated blocks did not read as zeros.
+    /// Zeroes the deallocated blocks again, because they did not read as zeros.
     ZeroAgain,
 }
 
@@ -27,15 +30,15 @@ pub(super) struct Discard {
     step: Step,
     /// How many blocks have been deallocated and checked.
     done: u32,
-    /// How many more the latest Dataset Management names.
-    in_hand: u32,
+    /// How many blocks the latest Dataset Management names. They follow those that are done.
+    in_progress: u32,
     has_failed_check: bool,
 }
 
 impl Discard {
-    /// Its first step is to zero all of `whole`.
+    /// Starts a discard, whose first step is to zero all of `whole`.
     pub(super) fn new(whole: Tcmd) -> Self {
-        Self { whole, step: Step::Zero, done: 0, in_hand: 0, has_failed_check: false }
+        Self { whole, step: Step::Zero, done: 0, in_progress: 0, has_failed_check: false }
     }
 
     pub(super) fn step(&self) -> Step {
@@ -58,10 +61,11 @@ impl Discard {
             Step::ZeroAgain => None,
             Step::Deallocate if abilities.must_check_deallocation => {
                 self.step = Step::Check;
-                Some(self.part(self.done + self.in_hand / 2, 1))
+                Some(self.part(self.done + self.in_progress / 2, 1))
             }
             Step::Check if self.has_failed_check => {
-                if abilities.max_deallocation.take().is_some() {
+                if abilities.max_deallocation.is_some() {
+                    abilities.max_deallocation = None;
                     tracing::warn!(
                         "the deallocated blocks of namespace {} do not read as zeros, so \
                          discards will only zero them, and free no space",
@@ -69,13 +73,13 @@ impl Discard {
                     );
                 }
                 self.step = Step::ZeroAgain;
-                Some(self.part(0, self.done + self.in_hand))
+                Some(self.part(0, self.done + self.in_progress))
             }
             Step::Zero | Step::Deallocate | Step::Check => {
-                self.done += self.in_hand;
-                self.in_hand = (self.whole.blocks - self.done).min(abilities.max_deallocation?);
+                self.done += self.in_progress;
+                self.in_progress = (self.whole.blocks - self.done).min(abilities.max_deallocation?);
                 self.step = Step::Deallocate;
-                (self.in_hand > 0).then(|| self.part(self.done, self.in_hand))
+                (self.in_progress > 0).then(|| self.part(self.done, self.in_progress))
             }
         }
     }

@@ -11,7 +11,7 @@ use super::stream::Stream;
 use crate::extension::{QUICK, bare, succeeded};
 use crate::{Error, Span};
 
-/// How long a target has for a Keep Alive.
+/// How long a target has to answer a Keep Alive.
 pub(super) const PROMPT: Duration = Duration::from_secs(6);
 /// How often a Keep Alive is sent during a longer wait.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ impl Stream {
         succeeded(name, self.exchange(command, Data::None, &mut [], QUICK)?)
     }
 
-    /// Runs a command that sends `data`.
+    /// Runs a command that sends `data`. The caller checks its status.
     pub(super) fn put(&mut self, command: Command, data: &mut [u8]) -> Result<Completion, Error> {
         self.exchange(command, Data::ToTarget(whole(data)), data, QUICK)
     }
@@ -51,6 +51,7 @@ impl Stream {
             .map(drop)
     }
 
+    /// Reads the Identify structure that `cns` selects.
     pub(super) fn identify<T: FromBytes + IntoBytes>(
         &mut self,
         cns: Cns,
@@ -61,7 +62,8 @@ impl Stream {
         self.get("Identify", command, structure.as_mut_bytes()).map(|()| structure)
     }
 
-    /// Sends one command and waits up to `limit` for its completion.
+    /// Sends one command and waits up to `limit` for its completion. If its data fails a digest, it
+    /// is sent again, up to [`ATTEMPTS`] times in all.
     pub(super) fn exchange(
         &mut self,
         command: Command,
@@ -79,8 +81,8 @@ impl Stream {
         }
     }
 
-    /// A wait longer than [`QUICK`] is filled with Keep Alives, so that neither end gives up on a
-    /// live peer or waits long for a dead one.
+    /// Sends a command once. If `limit` is longer than [`QUICK`], Keep Alives are sent during the
+    /// wait, so that neither end gives up on a live peer or waits long for a dead one.
     fn attempt(
         &mut self,
         command: Command,
@@ -92,18 +94,23 @@ impl Stream {
         const KEEP_ALIVE: u16 = 1;
         self.queue.submit(COMMAND, command, data);
         let start = Instant::now();
-        let (mut answer, mut heard, mut probing) = (None, start, false);
+        let mut answer = None;
+        let mut heard = start;
+        let mut probing = false;
         loop {
             self.send(memory)?;
             let mut event = self.event;
             self.receive(memory, &mut |tag, completion| match tag {
                 COMMAND => answer = Some(completion),
                 EVENT => event = Some(completion),
-                _ => (heard, probing) = (Instant::now(), false),
+                _ => {
+                    heard = Instant::now();
+                    probing = false;
+                }
             })?;
             self.event = event;
-            // Unanswered Keep Alives would fill the queue.
-            if let Some(completion) = answer.filter(|_| !probing) {
+            // Wait for the Keep Alive too, since unanswered ones would fill the queue.
+            if !probing && let Some(completion) = answer {
                 return Ok(completion);
             }
             if heard.elapsed() >= QUICK || start.elapsed() >= limit {

@@ -17,26 +17,29 @@ use super::queue::Data;
 use super::stream::Stream;
 use crate::{Connection, Error, Op, Outcome, Slots, Span, Tag, TargetResponse, Tcmd};
 
-/// The queue's tag for the Flush of [`Flushes`]. No job has it.
+/// The tag of the Flush that [`Flushes`] sends for several jobs at once. No job has this tag.
 const SHARED_FLUSH: Tag = Tag::MAX;
 
+/// A tCMD that has not ended, and the progress of the NVMe commands that carry it out.
 struct Job {
+    /// The caller's name for the tCMD.
     tag: Tag,
-    /// What has not been sent.
+    /// The part of the present step that has not been sent.
     rest: Option<Tcmd>,
     /// Whether the tCMD is a read.
     is_read: bool,
-    /// For a discard that is deallocated once it has been zeroed.
+    /// The progress of a discard whose blocks are deallocated once they have been zeroed.
     discard: Option<Discard>,
-    /// Whether a flush must follow once that has ended.
+    /// Whether a Flush must follow its other commands before it ends.
     then_flush: bool,
     /// How many of its commands have not ended.
     pending: u32,
+    /// The first failure of one of its commands, or success if there has been none.
     response: TargetResponse,
 }
 
 impl Job {
-    /// Keeps the first failure.
+    /// Records `response` if it is the job's first failure.
     fn note(&mut self, response: TargetResponse) {
         if !self.has_failed() && response.outcome.status != Status::SUCCESS {
             self.response = response;
@@ -48,11 +51,12 @@ impl Job {
     }
 }
 
-/// The jobs that lack only a Flush. One is out at a time, for all that were ready when it was sent.
+/// The jobs that lack only a Flush. One Flush is in flight at a time, and it covers all the jobs
+/// that were waiting when it was sent.
 struct Flushes {
-    /// Those for the next Flush.
+    /// The jobs that wait for the next Flush.
     waiting: Vec<Tag>,
-    /// Those of the Flush that is out.
+    /// The jobs that the Flush in flight covers.
     covered: Vec<Tag>,
 }
 
@@ -66,7 +70,7 @@ impl Flushes {
         is_due
     }
 
-    /// Ends the jobs of the Flush that was out.
+    /// Takes the response to the Flush in flight, and ends the jobs that it covers.
     fn end(
         &mut self,
         response: TargetResponse,
@@ -76,7 +80,11 @@ impl Flushes {
         if response.outcome.status != Status::SUCCESS {
             // The cache may have dropped later writes too, and the next Flush would not say so.
             // For the same reason, a retry repeats each whole job and not only the Flush.
-            jobs.values_mut().filter(|job| job.then_flush).for_each(|job| job.note(response));
+            for job in jobs.values_mut() {
+                if job.then_flush {
+                    job.note(response);
+                }
+            }
         }
         for id in self.covered.drain(..) {
             done(jobs[id].tag, jobs[id].response);
@@ -85,6 +93,7 @@ impl Flushes {
     }
 }
 
+/// The half of an NVMe/TCP association that carries tCMDs.
 pub(crate) struct IoQueue {
     stream: Stream,
     abilities: Abilities,
@@ -95,11 +104,12 @@ pub(crate) struct IoQueue {
 }
 
 impl Abilities {
+    /// The bytes of a block together with its metadata.
     fn stride(&self) -> u32 {
         self.info.block_size + self.info.metadata
     }
 
-    /// What a completion says of its tCMD.
+    /// Translates a completion into the response to its tCMD.
     fn response(&self, completion: &Completion, is_read: bool) -> TargetResponse {
         // Linux's target says Access Denied for a medium error. Only ours means a fence by it.
         let status = match completion.status() {
@@ -108,12 +118,12 @@ impl Abilities {
             Status::ACCESS_DENIED => Status::WRITE_FAULT,
             status => status,
         };
-        // Our target counts the failing block from one.
-        let block = completion.dw0.checked_sub(1).filter(|_| self.info.is_native());
+        // Only our own target names the failing block, and it counts from one.
+        let block = if self.info.is_native() { completion.dw0.checked_sub(1) } else { None };
         TargetResponse::new(Outcome { status, block }, completion.status_phase)
     }
 
-    /// A Compare of the first block of `tcmd` with zeros. Nothing is left of it.
+    /// Builds a Compare of the first block of `tcmd` with zeros. No part of `tcmd` is left to send.
     fn comparison_with_zeros(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
         let mut command =
             Command { opcode: Opcode::COMPARE.0, nsid: self.nsid, ..Command::default() };
@@ -121,10 +131,12 @@ impl Abilities {
         (command, Data::Filler(self.stride()), None)
     }
 
-    /// A Dataset Management for as many of the blocks of `tcmd` as fit, and what is left of it.
+    /// Builds a Dataset Management for as many of the blocks of `tcmd` as fit, and returns it with
+    /// the part of `tcmd` that is left.
     fn deallocation(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
         let most = self.max_deallocation.unwrap_or(u32::MAX);
-        let (opcode, blocks) = (Opcode::DATASET_MANAGEMENT.0, tcmd.blocks.min(most));
+        let opcode = Opcode::DATASET_MANAGEMENT.0;
+        let blocks = tcmd.blocks.min(most);
         let command =
             Command { opcode, nsid: self.nsid, cdw11: DSM_DEALLOCATE, ..Command::default() };
         let range = DsmRange { attributes: 0, blocks, lba: tcmd.lba.0 };
@@ -132,13 +144,14 @@ impl Abilities {
         (command, Data::Inline(zerocopy::transmute!(range)), (rest.blocks > 0).then_some(rest))
     }
 
-    /// The first command of `tcmd`, and what is left of it.
+    /// Builds the first command of `tcmd`, and returns it with the part of `tcmd` that is left.
     pub(crate) fn encode(&self, tcmd: Tcmd) -> (Command, Data, Option<Tcmd>) {
         let bare =
             |opcode: Opcode| Command { opcode: opcode.0, nsid: self.nsid, ..Command::default() };
         let ranged = |opcode: Opcode, blocks: u32, protected: bool, dword: IoDword| {
+            let checked = protected && self.checks;
+            let lba = tcmd.lba.0;
             // The application tag differs from block to block, and a command can expect only one.
-            let (checked, lba) = (protected && self.checks, tcmd.lba.0);
             let dword = dword
                 .with_blocks_z((blocks - 1) as u16)
                 .with_check_guard(checked)
@@ -151,10 +164,14 @@ impl Abilities {
             command.set_slba(lba);
             command
         };
-        let (mut op, mut blocks) = (tcmd.op, tcmd.blocks.min(self.max_blocks));
+        let mut op = tcmd.op;
+        let mut blocks = tcmd.blocks.min(self.max_blocks);
         let length = blocks * self.stride();
+        // Splits this command's bytes off the front of the tCMD's buffer.
         let cut = |data: &mut Span| {
-            std::mem::replace(data, data.part(length, data.length - length)).part(0, length)
+            let whole = *data;
+            *data = whole.part(length, whole.length - length);
+            whole.part(0, length)
         };
         let durably = |fua: bool| IoDword::new().with_fua(fua);
         let fua = tcmd.op == Op::WriteZeroes { fua: true };
@@ -220,7 +237,8 @@ impl IoQueue {
                     Some(Step::Zero | Step::ZeroAgain) | None => self.abilities.encode(tcmd),
                 };
                 self.stream.queue.submit(id, command, data);
-                (job.rest, job.pending) = (rest, job.pending + 1);
+                job.rest = rest;
+                job.pending += 1;
             }
             if job.rest.is_none() {
                 self.backlog.pop_front();

@@ -1,4 +1,4 @@
-//! What ICReq and ICResp settle, and the errors that end a connection.
+//! What ICReq and ICResp negotiate, and the errors that end a connection.
 
 use std::mem::offset_of;
 
@@ -7,20 +7,24 @@ use zerocopy::IntoBytes;
 use crate::tcp::Digests;
 use crate::tcp::pdu::{FatalStatus, Header, Initialize, Kind, Terminate};
 
-/// What ends the connection (NVMe/TCP 1.2 section 3.5.1).
+/// A fatal transport error, which ends the connection (NVMe/TCP 1.2 section 3.5.1).
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Fatal {
+    /// The host found the error, and reports `status` and `information` in an H2CTermReq.
     #[error("{what}")]
     Found { what: &'static str, status: FatalStatus, information: u32 },
+    /// The controller reported the error in a C2HTermReq.
     #[error("it sent a termination request with status {0:?}")]
     Reported(FatalStatus),
 }
 
 impl Fatal {
+    /// An error in the header field at byte `offset` of a PDU.
     pub(crate) fn field(what: &'static str, offset: usize) -> Self {
         Self::Found { what, status: FatalStatus::INVALID_HEADER_FIELD, information: offset as u32 }
     }
 
+    /// An error whose `status` needs no further information.
     pub(crate) fn of(status: FatalStatus, what: &'static str) -> Self {
         Self::Found { what, status, information: 0 }
     }
@@ -31,8 +35,8 @@ impl Fatal {
         Self::Reported(if sound { request.status } else { FatalStatus::default() })
     }
 
-    /// The H2CTermReq that reports it, quoting the offending `header`. The controller's own report
-    /// gets none.
+    /// Builds the H2CTermReq that reports this error, quoting the offending `header`. Returns
+    /// `None` for an error that the controller reported.
     pub(crate) fn termination(&self, header: &[u8]) -> Option<Vec<u8>> {
         let &Self::Found { status, information, .. } = self else { return None };
         let mut common = Header::bare::<Terminate>(Kind::H2C_TERM_REQ);
@@ -43,10 +47,12 @@ impl Fatal {
     }
 }
 
-/// What the controller can take.
+/// What the controller accepts on one connection.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
+    /// The alignment of the data in our PDUs (CPDA), in dwords less one.
     pub(crate) alignment_z: u8,
+    /// The most data in one H2CData PDU (MAXH2CDATA).
     pub(crate) data_per_pdu: u32,
     pub(crate) digests: Digests,
     /// The most data in a command capsule.
@@ -54,7 +60,7 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
-    /// The ICReq: no alignment, and one R2T at a time for each command.
+    /// Builds the ICReq, which asks for no alignment, and for one R2T at a time for each command.
     pub(crate) fn request(digests: Digests) -> Initialize {
         let header = Header::bare::<Initialize>(Kind::IC_REQ);
         Initialize { header, digests: digests.to_field(), ..Initialize::default() }
@@ -79,7 +85,8 @@ impl Limits {
         }
     }
 
-    /// Reads the ICResp. Capsules start at the size that every admin queue takes.
+    /// Reads the ICResp. The limit on data in a capsule starts at the 8 KiB that every admin queue
+    /// accepts.
     pub(crate) fn from_response(response: &Initialize, asked: Digests) -> Result<Self, Fatal> {
         let unsupported = |what, offset: usize| Fatal::Found {
             what,

@@ -32,7 +32,7 @@ pub struct HostOptions {
     pub security: Security,
     /// How the TLS key is derived, which must be how the target derives it.
     pub derivation: Derivation,
-    /// The digests to ask for. A target that declines one is refused.
+    /// The digests to ask for. If a target declines one, the connection fails.
     pub digests: Digests,
 }
 
@@ -47,7 +47,10 @@ impl HostOptions {
 
 impl Default for HostOptions {
     fn default() -> Self {
-        let (security, digests) = Default::default();
-        Self { security, derivation: Derivation::Standard, digests }
+        Self {
+            security: Security::default(),
+            derivation: Derivation::Standard,
+            digests: Digests::default(),
+        }
     }
 }

@@ -7,7 +7,8 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use crate::Error;
 
-/// How often in a row one packet must have timed out. That takes at least 3 s.
+/// How many times in a row one packet must time out for a connection to count as stalled. That
+/// takes at least 3 s.
 const TIMEOUTS: u8 = 4;
 
 /// What the kernel knows of a TCP connection, or zeros if it will not say.
@@ -30,15 +31,16 @@ fn advice(info: &libc::tcp_info) -> String {
     )
 }
 
-/// A warning, if what `socket` sends is never acknowledged. Ask only when another connection has
-/// just had an answer from the same target.
+/// Returns a warning if what `socket` sends is never acknowledged. Call it only when another
+/// connection has just had an answer from the same target, which shows that the target is up.
 pub(super) fn stalled_sending(socket: &TcpStream) -> Option<String> {
     let info = tcp_info(socket);
     (info.tcpi_retransmits >= TIMEOUTS)
         .then(|| format!("Keep Alives arrive, but data does not; {}", advice(&info)))
 }
 
-/// Explains the failure of a connection's first command that has a large answer.
+/// Adds advice on the MTU to a timeout of a connection's first command that has a large answer.
+/// Other errors pass through.
 pub(super) fn explain_silence(error: Error, socket: &TcpStream) -> Error {
     let Error::Silent(seconds) = error else { return error };
     let advice = advice(&tcp_info(socket));

@@ -1,4 +1,4 @@
-//! Finds a subsystem's namespace, and learns what its commands may be.
+//! Finds a subsystem's namespace, and learns which commands it supports and how large they may be.
 
 use uuid::Uuid;
 use vhost_nvme_spec::identify::{self, Cns, Controller, Namespace};
@@ -14,24 +14,26 @@ use crate::{Access, Error, MAX_TCMD_BYTES, TargetInfo, extension};
 /// The most blocks that any command can name.
 const MAX_BLOCKS: u32 = 1 << 16;
 
-/// What a namespace's commands may be.
+/// Which commands a namespace supports, and how large they may be.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Abilities {
     pub(crate) nsid: u32,
     pub(crate) info: TargetInfo,
     /// The most blocks in a read or a write.
     pub(crate) max_blocks: u32,
-    /// The most in a Write Zeroes, if that makes blocks read as unwritten.
+    /// The most blocks in a Write Zeroes. It is `None` unless that command makes blocks read as
+    /// unwritten.
     pub(crate) max_zeroes: Option<u32>,
     /// Whether a Write Zeroes may ask for deallocation (DEAC).
     pub(crate) zeroes_deallocate: bool,
     /// The most blocks in a Dataset Management, if one is to follow the zeroing of a discard.
     pub(crate) max_deallocation: Option<u32>,
-    /// Whether it does not say what deallocated blocks read as, so that a Compare must find out.
+    /// Whether the target does not say what deallocated blocks read as, so that a Compare must find
+    /// out.
     pub(crate) must_check_deallocation: bool,
-    /// Whether it checks outer PI.
+    /// Whether the target can check the outer PI.
     pub(crate) checks: bool,
-    /// Whether it has a cache that it could lose without our knowing.
+    /// Whether the target has a volatile cache that it could lose without our knowing.
     pub(crate) silent_cache: bool,
     /// The namespace's ANA group, if the controller reports on those.
     pub(crate) ana_group: Option<u32>,
@@ -42,7 +44,7 @@ pub(crate) struct Abilities {
 pub struct Choice {
     /// The identifier that it must have, or nil.
     pub id: Uuid,
-    /// Its number, if the URL gives one.
+    /// Its NSID, if the URL gives one.
     pub nsid: Option<u32>,
 }
 
@@ -58,7 +60,8 @@ fn identifier(admin: &mut Stream, nsid: u32, namespace: &Namespace) -> Result<Uu
     Ok(candidates.map(Uuid::from_bytes).find(|id| !id.is_nil()).unwrap_or_default())
 }
 
-/// Finds the namespace. If none has the wanted identifier, the caller sees another in its place.
+/// Finds the chosen namespace, and checks that it is usable. If none has the wanted identifier,
+/// this returns another, so that the caller can report what it found instead.
 pub(crate) fn find(
     admin: &mut Stream,
     cap: Cap,
@@ -121,7 +124,8 @@ pub(crate) fn find(
     };
     let transfer = bytes(controller.mdts).unwrap_or(u64::MAX).min(MAX_TCMD_BYTES.into()) as u32;
     let native = info.cache_epoch.is_some();
-    // Elsewhere, a zeroed block's metadata is not the all ones that mark it as unwritten.
+    // On another maker's target, a zeroed block's metadata is not the all ones that mark it as
+    // unwritten.
     let can_zero =
         controller.oncs & Controller::ONCS_WRITE_ZEROES != 0 && (native || format.ms == 0);
     let limits = CommandLimits::read(admin, controller)?;
@@ -157,9 +161,10 @@ fn checks_outer_pi(
     nsid: u32,
     namespace: &Namespace,
 ) -> Result<bool, Error> {
-    /// The first extended LBA format, counted in dwords of the NVM command set's Identify Namespace.
+    /// The dword of the NVM command set's Identify Namespace that holds the first extended LBA
+    /// format.
     const FIRST_EXTENDED_FORMAT: usize = 3;
-    /// Its storage tag size and its PI format.
+    /// The bits of an extended LBA format that hold its storage tag size and its PI format.
     const LAYOUT_BITS: u32 = 0x1ff;
     if namespace.dps != 1 {
         return Ok(false);
@@ -180,13 +185,13 @@ fn checks_outer_pi(
 #[repr(C)]
 struct CommandLimits {
     _vsl: u8,
-    /// The size of a Write Zeroes, in the unit of MDTS.
+    /// The largest Write Zeroes, in the unit of MDTS.
     wzsl: u8,
     _wusl: u8,
     _dmrl: u8,
-    /// The blocks in one range of a Dataset Management.
+    /// The most blocks in one range of a Dataset Management.
     dmrsl: u32,
-    /// The blocks in all of its ranges.
+    /// The most blocks in all the ranges of a Dataset Management.
     dmsl: u64,
 }
 

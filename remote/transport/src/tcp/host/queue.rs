@@ -23,8 +23,11 @@ const PADDED_HEADER: usize = 144;
 /// A command's data.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Data {
+    /// The command has no data.
     None,
+    /// The target fills this part of the caller's memory.
     FromTarget(Span),
+    /// The target is sent this part of the caller's memory.
     ToTarget(Span),
     /// One Dataset Management range, which needs no buffer.
     Inline([u8; 16]),
@@ -53,6 +56,7 @@ impl Data {
     }
 }
 
+/// A command that has not completed.
 #[derive(Debug)]
 struct Outstanding {
     tag: Tag,
@@ -64,7 +68,7 @@ struct Outstanding {
     /// Whether the last C2HData has come.
     finished: bool,
     /// Whether some of that data failed its digest.
-    spoiled: bool,
+    has_digest_error: bool,
     /// Whether it can succeed without filling its buffer.
     may_be_short: bool,
     /// How many commands were submitted before it.
@@ -77,6 +81,7 @@ fn has_allocation_length(command: Command) -> bool {
     opcode == fabrics::OPCODE && kind == fabrics::Kind::AUTHENTICATION_RECEIVE
 }
 
+/// A PDU that has not been wholly sent.
 #[derive(Debug)]
 struct Outgoing {
     header: [u8; PADDED_HEADER],
@@ -88,20 +93,38 @@ struct Outgoing {
     trailer: Option<[u8; DIGEST]>,
 }
 
+/// The digest that follows a C2HData PDU's data.
+#[derive(Clone, Copy, Debug, Default)]
+struct Trailer {
+    digest: [u8; DIGEST],
+    /// How many of its bytes have arrived.
+    arrived: usize,
+}
+
+/// The commands in flight that read from the target.
+#[derive(Debug, Default)]
+struct Reads {
+    count: usize,
+    bytes: usize,
+}
+
 /// The rest of a C2HData PDU whose header has arrived.
 #[derive(Clone, Copy, Debug)]
 struct Incoming {
+    /// How many bytes of padding are still to come before the data.
     padding: usize,
-    /// Where all of its data goes, and how much has arrived.
+    /// Where all of its data goes.
     destination: Span,
+    /// How much of its data has arrived.
     placed: u32,
-    /// How much of its digest has arrived, if it has one.
-    trailer: Option<(usize, [u8; DIGEST])>,
+    /// Its data digest, if it has one.
+    trailer: Option<Trailer>,
     cid: u16,
-    /// Whether it has the SUCCESS flag.
+    /// Whether it has the SUCCESS flag, which completes the command without a response capsule.
     completes: bool,
 }
 
+/// The state of one queue pair: its commands, the PDUs to send, and the PDU that is arriving.
 #[derive(Debug)]
 pub(crate) struct Queue {
     limits: Limits,
@@ -110,15 +133,16 @@ pub(crate) struct Queue {
     outgoing: VecDeque<Outgoing>,
     /// How much of the first outgoing PDU has been sent.
     sent: usize,
-    /// How many outgoing PDUs, from the back, are not yet sealed.
+    /// How many outgoing PDUs, from the back, [`Self::seal`] has not yet seen.
     unsealed: usize,
     /// Blocks that read as unwritten, to write to a target that cannot zero, or to compare with.
     pub(crate) filler: Vec<u8>,
+    /// The header that is arriving, with its digest.
     header: [u8; HEADER + DIGEST],
+    /// How much of that header has arrived.
     header_length: usize,
     incoming: Option<Incoming>,
-    /// How many of the commands read, and their bytes.
-    reads: (usize, usize),
+    reads: Reads,
 }
 
 impl Queue {
@@ -134,7 +158,7 @@ impl Queue {
             header: [0; HEADER + DIGEST],
             header_length: 0,
             incoming: None,
-            reads: (0, 0),
+            reads: Reads::default(),
         }
     }
 
@@ -157,7 +181,8 @@ impl Queue {
         let in_capsule =
             !matches!(data, Data::None | Data::FromTarget(_)) && length <= self.limits.in_capsule;
         if let Data::FromTarget(_) = data {
-            self.reads = (self.reads.0 + 1, self.reads.1 + length as usize);
+            self.reads.count += 1;
+            self.reads.bytes += length as usize;
         }
         let moved = if in_capsule { length } else { 0 };
         let may_be_short = has_allocation_length(command);
@@ -167,7 +192,7 @@ impl Queue {
             moved,
             unsent: 0,
             finished: false,
-            spoiled: false,
+            has_digest_error: false,
             may_be_short,
             serial: self.submitted,
         };
@@ -191,7 +216,8 @@ impl Queue {
     ) {
         let Limits { digests, alignment_z, .. } = self.limits;
         let common = digests.header::<T>(kind, part.length, alignment_z);
-        let (pdu, mut header) = (make(common), [0; PADDED_HEADER]);
+        let pdu = make(common);
+        let mut header = [0; PADDED_HEADER];
         header[..size_of::<T>()].copy_from_slice(pdu.as_bytes());
         if digests.header {
             header[size_of::<T>()..][..DIGEST].copy_from_slice(&digest(pdu.as_bytes()));
@@ -202,7 +228,8 @@ impl Queue {
         self.unsealed += 1;
     }
 
-    /// Computes the data digests of the PDUs queued since the last call. It comes before `output`.
+    /// Computes the data digests of the PDUs queued since the last call. Call it before
+    /// [`Self::output`].
     pub(crate) fn seal(&mut self, memory: &[u8]) {
         let unsealed = std::mem::take(&mut self.unsealed);
         if self.limits.digests.data {
@@ -232,7 +259,12 @@ impl Queue {
             skip -= skipped;
             (skipped < piece.len()).then(|| IoSlice::new(&piece[skipped..]))
         });
-        slices.iter_mut().zip(unsent).map(|(slot, piece)| *slot = piece).count()
+        let mut filled = 0;
+        for (slot, piece) in slices.iter_mut().zip(unsent) {
+            *slot = piece;
+            filled += 1;
+        }
+        filled
     }
 
     /// Notes that `bytes` of the output were sent.
@@ -241,7 +273,7 @@ impl Queue {
         while let Some(pdu) = self.outgoing.front() {
             let length = usize::from(pdu.header_length)
                 + pdu.part.length as usize
-                + pdu.trailer.map_or(0, |_| DIGEST);
+                + if pdu.trailer.is_some() { DIGEST } else { 0 };
             if self.sent < length {
                 break;
             }
@@ -253,7 +285,7 @@ impl Queue {
 
     /// Whether the reads in flight have over `length` bytes on average.
     pub(crate) fn reads_long(&self, length: usize) -> bool {
-        self.reads.1 > self.reads.0 * length
+        self.reads.bytes > self.reads.count * length
     }
 
     /// Where the next bytes to arrive belong, so that they can be received in place.
@@ -266,8 +298,8 @@ impl Queue {
         }
     }
 
-    /// Takes in bytes from the controller, cut anywhere: `placed` that are already at the start of
-    /// the awaited span, and then `bytes`.
+    /// Takes bytes from the controller, which may end anywhere in a PDU. The first `placed` of them
+    /// were received straight into the span of [`Self::awaited`], and `bytes` follow those.
     pub(crate) fn input(
         &mut self,
         placed: usize,
@@ -275,7 +307,9 @@ impl Queue {
         memory: &mut [u8],
         done: &mut impl FnMut(Tag, Completion),
     ) -> Result<(), Fatal> {
-        self.incoming.iter_mut().for_each(|data| data.placed += placed as u32);
+        if let Some(data) = &mut self.incoming {
+            data.placed += placed as u32;
+        }
         // Moves what has arrived into `room`, and returns how much that was.
         let mut fill = |room: &mut [u8]| {
             let count = room.len().min(bytes.len());
@@ -304,17 +338,17 @@ impl Queue {
             data.padding -= fill(&mut [0; 256][..data.padding]);
             let destination = &mut memory[data.destination.range()];
             data.placed += fill(&mut destination[data.placed as usize..]) as u32;
-            if let Some((arrived, trailer)) = &mut data.trailer {
-                *arrived += fill(&mut trailer[*arrived..]);
+            if let Some(trailer) = &mut data.trailer {
+                trailer.arrived += fill(&mut trailer.digest[trailer.arrived..]);
             }
             let Incoming { placed, trailer, cid, completes, .. } = *data;
             if placed < data.destination.length
-                || trailer.is_some_and(|(arrived, _)| arrived < DIGEST)
+                || trailer.is_some_and(|trailer| trailer.arrived < DIGEST)
             {
                 return Ok(());
             }
-            self.commands[cid].spoiled |=
-                trailer.is_some_and(|(_, given)| given != digest(destination));
+            self.commands[cid].has_digest_error |=
+                trailer.is_some_and(|trailer| trailer.digest != digest(destination));
             self.incoming = None;
             if completes {
                 self.complete(Completion { cid, ..Completion::default() }, done)?;
@@ -322,12 +356,14 @@ impl Queue {
         }
     }
 
+    /// The header that has arrived, read as that of a C2HData or R2T. All headers are of that size.
     fn transfer(&self) -> Transfer {
         Transfer::read_from_prefix(&self.header)
             .map_or_else(|_| Transfer::default(), |(pdu, _)| pdu)
     }
 
-    /// Checks what says whether a digest follows the header, before waiting for one.
+    /// Checks the fields that say whether a digest follows the header, so that the queue does not
+    /// wait for one in vain.
     fn check_header(&self) -> Result<(), Fatal> {
         let header = self.transfer().header;
         match header.kind {
@@ -350,12 +386,14 @@ impl Queue {
         }
     }
 
+    /// Acts on a header that has wholly arrived.
     fn on_header(&mut self, done: &mut impl FnMut(Tag, Completion)) -> Result<(), Fatal> {
-        let (transfer, digests) = (self.transfer(), self.limits.digests);
+        let transfer = self.transfer();
+        let digests = self.limits.digests;
         let [.., given]: [[u8; DIGEST]; 7] = zerocopy::transmute!(self.header);
         if digests.header && given != digest(transfer.as_bytes()) {
-            let (status, information) =
-                (FatalStatus::HEADER_DIGEST_ERROR, u32::from_le_bytes(given));
+            let status = FatalStatus::HEADER_DIGEST_ERROR;
+            let information = u32::from_le_bytes(given);
             return Err(Fatal::Found { what: "a header fails its digest", status, information });
         }
         match transfer.header.kind {
@@ -405,6 +443,7 @@ impl Queue {
         Ok(command)
     }
 
+    /// Checks the header of a C2HData PDU, and prepares for its data.
     fn on_data(&mut self, transfer: &Transfer) -> Result<(), Fatal> {
         let header = transfer.header;
         let (_, header_digest, data_digest) = self.limits.digests.of_pdu(true);
@@ -436,6 +475,7 @@ impl Queue {
         Ok(())
     }
 
+    /// Queues the H2CData PDUs that an R2T asks for.
     fn on_r2t(&mut self, r2t: &Transfer) -> Result<(), Fatal> {
         if self.claim(r2t)?.unsent > 0 {
             return Err(Fatal::of(FatalStatus::LIMIT_EXCEEDED, "two R2Ts at once"));
@@ -453,6 +493,7 @@ impl Queue {
         Ok(())
     }
 
+    /// Ends a command, and gives its completion to `done`.
     fn complete(
         &mut self,
         mut completion: Completion,
@@ -469,19 +510,21 @@ impl Queue {
         if (short && !command.may_be_short) || command.unsent > 0 {
             return Err(Fatal::of(FatalStatus::SEQUENCE_ERROR, "a response before its data"));
         }
-        if command.spoiled && completion.status() == Status::SUCCESS {
+        if command.has_digest_error && completion.status() == Status::SUCCESS {
             completion.status_phase = Status::TRANSIENT_TRANSPORT_ERROR.field();
         }
         if let Data::FromTarget(span) = command.data {
-            self.reads = (self.reads.0 - 1, self.reads.1 - span.length as usize);
+            self.reads.count -= 1;
+            self.reads.bytes -= span.length as usize;
         }
         done(command.tag, completion);
         self.commands.remove(completion.cid);
         Ok(())
     }
 
-    /// The H2CTermReq for `fatal`, unless it was the controller's or would land inside a PDU.
+    /// Builds the H2CTermReq for `fatal`. Returns `None` if the controller reported the error, or
+    /// if a PDU is half sent, since the request would land inside it.
     pub(crate) fn termination(&self, fatal: &Fatal) -> Option<Vec<u8>> {
-        fatal.termination(&self.header[..HEADER]).filter(|_| self.sent == 0)
+        if self.sent == 0 { fatal.termination(&self.header[..HEADER]) } else { None }
     }
 }

@@ -17,24 +17,27 @@ use crate::tcp::wire::{Wire, must_wait};
 use crate::{Error, Tag};
 
 /// The longest wait for each step of a TLS handshake, and for the ICResp.
-pub(crate) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
-/// How often a caller that blocks is given a look at the time.
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a blocking receive returns, so that its caller can check the time.
 const WAKE_INTERVAL: Duration = Duration::from_millis(500);
-/// The most pieces in one send, and about half as many commands.
-const PIECES: usize = 128;
+/// The most slices in one send, which is enough for about half as many commands.
+const MAX_SLICES: usize = 128;
 /// Small PDUs are received in bulk into a buffer of this size, and copied to their places.
 const STAGING: usize = 256 * 1024;
 /// Data of at least this length is received in place.
 const IN_PLACE: usize = 16 * 1024;
-/// What is staged instead, while such data is expected.
+/// How much of the staging buffer is used while long data is expected, so that little of that data
+/// has to be copied.
 const PEEK: usize = 2048;
 
+/// A [`Queue`] together with the connection that carries it.
 pub(crate) struct Stream {
     pub(crate) wire: Wire,
     pub(crate) queue: Queue,
     /// An asynchronous event that came while another command was awaited.
     pub(crate) event: Option<Completion>,
     staging: Vec<u8>,
+    /// Whether the socket blocks.
     blocks: bool,
 }
 
@@ -46,11 +49,14 @@ impl From<Fatal> for Error {
 
 /// Reports a fatal error to the controller. If that cannot be done, closing resets the connection.
 fn terminate(wire: &mut Wire, request: Option<Vec<u8>>, fatal: Fatal) -> Error {
-    let sent = request.is_some_and(|bytes| {
-        wire.send(&mut [IoSlice::new(&bytes)]).is_ok_and(|count| count == bytes.len())
-    });
+    let sent = match request {
+        Some(bytes) => {
+            wire.send(&mut [IoSlice::new(&bytes)]).is_ok_and(|count| count == bytes.len())
+        }
+        None => false,
+    };
     if !sent && matches!(fatal, Fatal::Found { .. }) {
-        // It closes either way.
+        // If this fails, the connection still closes, only without a reset.
         let _ = sockopt::set_socket_linger(&*wire.socket, Some(Duration::ZERO));
     }
     fatal.into()
@@ -73,14 +79,15 @@ pub(crate) fn read_greeting(
             Err(_) => {}
         }
         if Instant::now() >= deadline {
-            return Err(Error::Silent(GREETING_PATIENCE.as_secs()));
+            return Err(Error::Silent(HANDSHAKE_TIMEOUT.as_secs()));
         }
     }
     Ok(())
 }
 
 impl Stream {
-    /// On a new connection, starts TLS if there is a `psk`, and exchanges ICReq and ICResp. The socket blocks.
+    /// On a new connection, starts TLS if there is a `psk`, and exchanges ICReq and ICResp. The
+    /// socket blocks until [`Self::stop_blocking`].
     pub fn open(
         socket: TcpStream,
         depth: u16,
@@ -91,6 +98,7 @@ impl Stream {
         Ok(Self::over(wire, Queue::new(limits, depth)))
     }
 
+    /// Joins `queue` to a connection that is already initialized.
     pub(crate) fn over(wire: Wire, queue: Queue) -> Self {
         Self { wire, queue, event: None, staging: vec![0; STAGING], blocks: true }
     }
@@ -103,14 +111,14 @@ impl Stream {
         psk: Option<&TlsPsk>,
     ) -> Result<(Wire, Limits), Error> {
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(GREETING_PATIENCE))?;
-        socket.set_write_timeout(Some(GREETING_PATIENCE))?;
+        socket.set_read_timeout(Some(HANDSHAKE_TIMEOUT))?;
+        socket.set_write_timeout(Some(HANDSHAKE_TIMEOUT))?;
         detect_dead_path(&socket)?;
         let mut wire = Wire::new(socket);
         if let Some(psk) = psk {
             wire.connect_tls(&options.security, psk.clone()).map_err(|error| {
                 match error.kind() {
-                    ErrorKind::WouldBlock => Error::Silent(GREETING_PATIENCE.as_secs()),
+                    ErrorKind::WouldBlock => Error::Silent(HANDSHAKE_TIMEOUT.as_secs()),
                     _ => Error::Tls { reason: error.to_string(), identity: psk.identity.clone() },
                 }
             })?;
@@ -123,12 +131,14 @@ impl Stream {
         Ok((wire, limits))
     }
 
+    /// Sends the ICReq, and reads the ICResp.
     fn greet(wire: &mut Wire, flags: u8, options: &HostOptions) -> Result<Limits, Error> {
         let mut request = Limits::request(options.digests);
         request.header.flags = flags;
         // A new socket has room for all of it.
         wire.send(&mut [IoSlice::new(request.as_bytes())])?;
-        let (mut response, deadline) = (Initialize::default(), Instant::now() + GREETING_PATIENCE);
+        let mut response = Initialize::default();
+        let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
         let (start, rest) = response.as_mut_bytes().split_at_mut(size_of::<Terminate>());
         read_greeting(wire, start, deadline)?;
         if let Err(fatal) =
@@ -150,7 +160,7 @@ impl Stream {
     pub fn send(&mut self, memory: &[u8]) -> Result<bool, Error> {
         self.queue.seal(memory);
         while self.queue.has_output() {
-            let mut slices = [IoSlice::new(&[]); PIECES];
+            let mut slices = [IoSlice::new(&[]); MAX_SLICES];
             let count = self.queue.output(memory, &mut slices);
             match self.wire.send(&mut slices[..count]) {
                 Ok(bytes) => self.queue.advance_output(bytes),
@@ -161,7 +171,8 @@ impl Stream {
         Ok(false)
     }
 
-    /// Receives what has arrived or, on a socket that blocks, once.
+    /// Receives all that has arrived, and gives each completion to `done`. On a socket that blocks,
+    /// it waits for the socket only once.
     pub fn receive(
         &mut self,
         memory: &mut [u8],
@@ -176,7 +187,8 @@ impl Stream {
             } else {
                 (&mut awaited[..0], &mut self.staging[..])
             };
-            let (in_place, room) = (awaited.len(), awaited.len() + staging.len());
+            let in_place = awaited.len();
+            let room = in_place + staging.len();
             let mut slices = [IoSliceMut::new(awaited), IoSliceMut::new(staging)];
             let bytes = match self.wire.receive(&mut slices, self.blocks) {
                 Ok(0) => return Err(Error::Closed),
@@ -188,7 +200,7 @@ impl Stream {
             if let Err(fatal) = self.queue.input(bytes.min(in_place), staged, memory, done) {
                 return Err(terminate(&mut self.wire, self.queue.termination(&fatal), fatal));
             }
-            // Only answers are valid, so the commands in flight bound this loop.
+            // A controller may send only answers, so the commands in flight bound this loop.
             if !self.wire.has_buffered() && (bytes < room || self.blocks) {
                 return Ok(());
             }
