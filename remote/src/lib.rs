@@ -51,7 +51,8 @@ pub mod falcon {
 /// The initiator's side of the network: tCMDs, and the links that carry them to a target.
 pub mod initiator {
     pub use vhost_nvme_initiator::{
-        Buffer, Call, Dialed, Dialer, Errand, FinishedTcmd, Grants, Link, Pool, Route, Writer,
+        BlockingIo, BlockingIo as Errand, Buffer, Call, Dialed, Dialer, FinishedTcmd, Grants, Link,
+        Pool, Route, Writer,
     };
     pub use vhost_nvme_transport::falcon::FalconAccess;
     pub use vhost_nvme_transport::{

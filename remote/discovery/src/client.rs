@@ -15,19 +15,19 @@ use vhost_nvme_transport::tcp::host::AdminQueue;
 use vhost_nvme_transport::{Error, Host, address};
 
 use crate::entry::Entry;
-use crate::task::Duty;
+use crate::task::TaskContext;
 use crate::{entry, page, registration};
 
 const CHANGE_NOTICE: u32 = 1 << 31;
 /// How often a log is read if its controller has no events, and the least time between two reads.
-const POLL: Duration = Duration::from_secs(10);
-const REST: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_secs(10);
+const MIN_READ_INTERVAL: Duration = Duration::from_millis(50);
 /// How often a log may change under its reader before that is an error.
 const ATTEMPTS: u32 = 20;
 
 /// Who connects, and how.
 #[derive(Clone, Debug)]
-pub(crate) struct Caller {
+pub(crate) struct ClientConfig {
     pub host: Host,
     /// Whether it is a discovery controller itself.
     pub is_controller: bool,
@@ -40,10 +40,14 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub fn connect(authority: &str, caller: &Caller) -> Result<Self, Error> {
-        let queue =
-            AdminQueue::connect(authority, caller.host, caller.is_controller, &caller.options)?;
-        Ok(Self { queue, nqn: caller.host.nqn() })
+    pub fn connect(authority: &str, client_config: &ClientConfig) -> Result<Self, Error> {
+        let queue = AdminQueue::connect(
+            authority,
+            client_config.host,
+            client_config.is_controller,
+            &client_config.options,
+        )?;
+        Ok(Self { queue, nqn: client_config.host.nqn() })
     }
 
     /// DCTYPE.
@@ -141,11 +145,11 @@ impl Client {
                 |offset, buffer: &mut [u8]| self.get_log(Page::DISCOVERY, options, offset, buffer);
             if let Some(mut entries) = page::read_whole(piece, get)? {
                 entries.retain_mut(|entry| {
-                    !entry.is_host() && entry.settle_address(self.queue.address.ip())
+                    !entry.is_host() && entry.normalize_address(self.queue.address.ip())
                 });
                 return Ok(entries);
             }
-            std::thread::sleep(REST * attempt / 4);
+            std::thread::sleep(MIN_READ_INTERVAL * attempt / 4);
         }
         Err(Error::Unsuitable("its log changes faster than it can be read".into()))
     }
@@ -159,7 +163,7 @@ impl Client {
     pub fn follow(
         &mut self,
         wanted: u8,
-        duty: &mut Duty,
+        context: &mut TaskContext,
         mut take: impl FnMut(&Self, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (options, events) =
@@ -172,13 +176,13 @@ impl Client {
         loop {
             let entries = self.read(options)?;
             take(self, entries)?;
-            duty.recover();
+            context.log_recovery();
             let read = Instant::now();
-            while duty.goes_on()
+            while context.is_wanted()
                 && self.queue.idle(events)?.is_none()
-                && (events || read.elapsed() < POLL)
+                && (events || read.elapsed() < POLL_INTERVAL)
             {}
-            if !duty.sleep(REST.saturating_sub(read.elapsed())) {
+            if !context.sleep(MIN_READ_INTERVAL.saturating_sub(read.elapsed())) {
                 return Ok(());
             }
         }

@@ -87,7 +87,7 @@ impl Entry {
 
     /// Gives an IP address its one spelling, or `sender` if there is none. Returns whether the
     /// address is then sound.
-    pub fn settle_address(&mut self, sender: IpAddr) -> bool {
+    pub fn normalize_address(&mut self, sender: IpAddr) -> bool {
         if ![Wire::ADRFAM_IPV4, Wire::ADRFAM_IPV6].contains(&self.adrfam) {
             return ![Wire::TRTYPE_TCP, FALCON].contains(&self.trtype) && !self.traddr.is_empty();
         }

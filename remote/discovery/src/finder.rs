@@ -15,10 +15,10 @@ use vhost_nvme_transport as transport;
 use vhost_nvme_transport::tcp::HostOptions;
 use vhost_nvme_transport::{Host, TargetUrl, address};
 
-use crate::client::{Caller, Client};
+use crate::client::{Client, ClientConfig};
 use crate::entry::{Entry, FALCON};
 use crate::mdns::Mdns;
-use crate::task::{Duty, Task, explain};
+use crate::task::{Task, TaskContext, explain};
 use crate::{Error, Rendezvous, files, mdns};
 
 const FILE: &str = "discovery.json";
@@ -53,7 +53,7 @@ impl Listed {
         Some(Self { entry, authority: address::authority(address), is_at_controller })
     }
 
-    fn is_adrift(&self) -> bool {
+    fn is_disconnected(&self) -> bool {
         self.entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
     }
 
@@ -75,7 +75,7 @@ struct Source {
 struct State {
     memory: Memory,
     /// The controllers that mDNS has shown, by their instances' names.
-    sighted: BTreeMap<String, SocketAddr>,
+    announced: BTreeMap<String, SocketAddr>,
     sources: BTreeMap<String, Source>,
     /// Whether some referrals are not followed.
     overflows: bool,
@@ -83,7 +83,7 @@ struct State {
 }
 
 struct Shared {
-    caller: Caller,
+    client_config: ClientConfig,
     path: PathBuf,
     /// What the file holds, once it is to be kept up to date.
     saved: Mutex<Option<Memory>>,
@@ -152,7 +152,7 @@ impl State {
         let named = self.memory.controllers.iter().filter(|it| **it != Rendezvous::Mdns);
         let mut level: Vec<_> = named
             .map(ToString::to_string)
-            .chain(self.sighted.values().map(ToString::to_string))
+            .chain(self.announced.values().map(ToString::to_string))
             .collect();
         let (mut reached, mut overflows) = (BTreeSet::new(), false);
         for depth in 0..=MAX_DEPTH + 1 {
@@ -192,16 +192,16 @@ impl State {
         for entries in targets.values_mut() {
             let mut seen = BTreeSet::new();
             // An address that is known to be in reach is never one of those left out.
-            entries.sort_by_key(|it| (it.is_adrift(), !it.is_at_controller, it.entry.portid));
+            entries.sort_by_key(|it| (it.is_disconnected(), !it.is_at_controller, it.entry.portid));
             entries.retain(|it| seen.insert(&it.authority));
             entries.truncate(TargetUrl::MAX_PATHS);
-            entries.sort_by_key(|it| (it.is_adrift(), it.entry.portid));
+            entries.sort_by_key(|it| (it.is_disconnected(), it.entry.portid));
         }
         targets
     }
 
     /// Takes the addresses of the targets in use from the logs. One that no log lists keeps its last.
-    fn learn(&mut self) {
+    fn update_paths(&mut self) {
         let targets = self.targets();
         let mut memory = self.memory.clone();
         for (key, known) in &mut memory.paths {
@@ -229,7 +229,7 @@ impl State {
     }
 
     /// Whether every controller has been read, or has failed.
-    fn is_settled(&self) -> bool {
+    fn has_heard_from_all(&self) -> bool {
         !self.sources.is_empty()
             && self.sources.values().all(|it| it.entries.is_some() || it.failure.is_some())
     }
@@ -262,7 +262,7 @@ impl Shared {
                 }
             });
         }
-        state.learn();
+        state.update_paths();
         drop(state);
         if let Err(error) = self.save() {
             tracing::warn!("{error}");
@@ -283,9 +283,9 @@ impl Shared {
 
     fn watch(self: &Arc<Self>, authority: String) -> std::io::Result<Task> {
         let shared = self.clone();
-        Task::spawn(format!("discovery controller {authority}"), move |mut duty| {
-            duty.persist(|duty| {
-                shared.follow(&authority, duty).inspect_err(|error| {
+        Task::spawn(format!("discovery controller {authority}"), move |mut context| {
+            context.retry(|context| {
+                shared.follow(&authority, context).inspect_err(|error| {
                     let mut state = lock(&shared.state);
                     state
                         .sources
@@ -297,21 +297,25 @@ impl Shared {
         })
     }
 
-    fn follow(self: &Arc<Self>, authority: &str, duty: &mut Duty) -> Result<(), transport::Error> {
-        let mut caller = self.caller.clone();
+    fn follow(
+        self: &Arc<Self>,
+        authority: &str,
+        context: &mut TaskContext,
+    ) -> Result<(), transport::Error> {
+        let mut client_config = self.client_config.clone();
         if lock(&self.state).referral_requires_tls(authority) {
-            caller.options.insist_on_tls();
+            client_config.options.insist_on_tls();
         }
-        let mut client = Client::connect(authority, &caller)?;
+        let mut client = Client::connect(authority, &client_config)?;
         if client.kind() != 0 {
             // Its address is left for the controller to fill in.
             let entry = Entry {
                 trtype: Wire::TRTYPE_TCP,
                 adrfam: client.family(),
-                nqn: self.caller.host.nqn(),
+                nqn: self.client_config.host.nqn(),
                 attributes: vec![(
                     Attribute::HOST_IDENTIFIER,
-                    self.caller.host.id.as_bytes().to_vec(),
+                    self.client_config.host.id.as_bytes().to_vec(),
                 )],
                 ..Entry::default()
             };
@@ -328,7 +332,7 @@ impl Shared {
                 other => other?,
             }
         }
-        client.follow(0, duty, |client, entries| {
+        client.follow(0, context, |client, entries| {
             let entries = entries.into_iter().filter_map(|entry| Listed::new(client, entry));
             let entries = entries.collect();
             self.update(|state| {
@@ -367,7 +371,7 @@ impl Finder {
         let saved: Memory = files::load(&path)?.unwrap_or_default();
         let memory = Memory { controllers: controllers.to_vec(), ..saved };
         let shared = Arc::new(Shared {
-            caller: Caller { host, is_controller: false, options },
+            client_config: ClientConfig { host, is_controller: false, options },
             path,
             saved: Mutex::new(None),
             state: Mutex::new(State { memory, ..State::default() }),
@@ -376,12 +380,14 @@ impl Finder {
         let mut finder = Self { shared: shared.clone(), mdns: None };
         shared.update(|_| {});
         if controllers.contains(&Rendezvous::Mdns) {
-            finder.mdns.insert(Mdns::start()?).browse(mdns::CENTRAL, move |name, sighting| {
+            finder.mdns.insert(Mdns::start()?).browse(mdns::CENTRAL, move |name, resolved| {
                 // One that says farewell is like one that fails: what it listed may well be there.
-                let Some(sighting) = sighting else { return };
+                let Some(resolved) = resolved else { return };
                 shared.update(|state| {
-                    if state.sighted.len() < MAX_CONTROLLERS || state.sighted.contains_key(&name) {
-                        state.sighted.insert(name, sighting.address);
+                    if state.announced.len() < MAX_CONTROLLERS
+                        || state.announced.contains_key(&name)
+                    {
+                        state.announced.insert(name, resolved.address);
                     }
                 });
             })?;
@@ -396,14 +402,14 @@ impl Finder {
         self.shared.save()
     }
 
-    /// Waits until every controller has been heard from, but for no longer than `patience`.
+    /// Waits until every controller has been heard from, but for no longer than `timeout`.
     /// Returns whether each has.
-    pub fn settle(&self, patience: Duration) -> bool {
+    pub fn settle(&self, timeout: Duration) -> bool {
         let waited =
-            self.shared
-                .changed
-                .wait_timeout_while(lock(&self.shared.state), patience, |it| !it.is_settled());
-        waited.unwrap_or_else(PoisonError::into_inner).0.is_settled()
+            self.shared.changed.wait_timeout_while(lock(&self.shared.state), timeout, |it| {
+                !it.has_heard_from_all()
+            });
+        waited.unwrap_or_else(PoisonError::into_inner).0.has_heard_from_all()
     }
 
     /// A URL for each target that is listed and in touch. A target that has both transports is
@@ -420,7 +426,7 @@ impl Finder {
             }
         }
         let mut targets: Vec<_> = state.targets().into_values().collect();
-        targets.retain(|entries| entries.first().is_some_and(|it| !it.is_adrift()));
+        targets.retain(|entries| entries.first().is_some_and(|it| !it.is_disconnected()));
         // Falcon's keys sort first.
         if !falcon {
             targets.sort_by_key(|entries| entries[0].entry.trtype == FALCON);
@@ -449,7 +455,7 @@ impl Finder {
             _ => refuse(format!(
                 "discovery shows this host no target that is running; start targets with --register, \
                  and activate a zone that has them and host {}",
-                self.shared.caller.host.nqn()
+                self.shared.client_config.host.nqn()
             )),
         }
     }

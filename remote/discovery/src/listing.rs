@@ -15,14 +15,14 @@ const FALCON_PORT_ID: u16 = 100;
 
 /// What all of a target's entries say.
 #[derive(Clone, Default)]
-pub(crate) struct Subject {
+pub(crate) struct CommonFields {
     nqn: String,
     pub namespace: Uuid,
     treq: u8,
     tsas: Vec<u8>,
 }
 
-impl Subject {
+impl CommonFields {
     pub fn new(nqn: &str, namespace: Uuid, security: &Security) -> Self {
         // nvme-cli takes "not required" to mean that authentication is to make the key.
         let (treq, tsas) = match (security.tls, security.tls_keys.is_empty()) {
@@ -48,7 +48,7 @@ pub struct Ports {
 
 impl Ports {
     /// Whether its entries depend on which addresses the machine has.
-    pub(crate) fn follow_the_machine(&self) -> bool {
+    pub(crate) fn depend_on_machine(&self) -> bool {
         self.advertise.is_none()
             && self.tcp.iter().chain(&self.falcon).any(|it| it.ip().is_unspecified())
     }
@@ -57,7 +57,7 @@ impl Ports {
 /// All that a target's Discovery log is made from. The default lists nothing.
 #[derive(Clone, Default)]
 pub(crate) struct Listing {
-    pub(crate) subject: Subject,
+    pub(crate) common: CommonFields,
     pub(crate) ports: Ports,
     pub(crate) machine: Machine,
 }
@@ -68,15 +68,15 @@ impl Listing {
         self.ports.tcp.is_empty() && self.ports.falcon.is_none()
     }
 
-    /// The addresses to list for a listener. If it has a wildcard, `came_by` is the first.
-    fn addresses(&self, listener: IpAddr, came_by: Option<IpAddr>) -> Vec<IpAddr> {
+    /// The addresses to list for a listener. If it has a wildcard, `reached_at` is the first.
+    fn addresses(&self, listener: IpAddr, reached_at: Option<IpAddr>) -> Vec<IpAddr> {
         if self.ports.advertise.is_some() || !listener.is_unspecified() {
             return vec![self.ports.advertise.unwrap_or(listener)];
         }
         let mut addresses = self.machine.addresses_of(listener);
-        if let Some(came_by) = came_by.filter(|&ip| self.machine.accepts(listener, ip)) {
-            addresses.retain(|&ip| ip != came_by);
-            addresses.insert(0, came_by);
+        if let Some(reached_at) = reached_at.filter(|&ip| self.machine.accepts(listener, ip)) {
+            addresses.retain(|&ip| ip != reached_at);
+            addresses.insert(0, reached_at);
         }
         if addresses.is_empty() {
             addresses.push(loopback_of(listener));
@@ -91,24 +91,24 @@ impl Listing {
         self.entries(Some(local).filter(|ip| !ip.is_loopback()))
     }
 
-    /// The entries for a reader that `came_by` one of our addresses, or for none in particular.
-    pub fn entries(&self, came_by: Option<IpAddr>) -> Vec<Entry> {
-        let Self { subject, ports, .. } = self;
+    /// The entries for a reader that `reached_at` one of our addresses, or for none in particular.
+    pub fn entries(&self, reached_at: Option<IpAddr>) -> Vec<Entry> {
+        let Self { common, ports, .. } = self;
         let tcp = ports.tcp.iter().zip(1..).map(|(&address, id)| (Wire::TRTYPE_TCP, id, address));
         let mut entries = Vec::<Entry>::new();
         for (trtype, portid, listener) in
             tcp.chain(ports.falcon.map(|it| (FALCON, FALCON_PORT_ID, it)))
         {
-            for ip in self.addresses(listener.ip(), came_by) {
+            for ip in self.addresses(listener.ip(), reached_at) {
                 let address = SocketAddr::new(ip, listener.port());
                 let mut entry = Entry {
                     portid,
-                    ..Entry::path(trtype, Wire::SUBTYPE_NVM, &subject.nqn, address)
+                    ..Entry::path(trtype, Wire::SUBTYPE_NVM, &common.nqn, address)
                 };
                 if trtype != FALCON {
-                    (entry.treq, entry.tsas) = (subject.treq, subject.tsas.clone());
+                    (entry.treq, entry.tsas) = (common.treq, common.tsas.clone());
                 }
-                entry.mark(subject.namespace);
+                entry.mark(common.namespace);
                 if !entries.iter().any(|it| (it.trtype, it.address()) == (trtype, Some(address))) {
                     entries.push(entry);
                 }

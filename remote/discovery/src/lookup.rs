@@ -7,7 +7,7 @@ use vhost_nvme_transport::address::{Progress, race};
 use vhost_nvme_transport::tcp::HostOptions;
 use vhost_nvme_transport::{Error, Host};
 
-use crate::client::{Caller, Client};
+use crate::client::{Client, ClientConfig};
 use crate::entry::Entry;
 use crate::task::explain;
 
@@ -20,8 +20,8 @@ pub fn only_subsystem(
     host: Host,
     options: &HostOptions,
 ) -> Result<String, Error> {
-    let caller = Caller { host, is_controller: false, options: options.clone() };
-    let ask = move |address: String, _: &Progress| subsystems_at(&address, &caller);
+    let client_config = ClientConfig { host, is_controller: false, options: options.clone() };
+    let ask = move |address: String, _: &Progress| subsystems_at(&address, &client_config);
     let refuse = |why: String| Error::Unsuitable(format!("its URL has no NQN, and {why}"));
     let names =
         race(addresses, &Progress::default(), ask, |_| true).map_err(|error| match error {
@@ -44,8 +44,8 @@ pub fn only_subsystem(
     }
 }
 
-fn subsystems_at(authority: &str, caller: &Caller) -> Result<Vec<String>, Error> {
-    let mut client = Client::connect(authority, caller)?;
+fn subsystems_at(authority: &str, client_config: &ClientConfig) -> Result<Vec<String>, Error> {
+    let mut client = Client::connect(authority, client_config)?;
     if client.is_central() {
         let why = "that is a central discovery controller, which is given with --discovery";
         return Err(Error::Unsuitable(why.into()));

@@ -12,7 +12,7 @@ pub(crate) const CENTRAL: &str = "_cdc._sub._nvme-disc._tcp.local.";
 pub(crate) const PULL_ME: &str = "_ddcpull._sub._nvme-disc._tcp.local.";
 
 /// A controller that has announced itself.
-pub(crate) struct Sighting {
+pub(crate) struct ResolvedService {
     pub address: SocketAddr,
     pub nqn: Option<String>,
 }
@@ -53,7 +53,7 @@ impl Mdns {
     pub fn browse(
         &self,
         service: &str,
-        mut seen: impl FnMut(String, Option<Sighting>) + Send + 'static,
+        mut seen: impl FnMut(String, Option<ResolvedService>) + Send + 'static,
     ) -> Result<(), Error> {
         let events = self.0.browse(service).map_err(failed)?;
         let run = move || {
@@ -70,7 +70,7 @@ impl Mdns {
                             .and_then(|it| entry::nqn(it.as_bytes()));
                         let (address, nqn) =
                             (SocketAddr::new(ip, found.port), nqn.map(str::to_owned));
-                        seen(found.fullname, Some(Sighting { address, nqn }));
+                        seen(found.fullname, Some(ResolvedService { address, nqn }));
                     }
                     ServiceEvent::ServiceRemoved(_, name) => seen(name, None),
                     _ => {}

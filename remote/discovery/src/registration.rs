@@ -70,12 +70,12 @@ impl Registration {
             let is_key = task == Task::DEREGISTER || (task, index) == (Task::UPDATE, 0);
             if is_key {
                 entry.subtype = if of_hosts { 0 } else { Wire::SUBTYPE_NVM };
-            } else if !suits(&entry, of_hosts) {
+            } else if !has_valid_fields(&entry, of_hosts) {
                 return Err(Status::INVALID_DISCOVERY_INFORMATION);
             }
             if !(is_key && by_port_id) {
                 without_address += usize::from(entry.traddr.is_empty() && task != Task::UPDATE);
-                if without_address > 1 || !entry.settle_address(sender) {
+                if without_address > 1 || !entry.normalize_address(sender) {
                     return Err(INVALID);
                 }
             }
@@ -90,7 +90,7 @@ impl Registration {
 }
 
 /// Whether an entry uses just the fields that its kind may (figure NEW.13).
-fn suits(entry: &Entry, is_host: bool) -> bool {
+fn has_valid_fields(entry: &Entry, is_host: bool) -> bool {
     let identified = entry.attribute(Attribute::HOST_IDENTIFIER).is_some();
     if is_host {
         let numbers = (entry.subtype, entry.treq, entry.portid, entry.cntlid, entry.asqsz);

@@ -96,7 +96,7 @@ pub(crate) struct Registry {
 }
 
 /// Takes `key` out of one of an index's sets, and says whether that set is then gone.
-fn unlist<K: Eq + std::hash::Hash>(
+fn remove_from_index<K: Eq + std::hash::Hash>(
     index: &mut HashMap<K, BTreeSet<Arc<Key>>>,
     of: &K,
     key: &Key,
@@ -178,12 +178,13 @@ impl Registry {
         let Registration { task, by_port_id, id, name, entries, .. } = request;
         let entity = Entity { id, name, holder: Holder::Pushed(host.into()) };
         // Nobody can keep a host from its own name by using it first.
-        let usurps = self.entity(&entity.id).is_some_and(|old| old.holder != entity.holder);
-        if usurps && entity.id != host || entries.iter().any(|it| self.is_taken(it, &entity.id)) {
+        let takes_over = self.entity(&entity.id).is_some_and(|old| old.holder != entity.holder);
+        if takes_over && entity.id != host || entries.iter().any(|it| self.is_taken(it, &entity.id))
+        {
             return Err(Status::ACCESS_DENIED);
         }
         let mut remove = BTreeSet::new();
-        if usurps {
+        if takes_over {
             remove.extend(self.of_entity(&entity.id).map(|record| Key::of(&record.entry)));
         }
         let mut add = BTreeMap::new();
@@ -201,15 +202,15 @@ impl Registry {
             }
             remove.extend(same);
         }
-        self.finish(entity, remove, add, usurps)
+        self.finish(entity, remove, add, takes_over)
     }
 
     /// Works out the change after which `entity` has just `entries`.
     pub fn plan_all(&self, entity: Entity, entries: Vec<Entry>) -> Result<Change, Status> {
-        let usurps = self.entity(&entity.id).is_some_and(|old| old.holder != entity.holder);
+        let takes_over = self.entity(&entity.id).is_some_and(|old| old.holder != entity.holder);
         let remove = self.of_entity(&entity.id).map(|record| Key::of(&record.entry)).collect();
         let add = entries.into_iter().map(|entry| (Key::of(&entry), entry)).collect();
-        self.finish(entity, remove, add, usurps)
+        self.finish(entity, remove, add, takes_over)
     }
 
     /// Leaves out what would change nothing, and checks that the rest fits.
@@ -218,10 +219,10 @@ impl Registry {
         entity: Entity,
         mut remove: BTreeSet<Key>,
         mut add: BTreeMap<Key, Entry>,
-        usurps: bool,
+        takes_over: bool,
     ) -> Result<Change, Status> {
         add.retain(|key, entry| match self.records.get(key) {
-            Some(old) if *old.entry == *entry && !usurps => {
+            Some(old) if *old.entry == *entry && !takes_over => {
                 remove.remove(key);
                 false
             }
@@ -231,7 +232,7 @@ impl Registry {
             }
         });
         let held = self.of_holder.get(&entity.holder).map_or(0, BTreeSet::len);
-        let (freed, gone) = if usurps { (0, remove.len()) } else { (remove.len(), 0) };
+        let (freed, gone) = if takes_over { (0, remove.len()) } else { (remove.len(), 0) };
         let count = held + add.len() - freed;
         let fits = self.has_room(&entity.holder, count) || add.len() <= gone;
         if !fits && entity.holder != Holder::Local {
@@ -245,8 +246,8 @@ impl Registry {
         let mut touched = Vec::new();
         for key in &remove {
             let Some(record) = self.records.remove(key) else { continue };
-            unlist(&mut self.of_holder, &record.entity.holder, key);
-            if unlist(&mut self.of_entity, &record.entity.id, key) {
+            remove_from_index(&mut self.of_holder, &record.entity.holder, key);
+            if remove_from_index(&mut self.of_entity, &record.entity.id, key) {
                 self.entities.remove(&record.entity.id);
             }
             touched.push(record);

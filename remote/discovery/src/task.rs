@@ -16,19 +16,19 @@ pub(crate) struct Task {
 }
 
 /// The thread's side of a [`Task`].
-pub(crate) struct Duty {
+pub(crate) struct TaskContext {
     dropped: Receiver<()>,
     /// What the log calls the peer.
     peer: String,
     /// The failure logged last, so that an outage takes one line.
-    complaint: Option<String>,
+    last_failure: Option<String>,
 }
 
 impl Task {
-    pub fn spawn(peer: String, run: impl FnOnce(Duty) + Send + 'static) -> io::Result<Self> {
+    pub fn spawn(peer: String, run: impl FnOnce(TaskContext) + Send + 'static) -> io::Result<Self> {
         let (alive, dropped) = mpsc::channel();
-        let duty = Duty { dropped, peer, complaint: None };
-        std::thread::Builder::new().name("discovery".into()).spawn(move || run(duty))?;
+        let context = TaskContext { dropped, peer, last_failure: None };
+        std::thread::Builder::new().name("discovery".into()).spawn(move || run(context))?;
         Ok(Self { _alive: alive })
     }
 }
@@ -42,40 +42,40 @@ pub(crate) fn explain(error: &Error) -> String {
     }
 }
 
-impl Duty {
+impl TaskContext {
     /// Sleeps, and says whether to go on.
     pub fn sleep(&self, time: Duration) -> bool {
         self.dropped.recv_timeout(time) == Err(RecvTimeoutError::Timeout)
     }
 
-    pub fn goes_on(&self) -> bool {
+    pub fn is_wanted(&self) -> bool {
         self.sleep(Duration::ZERO)
     }
 
-    pub fn complain(&mut self, message: String) {
-        if self.complaint.as_ref() != Some(&message) {
+    pub fn log_failure(&mut self, message: String) {
+        if self.last_failure.as_ref() != Some(&message) {
             tracing::warn!("{}: {message}. Still trying", self.peer);
-            self.complaint = Some(message);
+            self.last_failure = Some(message);
         }
     }
 
     /// Notes that all is well, and says so if it was not.
-    pub fn recover(&mut self) {
-        if self.complaint.take().is_some() {
+    pub fn log_recovery(&mut self) {
+        if self.last_failure.take().is_some() {
             tracing::info!("{} is back", self.peer);
         }
     }
 
     /// Makes attempts until one ends without an error, with growing pauses between them.
-    pub fn persist(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<(), Error>) {
+    pub fn retry(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<(), Error>) {
         let mut pause = FIRST_PAUSE;
         loop {
             let start = Instant::now();
             let Err(error) = attempt(self) else { return };
-            if !self.goes_on() {
+            if !self.is_wanted() {
                 return;
             }
-            self.complain(explain(&error));
+            self.log_failure(explain(&error));
             let lasted = start.elapsed() > LONGEST_PAUSE;
             pause = if lasted { FIRST_PAUSE } else { (pause * 2).min(LONGEST_PAUSE) };
             // Those who lost the same controller come back at different times.

@@ -12,25 +12,25 @@ use crate::dialer::KEEP_ALIVE_INTERVAL;
 use crate::retry::pause_before_retry;
 
 /// How long one tCMD may take. Zeroing 32 MiB is the longest.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// How often it asks whether it is still wanted.
 const TICK: Duration = Duration::from_millis(50);
-const STEP: u64 = 32 << 20;
+const CLEAR_STEP_BYTES: u64 = 32 << 20;
 
 /// An association and its connection, for a caller that can wait.
-pub struct Errand {
+pub struct BlockingIo {
     control: Box<dyn Control>,
     connection: Box<dyn Connection>,
     poller: Poller,
-    kept_alive: Instant,
+    last_keep_alive: Instant,
 }
 
-impl Errand {
+impl BlockingIo {
     /// Opens the association's connection.
     pub fn new(mut control: Box<dyn Control>) -> Result<Self, Error> {
         let (connection, poller) = (control.open()?, Poller::new()?);
         poller.add(&*connection, 0, Interest::READ)?;
-        Ok(Self { control, connection, poller, kept_alive: Instant::now() })
+        Ok(Self { control, connection, poller, last_keep_alive: Instant::now() })
     }
 
     /// What the target said of itself.
@@ -69,7 +69,7 @@ impl Errand {
 
     /// Durably makes blocks read as unwritten.
     pub fn clear(&mut self, lba: TargetLba, blocks: u64) -> Result<(), Error> {
-        let step = STEP / u64::from(self.info().block_size);
+        let step = CLEAR_STEP_BYTES / u64::from(self.info().block_size);
         for done in (0..blocks).step_by(step as usize) {
             let (lba, blocks) = (lba.plus(done), step.min(blocks - done) as u32);
             self.run("zeroing", Tcmd { op: Op::Deallocate, lba, blocks, ..Tcmd::FLUSH }, &mut [])?;
@@ -113,15 +113,15 @@ impl Errand {
             let mut answer = None;
             self.connection
                 .receive_responses(memory, &mut |_, response| answer = Some(response))?;
-            if self.kept_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
+            if self.last_keep_alive.elapsed() >= KEEP_ALIVE_INTERVAL {
                 self.control.keep_alive()?;
-                self.kept_alive = Instant::now();
+                self.last_keep_alive = Instant::now();
             }
             if let Some(response) = answer {
                 return Ok(response);
             }
-            if start.elapsed() >= PATIENCE {
-                return Err(Error::Silent(PATIENCE.as_secs()));
+            if start.elapsed() >= TIMEOUT {
+                return Err(Error::Silent(TIMEOUT.as_secs()));
             }
         }
     }

@@ -12,7 +12,7 @@ use vhost_nvme_sys::sync::lock;
 use vhost_nvme_transport::{Access, Connection, Control, Error};
 
 use crate::Route;
-use crate::paths::Scout;
+use crate::paths::PathSearch;
 use crate::route::Path;
 
 pub(crate) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -88,7 +88,7 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    /// Starts to connect. Each call wakes `waker`. `unsettled` says that an earlier writer may have
+    /// Starts to connect. Each call wakes `waker`. `writes_in_doubt` says that an earlier writer may have
     /// left writes unanswered. A block must have the bytes of data and of metadata in `format`.
     ///
     /// `writer` is an epoch to fence with, and the chunks to take. Without it, the associations
@@ -97,12 +97,12 @@ impl Dialer {
         route: Route,
         format: (u32, u32),
         writer: Option<(u64, Grants)>,
-        unsettled: bool,
+        writes_in_doubt: bool,
         waker: Waker,
     ) -> io::Result<Self> {
         let (epoch, grants) = writer.unzip();
         let writer = PlainWriter { epoch, grants: grants.unwrap_or_default() };
-        Self::start_for(route, format, Box::new(writer), unsettled, waker)
+        Self::start_for(route, format, Box::new(writer), writes_in_doubt, waker)
     }
 
     /// The same, for a writer that fences and takes its chunks by itself.
@@ -110,25 +110,25 @@ impl Dialer {
         route: Route,
         format: (u32, u32),
         writer: Box<dyn Writer>,
-        unsettled: bool,
+        writes_in_doubt: bool,
         waker: Waker,
     ) -> io::Result<Self> {
-        let (deliver, calls) = mpsc::channel();
-        let (redial, ended) = mpsc::channel();
-        let line = Line {
+        let (call_sender, calls) = mpsc::channel();
+        let (redial, released) = mpsc::channel();
+        let thread = DialerThread {
             route,
             format,
             writer,
             waker,
-            deliver,
-            ended,
-            unsettled_since: unsettled.then(Instant::now),
+            call_sender,
+            released,
+            in_doubt_since: writes_in_doubt.then(Instant::now),
             last_address: None,
             better: None,
-            complaint: None,
+            last_failure: None,
             log_limiter: LogLimiter::default(),
         };
-        std::thread::Builder::new().name("dialer".into()).spawn(move || line.run())?;
+        std::thread::Builder::new().name("dialer".into()).spawn(move || thread.run())?;
         Ok(Self { calls, redial })
     }
 
@@ -138,43 +138,43 @@ impl Dialer {
     }
 
     /// Says that the last connection is gone, and whether it had writes unanswered.
-    pub fn redial(&self, unsettled: bool) {
+    pub fn redial(&self, writes_in_doubt: bool) {
         // The thread outlives this sender.
-        let _ = self.redial.send(unsettled);
+        let _ = self.redial.send(writes_in_doubt);
     }
 }
 
-struct Line {
+struct DialerThread {
     route: Route,
     format: (u32, u32),
     writer: Box<dyn Writer>,
     waker: Waker,
-    deliver: Sender<Call>,
-    ended: Receiver<bool>,
+    call_sender: Sender<Call>,
+    released: Receiver<bool>,
     /// When an association ended with writes that may yet land.
-    unsettled_since: Option<Instant>,
+    in_doubt_since: Option<Instant>,
     /// The path used last, which is tried last.
     last_address: Option<String>,
     /// The association for which the last one was retired.
     better: Option<Path>,
     /// The failure logged last, so that an outage takes one line.
-    complaint: Option<String>,
+    last_failure: Option<String>,
     /// For connections that follow no failure, which a guest can bring about.
     log_limiter: LogLimiter,
 }
 
-impl Line {
+impl DialerThread {
     fn run(mut self) {
         let mut pause = FIRST_PAUSE;
         loop {
             match self.associate() {
                 Ok(()) => pause = FIRST_PAUSE,
                 Err(error) => {
-                    self.complain(&error);
+                    self.log_failure(&error);
                     pause = (pause * 2).min(LONGEST_PAUSE);
                 }
             }
-            if self.ended.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
+            if self.released.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
                 return;
             }
         }
@@ -182,7 +182,7 @@ impl Line {
 
     fn call(&self, call: Call) {
         // If the worker has gone, the next wait says so.
-        let _ = self.deliver.send(call);
+        let _ = self.call_sender.send(call);
         self.waker.wake();
     }
 
@@ -192,27 +192,27 @@ impl Line {
         let mut path = self.better.take().map_or_else(|| self.route.best_path(order), Ok)?;
         self.last_address = Some(path.address.clone());
         path.control.info().check_format(self.format)?;
-        if !self.outlast_old_writes(&mut path)? {
+        if !self.exclude_old_writes(&mut path)? {
             return Ok(());
         }
         let cache_epoch = path.control.info().cache_epoch.unwrap_or(NO_CACHE);
         self.call(Call::Connect(Dialed { connection: path.control.open()?, cache_epoch }));
-        if self.complaint.take().is_some_and(|it| !it.is_empty() || self.log_limiter.allow()) {
+        if self.last_failure.take().is_some_and(|it| !it.is_empty() || self.log_limiter.allow()) {
             tracing::info!("target {} is connected at {}", self.route.url, path.address);
         }
-        let unsettled = self.tend(path);
-        self.unsettled_since = unsettled.then(Instant::now);
-        self.complaint.get_or_insert_default();
+        let writes_in_doubt = self.maintain(path);
+        self.in_doubt_since = writes_in_doubt.then(Instant::now);
+        self.last_failure.get_or_insert_default();
         Ok(())
     }
 
     /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
-    fn outlast_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
+    fn exclude_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
         if path.control.info().is_native() {
             return self.writer.begin(&mut *path.control).map(|()| true);
         }
         // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
-        let Some(safe_at) = self.unsettled_since.map(|since| since + path.control.linger()) else {
+        let Some(safe_at) = self.in_doubt_since.map(|since| since + path.control.linger()) else {
             return Ok(true);
         };
         if let Some(left) = safe_at.checked_duration_since(Instant::now()) {
@@ -220,7 +220,7 @@ impl Line {
             tracing::info!("target {url}: waiting {seconds} s, until no earlier write can land");
         }
         while let Some(left) = safe_at.checked_duration_since(Instant::now()) {
-            if self.ended.recv_timeout(left.min(KEEP_ALIVE_INTERVAL))
+            if self.released.recv_timeout(left.min(KEEP_ALIVE_INTERVAL))
                 == Err(RecvTimeoutError::Disconnected)
             {
                 return Ok(false);
@@ -231,24 +231,24 @@ impl Line {
     }
 
     /// Keeps an association alive until the worker lets go. Returns whether writes were unanswered.
-    fn tend(&mut self, mut path: Path) -> bool {
-        let mut scout = Scout::new();
+    fn maintain(&mut self, mut path: Path) -> bool {
+        let mut path_search = PathSearch::new();
         loop {
-            match self.ended.recv_timeout(KEEP_ALIVE_INTERVAL) {
+            match self.released.recv_timeout(KEEP_ALIVE_INTERVAL) {
                 Err(RecvTimeoutError::Timeout) => {}
-                ended => return ended.unwrap_or(true),
+                released => return released.unwrap_or(true),
             }
             path.access = match self.keep_alive(&mut *path.control) {
                 Ok(access) => access,
                 Err(error) => {
-                    self.complain(&error);
+                    self.log_failure(&error);
                     // That fails the worker's connection, and the worker then asks for another.
                     drop(path);
-                    return self.ended.recv().unwrap_or(true);
+                    return self.released.recv().unwrap_or(true);
                 }
             };
             if self.better.is_none() {
-                self.better = scout.better_than(&path, &self.route);
+                self.better = path_search.better_than(&path, &self.route);
             }
             if self.better.is_some() || path.access == Access::Unusable {
                 self.call(Call::Retire);
@@ -265,11 +265,11 @@ impl Line {
         control.access()
     }
 
-    fn complain(&mut self, error: &Error) {
+    fn log_failure(&mut self, error: &Error) {
         let message = error.to_string();
-        if self.complaint.as_ref() != Some(&message) {
+        if self.last_failure.as_ref() != Some(&message) {
             tracing::warn!("target {}: {message}. Its I/O waits until it is back", self.route.url);
-            self.complaint = Some(message);
+            self.last_failure = Some(message);
         }
     }
 }

@@ -13,7 +13,7 @@ mod retry;
 mod route;
 mod watchdog;
 
-pub use blocking_io::Errand;
+pub use blocking_io::BlockingIo;
 pub use dialer::{Call, Dialed, Dialer, Grants, Writer};
 pub use link::{FinishedTcmd, Link};
 pub use pool::{Buffer, Pool};

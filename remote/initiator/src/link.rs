@@ -263,12 +263,13 @@ impl Link {
         self.waiting.clear();
         self.delayed.clear();
         self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
-        let mut unsettled = false;
+        let mut writes_in_doubt = false;
         for &tag in &self.waiting {
             let Entry { sent, tcmd, .. } = &mut self.entries[tag];
-            unsettled |= std::mem::take(sent) && !matches!(tcmd.op, Op::Read { .. } | Op::Flush);
+            writes_in_doubt |=
+                std::mem::take(sent) && !matches!(tcmd.op, Op::Read { .. } | Op::Flush);
         }
-        unsettled
+        writes_in_doubt
     }
 
     /// Fails the commands that wait for a connection.
@@ -314,14 +315,14 @@ impl Link {
     /// Takes in what has arrived.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
         let Some(mut connection) = self.connection.take() else { return Ok(()) };
-        let received =
-            connection.receive_responses(memory, &mut |tag, response| self.take(tag, response));
+        let received = connection
+            .receive_responses(memory, &mut |tag, response| self.handle_response(tag, response));
         self.connection = Some(connection);
         received
     }
 
     /// Ends a command that the target has answered, or schedules its retry.
-    fn take(&mut self, tag: Tag, response: TargetResponse) {
+    fn handle_response(&mut self, tag: Tag, response: TargetResponse) {
         let entry = &mut self.entries[tag];
         if let Some(pause) = pause_before_retry(response, entry.retries) {
             entry.sent = false;
@@ -377,15 +378,15 @@ mod tests {
     use crate::retry::MAX_RETRIES;
 
     /// Takes two commands at a time, and answers them with its status when asked to receive.
-    struct Obliging(Vec<Tag>, Waker, Status);
+    struct FakeConnection(Vec<Tag>, Waker, Status);
 
-    impl AsFd for Obliging {
+    impl AsFd for FakeConnection {
         fn as_fd(&self) -> BorrowedFd<'_> {
             self.1.as_fd()
         }
     }
 
-    impl Connection for Obliging {
+    impl Connection for FakeConnection {
         fn has_room(&self) -> bool {
             self.0.len() < 2
         }
@@ -429,7 +430,7 @@ mod tests {
 
     fn reconnect_to(link: &mut Link, cache_epoch: u128, status: Status) {
         link.disconnect();
-        let connection = Box::new(Obliging(Vec::new(), Waker::new().unwrap(), status));
+        let connection = Box::new(FakeConnection(Vec::new(), Waker::new().unwrap(), status));
         link.connect(Dialed { connection, cache_epoch });
     }
 

@@ -8,27 +8,27 @@ use vhost_nvme_transport::Access;
 
 use crate::route::{Path, Route};
 
-const FIRST_LOOK: Duration = Duration::from_secs(2);
-const RAREST_LOOK: Duration = Duration::from_secs(30);
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// Looks now and then for a better path than the one in use. It does so on another thread, since a
 /// dead address takes longer to fail than a Keep Alive can wait.
-pub(crate) struct Scout {
+pub(crate) struct PathSearch {
     search: Option<JoinHandle<Option<Path>>>,
     due: Instant,
     pause: Duration,
 }
 
-impl Scout {
+impl PathSearch {
     pub(crate) fn new() -> Self {
-        Self { search: None, due: Instant::now(), pause: FIRST_LOOK }
+        Self { search: None, due: Instant::now(), pause: FIRST_PAUSE }
     }
 
     pub(crate) fn better_than(&mut self, current: &Path, route: &Route) -> Option<Path> {
         let to_beat = (current.access, route.rank(&current.address));
         if let Some(search) = self.search.take_if(|search| search.is_finished()) {
             self.due = Instant::now() + self.pause;
-            self.pause = (self.pause * 2).min(RAREST_LOOK);
+            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
             let found = search.join().ok().flatten();
             return found.filter(|path| (path.access, route.rank(&path.address)) < to_beat);
         }

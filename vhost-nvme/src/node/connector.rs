@@ -7,7 +7,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{Catalog, TargetRecord};
 use vhost_nvme_remote::discovery::Paths;
 use vhost_nvme_remote::falcon::Psp;
-use vhost_nvme_remote::initiator::{Control, Errand, FalconAccess, Host, Route, TargetUrl};
+use vhost_nvme_remote::initiator::{BlockingIo, Control, FalconAccess, Host, Route, TargetUrl};
 use vhost_nvme_remote::tcp::{HostOptions, TlsMode};
 
 use super::cancellable::CancellableControl;
@@ -170,9 +170,9 @@ impl TargetConnector {
     }
 
     /// Connects to a target in order to read and write its blocks, one command at a time.
-    pub(super) fn blocking_io(&self, target: &TargetRecord) -> Result<Errand> {
+    pub(super) fn blocking_io(&self, target: &TargetRecord) -> Result<BlockingIo> {
         let control = self.connect(target, Uuid::new_v4())?;
-        Ok(Errand::new(control)?)
+        Ok(BlockingIo::new(control)?)
     }
 
     /// Flushes a vhost-nvme target. `cache_epoch` is the one under which it acknowledged the writes

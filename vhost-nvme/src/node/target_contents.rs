@@ -7,7 +7,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{Catalog, Run, State, TargetRecord};
-use vhost_nvme_remote::initiator::{Errand, Error, TargetLba};
+use vhost_nvme_remote::initiator::{BlockingIo, Error, TargetLba};
 use vhost_nvme_spec::Status;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_volume::Geometry;
@@ -53,7 +53,7 @@ struct Blocks {
 }
 
 /// The first blocks of the namespace, and the last.
-fn ends(io: &Errand) -> [Blocks; 2] {
+fn ends(io: &BlockingIo) -> [Blocks; 2] {
     let info = io.info();
     let blocks = (END / u64::from(info.block_size)).min(info.blocks);
     [
@@ -62,7 +62,7 @@ fn ends(io: &Errand) -> [Blocks; 2] {
     ]
 }
 
-fn read(io: &mut Errand, Blocks { start, blocks }: Blocks) -> Result<Vec<u8>, Error> {
+fn read(io: &mut BlockingIo, Blocks { start, blocks }: Blocks) -> Result<Vec<u8>, Error> {
     let step = PIECE / u64::from(io.info().block_size);
     let mut bytes = Vec::new();
     for done in (0..blocks).step_by(step as usize) {
@@ -71,12 +71,12 @@ fn read(io: &mut Errand, Blocks { start, blocks }: Blocks) -> Result<Vec<u8>, Er
     Ok(bytes)
 }
 
-fn last_block(io: &Errand) -> TargetLba {
+fn last_block(io: &BlockingIo) -> TargetLba {
     TargetLba(io.info().blocks.saturating_sub(1))
 }
 
 /// The UUID of the catalog that the label at `label_lba` names, if there is a label.
-fn labelled(io: &mut Errand, label_lba: TargetLba) -> Result<Option<Uuid>> {
+fn labelled(io: &mut BlockingIo, label_lba: TargetLba) -> Result<Option<Uuid>> {
     let block = io.read(label_lba, 1)?;
     Ok(block.strip_prefix(LABEL).and_then(|rest| Uuid::from_slice(&rest[..16]).ok()))
 }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use vhost_nvme_spec::discovery::Entry as Wire;
 
-use super::{Post, host_of};
+use super::{LoopHandle, host_of};
 use crate::controller::{Controller, Profile};
 use crate::entry::{Entry, FALCON};
 use crate::registry::{Entity, Holder, Registry};
@@ -22,7 +22,7 @@ use crate::store::{IDENTITY, Store};
 use crate::{Edit, Error, files};
 
 const SOCKET: &str = "discovery.sock";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_MESSAGE: u64 = 256 << 20;
 
 /// What an operator asks of a central controller.
@@ -45,12 +45,12 @@ fn short_path(dir: &File) -> String {
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(&files::encode(message)?)
 }
 
 fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let mut line = Vec::new();
     BufReader::new(stream.take(MAX_MESSAGE)).read_until(b'\n', &mut line)?;
     files::decode(Path::new(SOCKET), &line)
@@ -61,7 +61,7 @@ fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
 pub(super) struct Socket(PathBuf);
 
 impl Socket {
-    pub fn serve(dir: &Path, post: Post) -> Result<Self, Error> {
+    pub fn serve(dir: &Path, event_loop: LoopHandle) -> Result<Self, Error> {
         let path = dir.join(SOCKET);
         // The directory's lock is ours, so any socket there is stale.
         let _ = fs::remove_file(&path);
@@ -69,18 +69,18 @@ impl Socket {
         let listener = listener.map_err(files::failed(&path))?;
         let answer = move |stream: UnixStream| {
             let request = receive(&stream)?;
-            let reply = post.call(|controller, pulls| {
+            let reply = event_loop.call(|controller, pulls| {
                 if let Request::Forget(id) = &request {
                     pulls.stop(controller, id.trim());
                 }
-                carry_out(controller, request).map_err(|error| error.to_string())
+                execute(controller, request).map_err(|error| error.to_string())
             });
             send(&stream, &reply.unwrap_or(Err("the controller is stopping; try again".into())))
         };
         std::thread::Builder::new().name("control".into()).spawn(move || {
             for stream in listener.incoming() {
                 // The command at the other end reports what went wrong.
-                stream.and_then(&answer).unwrap_or_else(|_| std::thread::sleep(PATIENCE / 100));
+                stream.and_then(&answer).unwrap_or_else(|_| std::thread::sleep(TIMEOUT / 100));
             }
         })?;
         Ok(Self(path))
@@ -105,7 +105,7 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
             // Its holder may be starting, stopping, or another command.
             Err(Error::Busy(_)) => {
                 match File::open(dir).and_then(|dir| UnixStream::connect(short_path(&dir))) {
-                    Err(_) if start.elapsed() < PATIENCE => std::thread::sleep(PATIENCE / 500),
+                    Err(_) if start.elapsed() < TIMEOUT => std::thread::sleep(TIMEOUT / 500),
                     connected => break connected,
                 }
             }
@@ -113,7 +113,7 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
                 let stored = stored?;
                 let nqn = host_of(&stored.0).nqn();
                 let profile = Profile { nqn, central: true, zoned: true, ..Profile::default() };
-                return carry_out(&mut Controller::restore(profile, stored, 0), request);
+                return execute(&mut Controller::restore(profile, stored, 0), request);
             }
         }
     };
@@ -126,7 +126,7 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
     reply.map_err(Error::Refused)
 }
 
-fn carry_out(controller: &mut Controller, request: Request) -> Result<String, Error> {
+fn execute(controller: &mut Controller, request: Request) -> Result<String, Error> {
     let note = match controller.profile.zoned {
         true => "",
         false => "The controller runs with --open, so no zone is enforced.\n",

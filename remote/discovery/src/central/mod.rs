@@ -20,7 +20,7 @@ use vhost_nvme_transport::tcp::{HostOptions, Security};
 use self::control::Socket;
 pub use self::control::{Request, administer};
 use self::pulls::Pulls;
-use crate::client::Caller;
+use crate::client::ClientConfig;
 use crate::controller::{Controller, Profile};
 use crate::entry::Entry;
 use crate::mdns::Mdns;
@@ -32,7 +32,7 @@ const JOBS: u64 = 1;
 const TICK: Duration = Duration::from_millis(500);
 const MAX_CONNECTIONS: u64 = 16_384;
 /// How long to wait for a command that has the directory.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How to run a central controller.
 #[derive(Debug)]
@@ -63,12 +63,12 @@ type Job = Box<dyn FnOnce(&mut Controller, &mut Pulls) + Send>;
 
 /// How other threads have something done in the event loop.
 #[derive(Clone)]
-struct Post {
+struct LoopHandle {
     jobs: Sender<Job>,
     waker: Waker,
 }
 
-impl Post {
+impl LoopHandle {
     /// Waits for the job's result, of which there is none if the loop has ended.
     fn call<T: Send + 'static>(
         &self,
@@ -116,7 +116,7 @@ impl Central {
         let start = Instant::now();
         let mut stored = loop {
             match Store::open(&config.dir) {
-                Err(Error::Busy(_)) if start.elapsed() < LOCK_PATIENCE => {
+                Err(Error::Busy(_)) if start.elapsed() < LOCK_TIMEOUT => {
                     std::thread::sleep(TICK / 10)
                 }
                 opened => break opened?,
@@ -140,25 +140,27 @@ impl Central {
         let (poller, waker, (sender, jobs)) =
             (Arc::new(Poller::new()?), Waker::new()?, mpsc::channel());
         poller.add(&waker, JOBS, Interest::READ)?;
-        let (post, files) = (Post { jobs: sender, waker: waker.clone() }, raise_file_limit());
+        let (event_loop, files) =
+            (LoopHandle { jobs: sender, waker: waker.clone() }, raise_file_limit());
         let mut server = Server::new(config.security.clone(), false, controller, poller.clone())?;
         server.max_connections = (files / 2).min(MAX_CONNECTIONS) as usize;
         let addresses = config.listen.iter().map(|&address| server.listen(address));
         let addresses = addresses.collect::<Result<Vec<_>, _>>().map_err(TargetError::from)?;
 
         let options = HostOptions { security: config.security, ..HostOptions::default() };
-        let caller = Caller { host, is_controller: true, options };
-        let mut pulls = Pulls::new(caller, post.clone(), files / 4);
+        let client_config = ClientConfig { host, is_controller: true, options };
+        let mut pulls = Pulls::new(client_config, event_loop.clone(), files / 4);
         pulls.resume(&mut server.discovery, &config.pull)?;
         let mdns = config.mdns.then(Mdns::start).transpose()?;
         if let (Some(mdns), Some(&address)) = (&mdns, addresses.first()) {
             mdns.announce(mdns::CENTRAL, &host.nqn(), address)?;
-            let post = post.clone();
-            mdns.browse(mdns::PULL_ME, move |_, sighting| {
-                post.call(|_, pulls| sighting.map(|sighting| pulls.request(sighting.address)));
+            let event_loop = event_loop.clone();
+            mdns.browse(mdns::PULL_ME, move |_, resolved| {
+                event_loop
+                    .call(|_, pulls| resolved.map(|resolved| pulls.request(resolved.address)));
             })?;
         }
-        let socket = Socket::serve(&config.dir, post)?;
+        let socket = Socket::serve(&config.dir, event_loop)?;
         Ok(Self { _socket: socket, poller, server, addresses, pulls, jobs, waker, _mdns: mdns })
     }
 

@@ -9,52 +9,52 @@ use vhost_nvme_spec::discovery::{Entry as Wire, option};
 use vhost_nvme_transport::Error;
 use vhost_nvme_transport::tcp::TlsMode;
 
-use super::Post;
-use crate::client::{Caller, Client};
+use super::LoopHandle;
+use crate::client::{Client, ClientConfig};
 use crate::controller::Controller;
 use crate::entry::Entry;
 use crate::registry::{Entity, Holder};
-use crate::task::{Duty, Task};
+use crate::task::{Task, TaskContext};
 
 const MAX_SOURCES: u64 = 1024;
 /// The most sources that have asked but have yet to be read, and how long each is tried.
-const MAX_ON_TRIAL: usize = 64;
-const TRIAL: Duration = Duration::from_secs(30);
+const MAX_PENDING: usize = 64;
+const PENDING_TIMEOUT: Duration = Duration::from_secs(30);
 /// A target admits us only once it has our name, from the answer to its kickstart.
-const HEAD_START: Duration = Duration::from_millis(50);
+const START_DELAY: Duration = Duration::from_millis(50);
 
 pub(super) struct Pulls {
-    caller: Caller,
-    post: Post,
-    most: usize,
+    client_config: ClientConfig,
+    event_loop: LoopHandle,
+    max_sources: usize,
     sources: HashMap<SocketAddr, Task>,
-    on_trial: HashMap<SocketAddr, Instant>,
+    pending: HashMap<SocketAddr, Instant>,
     /// Those that the operator named.
     configured: HashSet<SocketAddr>,
 }
 
 impl Pulls {
-    pub fn new(caller: Caller, post: Post, descriptors: u64) -> Self {
-        let (sources, on_trial, configured) = Default::default();
+    pub fn new(client_config: ClientConfig, event_loop: LoopHandle, descriptors: u64) -> Self {
+        let (sources, pending, configured) = Default::default();
         Self {
-            caller,
-            post,
-            most: descriptors.min(MAX_SOURCES) as usize,
+            client_config,
+            event_loop,
+            max_sources: descriptors.min(MAX_SOURCES) as usize,
             sources,
-            on_trial,
+            pending,
             configured,
         }
     }
 
     /// Whether those who push must prove that they have a key.
     fn has_keys(&self) -> bool {
-        let security = &self.caller.options.security;
+        let security = &self.client_config.options.security;
         security.tls == TlsMode::Required || !security.host_keys.is_empty()
     }
 
     /// Why requests are refused, if a pull would let in those whom a push keeps out.
-    fn ban(&self) -> Option<&'static str> {
-        let security = &self.caller.options.security;
+    fn refusal(&self) -> Option<&'static str> {
+        let security = &self.client_config.options.security;
         let by_tls = security.tls == TlsMode::Required && !security.tls_keys.is_empty();
         let is_proven = by_tls || !security.target_keys.is_empty();
         (self.has_keys() && !is_proven).then_some(
@@ -74,15 +74,15 @@ impl Pulls {
             _ => None,
         });
         stored.chain(configured.iter().copied()).try_for_each(|address| self.start(address))?;
-        controller.kickstart_ban = self.ban();
+        controller.kickstart_ban = self.refusal();
         self.take_kickstarts(controller);
         Ok(())
     }
 
     fn room(&self) -> usize {
-        self.most
+        self.max_sources
             .saturating_sub(self.sources.len())
-            .min(MAX_ON_TRIAL.saturating_sub(self.on_trial.len()))
+            .min(MAX_PENDING.saturating_sub(self.pending.len()))
     }
 
     pub fn take_kickstarts(&mut self, controller: &mut Controller) {
@@ -94,25 +94,25 @@ impl Pulls {
     pub fn request(&mut self, address: SocketAddr) {
         let is_new = !self.sources.contains_key(&address);
         let is_recent =
-            self.on_trial.get(&address).is_some_and(|since| since.elapsed() < TRIAL / 30);
-        if self.ban().is_some() || is_new && self.room() == 0 || is_recent {
+            self.pending.get(&address).is_some_and(|since| since.elapsed() < PENDING_TIMEOUT / 30);
+        if self.refusal().is_some() || is_new && self.room() == 0 || is_recent {
             return;
         }
         match self.start(address) {
-            Ok(()) => drop(self.on_trial.insert(address, Instant::now())),
+            Ok(()) => drop(self.pending.insert(address, Instant::now())),
             Err(error) => tracing::warn!("cannot pull from {address}: {error}"),
         }
     }
 
     fn start(&mut self, address: SocketAddr) -> io::Result<()> {
-        let (caller, post) = (self.caller.clone(), self.post.clone());
-        let task = Task::spawn(format!("the target at {address}"), move |mut duty| {
-            if duty.sleep(HEAD_START) {
-                duty.persist(|duty| {
-                    let pulled = pull(address, &caller, &post, duty);
+        let (client_config, event_loop) = (self.client_config.clone(), self.event_loop.clone());
+        let task = Task::spawn(format!("the target at {address}"), move |mut context| {
+            if context.sleep(START_DELAY) {
+                context.retry(|context| {
+                    let pulled = pull(address, &client_config, &event_loop, context);
                     // If the duty has ended, its successor speaks for the address.
-                    if duty.goes_on() {
-                        post.call(move |controller, _| {
+                    if context.is_wanted() {
+                        event_loop.call(move |controller, _| {
                             controller.set_connected(Holder::Pulled(address), false)
                         });
                     }
@@ -137,12 +137,12 @@ impl Pulls {
 
     /// Gives up on sources that are out of reach and have nothing registered.
     pub fn prune(&mut self, controller: &mut Controller, now: Instant) {
-        self.on_trial.retain(|_, since| now.duration_since(*since) < TRIAL);
+        self.pending.retain(|_, since| now.duration_since(*since) < PENDING_TIMEOUT);
         self.sources.retain(|address, _| {
             let (holder, registry) = (Holder::Pulled(*address), &controller.registry);
             registry.connected.contains(&holder)
                 || registry.of_holder(&holder).next().is_some()
-                || self.on_trial.contains_key(address)
+                || self.pending.contains_key(address)
                 || self.configured.contains(address)
         });
     }
@@ -179,24 +179,29 @@ impl Pulls {
             controller.set_connected(holder.clone(), true);
             controller.replace(entity, entries).map_err(|error| error.to_string())?;
         }
-        self.on_trial.remove(&address);
+        self.pending.remove(&address);
         Ok(())
     }
 }
 
-fn pull(address: SocketAddr, caller: &Caller, post: &Post, duty: &mut Duty) -> Result<(), Error> {
-    let mut client = Client::connect(&address.to_string(), caller)?;
+fn pull(
+    address: SocketAddr,
+    client_config: &ClientConfig,
+    event_loop: &LoopHandle,
+    context: &mut TaskContext,
+) -> Result<(), Error> {
+    let mut client = Client::connect(&address.to_string(), client_config)?;
     let name = client.unique_name().map(str::to_owned);
-    if name == Some(caller.host.nqn()) {
+    if name == Some(client_config.host.nqn()) {
         return Err(Error::Unsuitable("that is this controller's own address".into()));
     }
-    client.follow(option::ALL_SUBSYSTEMS, duty, |_, mut entries| {
+    client.follow(option::ALL_SUBSYSTEMS, context, |_, mut entries| {
         entries
             .retain(|entry| [Wire::SUBTYPE_NVM, Wire::SUBTYPE_REFERRAL].contains(&entry.subtype));
         entries.iter_mut().for_each(|entry| entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY);
         let source = (address, name.clone());
         let accepted =
-            post.call(move |controller, pulls| pulls.accept(controller, source, entries));
+            event_loop.call(move |controller, pulls| pulls.accept(controller, source, entries));
         accepted.unwrap_or(Ok(())).map_err(Error::Unsuitable)
     })
 }

@@ -16,15 +16,15 @@ use vhost_nvme_transport::address::Machine;
 use vhost_nvme_transport::tcp::{HostOptions, Security};
 
 use self::registrar::Registrar;
-use crate::client::Caller;
+use crate::client::ClientConfig;
 use crate::controller::{Controller, Profile};
-use crate::listing::{Listing, Ports, Subject};
-use crate::mdns::{Mdns, Sighting};
+use crate::listing::{CommonFields, Listing, Ports};
+use crate::mdns::{Mdns, ResolvedService};
 use crate::task::Task;
 use crate::{Error, Rendezvous, mdns};
 
 /// How often the machine's addresses are looked at, if the target listens on all of them.
-const SCAN: Duration = Duration::from_secs(1);
+const SCAN_INTERVAL: Duration = Duration::from_secs(1);
 /// The most central controllers that are taken from mDNS.
 const MAX_CENTRALS: usize = 8;
 
@@ -83,8 +83,8 @@ impl Shared {
 /// A target's part in discovery: it keeps the target's own controller up to date, and the target
 /// registered with central controllers.
 pub struct Direct {
-    subject: Subject,
-    caller: Caller,
+    common: CommonFields,
+    client_config: ClientConfig,
     allowed: Vec<String>,
     /// Whether only loopback addresses admit hosts.
     pub closed: bool,
@@ -105,11 +105,15 @@ impl Direct {
     ) -> Self {
         // The subsystem may be named after the namespace, and this needs a lasting name of its own.
         let name = Uuid::from_u128(namespace.as_u128() ^ 0xdd_c000);
-        let subject = Subject::new(nqn, namespace, &security);
+        let common = CommonFields::new(nqn, namespace, &security);
         let options = HostOptions { security, ..HostOptions::default() };
         Self {
-            subject,
-            caller: Caller { host: Host { name, id: name }, is_controller: true, options },
+            common,
+            client_config: ClientConfig {
+                host: Host { name, id: name },
+                is_controller: true,
+                options,
+            },
             allowed: allowed.to_vec(),
             closed,
             shared: Arc::default(),
@@ -121,7 +125,7 @@ impl Direct {
 
     /// What the target asks of its NVMe/TCP hosts.
     pub fn security(&self) -> &Security {
-        &self.caller.options.security
+        &self.client_config.options.security
     }
 
     /// The address that it lists in place of those that it listens on.
@@ -131,7 +135,7 @@ impl Direct {
 
     /// Makes the discovery controller for the target's NVMe/TCP server.
     pub fn controller(&self) -> Controller {
-        let (nqn, admins) = (self.caller.host.nqn(), self.shared.centrals.clone());
+        let (nqn, admins) = (self.client_config.host.nqn(), self.shared.centrals.clone());
         Controller::new(Profile {
             nqn,
             allowed: self.allowed.clone(),
@@ -142,17 +146,17 @@ impl Direct {
 
     /// Lists these ports from now on.
     pub fn list(&mut self, ports: Ports) -> io::Result<()> {
-        let follows = ports.follow_the_machine();
+        let follows = ports.depend_on_machine();
         let machine = if follows { Machine::look()? } else { Machine::default() };
-        let listing = Listing { subject: self.subject.clone(), ports, machine };
+        let listing = Listing { common: self.common.clone(), ports, machine };
         *lock(&self.shared.listing) = Arc::new(listing);
         let shared = self.shared.clone();
         let watch = || {
-            Task::spawn("this machine's addresses".into(), move |mut duty| {
-                while duty.sleep(SCAN) {
+            Task::spawn("this machine's addresses".into(), move |mut context| {
+                while context.sleep(SCAN_INTERVAL) {
                     match Machine::look() {
                         Ok(machine) => shared.set_machine(machine),
-                        Err(error) => duty.complain(error.to_string()),
+                        Err(error) => context.log_failure(error.to_string()),
                     }
                 }
             })
@@ -195,11 +199,11 @@ impl Direct {
         let first = listeners.first().copied();
         listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
         if !register.is_empty() {
-            tracing::info!("this target registers as {}", self.caller.host.nqn());
+            tracing::info!("this target registers as {}", self.client_config.host.nqn());
         }
-        let (caller, shared) = (self.caller.clone(), self.shared.clone());
-        let (namespace, pull_from) = (self.subject.namespace, pull.then_some(listeners));
-        let registrar = Registrar { caller, shared, namespace, pull_from };
+        let (client_config, shared) = (self.client_config.clone(), self.shared.clone());
+        let (namespace, pull_from) = (self.common.namespace, pull.then_some(listeners));
+        let registrar = Registrar { client_config, shared, namespace, pull_from };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {
@@ -213,23 +217,23 @@ impl Direct {
             let responder = self.mdns.insert(Mdns::start()?);
             if let Some(address) = first.filter(|_| mdns || pull) {
                 let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
-                responder.announce(service, &self.caller.host.nqn(), address)?;
+                responder.announce(service, &self.client_config.host.nqn(), address)?;
             }
-            if browses { responder.browse(mdns::CENTRAL, on_sighting(registrar)) } else { Ok(()) }
+            if browses { responder.browse(mdns::CENTRAL, on_mdns_event(registrar)) } else { Ok(()) }
         };
         start().map_err(|error: Error| error.to_string())
     }
 }
 
 /// Registers with each central controller that announces itself, or lets it pull.
-fn on_sighting(registrar: Registrar) -> impl FnMut(String, Option<Sighting>) {
+fn on_mdns_event(registrar: Registrar) -> impl FnMut(String, Option<ResolvedService>) {
     let mut running = BTreeMap::<String, (SocketAddr, io::Result<Task>)>::new();
-    move |name, sighting| match sighting {
+    move |name, resolved| match resolved {
         None => drop(running.remove(&name)),
-        Some(Sighting { nqn, .. }) if registrar.pull_from.is_some() => {
+        Some(ResolvedService { nqn, .. }) if registrar.pull_from.is_some() => {
             nqn.iter().for_each(|nqn| registrar.shared.trust(nqn));
         }
-        Some(Sighting { address, .. }) => {
+        Some(ResolvedService { address, .. }) => {
             running.retain(|known, (at, task)| *known != name || *at == address && task.is_ok());
             if running.len() < MAX_CENTRALS {
                 running

@@ -14,19 +14,19 @@ use vhost_nvme_transport::tcp::host::kickstart;
 use vhost_nvme_transport::tcp::kickstart::Reason;
 
 use super::Shared;
-use crate::client::{Caller, Client};
+use crate::client::{Client, ClientConfig};
 use crate::entry::{Entry, FALCON};
 use crate::registry::Key;
-use crate::task::{Duty, Task};
+use crate::task::{Task, TaskContext};
 
 /// How long a central controller has to start pulling before it is asked again, at first and at most.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
-const GLANCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub(super) struct Registrar {
-    pub caller: Caller,
+    pub client_config: ClientConfig,
     pub shared: Arc<Shared>,
     /// The target's, by which its entries are marked.
     pub namespace: Uuid,
@@ -37,44 +37,44 @@ pub(super) struct Registrar {
 impl Registrar {
     pub fn start(&self, central: String) -> io::Result<Task> {
         let this = self.clone();
-        Task::spawn(format!("discovery controller {central}"), move |mut duty| {
-            duty.persist(|duty| match &this.pull_from {
-                Some(listeners) => this.be_pulled(&central, listeners, duty),
-                None => this.push(&central, duty),
+        Task::spawn(format!("discovery controller {central}"), move |mut context| {
+            context.retry(|context| match &this.pull_from {
+                Some(listeners) => this.request_pulls(&central, listeners, context),
+                None => this.push(&central, context),
             });
         })
     }
 
     /// Registers, and stays connected so that the entries count as reachable.
-    fn push(&self, central: &str, duty: &mut Duty) -> Result<(), Error> {
-        let mut client = Client::connect(central, &self.caller)?;
+    fn push(&self, central: &str, context: &mut TaskContext) -> Result<(), Error> {
+        let mut client = Client::connect(central, &self.client_config)?;
         if !client.is_central() {
             let why =
                 "it is not a central one; give --register the address of `vhost-nvme discovery`";
             return Err(Error::Unsuitable(why.into()));
         }
         self.shared.pushing.fetch_add(1, Ordering::SeqCst);
-        let result = self.stay_registered(&mut client, duty);
+        let result = self.stay_registered(&mut client, context);
         self.shared.pushing.fetch_sub(1, Ordering::SeqCst);
         result
     }
 
     /// Keeps the controller's entries the same as the target's, until those are withdrawn.
-    fn stay_registered(&self, client: &mut Client, duty: &mut Duty) -> Result<(), Error> {
+    fn stay_registered(&self, client: &mut Client, context: &mut TaskContext) -> Result<(), Error> {
         // What an earlier run registered is known only to the controller.
         let options = client.options(0)?;
         let mut registered = client.read(options)?;
         registered.retain(|entry| entry.namespace() == Some(self.namespace));
-        while duty.goes_on() {
+        while context.is_wanted() {
             let listing = self.shared.listing();
             let entries = listing.entries_for_central(client.local_ip());
             reconcile(client, &registered, &entries)?;
             if listing.is_withdrawn() {
                 break;
             }
-            duty.recover();
+            context.log_recovery();
             registered = entries;
-            while duty.goes_on() && !self.shared.has_changed_from(&listing) {
+            while context.is_wanted() && !self.shared.has_changed_from(&listing) {
                 client.idle()?;
             }
         }
@@ -82,11 +82,11 @@ impl Registrar {
     }
 
     /// Asks for a pull, and again whenever the controller is not connected to hear of changes.
-    fn be_pulled(
+    fn request_pulls(
         &self,
         central: &str,
         listeners: &[SocketAddr],
-        duty: &mut Duty,
+        context: &mut TaskContext,
     ) -> Result<(), Error> {
         let mut wait = FIRST_WAIT;
         loop {
@@ -95,8 +95,13 @@ impl Registrar {
                 return Ok(());
             }
             let entries = listing.entries(None).len() as u16;
-            let response =
-                kickstart(central, listeners, entries, self.caller.host, &self.caller.options)?;
+            let response = kickstart(
+                central,
+                listeners,
+                entries,
+                self.client_config.host,
+                &self.client_config.options,
+            )?;
             response.outcome.map_err(|reason| {
                 Error::Unsuitable(match reason {
                     Reason::INSUFFICIENT_RESOURCES => {
@@ -111,17 +116,17 @@ impl Registrar {
             let mut due = Instant::now() + wait;
             wait = (wait * 2).min(LONGEST_WAIT);
             loop {
-                if !duty.sleep(GLANCE) {
+                if !context.sleep(POLL_INTERVAL) {
                     return Ok(());
                 } else if lock(&self.shared.pulling).contains(&response.nqn) {
-                    duty.recover();
+                    context.log_recovery();
                     (due, wait) = (Instant::now(), FIRST_WAIT);
                 } else if Instant::now() >= due || self.shared.has_changed_from(&listing) {
                     break;
                 }
             }
             if wait > 4 * FIRST_WAIT {
-                duty.complain(
+                context.log_failure(
                     "it agreed to pull, but is not connected; see its log, or drop --pull".into(),
                 );
             }

@@ -62,7 +62,7 @@ fn missing(kind: &str, name: impl fmt::Debug) -> String {
     format!("there is no {kind} {name:?}; `vhost-nvme zone list` shows what there is")
 }
 
-fn weight(zone: &Zone) -> usize {
+fn encoded_size(zone: &Zone) -> usize {
     128 + zone.members.len() * member::SIZE + zone.properties.iter().map(Vec::len).sum::<usize>()
 }
 
@@ -116,7 +116,7 @@ impl Database {
                 )?);
             }
         }
-        let zones = next.configured.values().flatten().map(weight);
+        let zones = next.configured.values().flatten().map(encoded_size);
         let aliases = next.aliases.values().map(|members| members.len() * member::SIZE);
         let fits =
             next.configured.len() <= MAX_GROUPS && zones.chain(aliases).sum::<usize>() <= MAX_BYTES;
@@ -210,12 +210,16 @@ impl Database {
 
     /// It fails only for lack of room, and is then not to be used.
     pub(super) fn activate(&mut self, key: u32, group: Group) -> Result<(), String> {
-        let size = group.zones.iter().map(weight).sum::<usize>();
+        let size = group.zones.iter().map(encoded_size).sum::<usize>();
         let generation = self.find(&group.id).and_then(|old| old.generation.checked_add(1));
         self.deactivate(&group.id);
         self.active.push(Active { key, generation: generation.unwrap_or(1), group });
-        let total =
-            self.active.iter().flat_map(|active| &active.group.zones).map(weight).sum::<usize>();
+        let total = self
+            .active
+            .iter()
+            .flat_map(|active| &active.group.zones)
+            .map(encoded_size)
+            .sum::<usize>();
         let fits = size <= MAX_GROUP && total <= MAX_BYTES && self.active.len() <= MAX_GROUPS;
         if fits { Ok(()) } else { Err(too_large()) }
     }

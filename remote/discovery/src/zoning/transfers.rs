@@ -123,9 +123,9 @@ impl Transfers {
         }
         let locks = self.locks.iter().filter(|lock| lock.id.originator == id.originator).count();
         let groups = database.active.iter().filter(|it| it.group.id.originator == id.originator);
-        let greedy =
+        let over_quota =
             locks >= MAX_OWN_LOCKS || key.is_none() && groups.count() + locks >= MAX_OWN_GROUPS;
-        if self.locks.len() >= MAX_LOCKS || greedy && !sender.is_admin {
+        if self.locks.len() >= MAX_LOCKS || over_quota && !sender.is_admin {
             return Err(Status::INSUFFICIENT_DISCOVERY_RESOURCES);
         }
         let key = key.unwrap_or_else(|| database.new_key());
