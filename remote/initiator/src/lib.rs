@@ -6,6 +6,7 @@
 
 mod blocking_io;
 mod dialer;
+mod ledger;
 mod link;
 mod paths;
 mod pool;

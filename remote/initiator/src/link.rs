@@ -3,15 +3,13 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use vhost_nvme_spec::Status;
 use vhost_nvme_transport::{Connection, Error, Op, Outcome, Slots, Tag, TargetResponse, Tcmd};
 
 use crate::Dialed;
+use crate::ledger::{FlushPoint, Ledger};
 use crate::retry::pause_before_retry;
 use crate::watchdog::Watchdog;
 
@@ -20,10 +18,8 @@ struct Entry {
     /// The submitter's name for the command.
     owner: Tag,
     tcmd: Tcmd,
-    /// How many changes had completed when it was submitted. A flush covers that many.
-    changes: u64,
-    /// The ledger's count of demands then. A flush meets no later demand.
-    demands: u64,
+    /// What the command covers, if it is a flush.
+    submitted_at: FlushPoint,
     /// Whether the connection has it.
     sent: bool,
     /// How often it has been sent again after a failure.
@@ -48,27 +44,6 @@ pub struct FinishedTcmd {
     pub tcmd: Tcmd,
     /// Its last answer.
     pub response: TargetResponse,
-}
-
-/// How many changes have completed, and how many of the first of them a flush has covered.
-#[derive(Debug, Default)]
-struct Counts {
-    changes: AtomicU64,
-    flushed: AtomicU64,
-}
-
-/// Tells what a flush must cover, and what a restarted target may have lost.
-#[derive(Clone, Debug, Default)]
-struct Ledger {
-    /// Shared with the links [beside](Link::beside) this one.
-    counts: Arc<Counts>,
-    /// Whether a flush has covered whatever an earlier process left in the target's cache.
-    flushed_once: bool,
-    /// How often that has been demanded anew.
-    demands: u64,
-    cache_epoch: Option<u128>,
-    /// The cache epoch that took unflushed changes with it.
-    lost: Option<u128>,
 }
 
 /// Sends tCMDs to one target. It holds them while there is no connection, and sends those that
@@ -116,7 +91,7 @@ impl Link {
 
     /// Whether `dialed` is in the same cache epoch as the last connection.
     pub fn continues_with(&self, dialed: &Dialed) -> bool {
-        self.ledger.cache_epoch == Some(dialed.cache_epoch)
+        self.ledger.is_in_epoch(dialed.cache_epoch)
     }
 
     /// The descriptor to wait on, while there is a connection.
@@ -172,49 +147,40 @@ impl Link {
 
     /// Whether a flush would have anything to do, or to report.
     pub fn needs_flush(&self) -> bool {
-        !self.ledger.flushed_once || self.unflushed().is_some()
+        self.ledger.needs_flush()
     }
 
     /// The cache epoch in which the target acknowledged changes that no flush has covered.
     pub fn unflushed(&self) -> Option<u128> {
-        let Ledger { counts, cache_epoch, lost, .. } = &self.ledger;
-        lost.or(cache_epoch.filter(|_| counts.changes.load(SeqCst) > counts.flushed.load(SeqCst)))
+        self.ledger.unflushed()
     }
 
     /// Takes over what another process's [`Link::unflushed`] last said for the same guest.
     pub fn inherit(&mut self, unflushed: u128) {
-        let ledger = &mut self.ledger;
-        if *ledger.cache_epoch.get_or_insert(unflushed) == unflushed {
-            ledger.counts.changes.fetch_add(1, SeqCst);
-        } else {
-            ledger.lost = Some(unflushed);
-        }
+        self.ledger.inherit(unflushed);
     }
 
     /// Whether the target dropped writes that it had acknowledged. Reads and flushes then fail,
     /// since either would pass stale blocks off as current.
     pub fn lost_writes(&self) -> bool {
-        self.ledger.lost.is_some()
+        self.ledger.lost_writes()
     }
 
     /// Stops answering for unflushed writes, once nobody remembers making them. Reads and flushes
     /// work again if some were lost.
     pub fn forget_writes(&mut self) {
-        self.ledger.write_off();
-        self.ledger.lost = None;
-        self.require_flush();
+        self.ledger.forget_writes();
     }
 
     /// Has the next flush go to the target, whatever has been written.
     pub fn require_flush(&mut self) {
-        self.ledger.flushed_once = false;
-        self.ledger.demands += 1;
+        self.ledger.require_flush();
     }
 
     /// Queues `tcmd`. It comes back from [`Link::next_finished`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
-        let (changes, demands) = (self.ledger.counts.changes.load(SeqCst), self.ledger.demands);
-        let entry = Entry { owner, tcmd, changes, demands, sent: false, retries: 0, timeouts: 0 };
+        let submitted_at = self.ledger.flush_point();
+        let entry = Entry { owner, tcmd, submitted_at, sent: false, retries: 0, timeouts: 0 };
         self.waiting.push_back(self.entries.insert(entry));
     }
 
@@ -230,12 +196,9 @@ impl Link {
 
     /// Starts to use a new connection.
     pub fn connect(&mut self, dialed: Dialed) {
-        if !self.continues_with(&dialed) {
-            self.ledger.lost = self.unflushed();
-            self.ledger.write_off();
-            self.ledger.cache_epoch = Some(dialed.cache_epoch);
-        }
-        (self.connection, self.retiring) = (Some(dialed.connection), false);
+        self.ledger.enter_epoch(dialed.cache_epoch);
+        self.connection = Some(dialed.connection);
+        self.retiring = false;
         self.stalled = !self.entries.is_empty();
         self.watchdog = Watchdog::default();
     }
@@ -338,31 +301,8 @@ impl Link {
         }
         self.stalled = false;
         let entry = self.entries.remove(tag).expect("a connection ends each command once");
-        let response = self.ledger.settle(&entry, response);
+        let response = self.ledger.record_completion(entry.tcmd.op, entry.submitted_at, response);
         self.done.push_back(FinishedTcmd { owner: entry.owner, tcmd: entry.tcmd, response });
-    }
-}
-
-impl Ledger {
-    /// Leaves nothing for a flush to cover.
-    fn write_off(&self) {
-        self.counts.flushed.store(self.counts.changes.load(SeqCst), SeqCst);
-    }
-
-    /// Records a command's end, and returns what its submitter is to be told.
-    fn settle(&mut self, entry: &Entry, response: TargetResponse) -> TargetResponse {
-        match entry.tcmd.op {
-            _ if response.outcome.status != Status::SUCCESS => {}
-            Op::Flush if self.lost.is_some() => return Status::WRITE_FAULT.into(),
-            Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
-            Op::Flush => {
-                self.counts.flushed.fetch_max(entry.changes, SeqCst);
-                self.flushed_once |= entry.demands == self.demands;
-            }
-            op if op.needs_flush() => drop(self.counts.changes.fetch_add(1, SeqCst)),
-            _ => {}
-        }
-        response
     }
 }
 
