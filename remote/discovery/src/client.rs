@@ -1,4 +1,5 @@
-//! A host's side of a discovery controller. Everything here blocks.
+//! The client of a discovery controller, which registers entries and reads the log. Everything here
+//! blocks.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -18,24 +19,28 @@ use crate::entry::Entry;
 use crate::task::TaskContext;
 use crate::{entry, page, registration};
 
+/// The bit for Discovery Log Page Change notices, in OAES and in the event configuration.
 const CHANGE_NOTICE: u32 = 1 << 31;
-/// How often a log is read if its controller has no events, and the least time between two reads.
+/// How often the log is read if its controller sends no change notices.
 const POLL_INTERVAL: Duration = Duration::from_secs(10);
+/// The least time between two reads of a log that is being followed.
 const MIN_READ_INTERVAL: Duration = Duration::from_millis(50);
-/// How often a log may change under its reader before that is an error.
+/// How often a log may change while it is being read before that is an error.
 const ATTEMPTS: u32 = 20;
 
-/// Who connects, and how.
+/// The identity and the options with which a client connects.
 #[derive(Clone, Debug)]
 pub(crate) struct ClientConfig {
     pub host: Host,
-    /// Whether it is a discovery controller itself.
+    /// Whether the client is itself a discovery controller.
     pub is_controller: bool,
     pub options: HostOptions,
 }
 
+/// An association with a discovery controller.
 pub(crate) struct Client {
     queue: AdminQueue,
+    /// The client's own NQN, under which it registers.
     nqn: String,
 }
 
@@ -50,28 +55,28 @@ impl Client {
         Ok(Self { queue, nqn: client_config.host.nqn() })
     }
 
-    /// DCTYPE.
+    /// The controller's type (DCTYPE): direct, central, or 0 if it does not report one.
     pub fn kind(&self) -> u8 {
         self.queue.controller.dctype
     }
 
-    /// The connection's ADRFAM.
+    /// The connection's address family (ADRFAM).
     pub fn family(&self) -> u8 {
         fields::family(self.queue.address.ip())
     }
 
-    /// The address of ours that the controller sees.
+    /// This end's IP address on the connection.
     pub fn local_ip(&self) -> IpAddr {
         self.queue.local
     }
 
-    /// The controller's.
+    /// The controller's address.
     pub fn address(&self) -> SocketAddr {
         self.queue.address
     }
 
-    /// Where this machine finds what an entry of the controller's names. A link-local address is
-    /// taken to be on the same link as the controller.
+    /// The address at which this machine reaches an entry of the controller's log. A link-local
+    /// address is taken to be on the same link as the controller.
     pub fn locate(&self, entry: &Entry) -> Option<SocketAddr> {
         Some(address::on_link(entry.address()?, self.queue.link))
     }
@@ -80,12 +85,13 @@ impl Client {
         self.kind() == Controller::DCTYPE_CENTRAL
     }
 
-    /// The controller's name, if it has one of its own.
+    /// The controller's NQN, unless it has only the well-known discovery NQN.
     pub fn unique_name(&self) -> Option<&str> {
         let name = entry::nqn(&self.queue.controller.subnqn);
         name.filter(|&name| name.starts_with("nqn.") && name != vhost_nvme_spec::discovery::NQN)
     }
 
+    /// Registers, de-registers or updates `entries`, by a Discovery Information Management command.
     pub fn manage(&mut self, task: Task, entries: &[&Entry]) -> Result<(), Error> {
         let command = Command { cdw10: task.0.into(), ..bare(Opcode::DISCOVERY_INFORMATION) };
         let data = &mut registration::encode(&self.nqn, entries);
@@ -120,7 +126,8 @@ impl Client {
         self.queue.get("Get Log Page", command, buffer)
     }
 
-    /// Those of the Discovery log's options that the controller has, of `wanted` and EXTDLPE.
+    /// Returns those of the `wanted` options of the Discovery log that the controller supports.
+    /// Extended entries (EXTDLPE) are always wanted.
     pub fn options(&mut self, wanted: u8) -> Result<u8, Error> {
         // The options came with DCTYPE, in TP 8010. An older controller need not have the log that
         // lists them, and Ceph's closes the connection if it is asked.
@@ -136,7 +143,8 @@ impl Client {
         }
     }
 
-    /// The whole Discovery log, as it was at one moment.
+    /// Reads the whole Discovery log, as it was at one moment. Entries for hosts, and those without
+    /// a valid address, are left out.
     pub fn read(&mut self, options: u8) -> Result<Vec<Entry>, Error> {
         let mdts = self.queue.controller.mdts;
         let piece = if (1..6).contains(&mdts) { 4096 << mdts } else { MAX_DISCOVERY_TRANSFER };
@@ -159,15 +167,16 @@ impl Client {
         self.queue.idle(false).map(drop)
     }
 
-    /// Hands over the log now and after each change, until the duty ends.
+    /// Calls `take` with the log, now and after each change, until the task is dropped. `wanted` is
+    /// as for [`Self::options`].
     pub fn follow(
         &mut self,
         wanted: u8,
         context: &mut TaskContext,
         mut take: impl FnMut(&Self, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let (options, events) =
-            (self.options(wanted)?, self.queue.controller.oaes & CHANGE_NOTICE != 0);
+        let options = self.options(wanted)?;
+        let events = self.queue.controller.oaes & CHANGE_NOTICE != 0;
         if events {
             let (cdw10, cdw11) = (Feature::ASYNC_EVENT_CONFIG.0.into(), CHANGE_NOTICE);
             self.queue

@@ -1,4 +1,5 @@
-//! One path to a subsystem, or one address of a host.
+//! An entry of a discovery log, which is one path to a subsystem or one address of a host, and its
+//! form on the wire.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -16,15 +17,18 @@ use zerocopy::{FromBytes, IntoBytes};
 pub(crate) const FALCON: u8 = 0xfa;
 /// The most bytes of attributes in one entry.
 pub(crate) const MAX_ATTRIBUTES: usize = 1024;
+/// The bytes in a basic entry.
 pub(crate) const BASIC: usize = size_of::<Wire>();
+/// The bytes in an extended entry, before its attributes.
 pub(crate) const EXTENDED: usize = BASIC + size_of::<Extension>();
 
-/// The name in a field that is padded with zeros or spaces, if it is fit to print.
+/// Reads an NQN from a field that is padded with zeros or spaces. Returns `None` if it is empty,
+/// too long or not fit to print.
 pub(crate) fn nqn(field: &[u8]) -> Option<&str> {
     text(field).filter(|name| (1..=NQN_MAX).contains(&name.len()))
 }
 
-/// The fields of [`Wire`] without their padding. A host's has no subtype.
+/// An entry, with the fields of [`Wire`] but without their padding. A host's entry has subtype 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub trtype: u8,
@@ -39,11 +43,12 @@ pub(crate) struct Entry {
     pub nqn: String,
     pub traddr: String,
     pub tsas: Vec<u8>,
+    /// The type and the value of each extended attribute.
     pub attributes: Vec<(u16, Vec<u8>)>,
 }
 
 impl Entry {
-    /// A path to a subsystem that has dynamic controllers.
+    /// Makes the entry for a path to a subsystem that has dynamic controllers.
     pub fn path(trtype: u8, subtype: u8, nqn: &str, address: SocketAddr) -> Self {
         Self {
             trtype,
@@ -85,8 +90,8 @@ impl Entry {
         self.traddr.is_empty() || self.ip().is_some_and(|ip| ip.is_unspecified())
     }
 
-    /// Gives an IP address its one spelling, or `sender` if there is none. Returns whether the
-    /// address is then sound.
+    /// Rewrites an IP address and port in their canonical form. If the entry has no address, it
+    /// gets that of its `sender`. Returns whether the address is then valid.
     pub fn normalize_address(&mut self, sender: IpAddr) -> bool {
         if ![Wire::ADRFAM_IPV4, Wire::ADRFAM_IPV6].contains(&self.adrfam) {
             return ![Wire::TRTYPE_TCP, FALCON].contains(&self.trtype) && !self.traddr.is_empty();
@@ -96,7 +101,8 @@ impl Entry {
             self.traddr = ip.to_string();
         }
         if self.has_no_address() {
-            (self.adrfam, self.traddr) = (family(sender), sender.to_string());
+            self.adrfam = family(sender);
+            self.traddr = sender.to_string();
         }
         let Some(ip) = self.ip().filter(|&ip| family(ip) == self.adrfam) else { return false };
         self.traddr = ip.to_string();
@@ -105,16 +111,19 @@ impl Entry {
         true
     }
 
+    /// The value of its first attribute of type `kind`.
     pub fn attribute(&self, kind: u16) -> Option<&[u8]> {
         self.attributes.iter().find(|attribute| attribute.0 == kind).map(|(_, value)| &value[..])
     }
 
-    /// Says that it leads to a vhost-nvme target with this namespace.
+    /// Adds the vendor-specific attribute which says that the entry leads to a vhost-nvme target
+    /// with this namespace.
     pub fn mark(&mut self, namespace: Uuid) {
         let value = [&SIGNATURE[..], namespace.as_bytes()].concat();
         self.attributes.push((Attribute::FIRST_VENDOR_SPECIFIC, value));
     }
 
+    /// The namespace that [`Self::mark`] recorded, if it is a vhost-nvme target's entry.
     pub fn namespace(&self) -> Option<Uuid> {
         Uuid::from_slice(
             self.attribute(Attribute::FIRST_VENDOR_SPECIFIC)?.strip_prefix(&SIGNATURE)?,
@@ -122,13 +131,14 @@ impl Entry {
         .ok()
     }
 
+    /// Its size on the wire, in the extended or the basic form.
     pub fn length(&self, extended: bool) -> usize {
         let attributes =
             self.attributes.iter().map(|(_, value)| size_of::<Attribute>() + value.len());
         if extended { EXTENDED + attributes.sum::<usize>() } else { BASIC }
     }
 
-    /// Appends it to `bytes`, with `eflags` beside its own.
+    /// Appends its wire form to `bytes`, with the flags `eflags` set in addition to its own.
     pub fn write(&self, extended: bool, eflags: u16, bytes: &mut Vec<u8>) {
         let &Self { trtype, adrfam, subtype, treq, portid, cntlid, asqsz, .. } = self;
         let mut wire = Wire {
@@ -145,7 +155,9 @@ impl Entry {
             traddr: padded(&self.traddr, if self.traddr.is_empty() { 0 } else { b' ' }),
             ..Wire::default()
         };
-        wire.tsas.iter_mut().zip(&self.tsas).for_each(|(to, from)| *to = *from);
+        for (to, from) in wire.tsas.iter_mut().zip(&self.tsas) {
+            *to = *from;
+        }
         bytes.extend(wire.as_bytes());
         if extended {
             let (tel, numexat) = (self.length(true) as u32, self.attributes.len() as u16);
@@ -166,7 +178,7 @@ impl Entry {
         bytes.split_off(..Some(length).filter(|&length| length >= EXTENDED)?)
     }
 
-    /// Reads what [`Self::take`] returned.
+    /// Parses the bytes that [`Self::take`] returned.
     pub fn parse(bytes: &[u8]) -> Result<Self, Status> {
         const INVALID: Status = Status::INVALID_FIELD;
         let (wire, rest) = Wire::read_from_prefix(bytes).map_err(|_| INVALID)?;
@@ -183,10 +195,11 @@ impl Entry {
                 Attribute::SYMBOLIC_NAME => length <= 256,
                 _ => true,
             };
-            let split = after.split_at_checked(length.into());
+            if !fits || length == 0 || length % 4 != 0 {
+                return Err(INVALID);
+            }
             let value;
-            (value, rest) =
-                split.filter(|_| fits && length > 0 && length % 4 == 0).ok_or(INVALID)?;
+            (value, rest) = after.split_at_checked(length.into()).ok_or(INVALID)?;
             attributes.push((kind, value.to_vec()));
         }
         let owned = |text: Option<&str>| text.map(str::to_owned).ok_or(INVALID);

@@ -1,4 +1,4 @@
-//! Why discovery cannot start, or do as it is told.
+//! The errors of discovery, and of a target that cannot start.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,7 +6,8 @@ use std::path::PathBuf;
 
 use vhost_nvme_transport::listener::ListenError;
 
-/// A failure that the operator can mend.
+/// Why discovery cannot start, or cannot carry out a request. Each message says what the operator
+/// can do about it.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
@@ -40,10 +41,10 @@ pub enum TargetError {
     /// The store cannot be opened or closed.
     #[error(transparent)]
     Store(#[from] vhost_nvme_store::Error),
-    /// The address cannot be had.
+    /// The target cannot listen on an address.
     #[error("cannot listen on {address}; give a free port on one of this machine's addresses")]
     Listen {
-        /// What was asked for.
+        /// The address that was asked for.
         address: SocketAddr,
         /// Why it was refused.
         source: io::Error,
@@ -51,10 +52,10 @@ pub enum TargetError {
     /// The event loop lacks a resource, such as a descriptor or a thread.
     #[error("the target's event loop failed; check the limits on open files and threads")]
     EventLoop(#[from] io::Error),
-    /// It cannot make itself known.
+    /// The target cannot start to register with discovery controllers, or to answer mDNS.
     #[error("{0}")]
     Announce(String),
-    /// It is never returned. It remains for the programs that name it.
+    /// This is never returned. It remains so that programs which name it still compile.
     #[error("the target's store stopped unexpectedly; start the target again to recover it")]
     StoreStopped,
 }

@@ -1,4 +1,4 @@
-//! Files that carry a version, and are replaced whole or not at all.
+//! JSON files that carry a format version, and are replaced atomically.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -17,6 +17,7 @@ struct Versioned<T> {
     content: T,
 }
 
+/// Returns a function that turns an I/O error into one that names `path`.
 pub(crate) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |cause| Error::File { path: path.into(), cause }
 }
@@ -25,6 +26,7 @@ pub(crate) fn damaged(path: &Path, fault: impl ToString) -> Error {
     Error::Damaged { path: path.into(), fault: fault.to_string() }
 }
 
+/// Reads a whole file. Returns `None` if it does not exist.
 pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
     match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -32,13 +34,15 @@ pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Error> {
     }
 }
 
-/// One line of JSON that has the version and `content`.
+/// Encodes the version and `content` as one line of JSON.
 pub(crate) fn encode(content: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut line = serde_json::to_vec(&Versioned { version: VERSION, content })?;
     line.push(b'\n');
     Ok(line)
 }
 
+/// Decodes what [`encode`] made. The version is checked first, so that a newer format is not
+/// reported as damage. `path` is only for errors.
 pub(crate) fn decode<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, Error> {
     #[derive(Deserialize)]
     struct Version {
@@ -53,22 +57,26 @@ pub(crate) fn decode<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T
     whole.map(|whole| whole.content).map_err(|error| damaged(path, error))
 }
 
+/// Reads and decodes a file. Returns `None` if it does not exist.
 pub(crate) fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
     read(path)?.map(|bytes| decode(path, &bytes)).transpose()
 }
 
+/// Durably replaces a file with `content`.
 pub(crate) fn save(path: &Path, content: &impl Serialize) -> Result<(), Error> {
     replace(path, |file| file.write_all(&encode(content)?)).map(drop)
 }
 
-/// Durably puts what `write` writes in place of a file, and returns it open at its end.
+/// Atomically and durably replaces a file with what `write` writes. Returns the new file, open at
+/// its end.
 pub(crate) fn replace(
     path: &Path,
     write: impl FnOnce(&mut io::BufWriter<File>) -> io::Result<()>,
 ) -> Result<File, Error> {
     let draft = path.with_added_extension("new");
     let attempt = || {
-        // Two daemons share a directory while a guest migrates.
+        // The lock keeps two writers from using the same draft. Two daemons share a directory while
+        // a guest migrates.
         let dir = File::open(parent(path))?;
         dir.lock()?;
         let mut writer = io::BufWriter::new(File::create(&draft)?);

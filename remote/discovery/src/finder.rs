@@ -1,5 +1,6 @@
-//! A daemon's side of discovery: it registers, follows logs and referrals, and knows where its
-//! targets are. Losing a controller changes nothing of what it knows.
+//! A daemon's side of discovery. It registers the host with discovery controllers, follows their
+//! logs and referrals, and keeps the addresses of the daemon's targets. Those addresses stay in use
+//! when a controller is lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -22,15 +23,18 @@ use crate::task::{Task, TaskContext, explain};
 use crate::{Error, Rendezvous, files, mdns};
 
 const FILE: &str = "discovery.json";
-/// How many referrals are followed in a row, and how many controllers in all.
+/// The longest chain of referrals that is followed.
 const MAX_DEPTH: usize = 8;
+/// The most controllers that are followed in all.
 const MAX_CONTROLLERS: usize = 64;
 
-/// What outlasts the daemon.
+/// The part of the state that is saved in the directory, and so survives a restart. Its maps are
+/// indexed by [`key_of`].
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Memory {
+    /// The controllers that the operator named.
     controllers: Vec<Rendezvous>,
-    /// The last addresses that were heard of for each target in use.
+    /// The addresses that discovery last gave for each target in use.
     paths: BTreeMap<String, Vec<String>>,
     /// Those of each target's addresses whose entries require TLS, if it has any such.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -53,6 +57,7 @@ impl Listed {
         Some(Self { entry, authority: address::authority(address), is_at_controller })
     }
 
+    /// Whether the central controller has lost its connection to whoever registered the entry.
     fn is_disconnected(&self) -> bool {
         self.entry.eflags & Wire::EFLAGS_NO_CDC_CONNECTIVITY != 0
     }
@@ -62,12 +67,13 @@ impl Listed {
     }
 }
 
-/// One discovery controller.
+/// A discovery controller that is being followed.
 #[derive(Default)]
 struct Source {
     _task: Option<Task>,
-    /// Its last log.
+    /// Its log as last read, or `None` if it has not been read yet.
     entries: Option<Vec<Listed>>,
+    /// Why the last attempt to read its log failed.
     failure: Option<String>,
 }
 
@@ -76,25 +82,29 @@ struct State {
     memory: Memory,
     /// The controllers that mDNS has shown, by their instances' names.
     announced: BTreeMap<String, SocketAddr>,
+    /// The controllers that are being followed, by host and port.
     sources: BTreeMap<String, Source>,
-    /// Whether some referrals are not followed.
+    /// Whether the warning has been logged that some referrals are not followed.
     overflows: bool,
+    /// Whether the [`Finder`] has been dropped, after which updates are ignored.
     stopped: bool,
 }
 
+/// What a [`Finder`] shares with its threads and its [`Paths`].
 struct Shared {
     client_config: ClientConfig,
     path: PathBuf,
-    /// What the file holds, once it is to be kept up to date.
+    /// What the file holds. It is `None`, and nothing is saved, until [`Finder::remember`] is
+    /// called.
     saved: Mutex<Option<Memory>>,
     state: Mutex<State>,
+    /// Is notified when `state` changes.
     changed: Condvar,
 }
 
-/// Follows some discovery controllers, for as long as it lasts.
+/// Follows some discovery controllers, on a thread for each, until it is dropped.
 pub struct Finder {
     shared: Arc<Shared>,
-
     mdns: Option<Mdns>,
 }
 
@@ -107,21 +117,24 @@ pub struct Paths {
 }
 
 impl Paths {
-    /// Has it say only whether TLS is required, for a route that must keep to its URL's addresses.
+    /// Makes [`Paths::get`] return nothing, for a route that must keep to its URL's addresses.
+    /// [`Paths::requires_tls`] still answers.
     #[must_use]
     pub fn without_addresses(self) -> Self {
         Self { gives_addresses: false, ..self }
     }
 
-    /// Each host and port, the likeliest first.
+    /// The host and port of each path, the likeliest to work first.
     pub fn get(&self) -> Vec<String> {
         let state = lock(&self.shared.state);
-        let known = state.memory.paths.get(&self.key).filter(|_| self.gives_addresses);
-        known.cloned().unwrap_or_default()
+        match state.memory.paths.get(&self.key) {
+            Some(known) if self.gives_addresses => known.clone(),
+            _ => Vec::new(),
+        }
     }
 
-    /// Whether the entry for `address` requires TLS. An address that has no entry may be a name for
-    /// any that has, so it does if any of them does.
+    /// Whether the entry for `address` requires TLS. An address that has no entry may be another
+    /// name for one that has, so it requires TLS if any of the target's entries does.
     pub fn requires_tls(&self, address: &str) -> bool {
         let memory = &lock(&self.shared.state).memory;
         let has_it = |list: &Vec<String>| list.iter().any(|it| it == address);
@@ -136,7 +149,8 @@ impl std::fmt::Debug for Paths {
     }
 }
 
-/// What tells a target from others over one transport. Falcon's URLs have no NQN.
+/// The key that identifies an entry's target and transport. For Falcon it has the namespace, since
+/// Falcon's URLs have no NQN.
 fn key_of(entry: &Entry) -> Option<String> {
     match (entry.subtype, entry.trtype) {
         (Wire::SUBTYPE_NVM, Wire::TRTYPE_TCP) => Some(format!("tcp {}", entry.nqn)),
@@ -146,8 +160,8 @@ fn key_of(entry: &Entry) -> Option<String> {
 }
 
 impl State {
-    /// The controllers to follow: the first ones, and those that their logs lead to. Also says
-    /// whether a limit left any out.
+    /// The controllers to follow: those that were named or found by mDNS, and those to which their
+    /// logs refer. Also returns whether a limit left any out.
     fn reachable(&self) -> (BTreeSet<String>, bool) {
         let named = self.memory.controllers.iter().filter(|it| **it != Rendezvous::Mdns);
         let mut level: Vec<_> = named
@@ -163,13 +177,10 @@ impl State {
                     overflows = true;
                     continue;
                 }
-                let entries = self
-                    .sources
-                    .get(&authority)
-                    .into_iter()
-                    .flat_map(|it| it.entries.iter().flatten());
-                let referrals = entries.filter(|it| it.is_referral());
-                level.extend(referrals.map(|it| it.authority.clone()));
+                if let Some(Source { entries: Some(entries), .. }) = self.sources.get(&authority) {
+                    let referrals = entries.iter().filter(|it| it.is_referral());
+                    level.extend(referrals.map(|it| it.authority.clone()));
+                }
                 reached.insert(authority);
             }
         }
@@ -191,7 +202,8 @@ impl State {
         }
         for entries in targets.values_mut() {
             let mut seen = BTreeSet::new();
-            // An address that is known to be in reach is never one of those left out.
+            // Sort the addresses that are known to be in reach first, so that truncating keeps
+            // them.
             entries.sort_by_key(|it| (it.is_disconnected(), !it.is_at_controller, it.entry.portid));
             entries.retain(|it| seen.insert(&it.authority));
             entries.truncate(TargetUrl::MAX_PATHS);
@@ -200,7 +212,8 @@ impl State {
         targets
     }
 
-    /// Takes the addresses of the targets in use from the logs. One that no log lists keeps its last.
+    /// Updates the addresses of the targets in use from the logs. A target that no log lists keeps
+    /// its last addresses.
     fn update_paths(&mut self) {
         let targets = self.targets();
         let mut memory = self.memory.clone();
@@ -240,7 +253,7 @@ fn addresses(entries: &[&Listed]) -> Vec<String> {
 }
 
 impl Shared {
-    /// Changes the state, and brings the threads and the file into line with it.
+    /// Applies `change` to the state. Then starts and stops threads to match, and saves the file.
     fn update(self: &Arc<Self>, change: impl FnOnce(&mut State)) {
         let mut state = lock(&self.state);
         if state.stopped {
@@ -248,7 +261,8 @@ impl Shared {
         }
         change(&mut state);
         let (reachable, overflows) = state.reachable();
-        if overflows && !std::mem::replace(&mut state.overflows, true) {
+        if overflows && !state.overflows {
+            state.overflows = true;
             tracing::warn!(
                 "some referrals are not followed: they lead over 8 deep, or to over 64 controllers"
             );
@@ -270,7 +284,8 @@ impl Shared {
         self.changed.notify_all();
     }
 
-    /// Writes the memory if it has changed. Dialers do not wait for that.
+    /// Saves the [`Memory`] if it has changed. The state is not locked during the write, so dialers
+    /// do not wait for it.
     fn save(&self) -> Result<(), Error> {
         let Some(saved) = &mut *lock(&self.saved) else { return Ok(()) };
         let memory = lock(&self.state).memory.clone();
@@ -281,22 +296,24 @@ impl Shared {
         Ok(())
     }
 
+    /// Starts a thread that follows the controller at `authority`.
     fn watch(self: &Arc<Self>, authority: String) -> std::io::Result<Task> {
         let shared = self.clone();
         Task::spawn(format!("discovery controller {authority}"), move |mut context| {
             context.retry(|context| {
                 shared.follow(&authority, context).inspect_err(|error| {
                     let mut state = lock(&shared.state);
-                    state
-                        .sources
-                        .entry(authority.clone())
-                        .and_modify(|it| it.failure = Some(explain(error)));
+                    if let Some(source) = state.sources.get_mut(&authority) {
+                        source.failure = Some(explain(error));
+                    }
                     shared.changed.notify_all();
                 })
             });
         })
     }
 
+    /// Connects to a controller, registers this host there, and copies each version of its log into
+    /// the state.
     fn follow(
         self: &Arc<Self>,
         authority: &str,
@@ -337,7 +354,8 @@ impl Shared {
             let entries = entries.collect();
             self.update(|state| {
                 if let Some(source) = state.sources.get_mut(authority) {
-                    (source.entries, source.failure) = (Some(entries), None);
+                    source.entries = Some(entries);
+                    source.failure = None;
                 }
             });
             Ok(())
@@ -351,7 +369,7 @@ impl Finder {
         Ok(files::load::<Memory>(&dir.join(FILE))?.unwrap_or_default().controllers)
     }
 
-    /// Has `dir` use discovery no more.
+    /// Erases what `dir` remembers of discovery, so that a daemon there no longer uses it.
     pub fn forget(dir: &Path) -> Result<(), Error> {
         if Self::remembered(dir)?.is_empty() {
             Ok(())
@@ -360,7 +378,8 @@ impl Finder {
         }
     }
 
-    /// Starts to follow `controllers`, with what `dir` knew before. It waits for nothing.
+    /// Starts to follow `controllers`, beginning with the addresses that were saved in `dir`. It
+    /// does not wait for any controller.
     pub fn start(
         dir: &Path,
         controllers: &[Rendezvous],
@@ -381,7 +400,8 @@ impl Finder {
         shared.update(|_| {});
         if controllers.contains(&Rendezvous::Mdns) {
             finder.mdns.insert(Mdns::start()?).browse(mdns::CENTRAL, move |name, resolved| {
-                // One that says farewell is like one that fails: what it listed may well be there.
+                // A controller that withdraws its announcement is treated like one that fails: the
+                // targets that it listed may well still be there.
                 let Some(resolved) = resolved else { return };
                 shared.update(|state| {
                     if state.announced.len() < MAX_CONTROLLERS
@@ -395,25 +415,32 @@ impl Finder {
         Ok(finder)
     }
 
-    /// Keeps the controllers and the targets' addresses in the directory, from now on.
+    /// Saves the controllers and the targets' addresses in the directory, now and after each
+    /// change.
     pub fn remember(&self) -> Result<(), Error> {
         let saved = files::load(&self.shared.path)?.unwrap_or_default();
         lock(&self.shared.saved).get_or_insert(saved);
         self.shared.save()
     }
 
-    /// Waits until every controller has been heard from, but for no longer than `timeout`.
-    /// Returns whether each has.
-    pub fn settle(&self, timeout: Duration) -> bool {
+    /// Waits until every controller's log has been read or has failed, but for no longer than
+    /// `timeout`. Returns whether that happened.
+    pub fn wait_for_controllers(&self, timeout: Duration) -> bool {
+        let state = lock(&self.shared.state);
         let waited =
-            self.shared.changed.wait_timeout_while(lock(&self.shared.state), timeout, |it| {
-                !it.has_heard_from_all()
-            });
-        waited.unwrap_or_else(PoisonError::into_inner).0.has_heard_from_all()
+            self.shared.changed.wait_timeout_while(state, timeout, |it| !it.has_heard_from_all());
+        let (state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        state.has_heard_from_all()
     }
 
-    /// A URL for each target that is listed and in touch. A target that has both transports is
-    /// given by Falcon if `falcon` says so. It is an error if there is none, or a log is missing.
+    /// The earlier name of [`Finder::wait_for_controllers`].
+    pub fn settle(&self, timeout: Duration) -> bool {
+        self.wait_for_controllers(timeout)
+    }
+
+    /// Returns a URL for each target that is listed and connected to its controller. A target that
+    /// has both transports gets its Falcon URL if `falcon` is true. It is an error if there is no
+    /// target, or if a named controller's log has not been read.
     pub fn targets(&self, falcon: bool) -> Result<Vec<TargetUrl>, Error> {
         let state = lock(&self.shared.state);
         let refuse = |why: String| Err(Error::Refused(why));
@@ -427,7 +454,7 @@ impl Finder {
         }
         let mut targets: Vec<_> = state.targets().into_values().collect();
         targets.retain(|entries| entries.first().is_some_and(|it| !it.is_disconnected()));
-        // Falcon's keys sort first.
+        // Only the first of a namespace's transports is kept below, and Falcon's keys sort first.
         if !falcon {
             targets.sort_by_key(|entries| entries[0].entry.trtype == FALCON);
         }
@@ -460,7 +487,7 @@ impl Finder {
         }
     }
 
-    /// Keeps track of the target that was at `url`, and holds `namespace`.
+    /// Starts to track the addresses of the target that was at `url` and holds `namespace`.
     pub fn track(&self, url: &TargetUrl, namespace: Uuid) -> Paths {
         let key = match url {
             TargetUrl::Falcon { .. } => format!("falcon {namespace}"),

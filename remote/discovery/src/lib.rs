@@ -1,9 +1,14 @@
 //! Centralized discovery (TP 8010): targets register, hosts find them, and zoning decides who sees
 //! what.
 //!
-//! `controller` answers the commands of both kinds of discovery controller, from a `registry` and
-//! its `zoning`. `central` runs one with a `store`, and `direct` is the one inside every target.
-//! `client` is the other end of those commands, on which a daemon's `finder` is built.
+//! A discovery controller serves a log whose entries are the paths to subsystems. A *direct* one is
+//! part of a target, and lists that target. A *central* one lists all that have registered with it.
+//! A target registers either by *pushing* its entries, or by sending a *kickstart*, which asks the
+//! central controller to *pull* them from the target's own log.
+//!
+//! `controller` answers the commands of both kinds, from a `registry` and its `zoning`. `central`
+//! runs one with a `store`, and `direct` is the one inside every target. `client` sends those
+//! commands, and a daemon's `finder` is built on it.
 
 mod central;
 mod client;

@@ -1,4 +1,5 @@
-//! The entries that describe a target.
+//! Makes the Discovery log entries that describe a target, from its listeners and the machine's
+//! addresses.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -13,12 +14,14 @@ use crate::entry::{Entry, FALCON};
 /// The port identifier of the Falcon endpoint. NVMe/TCP's count from 1.
 const FALCON_PORT_ID: u16 = 100;
 
-/// What all of a target's entries say.
+/// The fields that do not depend on which port an entry is for.
 #[derive(Clone, Default)]
 pub(crate) struct CommonFields {
     nqn: String,
     pub namespace: Uuid,
+    /// The transport requirements (TREQ) of the NVMe/TCP entries, which say whether TLS is needed.
     treq: u8,
+    /// Their transport-specific address subtype (TSAS), which says whether TLS is offered.
     tsas: Vec<u8>,
 }
 
@@ -42,7 +45,7 @@ pub struct Ports {
     pub tcp: Vec<SocketAddr>,
     /// Its Falcon listener.
     pub falcon: Option<SocketAddr>,
-    /// What to say in place of those addresses.
+    /// The IP address to list in place of the listeners' own.
     pub advertise: Option<IpAddr>,
 }
 
@@ -63,12 +66,13 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
-    /// Whether it has no port, as once the target has begun to stop.
+    /// Whether it has no port, which is so once the target has begun to stop.
     pub(crate) fn is_withdrawn(&self) -> bool {
         self.ports.tcp.is_empty() && self.ports.falcon.is_none()
     }
 
-    /// The addresses to list for a listener. If it has a wildcard, `reached_at` is the first.
+    /// The addresses to list for a listener. One on a wildcard address gets the machine's
+    /// addresses, with `reached_at` first since that is known to work.
     fn addresses(&self, listener: IpAddr, reached_at: Option<IpAddr>) -> Vec<IpAddr> {
         if self.ports.advertise.is_some() || !listener.is_unspecified() {
             return vec![self.ports.advertise.unwrap_or(listener)];
@@ -91,7 +95,8 @@ impl Listing {
         self.entries(Some(local).filter(|ip| !ip.is_loopback()))
     }
 
-    /// The entries for a reader that `reached_at` one of our addresses, or for none in particular.
+    /// The entries for a reader that connected to this machine's address `reached_at`, or for no
+    /// reader in particular.
     pub fn entries(&self, reached_at: Option<IpAddr>) -> Vec<Entry> {
         let Self { common, ports, .. } = self;
         let tcp = ports.tcp.iter().zip(1..).map(|(&address, id)| (Wire::TRTYPE_TCP, id, address));
@@ -106,7 +111,8 @@ impl Listing {
                     ..Entry::path(trtype, Wire::SUBTYPE_NVM, &common.nqn, address)
                 };
                 if trtype != FALCON {
-                    (entry.treq, entry.tsas) = (common.treq, common.tsas.clone());
+                    entry.treq = common.treq;
+                    entry.tsas = common.tsas.clone();
                 }
                 entry.mark(common.namespace);
                 if !entries.iter().any(|it| (it.trtype, it.address()) == (trtype, Some(address))) {

@@ -14,7 +14,8 @@ use crate::task::explain;
 /// The most subsystems that an error names.
 const MAX_NAMED: usize = 16;
 
-/// The name of the one subsystem at `addresses`, as the discovery controller there gives it.
+/// Asks the discovery controller at `addresses` for the NQN of the subsystem there. It is an error
+/// unless there is exactly one.
 pub fn only_subsystem(
     addresses: Vec<String>,
     host: Host,
@@ -44,6 +45,7 @@ pub fn only_subsystem(
     }
 }
 
+/// The NQNs of the NVMe/TCP subsystems that the direct controller at `authority` lists there.
 fn subsystems_at(authority: &str, client_config: &ClientConfig) -> Result<Vec<String>, Error> {
     let mut client = Client::connect(authority, client_config)?;
     if client.is_central() {
@@ -52,7 +54,8 @@ fn subsystems_at(authority: &str, client_config: &ClientConfig) -> Result<Vec<St
     }
     let mut entries = client.read(0)?;
     entries.retain(|it| (it.subtype, it.trtype) == (Wire::SUBTYPE_NVM, Wire::TRTYPE_TCP));
-    // A log may list other ports too. Behind NAT, no entry has the address that was asked.
+    // A log may list other ports too, so prefer the entries for this address. Behind NAT there are
+    // none, and then all count.
     let is_here = |entry: &Entry| client.locate(entry) == Some(client.address());
     if entries.iter().any(is_here) {
         entries.retain(is_here);

@@ -6,9 +6,11 @@ use mdns_sd::{IfKind, ServiceDaemon, ServiceEvent, ServiceInfo};
 
 use crate::{Error, entry};
 
-/// The service of every discovery controller, of central ones, and of those that ask to be pulled.
+/// The service that every discovery controller announces.
 pub(crate) const ANY: &str = "_nvme-disc._tcp.local.";
+/// The subtype for central controllers.
 pub(crate) const CENTRAL: &str = "_cdc._sub._nvme-disc._tcp.local.";
+/// The subtype for direct controllers that ask to be pulled.
 pub(crate) const PULL_ME: &str = "_ddcpull._sub._nvme-disc._tcp.local.";
 
 /// A controller that has announced itself.
@@ -17,7 +19,7 @@ pub(crate) struct ResolvedService {
     pub nqn: Option<String>,
 }
 
-/// A responder. Dropping it withdraws what it announced, and ends its browsing.
+/// An mDNS responder and browser. Dropping it withdraws what it announced, and ends its browsing.
 pub(crate) struct Mdns(ServiceDaemon);
 
 fn failed(error: mdns_sd::Error) -> Error {
@@ -37,9 +39,11 @@ impl Mdns {
     /// Announces the controller `nqn`, whose name ends in a UUID.
     pub fn announce(&self, service: &str, nqn: &str, address: SocketAddr) -> Result<(), Error> {
         let name = format!("vhost-nvme-{}", nqn.rsplit(':').next().unwrap_or_default());
-        let (host, text) = (format!("{name}.local."), [("p", "tcp"), ("nqn", nqn)]);
+        let host = format!("{name}.local.");
+        let text = [("p", "tcp"), ("nqn", nqn)];
         let info = ServiceInfo::new(service, &name, &host, (), address.port(), &text[..]);
-        // Only addresses that it finds for itself are announced on a link that comes up later.
+        // The library is left to find the addresses, and is then restricted to the listener's.
+        // Addresses that it is given are not announced on a link that comes up later.
         let mut info = info.map_err(failed)?.enable_addr_auto();
         info.set_interfaces(vec![match address.ip() {
             ip if !ip.is_unspecified() => IfKind::Addr(ip),
@@ -49,7 +53,8 @@ impl Mdns {
         self.0.register(info).map_err(failed)
     }
 
-    /// Calls `seen`, on a thread of its own, with each instance that appears, moves or goes.
+    /// Calls `seen`, on a thread of its own, with the name of each instance of `service` that
+    /// appears, moves or goes. The second argument is `None` for one that has gone.
     pub fn browse(
         &self,
         service: &str,
@@ -68,8 +73,8 @@ impl Mdns {
                         let nqn = found
                             .get_property_val_str("nqn")
                             .and_then(|it| entry::nqn(it.as_bytes()));
-                        let (address, nqn) =
-                            (SocketAddr::new(ip, found.port), nqn.map(str::to_owned));
+                        let nqn = nqn.map(str::to_owned);
+                        let address = SocketAddr::new(ip, found.port);
                         seen(found.fullname, Some(ResolvedService { address, nqn }));
                     }
                     ServiceEvent::ServiceRemoved(_, name) => seen(name, None),
@@ -84,7 +89,7 @@ impl Mdns {
 
 impl Drop for Mdns {
     fn drop(&mut self) {
-        // Waiting lets its farewell out before the process ends.
+        // Wait, so that its goodbye packets are sent before the process ends.
         if let Ok(stopped) = self.0.shutdown() {
             let _ = stopped.recv_timeout(std::time::Duration::from_secs(1));
         }

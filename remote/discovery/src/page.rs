@@ -1,4 +1,5 @@
-//! A discovery log's bytes: writing any part of one, and reading one whole from its parts.
+//! A discovery log as bytes. A controller produces any part of one, and a client reads a whole one
+//! in parts.
 
 use std::sync::Arc;
 
@@ -13,42 +14,55 @@ const HEADER: usize = size_of::<LogHeader>();
 /// The longest log that is read.
 const MAX_LOG: usize = 128 << 20;
 
+/// An entry and its position in a [`Page`].
+struct Row {
+    /// The offset of its first byte in the log.
+    start: u32,
+    /// Whether whoever registered it is connected.
+    connected: bool,
+    entry: Arc<Entry>,
+}
+
 /// A log as one reader sees it. Bytes are made only when they are asked for.
 pub(crate) struct Page {
     generation: u64,
     pub flags: u8,
     extended: bool,
-    /// Where each entry starts, and whether whoever registered it is connected.
-    rows: Vec<(u32, bool, Arc<Entry>)>,
+    rows: Vec<Row>,
+    /// The log's size in bytes, including its header.
     pub length: usize,
 }
 
 impl Page {
+    /// Lays out a log. Each of `entries` comes with whether whoever registered it is connected.
     pub fn new(
-        (generation, flags, extended): (u64, u8, bool),
+        generation: u64,
+        flags: u8,
+        extended: bool,
         entries: impl Iterator<Item = (Arc<Entry>, bool)>,
     ) -> Self {
         let mut length = HEADER;
-        let rows = entries.map(|(entry, connected)| {
+        let mut rows = Vec::with_capacity(entries.size_hint().0);
+        for (entry, connected) in entries {
             let start = length as u32;
             length += entry.length(extended);
-            (start, connected, entry)
-        });
-        Self { generation, flags, extended, rows: rows.collect(), length }
+            rows.push(Row { start, connected, entry });
+        }
+        Self { generation, flags, extended, rows, length }
     }
 
     /// Where the header (index 0) or an entry starts.
     pub fn offset_of(&self, index: u64) -> Option<u64> {
         let Some(row) = index.checked_sub(1) else { return Some(0) };
-        self.rows.get(usize::try_from(row).ok()?).map(|row| row.0.into())
+        self.rows.get(usize::try_from(row).ok()?).map(|row| row.start.into())
     }
 
-    /// Some of its bytes, with zeros past its end.
+    /// Returns `length` of its bytes from `offset`, with zeros past its end.
     pub fn read(&self, offset: usize, length: usize) -> Vec<u8> {
-        let before = self.rows.partition_point(|row| row.0 as usize <= offset);
+        let before = self.rows.partition_point(|row| row.start as usize <= offset);
         let first = before.saturating_sub(1);
         let mut bytes = Vec::with_capacity(length + 2 * EXTENDED);
-        let start = if before == 0 { 0 } else { self.rows[first].0 as usize };
+        let start = if before == 0 { 0 } else { self.rows[first].start as usize };
         if before == 0 {
             let header = LogHeader {
                 genctr: self.generation,
@@ -59,8 +73,9 @@ impl Page {
             };
             bytes.extend(header.as_bytes());
         }
-        let rows = self.rows[first..].iter().take_while(|row| (row.0 as usize) < offset + length);
-        for (_, connected, entry) in rows {
+        let rows =
+            self.rows[first..].iter().take_while(|row| (row.start as usize) < offset + length);
+        for Row { connected, entry, .. } in rows {
             let eflags = if *connected { 0 } else { Wire::EFLAGS_NO_CDC_CONNECTIVITY };
             entry.write(self.extended, eflags, &mut bytes);
         }
@@ -79,7 +94,7 @@ pub(crate) fn read_whole(
     let (mut before, mut after) = (LogHeader::default(), LogHeader::default());
     get(0, before.as_mut_bytes())?;
     let extended = before.flags & option::EXTENDED != 0;
-    let stated = (before.length as usize).checked_sub(HEADER).filter(|_| extended);
+    let stated = if extended { (before.length as usize).checked_sub(HEADER) } else { None };
     let length = stated.unwrap_or((before.numrec as usize).saturating_mul(BASIC));
     if before.recfmt != 0 || length > MAX_LOG || before.numrec > (length / BASIC) as u64 {
         return Err(Error::Protocol("a log of an unknown format, or of over 128 MiB".into()));
@@ -89,7 +104,8 @@ pub(crate) fn read_whole(
     let read = pieces.try_for_each(|(buffer, offset)| get(offset, buffer));
     match read {
         Err(Error::Refused { status: Status::DISCOVER_RESTART, .. }) => return Ok(None),
-        // A log that has shrunk may refuse an offset, so the generation decides that too.
+        // A log that has shrunk may refuse an offset. So a refusal counts as an error only if the
+        // header is unchanged.
         Ok(()) | Err(Error::Refused { .. }) => get(0, after.as_mut_bytes())?,
         Err(error) => return Err(error),
     }
@@ -99,8 +115,9 @@ pub(crate) fn read_whole(
     read?;
     let (mut rest, mut entries) = (&bytes[..length], Vec::new());
     for left in (1..=before.numrec as usize).rev() {
-        // Both forms may be mixed. What would be a length is then the next entry's first bytes,
-        // which as a number is far more than the log has room for.
+        // Basic and extended entries may be mixed. After a basic entry, the bytes where an extended
+        // one has its length are the start of the next entry. As a number those are far more than
+        // the log has room for, which tells the two forms apart.
         let mut ahead = &rest[..rest.len().saturating_sub((left - 1) * BASIC)];
         let is_extended = extended && Entry::take(&mut ahead, true).is_some();
         let entry = Entry::take(&mut rest, is_extended);
@@ -126,7 +143,7 @@ mod tests {
 
     fn page(generation: u64, entries: &[Entry]) -> Page {
         let rows = entries.iter().map(|entry| (Arc::new(entry.clone()), true));
-        Page::new((generation, option::EXTENDED, true), rows)
+        Page::new(generation, option::EXTENDED, true, rows)
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! The data of Discovery Information Management (TP 8010 section 5.NEW1).
+//! Encodes and parses the data of the Discovery Information Management command, by which an entity
+//! registers its entries (TP 8010 section 5.NEW1).
 
 use std::net::IpAddr;
 
@@ -10,23 +11,26 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::entry;
 use crate::entry::Entry;
 
-/// A registration whose form is sound. Whether its sender may make it is another matter.
+/// A well-formed registration. Whether its sender may make it has not been checked.
 pub(crate) struct Registration {
     pub task: Task,
-    /// ETYPE.
+    /// The entity's type (ETYPE): a host, a direct controller or a central one.
     pub kind: u16,
     /// Whether an entry is known by its port identifier, not its address.
     pub by_port_id: bool,
-    /// The entity's identifier and name.
+    /// The entity's identifier (EID), which is an NQN.
     pub id: String,
+    /// The entity's name (ENAME), such as its machine's host name.
     pub name: String,
     pub entries: Vec<Entry>,
 }
 
-/// The data by which the entity `id` names `entries`.
+/// Encodes the command's data for the entity `id` and its `entries`.
 pub(crate) fn encode(id: &str, entries: &[&Entry]) -> Vec<u8> {
     let mut body = Vec::new();
-    entries.iter().for_each(|entry| entry.write(true, 0, &mut body));
+    for entry in entries {
+        entry.write(true, 0, &mut body);
+    }
     let is_host = entries.iter().any(|entry| entry.is_host());
     let system = rustix::system::uname();
     let header = Header {
@@ -44,6 +48,7 @@ pub(crate) fn encode(id: &str, entries: &[&Entry]) -> Vec<u8> {
 }
 
 impl Registration {
+    /// Parses and checks the command's data. An entry without an address gets that of the `sender`.
     pub fn parse(task: Task, data: &[u8], sender: IpAddr) -> Result<Self, Status> {
         const INVALID: Status = Status::INVALID_FIELD;
         let (header, _) = Header::read_from_prefix(data).map_err(|_| INVALID)?;
@@ -66,7 +71,8 @@ impl Registration {
         for index in 0..header.nument {
             let bytes = Entry::take(&mut rest, header.entfmt == Header::ENTFMT_EXTENDED);
             let mut entry = Entry::parse(bytes.ok_or(INVALID)?)?;
-            // Of an entry that only says which record is meant, nothing but its key counts.
+            // Some entries only identify the record to remove or to update. Only their key fields
+            // are checked.
             let is_key = task == Task::DEREGISTER || (task, index) == (Task::UPDATE, 0);
             if is_key {
                 entry.subtype = if of_hosts { 0 } else { Wire::SUBTYPE_NVM };
@@ -83,8 +89,8 @@ impl Registration {
             entries.push(entry);
         }
         let id = entry::nqn(&header.eid).filter(|id| id.starts_with("nqn.") && rest.is_empty());
-        let (id, name) =
-            (id.ok_or(INVALID)?.into(), fields::text(&header.ename).unwrap_or_default());
+        let id = id.ok_or(INVALID)?.into();
+        let name = fields::text(&header.ename).unwrap_or_default();
         Ok(Self { task, kind: header.etype, by_port_id, id, name: name.into(), entries })
     }
 }

@@ -1,4 +1,8 @@
-//! What is registered, and who may change it.
+//! The entries that are registered with a discovery controller, and the rules for who may change
+//! them.
+//!
+//! A change is made in two steps, so that it can be journaled in between: a `plan` method checks it
+//! and returns a [`Change`], and [`Registry::apply`] makes it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::SocketAddr;
@@ -11,7 +15,7 @@ use vhost_nvme_spec::discovery::Task;
 use crate::entry::Entry;
 use crate::registration::Registration;
 
-/// Who alone may change an entity's entries.
+/// The source of an entity's entries. Only that source may change them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Holder {
@@ -19,10 +23,11 @@ pub(crate) enum Holder {
     Pushed(String),
     /// The controller at this address, from which they are pulled.
     Pulled(SocketAddr),
-    /// This process. They are not stored.
+    /// This process, from its own configuration. Such entries are not stored.
     Local,
 }
 
+/// A host or a controller that has entries registered.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entity {
     pub id: String,
@@ -40,7 +45,8 @@ impl Entity {
     }
 }
 
-/// What tells entries apart. The order of the fields serves [`Registry::near`].
+/// The fields that identify an entry. They are in this order so that [`Registry::near`] can scan a
+/// range of keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Key {
     is_host: bool,
@@ -64,13 +70,15 @@ impl Key {
     }
 }
 
+/// A registered entry, and the entity that it belongs to.
 #[derive(Clone, Debug)]
 pub(crate) struct Record {
     pub entry: Arc<Entry>,
     pub entity: Arc<Entity>,
 }
 
-/// One atomic change to one entity. If its holder is new, the old holder's entries all go.
+/// One atomic change to one entity's entries. If the entity gets a new holder, the change removes
+/// all of the old holder's entries for it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Change {
     pub entity: Entity,
@@ -79,30 +87,38 @@ pub(crate) struct Change {
 }
 
 impl Change {
+    /// How many entries it removes and adds.
     pub fn size(&self) -> usize {
         self.remove.len() + self.add.len()
     }
 }
 
+/// The registered entries, indexed by key, by entity and by holder.
 #[derive(Default)]
 pub(crate) struct Registry {
-    /// The most entries. One holder may have a quarter of them.
+    /// The most entries that it may hold. One holder may have a quarter of them.
     pub capacity: usize,
     records: BTreeMap<Arc<Key>, Record>,
     entities: BTreeMap<String, Arc<Entity>>,
     of_entity: HashMap<String, BTreeSet<Arc<Key>>>,
     of_holder: HashMap<Holder, BTreeSet<Arc<Key>>>,
+    /// The holders that have a connection with this controller now.
     pub connected: HashSet<Holder>,
 }
 
-/// Takes `key` out of one of an index's sets, and says whether that set is then gone.
+/// Removes `key` from the set that `index` has for `of`. If that leaves the set empty, removes the
+/// set too and returns true.
 fn remove_from_index<K: Eq + std::hash::Hash>(
     index: &mut HashMap<K, BTreeSet<Arc<Key>>>,
     of: &K,
     key: &Key,
 ) -> bool {
-    index.get_mut(of).is_some_and(|keys| keys.remove(key) && keys.is_empty())
-        && index.remove(of).is_some()
+    let Some(keys) = index.get_mut(of) else { return false };
+    let emptied = keys.remove(key) && keys.is_empty();
+    if emptied {
+        index.remove(of);
+    }
+    emptied
 }
 
 impl Registry {
@@ -137,7 +153,8 @@ impl Registry {
         range.take_while(move |(key, _)| (key.is_host, &*key.nqn) == (is_host, nqn)).map(|it| it.1)
     }
 
-    /// The records of which [`Entity::is`] holds.
+    /// The records that `host` pushed, and those that were pulled from it. These are the ones for
+    /// which [`Entity::is`] is true.
     pub fn of_host<'a>(&'a self, host: &str) -> impl Iterator<Item = &'a Record> + use<'a> {
         let is_pulled = |record: &&Record| matches!(record.entity.holder, Holder::Pulled(_));
         self.of_holder(&Holder::Pushed(host.into())).chain(self.of_entity(host).filter(is_pulled))
@@ -147,7 +164,8 @@ impl Registry {
         entity.holder == Holder::Local || self.connected.contains(&entity.holder)
     }
 
-    /// The records with an entry's name, transport and service, and its address unless `anywhere`.
+    /// The records that have the same name, transport and service as `entry`. They must have its
+    /// address too, unless `anywhere` is true.
     fn near(&self, entry: &Entry, anywhere: bool) -> impl Iterator<Item = (&Key, &Record)> {
         let mut first = Key { tsas: Vec::new(), ..Key::of(entry) };
         if anywhere {
@@ -177,7 +195,8 @@ impl Registry {
     pub fn plan(&self, request: Registration, host: &str) -> Result<Change, Status> {
         let Registration { task, by_port_id, id, name, entries, .. } = request;
         let entity = Entity { id, name, holder: Holder::Pushed(host.into()) };
-        // Nobody can keep a host from its own name by using it first.
+        // A host may take over the entity that has its own NQN. Otherwise anyone could lock it out
+        // by registering under that name first.
         let takes_over = self.entity(&entity.id).is_some_and(|old| old.holder != entity.holder);
         if takes_over && entity.id != host || entries.iter().any(|it| self.is_taken(it, &entity.id))
         {
@@ -198,7 +217,9 @@ impl Registry {
             match (task, index) {
                 (Task::UPDATE, 0) if same.is_empty() => return Err(Status::INVALID_FIELD),
                 (Task::UPDATE, 0) | (Task::DEREGISTER, _) => {}
-                _ => drop(add.insert(Key::of(&entry), entry)),
+                _ => {
+                    add.insert(Key::of(&entry), entry);
+                }
             }
             remove.extend(same);
         }
@@ -213,7 +234,8 @@ impl Registry {
         self.finish(entity, remove, add, takes_over)
     }
 
-    /// Leaves out what would change nothing, and checks that the rest fits.
+    /// Completes a plan: leaves out what would change nothing, and checks that the rest fits.
+    /// `takes_over` says that the entity had another holder.
     fn finish(
         &self,
         entity: Entity,
@@ -226,10 +248,11 @@ impl Registry {
                 remove.remove(key);
                 false
             }
-            old => {
-                remove.extend(old.map(|_| key.clone()));
+            Some(_) => {
+                remove.insert(key.clone());
                 true
             }
+            None => true,
         });
         let held = self.of_holder.get(&entity.holder).map_or(0, BTreeSet::len);
         let (freed, gone) = if takes_over { (0, remove.len()) } else { (remove.len(), 0) };
@@ -241,7 +264,7 @@ impl Registry {
         Ok(Change { entity, remove, add: add.into_values().collect() })
     }
 
-    /// Makes a change, and returns the records that went and those that came.
+    /// Makes a change, and returns the records that it removed and those that it added.
     pub fn apply(&mut self, Change { entity, remove, add }: Change) -> Vec<Record> {
         let mut touched = Vec::new();
         for key in &remove {

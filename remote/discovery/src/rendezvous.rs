@@ -1,4 +1,4 @@
-//! Where a discovery controller is, as users write it.
+//! Parses and prints the location of a discovery controller, as users write it.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use vhost_nvme_spec::discovery::PORT;
 use vhost_nvme_transport::address::split_zone;
 
-/// Where to meet a discovery controller.
+/// Where to find a discovery controller.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Rendezvous {
@@ -18,7 +18,8 @@ pub enum Rendezvous {
     Mdns,
 }
 
-/// The one spelling of a link-local address that has its interface, with or without a port.
+/// The canonical form of a link-local address that names its interface, with or without a port.
+/// Returns `None` for any other text.
 fn with_zone(text: &str) -> Option<String> {
     let (host, port) = match text.strip_prefix('[').and_then(|it| it.split_once("]:")) {
         Some((host, port)) => (host, port.parse().ok().filter(|&port| port != 0)?),

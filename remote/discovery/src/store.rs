@@ -1,7 +1,8 @@
-//! A central controller's directory.
+//! The files in a central controller's directory: its identity, its zones and its registrations.
 //!
 //! `registrations` is a journal. Its first line has the version, and each later one a CRC and a
-//! [`Change`]. A crash can tear only the last, which nobody was told had succeeded.
+//! [`Change`]. A crash can tear only the last line, and nobody was told that that change had
+//! succeeded.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
@@ -19,7 +20,7 @@ pub(crate) const IDENTITY: &str = "controller.json";
 const JOURNAL: &str = "registrations";
 const ZONES: &str = "zones.json";
 const LOCK: &str = "discovery.lock";
-/// The journal is rewritten once it names twice the live entries, and this many more.
+/// The journal is rewritten once it names more than twice the live entries plus this many.
 const SLACK: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -29,16 +30,26 @@ struct Identity {
     runs: u32,
 }
 
+/// A central controller's directory, which is locked for as long as this exists.
 pub(crate) struct Store {
     dir: PathBuf,
     identity: Identity,
-    /// Absent until it has been rewritten, and after a write that failed.
+    /// The open journal. It is `None` at first and after a failed write, so that the next change
+    /// rewrites the file instead of appending to a line that may be torn.
     journal: Option<File>,
     /// How many entries the journal names.
     written: usize,
     _lock: File,
 }
 
+/// A directory that has just been opened, and what it held.
+pub(crate) struct Stored {
+    pub store: Store,
+    pub registry: Registry,
+    pub zones: Database,
+}
+
+/// The start of a journal line: the CRC of `json`, and a space.
 pub(crate) fn checksum(json: &[u8]) -> String {
     format!("{:08x} ", crc_fast::crc32_iscsi(json))
 }
@@ -48,6 +59,7 @@ fn line(change: &Change) -> io::Result<Vec<u8>> {
     Ok([checksum(&json).as_bytes(), &json, b"\n"].concat())
 }
 
+/// Rebuilds the registry from a journal. A bad last line is ignored, and any other is an error.
 pub(crate) fn replay(path: &Path) -> Result<Registry, Error> {
     let mut registry = Registry::default();
     let Some(bytes) = files::read(path)? else { return Ok(registry) };
@@ -66,8 +78,9 @@ pub(crate) fn replay(path: &Path) -> Result<Registry, Error> {
 }
 
 impl Store {
-    /// Takes a directory for this process alone, making it if need be, and reads it.
-    pub fn open(dir: &Path) -> Result<(Self, Registry, Database), Error> {
+    /// Locks a directory and reads it. The directory and the controller's identity are created if
+    /// need be.
+    pub fn open(dir: &Path) -> Result<Stored, Error> {
         create_dir(dir).map_err(files::failed(dir))?;
         let lock = File::options().create(true).append(true).open(dir.join(LOCK));
         let lock = lock.map_err(files::failed(dir))?;
@@ -77,28 +90,30 @@ impl Store {
         })?;
         let stored = files::load(&dir.join(IDENTITY))?;
         let zones = files::load(&dir.join(ZONES))?.unwrap_or_default();
-        let (registry, is_new) = (replay(&dir.join(JOURNAL))?, stored.is_none());
+        let registry = replay(&dir.join(JOURNAL))?;
+        let is_new = stored.is_none();
         let identity =
             stored.unwrap_or_else(|| Identity { uuid: Uuid::new_v4().as_u128(), runs: 0 });
         if is_new {
             files::save(&dir.join(IDENTITY), &identity)?;
         }
         let store = Self { dir: dir.into(), identity, journal: None, written: 0, _lock: lock };
-        Ok((store, registry, zones))
+        Ok(Stored { store, registry, zones })
     }
 
     pub fn uuid(&self) -> Uuid {
         Uuid::from_u128(self.identity.uuid)
     }
 
-    /// Counts a start, and returns a generation later than any of earlier runs.
+    /// Records that the controller has started, and returns a generation counter that is higher
+    /// than any of earlier runs.
     pub fn begin_run(&mut self) -> Result<u64, Error> {
         let generation = u64::from(self.identity.runs) << 32;
         self.identity.runs = self.identity.runs.wrapping_add(1);
         files::save(&self.dir.join(IDENTITY), &self.identity).and(Ok(generation))
     }
 
-    /// Durably notes a change that is about to be made to `registry`.
+    /// Durably appends a change to the journal, before it is applied to `registry`.
     pub fn note(&mut self, change: &Change, registry: &Registry) -> Result<(), Error> {
         let path = self.dir.join(JOURNAL);
         let mut journal = match self.journal.take() {
@@ -110,7 +125,8 @@ impl Store {
         };
         let append = |line: Vec<u8>| journal.write_all(&line).and_then(|()| journal.sync_data());
         line(change).and_then(append).map_err(files::failed(&path))?;
-        (self.journal, self.written) = (Some(journal), self.written + change.size());
+        self.journal = Some(journal);
+        self.written += change.size();
         Ok(())
     }
 
@@ -119,6 +135,7 @@ impl Store {
     }
 }
 
+/// Writes a new journal, with one change for each entity that is stored.
 fn write_all(registry: &Registry, file: &mut impl Write) -> io::Result<()> {
     file.write_all(&files::encode(&())?)?;
     for entity in registry.entities().filter(|entity| entity.holder != Holder::Local) {
@@ -156,7 +173,7 @@ mod tests {
     #[test]
     fn a_journal_cut_anywhere_holds_every_whole_change() {
         let (dir, random) = (tempfile::tempdir().unwrap(), &mut fastrand::Rng::with_seed(1));
-        let (mut store, mut registry, _) = Store::open(dir.path()).unwrap();
+        let Stored { mut store, mut registry, .. } = Store::open(dir.path()).unwrap();
         let (path, mut states) = (dir.path().join(JOURNAL), Vec::new());
         for _ in 0..6 {
             change(&mut store, &mut registry, random, 4);
@@ -177,7 +194,7 @@ mod tests {
     #[test]
     fn the_journal_stays_in_proportion_to_what_is_registered() {
         let (dir, random) = (tempfile::tempdir().unwrap(), &mut fastrand::Rng::with_seed(2));
-        let (mut store, mut registry, _) = Store::open(dir.path()).unwrap();
+        let Stored { mut store, mut registry, .. } = Store::open(dir.path()).unwrap();
         (0..80).for_each(|_| change(&mut store, &mut registry, random, 200));
         let path = dir.path().join(JOURNAL);
         assert!(fs::read_to_string(&path).unwrap().matches("traddr").count() < 3000);

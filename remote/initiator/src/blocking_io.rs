@@ -1,4 +1,5 @@
-//! A few tCMDs, one at a time, for setting a target up. Everything here blocks.
+//! Blocking I/O to a target, one tCMD at a time. It is for setting a target up, not for a guest's
+//! data.
 
 use std::time::{Duration, Instant};
 
@@ -13,11 +14,12 @@ use crate::retry::pause_before_retry;
 
 /// How long one tCMD may take. Zeroing 32 MiB is the longest.
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// How often it asks whether it is still wanted.
+/// How often a wait is interrupted to check whether the caller has cancelled it.
 const TICK: Duration = Duration::from_millis(50);
+/// The most bytes that one tCMD of [`BlockingIo::clear`] covers.
 const CLEAR_STEP_BYTES: u64 = 32 << 20;
 
-/// An association and its connection, for a caller that can wait.
+/// An association with a target and its connection, whose methods wait for the target's answer.
 pub struct BlockingIo {
     control: Box<dyn Control>,
     connection: Box<dyn Connection>,
@@ -28,21 +30,24 @@ pub struct BlockingIo {
 impl BlockingIo {
     /// Opens the association's connection.
     pub fn new(mut control: Box<dyn Control>) -> Result<Self, Error> {
-        let (connection, poller) = (control.open()?, Poller::new()?);
+        let connection = control.open()?;
+        let poller = Poller::new()?;
         poller.add(&*connection, 0, Interest::READ)?;
         Ok(Self { control, connection, poller, last_keep_alive: Instant::now() })
     }
 
-    /// What the target said of itself.
+    /// The target's description of itself and its namespace.
     pub fn info(&self) -> TargetInfo {
         self.control.info()
     }
 
+    /// The bytes in one block, including its metadata.
     fn stride(&self) -> usize {
         (self.info().block_size + self.info().metadata) as usize
     }
 
-    /// The data of up to 256 KiB of blocks, unchecked and without their metadata.
+    /// Reads up to 256 KiB of blocks, and returns their data without their metadata. Protection
+    /// information is not checked.
     pub fn read(&mut self, lba: TargetLba, blocks: u32) -> Result<Vec<u8>, Error> {
         let mut memory = vec![0; blocks as usize * self.stride()];
         let op =
@@ -67,7 +72,7 @@ impl BlockingIo {
         self.run("Write", Tcmd { op, lba, blocks: 1, ..Tcmd::FLUSH }, &mut block)
     }
 
-    /// Durably makes blocks read as unwritten.
+    /// Deallocates blocks and flushes, so that they durably read as unwritten.
     pub fn clear(&mut self, lba: TargetLba, blocks: u64) -> Result<(), Error> {
         let step = CLEAR_STEP_BYTES / u64::from(self.info().block_size);
         for done in (0..blocks).step_by(step as usize) {
@@ -102,6 +107,7 @@ impl BlockingIo {
         }
     }
 
+    /// Sends a command and waits for its response, keeping the association alive meanwhile.
     fn run_once(&mut self, tcmd: Tcmd, memory: &mut [u8]) -> Result<TargetResponse, Error> {
         self.connection.submit(0, &tcmd);
         let start = Instant::now();

@@ -1,4 +1,5 @@
-//! Keeps a link supplied with a connection, from a thread of its own.
+//! Keeps a link supplied with a connection. Connecting blocks, so each dialer has a thread of its
+//! own.
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -15,53 +16,62 @@ use crate::Route;
 use crate::paths::PathSearch;
 use crate::route::Path;
 
+/// How often an association is sent a keep-alive.
 pub(crate) const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(2);
+/// The pause between associations. It doubles with each failure, up to `LONGEST_PAUSE`.
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// The cache epoch of a target that has none. Every write to it is durable when it completes.
+/// The cache epoch that is assumed for a target that reports none. Every write to such a target is
+/// durable when it completes.
 const NO_CACHE: u128 = 1;
 
-/// A new connection. No write of an earlier one can still land.
+/// A new connection. No write that was sent on an earlier connection can still reach the disk.
 pub struct Dialed {
     /// The connection.
     pub connection: Box<dyn Connection>,
-    /// The target's cache epoch.
+    /// The target's cache epoch, which changes when it may have lost its unflushed writes.
     pub cache_epoch: u128,
 }
 
-/// What a dialer has for its link.
+/// A message from a dialer to the reactor that owns its link.
 pub enum Call {
     /// A connection to use.
     Connect(Dialed),
-    /// There is a better path, so the connection in use is to be let go of once it is idle.
+    /// There is a better path, or this one has become unusable. The connection in use is to be
+    /// dropped once it is idle.
     Retire,
 }
 
-/// The owners whose chunks a writer takes on each new association, and with which epochs.
+/// The owners whose chunks a writer asks to use on each new association, each with the epoch to ask
+/// with. Clones share one list.
 #[derive(Clone, Debug, Default)]
 pub struct Grants(Arc<Mutex<Vec<(Uuid, u64)>>>);
 
 impl Grants {
-    /// Replaces the list. An association that has begun is not told.
+    /// Replaces the list. This affects only later associations.
     pub fn set(&self, grants: Vec<(Uuid, u64)>) {
         *lock(&self.0) = grants;
     }
 }
 
-/// What a host does on each association with a vhost-nvme target, to have its chunks there.
+/// The steps that a host takes on each association with a vhost-nvme target, to gain and keep
+/// access to its chunks there.
 pub trait Writer: Send {
-    /// Fences, and takes the chunks. No connection is opened unless this succeeds.
+    /// Fences off earlier writers, and asks for access to the chunks. No connection is opened
+    /// unless this succeeds.
     fn begin(&mut self, control: &mut dyn Control) -> Result<(), Error>;
 
-    /// Is called with each keep-alive. A failure ends the association.
+    /// Runs after each keep-alive. A failure ends the association.
     fn renew(&mut self, _: &mut dyn Control) -> Result<(), Error> {
         Ok(())
     }
 }
 
-/// A writer that keeps no stamps. Without an epoch, it joins its host's other associations.
+/// A writer that only fences and asks for its grants. It keeps no stamps, by which it could tell
+/// that a target was rolled back.
 struct PlainWriter {
+    /// The epoch to fence with. Without one, the writer joins its host's other associations.
     epoch: Option<u64>,
     grants: Grants,
 }
@@ -75,7 +85,10 @@ impl Writer for PlainWriter {
         if grants.is_empty() {
             grants.push((Uuid::nil(), 0));
         }
-        grants.into_iter().try_for_each(|(owner, epoch)| control.grant(owner, epoch))
+        for (owner, epoch) in grants {
+            control.grant(owner, epoch)?;
+        }
+        Ok(())
     }
 }
 
@@ -84,15 +97,18 @@ impl Writer for PlainWriter {
 /// The thread ends soon after this is dropped.
 pub struct Dialer {
     calls: Receiver<Call>,
+    /// Tells the thread that a connection was dropped, and whether it had writes unanswered.
     redial: Sender<bool>,
 }
 
 impl Dialer {
-    /// Starts to connect. Each call wakes `waker`. `writes_in_doubt` says that an earlier writer may have
-    /// left writes unanswered. A block must have the bytes of data and of metadata in `format`.
+    /// Starts to connect, and wakes `waker` whenever there is a new [`Call`].
     ///
-    /// `writer` is an epoch to fence with, and the chunks to take. Without it, the associations
-    /// join those that this host has, and its next fence ends them too.
+    /// `format` is the bytes of data and of metadata that the target's blocks must have.
+    /// `writes_in_doubt` says that an earlier writer may have left writes unanswered.
+    ///
+    /// `writer` is an epoch to fence with, and the chunks to ask for. Without it, the associations
+    /// join those that this host already has, and the host's next fence ends them too.
     pub fn start(
         route: Route,
         format: (u32, u32),
@@ -105,7 +121,7 @@ impl Dialer {
         Self::start_for(route, format, Box::new(writer), writes_in_doubt, waker)
     }
 
-    /// The same, for a writer that fences and takes its chunks by itself.
+    /// Like [`Dialer::start`], for a [`Writer`] that fences and asks for its chunks by itself.
     pub fn start_for(
         route: Route,
         format: (u32, u32),
@@ -132,38 +148,45 @@ impl Dialer {
         Ok(Self { calls, redial })
     }
 
-    /// The next call, once there is one.
+    /// Returns the next call, if there is one. It does not wait.
     pub fn take(&self) -> Option<Call> {
         self.calls.try_recv().ok()
     }
 
-    /// Says that the last connection is gone, and whether it had writes unanswered.
+    /// Reports that the last connection has been dropped, so that the dialer makes another.
+    /// `writes_in_doubt` says whether it had writes unanswered.
     pub fn redial(&self, writes_in_doubt: bool) {
-        // The thread outlives this sender.
+        // This cannot fail, since the thread runs until this sender is dropped.
         let _ = self.redial.send(writes_in_doubt);
     }
 }
 
+/// The state of a [`Dialer`]'s thread.
 struct DialerThread {
     route: Route,
+    /// The bytes of data and of metadata that a block must have, as [`Dialer::start`] takes them.
     format: (u32, u32),
     writer: Box<dyn Writer>,
     waker: Waker,
     call_sender: Sender<Call>,
+    /// Receives each [`Dialer::redial`]. It disconnects when the dialer is dropped.
     released: Receiver<bool>,
-    /// When an association ended with writes that may yet land.
+    /// When the last association ended, if it had unanswered writes that may yet reach the disk.
     in_doubt_since: Option<Instant>,
-    /// The path used last, which is tried last.
+    /// The address that was used last. The next attempt tries the others first.
     last_address: Option<String>,
-    /// The association for which the last one was retired.
+    /// An association on a better path, which takes over once the present one has been retired.
     better: Option<Path>,
-    /// The failure logged last, so that an outage takes one line.
+    /// The failure that was logged last, so that an outage takes one line of the log. It is an
+    /// empty string if the last connection ended with no failure logged.
     last_failure: Option<String>,
-    /// For connections that follow no failure, which a guest can bring about.
+    /// Limits the messages about reconnections that follow no failure, since a guest can cause
+    /// those.
     log_limiter: LogLimiter,
 }
 
 impl DialerThread {
+    /// Makes one association after another, until the dialer is dropped.
     fn run(mut self) {
         let mut pause = FIRST_PAUSE;
         loop {
@@ -180,16 +203,20 @@ impl DialerThread {
         }
     }
 
+    /// Sends a call to the reactor, and wakes it.
     fn call(&self, call: Call) {
-        // If the worker has gone, the next wait says so.
+        // If the dialer has been dropped, the next wait on `released` finds that out.
         let _ = self.call_sender.send(call);
         self.waker.wake();
     }
 
-    /// Makes one association, and returns when the worker has let go of its connection.
+    /// Makes one association, and returns when the reactor has dropped its connection.
     fn associate(&mut self) -> Result<(), Error> {
         let order = self.route.addresses(self.last_address.as_deref());
-        let mut path = self.better.take().map_or_else(|| self.route.best_path(order), Ok)?;
+        let mut path = match self.better.take() {
+            Some(path) => path,
+            None => self.route.best_path(order)?,
+        };
         self.last_address = Some(path.address.clone());
         path.control.info().check_format(self.format)?;
         if !self.exclude_old_writes(&mut path)? {
@@ -197,7 +224,9 @@ impl DialerThread {
         }
         let cache_epoch = path.control.info().cache_epoch.unwrap_or(NO_CACHE);
         self.call(Call::Connect(Dialed { connection: path.control.open()?, cache_epoch }));
-        if self.last_failure.take().is_some_and(|it| !it.is_empty() || self.log_limiter.allow()) {
+        if let Some(failure) = self.last_failure.take()
+            && (!failure.is_empty() || self.log_limiter.allow())
+        {
             tracing::info!("target {} is connected at {}", self.route.url, path.address);
         }
         let writes_in_doubt = self.maintain(path);
@@ -206,10 +235,12 @@ impl DialerThread {
         Ok(())
     }
 
-    /// Makes sure that no earlier write can land. Returns false if the worker has gone meanwhile.
+    /// Makes sure that no write of an earlier association can still reach the disk, by fencing or
+    /// by waiting. Returns false if the dialer was dropped meanwhile.
     fn exclude_old_writes(&mut self, path: &mut Path) -> Result<bool, Error> {
         if path.control.info().is_native() {
-            return self.writer.begin(&mut *path.control).map(|()| true);
+            self.writer.begin(&mut *path.control)?;
+            return Ok(true);
         }
         // Standard NVMe has no fence. The old association lasts until its keep-alive expires.
         let Some(safe_at) = self.in_doubt_since.map(|since| since + path.control.linger()) else {
@@ -230,7 +261,8 @@ impl DialerThread {
         Ok(true)
     }
 
-    /// Keeps an association alive until the worker lets go. Returns whether writes were unanswered.
+    /// Keeps an association alive, and looks for a better path, until the reactor drops the
+    /// connection. Returns whether writes may have been left unanswered.
     fn maintain(&mut self, mut path: Path) -> bool {
         let mut path_search = PathSearch::new();
         loop {
@@ -242,7 +274,8 @@ impl DialerThread {
                 Ok(access) => access,
                 Err(error) => {
                     self.log_failure(&error);
-                    // That fails the worker's connection, and the worker then asks for another.
+                    // Ending the association fails the reactor's connection, and the reactor then
+                    // asks for another.
                     drop(path);
                     return self.released.recv().unwrap_or(true);
                 }
@@ -256,7 +289,7 @@ impl DialerThread {
         }
     }
 
-    /// Returns how well the association's path reaches the namespace.
+    /// Sends a keep-alive, and returns how well the association's path now reaches the namespace.
     fn keep_alive(&mut self, control: &mut dyn Control) -> Result<Access, Error> {
         control.keep_alive()?;
         if control.info().is_native() {
@@ -265,6 +298,7 @@ impl DialerThread {
         control.access()
     }
 
+    /// Logs a failure, unless it is the same as the last.
     fn log_failure(&mut self, error: &Error) {
         let message = error.to_string();
         if self.last_failure.as_ref() != Some(&message) {

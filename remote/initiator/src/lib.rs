@@ -1,8 +1,10 @@
-//! The initiator's side of the network: tCMDs, and the links that carry them to a target.
+//! The initiator's side of the network: it keeps a host connected to its targets, and carries
+//! commands to them. A tCMD is a command for one target, in a form that suits every transport.
 //!
-//! A worker hands each [`Tcmd`](vhost_nvme_transport::Tcmd) to a [`Link`], which sends it over whatever
-//! [`Connection`](vhost_nvme_transport::Connection) its
-//! [`Dialer`] last made. Only the connection knows the transport.
+//! A reactor hands each [`Tcmd`](vhost_nvme_transport::Tcmd) to a [`Link`], with its data in a
+//! [`Pool`]. The link sends it over whatever [`Connection`](vhost_nvme_transport::Connection) its
+//! [`Dialer`] last made along the target's [`Route`]. Only the connection knows the transport. Code
+//! that sets a target up, and can wait, uses [`BlockingIo`] instead of a link.
 
 mod blocking_io;
 mod dialer;

@@ -1,4 +1,4 @@
-//! One target's commands, kept across the connections that come and go.
+//! Holds one target's commands until they end, however often its connection is replaced.
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,6 +13,7 @@ use crate::ledger::{FlushPoint, Ledger};
 use crate::retry::pause_before_retry;
 use crate::watchdog::Watchdog;
 
+/// A command that has been submitted and has not ended.
 #[derive(Debug)]
 struct Entry {
     /// The submitter's name for the command.
@@ -20,7 +21,7 @@ struct Entry {
     tcmd: Tcmd,
     /// What the command covers, if it is a flush.
     submitted_at: FlushPoint,
-    /// Whether the connection has it.
+    /// Whether it has been given to the present connection, and awaits an answer.
     sent: bool,
     /// How often it has been sent again after a failure.
     retries: u8,
@@ -38,11 +39,11 @@ struct Delayed {
 /// A tCMD that has ended.
 #[derive(Clone, Copy, Debug)]
 pub struct FinishedTcmd {
-    /// The submitter's name for it.
+    /// The tag with which it was submitted.
     pub owner: Tag,
-    /// What it was.
+    /// The command as it was submitted.
     pub tcmd: Tcmd,
-    /// Its last answer.
+    /// Its final response, after any retries.
     pub response: TargetResponse,
 }
 
@@ -53,7 +54,9 @@ pub struct Link {
     entries: Slots<Entry>,
     /// The entries that the connection has not been given.
     waiting: VecDeque<Tag>,
+    /// The entries that are pausing before a retry.
     delayed: Vec<Delayed>,
+    /// The commands that have ended, until [`Link::next_finished`] returns them.
     done: VecDeque<FinishedTcmd>,
     /// The time at the last [`Link::tick`].
     now: Option<Instant>,
@@ -61,12 +64,13 @@ pub struct Link {
     ledger: Ledger,
     /// Whether the connection is given nothing more, so that it can be let go of once idle.
     retiring: bool,
-    /// Whether commands waited for the last connection, and it has ended none.
+    /// Whether commands were waiting when the last connection was made and it has ended none, or a
+    /// command has timed out on more than one connection.
     stalled: bool,
 }
 
 impl Link {
-    /// Makes a link that holds up to `capacity` commands at once. The submitter keeps to that.
+    /// Makes a link that holds up to `capacity` commands at once. The caller must not submit more.
     pub fn new(capacity: Tag) -> Self {
         Self {
             connection: None,
@@ -105,8 +109,8 @@ impl Link {
         self.delayed.iter().map(|delayed| delayed.until).chain(connection).min()
     }
 
-    /// Takes the time, and queues the retries that are due. Call it before [`Link::receive`]. A
-    /// link that is never given the time retries without a pause.
+    /// Sets the link's clock, and queues the retries that are due. Call it before
+    /// [`Link::receive`]. A link that is never given the time retries without a pause.
     pub fn tick(&mut self, now: Instant) {
         self.now = Some(now);
         let due = self.delayed.extract_if(.., |delayed| delayed.until <= now);
@@ -121,7 +125,8 @@ impl Link {
         let Some(limit) = self.watchdog.check(connection.oldest_command(), timeouts, now) else {
             return Ok(());
         };
-        // A command that no connection answers must not pass for progress, or it would never fail.
+        // A command that times out again marks the link as stalled, even if others have ended.
+        // Otherwise each reconnection would count as progress, and the command would never fail.
         self.stalled |= timeouts > 0;
         for entry in self.entries.values_mut().filter(|entry| entry.sent) {
             entry.timeouts = entry.timeouts.saturating_add(1);
@@ -135,7 +140,7 @@ impl Link {
         self.entries.len()
     }
 
-    /// Whether it holds a command of a submitter that `chosen` picks.
+    /// Whether it holds a command for whose owner `chosen` returns true.
     pub fn holds_any(&self, chosen: impl Fn(Tag) -> bool) -> bool {
         self.entries.iter().any(|(_, entry)| chosen(entry.owner))
     }
@@ -145,7 +150,7 @@ impl Link {
         self.connection.as_ref().map_or(0, |connection| connection.retransmissions())
     }
 
-    /// Whether a flush would have anything to do, or to report.
+    /// Whether a flush would have anything to do, or a loss to report.
     pub fn needs_flush(&self) -> bool {
         self.ledger.needs_flush()
     }
@@ -155,7 +160,8 @@ impl Link {
         self.ledger.unflushed()
     }
 
-    /// Takes over what another process's [`Link::unflushed`] last said for the same guest.
+    /// Takes on the unflushed changes that another process made for the same guest. `unflushed` is
+    /// what that process's [`Link::unflushed`] last returned.
     pub fn inherit(&mut self, unflushed: u128) {
         self.ledger.inherit(unflushed);
     }
@@ -166,13 +172,13 @@ impl Link {
         self.ledger.lost_writes()
     }
 
-    /// Stops answering for unflushed writes, once nobody remembers making them. Reads and flushes
-    /// work again if some were lost.
+    /// Stops tracking the unflushed writes so far, for when the guest no longer relies on them, as
+    /// after a reboot. If some were lost, reads and flushes work again.
     pub fn forget_writes(&mut self) {
         self.ledger.forget_writes();
     }
 
-    /// Has the next flush go to the target, whatever has been written.
+    /// Makes the next flush go to the target, even if nothing has been written.
     pub fn require_flush(&mut self) {
         self.ledger.require_flush();
     }
@@ -184,12 +190,13 @@ impl Link {
         self.waiting.push_back(self.entries.insert(entry));
     }
 
-    /// A command that has ended.
+    /// Returns the next command that has ended, if there is one.
     pub fn next_finished(&mut self) -> Option<FinishedTcmd> {
         self.done.pop_front()
     }
 
-    /// Like [`Link::next_finished`], but without Do Not Retry.
+    /// Like [`Link::next_finished`], but returns only the owner, the command and its outcome. It
+    /// leaves out whether the target would allow a retry.
     pub fn next_done(&mut self) -> Option<(Tag, Tcmd, Outcome)> {
         self.next_finished().map(|it| (it.owner, it.tcmd, it.response.outcome))
     }
@@ -203,7 +210,7 @@ impl Link {
         self.watchdog = Watchdog::default();
     }
 
-    /// Whether the commands that waited for the last connection are no further for it.
+    /// Whether reconnecting has not helped the commands that were waiting.
     pub fn is_stalled(&self) -> bool {
         self.stalled
     }
@@ -219,8 +226,8 @@ impl Link {
         self.retiring && self.connection.is_some() && unsent == self.entries.len()
     }
 
-    /// Drops the connection. What it had not answered waits for the next. Returns whether any of
-    /// that changes blocks.
+    /// Drops the connection. The commands that it had not answered wait for the next one. Returns
+    /// whether any of those changes blocks, and so may still do that at the target.
     pub fn disconnect(&mut self) -> bool {
         self.connection = None;
         self.waiting.clear();
@@ -240,7 +247,7 @@ impl Link {
         self.give_up_on(|_| true);
     }
 
-    /// The same, for the submitters that `chosen` picks.
+    /// Like [`Link::give_up`], but only for the commands for whose owner `chosen` returns true.
     pub fn give_up_on(&mut self, chosen: impl Fn(Tag) -> bool) {
         self.waiting.retain(|&tag| {
             let Entry { owner, tcmd, .. } = self.entries[tag];
@@ -275,7 +282,7 @@ impl Link {
         connection.transmit(memory)
     }
 
-    /// Takes in what has arrived.
+    /// Handles the responses that have arrived. The data of reads goes into `memory`.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
         let Some(mut connection) = self.connection.take() else { return Ok(()) };
         let received = connection
@@ -318,21 +325,25 @@ mod tests {
     use crate::retry::MAX_RETRIES;
 
     /// Takes two commands at a time, and answers them with its status when asked to receive.
-    struct FakeConnection(Vec<Tag>, Waker, Status);
+    struct FakeConnection {
+        tags: Vec<Tag>,
+        waker: Waker,
+        status: Status,
+    }
 
     impl AsFd for FakeConnection {
         fn as_fd(&self) -> BorrowedFd<'_> {
-            self.1.as_fd()
+            self.waker.as_fd()
         }
     }
 
     impl Connection for FakeConnection {
         fn has_room(&self) -> bool {
-            self.0.len() < 2
+            self.tags.len() < 2
         }
 
         fn submit(&mut self, tag: Tag, _: &Tcmd) {
-            self.0.push(tag);
+            self.tags.push(tag);
         }
 
         fn transmit(&mut self, _: &[u8]) -> Result<bool, Error> {
@@ -344,7 +355,7 @@ mod tests {
             _: &mut [u8],
             done: &mut dyn FnMut(Tag, Outcome),
         ) -> Result<(), Error> {
-            self.0.drain(..).for_each(|tag| done(tag, self.2.into()));
+            self.tags.drain(..).for_each(|tag| done(tag, self.status.into()));
             Ok(())
         }
 
@@ -353,14 +364,14 @@ mod tests {
             memory: &mut [u8],
             done: &mut dyn FnMut(Tag, TargetResponse),
         ) -> Result<(), Error> {
-            let may_retry = self.2 == Status::NAMESPACE_NOT_READY;
+            let may_retry = self.status == Status::NAMESPACE_NOT_READY;
             self.receive(memory, &mut |tag, outcome| {
                 done(tag, TargetResponse { outcome, may_retry })
             })
         }
 
         fn oldest_command(&self) -> Option<u64> {
-            self.0.first().map(|&tag| tag.into())
+            self.tags.first().map(|&tag| tag.into())
         }
     }
 
@@ -370,7 +381,8 @@ mod tests {
 
     fn reconnect_to(link: &mut Link, cache_epoch: u128, status: Status) {
         link.disconnect();
-        let connection = Box::new(FakeConnection(Vec::new(), Waker::new().unwrap(), status));
+        let connection =
+            Box::new(FakeConnection { tags: Vec::new(), waker: Waker::new().unwrap(), status });
         link.connect(Dialed { connection, cache_epoch });
     }
 

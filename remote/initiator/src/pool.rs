@@ -12,7 +12,7 @@ const CLASSES: [(u32, u32); 6] = [(1, 1024), (4, 256), (16, 64), (32, 64), (64, 
 
 const _: () = assert!(MAX_TCMD_BYTES == 64 * UNIT, "one class must fit the largest tCMD");
 
-/// A buffer on loan from a [`Pool`].
+/// A buffer that has been taken from a [`Pool`], and must be given back to it.
 #[derive(Debug)]
 #[must_use = "a buffer that is not given back is lost to the pool"]
 pub struct Buffer {
@@ -21,13 +21,13 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    /// Where its bytes are.
+    /// Where its bytes are in [`Pool::memory`].
     pub fn span(&self) -> Span {
         self.span
     }
 }
 
-/// One worker's buffers: 34 MiB of address space, of which only what is used becomes resident.
+/// One reactor's buffers: 34 MiB of address space, of which only what is used becomes resident.
 #[derive(Debug)]
 pub struct Pool {
     memory: Vec<u8>,
@@ -51,7 +51,7 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// Lends a buffer of `length` bytes, unless all of that size are in use.
+    /// Takes a buffer of `length` bytes. Returns `None` if all of that size class are in use.
     pub fn take(&mut self, length: u32) -> Option<Buffer> {
         let class = CLASSES.iter().position(|(units, _)| length <= units * UNIT);
         debug_assert!(class.is_some(), "no buffer has {length} bytes");
@@ -60,7 +60,7 @@ impl Pool {
         Some(Buffer { span: Span { offset, length }, class: class as u8 })
     }
 
-    /// Takes a buffer back.
+    /// Returns a buffer to the pool.
     pub fn give_back(&mut self, buffer: Buffer) {
         self.free[usize::from(buffer.class)].push(buffer.span.offset);
     }

@@ -1,4 +1,4 @@
-//! When a command that has failed is sent again.
+//! Decides whether a command that has failed is sent again, and after what pause.
 
 use std::time::Duration;
 
@@ -7,7 +7,8 @@ use vhost_nvme_transport::TargetResponse;
 
 /// The most times that one command is sent again. The pauses before those add up to 7 s.
 pub(crate) const MAX_RETRIES: u8 = 16;
-/// The same for a media error, which seldom passes. A scrub meets one for each bad block.
+/// The limit for a media error. It is lower because a retry seldom cures one, and a scrub meets one
+/// for each bad block.
 const MAX_MEDIA_RETRIES: u8 = 4;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
@@ -17,7 +18,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// `retries` that it has had. `None` means that the response is final.
 pub(crate) fn pause_before_retry(response: TargetResponse, retries: u8) -> Option<Duration> {
     let status = response.outcome.status;
-    // Neither says anything about the namespace, so there is nothing to wait for.
+    // These errors concern the path and not the namespace, so a pause would not help.
     if status == Status::TRANSIENT_TRANSPORT_ERROR || status.is_path_error() {
         return (retries < MAX_RETRIES).then_some(Duration::ZERO);
     }

@@ -58,7 +58,9 @@ impl Discovery {
                 let finder = Finder::start(self.dir.path(), &controllers, self.host, options)?;
                 // Only the first worker waits. A later one has guests waiting for it, and starts
                 // from the addresses that the last one knew.
-                if parent().is_none_or(|parent| parent.restarts == 0) && !finder.settle(GRACE) {
+                if parent().is_none_or(|parent| parent.restarts == 0)
+                    && !finder.wait_for_controllers(GRACE)
+                {
                     tracing::info!("a discovery controller has not answered within {GRACE:?}");
                 }
                 anyhow::Ok(finder.into())
@@ -88,7 +90,7 @@ impl Discovery {
         let has_falcon = self.credentials.fleet_dir()?.is_some();
         let found = self.with_finder(|finder| {
             let start = Instant::now();
-            while !finder.settle(cancel::TICK) && start.elapsed() < PATIENCE {
+            while !finder.wait_for_controllers(cancel::TICK) && start.elapsed() < PATIENCE {
                 cancel::check()?;
             }
             anyhow::Ok(finder.targets(has_falcon)?)

@@ -1,5 +1,6 @@
-//! The operator's requests. A running controller takes them on a socket in its directory, one line
-//! of JSON each way. If none runs, they are carried out on the directory.
+//! The operator's requests to a central controller. A running controller takes them on a socket in
+//! its directory, with one line of JSON each way. If none is running, the command carries them out
+//! on the directory's files itself.
 
 use std::fmt::Write as _;
 use std::fs::{self, File};
@@ -39,7 +40,7 @@ pub enum Request {
     Forget(String),
 }
 
-/// A name for the socket that is short enough, however long the directory's is.
+/// A path to the socket that fits in a socket address, however long the directory's own path is.
 fn short_path(dir: &File) -> String {
     format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd())
 }
@@ -61,9 +62,10 @@ fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
 pub(super) struct Socket(PathBuf);
 
 impl Socket {
+    /// Listens in `dir`, and starts a thread that has the event loop execute each request.
     pub fn serve(dir: &Path, event_loop: LoopHandle) -> Result<Self, Error> {
         let path = dir.join(SOCKET);
-        // The directory's lock is ours, so any socket there is stale.
+        // This process holds the directory's lock, so any socket there is stale.
         let _ = fs::remove_file(&path);
         let listener = File::open(dir).and_then(|dir| UnixListener::bind(short_path(&dir)));
         let listener = listener.map_err(files::failed(&path))?;
@@ -80,7 +82,9 @@ impl Socket {
         std::thread::Builder::new().name("control".into()).spawn(move || {
             for stream in listener.incoming() {
                 // The command at the other end reports what went wrong.
-                stream.and_then(&answer).unwrap_or_else(|_| std::thread::sleep(TIMEOUT / 100));
+                if stream.and_then(&answer).is_err() {
+                    std::thread::sleep(TIMEOUT / 100);
+                }
             }
         })?;
         Ok(Self(path))
@@ -102,7 +106,8 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
     let start = Instant::now();
     let stream = loop {
         match Store::open(dir) {
-            // Its holder may be starting, stopping, or another command.
+            // The lock's holder may be a controller that is starting or stopping, or another
+            // command. None of those listens, so a failure to connect is retried.
             Err(Error::Busy(_)) => {
                 match File::open(dir).and_then(|dir| UnixStream::connect(short_path(&dir))) {
                     Err(_) if start.elapsed() < TIMEOUT => std::thread::sleep(TIMEOUT / 500),
@@ -111,7 +116,7 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
             }
             stored => {
                 let stored = stored?;
-                let nqn = host_of(&stored.0).nqn();
+                let nqn = host_of(&stored.store).nqn();
                 let profile = Profile { nqn, central: true, zoned: true, ..Profile::default() };
                 return execute(&mut Controller::restore(profile, stored, 0), request);
             }
@@ -126,6 +131,7 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
     reply.map_err(Error::Refused)
 }
 
+/// Carries out a request, and returns what to print.
 fn execute(controller: &mut Controller, request: Request) -> Result<String, Error> {
     let note = match controller.profile.zoned {
         true => "",
@@ -153,8 +159,14 @@ fn execute(controller: &mut Controller, request: Request) -> Result<String, Erro
     }
 }
 
-/// An entry's role, transport and address.
-fn describe(entry: &Entry) -> (&'static str, String, String) {
+/// An entry's fields, as the list of registrations shows them.
+struct Description {
+    role: &'static str,
+    transport: String,
+    address: String,
+}
+
+fn describe(entry: &Entry) -> Description {
     let role = match entry.subtype {
         0 => "host",
         Wire::SUBTYPE_NVM => "subsystem",
@@ -165,9 +177,11 @@ fn describe(entry: &Entry) -> (&'static str, String, String) {
         FALCON => "falcon".into(),
         other => format!("trtype-{other}"),
     };
-    (role, transport, entry.address().map_or_else(|| entry.traddr.clone(), |it| it.to_string()))
+    let address = entry.address().map_or_else(|| entry.traddr.clone(), |it| it.to_string());
+    Description { role, transport, address }
 }
 
+/// Lists the registered entities and their entries, as text or as JSON.
 fn list(registry: &Registry, as_json: bool) -> String {
     let (mut text, mut values) = (String::new(), Vec::new());
     for entity @ Entity { id, name, holder } in registry.entities() {
@@ -184,11 +198,18 @@ fn list(registry: &Registry, as_json: bool) -> String {
         );
         let mut entries = Vec::new();
         for entry in registry.of_entity(id).map(|record| &record.entry) {
-            let ((role, transport, address), nqn) = (describe(entry), &entry.nqn);
+            let Description { role, transport, address } = describe(entry);
+            let nqn = &entry.nqn;
             let _ = writeln!(text, "  {role} {transport} {address} {nqn}");
-            entries.extend(as_json.then(|| {
-                json!({ "role": role, "transport": transport, "address": address, "nqn": nqn, "port_id": entry.portid })
-            }));
+            if as_json {
+                entries.push(json!({
+                    "role": role,
+                    "transport": transport,
+                    "address": address,
+                    "nqn": nqn,
+                    "port_id": entry.portid,
+                }));
+            }
         }
         values.push(json!({ "id": id, "name": name, "how": how, "connected": connected, "entries": entries }));
     }

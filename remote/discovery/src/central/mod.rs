@@ -27,11 +27,13 @@ use crate::mdns::Mdns;
 use crate::store::Store;
 use crate::{Error, TargetError, mdns};
 
+/// The poller's token for the descriptor that stops the event loop.
 const STOP: u64 = 0;
+/// The poller's token for the waker of [`LoopHandle`].
 const JOBS: u64 = 1;
 const TICK: Duration = Duration::from_millis(500);
 const MAX_CONNECTIONS: u64 = 16_384;
-/// How long to wait for a command that has the directory.
+/// How long to wait for the directory's lock, which an operator's command may hold briefly.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How to run a central controller.
@@ -49,19 +51,20 @@ pub struct Config {
     pub admin_hosts: Vec<String>,
     /// Other discovery controllers, to which every host is referred.
     pub referrals: Vec<SocketAddr>,
-    /// Direct controllers to pull from, though they never ask.
+    /// Direct controllers to pull from, without waiting for them to ask.
     pub pull: Vec<SocketAddr>,
-    /// The most entries.
+    /// The most entries that may be registered in all.
     pub max_entries: usize,
     /// Whether to announce itself, and to look for controllers that ask to be pulled.
     pub mdns: bool,
-    /// What peers must do, and what it does when it pulls.
+    /// The TLS and authentication that it requires of peers, and that it uses when it pulls.
     pub security: Security,
 }
 
+/// Work that another thread has asked the event loop to do.
 type Job = Box<dyn FnOnce(&mut Controller, &mut Pulls) + Send>;
 
-/// How other threads have something done in the event loop.
+/// A handle by which other threads run a job in the event loop, which owns the controller.
 #[derive(Clone)]
 struct LoopHandle {
     jobs: Sender<Job>,
@@ -69,7 +72,8 @@ struct LoopHandle {
 }
 
 impl LoopHandle {
-    /// Waits for the job's result, of which there is none if the loop has ended.
+    /// Runs `job` in the event loop, and waits for its result. Returns `None` if the loop has
+    /// ended.
     fn call<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Controller, &mut Pulls) -> T + Send + 'static,
@@ -85,7 +89,7 @@ impl LoopHandle {
 
 /// A central controller that is listening.
 pub struct Central {
-    // Dropped in this order, the socket goes while the directory is still locked.
+    // This field comes first so that the socket is removed while the directory is still locked.
     _socket: Socket,
     poller: Arc<Poller>,
     server: Server<Controller>,
@@ -96,14 +100,15 @@ pub struct Central {
     _mdns: Option<Mdns>,
 }
 
+/// The host identity with which the controller connects to others. Its NQN is the controller's.
 fn host_of(store: &Store) -> Host {
     Host { name: store.uuid(), id: store.uuid() }
 }
 
-/// Takes all the descriptors that the process may have, and returns how many that is.
+/// Raises the limit on open files as far as the process may, and returns the limit then in force.
 fn raise_file_limit() -> u64 {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    // The lower limit still works.
+    // If this fails, the controller runs within the lower limit.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
@@ -111,8 +116,9 @@ fn raise_file_limit() -> u64 {
 impl Central {
     /// Opens or creates the directory, and starts to listen.
     pub fn open(config: Config) -> Result<Self, Error> {
-        let mut names = config.allowed_hosts.iter().chain(&config.admin_hosts);
-        names.try_for_each(|name| vhost_nvme_store::check_nqn(name)).map_err(TargetError::from)?;
+        for name in config.allowed_hosts.iter().chain(&config.admin_hosts) {
+            vhost_nvme_store::check_nqn(name).map_err(TargetError::from)?;
+        }
         let start = Instant::now();
         let mut stored = loop {
             match Store::open(&config.dir) {
@@ -122,8 +128,9 @@ impl Central {
                 opened => break opened?,
             }
         };
-        let (host, generation) = (host_of(&stored.0), stored.0.begin_run()?);
-        stored.1.capacity = config.max_entries;
+        let host = host_of(&stored.store);
+        let generation = stored.store.begin_run()?;
+        stored.registry.capacity = config.max_entries;
         let profile = Profile {
             nqn: host.nqn(),
             central: true,
@@ -137,11 +144,12 @@ impl Central {
         };
         controller.set_local(config.referrals.iter().map(refer).collect());
 
-        let (poller, waker, (sender, jobs)) =
-            (Arc::new(Poller::new()?), Waker::new()?, mpsc::channel());
+        let poller = Arc::new(Poller::new()?);
+        let waker = Waker::new()?;
+        let (sender, jobs) = mpsc::channel();
         poller.add(&waker, JOBS, Interest::READ)?;
-        let (event_loop, files) =
-            (LoopHandle { jobs: sender, waker: waker.clone() }, raise_file_limit());
+        let event_loop = LoopHandle { jobs: sender, waker: waker.clone() };
+        let files = raise_file_limit();
         let mut server = Server::new(config.security.clone(), false, controller, poller.clone())?;
         server.max_connections = (files / 2).min(MAX_CONNECTIONS) as usize;
         let addresses = config.listen.iter().map(|&address| server.listen(address));
@@ -156,20 +164,23 @@ impl Central {
             mdns.announce(mdns::CENTRAL, &host.nqn(), address)?;
             let event_loop = event_loop.clone();
             mdns.browse(mdns::PULL_ME, move |_, resolved| {
-                event_loop
-                    .call(|_, pulls| resolved.map(|resolved| pulls.request(resolved.address)));
+                event_loop.call(|_, pulls| {
+                    if let Some(resolved) = resolved {
+                        pulls.request(resolved.address);
+                    }
+                });
             })?;
         }
         let socket = Socket::serve(&config.dir, event_loop)?;
         Ok(Self { _socket: socket, poller, server, addresses, pulls, jobs, waker, _mdns: mdns })
     }
 
-    /// Where it listens.
+    /// The addresses on which it listens.
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }
 
-    /// Its unique name.
+    /// The controller's unique NQN.
     pub fn nqn(&self) -> &str {
         &self.server.discovery.profile.nqn
     }
@@ -187,8 +198,9 @@ impl Central {
                     _ => {
                         self.waker.clear();
                         let jobs: Vec<_> = self.jobs.try_iter().collect();
-                        jobs.into_iter()
-                            .for_each(|job| job(&mut self.server.discovery, &mut self.pulls));
+                        for job in jobs {
+                            job(&mut self.server.discovery, &mut self.pulls);
+                        }
                         self.server.signal(Instant::now());
                     }
                 }

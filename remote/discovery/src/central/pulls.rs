@@ -1,4 +1,5 @@
-//! Pull registration: a thread for each direct controller, which follows its log.
+//! Pull registration, in which the central controller reads a direct controller's log and registers
+//! its entries. Each such controller is a *source*, and has a thread that follows its log.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -17,42 +18,48 @@ use crate::registry::{Entity, Holder};
 use crate::task::{Task, TaskContext};
 
 const MAX_SOURCES: u64 = 1024;
-/// The most sources that have asked but have yet to be read, and how long each is tried.
+/// The most sources that have asked to be pulled but have yet to be read.
 const MAX_PENDING: usize = 64;
+/// How long such a source is tried before it is given up.
 const PENDING_TIMEOUT: Duration = Duration::from_secs(30);
-/// A target admits us only once it has our name, from the answer to its kickstart.
+/// The pause before the first connection to a source. A target admits this controller only once it
+/// has learned its name, from the answer to its kickstart.
 const START_DELAY: Duration = Duration::from_millis(50);
 
+/// The sources that a central controller pulls from.
 pub(super) struct Pulls {
     client_config: ClientConfig,
     event_loop: LoopHandle,
     max_sources: usize,
+    /// The thread of each source.
     sources: HashMap<SocketAddr, Task>,
+    /// The sources that have asked to be pulled and have not been read since, and when each asked.
     pending: HashMap<SocketAddr, Instant>,
-    /// Those that the operator named.
+    /// The sources that the operator named. They are never given up.
     configured: HashSet<SocketAddr>,
 }
 
 impl Pulls {
+    /// `descriptors` is how many connections it may have open, which limits the sources.
     pub fn new(client_config: ClientConfig, event_loop: LoopHandle, descriptors: u64) -> Self {
-        let (sources, pending, configured) = Default::default();
         Self {
             client_config,
             event_loop,
             max_sources: descriptors.min(MAX_SOURCES) as usize,
-            sources,
-            pending,
-            configured,
+            sources: HashMap::new(),
+            pending: HashMap::new(),
+            configured: HashSet::new(),
         }
     }
 
-    /// Whether those who push must prove that they have a key.
+    /// Whether a target that pushes its entries must prove that it has a key.
     fn has_keys(&self) -> bool {
         let security = &self.client_config.options.security;
         security.tls == TlsMode::Required || !security.host_keys.is_empty()
     }
 
-    /// Why requests are refused, if a pull would let in those whom a push keeps out.
+    /// The reason to refuse every request for a pull, if there is one. That is so if a push needs a
+    /// key and a pull would not, since a pull would then let in those whom a push keeps out.
     fn refusal(&self) -> Option<&'static str> {
         let security = &self.client_config.options.security;
         let by_tls = security.tls == TlsMode::Required && !security.tls_keys.is_empty();
@@ -62,7 +69,7 @@ impl Pulls {
         )
     }
 
-    /// Starts on the sources of an earlier run, and on the `configured` ones.
+    /// Starts to pull from the sources of an earlier run, and from the `configured` ones.
     pub fn resume(
         &mut self,
         controller: &mut Controller,
@@ -73,20 +80,26 @@ impl Pulls {
             Holder::Pulled(address) => Some(address),
             _ => None,
         });
-        stored.chain(configured.iter().copied()).try_for_each(|address| self.start(address))?;
+        for address in stored.chain(configured.iter().copied()) {
+            self.start(address)?;
+        }
         controller.kickstart_ban = self.refusal();
         self.take_kickstarts(controller);
         Ok(())
     }
 
+    /// How many more new sources may ask to be pulled now.
     fn room(&self) -> usize {
         self.max_sources
             .saturating_sub(self.sources.len())
             .min(MAX_PENDING.saturating_sub(self.pending.len()))
     }
 
+    /// Acts on the kickstarts that `controller` has received, and tells it how many more to accept.
     pub fn take_kickstarts(&mut self, controller: &mut Controller) {
-        controller.kickstarts.drain(..).for_each(|address| self.request(address));
+        for address in controller.kickstarts.drain(..) {
+            self.request(address);
+        }
         controller.kickstart_room = self.room();
     }
 
@@ -99,18 +112,22 @@ impl Pulls {
             return;
         }
         match self.start(address) {
-            Ok(()) => drop(self.pending.insert(address, Instant::now())),
+            Ok(()) => {
+                self.pending.insert(address, Instant::now());
+            }
             Err(error) => tracing::warn!("cannot pull from {address}: {error}"),
         }
     }
 
+    /// Starts a thread that pulls from `address`, in place of any that does so already.
     fn start(&mut self, address: SocketAddr) -> io::Result<()> {
         let (client_config, event_loop) = (self.client_config.clone(), self.event_loop.clone());
         let task = Task::spawn(format!("the target at {address}"), move |mut context| {
             if context.sleep(START_DELAY) {
                 context.retry(|context| {
                     let pulled = pull(address, &client_config, &event_loop, context);
-                    // If the duty has ended, its successor speaks for the address.
+                    // If this task has been dropped, another may have replaced it, and that one
+                    // reports whether the source is connected.
                     if context.is_wanted() {
                         event_loop.call(move |controller, _| {
                             controller.set_connected(Holder::Pulled(address), false)
@@ -147,21 +164,25 @@ impl Pulls {
         });
     }
 
-    /// Takes what was read at `address`, from a controller that may have a `name`.
+    /// Registers the `entries` that were read at `address`. The source is identified by its unique
+    /// `name`, or by its address if it has none.
     fn accept(
         &mut self,
         controller: &mut Controller,
-        (address, name): (SocketAddr, Option<String>),
+        address: SocketAddr,
+        name: Option<String>,
         entries: Vec<Entry>,
     ) -> Result<(), String> {
-        let (id, holder) = (name.unwrap_or_else(|| address.to_string()), Holder::Pulled(address));
+        let id = name.unwrap_or_else(|| address.to_string());
+        let holder = Holder::Pulled(address);
         if !self.sources.contains_key(&address) {
             return Err("it took too long".into());
         } else if !self.configured.contains(&address) && !controller.profile.admits(&id) {
             let flag = if id.starts_with("nqn.") { "--allow-host" } else { "--pull" };
             return Err(format!("it is not admitted; give {flag} {id:?}"));
         }
-        // A target that has moved is believed, unless its name is in use or was proven by a key.
+        // A known name at a new address is taken to be a target that has moved, unless the name's
+        // holder is still connected or proved itself with a key.
         let registry = &controller.registry;
         if let Some(old) = registry.entity(&id).filter(|old| old.holder != holder)
             && (registry.is_connected(old)
@@ -171,7 +192,8 @@ impl Pulls {
                 "another has registered as {id:?}; if that one is gone, run `vhost-nvme discovery forget`"
             ));
         }
-        // Whatever answered here before is gone.
+        // If another entity was pulled from this address before, it is gone, so its entries are
+        // removed.
         let before = registry.of_holder(&holder).next().map(|record| (*record.entity).clone());
         let replaced = before.filter(|old| old.id != id).map(|old| (old, Vec::new()));
         let entity = Entity { id, name: String::new(), holder: holder.clone() };
@@ -184,6 +206,7 @@ impl Pulls {
     }
 }
 
+/// Connects to a source, and hands its log to the event loop now and after each change.
 fn pull(
     address: SocketAddr,
     client_config: &ClientConfig,
@@ -198,10 +221,12 @@ fn pull(
     client.follow(option::ALL_SUBSYSTEMS, context, |_, mut entries| {
         entries
             .retain(|entry| [Wire::SUBTYPE_NVM, Wire::SUBTYPE_REFERRAL].contains(&entry.subtype));
-        entries.iter_mut().for_each(|entry| entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY);
-        let source = (address, name.clone());
-        let accepted =
-            event_loop.call(move |controller, pulls| pulls.accept(controller, source, entries));
+        for entry in &mut entries {
+            entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY;
+        }
+        let name = name.clone();
+        let accepted = event_loop
+            .call(move |controller, pulls| pulls.accept(controller, address, name, entries));
         accepted.unwrap_or(Ok(())).map_err(Error::Unsuitable)
     })
 }

@@ -181,7 +181,7 @@ impl Controller {
             FALCON => extended,
             _ => port.is_none_or(|port| entry.portid == port),
         });
-        Page::new((generation, flags, extended), rows.into_iter())
+        Page::new(generation, flags, extended, rows.into_iter())
     }
 
     /// Each entry that a reader may see, and whether whoever registered it is connected.

@@ -29,7 +29,7 @@ use self::association::{Association, QUEUE_ENTRIES};
 use crate::entry;
 use crate::listing::Listing;
 use crate::registry::{Holder, Registry};
-use crate::store::Store;
+use crate::store::{Store, Stored};
 use crate::zoning::{Database, Enforced, Transfers};
 
 /// A command's completion, and the data that goes with it.
@@ -125,7 +125,7 @@ impl Controller {
     /// Makes a central one from what its store held.
     pub(crate) fn restore(
         profile: Profile,
-        (store, registry, zones): (Store, Registry, Database),
+        Stored { store, registry, zones }: Stored,
         generation: u64,
     ) -> Self {
         let (store, generations) = (Some(store), [generation; 2]);

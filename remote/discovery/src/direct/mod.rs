@@ -1,4 +1,5 @@
-//! The direct discovery controller of a target: what it lists, and whom it tells.
+//! A target's part in discovery: the entries that its direct controller lists, and its registration
+//! with central controllers.
 
 mod registrar;
 
@@ -23,7 +24,7 @@ use crate::mdns::{Mdns, ResolvedService};
 use crate::task::Task;
 use crate::{Error, Rendezvous, mdns};
 
-/// How often the machine's addresses are looked at, if the target listens on all of them.
+/// How often the machine's addresses are checked for changes, if the target listens on all of them.
 const SCAN_INTERVAL: Duration = Duration::from_secs(1);
 /// The most central controllers that are taken from mDNS.
 const MAX_CENTRALS: usize = 8;
@@ -37,7 +38,7 @@ pub struct Announcement {
     pub advertise: Option<IpAddr>,
     /// The central controllers to stay registered with.
     pub register: Vec<Rendezvous>,
-    /// Whether they are asked to read its log, instead of being sent the entries.
+    /// Whether those controllers are asked to read its log, instead of being sent the entries.
     pub pull: bool,
     /// Whether it answers mDNS queries.
     pub mdns: bool,
@@ -46,12 +47,14 @@ pub struct Announcement {
 /// What the target's event loop shares with its threads.
 #[derive(Default)]
 struct Shared {
-    /// It is replaced whenever it changes.
+    /// What the target lists. Each change makes a new `Arc`, so that comparing pointers detects it.
     listing: Mutex<Arc<Listing>>,
-    /// The central controllers that may pull, and those of them that are connected.
+    /// The NQNs of the central controllers that may pull, the latest first.
     centrals: Arc<Mutex<Vec<String>>>,
+    /// Those of `centrals` that are connected.
     pulling: Mutex<Vec<String>>,
-    /// How many registrars are connected to a controller that may have entries of theirs.
+    /// How many registrars are connected to a central controller, and so may have entries to
+    /// de-register there.
     pushing: AtomicUsize,
 }
 
@@ -65,6 +68,7 @@ impl Shared {
         !Arc::ptr_eq(&lock(&self.listing), listing)
     }
 
+    /// Updates the listing if the machine's addresses have changed.
     fn set_machine(&self, machine: Machine) {
         let mut listing = lock(&self.listing);
         if listing.machine != machine {
@@ -72,6 +76,7 @@ impl Shared {
         }
     }
 
+    /// Lets the central controller `nqn` pull. If the list is full, the oldest is dropped from it.
     fn trust(&self, nqn: &str) {
         let mut centrals = lock(&self.centrals);
         centrals.retain(|known| known != nqn);
@@ -85,17 +90,20 @@ impl Shared {
 pub struct Direct {
     common: CommonFields,
     client_config: ClientConfig,
+    /// If there are any, only these hosts and the trusted central controllers may connect.
     allowed: Vec<String>,
-    /// Whether only loopback addresses admit hosts.
+    /// Whether hosts are admitted only on loopback addresses.
     pub closed: bool,
     shared: Arc<Shared>,
+    /// The thread that watches the machine's addresses, if the listing depends on them.
     scanner: Option<Task>,
     registrars: Vec<Task>,
     mdns: Option<Mdns>,
 }
 
 impl Direct {
-    /// For the subsystem `nqn`, which holds `namespace`.
+    /// Prepares discovery for the subsystem `nqn`, which holds `namespace`. It lists nothing until
+    /// [`Direct::list`] is called.
     pub fn new(
         nqn: &str,
         namespace: Uuid,
@@ -103,7 +111,8 @@ impl Direct {
         allowed: &[String],
         closed: bool,
     ) -> Self {
-        // The subsystem may be named after the namespace, and this needs a lasting name of its own.
+        // The discovery controller needs an NQN that survives restarts. It cannot use the
+        // namespace's UUID as it is, since the subsystem may be named after that.
         let name = Uuid::from_u128(namespace.as_u128() ^ 0xdd_c000);
         let common = CommonFields::new(nqn, namespace, &security);
         let options = HostOptions { security, ..HostOptions::default() };
@@ -123,7 +132,7 @@ impl Direct {
         }
     }
 
-    /// What the target asks of its NVMe/TCP hosts.
+    /// The TLS and authentication that the target requires of its NVMe/TCP hosts.
     pub fn security(&self) -> &Security {
         &self.client_config.options.security
     }
@@ -165,7 +174,8 @@ impl Direct {
         Ok(())
     }
 
-    /// Brings its controller up to date, and notes who is pulling from that.
+    /// Gives `controller` the present listing, and records which central controllers are connected
+    /// to it to pull.
     pub fn refresh(&mut self, controller: &mut Controller) {
         controller.set_listing(self.shared.listing());
         let mut centrals = lock(&self.shared.centrals).clone();
@@ -184,7 +194,8 @@ impl Direct {
         self.shared.pushing.load(Ordering::SeqCst) > 0
     }
 
-    /// Starts to register and to announce. Its controller answers at `listeners`.
+    /// Starts to register with central controllers and to answer mDNS, as `announcement` says.
+    /// `listeners` are the addresses of the target's own discovery controller.
     pub fn announce(
         &mut self,
         announcement: &Announcement,
@@ -197,13 +208,18 @@ impl Direct {
             );
         }
         let first = listeners.first().copied();
-        listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
+        for address in &mut listeners {
+            address.set_ip(advertise.unwrap_or(address.ip()));
+        }
         if !register.is_empty() {
             tracing::info!("this target registers as {}", self.client_config.host.nqn());
         }
-        let (client_config, shared) = (self.client_config.clone(), self.shared.clone());
-        let (namespace, pull_from) = (self.common.namespace, pull.then_some(listeners));
-        let registrar = Registrar { client_config, shared, namespace, pull_from };
+        let registrar = Registrar {
+            client_config: self.client_config.clone(),
+            shared: self.shared.clone(),
+            namespace: self.common.namespace,
+            pull_from: pull.then_some(listeners),
+        };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {
@@ -215,7 +231,9 @@ impl Direct {
                 return Ok(());
             }
             let responder = self.mdns.insert(Mdns::start()?);
-            if let Some(address) = first.filter(|_| mdns || pull) {
+            if let Some(address) = first
+                && (mdns || pull)
+            {
                 let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
                 responder.announce(service, &self.client_config.host.nqn(), address)?;
             }
@@ -225,13 +243,16 @@ impl Direct {
     }
 }
 
-/// Registers with each central controller that announces itself, or lets it pull.
+/// Returns the callback for mDNS browsing. It registers with each central controller that announces
+/// itself, or lets that controller pull.
 fn on_mdns_event(registrar: Registrar) -> impl FnMut(String, Option<ResolvedService>) {
     let mut running = BTreeMap::<String, (SocketAddr, io::Result<Task>)>::new();
     move |name, resolved| match resolved {
         None => drop(running.remove(&name)),
         Some(ResolvedService { nqn, .. }) if registrar.pull_from.is_some() => {
-            nqn.iter().for_each(|nqn| registrar.shared.trust(nqn));
+            if let Some(nqn) = &nqn {
+                registrar.shared.trust(nqn);
+            }
         }
         Some(ResolvedService { address, .. }) => {
             running.retain(|known, (at, task)| *known != name || *at == address && task.is_ok());

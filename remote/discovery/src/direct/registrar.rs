@@ -19,22 +19,27 @@ use crate::entry::{Entry, FALCON};
 use crate::registry::Key;
 use crate::task::{Task, TaskContext};
 
-/// How long a central controller has to start pulling before it is asked again, at first and at most.
+/// How long a central controller has to start pulling before it is asked again. The wait doubles
+/// each time, up to `LONGEST_WAIT`.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// How often to check whether the central controller is connected and pulling.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
+/// What a thread needs to register the target with a central controller.
 #[derive(Clone)]
 pub(super) struct Registrar {
     pub client_config: ClientConfig,
     pub shared: Arc<Shared>,
-    /// The target's, by which its entries are marked.
+    /// The target's namespace. Its entries carry this, which tells them from those of other
+    /// targets.
     pub namespace: Uuid,
-    /// Where the target's own log can be read, if that is how it registers.
+    /// The addresses of the target's own discovery controller, if it registers by being pulled.
     pub pull_from: Option<Vec<SocketAddr>>,
 }
 
 impl Registrar {
+    /// Starts a thread that keeps the target registered with the controller at `central`.
     pub fn start(&self, central: String) -> io::Result<Task> {
         let this = self.clone();
         Task::spawn(format!("discovery controller {central}"), move |mut context| {
@@ -61,7 +66,7 @@ impl Registrar {
 
     /// Keeps the controller's entries the same as the target's, until those are withdrawn.
     fn stay_registered(&self, client: &mut Client, context: &mut TaskContext) -> Result<(), Error> {
-        // What an earlier run registered is known only to the controller.
+        // Only the controller knows what an earlier run registered, so start from its log.
         let options = client.options(0)?;
         let mut registered = client.read(options)?;
         registered.retain(|entry| entry.namespace() == Some(self.namespace));
@@ -81,7 +86,8 @@ impl Registrar {
         Ok(())
     }
 
-    /// Asks for a pull, and again whenever the controller is not connected to hear of changes.
+    /// Sends a kickstart to ask for a pull. It asks again whenever the central controller is not
+    /// connected, since that would then miss changes.
     fn request_pulls(
         &self,
         central: &str,
@@ -134,12 +140,14 @@ impl Registrar {
     }
 }
 
-/// Replaces `old` with `new`. A path that has moved does so in one step.
+/// Replaces the registered entries `old` with `new`. A path that has moved is updated in one
+/// command.
 fn reconcile(client: &mut Client, old: &[Entry], new: &[Entry]) -> Result<(), Error> {
     let lacks =
         |entries: &[Entry], entry: &Entry| entries.iter().all(|it| Key::of(it) != Key::of(entry));
     let mut stale: Vec<_> = old.iter().filter(|entry| lacks(new, entry)).collect();
-    // One at a time, since another maker's controller may refuse Falcon's and take the rest.
+    // Entries are sent one at a time, since another maker's controller may refuse Falcon's and
+    // accept the rest.
     for entry in new {
         let before = stale.iter().position(|it| it.trtype == entry.trtype && lacks(old, entry));
         let done = match before.map(|index| stale.remove(index)) {
@@ -160,8 +168,8 @@ fn reconcile(client: &mut Client, old: &[Entry], new: &[Entry]) -> Result<(), Er
     deregister(client, stale)
 }
 
-/// Each transport's entries go in one step. Otherwise a host would see the last of them alone, and
-/// remember only that address.
+/// De-registers `entries`, with one command for each transport. If they went one by one, a host
+/// would see the last of them alone, and remember only that address.
 fn deregister(client: &mut Client, entries: Vec<&Entry>) -> Result<(), Error> {
     let (falcon, tcp): (Vec<_>, Vec<_>) = entries.into_iter().partition(|it| it.trtype == FALCON);
     if !tcp.is_empty() {
@@ -171,7 +179,7 @@ fn deregister(client: &mut Client, entries: Vec<&Entry>) -> Result<(), Error> {
         return Ok(());
     }
     match client.manage(Action::DEREGISTER, &falcon) {
-        // Another maker's controller never took them.
+        // A controller that refuses this is another maker's, which never accepted these entries.
         Err(Error::Refused { .. }) => Ok(()),
         other => other,
     }

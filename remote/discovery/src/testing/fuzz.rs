@@ -89,8 +89,7 @@ pub fn sessions() -> Vec<Vec<(Command, Vec<u8>, u32)>> {
 
 fn page(entries: &[Entry], extended: bool) -> Vec<u8> {
     let flags = if extended { option::EXTENDED } else { 0 };
-    let page =
-        Page::new((1, flags, extended), entries.iter().map(|it| (Arc::new(it.clone()), true)));
+    let page = Page::new(1, flags, extended, entries.iter().map(|it| (Arc::new(it.clone()), true)));
     page.read(0, page.length)
 }
 

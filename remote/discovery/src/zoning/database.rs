@@ -1,4 +1,5 @@
-//! The configured and the active database.
+//! The zoning databases. The configured one holds the groups that the operator edits, and the
+//! active one holds those that are enforced.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -10,11 +11,13 @@ use super::group::{Group, GroupName, MAX_GROUP, Zone};
 use super::member;
 use super::member::{Kind, Member};
 
-/// The most groups, and the most bytes of them as they are sent, in each database.
+/// The most groups in each database.
 const MAX_GROUPS: usize = 1024;
+/// The most bytes in each database, counted as they are sent.
 const MAX_BYTES: usize = 16 << 20;
-/// The longest names, without the zero that ends them.
+/// The longest name of a group, without the zero that ends it.
 const GROUP_NAME: usize = 29;
+/// The longest name of a zone or an alias, without the zero that ends it.
 const ZONE_NAME: usize = 123;
 
 /// What an operator can do to the zones.
@@ -23,25 +26,31 @@ const ZONE_NAME: usize = 123;
 pub enum Edit {
     /// Adds members to a configured zone, making it and its group if need be.
     Add { group: String, zone: String, members: Vec<Member> },
-    /// Removes members from a configured zone, or without any the zone, or without that the group.
+    /// Removes members from a configured zone. With no members it removes the zone, and with no
+    /// zone the whole group.
     Remove { group: String, zone: Option<String>, members: Vec<Member> },
-    /// Makes or replaces an alias, or without members removes it.
+    /// Makes or replaces an alias, which is a name for a list of members. With no members it
+    /// removes the alias.
     Alias { name: String, members: Vec<Member> },
     /// Enforces a configured group as it is now, in place of an earlier version.
     Activate { group: String },
-    /// Stops enforcing a group, which by default is the controller's own.
+    /// Stops enforcing a group. Without an `originator`, the group is one of the controller's own.
     Deactivate { group: String, originator: Option<String> },
 }
 
+/// A group that is enforced.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Active {
+    /// The number by which Fabric Zoning Send and Receive refer to the group.
     pub key: u32,
+    /// Counts the group's versions, from 1.
     pub generation: u32,
-    /// Its aliases are resolved.
+    /// The group, with each alias replaced by its members.
     #[serde(flatten)]
     pub group: Group,
 }
 
+/// The aliases, the configured groups and the active groups. This is also their stored form.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Database {
     aliases: BTreeMap<String, Vec<Member>>,
@@ -62,6 +71,7 @@ fn missing(kind: &str, name: impl fmt::Debug) -> String {
     format!("there is no {kind} {name:?}; `vhost-nvme zone list` shows what there is")
 }
 
+/// A zone's size in bytes as it is sent.
 fn encoded_size(zone: &Zone) -> usize {
     128 + zone.members.len() * member::SIZE + zone.properties.iter().map(Vec::len).sum::<usize>()
 }
@@ -94,9 +104,10 @@ impl Database {
         self.last_key
     }
 
-    /// What it would be after an edit, on the controller named `nqn`.
+    /// Returns a copy of the database with `edit` applied, on the controller named `nqn`.
     pub fn edited(&self, edit: Edit, nqn: &str) -> Result<Self, String> {
-        let (mut next, id) = (self.clone(), edit.active_group(nqn));
+        let mut next = self.clone();
+        let id = edit.active_group(nqn);
         match (edit, id) {
             (Edit::Add { group, zone, members }, _) => next.add(group, zone, members)?,
             (Edit::Remove { group, zone, members }, _) => {
@@ -126,16 +137,24 @@ impl Database {
     fn add(&mut self, group: String, name: String, members: Vec<Member>) -> Result<(), String> {
         check_name("a group", &group, GROUP_NAME)?;
         check_name("a zone", &name, ZONE_NAME)?;
-        members.iter().try_for_each(|member| self.expand(member).map(drop))?;
+        // Every alias that is named must exist.
+        for member in &members {
+            self.expand(member)?;
+        }
         let zones = self.configured.entry(group).or_default();
-        let index = zones.iter().position(|zone| zone.name == name).unwrap_or_else(|| {
-            zones.push(Zone { name, ..Zone::default() });
-            zones.len() - 1
-        });
+        let index = match zones.iter().position(|zone| zone.name == name) {
+            Some(index) => index,
+            None => {
+                zones.push(Zone { name, ..Zone::default() });
+                zones.len() - 1
+            }
+        };
         let mut known: BTreeSet<_> = zones[index].members.iter().cloned().collect();
-        zones[index]
-            .members
-            .extend(members.into_iter().filter(|member| known.insert(member.clone())));
+        for member in members {
+            if known.insert(member.clone()) {
+                zones[index].members.push(member);
+            }
+        }
         Ok(())
     }
 
@@ -186,6 +205,7 @@ impl Database {
         self.aliases.remove(&name).map(drop).ok_or_else(|| missing("alias", name))
     }
 
+    /// The members that `member` stands for: those of an alias, or else itself.
     fn expand<'a>(&'a self, member: &'a Member) -> Result<&'a [Member], String> {
         match &member.0 {
             Kind::Alias(name) => {
@@ -195,7 +215,7 @@ impl Database {
         }
     }
 
-    /// Puts each alias's members in its place.
+    /// Replaces each alias in `group` with its members.
     pub(super) fn resolve(&self, mut group: Group) -> Result<Group, String> {
         let mut room = MAX_GROUP;
         for zone in &mut group.zones {
@@ -208,7 +228,8 @@ impl Database {
         Ok(group)
     }
 
-    /// It fails only for lack of room, and is then not to be used.
+    /// Makes `group` active, in place of any earlier version. It fails only for lack of room. The
+    /// database has been changed even then, and must be discarded.
     pub(super) fn activate(&mut self, key: u32, group: Group) -> Result<(), String> {
         let size = group.zones.iter().map(encoded_size).sum::<usize>();
         let generation = self.find(&group.id).and_then(|old| old.generation.checked_add(1));
@@ -230,7 +251,8 @@ impl Database {
 }
 
 impl Database {
-    /// What scripts are given. It stays as it is if the stored form changes.
+    /// The JSON that scripts are given. It is separate from the stored form, so that it stays the
+    /// same if that changes.
     pub(crate) fn to_json(&self) -> Value {
         let named = |name: &str, members: &[Member]| json!({ "name": name, "members": Vec::from_iter(members.iter().map(Member::to_string)) });
         let list =

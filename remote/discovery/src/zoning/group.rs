@@ -1,4 +1,4 @@
-//! Zones and zone groups, and their bytes (TP 8010 sections 8.NEW.3.2 and 8.NEW.3.3).
+//! Zones and zone groups, and their form on the wire (TP 8010 sections 8.NEW.3.2 and 8.NEW.3.3).
 
 use serde::{Deserialize, Serialize};
 use vhost_nvme_spec::{discovery, padded};
@@ -12,15 +12,16 @@ use crate::entry::nqn;
 /// The most bytes in a group.
 pub(crate) const MAX_GROUP: usize = 4 << 20;
 
+/// A named set of hosts and subsystems that may see each other.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Zone {
     pub name: String,
     pub members: Vec<Member>,
-    /// Each as it came. None is acted on.
+    /// The bytes of each property, as they were received. They are kept, but have no effect.
     pub properties: Vec<Vec<u8>>,
 }
 
-/// What identifies a group.
+/// What identifies a group: the NQN of the controller that made it, and its name there.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct GroupName {
     pub originator: String,
@@ -34,6 +35,7 @@ impl GroupName {
     }
 }
 
+/// Zones that are activated and deactivated together.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Group {
     #[serde(flatten)]
@@ -56,7 +58,7 @@ impl Group {
         bytes
     }
 
-    /// Zeros may follow it.
+    /// Parses a group, which may be followed by zeros. Returns `None` if it is malformed.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (header, mut rest) = discovery::ZoneGroup::read_from_prefix(bytes).ok()?;
         let mut zones = Vec::new();

@@ -13,7 +13,9 @@ use vhost_nvme_transport::fabrics::fields::family;
 use crate::entry;
 use crate::entry::Entry;
 
+/// The bytes in a member on the wire.
 pub(super) const SIZE: usize = 256;
+/// The member type of an alias.
 const ALIAS: u8 = 0xef;
 
 /// Which side of a zone a member is on.
@@ -58,38 +60,69 @@ impl<'a> Party<'a> {
     }
 }
 
-/// The elements that a party must have. Those that are absent do not count.
+/// The elements that a party must have to be a member. An element that is `None` matches anything.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Pattern {
     pub role: Role,
     pub nqn: Option<String>,
-    /// ADRFAM, and the protocol.
+    /// The address family (ADRFAM) and the protocol.
     network: Option<(u8, Protocol)>,
     pub ip: Option<IpAddr>,
     port: Option<u16>,
     port_id: Option<u16>,
 }
 
-/// A member type, whether it has a name, a network, an address and a port, and where its port
-/// identifier lies.
-type Layout = (u8, [bool; 4], Option<usize>);
+/// A member type, and the elements that its members have.
+#[derive(Clone, Copy, Default)]
+struct Layout {
+    /// The member type, which is a member's first byte.
+    code: u8,
+    elements: Elements,
+    /// The offset of the port identifier, if the type has one.
+    port_id_at: Option<usize>,
+}
+
+/// Which elements a pattern has, apart from a port identifier.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Elements {
+    nqn: bool,
+    network: bool,
+    ip: bool,
+    port: bool,
+}
+
+impl Elements {
+    const NQN: Self = Self { nqn: true, network: false, ip: false, port: false };
+    const NQN_NETWORK: Self = Self { nqn: true, network: true, ip: false, port: false };
+    const NQN_IP: Self = Self { nqn: true, network: true, ip: true, port: false };
+    const NQN_IP_PORT: Self = Self { nqn: true, network: true, ip: true, port: true };
+    const IP: Self = Self { nqn: false, network: true, ip: true, port: false };
+    const IP_PORT: Self = Self { nqn: false, network: true, ip: true, port: true };
+}
 
 const LAYOUTS: [Layout; 8] = [
-    (0x01, [true, false, false, false], None),
-    (0x02, [true, true, true, false], None),
-    (0x03, [true, true, true, true], None),
-    (0x04, [true, true, true, true], Some(24)),
-    (0x05, [true, false, false, false], Some(4)),
-    (0x06, [true, true, false, false], Some(6)),
-    (0x11, [false, true, true, false], None),
-    (0x12, [false, true, true, true], None),
+    Layout { code: 0x01, elements: Elements::NQN, port_id_at: None },
+    Layout { code: 0x02, elements: Elements::NQN_IP, port_id_at: None },
+    Layout { code: 0x03, elements: Elements::NQN_IP_PORT, port_id_at: None },
+    Layout { code: 0x04, elements: Elements::NQN_IP_PORT, port_id_at: Some(24) },
+    Layout { code: 0x05, elements: Elements::NQN, port_id_at: Some(4) },
+    Layout { code: 0x06, elements: Elements::NQN_NETWORK, port_id_at: Some(6) },
+    Layout { code: 0x11, elements: Elements::IP, port_id_at: None },
+    Layout { code: 0x12, elements: Elements::IP_PORT, port_id_at: None },
 ];
 
 impl Pattern {
+    /// The member type that has exactly this pattern's elements, if there is one.
     fn layout(&self) -> Option<Layout> {
-        let has =
-            [self.nqn.is_some(), self.network.is_some(), self.ip.is_some(), self.port.is_some()];
-        LAYOUTS.into_iter().find(|it| (it.1, it.2.is_some()) == (has, self.port_id.is_some()))
+        let elements = Elements {
+            nqn: self.nqn.is_some(),
+            network: self.network.is_some(),
+            ip: self.ip.is_some(),
+            port: self.port.is_some(),
+        };
+        LAYOUTS
+            .into_iter()
+            .find(|it| it.elements == elements && it.port_id_at.is_some() == self.port_id.is_some())
     }
 
     pub fn matches(&self, party: Party<'_>) -> bool {
@@ -105,12 +138,13 @@ impl Pattern {
     }
 }
 
+/// What a member is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Kind {
     Pattern(Pattern),
     Alias(String),
-    /// Kept as it came. It matches nobody.
+    /// A member of a vendor-specific type. Its bytes are kept as they came, and it matches nobody.
     Vendor(Vec<u8>),
 }
 
@@ -121,12 +155,13 @@ pub struct Member(pub(super) Kind);
 const FORMS: &str = "write an NQN, or one of: nqn=N,ip=A[,port=P[,port-id=I]]  \
     nqn=N,port-id=I[,family=ipv4|ipv6]  ip=A[,port=P]. With ip or family, protocol=udp may be added";
 
+/// Fills an empty `field`. Returns `None` if there is no `value`, or if the field was already set.
 fn set<T>(field: &mut Option<T>, value: Option<T>) -> Option<()> {
     field.replace(value?).is_none().then_some(())
 }
 
 impl Member {
-    /// Stands for the members of an alias.
+    /// Makes a member that stands for all the members of the alias `name`.
     pub fn alias(name: &str) -> Self {
         Self(Kind::Alias(name.into()))
     }
@@ -170,20 +205,19 @@ impl Member {
             adrfam.is_none_or(|_| adrfam == found) && (protocol.is_none() || found.is_some());
         let network = found.map(|adrfam| (adrfam, protocol.unwrap_or(Protocol::Tcp)));
         let pattern = Pattern { role, nqn, network, ip, port, port_id };
-        pattern
-            .layout()
-            .filter(|_| agree)
-            .ok_or(format!("no type of member has just those parts; {FORMS}"))?;
+        if !agree || pattern.layout().is_none() {
+            return Err(format!("no type of member has just those parts; {FORMS}"));
+        }
         Ok(Self(Kind::Pattern(pattern)))
     }
 
     pub(crate) fn from_bytes(bytes: &[u8; SIZE]) -> Option<Self> {
         let number = |at: usize| u16::from_le_bytes([bytes[at], bytes[at + 1]]);
-        let (_, [named, networked, addressed, ported], port_id) = match bytes[0] {
+        let Layout { elements, port_id_at, .. } = match bytes[0] {
             _ if usize::from(number(1)) != SIZE => return None,
             ALIAS => return fields::text(&bytes[32..156]).map(Self::alias),
             0xf0..=0xfe => return Some(Self(Kind::Vendor(bytes.to_vec()))),
-            code => LAYOUTS.into_iter().find(|layout| layout.0 == code)?,
+            code => LAYOUTS.into_iter().find(|layout| layout.code == code)?,
         };
         let role = [Role::Host, Role::Subsystem].into_iter().find(|&it| it as u8 == bytes[3])?;
         let protocol = [Protocol::Tcp, Protocol::Udp].into_iter().find(|&it| it as u8 == bytes[5]);
@@ -194,18 +228,20 @@ impl Member {
         };
         Some(Self(Kind::Pattern(Pattern {
             role,
-            nqn: if named { Some(entry::nqn(&bytes[32..])?.into()) } else { None },
-            network: if networked { Some((family(ip?), protocol?)) } else { None },
-            ip: ip.filter(|_| addressed),
-            port: ported.then(|| number(6)),
-            port_id: port_id.map(number),
+            nqn: if elements.nqn { Some(entry::nqn(&bytes[32..])?.into()) } else { None },
+            network: if elements.network { Some((family(ip?), protocol?)) } else { None },
+            ip: if elements.ip { ip } else { None },
+            port: elements.port.then(|| number(6)),
+            port_id: port_id_at.map(number),
         })))
     }
 
     pub(crate) fn to_bytes(&self) -> [u8; SIZE] {
         let mut bytes = [0; SIZE];
         let mut put = |at: usize, part: &[u8]| {
-            bytes[at..].iter_mut().zip(part).for_each(|(to, from)| *to = *from);
+            for (to, from) in bytes[at..].iter_mut().zip(part) {
+                *to = *from;
+            }
         };
         put(1, &(SIZE as u16).to_le_bytes());
         match &self.0 {
@@ -215,31 +251,33 @@ impl Member {
                 put(32, &padded::<124>(name, 0));
             }
             Kind::Pattern(pattern) => {
-                let (code, _, port_id_at) = pattern.layout().unwrap_or_default();
+                let Layout { code, port_id_at, .. } = pattern.layout().unwrap_or_default();
                 put(0, &[code]);
                 put(3, &[pattern.role as u8]);
-                pattern
-                    .network
-                    .iter()
-                    .for_each(|&(adrfam, protocol)| put(4, &[adrfam, protocol as u8]));
-                pattern.port.iter().for_each(|port| put(6, &port.to_le_bytes()));
+                if let Some((adrfam, protocol)) = pattern.network {
+                    put(4, &[adrfam, protocol as u8]);
+                }
+                if let Some(port) = pattern.port {
+                    put(6, &port.to_le_bytes());
+                }
                 match pattern.ip {
                     Some(IpAddr::V4(ip)) => put(8, &ip.octets()),
                     Some(IpAddr::V6(ip)) => put(8, &ip.octets()),
                     None => {}
                 }
-                port_id_at
-                    .zip(pattern.port_id)
-                    .iter()
-                    .for_each(|(at, id)| put(*at, &id.to_le_bytes()));
-                pattern.nqn.iter().for_each(|nqn| put(32, nqn.as_bytes()));
+                if let (Some(at), Some(id)) = (port_id_at, pattern.port_id) {
+                    put(at, &id.to_le_bytes());
+                }
+                if let Some(nqn) = &pattern.nqn {
+                    put(32, nqn.as_bytes());
+                }
             }
         }
         bytes
     }
 }
 
-/// Its role, and then the form that [`Member::parse`] reads.
+/// Prints its role, and then the form that [`Member::parse`] reads.
 impl fmt::Display for Member {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let pattern = match &self.0 {
@@ -248,7 +286,7 @@ impl fmt::Display for Member {
             Kind::Pattern(pattern) => pattern,
         };
         f.write_str(if pattern.role == Role::Host { "host " } else { "subsystem " })?;
-        if let (Some((1, ..)), Some(nqn)) = (pattern.layout(), &pattern.nqn) {
+        if let (Some(Layout { code: 0x01, .. }), Some(nqn)) = (pattern.layout(), &pattern.nqn) {
             return f.write_str(nqn);
         }
         let (adrfam, protocol) = pattern.network.unzip();

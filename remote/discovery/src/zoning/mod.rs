@@ -1,7 +1,9 @@
-//! Fabric zoning (TP 8010 section 8.NEW.3).
+//! Fabric zoning, which decides which hosts see which subsystems (TP 8010 section 8.NEW.3).
 //!
-//! The operator edits the `database`, and direct controllers do so by `transfers`. What is active
-//! in it is `enforced`.
+//! A zone is a set of hosts and subsystems that may see each other. Zones are activated in groups,
+//! and a group's *originator* is the controller that made it. The operator edits the `database` of
+//! groups, and direct controllers change it by the commands in `transfers`. `enforced` is an index
+//! of the groups that are active.
 
 mod database;
 mod enforced;

@@ -9,10 +9,12 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::database::Database;
 use super::group::{Group, GroupName, MAX_GROUP};
 
+/// How long a sender has to replace a group once it has locked it.
 const LOCK_TIME: Duration = Duration::from_secs(30);
 const MAX_LOCKS: usize = 16;
-/// The most groups and locks of an originator that is no administrator.
+/// The most active groups of an originator that is not an administrator.
 const MAX_OWN_GROUPS: usize = 16;
+/// The most locks of such an originator.
 const MAX_OWN_LOCKS: usize = 2;
 
 /// Who sends a zoning command.
@@ -30,7 +32,7 @@ impl Sender<'_> {
     }
 }
 
-/// A group that is being replaced.
+/// The lock on a group that is being replaced, with the part of the new version that has arrived.
 struct Lock {
     id: GroupName,
     key: u32,
@@ -39,13 +41,14 @@ struct Lock {
     received: Vec<u8>,
 }
 
+/// The replacements of groups that are in progress.
 #[derive(Default)]
 pub(crate) struct Transfers {
     locks: Vec<Lock>,
 }
 
-/// Checks a command's NUMD against its buffer. The figures count the buffer's header in one place
-/// and not in another, so both ways pass.
+/// Checks a command's length (NUMD) against its buffer. The specification's figures count the
+/// buffer's header in one place and not in another, so both ways are accepted.
 fn check_length(command: &Command, buffer: usize, header: usize) -> Result<(), Status> {
     let length = (command.cdw12 & 0x0fff_ffff) as usize * 4;
     let agrees = length > 0 && buffer >= header && [length, length + header].contains(&buffer);
@@ -57,20 +60,24 @@ impl Transfers {
         self.locks.iter().any(|lock| lock.id == *id)
     }
 
+    /// Drops the locks whose time has run out.
     pub fn expire(&mut self, now: Instant) {
         self.locks.retain(|lock| now.duration_since(lock.since) < LOCK_TIME);
     }
 
+    /// Drops the locks of a queue that has ended.
     pub fn release(&mut self, queue: u64) {
         self.locks.retain(|lock| lock.queue != queue);
     }
 
+    /// Fails if a queue other than the sender's has locked the group.
     fn check_free(&self, id: &GroupName, sender: Sender<'_>) -> Result<(), Status> {
         let taken = self.locks.iter().any(|lock| lock.id == *id && lock.queue != sender.queue);
         if taken { Err(Status::ZONING_LOCKED) } else { Ok(()) }
     }
 
-    /// Returns a group's key, and for a removal the database that is to take this one's place.
+    /// Handles Fabric Zoning Lookup, and returns the group's key. For a removal it also returns the
+    /// database that is to replace `database`.
     pub fn lookup(
         &mut self,
         database: &mut Database,
@@ -99,15 +106,17 @@ impl Transfers {
             return Ok((self.lock(database, sender, id, key, now)?, None));
         }
         let key = key.ok_or(Status::ZONING_NOT_FOUND)?;
-        let next = (lookup.operation == ZoningOperation::REMOVE).then(|| {
-            self.locks.retain(|lock| lock.id != id);
-            let mut next = database.clone();
-            next.deactivate(&id);
-            next
-        });
-        Ok((key, next))
+        if lookup.operation != ZoningOperation::REMOVE {
+            return Ok((key, None));
+        }
+        self.locks.retain(|lock| lock.id != id);
+        let mut next = database.clone();
+        next.deactivate(&id);
+        Ok((key, Some(next)))
     }
 
+    /// Locks a group so that it can be replaced, and returns its key. `key` is the one that it has
+    /// now, if it is active.
     fn lock(
         &mut self,
         database: &mut Database,
@@ -116,7 +125,7 @@ impl Transfers {
         key: Option<u32>,
         now: Instant,
     ) -> Result<u32, Status> {
-        // Asking again starts the transfer again, but not the clock.
+        // A repeated lookup restarts the transfer, but does not extend the lock's time.
         if let Some(lock) = self.locks.iter_mut().find(|lock| lock.id == id) {
             lock.received.clear();
             return Ok(lock.key);
@@ -133,7 +142,8 @@ impl Transfers {
         Ok(key)
     }
 
-    /// Takes a fragment. After the last, returns the database that is to take this one's place.
+    /// Handles Fabric Zoning Send, which brings one fragment of a group. After the last fragment it
+    /// returns the database that is to replace `database`.
     pub fn send(
         &mut self,
         database: &Database,
@@ -145,8 +155,9 @@ impl Transfers {
         let index = self.locks.iter().position(|lock| lock.key == command.cdw10);
         let index = index.ok_or(Status::ZONING_NOT_FOUND)?;
         self.check_free(&self.locks[index].id, sender)?;
-        let (received, offset, fragment) =
-            (&mut self.locks[index].received, command.cdw11 as usize, &data[4..]);
+        let received = &mut self.locks[index].received;
+        let offset = command.cdw11 as usize;
+        let fragment = &data[4..];
         let end = offset + fragment.len();
         if ZoningOperation(data[0]) != ZoningOperation::REPLACE || offset > received.len() {
             return Err(Status::INVALID_FIELD);
@@ -169,7 +180,8 @@ impl Transfers {
         activated.map_err(|_| Status::INSUFFICIENT_DISCOVERY_RESOURCES).and(Ok(Some(next)))
     }
 
-    /// Returns `room` bytes that hold a fragment, and the completion's dword 0.
+    /// Handles Fabric Zoning Receive. Returns `room` bytes that hold one fragment of a group, and
+    /// the completion's dword 0.
     pub fn receive(
         &self,
         database: &Database,
