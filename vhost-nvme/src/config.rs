@@ -24,7 +24,7 @@ use crate::size::Size;
 
 const MAX_LENGTH: u64 = 1 << 20;
 
-/// A value that is written as text, whatever spaces are around it.
+/// A value that is written as a TOML string and parsed with `FromStr`, ignoring surrounding spaces.
 pub struct Parsed<T>(pub T);
 
 impl<'de, T: FromStr<Err: std::fmt::Display>> Deserialize<'de> for Parsed<T> {
@@ -33,6 +33,7 @@ impl<'de, T: FromStr<Err: std::fmt::Display>> Deserialize<'de> for Parsed<T> {
     }
 }
 
+/// The contents of a config file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -60,7 +61,7 @@ pub struct Config {
     #[serde(default)]
     tcp: TcpConfig,
     pub etcd: Option<EtcdConfig>,
-    /// What relative paths start from.
+    /// The config file's directory, which relative paths start from.
     #[serde(skip)]
     folder: PathBuf,
 }
@@ -73,7 +74,8 @@ fn locate(folder: &Path, path: &Path) -> PathBuf {
     folder.join(path.to_string_lossy().trim())
 }
 
-/// Names the line, but does not quote it, since a key may have been pasted there.
+/// Describes a TOML error. It names the line but does not quote it, since a key may have been
+/// pasted there.
 fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
     let message = text::printable(&error.message().replace('\n', "; "));
     let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
@@ -89,6 +91,7 @@ fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
 }
 
 impl Config {
+    /// Reads the file's bytes, for [`Self::parse`].
     pub fn read(path: &Path) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let read =
@@ -96,7 +99,8 @@ impl Config {
         read.map(|_| bytes).with_context(|| format!("cannot read the config {path:?}"))
     }
 
-    /// Checks what was read from `path`. Nothing is changed, and nobody is contacted.
+    /// Parses and checks the bytes that were read from `path`. It changes nothing, and contacts
+    /// nobody.
     pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
         let parse = || {
             ensure!(bytes.len() as u64 <= MAX_LENGTH, "it is over 1 MiB; name a TOML file");
@@ -107,6 +111,7 @@ impl Config {
         parse().with_context(|| format!("cannot use the config {path:?}"))
     }
 
+    /// Resolves the paths against `folder`, and checks the values.
     fn checked(mut self, folder: PathBuf) -> Result<Self> {
         ensure!(!self.dir.to_string_lossy().trim().is_empty(), "dir is empty; name a directory");
         let mut paths =
@@ -143,14 +148,16 @@ impl Config {
         Ok(self)
     }
 
-    /// Reads the keys and certificates too. A daemon does that as it needs them.
+    /// Checks that the keys and certificates can be read. A daemon reads them only when it needs
+    /// them.
     pub fn check_files(&self) -> Result<()> {
         self.key_file.as_deref().map(key_file::read).transpose()?;
         self.certificates.as_deref().map(certificates::host).transpose()?;
-        self.reach().tcp.load().map(drop)
+        self.connect_options().tcp.load().map(drop)
     }
 
-    /// Checks the keys that must agree with the catalog, since they only describe a new one.
+    /// Checks the settings that only describe a new catalog, and so must agree with one that
+    /// exists.
     pub fn check_catalog(&self, state: &State) -> Result<()> {
         let Some((stored, _)) = state.block_format() else { return Ok(()) };
         ensure!(
@@ -169,9 +176,11 @@ impl Config {
             tracing::warn!("{:?} was not compared with the config: {error}", self.dir);
             return Ok(());
         }
-        let Some(state) = StateDir::inspect(&self.dir, self.home())? else { return Ok(()) };
+        let Some(state) = StateDir::inspect(&self.dir, self.catalog_location())? else {
+            return Ok(());
+        };
         self.check_catalog(&state)?;
-        // A pipe has been read already.
+        // A pipe cannot be read twice, and `check_files` has read it.
         if let Some(path) = self.key_file.as_deref().filter(|path| path.is_file()) {
             check_key_file(path, &state.keys).context("key_file is wrong")?;
         }
@@ -186,13 +195,14 @@ impl Config {
         Ok(())
     }
 
-    pub fn home(&self) -> CatalogLocation<'_> {
+    pub fn catalog_location(&self) -> CatalogLocation<'_> {
         self.etcd.as_ref().map_or(CatalogLocation::Sqlite, CatalogLocation::Etcd)
     }
 
-    pub fn reach(&self) -> ConnectOptions {
+    pub fn connect_options(&self) -> ConnectOptions {
         let tcp = self.tcp.clone().flags(|path| locate(&self.folder, path));
-        let (fleet, discovery) = (self.certificates.clone(), Some(self.discovery.clone()));
+        let fleet = self.certificates.clone();
+        let discovery = Some(self.discovery.clone());
         ConnectOptions { transport: self.transport, psp: self.psp, fleet, tcp, discovery }
     }
 }

@@ -61,6 +61,6 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     };
-    cli::interrupt::pass_on(status == ExitCode::SUCCESS);
+    cli::interrupt::raise_again(status == ExitCode::SUCCESS);
     status
 }

@@ -14,7 +14,7 @@ pub type Records = BTreeMap<String, String>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Presence {
     /// For how long it now counts as alive. `None` means until it ends.
-    pub term: Option<Duration>,
+    pub alive_for: Option<Duration>,
     /// Whether other processes may have taken it for dead since its last announcement.
     pub lapsed: bool,
 }

@@ -275,11 +275,11 @@ impl Backend for Etcd {
 
     fn announce(&self, me: ProcessId) -> Result<Presence> {
         let mut lease = lock(&self.lease);
-        let term = Some(Duration::from_secs(self.lease_seconds.into()));
+        let alive_for = Some(Duration::from_secs(self.lease_seconds.into()));
         if let Some(id) = &*lease {
             let answer = self.call("lease/keepalive", &json!({ "ID": id }))?;
             if number(&answer["result"]["TTL"])? > 0 {
-                return Ok(Presence { term, lapsed: false });
+                return Ok(Presence { alive_for, lapsed: false });
             }
         }
         let id = self.grant_lease(self.lease_seconds)?;
@@ -287,7 +287,7 @@ impl Backend for Etcd {
         let value = encode(&me.process.to_string());
         self.call("kv/put", &json!({ "key": key, "value": value, "lease": id }))?;
         *lease = Some(id);
-        Ok(Presence { term, lapsed: true })
+        Ok(Presence { alive_for, lapsed: true })
     }
 
     fn is_alive(&self, id: ProcessId) -> Result<bool> {

@@ -135,6 +135,7 @@ impl Run {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[allow(missing_docs, reason = "a doc comment here would change the OpenAPI document")]
 pub enum VolumeState {
     /// An image is being copied in. If that never ends, the volume is deleted.
     Importing,

@@ -296,7 +296,7 @@ impl Backend for Sqlite {
             }
             *presence = FileLock::take(&dir.join(me.process.to_string()), false)?;
         }
-        Ok(Presence { term: None, lapsed: false })
+        Ok(Presence { alive_for: None, lapsed: false })
     }
 
     fn is_alive(&self, id: ProcessId) -> Result<bool> {

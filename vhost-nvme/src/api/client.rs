@@ -1,4 +1,5 @@
-//! The command line's way to a directory: through its daemon or, if none runs, in this process.
+//! The command line's access to a state directory: through its daemon or, if none runs, in this
+//! process.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
@@ -13,38 +14,43 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use vhost_nvme_sys::socket::short_path;
 
-use super::http::{self, Message, Request};
+use super::http::{self, Request, Response};
 use super::types::Failure;
-use super::{SOCKET, Server, routes};
+use super::{SOCKET, Server, dispatch};
 use crate::cancel;
 use crate::node::{CatalogLocation, ConnectOptions, InUse, Node, StateDir};
 use crate::runtime::Options;
 use crate::service::{RunMode, Service};
 use crate::supervisor::drop_privileges;
 
-/// How long a daemon that is starting or stopping, or another command, may keep the directory.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long to wait for a directory that is locked by another command, or by a daemon that is
+/// starting or stopping.
+const DIRECTORY_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Makes API requests on a state directory.
 pub enum Client {
+    /// Requests go to the daemon that runs in this directory.
     Daemon(PathBuf),
-    Here(Arc<Service>),
+    /// No daemon runs, so this process has opened the directory and serves its own requests.
+    InProcess(Arc<Service>),
 }
 
 /// What a command needs of a directory that has no daemon.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// Only its catalog.
-    Look,
-    /// Its own targets too.
+    /// It only reads the catalog.
+    Read,
+    /// It makes changes, so the directory's own targets must run.
     Change,
-    /// Those of its own targets that can be started. It waits for no other target.
+    /// It removes a lost target. Those of the directory's own targets that can start are started,
+    /// and no other target is waited for.
     GiveUpTarget,
 }
 
 /// A connection to the daemon, whose sending side is closed once the command is cancelled.
-struct Cancelling(UnixStream);
+struct CancellableStream(UnixStream);
 
-impl Read for Cancelling {
+impl Read for CancellableStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.set_read_timeout(Some(cancel::TICK))?;
         loop {
@@ -60,7 +66,7 @@ impl Read for Cancelling {
     }
 }
 
-impl Write for Cancelling {
+impl Write for CancellableStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes)
     }
@@ -75,7 +81,7 @@ fn connect(dir: &Path) -> io::Result<UnixStream> {
 }
 
 impl Client {
-    /// Reaches a directory.
+    /// Connects to the daemon of `dir`, or opens `dir` in this process if none runs.
     pub fn open(dir: &Path, purpose: Purpose, key_file: Option<&Path>) -> Result<Self> {
         let start = Instant::now();
         let node = loop {
@@ -86,13 +92,15 @@ impl Client {
             // Root would leave files there that the daemon could not open.
             drop_privileges(dir)?;
             match Node::open(dir, CatalogLocation::AsBefore, ConnectOptions::default()) {
-                Err(error) if error.is::<InUse>() && start.elapsed() < PATIENCE => {}
+                Err(error) if error.is::<InUse>() && start.elapsed() < DIRECTORY_TIMEOUT => {}
                 node => break node?,
             }
             std::thread::sleep(Duration::from_millis(20));
         };
-        key_file.map(|path| node.keys.unlock_with(path)).transpose()?;
-        if purpose != Purpose::Look {
+        if let Some(path) = key_file {
+            node.keys.unlock_with(path)?;
+        }
+        if purpose != Purpose::Read {
             node.register_host(None)?;
             match node.own_targets.start() {
                 Err(error) if purpose == Purpose::GiveUpTarget => tracing::info!("{error:#}"),
@@ -100,7 +108,7 @@ impl Client {
             }
         }
         let service = Service::new(node, RunMode::Offline, Options::default());
-        if purpose != Purpose::Look {
+        if purpose != Purpose::Read {
             service.background.start_heartbeat()?;
         }
         if purpose == Purpose::Change
@@ -108,13 +116,13 @@ impl Client {
         {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
         }
-        Ok(Self::Here(service))
+        Ok(Self::InProcess(service))
     }
 
     fn exchange(&self, request: &Request) -> Result<Vec<u8>> {
-        let Message { status, body, .. } = match self {
-            Self::Here(service) => routes::respond(service, &request.method, &request.path, &request.body),
-            Self::Daemon(dir) => connect(dir).map_err(Into::into).and_then(|it| http::ask(&mut Cancelling(it), request)).context(
+        let Response { status, body, .. } = match self {
+            Self::InProcess(service) => dispatch::respond(service, &request.method, &request.path, &request.body),
+            Self::Daemon(dir) => connect(dir).map_err(Into::into).and_then(|it| http::send_request(&mut CancellableStream(it), request)).context(
                 "the daemon has gone away; once it is back, `vhost-nvme status` shows how far it came",
             )?,
         };
@@ -124,7 +132,7 @@ impl Client {
         Ok(body)
     }
 
-    /// Makes the request in `line`, such as `GET /v1/volumes/{name}`.
+    /// Makes the request in `line`, such as `GET /v1/volumes/{name}`, with `name` filled in.
     pub fn call<T: DeserializeOwned>(
         &self,
         line: &str,
@@ -138,6 +146,7 @@ impl Client {
         serde_json::from_slice(&answer).context("the daemon is of another version; use its binary")
     }
 
+    /// The metrics, in Prometheus's text format.
     pub fn metrics(&self) -> Result<String> {
         let request = Request::new("GET", "/metrics", Vec::new());
         Ok(String::from_utf8(self.exchange(&request)?)?)
@@ -145,7 +154,8 @@ impl Client {
 
     /// Runs `work`. If this process has the directory, it answers other commands meanwhile.
     pub fn serving_others<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let server = if let Self::Here(service) = self { Server::start(service)? } else { None };
+        let server =
+            if let Self::InProcess(service) = self { Server::start(service)? } else { None };
         let outcome = work();
         if let Some(server) = server {
             server.finish();
@@ -153,10 +163,10 @@ impl Client {
         outcome
     }
 
-    /// Runs `work`, and then closes a directory that this process has.
+    /// Runs `work`, and then closes the directory if this process opened it.
     pub fn run<T>(self, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         let outcome = work(&self);
-        let closed = if let Self::Here(service) = &self { service.stop() } else { Ok(()) };
+        let closed = if let Self::InProcess(service) = &self { service.stop() } else { Ok(()) };
         outcome.and_then(|value| closed.map(|()| value))
     }
 }

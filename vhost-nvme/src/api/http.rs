@@ -1,4 +1,4 @@
-//! As much of HTTP/1.1 as one request on a connection takes.
+//! The small part of HTTP/1.1 that the API needs: one request and one response on each connection.
 
 use std::io::{ErrorKind, Read, Write};
 
@@ -11,16 +11,15 @@ const MAX_BODY: usize = 1 << 20;
 const CANCEL_ON_CLOSE: &str = "Cancel-On-Close";
 const HEADERS: usize = 64;
 
-/// An answer.
-pub(crate) struct Message {
+pub(crate) struct Response {
     pub(crate) status: u16,
-    pub(crate) kind: &'static str,
+    pub(crate) content_type: &'static str,
     pub(crate) body: Vec<u8>,
 }
 
 pub(crate) struct Request {
     pub(crate) method: String,
-    /// Without its query.
+    /// The path, without its query string.
     pub(crate) path: String,
     pub(crate) body: Vec<u8>,
     /// Whether the client cancels it by closing its side of the connection.
@@ -28,7 +27,7 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    /// One of the command line's.
+    /// Makes a request of the command line's, which is cancelled when its connection closes.
     pub(crate) fn new(method: &str, path: &str, body: Vec<u8>) -> Self {
         Self { method: method.into(), path: path.into(), body, cancel_on_close: true }
     }
@@ -48,11 +47,12 @@ fn body_length(headers: &[Header<'_>]) -> Result<usize> {
 }
 
 pub(crate) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> {
-    let (mut bytes, mut filled) = (vec![0; MAX_HEAD], 0);
+    let mut bytes = vec![0; MAX_HEAD];
+    let mut filled = 0;
     loop {
         ensure!(filled < MAX_HEAD, "the request's head is over 16 KiB");
         let count = match stream.read(&mut bytes[filled..]) {
-            // A read with a timeout ends thus when the process is stopped and continued.
+            // A read with a timeout fails in this way when the process is stopped and continued.
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             read => read.context("the request did not come whole")?,
         };
@@ -83,35 +83,48 @@ pub(crate) fn read_request(stream: &mut (impl Read + Write)) -> Result<Request> 
     }
 }
 
-fn send(stream: &mut impl Write, first_line: &str, kind: &str, body: &[u8]) -> std::io::Result<()> {
+fn send(
+    stream: &mut impl Write,
+    first_line: &str,
+    content_type: &str,
+    body: &[u8],
+) -> std::io::Result<()> {
     let length = body.len();
     let head = format!(
-        "{first_line}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
+        "{first_line}\r\nContent-Type: {content_type}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
     );
     stream.write_all(&[head.as_bytes(), body].concat())
 }
 
-pub(crate) fn answer(
+pub(crate) fn write_response(
     stream: &mut impl Write,
-    Message { status, kind, body }: &Message,
+    Response { status, content_type, body }: &Response,
 ) -> std::io::Result<()> {
     let reason = http::StatusCode::from_u16(*status).ok().and_then(|it| it.canonical_reason());
-    send(stream, &format!("HTTP/1.1 {status} {}", reason.unwrap_or_default()), kind, body)
+    send(stream, &format!("HTTP/1.1 {status} {}", reason.unwrap_or_default()), content_type, body)
 }
 
 /// Sends a request, and waits for the answer however long that takes.
-pub(crate) fn ask(stream: &mut (impl Read + Write), request: &Request) -> Result<Message> {
+pub(crate) fn send_request(
+    stream: &mut (impl Read + Write),
+    request: &Request,
+) -> Result<Response> {
     let Request { method, path, body, cancel_on_close } = request;
     let line = format!(
         "{method} {path} HTTP/1.1\r\nHost: localhost\r\n{CANCEL_ON_CLOSE}: {cancel_on_close}"
     );
     send(stream, &line, JSON, body)?;
-    let (mut bytes, mut headers) = (Vec::new(), [EMPTY_HEADER; HEADERS]);
+    let mut bytes = Vec::new();
+    let mut headers = [EMPTY_HEADER; HEADERS];
     stream.read_to_end(&mut bytes)?;
     let mut head = httparse::Response::new(&mut headers);
     let end = match head.parse(&bytes)? {
         Status::Complete(end) if bytes.len() - end == body_length(head.headers)? => end,
         _ => anyhow::bail!("its answer was cut short"),
     };
-    Ok(Message { status: head.code.unwrap_or_default(), kind: JSON, body: bytes[end..].to_vec() })
+    Ok(Response {
+        status: head.code.unwrap_or_default(),
+        content_type: JSON,
+        body: bytes[end..].to_vec(),
+    })
 }

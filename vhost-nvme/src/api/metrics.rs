@@ -1,4 +1,4 @@
-//! The meters, in Prometheus's text format.
+//! The metrics, in Prometheus's text format.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -7,11 +7,11 @@ use std::time::Instant;
 use vhost_nvme_catalog::State;
 use vhost_nvme_volume::metrics::{Condition, Kind, Traffic};
 
-use super::http::Message;
+use super::http::Response;
 use crate::service::Service;
 use crate::supervisor::parent;
 
-/// Each family's lines, which must stand together.
+/// The text of each metric family, by name. Prometheus requires a family's lines to be adjacent.
 #[derive(Default)]
 struct Page(BTreeMap<String, String>);
 
@@ -20,17 +20,14 @@ fn label(name: &str, value: &str) -> String {
 }
 
 impl Page {
-    fn line(
-        &mut self,
-        (name, suffix): (&str, &str),
-        help: &str,
-        labels: &str,
-        value: impl Display,
-    ) {
-        let kind = match () {
-            () if !suffix.is_empty() => "histogram",
-            () if name.ends_with("_total") => "counter",
-            () => "gauge",
+    /// Adds one sample. `suffix` is empty unless the sample is part of a histogram.
+    fn line(&mut self, name: &str, suffix: &str, help: &str, labels: &str, value: impl Display) {
+        let kind = if !suffix.is_empty() {
+            "histogram"
+        } else if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
         };
         let head = || format!("# HELP vhost_nvme_{name} {help}\n# TYPE vhost_nvme_{name} {kind}\n");
         let family = self.0.entry(name.to_owned()).or_insert_with(head);
@@ -38,21 +35,22 @@ impl Page {
     }
 
     fn add(&mut self, name: &str, help: &str, labels: &str, value: impl Display) {
-        self.line((name, ""), help, labels, value);
+        self.line(name, "", help, labels, value);
     }
 
     fn traffic(&mut self, of: &str, labels: &str, traffic: &Traffic) {
         for (op, flow) in Kind::NAMES.iter().zip(&traffic.flows) {
-            let (labels, latency) =
-                (format!("{labels},{}", label("op", op)), format!("{of}_latency_seconds"));
-            let (help, mut count) = ("How long commands took.", 0);
+            let labels = format!("{labels},{}", label("op", op));
+            let latency = format!("{of}_latency_seconds");
+            let help = "How long commands took.";
+            let mut count = 0;
             for (end, total) in flow.histogram() {
                 let end = label("le", &end.map_or("+Inf".into(), |end| end.to_string()));
-                self.line((&latency, "_bucket"), help, &format!("{labels},{end}"), total);
+                self.line(&latency, "_bucket", help, &format!("{labels},{end}"), total);
                 count = total;
             }
-            self.line((&latency, "_sum"), help, &labels, flow.nanoseconds.get() as f64 / 1e9);
-            self.line((&latency, "_count"), help, &labels, count);
+            self.line(&latency, "_sum", help, &labels, flow.nanoseconds.get() as f64 / 1e9);
+            self.line(&latency, "_count", help, &labels, count);
             self.add(&format!("{of}_commands_total"), "Commands that ended.", &labels, count);
             self.add(
                 &format!("{of}_errors_total"),
@@ -71,15 +69,16 @@ impl Page {
         self.add(&format!("{of}_pi_errors_total"), help, labels, traffic.pi_errors.get());
     }
 
-    /// Those that are attached on other hosts are theirs to report.
+    /// Adds the volumes' metrics. A volume that is attached on another host is left for that host
+    /// to report.
     fn volumes(&mut self, service: &Service, state: &State) {
         for volume in state.volumes.values() {
             let host = state.attachment(&volume.name).map(|(device, _)| device.host);
             if host.is_some_and(|host| host != service.node.catalog.me.host) {
                 continue;
             }
-            let (labels, metrics) =
-                (label("volume", &volume.name), service.node.metrics.volume(volume.id));
+            let labels = label("volume", &volume.name);
+            let metrics = service.node.metrics.volume(volume.id);
             self.add("volume_size_bytes", "What the guest sees.", &labels, volume.size());
             self.add(
                 "volume_allocated_bytes",
@@ -108,10 +107,8 @@ impl Page {
 
     fn targets(&mut self, service: &Service, state: &State) {
         for (index, target) in state.listed_targets() {
-            let (labels, metrics) = (
-                label("target", &index.to_string()),
-                service.node.metrics.target(target.namespace),
-            );
+            let labels = label("target", &index.to_string());
+            let metrics = service.node.metrics.target(target.namespace);
             let about = format!("{labels},{}", label("url", &target.url.to_string()));
             self.add("target_info", "Where a target is.", &about, 1);
             self.traffic("target", &labels, &metrics.traffic);
@@ -148,8 +145,8 @@ impl Page {
             );
             let condition = metrics.condition(Instant::now());
             if condition != Condition::Unused {
-                let (is_up, is_healthy) =
-                    (condition != Condition::Unreachable, condition == Condition::Healthy);
+                let is_up = condition != Condition::Unreachable;
+                let is_healthy = condition == Condition::Healthy;
                 self.add(
                     "target_connected",
                     "Whether every device that needs it has it.",
@@ -167,8 +164,9 @@ impl Page {
     }
 }
 
-pub(super) fn page(service: &Service) -> Message {
-    let (mut page, state) = (Page::default(), service.node.catalog.cached());
+pub(super) fn page(service: &Service) -> Response {
+    let mut page = Page::default();
+    let state = service.node.catalog.cached();
     page.add("build_info", "Which release runs.", &label("version", env!("CARGO_PKG_VERSION")), 1);
     let host = label("host", &state.host_name(service.node.catalog.me.host));
     page.add(
@@ -182,7 +180,7 @@ pub(super) fn page(service: &Service) -> Message {
     page.volumes(service, &state);
     page.targets(service, &state);
     let body = page.0.into_values().collect::<String>().into_bytes();
-    Message { status: 200, kind: "text/plain; version=0.0.4; charset=utf-8", body }
+    Response { status: 200, content_type: "text/plain; version=0.0.4; charset=utf-8", body }
 }
 
 #[cfg(test)]

@@ -6,10 +6,12 @@ use serde_json::{Value, json};
 use super::routes::ROUTES;
 use super::types::Failure;
 
+/// The OpenAPI document, as JSON.
 pub fn document() -> String {
     let settings = SchemaSettings::draft2020_12()
         .with(|it| it.definitions_path = "/components/schemas".into());
-    let (mut schemas, mut paths) = (settings.into_generator(), json!({}));
+    let mut schemas = settings.into_generator();
+    let mut paths = json!({});
     let content = |schema| json!({ "application/json": { "schema": schema } });
     let failure = json!({
         "description": "400: the body is wrong. 404: there is no such thing. 409: it was refused, \

@@ -1,47 +1,69 @@
-//! What each request does.
+//! The API's routes, and what each does.
+//!
+//! To add a route, put its body's types in [`super::types`], add a [`route`] to one of the lists
+//! here, and regenerate docs/openapi.json with `vhost-nvme openapi`.
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, ensure};
-use percent_encoding::percent_decode_str;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use vhost_nvme_catalog::{Missing, State};
+use vhost_nvme_catalog::State;
 
-use super::http::{JSON, Message};
 use super::types::{
-    Attach, Bytes, Detach, Device, Done, Drain, Export, Failure, FileName, Import, LimitChanges,
-    Loss, NewDevice, NewTargets, NewVolume, Volume,
+    Attach, Bytes, Detach, Device, Done, Drain, Export, FileName, Import, LimitChanges, Loss,
+    NewDevice, NewTargets, NewVolume, Volume,
 };
-use super::{metrics, openapi, views};
+use super::views;
 use crate::service::Service;
 
 /// A request that cannot be understood.
 #[derive(Debug, thiserror::Error)]
 #[error("the request's body is wrong: {0}; GET /v1/openapi.json describes it")]
-struct Malformed(serde_json::Error);
+pub(super) struct Malformed(serde_json::Error);
 
+/// Takes the name in a request's path and its JSON body, and returns the JSON of the answer.
 type Handler = Box<dyn Fn(&Arc<Service>, &str, &[u8]) -> Result<Vec<u8>> + Send + Sync>;
 
+/// One operation of the API.
 pub(crate) struct Route {
     pub(crate) method: &'static str,
-    /// With `{name}` for at most one of its parts.
+    /// The path's pattern, in which at most one segment is `{name}`.
     pub(crate) path: &'static str,
+    /// Its `operationId` in the OpenAPI document.
     pub(crate) id: &'static str,
     pub(crate) summary: &'static str,
+    /// Makes the schema of the request's body, if it has one.
     pub(crate) request: Option<fn(&mut SchemaGenerator) -> Schema>,
+    /// Makes the schema of the answer.
     pub(crate) answer: fn(&mut SchemaGenerator) -> Schema,
     handler: Handler,
 }
 
+impl Route {
+    /// Carries out a request, and returns the JSON of the answer.
+    pub(super) fn handle(
+        &self,
+        service: &Arc<Service>,
+        name: &str,
+        body: &[u8],
+    ) -> Result<Vec<u8>> {
+        (self.handler)(service, name, body)
+    }
+}
+
+/// Makes a route from `line`, which is a method and a path. `run` gets the name in the path and the
+/// parsed body. A route that has no body takes `()`.
 fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema + 'static>(
     line: &'static str,
-    (id, summary): (&'static str, &'static str),
+    id: &'static str,
+    summary: &'static str,
     run: fn(&Arc<Service>, &str, I) -> Result<O>,
 ) -> Route {
-    let ((method, path), has_body) = (line.split_once(' ').unwrap_or_default(), size_of::<I>() > 0);
+    let (method, path) = line.split_once(' ').unwrap_or_default();
+    let has_body = size_of::<I>() > 0;
     let handler = move |service: &Arc<Service>, name: &str, body: &[u8]| {
         let body = if !has_body {
             b"null"
@@ -64,8 +86,8 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
     }
 }
 
-/// The newest state, once it is known which of its targets answer.
-fn survey(service: &Service) -> Result<Arc<State>> {
+/// Reads the newest state, and finds out which of its targets answer.
+fn probed_state(service: &Service) -> Result<Arc<State>> {
     let state = service.node.catalog.refresh()?;
     service.reachability.probe_targets();
     Ok(state)
@@ -81,7 +103,7 @@ fn device(service: &Service, name: &str) -> Result<Device> {
     Ok(views::device(service, &state, state.device(name)?))
 }
 
-/// The daemon's working directory is no concern of a client's.
+/// Refuses a relative path, since the daemon's working directory is not the client's.
 fn absolute(path: &Path) -> Result<&Path> {
     ensure!(path.is_absolute(), "{path:?} is relative; give the path in full");
     Ok(path)
@@ -93,19 +115,20 @@ fn unlock(service: &Service, new: &NewVolume) -> Result<()> {
 
 fn volume_routes() -> Vec<Route> {
     vec![
-        route("GET /v1/volumes", ("listVolumes", "List the volumes"), |it, _, ()| {
-            Ok(views::volumes(it, &*survey(it)?))
+        route("GET /v1/volumes", "listVolumes", "List the volumes", |service, _, ()| {
+            Ok(views::volumes(service, &*probed_state(service)?))
         }),
-        route("POST /v1/volumes", ("createVolume", "Make a volume"), |it, _, new: NewVolume| {
-            unlock(it, &new)?;
-            it.volumes.create(&new.name, new.shape).and_then(|()| volume(it, &new.name))
+        route("POST /v1/volumes", "createVolume", "Make a volume", |service, _, new: NewVolume| {
+            unlock(service, &new)?;
+            service.volumes.create(&new.name, new.shape).and_then(|()| volume(service, &new.name))
         }),
         route(
             "POST /v1/imports",
-            ("importVolume", "Start to make a volume from a raw image"),
-            |it, _, new: Import| {
-                unlock(it, &new.volume)?;
-                it.importer.start(
+            "importVolume",
+            "Start to make a volume from a raw image",
+            |service, _, new: Import| {
+                unlock(service, &new.volume)?;
+                service.importer.start(
                     &new.volume.name,
                     absolute(&new.file)?,
                     new.volume.shape,
@@ -113,93 +136,112 @@ fn volume_routes() -> Vec<Route> {
                 )
             },
         ),
-        route("GET /v1/volumes/{name}", ("showVolume", "Show a volume"), |it, name, ()| {
-            survey(it).and_then(|_| volume(it, name))
+        route("GET /v1/volumes/{name}", "showVolume", "Show a volume", |service, name, ()| {
+            probed_state(service).and_then(|_| volume(service, name))
         }),
         route(
             "DELETE /v1/volumes/{name}",
-            ("deleteVolume", "Delete a volume that is not attached"),
-            |it, name, ()| it.volumes.delete(name).map(|()| Done {}),
+            "deleteVolume",
+            "Delete a volume that is not attached",
+            |service, name, ()| service.volumes.delete(name).map(|()| Done {}),
         ),
         route(
             "PUT /v1/volumes/{name}/size",
-            ("resizeVolume", "Make a volume larger"),
-            |it, name, size: Bytes| {
-                it.volumes.resize(name, size.bytes).and_then(|()| volume(it, name))
+            "resizeVolume",
+            "Make a volume larger",
+            |service, name, size: Bytes| {
+                service.volumes.resize(name, size.bytes).and_then(|()| volume(service, name))
             },
         ),
         route(
             "PATCH /v1/volumes/{name}/limits",
-            ("limitVolume", "Change a volume's limits and faults"),
-            |it, name, new: LimitChanges| {
-                it.volumes
+            "limitVolume",
+            "Change a volume's limits and faults",
+            |service, name, new: LimitChanges| {
+                service
+                    .volumes
                     .set_limits(name, |limits| new.apply(limits))
-                    .and_then(|()| volume(it, name))
+                    .and_then(|()| volume(service, name))
             },
         ),
         route(
             "POST /v1/volumes/{name}/attach",
-            ("attachVolume", "Attach a volume to a device"),
-            |it, name, to: Attach| {
+            "attachVolume",
+            "Attach a volume to a device",
+            |service, name, to: Attach| {
                 to.socket.as_deref().map(absolute).transpose()?;
-                device(it, &it.attacher.attach(name, &to)?)
+                device(service, &service.attacher.attach(name, &to)?)
             },
         ),
         route(
             "POST /v1/volumes/{name}/detach",
-            ("detachVolume", "Flush a volume, and take it from its device"),
-            |it, name, how: Option<Detach>| it.detacher.detach(name, &how.unwrap_or_default()),
+            "detachVolume",
+            "Flush a volume, and take it from its device",
+            |service, name, how: Option<Detach>| {
+                service.detacher.detach(name, &how.unwrap_or_default())
+            },
         ),
         route(
             "POST /v1/volumes/{name}/export",
-            ("exportVolume", "Start to write a volume to a new, sparse file"),
-            |it, name, to: Export| it.exporter.start(name, absolute(&to.file)?, to.skip_damaged),
+            "exportVolume",
+            "Start to write a volume to a new, sparse file",
+            |service, name, to: Export| {
+                service.exporter.start(name, absolute(&to.file)?, to.skip_damaged)
+            },
         ),
         route(
             "POST /v1/volumes/{name}/scrub",
-            ("scrubVolume", "Start to check every written block"),
-            |it, name, ()| it.scrubber.start(name),
+            "scrubVolume",
+            "Start to check every written block",
+            |service, name, ()| service.scrubber.start(name),
         ),
     ]
 }
 
 fn device_routes() -> Vec<Route> {
     vec![
-        route("GET /v1/devices", ("listDevices", "List the devices"), |it, _, ()| {
-            Ok(views::devices(it, &*it.node.catalog.refresh()?))
+        route("GET /v1/devices", "listDevices", "List the devices", |service, _, ()| {
+            Ok(views::devices(service, &*service.node.catalog.refresh()?))
         }),
         route(
             "POST /v1/devices",
-            ("createDevice", "Make an NVMe controller with no volume"),
-            |it, _, new: NewDevice| {
+            "createDevice",
+            "Make an NVMe controller with no volume",
+            |service, _, new: NewDevice| {
                 new.socket.as_deref().map(absolute).transpose()?;
-                it.device_admin.create(&new).and_then(|()| device(it, &new.name))
+                service.device_admin.create(&new).and_then(|()| device(service, &new.name))
             },
         ),
         route(
             "PUT /v1/devices/{name}/quota",
-            ("setQuota", "Say how much the guest may take for its own namespaces"),
-            |it, name, quota: Bytes| {
-                it.device_admin.set_quota(name, quota.bytes).and_then(|()| device(it, name))
+            "setQuota",
+            "Say how much the guest may take for its own namespaces",
+            |service, name, quota: Bytes| {
+                service
+                    .device_admin
+                    .set_quota(name, quota.bytes)
+                    .and_then(|()| device(service, name))
             },
         ),
         route(
             "DELETE /v1/devices/{name}",
-            ("deleteDevice", "Delete a device that has no volume and no VMM"),
-            |it, name, ()| it.device_admin.delete(name).map(|()| Done {}),
+            "deleteDevice",
+            "Delete a device that has no volume and no VMM",
+            |service, name, ()| service.device_admin.delete(name).map(|()| Done {}),
         ),
     ]
 }
 
 fn target_routes() -> Vec<Route> {
     vec![
-        route("GET /v1/targets", ("listTargets", "List the targets"), |it, _, ()| {
-            Ok(views::targets(it, &*survey(it)?))
+        route("GET /v1/targets", "listTargets", "List the targets", |service, _, ()| {
+            Ok(views::targets(service, &*probed_state(service)?))
         }),
         route(
             "POST /v1/targets",
-            ("addTargets", "Add targets, or note their new addresses"),
-            |it, _, new: NewTargets| {
+            "addTargets",
+            "Add targets, or note their new addresses",
+            |service, _, new: NewTargets| {
                 let urls =
                     new.urls.iter().map(|url| url.parse().with_context(|| format!("{url:?}")));
                 let named = urls.collect::<Result<Vec<_>>>()?;
@@ -207,110 +249,86 @@ fn target_routes() -> Vec<Route> {
                     !named.is_empty() || !new.overwrite,
                     "name each target that is to be overwritten"
                 );
-                let urls = it.node.discovery.named_or_discovered(&named)?;
+                let urls = service.node.discovery.named_or_discovered(&named)?;
                 ensure!(
                     !urls.is_empty(),
                     "name a target's URL, since this directory uses no discovery"
                 );
-                it.node.targets.add(&urls, None, new.overwrite, None)?;
-                it.devices.reconcile();
-                Ok(views::targets(it, &it.node.catalog.cached()))
+                service.node.targets.add(&urls, None, new.overwrite, None)?;
+                service.devices.reconcile();
+                Ok(views::targets(service, &service.node.catalog.cached()))
             },
         ),
         route(
             "POST /v1/targets/{name}/drain",
-            ("drainTarget", "Start to move a target's chunks away, and then forget it"),
-            |it, name, how: Drain| it.drainer.start(name, how.lose_damaged),
+            "drainTarget",
+            "Start to move a target's chunks away, and then forget it",
+            |service, name, how: Drain| service.drainer.start(name, how.lose_damaged),
         ),
         route(
             "POST /v1/targets/{name}/accept-rollback",
-            ("acceptRollback", "Go on with a target that was restored from an older copy"),
-            |it, name, ()| it.rollbacks.accept(name),
+            "acceptRollback",
+            "Go on with a target that was restored from an older copy",
+            |service, name, ()| service.rollbacks.accept(name),
         ),
         route(
             "DELETE /v1/targets/{name}/drain",
-            ("cancelDrain", "Stop draining a target"),
-            |it, name, ()| it.drainer.cancel(name).map(|()| Done {}),
+            "cancelDrain",
+            "Stop draining a target",
+            |service, name, ()| service.drainer.cancel(name).map(|()| Done {}),
         ),
         route(
             "DELETE /v1/targets/{name}",
-            ("removeTarget", "Forget a target that holds no volume"),
-            |it, name, ()| it.target_remover.remove(name).map(|()| Done {}),
+            "removeTarget",
+            "Forget a target that holds no volume",
+            |service, name, ()| service.target_remover.remove(name).map(|()| Done {}),
         ),
         route(
             "POST /v1/targets/{name}/lost",
-            ("removeLostTarget", "Give up a target that is gone for good, with its blocks"),
-            |it, name, ()| it.target_remover.remove_lost(name).map(|volumes| Loss { volumes }),
+            "removeLostTarget",
+            "Give up a target that is gone for good, with its blocks",
+            |service, name, ()| {
+                service.target_remover.remove_lost(name).map(|volumes| Loss { volumes })
+            },
         ),
     ]
 }
 
 fn other_routes() -> Vec<Route> {
     vec![
-        route("GET /v1/status", ("status", "Show all that this host knows"), |it, _, ()| {
-            Ok(views::status(it))
+        route("GET /v1/status", "status", "Show all that this host knows", |service, _, ()| {
+            Ok(views::status(service))
         }),
-        route("GET /v1/hosts", ("listHosts", "List the hosts"), |it, _, ()| {
-            views::hosts(it, &*it.node.catalog.refresh()?)
+        route("GET /v1/hosts", "listHosts", "List the hosts", |service, _, ()| {
+            views::hosts(service, &*service.node.catalog.refresh()?)
         }),
         route(
             "DELETE /v1/hosts/{name}",
-            ("forgetHost", "Detach a stopped host's volumes, and forget it"),
-            |it, name, ()| it.host_remover.forget(name).map(|()| Done {}),
+            "forgetHost",
+            "Detach a stopped host's volumes, and forget it",
+            |service, name, ()| service.host_remover.forget(name).map(|()| Done {}),
         ),
         route(
             "PUT /v1/key",
-            ("rekey", "Wrap every volume's key with the one in a file"),
-            |it, _, key: FileName| it.node.keys.rekey(absolute(&key.file)?).map(|()| Done {}),
+            "rekey",
+            "Wrap every volume's key with the one in a file",
+            |service, _, key: FileName| {
+                service.node.keys.rekey(absolute(&key.file)?).map(|()| Done {})
+            },
         ),
-        route("GET /v1/jobs/{name}", ("showJob", "Show how a job is doing"), |it, name, ()| {
-            it.jobs.get(name)
+        route("GET /v1/jobs/{name}", "showJob", "Show how a job is doing", |service, name, ()| {
+            service.jobs.get(name)
         }),
-        route("DELETE /v1/jobs/{name}", ("cancelJob", "Ask a job to end"), |it, name, ()| {
-            it.jobs.cancel(name)
+        route("DELETE /v1/jobs/{name}", "cancelJob", "Ask a job to end", |service, name, ()| {
+            service.jobs.cancel(name)
         }),
     ]
 }
 
+/// Every route under `/v1`, but for the OpenAPI document's own.
 pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
     [volume_routes(), device_routes(), target_routes(), other_routes()]
         .into_iter()
         .flatten()
         .collect()
 });
-
-/// What stands in `path` for the pattern's name, if it fits.
-pub(crate) fn name_in<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
-    let Some((before, after)) = pattern.split_once("{name}") else {
-        return (pattern == path).then_some("");
-    };
-    path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
-}
-
-pub(crate) fn failure(status: u16, error: String) -> Message {
-    Message { status, kind: JSON, body: serde_json::to_vec(&Failure { error }).unwrap_or_default() }
-}
-
-pub(crate) fn respond(service: &Arc<Service>, method: &str, path: &str, body: &[u8]) -> Message {
-    match (method, path) {
-        ("GET", "/metrics") => return metrics::page(service),
-        ("GET", "/v1/openapi.json") => {
-            return Message { status: 200, kind: JSON, body: openapi::document().into_bytes() };
-        }
-        _ => {}
-    }
-    let mut fitting = ROUTES.iter().filter_map(|it| Some((it, name_in(it.path, path)?))).peekable();
-    let status = if fitting.peek().is_some() { 405 } else { 404 };
-    let Some((route, name)) = fitting.find(|(route, _)| route.method == method) else {
-        return failure(
-            status,
-            format!("there is no {method} {path}; GET /v1/openapi.json lists what there is"),
-        );
-    };
-    match (route.handler)(service, &percent_decode_str(name).decode_utf8_lossy(), body) {
-        Ok(body) => Message { status: 200, kind: JSON, body },
-        Err(error) if error.is::<Malformed>() => failure(400, error.to_string()),
-        Err(error) if error.is::<Missing>() => failure(404, error.to_string()),
-        Err(error) => failure(409, format!("{error:#}")),
-    }
-}

@@ -1,4 +1,7 @@
-//! The bodies of requests and answers. Their comments are the OpenAPI document's descriptions.
+//! The bodies of requests and answers.
+//!
+//! The names of these types and of their fields, and their doc comments, are the OpenAPI document.
+//! Changing any of them changes the API.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -149,13 +152,15 @@ pub struct Io {
 
 /// A volume's place in a device.
 #[derive(Serialize, Deserialize, JsonSchema)]
-pub struct Place {
+#[serde(rename = "Place")]
+pub struct VolumeAttachment {
     pub device: String,
     pub host: String,
     pub nsid: u32,
     pub read_only: bool,
     /// Whether the guest made it.
-    pub guests_own: bool,
+    #[serde(rename = "guests_own")]
+    pub guest_created: bool,
 }
 
 /// Whether this host can get at a volume's blocks.
@@ -187,7 +192,7 @@ pub struct Volume {
     pub encrypted: bool,
     pub protected: bool,
     pub limits: Limits,
-    pub attached: Option<Place>,
+    pub attached: Option<VolumeAttachment>,
     /// Where it is stored.
     pub chunks: Vec<Chunks>,
     pub io: Io,

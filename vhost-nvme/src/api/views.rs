@@ -1,11 +1,13 @@
-//! The catalog and the meters, as the API shows them.
+//! Builds the API's answers from the catalog's records and this host's metrics.
 
 use anyhow::Result;
 use vhost_nvme_catalog::{ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
 use vhost_nvme_remote::initiator;
 use vhost_nvme_volume::metrics::{Condition, Traffic};
 
-use super::types::{Availability, Chunks, Device, Host, Io, Place, Status, Target, Totals, Volume};
+use super::types::{
+    Availability, Chunks, Device, Host, Io, Status, Target, Totals, Volume, VolumeAttachment,
+};
 use crate::service::{RunMode, Service};
 use crate::supervisor::parent;
 
@@ -35,7 +37,7 @@ fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Avai
 }
 
 pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) -> Volume {
-    let (geometry, runs) = (volume.geometry, volume.runs.iter());
+    let geometry = volume.geometry;
     Volume {
         name: volume.name.clone(),
         id: volume.id,
@@ -49,14 +51,16 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
         encrypted: state.keys.wrapped.contains_key(&volume.id),
         protected: volume.protected,
         limits: volume.limits,
-        attached: state.attachment(&volume.name).map(|(device, nsid)| Place {
+        attached: state.attachment(&volume.name).map(|(device, nsid)| VolumeAttachment {
             device: device.name.clone(),
             host: state.host_name(device.host),
             nsid,
             read_only: device.namespaces[&nsid].read_only,
-            guests_own: device.namespaces[&nsid].guest_created,
+            guest_created: device.namespaces[&nsid].guest_created,
         }),
-        chunks: runs
+        chunks: volume
+            .runs
+            .iter()
             .map(|it| Chunks { target: it.target, first: it.first, count: it.count })
             .collect(),
         io: io(&service.node.metrics.volume(volume.id).traffic),

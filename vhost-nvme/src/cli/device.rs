@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Subcommand;
 
+use super::dir::{Dir, Listing};
+use super::parse::absolute;
+use super::status;
+use super::terminal::say;
 use super::vmm::vmm_flags;
-use super::{Dir, Listing, absolute, say, status};
 use crate::api::types::{Bytes, Device, Done, NewDevice};
 use crate::size::Size;
 
@@ -46,7 +49,7 @@ pub(super) enum Command {
 }
 
 /// Shows a device, and how to give it to a guest.
-pub(super) fn introduce(device: Device) -> Result<()> {
+pub(super) fn show_with_vmm_flags(device: Device) -> Result<()> {
     let flags = device.socket.as_ref().map(|socket| vmm_flags(device.kind, socket)).transpose()?;
     say(&(status::devices(&[device]) + &flags.unwrap_or_default()));
     Ok(())
@@ -57,7 +60,7 @@ impl Command {
         match self {
             Self::Create { name, socket, quota, dir } => {
                 let socket = socket.as_deref().map(absolute).transpose()?;
-                introduce(dir.call(
+                show_with_vmm_flags(dir.call(
                     "POST /v1/devices",
                     "",
                     &NewDevice { name, socket, quota: quota.0 },

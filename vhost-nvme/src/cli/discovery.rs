@@ -12,8 +12,8 @@ use vhost_nvme_remote::discovery::{
 use vhost_nvme_remote::tcp::TlsMode;
 use vhost_nvme_sys::signals::stop_signals;
 
-use super::say;
-use super::target::address;
+use super::parse::address;
+use super::terminal::say;
 use crate::node::SecurityFlags;
 
 #[derive(Args)]

@@ -6,8 +6,11 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use vhost_nvme_remote::initiator::TargetUrl;
 
+use super::dir::{Dir, KeyedDir, Listing};
+use super::parse::absolute;
 use super::table::{table, yes};
-use super::{Dir, KeyedDir, Listing, absolute, agrees, jobs, rollback, say, status, target_check};
+use super::terminal::{ask_yes_or_no, say};
+use super::{jobs, rollback, status, target_check};
 use crate::api::Purpose;
 use crate::api::types::{Done, Drain, FileName, Host, Loss, NewTargets, Status};
 
@@ -97,7 +100,7 @@ impl TargetCommand {
 
 fn remove_lost(dir: &Dir, target: &str, is_confirmed: bool) -> Result<()> {
     if !is_confirmed {
-        confirm_loss(&dir.look()?.run(|client| client.call("GET /v1/status", "", &()))?, target)?;
+        confirm_loss(&dir.read()?.run(|client| client.call("GET /v1/status", "", &()))?, target)?;
     }
     let client = dir.open_cancellably(Purpose::GiveUpTarget, None)?;
     let Loss { volumes } = client.run(|it| it.call("POST /v1/targets/{name}/lost", target, &()))?;
@@ -119,7 +122,10 @@ fn confirm_loss(status: &Status, name: &str) -> Result<()> {
     let volumes = volumes.filter(|it| it.chunks.iter().any(|run| run.target == target.number));
     let names: Vec<_> = volumes.map(|volume| volume.name.as_str()).collect();
     let question = format!("Give up {}, with blocks of {}?", target.url, names.join(", "));
-    ensure!(names.is_empty() || agrees(&question)?, "nothing was removed; answer y, or add --yes");
+    ensure!(
+        names.is_empty() || ask_yes_or_no(&question)?,
+        "nothing was removed; answer y, or add --yes"
+    );
     Ok(())
 }
 

@@ -1,7 +1,8 @@
 //! What Ctrl-C and SIGTERM do to a command that changes a directory.
 //!
-//! The first cancels the command, which then says how far it came. A second ends the process at
-//! once, and so does the end of [`PATIENCE`]. Every change is made to withstand that.
+//! The first signal cancels the command, which then says how far it came. A second signal ends the
+//! process at once, and so does the end of [`EXIT_TIMEOUT`]. Every change is written to survive
+//! that.
 
 use std::io::Write;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,14 +17,14 @@ use signal_hook::{flag, low_level};
 use crate::cancel::{Cancellation, TICK};
 
 /// How long a cancelled command may take to end.
-const PATIENCE: Duration = Duration::from_millis(1600);
+const EXIT_TIMEOUT: Duration = Duration::from_millis(1600);
 
 /// The signal that has come, or zero.
 static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 /// Whether the exit status is the command's own, even after a signal.
 static KEEPS_STATUS: AtomicBool = AtomicBool::new(false);
 
-fn has_come() -> bool {
+fn is_interrupted() -> bool {
     SIGNAL.load(SeqCst) != 0
 }
 
@@ -36,17 +37,17 @@ pub(super) fn catch() -> Result<()> {
         flag::register_conditional_default(signal, is_repeated.clone())?;
         flag::register(signal, is_repeated.clone())?;
     }
-    Cancellation::when(has_come).adopt_thread();
+    Cancellation::when(is_interrupted).adopt_thread();
     std::thread::Builder::new().name("interrupt".into()).spawn(|| {
-        while !has_come() {
+        while !is_interrupted() {
             std::thread::sleep(TICK);
         }
-        std::thread::sleep(PATIENCE);
+        std::thread::sleep(EXIT_TIMEOUT);
         let _ = writeln!(
             std::io::stderr(),
             "vhost-nvme: it was cancelled, but has yet to end; `vhost-nvme status` shows how far it came"
         );
-        pass_on(false);
+        raise_again(false);
         low_level::exit(1);
     })?;
     Ok(())
@@ -57,9 +58,9 @@ pub(super) fn keep_status() {
     KEEPS_STATUS.store(true, SeqCst);
 }
 
-/// Ends the process by the signal that has come, if one has, so that a calling script stops too.
-pub fn pass_on(has_succeeded: bool) {
-    if has_come() && !KEEPS_STATUS.load(SeqCst) {
+/// If a signal has come, ends the process with that signal, so that a calling script stops too.
+pub fn raise_again(has_succeeded: bool) {
+    if is_interrupted() && !KEEPS_STATUS.load(SeqCst) {
         if has_succeeded {
             let _ =
                 writeln!(std::io::stderr(), "The change was made before it could be cancelled.");

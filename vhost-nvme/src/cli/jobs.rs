@@ -1,4 +1,4 @@
-//! Watching a job, with a progress bar if a person is there.
+//! Waiting for a job, with a progress bar if the output is a terminal.
 
 use std::time::Duration;
 

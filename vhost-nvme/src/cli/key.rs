@@ -10,7 +10,8 @@ use clap::{Args, ValueEnum};
 use vhost_nvme_crypto::hash::Hash;
 use vhost_nvme_crypto::interchange::{Key, Purpose};
 
-use super::{one_of, say};
+use super::parse::one_of;
+use super::terminal::say;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {

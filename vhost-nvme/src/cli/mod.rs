@@ -1,12 +1,17 @@
 //! The command line.
+//!
+//! Each subcommand has a module. Those that manage a daemon make API requests through a [`Client`].
+//! The doc comments of the types that derive clap's traits are the text of `--help`.
 
 mod device;
 mod device_kind;
+mod dir;
 mod discovery;
 mod fleet;
 pub mod interrupt;
 mod jobs;
 mod key;
+mod parse;
 mod rollback;
 mod serve;
 mod shape;
@@ -14,23 +19,22 @@ mod status;
 mod table;
 mod target;
 mod target_check;
+mod terminal;
 mod top;
 mod up;
 mod vmm;
 mod volume;
 mod zone;
 
-use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser, Subcommand};
+pub use terminal::check_output;
 
-use crate::api::{self, Client, Purpose};
+use self::dir::{Dir, Listing};
+use self::terminal::say;
+use crate::api::{self, Client};
 use crate::node::{StateDir, certificates};
 use crate::supervisor::{compatibility, request_upgrade};
 
@@ -122,6 +126,7 @@ enum Command {
 }
 
 impl Cli {
+    /// Runs the command.
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Up(up) => up.run(),
@@ -141,7 +146,7 @@ impl Cli {
                 Ok(())
             }
             Command::Top(top) => top.run(),
-            Command::Metrics(dir) => dir.look()?.run(Client::metrics).map(|text| say(&text)),
+            Command::Metrics(dir) => dir.read()?.run(Client::metrics).map(|text| say(&text)),
             Command::Openapi => {
                 say(&api::document());
                 Ok(())
@@ -171,134 +176,4 @@ impl Cli {
             }),
         }
     }
-}
-
-#[derive(Args)]
-struct Dir {
-    /// The directory of a daemon, which need not be running
-    #[arg(long)]
-    dir: PathBuf,
-}
-
-impl Dir {
-    fn look(&self) -> Result<Client> {
-        Client::open(&self.dir, Purpose::Look, None)
-    }
-
-    fn change(&self) -> Result<Client> {
-        self.open_cancellably(Purpose::Change, None)
-    }
-
-    /// Until it has the directory, a signal simply ends the process.
-    fn open_cancellably(&self, purpose: Purpose, key_file: Option<&Path>) -> Result<Client> {
-        let client = Client::open(&self.dir, purpose, key_file)?;
-        interrupt::catch()?;
-        Ok(client)
-    }
-
-    fn renew_identifiers(&self) -> Result<()> {
-        self.look()?.run(|client| match client {
-            Client::Here(service) => service.node.renew_identifiers(),
-            _ => anyhow::bail!(
-                "a daemon has {:?}, and its guests know the old identifiers; stop it first",
-                self.dir
-            ),
-        })?;
-        say(
-            "Guests will see new serial numbers and UUIDs. Those of their file systems are as before.\n",
-        );
-        Ok(())
-    }
-
-    /// Makes one change.
-    fn call<T: DeserializeOwned>(
-        &self,
-        line: &str,
-        name: &str,
-        body: &impl Serialize,
-    ) -> Result<T> {
-        self.change()?.run(|client| client.call(line, name, body))
-    }
-}
-
-/// For a command that reads blocks.
-#[derive(Args)]
-struct KeyedDir {
-    #[command(flatten)]
-    dir: Dir,
-    /// The wrapping key, if no daemon runs [default: the last one used]
-    #[arg(long, value_name = "FILE")]
-    key_file: Option<PathBuf>,
-}
-
-impl KeyedDir {
-    fn change(&self) -> Result<Client> {
-        self.dir.open_cancellably(Purpose::Change, self.key_file.as_deref())
-    }
-}
-
-#[derive(Args)]
-struct Listing {
-    #[command(flatten)]
-    dir: Dir,
-    /// Print what the API answers
-    #[arg(long)]
-    json: bool,
-}
-
-impl Listing {
-    fn show<T: DeserializeOwned>(
-        &self,
-        line: &str,
-        name: &str,
-        describe: impl Fn(T) -> String,
-    ) -> Result<()> {
-        let answer: serde_json::Value =
-            self.dir.look()?.run(|client| client.call(line, name, &()))?;
-        say(&if self.json {
-            format!("{answer:#}\n")
-        } else {
-            describe(serde_json::from_value(answer)?)
-        });
-        Ok(())
-    }
-}
-
-/// The daemon has a working directory of its own.
-fn absolute(path: &Path) -> Result<PathBuf> {
-    std::path::absolute(path).context("a path is empty")
-}
-
-/// A parser for a flag that is one of a few numbers.
-fn one_of<const N: usize>(numbers: [&'static str; N]) -> impl TypedValueParser<Value = u32> {
-    PossibleValuesParser::new(numbers).try_map(|number| number.parse())
-}
-
-/// Asks a question, and returns whether the answer is yes.
-fn agrees(question: &str) -> Result<bool> {
-    let (stdin, mut answer) = (io::stdin(), String::new());
-    let end = if stdin.is_terminal() { " " } else { "\n" };
-    write!(io::stderr(), "{question} [y/N]{end}")?;
-    stdin.read_line(&mut answer)?;
-    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
-}
-
-/// The first failure to print, as to a file on a full disk.
-static OUTPUT_ERROR: OnceLock<io::Error> = OnceLock::new();
-
-/// Prints to standard output. A failure is no reason to stop, but [`check_output`] reports it,
-/// unless it is only that nobody reads.
-fn say(text: &str) {
-    let mut stdout = io::stdout().lock();
-    if let Err(error) = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush())
-        && error.kind() != io::ErrorKind::BrokenPipe
-    {
-        OUTPUT_ERROR.get_or_init(|| error);
-    }
-}
-
-/// Checks that all that the command printed was written.
-pub fn check_output() -> Result<()> {
-    let Some(error) = OUTPUT_ERROR.get() else { return Ok(()) };
-    bail!("the command has run, but its output could not be written: {error}")
 }

@@ -3,7 +3,8 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::{Dir, agrees, say};
+use super::dir::Dir;
+use super::terminal::{ask_yes_or_no, say};
 use crate::api::types::Accepted;
 
 #[derive(Args)]
@@ -20,7 +21,10 @@ pub(super) struct AcceptRollback {
 impl AcceptRollback {
     pub(super) fn run(self) -> Result<()> {
         let question = "Give up all that was written to the target since its copy was made?";
-        ensure!(self.yes || agrees(question)?, "nothing was accepted; answer y, or add --yes");
+        ensure!(
+            self.yes || ask_yes_or_no(question)?,
+            "nothing was accepted; answer y, or add --yes"
+        );
         let route = "POST /v1/targets/{name}/accept-rollback";
         let Accepted { rolled_back, incomplete, in_use } =
             self.dir.call(route, &self.target, &())?;

@@ -1,4 +1,4 @@
-//! `vhost-nvme serve` and `check`, and the life of any daemon.
+//! `vhost-nvme serve` and `check`, and the startup and shutdown that `serve` shares with `up`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use vhost_nvme_remote::address::reachable;
 use vhost_nvme_sys::poller::{Interest, Poller};
 use vhost_nvme_sys::signals::stop_signals;
 
-use super::say;
+use super::terminal::say;
 use crate::api::{Server, serve_metrics};
 use crate::config::Config;
 use crate::node::{Node, is_known};
@@ -19,8 +19,9 @@ use crate::runtime::Options;
 use crate::service::{RunMode, Service};
 use crate::supervisor::{SupervisorLink, supervise};
 
-/// How often the daemon looks at whether its device runs and whether the API is now its to serve.
-const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// How often the daemon checks that its device still runs, and whether it can take over the API's
+/// socket.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub(super) struct ConfigFile {
@@ -29,20 +30,27 @@ pub(super) struct ConfigFile {
     config: PathBuf,
 }
 
-/// Zero is for ever.
+/// Converts an I/O timeout, for which zero means none.
 pub(super) fn timeout(seconds: u32) -> Option<Duration> {
     (seconds > 0).then(|| Duration::from_secs(seconds.into()))
 }
 
-/// Runs a daemon until it is told to stop. Only its first worker runs `prepare`, since what was
-/// checked then may have been changed since. `start` starts the devices, and returns the rest of the
-/// `ready` line and what follows that.
+/// What a daemon prints once it serves.
+pub(super) struct Greeting {
+    /// What follows the word `ready`, on the line that scripts wait for.
+    pub(super) summary: String,
+    /// The lines after that one.
+    pub(super) details: String,
+}
+
+/// Runs a daemon's worker until it is told to stop. Only the first worker runs `prepare`, since
+/// what that checks may have been changed on purpose since. `start` starts the devices.
 pub(super) fn run_daemon(
     parent: &SupervisorLink,
     service: &Arc<Service>,
     metrics: Option<SocketAddr>,
     prepare: impl FnOnce() -> Result<()>,
-    start: impl FnOnce() -> Result<(String, String)>,
+    start: impl FnOnce() -> Result<Greeting>,
 ) -> Result<()> {
     if !parent.secure_migration(service.node.dir.path(), || {
         service.node.own_targets.prepare_migrations()
@@ -52,17 +60,18 @@ pub(super) fn run_daemon(
     let run = || {
         let metrics = metrics.map(|address| serve_metrics(service, address)).transpose()?;
         service.background.start_heartbeat()?;
-        if parent.restarts == 0 { prepare() } else { carry_on(service) }?;
-        let (ready, rest) = start()?;
-        let (stop, poller) = (stop_signals()?, Poller::new()?);
+        if parent.restarts == 0 { prepare() } else { take_over(service) }?;
+        let Greeting { summary, details } = start()?;
+        let stop = stop_signals()?;
+        let poller = Poller::new()?;
         poller.add(&stop, 0, Interest::READ)?;
         let mut server = Server::start(service)?;
         service.background.start_watching()?;
         let metrics =
             metrics.map(reachable).map(|address| format!(" metrics=http://{address}/metrics"));
-        let greeting = format!("ready {ready}{}\n{rest}", metrics.unwrap_or_default());
+        let greeting = format!("ready {summary}{}\n{details}", metrics.unwrap_or_default());
         parent.ready(greeting, !service.node.dir.is_in_memory())?;
-        while poller.wait(LOOK_INTERVAL)?.tokens().is_empty() {
+        while poller.wait(CHECK_INTERVAL)?.tokens().is_empty() {
             service.devices.check_alive()?;
             if server.is_none() {
                 server = Server::start(service)?;
@@ -73,8 +82,9 @@ pub(super) fn run_daemon(
     run().and(service.stop())
 }
 
-/// Takes an earlier worker's place, with guests waiting.
-fn carry_on(service: &Arc<Service>) -> Result<()> {
+/// Prepares a worker that replaces an earlier one. Guests are waiting, so it does the least that it
+/// can.
+fn take_over(service: &Arc<Service>) -> Result<()> {
     if service.node.is_shared {
         service.node.register_host(None)?;
     }
@@ -99,7 +109,7 @@ impl ConfigFile {
             return supervise(&Config::parse(&self.config, &bytes)?.dir, Some(&bytes));
         };
         let config = Config::parse(&self.config, &parent.config()?)?;
-        let node = Node::open(&config.dir, config.home(), config.reach())?;
+        let node = Node::open(&config.dir, config.catalog_location(), config.connect_options())?;
         node.own_targets.set_cache(config.target_cache.as_ref().map(|size| size.0));
         let io_timeout = timeout(config.io_timeout_seconds);
         let service = Service::new(
@@ -115,7 +125,8 @@ impl ConfigFile {
         let prepare = || prepare(&service.node, &config).and_then(|()| service.up_device.retire());
         run_daemon(parent, &service, config.metrics.as_ref().map(|it| it.0), prepare, || {
             service.devices.reconcile();
-            Ok((format!("api={}", config.dir.join("api.sock").display()), String::new()))
+            let summary = format!("api={}", config.dir.join("api.sock").display());
+            Ok(Greeting { summary, details: String::new() })
         })
     }
 }

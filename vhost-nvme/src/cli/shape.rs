@@ -40,7 +40,7 @@ pub(super) struct Shape {
 }
 
 /// Checks that a flag, if it was given, says what `volume` already is.
-pub(super) fn same<T: PartialEq + Display>(
+pub(super) fn check_flag<T: PartialEq + Display>(
     volume: &VolumeRecord,
     flag: &str,
     given: Option<T>,
@@ -55,7 +55,7 @@ pub(super) fn same<T: PartialEq + Display>(
 }
 
 impl Shape {
-    pub(super) fn plan(&self) -> VolumeSpec {
+    pub(super) fn spec(&self) -> VolumeSpec {
         let bytes = |size: Option<Size>| size.map(|size| size.0);
         VolumeSpec {
             size: bytes(self.size),
@@ -70,10 +70,10 @@ impl Shape {
     /// Checks that the flags which were given describe `volume`.
     pub(super) fn check(&self, volume: &VolumeRecord, is_encrypted: bool) -> Result<()> {
         let geometry = volume.geometry;
-        same(volume, "--size", self.size, Size(volume.size()))?;
-        same(volume, "--chunk-size", self.chunk_size, Size(geometry.chunk_size()))?;
-        same(volume, "--stripe-size", self.stripe_size, Size(geometry.stripe_size()))?;
-        same(volume, "--stripe-group", self.stripe_group, geometry.group())?;
+        check_flag(volume, "--size", self.size, Size(volume.size()))?;
+        check_flag(volume, "--chunk-size", self.chunk_size, Size(geometry.chunk_size()))?;
+        check_flag(volume, "--stripe-size", self.stripe_size, Size(geometry.stripe_size()))?;
+        check_flag(volume, "--stripe-group", self.stripe_group, geometry.group())?;
         for (flag, contradicts) in [
             ("--no-encrypt", self.no_encrypt && is_encrypted),
             ("--no-protect", self.no_protect && volume.protected),

@@ -1,4 +1,4 @@
-//! What the API answers, for people.
+//! Formats the API's answers as tables and sentences.
 
 use vhost_nvme_catalog::Limits;
 use vhost_nvme_sys::text::printable;
@@ -26,7 +26,7 @@ fn limits(limits: &Limits) -> String {
 
 pub(super) fn volumes(volumes: &[Volume]) -> String {
     let rows = volumes.iter().map(|volume| {
-        let place = volume.attached.as_ref();
+        let attachment = volume.attached.as_ref();
         [
             volume.name.clone(),
             Size(volume.size).to_string(),
@@ -36,8 +36,8 @@ pub(super) fn volumes(volumes: &[Volume]) -> String {
             },
             yes(volume.encrypted),
             yes(volume.protected),
-            place.map_or("-".into(), |place| place.device.clone()),
-            place.map_or("-".into(), |place| place.nsid.to_string()),
+            attachment.map_or("-".into(), |attachment| attachment.device.clone()),
+            attachment.map_or("-".into(), |attachment| attachment.nsid.to_string()),
             limits(&volume.limits),
         ]
     });
@@ -93,9 +93,13 @@ pub(super) fn targets(targets: &[Target]) -> String {
 
 pub(super) fn describe(status: Status) -> String {
     let Status { version, catalog, uptime_seconds, .. } = &status;
-    let daemon = status.pid.zip(status.worker_pid).map_or("no daemon is running".into(), |(pid, worker)| {
-format!("the daemon is process {pid}, and its worker {worker} has run {version} for {uptime_seconds:.0} s")
-    });
+    let daemon = match (status.pid, status.worker_pid) {
+        (Some(pid), Some(worker)) => format!(
+            "the daemon is process {pid}, and its worker {worker} has run {version} for \
+             {uptime_seconds:.0} s"
+        ),
+        _ => "no daemon is running".into(),
+    };
     let mut text =
         format!("Host {}: {daemon}. The catalog is in {catalog}.\n", printable(&status.host));
     for (what, why) in &status.problems {

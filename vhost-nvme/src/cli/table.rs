@@ -1,8 +1,8 @@
-//! Columns, for people.
+//! Printing tables with aligned columns.
 
 use vhost_nvme_sys::text::printable;
 
-/// Lines up cells under `headings`, which are parted by spaces.
+/// Lines up cells under `headings`, which are separated by spaces.
 pub(super) fn table<const N: usize>(
     headings: &str,
     rows: impl IntoIterator<Item = [String; N]>,

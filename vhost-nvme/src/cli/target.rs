@@ -5,14 +5,14 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use vhost_nvme_remote::address::resolve;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_remote::target::{Config, Storage, Target, Tuning};
 use vhost_nvme_remote::tcp::TlsMode;
 use vhost_nvme_sys::signals::stop_signals;
 
 use super::discovery::AnnounceFlags;
-use super::{one_of, say};
+use super::parse::{address, one_of};
+use super::terminal::say;
 use crate::node::{IdlePolicy, SecurityFlags, certificates, serve_target};
 use crate::size::Size;
 
@@ -68,16 +68,6 @@ pub(super) struct Serve {
     security: SecurityFlags,
 }
 
-pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
-    match resolve(text.trim()) {
-        Ok(addresses) => Ok(addresses[0]),
-        Err(error) => Err(format!(
-            "{error}; write an address of this machine and a port, such as 127.0.0.1:4420 or \
-             [::1]:4420"
-        )),
-    }
-}
-
 impl Serve {
     pub(super) fn run(self) -> Result<()> {
         let dir = self.dir.unwrap_or_default();
@@ -106,7 +96,8 @@ impl Serve {
         );
         let security = self.security.load()?;
         let exposed = tcp.iter().find(|address| !address.ip().is_loopback());
-        match exposed.filter(|_| self.allow_host.is_empty()) {
+        match exposed {
+            _ if !self.allow_host.is_empty() => {}
             Some(address) if !self.open => tracing::warn!(
                 "no host is admitted at {address}; give --allow-host for each, or --open"
             ),
@@ -117,7 +108,8 @@ impl Serve {
         }
         let mut tuning = Tuning::default();
         tuning.cache = self.cache.map_or(tuning.cache, |size| size.0);
-        (tuning.io_uring, tuning.direct) = (!self.no_io_uring, !self.no_direct_io);
+        tuning.io_uring = !self.no_io_uring;
+        tuning.direct = !self.no_direct_io;
         let config = Config {
             storage: match self.block_device {
                 Some(device) => Storage::Device { dir, device },

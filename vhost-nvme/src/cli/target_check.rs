@@ -7,10 +7,10 @@ use anyhow::{Result, bail};
 use clap::Args;
 use vhost_nvme_remote::target::{Report, Storage};
 
-use super::say;
+use super::terminal::say;
 use crate::supervisor::drop_privileges;
 
-/// So many findings of one kind are printed, unless they name lost blocks.
+/// The most repairable findings that are printed. Lost blocks are always listed in full.
 const MOST_LISTED: usize = 20;
 
 #[derive(Args)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::Dir;
+use super::dir::Dir;
 use super::table::{table, word};
 use crate::api::types::{Io, Status, Totals};
 use crate::size::rounded;
@@ -25,22 +25,39 @@ pub(super) struct Top {
     count: Option<u64>,
 }
 
-/// A row: a name, the cells under [`RATES`], and one more.
-fn row(name: String, (old, new): (Option<Io>, Io), seconds: f64, last: String) -> [String; 9] {
+/// The cells for one kind of command, between two screens.
+struct Rates {
+    commands: String,
+    bytes: String,
+    latency: String,
+}
+
+/// Makes a row: `name`, the cells under [`RATES`], and `last`.
+fn row(name: String, old: Option<Io>, new: Io, seconds: f64, last: String) -> [String; 9] {
     let old = old.unwrap_or(new);
     let rates = |old: Totals, new: Totals| {
         let commands = new.commands.saturating_sub(old.commands) as f64;
         let mean = 1e3 * (new.seconds - old.seconds) / commands;
-        (
-            format!("{:.0}", commands / seconds),
-            rounded(new.bytes.saturating_sub(old.bytes) as f64 / seconds),
-            if commands > 0.0 { format!("{mean:.2}") } else { "-".into() },
-        )
+        Rates {
+            commands: format!("{:.0}", commands / seconds),
+            bytes: rounded(new.bytes.saturating_sub(old.bytes) as f64 / seconds),
+            latency: if commands > 0.0 { format!("{mean:.2}") } else { "-".into() },
+        }
     };
     let (read, write) = (rates(old.read, new.read), rates(old.write, new.write));
     let errors: u64 =
         [new.read, new.write, new.flush, new.discard].iter().map(|it| it.errors).sum();
-    [name, read.0, write.0, read.1, write.1, read.2, write.2, errors.to_string(), last]
+    [
+        name,
+        read.commands,
+        write.commands,
+        read.bytes,
+        write.bytes,
+        read.latency,
+        write.latency,
+        errors.to_string(),
+        last,
+    ]
 }
 
 fn screen(old: &Status, new: &Status) -> String {
@@ -49,7 +66,7 @@ fn screen(old: &Status, new: &Status) -> String {
     let volumes = new.volumes.iter().filter_map(|volume| {
         let device = volume.attached.as_ref().map(|it| &it.device).filter(|it| is_here(it))?;
         let before = old.volumes.iter().find(|it| it.id == volume.id).map(|it| it.io);
-        Some(row(volume.name.clone(), (before, volume.io), seconds, device.clone()))
+        Some(row(volume.name.clone(), before, volume.io, seconds, device.clone()))
     });
     let mut volumes: Vec<_> = volumes.collect();
     let commands =
@@ -57,17 +74,17 @@ fn screen(old: &Status, new: &Status) -> String {
     volumes.sort_by_key(|row| std::cmp::Reverse(commands(row)));
     let targets = new.targets.iter().map(|target| {
         let before = old.targets.iter().find(|it| it.id == target.id).map(|it| it.io);
-        row(target.number.to_string(), (before, target.io), seconds, word(target.condition))
+        row(target.number.to_string(), before, target.io, seconds, word(target.condition))
     });
-    let (volume_headings, target_headings) =
-        (format!("VOLUME {RATES} DEVICE"), format!("TARGET {RATES} CONDITION"));
+    let volume_headings = format!("VOLUME {RATES} DEVICE");
+    let target_headings = format!("TARGET {RATES} CONDITION");
     format!("{}\n{}", table(&volume_headings, volumes), table(&target_headings, targets))
 }
 
 impl Top {
     pub(super) fn run(self) -> Result<()> {
         ensure!((0.1..=3600.0).contains(&self.interval), "--interval is from 0.1 to 3600 seconds");
-        self.dir.look()?.run(|client| {
+        self.dir.read()?.run(|client| {
             let mut old: Status = client.call("GET /v1/status", "", &())?;
             ensure!(old.pid.is_some(), "no daemon is running in {:?}; start one", self.dir.dir);
             let mut stdout = std::io::stdout();

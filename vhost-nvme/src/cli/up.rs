@@ -11,10 +11,11 @@ use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
 
-use super::serve::{run_daemon, timeout};
-use super::shape::{Shape, same};
+use super::parse::one_of;
+use super::serve::{Greeting, run_daemon, timeout};
+use super::shape::{Shape, check_flag};
 use super::vmm::vmm_flags;
-use super::{device_kind, jobs, one_of};
+use super::{device_kind, jobs};
 use crate::api::Client;
 use crate::image::Image;
 use crate::node::{CatalogLocation, ConnectOptions, HostFlags, Node, PspMode, Transport};
@@ -117,19 +118,19 @@ impl Up {
         ensure!(is_blk || self.volume.is_none(), "NVMe serves every volume; drop --volume");
         ensure!(!is_blk || self.quota.is_none(), "only NVMe has namespaces; drop --quota");
         let Some(parent) = SupervisorLink::find()? else { return supervise(&self.dir, None) };
-        let (fleet, tcp) = (self.certificates.clone(), self.tcp.clone());
+        let fleet = self.certificates.clone();
+        let tcp = self.tcp.clone();
         let discovery =
             Some(self.discovery.clone()).filter(|it| self.no_discovery || !it.is_empty());
-        let reach =
+        let connect_options =
             ConnectOptions { transport: self.transport, psp: self.psp, fleet, tcp, discovery };
-        let node = match self.incoming {
-            true => Node::open_incoming(&self.dir, reach),
-            false => Node::open(
-                &self.dir,
-                if self.memory { CatalogLocation::Memory } else { CatalogLocation::Sqlite },
-                reach,
-            ),
-        }?;
+        let node = if self.incoming {
+            Node::open_incoming(&self.dir, connect_options)?
+        } else {
+            let location =
+                if self.memory { CatalogLocation::Memory } else { CatalogLocation::Sqlite };
+            Node::open(&self.dir, location, connect_options)?
+        };
         node.own_targets.set_cache(self.target_cache);
         let socket = self.dir.join(if is_blk { "blk.sock" } else { "nvme.sock" });
         let socket = self.socket.as_ref().unwrap_or(&socket);
@@ -158,14 +159,18 @@ impl Up {
             if is_blk {
                 service.node.dir.share()?;
             }
-            Ok((format!("socket={socket}"), vmm_flags(self.device, &socket)?))
+            Ok(Greeting {
+                summary: format!("socket={socket}"),
+                details: vmm_flags(self.device, &socket)?,
+            })
         })
     }
 
     /// Finds the key and the targets, and checks the flags against the volume that they describe.
     /// The first volume is made if there is none.
     fn prepare(&self, service: &Arc<Service>, name: &str) -> Result<()> {
-        let (node, key_file) = (&service.node, self.shape.key_file.as_deref());
+        let node = &service.node;
+        let key_file = self.shape.key_file.as_deref();
         node.register_host(None)?;
         if let Err(error) = service.tasks.end_stale() {
             tracing::warn!("cannot clear up after an earlier process: {error:#}");
@@ -177,7 +182,7 @@ impl Up {
         if self.device == DeviceKind::Blk || state.volumes.contains_key(name) {
             let volume = state.volume(name)?;
             self.shape.check(volume, state.keys.wrapped.contains_key(&volume.id))?;
-            same(volume, "--block-size", self.block_size, volume.geometry.block_size())?;
+            check_flag(volume, "--block-size", self.block_size, volume.geometry.block_size())?;
         }
         check_block_size(&state, self.block_size)?;
         if self.image.is_some() {
@@ -185,7 +190,10 @@ impl Up {
         }
         let is_encrypted = !state.keys.wrapped.is_empty();
         ensure!(is_encrypted || key_file.is_none(), "no volume here is encrypted; drop --key-file");
-        key_file.map_or_else(|| node.keys.unlock(), |path| node.keys.unlock_with(path))?;
+        match key_file {
+            Some(path) => node.keys.unlock_with(path)?,
+            None => node.keys.unlock()?,
+        }
         node.own_targets.start()?;
         if let Some(url) = node.targets.update_addresses(&self.targets)?.first() {
             bail!(
@@ -198,32 +206,37 @@ impl Up {
     }
 
     fn make_first_volume(&self, service: &Arc<Service>) -> Result<()> {
-        let (node, mut plan) = (&service.node, self.shape.plan());
+        let node = &service.node;
+        let mut spec = self.shape.spec();
         let image = self.image.as_deref().map(Image::open).transpose()?;
         let block_size = self.block_size.or(image.as_ref().and_then(|image| image.block_size));
         if let Some(image) = &image {
-            plan = spec_for_image(image, plan, block_size.unwrap_or(4096))?;
+            spec = spec_for_image(image, spec, block_size.unwrap_or(4096))?;
         }
-        plan.geometry(block_size.unwrap_or(4096), 1)?;
-        self.shape.key_file.as_deref().map(|path| node.keys.unlock_with(path)).transpose()?;
+        spec.geometry(block_size.unwrap_or(4096), 1)?;
+        if let Some(path) = &self.shape.key_file {
+            node.keys.unlock_with(path)?;
+        }
         node.own_targets.start()?;
         node.allocator.free_leftovers()?;
-        let (state, targets) =
-            (node.catalog.cached(), node.discovery.named_or_discovered(&self.targets)?);
+        let state = node.catalog.cached();
+        let targets = node.discovery.named_or_discovered(&self.targets)?;
         if !targets.is_empty() {
-            // Those that an earlier try chose hold nothing.
+            // The targets that an earlier attempt added hold no volume, so they can be forgotten.
             node.catalog.change(|it| {
-                state.targets.keys().for_each(|&old| it.remove_target(old));
+                for &old in state.targets.keys() {
+                    it.remove_target(old);
+                }
                 Ok(())
             })?;
-            node.targets.add(&targets, block_size, self.overwrite, Some(plan))?;
+            node.targets.add(&targets, block_size, self.overwrite, Some(spec))?;
         } else if !state.targets.is_empty() {
             check_block_size(&state, block_size)?;
         } else {
             node.own_targets.create(block_size)?;
         }
-        let Some(image) = &self.image else { return service.volumes.create(FIRST_VOLUME, plan) };
-        let job = service.importer.start(FIRST_VOLUME, image, plan, self.block_size.is_some())?;
-        jobs::follow(&Client::Here(service.clone()), job).map(drop)
+        let Some(image) = &self.image else { return service.volumes.create(FIRST_VOLUME, spec) };
+        let job = service.importer.start(FIRST_VOLUME, image, spec, self.block_size.is_some())?;
+        jobs::follow(&Client::InProcess(service.clone()), job).map(drop)
     }
 }

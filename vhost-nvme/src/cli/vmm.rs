@@ -1,4 +1,4 @@
-//! What a VMM is to be told of a device.
+//! The flags and the XML that give a device to a VMM's guest.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
@@ -6,7 +6,7 @@ use anyhow::Result;
 use vhost_nvme_catalog::DeviceKind;
 use vhost_nvme_sys::text::shell_word;
 
-/// What adds one device to each VMM's guest.
+/// The part of each VMM's configuration that depends on the kind of device.
 struct Flags {
     qemu_versions: &'static str,
     qemu: String,
@@ -42,7 +42,7 @@ pub(super) fn vmm_flags(device: DeviceKind, socket: &str) -> Result<String> {
             }
         }
         DeviceKind::Blk | DeviceKind::Task => {
-            // No two disks of one guest have the same socket.
+            // The ID must be unique in the guest, and no two of its disks have the same socket.
             let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(socket);
             let id = format!("disk-{:08x}", hash as u32);
             let chardev =

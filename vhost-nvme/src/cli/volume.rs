@@ -6,10 +6,13 @@ use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use vhost_nvme_catalog::DeviceKind;
 
-use super::device::introduce;
+use super::device::show_with_vmm_flags;
+use super::dir::{Dir, KeyedDir, Listing};
+use super::parse::absolute;
 use super::shape::Shape;
 use super::table::table;
-use super::{Dir, KeyedDir, Listing, absolute, agrees, device_kind, jobs, say, status};
+use super::terminal::{ask_yes_or_no, say};
+use super::{device_kind, jobs, status};
 use crate::api::Client;
 use crate::api::types::{
     Attach, Bytes, Detach, Detached, Done, Export, Import, LimitChanges, NewVolume, Volume,
@@ -152,7 +155,8 @@ pub(super) struct Limit {
     dir: Dir,
 }
 
-/// A number with one of some units, each of which has a factor. It must come to at most `most`.
+/// Parses a number with one of `units`, each of which is a suffix and its factor. The result must
+/// be from zero to `most`.
 fn quantity(text: &str, units: &[(&str, f64)], most: f64) -> Option<f64> {
     let values = units.iter().filter_map(|(unit, factor)| {
         Some(text.trim().strip_suffix(unit)?.trim().parse::<f64>().ok()? * factor)
@@ -176,7 +180,7 @@ fn show(volume: Volume) {
 impl New {
     fn request(&self) -> Result<NewVolume> {
         let key_file = self.shape.key_file.as_deref().map(absolute).transpose()?;
-        Ok(NewVolume { name: self.name.clone(), shape: self.shape.plan(), key_file })
+        Ok(NewVolume { name: self.name.clone(), shape: self.shape.spec(), key_file })
     }
 }
 
@@ -196,7 +200,7 @@ impl Command {
             Self::Attach { name, to, device, socket, read_only, dir } => {
                 let socket = socket.as_deref().map(absolute).transpose()?;
                 let to = Attach { device: to, kind: device, socket, read_only };
-                introduce(dir.call("POST /v1/volumes/{name}/attach", &name, &to)?)
+                show_with_vmm_flags(dir.call("POST /v1/volumes/{name}/attach", &name, &to)?)
             }
             Self::Detach { name, from, force, dir } => {
                 let how = Detach { device: from, force };
@@ -226,7 +230,7 @@ impl Command {
             Self::Scrub { name, dir } => dir.change()?.run(|client| scrub(client, &name)),
             Self::Delete { name, yes, dir } => {
                 if !yes {
-                    confirm(&dir.look()?.run(|client| client.call(SHOW, &name, &()))?)?;
+                    confirm(&dir.read()?.run(|client| client.call(SHOW, &name, &()))?)?;
                 }
                 dir.call("DELETE /v1/volumes/{name}", &name, &()).map(|Done {}| ())
             }
@@ -241,9 +245,9 @@ impl Command {
 fn detach(client: &Client, name: &str, how: &Detach) -> Result<Detached> {
     // A daemon of the first release ignores the device, so it is checked here too.
     if let Some(meant) = &how.device
-        && let Volume { attached: Some(place), .. } = client.call(SHOW, name, &())?
+        && let Volume { attached: Some(attachment), .. } = client.call(SHOW, name, &())?
     {
-        let device = place.device;
+        let device = attachment.device;
         ensure!(
             device == *meant,
             "volume {name:?} is attached to device {device:?}, not {meant:?}"
@@ -281,13 +285,13 @@ fn scrub(client: &Client, name: &str) -> Result<()> {
 
 /// Asks before a volume is deleted, unless that will be refused anyway.
 fn confirm(Volume { name, size, attached, .. }: &Volume) -> Result<()> {
-    if let Some(place) = attached.as_ref().filter(|place| place.device != UP) {
+    if let Some(attachment) = attached.as_ref().filter(|attachment| attachment.device != UP) {
         bail!(
             "volume {name:?} is attached to device {:?}; run `vhost-nvme volume detach` first",
-            place.device
+            attachment.device
         );
     }
-    let is_yes = agrees(&format!("Destroy volume {name:?} ({}) for good?", Size(*size)))?;
+    let is_yes = ask_yes_or_no(&format!("Destroy volume {name:?} ({}) for good?", Size(*size)))?;
     ensure!(is_yes, "nothing was deleted; answer y, or add --yes");
     Ok(())
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use vhost_nvme_remote::discovery::{Edit, Member, Request, Role, administer};
 
-use super::say;
+use super::terminal::say;
 
 #[derive(Args)]
 pub(super) struct Command {
@@ -37,10 +37,10 @@ impl Members {
         self.host.into_iter().chain(self.subsystem).chain(aliases).collect()
     }
 
-    fn some(self) -> Result<Vec<Member>> {
-        Some(self.all())
-            .filter(|all| !all.is_empty())
-            .context("name a member, with --host or --subsystem")
+    fn at_least_one(self) -> Result<Vec<Member>> {
+        let all = self.all();
+        ensure!(!all.is_empty(), "name a member, with --host or --subsystem");
+        Ok(all)
     }
 }
 
@@ -94,7 +94,7 @@ impl Command {
                 return Ok(());
             }
             Task::Add { group, zone, members } => {
-                Edit::Add { group, zone, members: members.some()? }
+                Edit::Add { group, zone, members: members.at_least_one()? }
             }
             Task::Remove { group, zone, members } => {
                 let members = members.all();
@@ -104,14 +104,14 @@ impl Command {
                 );
                 Edit::Remove { group, zone, members }
             }
-            Task::Alias { name, members } => Edit::Alias { name, members: members.some()? },
+            Task::Alias { name, members } => Edit::Alias { name, members: members.at_least_one()? },
             Task::Unalias { name } => Edit::Alias { name, members: Vec::new() },
             Task::Activate { group } => Edit::Activate { group },
             Task::Deactivate { group, originator } => Edit::Deactivate { group, originator },
         };
-        let waits = !matches!(edit, Edit::Activate { .. } | Edit::Deactivate { .. });
+        let needs_activation = !matches!(edit, Edit::Activate { .. } | Edit::Deactivate { .. });
         say(&administer(&dir, Request::Edit(edit))?);
-        if waits {
+        if needs_activation {
             say("Configured. What hosts see changes when a group is activated.\n");
         }
         Ok(())

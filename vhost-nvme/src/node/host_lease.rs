@@ -33,9 +33,9 @@ impl HostLease {
         self.generation.fetch_add(presence.lapsed.into(), SeqCst);
         // The lease's last quarter is not used. It allows for writes that are on their way, and for
         // clocks that run at different rates.
-        let sure = presence.term.map(|term| asked + term.as_millis() as u64 * 3 / 4);
+        let sure = presence.alive_for.map(|alive_for| asked + alive_for.as_millis() as u64 * 3 / 4);
         self.deadline.store(sure.unwrap_or(ENDLESS), SeqCst);
-        Ok(presence.term.map(|term| term / 5))
+        Ok(presence.alive_for.map(|alive_for| alive_for / 5))
     }
 
     /// The present generation. Read it before reading the catalog, to learn for which generation

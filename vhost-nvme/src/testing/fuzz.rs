@@ -53,7 +53,8 @@ fn config(input: Input<'_>) -> bool {
     if etcd.is_some_and(|etcd| !etcd.as_table().is_some_and(is_harmless)) {
         return false;
     }
-    let config = Config::parse(Path::new("/config"), input.0).map(|config| config.reach());
+    let config =
+        Config::parse(Path::new("/config"), input.0).map(|config| config.connect_options());
     config.inspect_err(|error| assert!(!format!("{error:#}").contains(char::is_control))).is_ok()
 }
 

@@ -1,4 +1,4 @@
-//! The API's HTTP, as a request and as an answer.
+//! Fuzzes the API's HTTP parsers, for requests and for responses.
 
 use std::io::{self, Read, Write};
 
@@ -8,17 +8,21 @@ use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 use crate::api::types::{
     Attach, Detach, Export, Import, LimitChanges, NewDevice, NewTargets, NewVolume,
 };
-use crate::api::{http, routes};
+use crate::api::{dispatch, http, routes};
 
 pub const HTTP: Harness = Harness { name: "the API's HTTP", seeds, run };
 
 /// A peer that sends its bytes some at a time.
-struct Peer<'a>(&'a [u8], usize);
+struct Peer<'a> {
+    bytes: &'a [u8],
+    /// The most that one read returns.
+    piece: usize,
+}
 
 impl Read for Peer<'_> {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-        let length = bytes.len().min(self.1);
-        self.0.read(&mut bytes[..length])
+        let length = bytes.len().min(self.piece);
+        self.bytes.read(&mut bytes[..length])
     }
 }
 
@@ -36,14 +40,14 @@ impl Write for Peer<'_> {
 fn run(mut input: Input<'_>) -> bool {
     let piece = usize::from(input.byte()) + 16;
     let read = |piece| {
-        let request = http::read_request(&mut Peer(input.0, piece)).ok()?;
+        let request = http::read_request(&mut Peer { bytes: input.0, piece }).ok()?;
         Some((request.method, request.path, request.body))
     };
     let request = read(piece);
     assert_eq!(request, read(usize::MAX));
     let Some((_, path, body)) = request else {
         let request = http::Request::new("GET", "/", Vec::new());
-        return http::ask(&mut Peer(input.0, piece), &request).is_ok();
+        return http::send_request(&mut Peer { bytes: input.0, piece }, &request).is_ok();
     };
     let limits = serde_json::from_slice::<LimitChanges>(&body).map(|changes| {
         let mut limits = Limits::default();
@@ -58,7 +62,7 @@ fn run(mut input: Input<'_>) -> bool {
         | serde_json::from_slice::<Export>(&body).is_ok()
         | serde_json::from_slice::<NewDevice>(&body).is_ok()
         | serde_json::from_slice::<NewTargets>(&body).is_ok();
-    understood && routes::ROUTES.iter().any(|route| routes::name_in(route.path, &path).is_some())
+    understood && routes::ROUTES.iter().any(|route| dispatch::name_in(route.path, &path).is_some())
 }
 
 fn seeds() -> Vec<Seed> {

@@ -5,6 +5,7 @@ use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
 use crate::{DeviceKind, DeviceRecord, ProcessId, Records, State};
 
+/// Fuzzes the decoding and the encoding of stored records.
 pub const RECORDS: Harness = Harness { name: "catalog records", seeds, run };
 
 /// Checks that a state which is read can be used and changed, and is then stored faithfully.
