@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use hex::serde as hex_text;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -33,7 +34,7 @@ pub struct CatalogHeader {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Keys {
     /// The salt with which the wrapping key is derived.
-    #[serde(with = "hex")]
+    #[serde(with = "hex_text")]
     pub salt: [u8; 16],
     /// Each volume's wrapped key in hexadecimal, by the volume's UUID.
     pub wrapped: BTreeMap<Uuid, String>,
