@@ -9,7 +9,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-use vhost_nvme_catalog::{Etcd, EtcdConfig, State};
+use vhost_nvme_catalog::{CatalogState, Etcd, EtcdConfig};
 use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
@@ -158,7 +158,7 @@ impl Config {
 
     /// Checks the settings that only describe a new catalog, and so must agree with one that
     /// exists.
-    pub fn check_catalog(&self, state: &State) -> Result<()> {
+    pub fn check_catalog(&self, state: &CatalogState) -> Result<()> {
         let Some((stored, _)) = state.block_format() else { return Ok(()) };
         ensure!(
             self.block_size.is_none_or(|wanted| wanted == stored),

@@ -2,7 +2,7 @@
 //! leases.
 //!
 //! It is a set of JSON records under one revision number, kept by a [`Backend`]: [`Sqlite`] for one
-//! host, or [`Etcd`] for many. A [`State`] is one revision, decoded. To change it, give
+//! host, or [`Etcd`] for many. A [`CatalogState`] is one revision, decoded. To change it, give
 //! [`Catalog::change`] a function that edits the state. The function runs again if another process
 //! commits first.
 
@@ -31,7 +31,7 @@ pub use records::{
     ProcessId, RetiredNsid, Run, Stamp, TargetRecord, VolumeRecord, VolumeState, WriterHandoff,
 };
 pub use sqlite::{PROCESSES, Sqlite};
-pub use state::{State, is_from_a_fast_clock};
+pub use state::{CatalogState, is_from_a_fast_clock};
 use uuid::Uuid;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
@@ -44,7 +44,7 @@ pub struct Catalog {
     backend: Arc<dyn Backend>,
     /// This process.
     pub me: ProcessId,
-    newest: Mutex<Arc<State>>,
+    newest: Mutex<Arc<CatalogState>>,
     /// Held around each use of the backend's records, so that `newest` never goes back to an older
     /// revision.
     backend_lock: Mutex<()>,
@@ -56,35 +56,35 @@ impl Catalog {
         let me = ProcessId { host, process: Uuid::new_v4() };
         let (mut revision, mut records) = backend.load()?;
         if records.is_empty() {
-            backend.commit(revision, &State::first_records()?)?;
+            backend.commit(revision, &CatalogState::first_records()?)?;
             (revision, records) = backend.load()?;
         }
-        let newest = Mutex::new(Arc::new(State::decode(revision, &records)?));
+        let newest = Mutex::new(Arc::new(CatalogState::decode(revision, &records)?));
         Ok(Self { backend, me, newest, backend_lock: Mutex::default() })
     }
 
     /// Reads a catalog once, and changes nothing. It returns `None` if the catalog is empty.
-    pub fn read(backend: &dyn Backend) -> Result<Option<State>> {
+    pub fn read(backend: &dyn Backend) -> Result<Option<CatalogState>> {
         let (revision, records) = backend.load()?;
-        (!records.is_empty()).then(|| State::decode(revision, &records)).transpose()
+        (!records.is_empty()).then(|| CatalogState::decode(revision, &records)).transpose()
     }
 
     /// The state as this process last saw it.
-    pub fn cached(&self) -> Arc<State> {
+    pub fn cached(&self) -> Arc<CatalogState> {
         lock(&self.newest).clone()
     }
 
     /// The state as it is now.
-    pub fn refresh(&self) -> Result<Arc<State>> {
+    pub fn refresh(&self) -> Result<Arc<CatalogState>> {
         let _guard = lock(&self.backend_lock);
         self.reload()
     }
 
-    fn reload(&self) -> Result<Arc<State>> {
+    fn reload(&self) -> Result<Arc<CatalogState>> {
         let cached = self.cached();
         if self.backend.revision()? != cached.revision {
             let (revision, records) = self.backend.load()?;
-            let state = State::decode(revision, &records)?;
+            let state = CatalogState::decode(revision, &records)?;
             if state.header.id != cached.header.id {
                 bail!("the catalog has been replaced by another; restore it from a backup");
             }
@@ -96,11 +96,11 @@ impl Catalog {
     /// Applies `edit` to the newest state, and durably stores the result unless `edit` fails.
     ///
     /// If storing fails, the change may still take effect, but never after a later one.
-    pub fn change<T>(&self, mut edit: impl FnMut(&mut State) -> Result<T>) -> Result<T> {
+    pub fn change<T>(&self, mut edit: impl FnMut(&mut CatalogState) -> Result<T>) -> Result<T> {
         let _guard = lock(&self.backend_lock);
         for attempt in 0..ATTEMPTS {
             let old = self.reload()?;
-            let mut new = State::clone(&old);
+            let mut new = CatalogState::clone(&old);
             let result = edit(&mut new)?;
             new.raise_format();
             let changes = new.changes_since(&old)?;

@@ -42,7 +42,7 @@ pub fn is_from_a_fast_clock(epoch: u64) -> bool {
 
 /// The whole catalog at one revision.
 #[derive(Clone, Debug)]
-pub struct State {
+pub struct CatalogState {
     /// The backend's revision at which this was read or stored.
     pub revision: u64,
     /// The catalog's identity, format and latest epoch.
@@ -79,7 +79,7 @@ fn compare<K: Ord + Display, V: PartialEq + Serialize>(
     Ok(())
 }
 
-impl State {
+impl CatalogState {
     /// The records of a new, empty catalog.
     pub(super) fn first_records() -> Result<Changes> {
         let header = CatalogHeader { format: FIRST_FORMAT, id: Uuid::new_v4(), epoch: 0 };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::time::Instant;
 
-use vhost_nvme_catalog::State;
+use vhost_nvme_catalog::CatalogState;
 use vhost_nvme_volume::metrics::{Condition, Kind, Traffic};
 
 use super::http::Response;
@@ -71,7 +71,7 @@ impl Page {
 
     /// Adds the volumes' metrics. A volume that is attached on another host is left for that host
     /// to report.
-    fn volumes(&mut self, service: &Service, state: &State) {
+    fn volumes(&mut self, service: &Service, state: &CatalogState) {
         for volume in state.volumes.values() {
             let host = state.attachment(&volume.name).map(|(device, _)| device.host);
             if host.is_some_and(|host| host != service.node.catalog.me.host) {
@@ -105,7 +105,7 @@ impl Page {
         }
     }
 
-    fn targets(&mut self, service: &Service, state: &State) {
+    fn targets(&mut self, service: &Service, state: &CatalogState) {
         for (index, target) in state.listed_targets() {
             let labels = label("target", &index.to_string());
             let metrics = service.node.metrics.target(target.namespace);

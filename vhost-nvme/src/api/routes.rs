@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use vhost_nvme_catalog::State;
+use vhost_nvme_catalog::CatalogState;
 
 use super::types::{
     Attach, Bytes, Detach, Device, Done, Drain, Export, FileName, Import, LimitChanges, Loss,
@@ -87,7 +87,7 @@ fn route<I: DeserializeOwned + JsonSchema + 'static, O: Serialize + JsonSchema +
 }
 
 /// Reads the newest state, and finds out which of its targets answer.
-fn probed_state(service: &Service) -> Result<Arc<State>> {
+fn probed_state(service: &Service) -> Result<Arc<CatalogState>> {
     let state = service.node.catalog.refresh()?;
     service.reachability.probe_targets();
     Ok(state)

@@ -1,7 +1,7 @@
 //! Builds the API's answers from the catalog's records and this host's metrics.
 
 use anyhow::Result;
-use vhost_nvme_catalog::{ChunkState, DeviceKind, DeviceRecord, State, VolumeRecord};
+use vhost_nvme_catalog::{CatalogState, ChunkState, DeviceKind, DeviceRecord, VolumeRecord};
 use vhost_nvme_remote::initiator;
 use vhost_nvme_volume::metrics::{Condition, Traffic};
 
@@ -21,7 +21,7 @@ fn io(traffic: &Traffic) -> Io {
     Io { read, write, flush, discard, pi_errors: traffic.pi_errors.get() }
 }
 
-fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Availability {
+fn availability(service: &Service, state: &CatalogState, volume: &VolumeRecord) -> Availability {
     let targets = || state.targets.iter().filter(|(index, _)| volume.uses(**index)).map(|it| it.1);
     let stamps = service.node.stamps.of_volume(volume);
     let has_chunks = |wanted| stamps.iter().any(|stamp| stamp.state == wanted);
@@ -36,7 +36,7 @@ fn availability(service: &Service, state: &State, volume: &VolumeRecord) -> Avai
     }
 }
 
-pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) -> Volume {
+pub(super) fn volume(service: &Service, state: &CatalogState, volume: &VolumeRecord) -> Volume {
     let geometry = volume.geometry;
     Volume {
         name: volume.name.clone(),
@@ -67,11 +67,11 @@ pub(super) fn volume(service: &Service, state: &State, volume: &VolumeRecord) ->
     }
 }
 
-pub(super) fn volumes(service: &Service, state: &State) -> Vec<Volume> {
+pub(super) fn volumes(service: &Service, state: &CatalogState) -> Vec<Volume> {
     state.volumes.values().map(|record| volume(service, state, record)).collect()
 }
 
-pub(super) fn device(service: &Service, state: &State, device: &DeviceRecord) -> Device {
+pub(super) fn device(service: &Service, state: &CatalogState, device: &DeviceRecord) -> Device {
     let handle = service.devices.handle(&device.name);
     Device {
         name: device.name.clone(),
@@ -87,12 +87,12 @@ pub(super) fn device(service: &Service, state: &State, device: &DeviceRecord) ->
     }
 }
 
-pub(super) fn devices(service: &Service, state: &State) -> Vec<Device> {
+pub(super) fn devices(service: &Service, state: &CatalogState) -> Vec<Device> {
     let for_guests = state.devices.values().filter(|device| device.kind != DeviceKind::Task);
     for_guests.map(|record| device(service, state, record)).collect()
 }
 
-pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
+pub(super) fn targets(service: &Service, state: &CatalogState) -> Vec<Target> {
     let targets = state.listed_targets().map(|(number, target)| {
         let metrics = service.node.metrics.target(target.namespace);
         let rolled_back =
@@ -120,7 +120,7 @@ pub(super) fn targets(service: &Service, state: &State) -> Vec<Target> {
     targets.collect()
 }
 
-pub(super) fn hosts(service: &Service, state: &State) -> Result<Vec<Host>> {
+pub(super) fn hosts(service: &Service, state: &CatalogState) -> Result<Vec<Host>> {
     let catalog = &service.node.catalog;
     let hosts = state.hosts.iter().map(|(&id, host)| {
         let alive = match id == catalog.me.host {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use vhost_nvme_catalog::{DeviceKind, State};
+use vhost_nvme_catalog::{CatalogState, DeviceKind};
 use vhost_nvme_frontend::crew::Workers;
 use vhost_nvme_remote::discovery::Rendezvous;
 use vhost_nvme_remote::initiator::TargetUrl;
@@ -102,7 +102,7 @@ pub(super) struct Up {
     tcp: HostFlags,
 }
 
-fn check_block_size(state: &State, wanted: Option<u32>) -> Result<()> {
+fn check_block_size(state: &CatalogState, wanted: Option<u32>) -> Result<()> {
     let Some((stored, _)) = state.block_format() else { return Ok(()) };
     ensure!(
         wanted.is_none_or(|wanted| wanted == stored),

@@ -9,7 +9,9 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, ChunkRange, Intent, Run, State, TargetRecord, VolumeRecord};
+use vhost_nvme_catalog::{
+    Catalog, CatalogState, ChunkRange, Intent, Run, TargetRecord, VolumeRecord,
+};
 use vhost_nvme_remote::initiator::Allocation;
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_sys::sync::lock;
@@ -57,7 +59,7 @@ impl NewChunks<'_> {
 
     /// Gives the chunks to the volume `name` in `state`. They replace its `old` runs, which go into
     /// the intent, for [`Self::release`] to free.
-    pub fn commit(&self, state: &mut State, name: &str, old: &[Run]) -> Result<()> {
+    pub fn commit(&self, state: &mut CatalogState, name: &str, old: &[Run]) -> Result<()> {
         let intent = state.intents.remove(&self.intent.id).filter(|intent| !intent.must_free);
         let intent = intent.context("the new chunks have been freed meanwhile; try again")?;
         let volume = state.volume_mut(name)?;
@@ -89,7 +91,7 @@ fn chunks_in(target: &TargetRecord, geometry: Geometry) -> u32 {
 }
 
 /// The ranges of a target's chunks that the catalog lists as free.
-fn gaps(state: &State, index: usize, geometry: Geometry) -> Vec<std::ops::Range<u32>> {
+fn gaps(state: &CatalogState, index: usize, geometry: Geometry) -> Vec<std::ops::Range<u32>> {
     let taken = state.shares_of(index).map(|share| share.gibs).filter(|gibs| !gibs.is_empty());
     placement::gaps(taken, geometry.chunk_shift, chunks_in(&state.targets[&index], geometry))
 }
@@ -233,7 +235,7 @@ impl ChunkAllocator {
     }
 
     /// Why there are too few chunks, if that may be a target's full disk.
-    fn full_disk(&self, state: &State) -> Option<anyhow::Error> {
+    fn full_disk(&self, state: &CatalogState) -> Option<anyhow::Error> {
         let mut targets = state.targets.iter();
         let (&index, target) = targets.find(|(_, it)| !it.draining && self.fullness.is_full(it))?;
         Some(anyhow!(OutOfSpace(format!(
@@ -248,7 +250,7 @@ impl ChunkAllocator {
     /// asked.
     fn reserve(
         &self,
-        state: &mut State,
+        state: &mut CatalogState,
         owner: Uuid,
         geometry: Geometry,
         mut assignments: Vec<Assignment>,
@@ -285,7 +287,7 @@ impl ChunkAllocator {
     /// Asks vhost-nvme targets for the chunks of `assignments`. Stops at a target that has too few.
     fn allocate_on_targets(
         &self,
-        state: &State,
+        state: &CatalogState,
         chunks: &mut NewChunks<'_>,
         geometry: Geometry,
         mut assignments: Vec<Assignment>,
@@ -400,7 +402,7 @@ impl ChunkAllocator {
 }
 
 /// Checks that `volume` would fit on the targets, going by the catalog alone.
-pub(super) fn check_fits(state: &mut State, volume: &VolumeRecord) -> Result<()> {
+pub(super) fn check_fits(state: &mut CatalogState, volume: &VolumeRecord) -> Result<()> {
     let capacities = state
         .targets
         .iter()
@@ -418,7 +420,7 @@ pub(super) fn check_fits(state: &mut State, volume: &VolumeRecord) -> Result<()>
 /// How many chunks each target that is not draining has free, the least used target first. This
 /// also records the measured sizes in `state`.
 fn room(
-    state: &mut State,
+    state: &mut CatalogState,
     capacities: &BTreeMap<usize, Capacity>,
     geometry: Geometry,
 ) -> Vec<FreeChunks> {
@@ -441,7 +443,7 @@ fn room(
 
 /// The error that explains why `needed` chunks do not fit.
 fn out_of_space(
-    state: &State,
+    state: &CatalogState,
     geometry: Geometry,
     needed: usize,
     room: &[FreeChunks],

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, Run, State};
+use vhost_nvme_catalog::{Catalog, CatalogState, Run};
 use vhost_nvme_remote::extension::Granted;
 use vhost_nvme_remote::initiator::{Error, Host};
 
@@ -61,7 +61,13 @@ impl Fencing {
     /// Makes `writer` the only host that may touch `runs`, on the targets that enforce that, and
     /// notes the stamps that they answer with. A target that fails does not keep the others from
     /// being asked.
-    pub fn grant(&self, state: &State, runs: &[Run], writer: Host, epoch: u64) -> Result<()> {
+    pub fn grant(
+        &self,
+        state: &CatalogState,
+        runs: &[Run],
+        writer: Host,
+        epoch: u64,
+    ) -> Result<()> {
         let mut outcome = Ok(());
         for (index, target) in state.listed_targets().filter(|(_, target)| target.native) {
             let own = runs.iter().filter(|run| run.target == index);

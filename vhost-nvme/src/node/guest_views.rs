@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_catalog::{Attachment, Catalog, DeviceRecord, RetiredNsid, State};
+use vhost_nvme_catalog::{Attachment, Catalog, CatalogState, DeviceRecord, RetiredNsid};
 use vhost_nvme_frontend::nvme::{NamespaceVisibility, NsidKnowledge};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::MAX_NAMESPACES;
@@ -49,7 +49,7 @@ impl GuestViews {
     /// use.
     pub fn attach<'a>(
         &self,
-        state: &'a mut State,
+        state: &'a mut CatalogState,
         volume: &str,
         device: &str,
     ) -> Result<&'a mut Attachment> {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, Keys, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, Keys, VolumeRecord};
 use vhost_nvme_crypto::keywrap::WrappingKey;
 use vhost_nvme_crypto::xts::{Xts, XtsKey};
 use vhost_nvme_sys::secret_file::Secret;
@@ -185,19 +185,19 @@ impl KeyRing {
     }
 
     /// A volume's cipher, if it is encrypted.
-    pub fn cipher(&self, state: &State, volume: &VolumeRecord) -> Result<Option<Xts>> {
+    pub fn cipher(&self, state: &CatalogState, volume: &VolumeRecord) -> Result<Option<Xts>> {
         let Some(wrapped) = state.keys.wrapped.get(&volume.id) else { return Ok(None) };
         let key = self.wrapping_key(&state.keys)?.unwrap(wrapped).ok_or_else(damaged_key)?;
         Ok(Some(Xts::new(&key)))
     }
 
     /// Checks that [`KeyRing::make_volume_key`] would work.
-    pub(super) fn check_key(&self, state: &State) -> Result<()> {
+    pub(super) fn check_key(&self, state: &CatalogState) -> Result<()> {
         self.wrapping_key(&state.keys).map(drop)
     }
 
     /// Gives a volume a new key, and returns its cipher.
-    pub fn make_volume_key(&self, state: &mut State, volume: Uuid) -> Result<Xts> {
+    pub fn make_volume_key(&self, state: &mut CatalogState, volume: Uuid) -> Result<Xts> {
         let key = XtsKey::generate()?;
         let wrapping = self.wrapping_key(&state.keys)?;
         state.keys.wrapped.insert(volume, wrapping.wrap(&key));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use uuid::Uuid;
-use vhost_nvme_catalog::State;
+use vhost_nvme_catalog::CatalogState;
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::metrics::{TargetMetrics, VolumeMetrics};
 
@@ -34,7 +34,7 @@ impl MetricsRegistry {
     }
 
     /// Drops the counters of the volumes and targets that the catalog no longer has.
-    pub fn prune(&self, state: &State) {
+    pub fn prune(&self, state: &CatalogState) {
         let volumes: BTreeSet<_> = state.volumes.values().map(|volume| volume.id).collect();
         lock(&self.volumes).retain(|id, _| volumes.contains(id));
         lock(&self.targets).retain(|id, _| state.targets.values().any(|it| it.namespace == *id));

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, ChunkState, Run, Stamp, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, ChunkState, Run, Stamp, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 use vhost_nvme_sys::sync::lock;
 
@@ -126,7 +126,7 @@ impl Stamps {
 
 /// Whether the chunks belong to an allocation in progress. Their stamp is then kept until a volume
 /// has them.
-fn may_join_a_volume(state: &State, key: StampKey) -> bool {
+fn may_join_a_volume(state: &CatalogState, key: StampKey) -> bool {
     state.intents.get(&key.owner).is_some_and(|intent| !intent.must_free)
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_catalog::{Backend, Catalog, Etcd, EtcdConfig, PROCESSES, Sqlite, State};
+use vhost_nvme_catalog::{Backend, Catalog, CatalogState, Etcd, EtcdConfig, PROCESSES, Sqlite};
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::FileLock;
 
@@ -114,7 +114,7 @@ impl StateDir {
     /// Checks that `dir` could be opened with its catalog at `location`, and returns the catalog if
     /// that is in the directory. This makes nothing and contacts nobody, and the directory may be
     /// in use.
-    pub fn inspect(dir: &Path, location: CatalogLocation<'_>) -> Result<Option<State>> {
+    pub fn inspect(dir: &Path, location: CatalogLocation<'_>) -> Result<Option<CatalogState>> {
         check_not_lost(dir)?;
         let path = dir.join(CATALOG);
         let settings = if path.exists() { Sqlite::open_to_read(&path)? } else { None };

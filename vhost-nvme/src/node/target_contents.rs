@@ -6,7 +6,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, Run, State, TargetRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, Run, TargetRecord};
 use vhost_nvme_remote::initiator::{BlockingIo, Error, TargetLba};
 use vhost_nvme_spec::Status;
 use vhost_nvme_sys::crash_point;
@@ -159,7 +159,7 @@ pub(super) fn measure(
 /// Makes new chunks on other makers' targets read as unwritten.
 pub(super) fn clear(
     connector: &TargetConnector,
-    state: &State,
+    state: &CatalogState,
     runs: &[Run],
     geometry: Geometry,
 ) -> Result<()> {

@@ -1,19 +1,19 @@
 //! Looking targets up in the catalog, and recording them there.
 
 use anyhow::{Context, Result, bail};
-use vhost_nvme_catalog::{State, TargetRecord};
+use vhost_nvme_catalog::{CatalogState, TargetRecord};
 use vhost_nvme_remote::initiator;
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_volume::MAX_TARGETS;
 
 /// The number under which the catalog has `target`, which is known by its namespace.
-pub(super) fn index_of(state: &State, target: &TargetRecord) -> Option<usize> {
+pub(super) fn index_of(state: &CatalogState, target: &TargetRecord) -> Option<usize> {
     state.targets.iter().find(|(_, known)| known.namespace == target.namespace).map(|it| *it.0)
 }
 
 /// Takes back a target that was removed as lost, and has turned up again. That is safe because
 /// every write to it has failed meanwhile.
-pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
+pub(super) fn restore_if_lost(state: &mut CatalogState, target: &TargetRecord) {
     let known = state.targets.values_mut().find(|it| it.namespace == target.namespace);
     if let Some(known) = known.filter(|known| known.lost) {
         known.lost = false;
@@ -22,7 +22,7 @@ pub(super) fn restore_if_lost(state: &mut State, target: &TargetRecord) {
 }
 
 /// Whether the catalog has a target at `url`.
-pub fn is_known(state: &State, url: &TargetUrl) -> bool {
+pub fn is_known(state: &CatalogState, url: &TargetUrl) -> bool {
     state.targets.values().flat_map(url_of).any(|known| url.stands_for(&known))
 }
 
@@ -32,7 +32,7 @@ pub(super) fn url_of(target: &TargetRecord) -> Result<TargetUrl> {
 }
 
 /// Adds a target to the catalog or, if it is there already, updates its address and size.
-pub(super) fn record(state: &mut State, target: &TargetRecord) -> Result<()> {
+pub(super) fn record(state: &mut CatalogState, target: &TargetRecord) -> Result<()> {
     if let Some(known) = state.targets.values_mut().find(|it| it.namespace == target.namespace) {
         let expected = known.format();
         let found = target.format();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_catalog::{Catalog, State, TargetRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, TargetRecord};
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_volume::MAX_TARGETS;
 
@@ -58,7 +58,7 @@ impl TargetRegistry {
             }
             found.push(target);
         }
-        let mut trial = State::clone(&state);
+        let mut trial = CatalogState::clone(&state);
         found.iter().try_for_each(|target| record(&mut trial, target))?;
         if let Some(spec) = spec {
             spec.check_fits(&mut trial)?;

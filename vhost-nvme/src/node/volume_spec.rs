@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Limits, State, VolumeRecord, VolumeState};
+use vhost_nvme_catalog::{CatalogState, Limits, VolumeRecord, VolumeState};
 use vhost_nvme_volume::{Geometry, GuestFormat};
 
 use super::chunk_allocator;
@@ -77,14 +77,14 @@ impl VolumeSpec {
     }
 
     /// Checks that the volume could be made, as far as the catalog knows. No target is asked.
-    pub(super) fn check_fits(self, state: &mut State) -> Result<()> {
+    pub(super) fn check_fits(self, state: &mut CatalogState) -> Result<()> {
         let volume = design(state, "rehearsal", self)?;
         chunk_allocator::check_fits(state, &volume)
     }
 }
 
 /// Checks that the catalog can take another volume, under `name`.
-pub(super) fn check_can_add(state: &State, name: &str) -> Result<()> {
+pub(super) fn check_can_add(state: &CatalogState, name: &str) -> Result<()> {
     ensure!(
         !state.volumes.contains_key(name),
         "there is a volume named {name:?} already; choose another name"
@@ -94,7 +94,7 @@ pub(super) fn check_can_add(state: &State, name: &str) -> Result<()> {
 }
 
 /// The record of a new volume, which has no chunks yet.
-pub(super) fn design(state: &State, name: &str, spec: VolumeSpec) -> Result<VolumeRecord> {
+pub(super) fn design(state: &CatalogState, name: &str, spec: VolumeSpec) -> Result<VolumeRecord> {
     check_name(name)?;
     check_can_add(state, name)?;
     let targets: Vec<_> = state.targets.values().filter(|target| !target.draining).collect();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use vhost_nvme_catalog::{Catalog, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, VolumeRecord};
 
 use super::chunk_allocator::ChunkAllocator;
 use super::keys::KeyRing;
@@ -33,7 +33,7 @@ impl Provisioner {
         &self,
         name: &str,
         spec: VolumeSpec,
-        mut also: impl FnMut(&mut State) -> Result<T>,
+        mut also: impl FnMut(&mut CatalogState) -> Result<T>,
     ) -> Result<T> {
         let state = self.catalog.refresh()?;
         let volume = design(&state, name, spec)?;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use uuid::Uuid;
 use vhost_nvme_catalog::{
-    DeviceRecord, State, VolumeRecord, VolumeState, WriterHandoff, is_from_a_fast_clock,
+    CatalogState, DeviceRecord, VolumeRecord, VolumeState, WriterHandoff, is_from_a_fast_clock,
 };
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_frontend::{NamespaceRequest, StateUpdate};
@@ -65,7 +65,7 @@ pub(super) struct DeviceAgent {
     unrecorded: UnrecordedLease,
 }
 
-fn device_in(state: &mut State, id: Uuid) -> Option<&mut DeviceRecord> {
+fn device_in(state: &mut CatalogState, id: Uuid) -> Option<&mut DeviceRecord> {
     state.devices.values_mut().find(|device| device.id == id)
 }
 
@@ -368,7 +368,7 @@ impl DeviceAgent {
     }
 
     /// A volume's record, if the volume is still attached to the device.
-    fn volume_in<'a>(&self, state: &'a mut State, id: Uuid) -> Result<&'a mut VolumeRecord> {
+    fn volume_in<'a>(&self, state: &'a mut CatalogState, id: Uuid) -> Result<&'a mut VolumeRecord> {
         let attachments =
             self.reconciler.device(state).into_iter().flat_map(|it| it.namespaces.values());
         let mut names = attachments.map(|attachment| &attachment.volume);

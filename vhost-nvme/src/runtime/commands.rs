@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use uuid::Uuid;
-use vhost_nvme_catalog::{State, WriterHandoff};
+use vhost_nvme_catalog::{CatalogState, WriterHandoff};
 use vhost_nvme_crypto::xts::Xts;
 use vhost_nvme_frontend::{NamespaceError, NamespaceQuota};
 use vhost_nvme_sys::poller::Waker;
@@ -59,7 +59,7 @@ pub(super) enum ReactorEvent {
         /// What the last writer left.
         handoff: WriterHandoff,
         /// The catalog's state, from no earlier than the grant.
-        state: Arc<State>,
+        state: Arc<CatalogState>,
     },
     /// The request for the lease has been withdrawn before it was granted.
     LeaseRequestWithdrawn,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord, VolumeState};
 use vhost_nvme_frontend::FrontEnd;
 use vhost_nvme_frontend::blk::{Blk, Disk};
 use vhost_nvme_frontend::nvme::{Controller, Nvme};
@@ -44,7 +44,7 @@ pub struct Device {
 /// that is served in `options`.
 fn make_front_end(
     node: &Node,
-    state: &State,
+    state: &CatalogState,
     device: &DeviceRecord,
     options: &mut Options,
 ) -> Result<Box<dyn FrontEnd>> {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_catalog::{State, WriterHandoff};
+use vhost_nvme_catalog::{CatalogState, WriterHandoff};
 use vhost_nvme_frontend::{FrontEnd, PollerHandle};
 use vhost_nvme_remote::target::Target;
 use vhost_nvme_sys::adaptive_poll::{AdaptivePoll, wait};
@@ -275,7 +275,7 @@ impl Reactor {
     }
 
     /// Starts to serve, now that the agent has taken the writer's lease.
-    fn begin_writer_lease(&mut self, epoch: u64, handoff: &WriterHandoff, state: &State) {
+    fn begin_writer_lease(&mut self, epoch: u64, handoff: &WriterHandoff, state: &CatalogState) {
         self.writer_lease = WriterLease::Held;
         if let Some(front_end) = self.front_end() {
             let uncached = state.volumes.values().filter(|volume| !volume.write_cache);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
 use vhost_nvme_catalog::{
-    Attachment, DeviceKind, DeviceRecord, Run, State, VolumeRecord, VolumeState,
+    Attachment, CatalogState, DeviceKind, DeviceRecord, Run, VolumeRecord, VolumeState,
 };
 use vhost_nvme_frontend::NamespaceQuota;
 use vhost_nvme_remote::initiator::Host;
@@ -80,7 +80,7 @@ pub(super) struct Reconciler {
 }
 
 /// Whether a volume that is attached to a guest's device is for now in use by a task's device.
-fn is_used_by_task(state: &State, device: &DeviceRecord, attachment: &Attachment) -> bool {
+fn is_used_by_task(state: &CatalogState, device: &DeviceRecord, attachment: &Attachment) -> bool {
     device.kind != DeviceKind::Task && state.task_with(&attachment.volume).is_some()
 }
 
@@ -127,7 +127,7 @@ impl Reconciler {
     }
 
     /// The device's record, unless it has been deleted.
-    pub(super) fn device<'a>(&self, state: &'a State) -> Option<&'a DeviceRecord> {
+    pub(super) fn device<'a>(&self, state: &'a CatalogState) -> Option<&'a DeviceRecord> {
         state.devices.values().find(|device| device.id == self.writer.id)
     }
 
@@ -152,7 +152,7 @@ impl Reconciler {
     }
 
     /// Whether a task has a volume that the reactor is to serve.
-    pub(super) fn awaits_task(&self, state: &State) -> bool {
+    pub(super) fn awaits_task(&self, state: &CatalogState) -> bool {
         let Some(device) = self.device(state) else { return false };
         device
             .namespaces
@@ -161,7 +161,7 @@ impl Reconciler {
     }
 
     /// The volumes that the reactor should have, by namespace identifier.
-    fn wanted<'a>(&self, state: &'a State) -> BTreeMap<u32, Wanted<'a>> {
+    fn wanted<'a>(&self, state: &'a CatalogState) -> BTreeMap<u32, Wanted<'a>> {
         let mut wanted = BTreeMap::new();
         let Some(device) = self.device(state) else { return wanted };
         for (&nsid, attachment) in &device.namespaces {
@@ -182,7 +182,7 @@ impl Reconciler {
     /// `generation` is that of the host's lease, and must have been read before `state`.
     pub(super) fn reconcile(
         &mut self,
-        state: &State,
+        state: &CatalogState,
         generation: u64,
         new_chunks: NewChunks,
     ) -> Result<()> {
@@ -231,7 +231,7 @@ impl Reconciler {
 
     /// Ends the mirrors whose chunks are to be freed, as when their target has been removed. Its
     /// number may be another target's by now, which must get none of their writes.
-    fn end_lost_mirrors(&mut self, state: &State) {
+    fn end_lost_mirrors(&mut self, state: &CatalogState) {
         for Served { volume, mirror, .. } in self.served.values_mut() {
             let Some(run) = mirror.first() else { continue };
             let is_held = state.intents.get(&run.owner).is_some_and(|intent| !intent.must_free);
@@ -248,7 +248,7 @@ impl Reconciler {
     /// Opens one volume, or sends the changes that it has undergone.
     fn reconcile_volume(
         &mut self,
-        state: &State,
+        state: &CatalogState,
         nsid: u32,
         wanted: Wanted<'_>,
         new_chunks: NewChunks,
@@ -301,7 +301,7 @@ impl Reconciler {
         Ok(())
     }
 
-    fn opening(&self, state: &State, nsid: u32, wanted: Wanted<'_>) -> Result<Opening> {
+    fn opening(&self, state: &CatalogState, nsid: u32, wanted: Wanted<'_>) -> Result<Opening> {
         let Wanted { attachment, volume: record } = wanted;
         let (_, metadata) = state.block_format().unwrap_or_default();
         let codec = Codec {
@@ -332,18 +332,18 @@ impl Reconciler {
     }
 
     /// If the lease is held, has the targets of `runs` grant the device access to them.
-    fn grant(&self, state: &State, attachment: &Attachment, runs: &[Run]) -> Result<()> {
+    fn grant(&self, state: &CatalogState, attachment: &Attachment, runs: &[Run]) -> Result<()> {
         let Some(epoch) = self.lease_epoch else { return Ok(()) };
         self.node.fencing.grant(state, runs, self.writer, epoch.max(attachment.epoch))
     }
 
     /// Tells the reactor of the targets of `runs`, which must be listed in `served` by now.
-    fn add_targets_of(&mut self, state: &State, runs: &[Run]) -> Result<()> {
+    fn add_targets_of(&mut self, state: &CatalogState, runs: &[Run]) -> Result<()> {
         runs.iter().try_for_each(|run| self.update_target(state, run.target))
     }
 
     /// Tells the reactor of a target if it is new, has a new address, or has been declared lost.
-    fn update_target(&mut self, state: &State, target: usize) -> Result<()> {
+    fn update_target(&mut self, state: &CatalogState, target: usize) -> Result<()> {
         let Some(record) = state.targets.get(&target) else { return Ok(()) };
         if let Some(known) = self.targets.get(&target)
             && known.url == record.url
@@ -398,7 +398,7 @@ impl Reconciler {
     }
 
     /// Tells the reactor what namespaces the guest may create, if that has changed.
-    fn update_quota(&mut self, state: &State) {
+    fn update_quota(&mut self, state: &CatalogState) {
         let (block_size, metadata) = state.block_format().unwrap_or_default();
         let bytes = match self.device(state) {
             Some(device) if block_size > 0 => device.quota,
@@ -423,7 +423,7 @@ impl Reconciler {
     }
 
     /// Gives rows of a volume a mirror or, with no runs, ends the one that they have.
-    pub(super) fn mirror(&mut self, state: &State, id: Uuid, runs: Vec<Run>) -> Result<()> {
+    pub(super) fn mirror(&mut self, state: &CatalogState, id: Uuid, runs: Vec<Run>) -> Result<()> {
         let served = self.served.iter().find(|(_, served)| served.volume.id == id);
         let (&nsid, served) = served.context("the volume has been detached")?;
         let adopted = state.volumes.get(&served.volume.name).is_some_and(|volume| {

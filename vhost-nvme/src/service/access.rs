@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use vhost_nvme_catalog::{State, VolumeRecord};
+use vhost_nvme_catalog::{CatalogState, VolumeRecord};
 
 use super::devices::RunningDevices;
 use super::reservations::{Reservation, Reservations};
@@ -84,7 +84,7 @@ impl VolumeOpener {
         let reservation = self.reservations.reserve(name)?;
         let state = self.node.catalog.refresh()?;
         state.volume(name)?;
-        let device_of = |state: &State| state.attachment(name).map(|(device, _)| device.id);
+        let device_of = |state: &CatalogState| state.attachment(name).map(|(device, _)| device.id);
         let attached_to = device_of(&state);
         if attached_to.is_some() {
             // Its device may be just about to start.

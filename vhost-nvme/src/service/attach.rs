@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use vhost_nvme_catalog::{DeviceKind, State, VolumeState};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, VolumeState};
 
 use super::detach::{Detach, Detacher, remove_attachment};
 use super::device_admin::{DeviceAdmin, NewDevice};
@@ -61,7 +61,7 @@ impl Attacher {
             && self.node.catalog.refresh()?.attachment(volume).is_some_and(|it| it.0.name == UP)
         {
             // A request that is refused must leave `up` its volume.
-            let mut trial = State::clone(&self.node.catalog.cached());
+            let mut trial = CatalogState::clone(&self.node.catalog.cached());
             remove_attachment(&mut trial, volume);
             self.record_attachment(&mut trial, volume, name, to)?;
             self.detacher.detach(volume, &Detach::default())?;
@@ -73,7 +73,7 @@ impl Attacher {
     /// Gives a volume to the device `name`, which is made if there is none.
     fn record_attachment(
         &self,
-        state: &mut State,
+        state: &mut CatalogState,
         volume: &str,
         name: &str,
         to: &Attach,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeRecord};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord, VolumeRecord};
 use vhost_nvme_volume::{Fault, Task, TaskKind};
 
 use super::devices::RunningDevices;
@@ -42,7 +42,7 @@ impl Detach {
     pub(super) const FORCED: Self = Self { device: None, force: true };
 
     /// Checks that there is something to take the volume from, and that it is what was meant.
-    fn check(&self, state: &State, volume: &str) -> Result<()> {
+    fn check(&self, state: &CatalogState, volume: &str) -> Result<()> {
         state.volume(volume)?;
         match (state.attachment(volume), &self.device) {
             (Some((device, _)), Some(meant)) if device.name != *meant => {
@@ -102,7 +102,7 @@ fn flush_paused(handle: &Handle, pause: &Pause<'_>, patience: Duration) -> Resul
 
 /// Takes a volume from its guest's device in `state`. A virtio-blk device is deleted with it,
 /// unless it is that of `up`.
-pub(super) fn remove_attachment(state: &mut State, volume: &str) {
+pub(super) fn remove_attachment(state: &mut CatalogState, volume: &str) {
     let Some(volume) = state.volumes.get(volume) else { return };
     for device in state.devices.values_mut().filter(|device| device.kind != DeviceKind::Task) {
         device.retire(volume);
@@ -174,7 +174,7 @@ impl Detacher {
     /// Detaches a volume from a device that runs in this process.
     fn detach_running(
         &self,
-        state: &State,
+        state: &CatalogState,
         name: &str,
         how: &Detach,
         handle: &Handle,
@@ -185,7 +185,7 @@ impl Detacher {
         let is_only = device.name == UP && device.kind == DeviceKind::Blk;
         ensure!(!is_only, "it is the one volume of `up`; stop that instead");
         let epoch = state.epoch_in(&device.name, name);
-        let take_away = |state: &mut State| {
+        let take_away = |state: &mut CatalogState| {
             ensure!(state.epoch_in(&device.name, name) == epoch, "another host has detached it");
             remove_attachment(state, name);
             Ok(())
@@ -212,7 +212,7 @@ impl Detacher {
     /// Flushes what a device that is not running may have left in the targets' caches.
     fn flush_left_behind(
         &self,
-        state: &State,
+        state: &CatalogState,
         device: &DeviceRecord,
         volume: &VolumeRecord,
     ) -> Result<()> {

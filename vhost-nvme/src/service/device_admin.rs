@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord};
 
 use super::devices::RunningDevices;
 use super::mode::{RunMode, UP};
@@ -41,7 +41,12 @@ impl DeviceAdmin {
     }
 
     /// Adds a device to `state`, after checking its name and that its socket can be bound.
-    pub(super) fn add(&self, state: &mut State, new: &NewDevice, kind: DeviceKind) -> Result<()> {
+    pub(super) fn add(
+        &self,
+        state: &mut CatalogState,
+        new: &NewDevice,
+        kind: DeviceKind,
+    ) -> Result<()> {
         let name = &new.name;
         let host = self.node.catalog.me.host;
         check_name(name)?;

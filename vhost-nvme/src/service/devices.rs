@@ -6,7 +6,7 @@ use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_catalog::{DeviceRecord, State};
+use vhost_nvme_catalog::{CatalogState, DeviceRecord};
 use vhost_nvme_sys::sync::lock;
 
 use super::guest_requests::GuestRequests;
@@ -124,7 +124,7 @@ impl RunningDevices {
     /// The guests' devices that the catalog gives this host.
     pub(super) fn own_devices<'a>(
         &self,
-        state: &'a State,
+        state: &'a CatalogState,
     ) -> impl Iterator<Item = &'a DeviceRecord> {
         let host = self.node.catalog.me.host;
         state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
@@ -150,7 +150,7 @@ impl RunningDevices {
     /// The name and handle of the running device that has a volume open, if this process has one.
     pub(super) fn server_of(
         &self,
-        state: &State,
+        state: &CatalogState,
         volume: &str,
     ) -> Result<Option<(String, Handle)>> {
         let Some((device, _)) = state.attachment(volume) else { return Ok(None) };
@@ -161,7 +161,7 @@ impl RunningDevices {
     /// Checks that no other process can be running a device. `cure` ends the error's message.
     pub(super) fn ensure_stopped(
         &self,
-        state: &State,
+        state: &CatalogState,
         device: &DeviceRecord,
         cure: &str,
     ) -> Result<()> {

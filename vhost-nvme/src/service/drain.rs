@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Catalog, Run, State, VolumeRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, Run, VolumeRecord};
 use vhost_nvme_sys::crash_point;
 use vhost_nvme_volume::{Change, TaskKind};
 
@@ -40,12 +40,12 @@ struct Copied {
 }
 
 /// The numbers of the targets that are being emptied.
-fn draining_targets(state: &State) -> BTreeSet<usize> {
+fn draining_targets(state: &CatalogState) -> BTreeSet<usize> {
     state.listed_targets().filter(|(_, target)| target.draining).map(|(index, _)| index).collect()
 }
 
 /// The runs of a volume that must move.
-fn runs_to_move(state: &State, volume: &VolumeRecord) -> Vec<Run> {
+fn runs_to_move(state: &CatalogState, volume: &VolumeRecord) -> Vec<Run> {
     let draining = draining_targets(state);
     volume.runs.iter().filter(|run| draining.contains(&run.target)).copied().collect()
 }
@@ -61,7 +61,7 @@ struct Drain {
 }
 
 impl Drain {
-    fn has_target(&self, state: &State) -> bool {
+    fn has_target(&self, state: &CatalogState) -> bool {
         state.targets.get(&self.index).is_some_and(|it| it.namespace == self.namespace)
     }
 
@@ -190,7 +190,7 @@ impl Drainer {
 
     /// Pauses while other hosts have yet to move their volumes off `target`. Fails if one of them
     /// is not running.
-    fn await_others(&self, state: &State, target: usize, progress: &Progress) -> Result<()> {
+    fn await_others(&self, state: &CatalogState, target: usize, progress: &Progress) -> Result<()> {
         let volumes = state.volumes.values().filter(|volume| volume.uses(target));
         let devices = volumes.filter_map(|it| {
             state.task_with(&it.name).or(state.attachment(&it.name).map(|it| it.0))
@@ -260,7 +260,7 @@ impl Drainer {
     /// Moves each volume that this host may move. One that fails does not keep the others back.
     fn move_volumes(&self, progress: &Progress, lose_damaged: bool) -> Result<()> {
         let catalog = &self.node.catalog;
-        let is_ours = |state: &State, name: &str| {
+        let is_ours = |state: &CatalogState, name: &str| {
             state.volumes.get(name).is_some_and(|it| !runs_to_move(state, it).is_empty())
                 && state.task_with(name).is_none()
                 && state.attachment(name).is_none_or(|(device, _)| device.host == catalog.me.host)

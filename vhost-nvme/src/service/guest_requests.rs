@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{Attachment, NoFreeNsid, State};
+use vhost_nvme_catalog::{Attachment, CatalogState, NoFreeNsid};
 use vhost_nvme_frontend::{NamespaceError, NamespaceRequest};
 use vhost_nvme_sys::sync::lock;
 use vhost_nvme_volume::{Geometry, GuestFormat};
@@ -34,7 +34,7 @@ fn failure_for(error: &anyhow::Error) -> NamespaceError {
 
 /// The attachment of the volume `id`, which must be one that the guest of `device` made.
 fn guest_created_attachment<'a>(
-    state: &'a mut State,
+    state: &'a mut CatalogState,
     device: &str,
     id: Uuid,
 ) -> Result<&'a mut Attachment> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use uuid::Uuid;
-use vhost_nvme_catalog::{ProcessId, State};
+use vhost_nvme_catalog::{CatalogState, ProcessId};
 
 use super::detach::{Detach, Detacher};
 use crate::node::Node;
@@ -25,13 +25,13 @@ impl HostRemover {
         let catalog = &self.node.catalog;
         let state = self.node.catalog.refresh()?;
         let host = state.host_named(name)?;
-        let ensure_gone = |state: &State| {
+        let ensure_gone = |state: &CatalogState| {
             let is_alive = host == catalog.me.host || catalog.is_alive(state.last_on(host))?;
             ensure!(!is_alive, "host {name:?} is running; stop it, and wait for its lease to end");
             Ok(())
         };
         ensure_gone(&state)?;
-        let first_volume = |state: &State| {
+        let first_volume = |state: &CatalogState| {
             let devices = state.devices.values().filter(|device| device.host == host);
             devices.flat_map(|it| it.namespaces.values()).next().map(|it| it.volume.clone())
         };
@@ -39,7 +39,7 @@ impl HostRemover {
             self.detacher.detach(&volume, &Detach::FORCED)?;
         }
         // One record goes at a time, since etcd takes only 128 in a change.
-        let forget_one = |state: &mut State| {
+        let forget_one = |state: &mut CatalogState| {
             ensure_gone(state)?;
             ensure!(
                 first_volume(state).is_none(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
-use vhost_nvme_catalog::State;
+use vhost_nvme_catalog::CatalogState;
 use vhost_nvme_sys::sync::lock;
 
 use super::stop_flag::StopFlag;
@@ -59,7 +59,7 @@ impl Problems {
     }
 
     /// Forgets the problems of the devices that the catalog no longer has.
-    pub(super) fn prune(&self, state: &State) {
+    pub(super) fn prune(&self, state: &CatalogState) {
         lock(&self.errors).retain(|what, _| {
             what.strip_prefix(DEVICE).is_none_or(|name| state.devices.contains_key(name))
         });

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
-use vhost_nvme_catalog::{ChunkState, Stamp, State, VolumeRecord};
+use vhost_nvme_catalog::{CatalogState, ChunkState, Stamp, VolumeRecord};
 use vhost_nvme_remote::extension::Stamped;
 
 use super::devices::RunningDevices;
@@ -43,7 +43,7 @@ impl Rollbacks {
     /// The volumes that have chunks on `target` which were found in the state `wanted`.
     pub fn volumes_with<'a>(
         &self,
-        state: &'a State,
+        state: &'a CatalogState,
         target: usize,
         wanted: ChunkState,
     ) -> Vec<&'a str> {
@@ -55,7 +55,7 @@ impl Rollbacks {
     }
 
     /// What `status` says of targets whose chunks are not as the catalog expects.
-    pub fn problems(&self, state: &State) -> BTreeMap<String, String> {
+    pub fn problems(&self, state: &CatalogState) -> BTreeMap<String, String> {
         let mut problems = BTreeMap::new();
         for &target in state.targets.keys() {
             if let names @ [_, ..] = &self.volumes_with(state, target, ChunkState::RolledBack)[..] {
@@ -80,7 +80,7 @@ impl Rollbacks {
     }
 
     /// Whether a guest could be running on a volume, and so would see its blocks go back.
-    fn may_have_guest(&self, state: &State, volume: &str) -> Result<bool> {
+    fn may_have_guest(&self, state: &CatalogState, volume: &str) -> Result<bool> {
         let Some((device, _)) = state.attachment(volume) else { return Ok(false) };
         let catalog = &self.node.catalog;
         if device.host != catalog.me.host {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use uuid::Uuid;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord, VolumeState};
 
 use super::devices::RunningDevices;
 use super::reservations::Reservations;
@@ -34,7 +34,7 @@ impl Tasks {
     /// `has_unanswered_writes` says that writes of an earlier writer may still be on their way.
     pub(super) fn begin(
         &self,
-        state: &mut State,
+        state: &mut CatalogState,
         volume: &str,
         has_unanswered_writes: bool,
     ) -> Result<String> {

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord, VolumeState};
 
 use super::detach::{Detach, Detacher};
 use super::mode::UP;
 use crate::node::Node;
 
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
-pub(super) fn attach_to_up(node: &Node, state: &mut State, volume: &str) -> Result<()> {
+pub(super) fn attach_to_up(node: &Node, state: &mut CatalogState, volume: &str) -> Result<()> {
     if state.devices.contains_key(UP) {
         node.guest_views.attach(state, volume, UP)?;
     }

@@ -106,7 +106,7 @@ fn a_commit_is_whole_and_only_on_its_revision(connect: Connect<'_>) {
 }
 
 fn changes_at_once_are_all_applied_and_a_refused_one_leaves_nothing(connect: Connect<'_>) {
-    let count = |state: &mut State| {
+    let count = |state: &mut CatalogState| {
         state.header.epoch += 1;
         Ok(state.header.epoch)
     };
@@ -190,7 +190,7 @@ fn a_catalog_of_format_2_opens_whole() {
     let fixture = include_str!("../../../../tests/fixtures/catalog-2.json");
     let fixture: serde_json::Map<_, _> = serde_json::from_str(fixture).unwrap();
     let records = fixture.into_iter().map(|(key, value)| (key, value.to_string())).collect();
-    let state = State::decode(1, &records).unwrap();
+    let state = CatalogState::decode(1, &records).unwrap();
     assert_eq!((state.header.format, state.block_format()), (2, Some((512, 128))));
     assert!(state.volume("disk").unwrap().protected);
 }

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 use vhost_nvme_fuzz_kit::{Harness, Input, Seed};
 
-use crate::{DeviceKind, DeviceRecord, ProcessId, Records, State};
+use crate::{CatalogState, DeviceKind, DeviceRecord, ProcessId, Records};
 
 /// Fuzzes the decoding and the encoding of stored records.
 pub const RECORDS: Harness = Harness { name: "catalog records", seeds, run };
@@ -13,7 +13,7 @@ fn run(input: Input<'_>) -> bool {
     let text = input.text();
     let lines = text.lines().filter_map(|line| line.split_once(' '));
     let mut records: Records = lines.map(|(key, value)| (key.into(), value.into())).collect();
-    let Ok(old) = State::decode(1, &records) else { return false };
+    let Ok(old) = CatalogState::decode(1, &records) else { return false };
     for volume in old.volumes.values().filter(|volume| volume.rows() < 1000) {
         assert!(volume.size() <= volume.allocated());
         if let Ok(chunks) = volume.chunks() {
@@ -30,7 +30,7 @@ fn run(input: Input<'_>) -> bool {
         records.remove(&key);
         records.extend(value.map(|value| (key, value)));
     }
-    let stored = State::decode(1, &records).unwrap();
+    let stored = CatalogState::decode(1, &records).unwrap();
     assert_eq!(stored.changes_since(&new).unwrap(), []);
     allocated > Some(0) && used > Some(0)
 }

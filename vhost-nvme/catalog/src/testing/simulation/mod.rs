@@ -16,7 +16,7 @@ use fastrand::Rng;
 use uuid::Uuid;
 
 use self::disk::{Disk, Fault};
-use crate::{Catalog, ProcessId, Sqlite, State};
+use crate::{Catalog, CatalogState, ProcessId, Sqlite};
 
 const PREFIX: &str = "test.";
 
@@ -37,7 +37,7 @@ fn values(version: Version) -> impl Iterator<Item = (u128, String)> {
     (0..count).map(move |index| (index, format!("{version} ").repeat(1 << rng.u32(..11))))
 }
 
-fn set_records(state: &mut State, version: Version) {
+fn set_records(state: &mut CatalogState, version: Version) {
     state.header.epoch = version;
     state.keys.wrapped = values(version).map(|(id, text)| (Uuid::from_u128(id), text)).collect();
     state.hosts.clear();
@@ -46,7 +46,7 @@ fn set_records(state: &mut State, version: Version) {
     }
 }
 
-fn has_records(state: &State, version: Version) -> bool {
+fn has_records(state: &CatalogState, version: Version) -> bool {
     let mut expected = state.clone();
     set_records(&mut expected, version);
     expected.changes_since(state).unwrap().is_empty()
@@ -138,7 +138,7 @@ impl World {
             }
             _ => {
                 let version = self.choose(*self.records.0.last().unwrap());
-                let edit = |state: &mut State| {
+                let edit = |state: &mut CatalogState| {
                     set_records(state, version);
                     Ok(())
                 };
