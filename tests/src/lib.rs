@@ -10,6 +10,7 @@ pub mod discovery;
 pub mod driver;
 pub mod harness;
 pub mod load;
+mod wait;
 
 /// Bytes that look random and depend only on `seed`.
 #[must_use]

@@ -25,8 +25,6 @@ mod image;
 mod node;
 mod runtime;
 mod service;
-#[cfg(test)]
-mod simulation;
 mod size;
 mod supervisor;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -63,6 +61,6 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     };
-    cli::interrupt::pass_on(status == ExitCode::SUCCESS);
+    cli::interrupt::raise_again(status == ExitCode::SUCCESS);
     status
 }

@@ -1,30 +1,27 @@
-//! One target's commands, kept across the connections that come and go.
+//! Holds one target's commands until they end, however often its connection is replaced.
 
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use vhost_nvme_spec::Status;
 use vhost_nvme_transport::{Connection, Error, Op, Outcome, Slots, Tag, TargetResponse, Tcmd};
 
 use crate::Dialed;
+use crate::ledger::{FlushPoint, Ledger};
 use crate::retry::pause_before_retry;
 use crate::watchdog::Watchdog;
 
+/// A command that has been submitted and has not ended.
 #[derive(Debug)]
 struct Entry {
     /// The submitter's name for the command.
     owner: Tag,
     tcmd: Tcmd,
-    /// How many changes had completed when it was submitted. A flush covers that many.
-    changes: u64,
-    /// The ledger's count of demands then. A flush meets no later demand.
-    demands: u64,
-    /// Whether the connection has it.
+    /// What the command covers, if it is a flush.
+    submitted_at: FlushPoint,
+    /// Whether it has been given to the present connection, and awaits an answer.
     sent: bool,
     /// How often it has been sent again after a failure.
     retries: u8,
@@ -42,33 +39,12 @@ struct Delayed {
 /// A tCMD that has ended.
 #[derive(Clone, Copy, Debug)]
 pub struct FinishedTcmd {
-    /// The submitter's name for it.
+    /// The tag with which it was submitted.
     pub owner: Tag,
-    /// What it was.
+    /// The command as it was submitted.
     pub tcmd: Tcmd,
-    /// Its last answer.
+    /// Its final response, after any retries.
     pub response: TargetResponse,
-}
-
-/// How many changes have completed, and how many of the first of them a flush has covered.
-#[derive(Debug, Default)]
-struct Counts {
-    changes: AtomicU64,
-    flushed: AtomicU64,
-}
-
-/// Tells what a flush must cover, and what a restarted target may have lost.
-#[derive(Clone, Debug, Default)]
-struct Ledger {
-    /// Shared with the links [beside](Link::beside) this one.
-    counts: Arc<Counts>,
-    /// Whether a flush has covered whatever an earlier process left in the target's cache.
-    flushed_once: bool,
-    /// How often that has been demanded anew.
-    demands: u64,
-    cache_epoch: Option<u128>,
-    /// The cache epoch that took unflushed changes with it.
-    lost: Option<u128>,
 }
 
 /// Sends tCMDs to one target. It holds them while there is no connection, and sends those that
@@ -78,7 +54,9 @@ pub struct Link {
     entries: Slots<Entry>,
     /// The entries that the connection has not been given.
     waiting: VecDeque<Tag>,
+    /// The entries that are pausing before a retry.
     delayed: Vec<Delayed>,
+    /// The commands that have ended, until [`Link::next_finished`] returns them.
     done: VecDeque<FinishedTcmd>,
     /// The time at the last [`Link::tick`].
     now: Option<Instant>,
@@ -86,12 +64,13 @@ pub struct Link {
     ledger: Ledger,
     /// Whether the connection is given nothing more, so that it can be let go of once idle.
     retiring: bool,
-    /// Whether commands waited for the last connection, and it has ended none.
+    /// Whether commands were waiting when the last connection was made and it has ended none, or a
+    /// command has timed out on more than one connection.
     stalled: bool,
 }
 
 impl Link {
-    /// Makes a link that holds up to `capacity` commands at once. The submitter keeps to that.
+    /// Makes a link that holds up to `capacity` commands at once. The caller must not submit more.
     pub fn new(capacity: Tag) -> Self {
         Self {
             connection: None,
@@ -116,7 +95,7 @@ impl Link {
 
     /// Whether `dialed` is in the same cache epoch as the last connection.
     pub fn continues_with(&self, dialed: &Dialed) -> bool {
-        self.ledger.cache_epoch == Some(dialed.cache_epoch)
+        self.ledger.is_in_epoch(dialed.cache_epoch)
     }
 
     /// The descriptor to wait on, while there is a connection.
@@ -130,8 +109,8 @@ impl Link {
         self.delayed.iter().map(|delayed| delayed.until).chain(connection).min()
     }
 
-    /// Takes the time, and queues the retries that are due. Call it before [`Link::receive`]. A
-    /// link that is never given the time retries without a pause.
+    /// Sets the link's clock, and queues the retries that are due. Call it before
+    /// [`Link::receive`]. A link that is never given the time retries without a pause.
     pub fn tick(&mut self, now: Instant) {
         self.now = Some(now);
         let due = self.delayed.extract_if(.., |delayed| delayed.until <= now);
@@ -146,7 +125,8 @@ impl Link {
         let Some(limit) = self.watchdog.check(connection.oldest_command(), timeouts, now) else {
             return Ok(());
         };
-        // A command that no connection answers must not pass for progress, or it would never fail.
+        // A command that times out again marks the link as stalled, even if others have ended.
+        // Otherwise each reconnection would count as progress, and the command would never fail.
         self.stalled |= timeouts > 0;
         for entry in self.entries.values_mut().filter(|entry| entry.sent) {
             entry.timeouts = entry.timeouts.saturating_add(1);
@@ -160,7 +140,7 @@ impl Link {
         self.entries.len()
     }
 
-    /// Whether it holds a command of a submitter that `chosen` picks.
+    /// Whether it holds a command for whose owner `chosen` returns true.
     pub fn holds_any(&self, chosen: impl Fn(Tag) -> bool) -> bool {
         self.entries.iter().any(|(_, entry)| chosen(entry.owner))
     }
@@ -170,77 +150,67 @@ impl Link {
         self.connection.as_ref().map_or(0, |connection| connection.retransmissions())
     }
 
-    /// Whether a flush would have anything to do, or to report.
+    /// Whether a flush would have anything to do, or a loss to report.
     pub fn needs_flush(&self) -> bool {
-        !self.ledger.flushed_once || self.unflushed().is_some()
+        self.ledger.needs_flush()
     }
 
     /// The cache epoch in which the target acknowledged changes that no flush has covered.
     pub fn unflushed(&self) -> Option<u128> {
-        let Ledger { counts, cache_epoch, lost, .. } = &self.ledger;
-        lost.or(cache_epoch.filter(|_| counts.changes.load(SeqCst) > counts.flushed.load(SeqCst)))
+        self.ledger.unflushed()
     }
 
-    /// Takes over what another process's [`Link::unflushed`] last said for the same guest.
+    /// Takes on the unflushed changes that another process made for the same guest. `unflushed` is
+    /// what that process's [`Link::unflushed`] last returned.
     pub fn inherit(&mut self, unflushed: u128) {
-        let ledger = &mut self.ledger;
-        if *ledger.cache_epoch.get_or_insert(unflushed) == unflushed {
-            ledger.counts.changes.fetch_add(1, SeqCst);
-        } else {
-            ledger.lost = Some(unflushed);
-        }
+        self.ledger.inherit(unflushed);
     }
 
     /// Whether the target dropped writes that it had acknowledged. Reads and flushes then fail,
     /// since either would pass stale blocks off as current.
     pub fn lost_writes(&self) -> bool {
-        self.ledger.lost.is_some()
+        self.ledger.lost_writes()
     }
 
-    /// Stops answering for unflushed writes, once nobody remembers making them. Reads and flushes
-    /// work again if some were lost.
+    /// Stops tracking the unflushed writes so far, for when the guest no longer relies on them, as
+    /// after a reboot. If some were lost, reads and flushes work again.
     pub fn forget_writes(&mut self) {
-        self.ledger.write_off();
-        self.ledger.lost = None;
-        self.require_flush();
+        self.ledger.forget_writes();
     }
 
-    /// Has the next flush go to the target, whatever has been written.
+    /// Makes the next flush go to the target, even if nothing has been written.
     pub fn require_flush(&mut self) {
-        self.ledger.flushed_once = false;
-        self.ledger.demands += 1;
+        self.ledger.require_flush();
     }
 
     /// Queues `tcmd`. It comes back from [`Link::next_finished`] with `owner`.
     pub fn submit(&mut self, owner: Tag, tcmd: Tcmd) {
-        let (changes, demands) = (self.ledger.counts.changes.load(SeqCst), self.ledger.demands);
-        let entry = Entry { owner, tcmd, changes, demands, sent: false, retries: 0, timeouts: 0 };
+        let submitted_at = self.ledger.flush_point();
+        let entry = Entry { owner, tcmd, submitted_at, sent: false, retries: 0, timeouts: 0 };
         self.waiting.push_back(self.entries.insert(entry));
     }
 
-    /// A command that has ended.
+    /// Returns the next command that has ended, if there is one.
     pub fn next_finished(&mut self) -> Option<FinishedTcmd> {
         self.done.pop_front()
     }
 
-    /// Like [`Link::next_finished`], but without Do Not Retry.
+    /// Like [`Link::next_finished`], but returns only the owner, the command and its outcome. It
+    /// leaves out whether the target would allow a retry.
     pub fn next_done(&mut self) -> Option<(Tag, Tcmd, Outcome)> {
         self.next_finished().map(|it| (it.owner, it.tcmd, it.response.outcome))
     }
 
     /// Starts to use a new connection.
     pub fn connect(&mut self, dialed: Dialed) {
-        if !self.continues_with(&dialed) {
-            self.ledger.lost = self.unflushed();
-            self.ledger.write_off();
-            self.ledger.cache_epoch = Some(dialed.cache_epoch);
-        }
-        (self.connection, self.retiring) = (Some(dialed.connection), false);
+        self.ledger.enter_epoch(dialed.cache_epoch);
+        self.connection = Some(dialed.connection);
+        self.retiring = false;
         self.stalled = !self.entries.is_empty();
         self.watchdog.reset();
     }
 
-    /// Whether the commands that waited for the last connection are no further for it.
+    /// Whether reconnecting has not helped the commands that were waiting.
     pub fn is_stalled(&self) -> bool {
         self.stalled
     }
@@ -256,19 +226,20 @@ impl Link {
         self.retiring && self.connection.is_some() && unsent == self.entries.len()
     }
 
-    /// Drops the connection. What it had not answered waits for the next. Returns whether any of
-    /// that changes blocks.
+    /// Drops the connection. The commands that it had not answered wait for the next one. Returns
+    /// whether any of those changes blocks, and so may still do that at the target.
     pub fn disconnect(&mut self) -> bool {
         self.connection = None;
         self.waiting.clear();
         self.delayed.clear();
         self.waiting.extend(self.entries.iter().map(|(tag, _)| tag));
-        let mut unsettled = false;
+        let mut writes_in_doubt = false;
         for &tag in &self.waiting {
             let Entry { sent, tcmd, .. } = &mut self.entries[tag];
-            unsettled |= std::mem::take(sent) && !matches!(tcmd.op, Op::Read { .. } | Op::Flush);
+            writes_in_doubt |=
+                std::mem::take(sent) && !matches!(tcmd.op, Op::Read { .. } | Op::Flush);
         }
-        unsettled
+        writes_in_doubt
     }
 
     /// Fails the commands that wait for a connection.
@@ -276,7 +247,7 @@ impl Link {
         self.give_up_on(|_| true);
     }
 
-    /// The same, for the submitters that `chosen` picks.
+    /// Like [`Link::give_up`], but only for the commands for whose owner `chosen` returns true.
     pub fn give_up_on(&mut self, chosen: impl Fn(Tag) -> bool) {
         self.waiting.retain(|&tag| {
             let Entry { owner, tcmd, .. } = self.entries[tag];
@@ -311,17 +282,17 @@ impl Link {
         connection.transmit(memory)
     }
 
-    /// Takes in what has arrived.
+    /// Handles the responses that have arrived. The data of reads goes into `memory`.
     pub fn receive(&mut self, memory: &mut [u8]) -> Result<(), Error> {
         let Some(mut connection) = self.connection.take() else { return Ok(()) };
-        let received =
-            connection.receive_responses(memory, &mut |tag, response| self.take(tag, response));
+        let received = connection
+            .receive_responses(memory, &mut |tag, response| self.handle_response(tag, response));
         self.connection = Some(connection);
         received
     }
 
     /// Ends a command that the target has answered, or schedules its retry.
-    fn take(&mut self, tag: Tag, response: TargetResponse) {
+    fn handle_response(&mut self, tag: Tag, response: TargetResponse) {
         let entry = &mut self.entries[tag];
         if let Some(pause) = pause_before_retry(response, entry.retries) {
             entry.sent = false;
@@ -337,31 +308,8 @@ impl Link {
         }
         self.stalled = false;
         let entry = self.entries.remove(tag).expect("a connection ends each command once");
-        let response = self.ledger.settle(&entry, response);
+        let response = self.ledger.record_completion(entry.tcmd.op, entry.submitted_at, response);
         self.done.push_back(FinishedTcmd { owner: entry.owner, tcmd: entry.tcmd, response });
-    }
-}
-
-impl Ledger {
-    /// Leaves nothing for a flush to cover.
-    fn write_off(&self) {
-        self.counts.flushed.store(self.counts.changes.load(SeqCst), SeqCst);
-    }
-
-    /// Records a command's end, and returns what its submitter is to be told.
-    fn settle(&mut self, entry: &Entry, response: TargetResponse) -> TargetResponse {
-        match entry.tcmd.op {
-            _ if response.outcome.status != Status::SUCCESS => {}
-            Op::Flush if self.lost.is_some() => return Status::WRITE_FAULT.into(),
-            Op::Read { .. } if self.lost.is_some() => return Status::UNRECOVERED_READ_ERROR.into(),
-            Op::Flush => {
-                self.counts.flushed.fetch_max(entry.changes, SeqCst);
-                self.flushed_once |= entry.demands == self.demands;
-            }
-            op if op.needs_flush() => drop(self.counts.changes.fetch_add(1, SeqCst)),
-            _ => {}
-        }
-        response
     }
 }
 
@@ -377,21 +325,25 @@ mod tests {
     use crate::retry::MAX_RETRIES;
 
     /// Takes two commands at a time, and answers them with its status when asked to receive.
-    struct Obliging(Vec<Tag>, Waker, Status);
+    struct FakeConnection {
+        tags: Vec<Tag>,
+        waker: Waker,
+        status: Status,
+    }
 
-    impl AsFd for Obliging {
+    impl AsFd for FakeConnection {
         fn as_fd(&self) -> BorrowedFd<'_> {
-            self.1.as_fd()
+            self.waker.as_fd()
         }
     }
 
-    impl Connection for Obliging {
+    impl Connection for FakeConnection {
         fn has_room(&self) -> bool {
-            self.0.len() < 2
+            self.tags.len() < 2
         }
 
         fn submit(&mut self, tag: Tag, _: &Tcmd) {
-            self.0.push(tag);
+            self.tags.push(tag);
         }
 
         fn transmit(&mut self, _: &[u8]) -> Result<bool, Error> {
@@ -403,7 +355,7 @@ mod tests {
             _: &mut [u8],
             done: &mut dyn FnMut(Tag, Outcome),
         ) -> Result<(), Error> {
-            self.0.drain(..).for_each(|tag| done(tag, self.2.into()));
+            self.tags.drain(..).for_each(|tag| done(tag, self.status.into()));
             Ok(())
         }
 
@@ -412,14 +364,14 @@ mod tests {
             memory: &mut [u8],
             done: &mut dyn FnMut(Tag, TargetResponse),
         ) -> Result<(), Error> {
-            let may_retry = self.2 == Status::NAMESPACE_NOT_READY;
+            let may_retry = self.status == Status::NAMESPACE_NOT_READY;
             self.receive(memory, &mut |tag, outcome| {
                 done(tag, TargetResponse { outcome, may_retry })
             })
         }
 
         fn oldest_command(&self) -> Option<u64> {
-            self.0.first().map(|&tag| tag.into())
+            self.tags.first().map(|&tag| tag.into())
         }
     }
 
@@ -429,7 +381,8 @@ mod tests {
 
     fn reconnect_to(link: &mut Link, cache_epoch: u128, status: Status) {
         link.disconnect();
-        let connection = Box::new(Obliging(Vec::new(), Waker::new().unwrap(), status));
+        let connection =
+            Box::new(FakeConnection { tags: Vec::new(), waker: Waker::new().unwrap(), status });
         link.connect(Dialed { connection, cache_epoch });
     }
 

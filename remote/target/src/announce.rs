@@ -33,9 +33,11 @@ impl Target {
     pub fn announce(&mut self, announcement: &Announcement) -> Result<Option<SocketAddr>, Error> {
         let mut own = None;
         if let Some(address) = announcement.listen {
-            let server =
-                self.tcp.take().map_or_else(|| server(&self.direct, &[], &self.poller), Ok);
-            own = Some(self.tcp.insert(server?).listen(address)?);
+            let tcp = match &mut self.tcp {
+                Some(tcp) => tcp,
+                None => self.tcp.insert(server(&self.direct, &[], &self.poller)?),
+            };
+            own = Some(tcp.listen(address)?);
         }
         self.list_ports(announcement.advertise)?;
         let listeners = own.into_iter().chain(self.tcp.iter().flat_map(TcpServer::addresses));
@@ -72,20 +74,24 @@ impl Target {
 
     /// Its URLs as hosts can use them: like [`Self::urls`], but with no wildcard address.
     pub fn reachable_urls(&self) -> Vec<TargetUrl> {
-        self.urls_with(|falcon| self.stand_in(falcon), |tcp| self.reachable_tcp_address(tcp))
+        self.urls_with(
+            |falcon| self.replace_wildcard(falcon),
+            |tcp| self.reachable_tcp_address(tcp),
+        )
     }
 
-    /// The same for one of its NVMe/TCP listeners, such as that for discovery alone.
+    /// The address by which hosts reach one of its NVMe/TCP listeners, such as that for discovery
+    /// alone. It is never a wildcard.
     pub fn reachable_tcp_address(&self, listener: SocketAddr) -> SocketAddr {
         if self.direct.closed && listener.ip().is_unspecified() {
             // No host is admitted at any other address.
             return SocketAddr::new(loopback_of(listener.ip()), listener.port());
         }
-        self.stand_in(listener)
+        self.replace_wildcard(listener)
     }
 
     /// Replaces a wildcard with the address that is advertised, or else one of the machine's.
-    fn stand_in(&self, listener: SocketAddr) -> SocketAddr {
+    fn replace_wildcard(&self, listener: SocketAddr) -> SocketAddr {
         match self.direct.advertised() {
             Some(ip) if listener.ip().is_unspecified() => SocketAddr::new(ip, listener.port()),
             _ => reachable(listener),
@@ -99,7 +105,9 @@ impl Target {
             falcon: self.falcon.as_ref().map(falcon::Server::address),
             advertise,
         })?;
-        self.tcp.iter_mut().for_each(|tcp| self.direct.refresh(&mut tcp.discovery));
+        if let Some(tcp) = &mut self.tcp {
+            self.direct.refresh(&mut tcp.discovery);
+        }
         Ok(())
     }
 }

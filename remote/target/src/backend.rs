@@ -1,4 +1,6 @@
-//! Where operations run: at once for a store in RAM, and otherwise whenever the disk has done.
+//! Gives operations to the store, and turns its results into NVMe statuses.
+//!
+//! A store in RAM finishes each operation at once. One on a disk finishes it later.
 
 use std::os::fd::BorrowedFd;
 
@@ -18,36 +20,45 @@ const _: () = assert!(extension::STAMPS == vhost_nvme_store::STAMPS);
 const _: () = assert!(extension::IS_ROLLED_BACK == vhost_nvme_store::IS_ROLLED_BACK);
 const _: () = assert!(extension::NO_CHUNKS == vhost_nvme_store::NO_CHUNKS);
 
-/// Says whose operation it is.
+/// A command, and the queue that it came from.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct QueueCommand {
     pub binding: Binding,
     pub command: Command,
 }
 
-/// What is needed to answer an operation, once the store has.
+/// How to check the PI of the blocks that a read returns.
+#[derive(Clone, Copy)]
+struct ReadChecks {
+    first: Lba,
+    protection: Protection,
+}
+
+/// What is needed to answer an operation, once the store has finished it.
 #[derive(Clone, Copy)]
 pub(crate) struct Pending {
-    pub ticket: Ticket,
+    pub source: QueueCommand,
     /// The bytes that it holds while the store has it.
     pub length: usize,
+    /// Whether it must be durable before it is answered.
     pub sync: bool,
-    /// A read's first block, and its checks.
-    read: Option<(Lba, Protection)>,
+    /// Present if it is a read.
+    read: Option<ReadChecks>,
     /// The status for a failure of the disk.
     media_error: Status,
 }
 
 impl Pending {
-    fn new(ticket: Ticket, operation: &Operation) -> Self {
+    fn new(source: QueueCommand, operation: &Operation) -> Self {
         let (read, media_error) = match &operation.request.action {
-            Action::Read(blocks) => {
-                (Some((blocks.start, operation.protection)), Status::UNRECOVERED_READ_ERROR)
-            }
+            Action::Read(blocks) => (
+                Some(ReadChecks { first: blocks.start, protection: operation.protection }),
+                Status::UNRECOVERED_READ_ERROR,
+            ),
             Action::Seek { .. } => (None, Status::UNRECOVERED_READ_ERROR),
             _ => (None, Status::WRITE_FAULT),
         };
-        Self { ticket, length: operation.length, sync: operation.request.sync, read, media_error }
+        Self { source, length: operation.length, sync: operation.request.sync, read, media_error }
     }
 
     /// Turns the store's result into the command's. `check` checks the PI of what was read.
@@ -57,12 +68,12 @@ impl Pending {
         check: impl FnOnce(Lba, Protection) -> Result<(), Failure>,
     ) -> Outcome {
         match (result, self.read) {
-            (Ok(_), Some((first, protection))) => match check(first, protection) {
+            (Ok(_), Some(ReadChecks { first, protection })) => match check(first, protection) {
                 Ok(()) => Outcome::default(),
                 Err(failure) => Outcome::at_block(failure.status(), failure.index),
             },
             (Ok(result), None) => Outcome::success(result),
-            (Err(Fault::Unreadable(lba)), Some((first, _))) => {
+            (Err(Fault::Unreadable(lba)), Some(ReadChecks { first, .. })) => {
                 Outcome::at_block(self.media_error, lba.0 - first.0)
             }
             (Err(Fault::Denied), _) => Status::ACCESS_DENIED.into(),
@@ -80,34 +91,40 @@ impl Pending {
     }
 }
 
-enum Place {
+/// The two kinds of store.
+enum AnyStore {
     Memory(Box<MemoryStore>),
-    /// With each pending operation, by its identifier.
-    Disk(Box<dyn Store>, Vec<Option<Pending>>),
+    Disk {
+        store: Box<dyn Store>,
+        /// The operations that the store has, by the identifiers that it gave them.
+        in_flight: Vec<Option<Pending>>,
+    },
 }
 
+/// The store, and the operations that it has not finished.
 pub(crate) struct Backend {
     pub identity: Identity,
-    /// The epoch that hosts are told. The store's own may be ahead, until the subsystem has seen it.
+    /// The cache epoch that hosts are told. The store's own changes first when it loses unflushed
+    /// writes, and the subsystem updates this as it ends every association.
     pub epoch: CacheEpoch,
-    place: Place,
+    store: AnyStore,
 }
 
 impl Backend {
     pub fn in_memory(store: MemoryStore) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
-        Self { identity, epoch, place: Place::Memory(Box::new(store)) }
+        Self { identity, epoch, store: AnyStore::Memory(Box::new(store)) }
     }
 
     pub fn on_disk(store: Box<dyn Store>) -> Self {
         let (identity, epoch) = (store.identity().clone(), store.epoch());
-        Self { identity, epoch, place: Place::Disk(store, Vec::new()) }
+        Self { identity, epoch, store: AnyStore::Disk { store, in_flight: Vec::new() } }
     }
 
     fn disk(&self) -> Option<&dyn Store> {
-        match &self.place {
-            Place::Memory(_) => None,
-            Place::Disk(store, _) => Some(&**store),
+        match &self.store {
+            AnyStore::Memory(_) => None,
+            AnyStore::Disk { store, .. } => Some(&**store),
         }
     }
 
@@ -128,33 +145,33 @@ impl Backend {
     }
 
     /// Takes a hint of where the next operations start. Only RAM is fast enough to need one.
-    pub fn foresee(&self, firsts: impl Iterator<Item = Lba>) {
-        if let Place::Memory(store) = &self.place {
+    pub fn prefetch(&self, firsts: impl Iterator<Item = Lba>) {
+        if let AnyStore::Memory(store) = &self.store {
             store.foresee(firsts);
         }
     }
 
-    /// Returns the outcome if it is known at once, with a read's data in `reply`'s buffer. A write's
-    /// PI has been checked already.
+    /// Starts an operation. If it ends at once, this returns its outcome, and a read's data is in
+    /// `reply`'s buffer. The caller has already checked a write's PI.
     pub fn submit(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         operation: Operation,
         data: &mut [u8],
         reply: &mut dyn Reply,
     ) -> Option<Outcome> {
-        let (pending, geometry) = (Pending::new(ticket, &operation), self.identity.geometry);
-        match &mut self.place {
-            Place::Memory(store) => {
+        let (pending, geometry) = (Pending::new(source, &operation), self.identity.geometry);
+        match &mut self.store {
+            AnyStore::Memory(store) => {
                 let buffer =
                     if operation.is_read() { reply.buffer(operation.length) } else { data };
                 let result = store.execute(&operation.request, buffer);
                 Some(pending.outcome(result, |first, it| it.check(geometry, first, buffer)))
             }
-            Place::Disk(store, all) => {
+            AnyStore::Disk { store, in_flight } => {
                 let id = store.submit(operation.request, data).0;
-                all.resize(all.len().max(id + 1), None);
-                all[id] = Some(pending);
+                in_flight.resize(in_flight.len().max(id + 1), None);
+                in_flight[id] = Some(pending);
                 None
             }
         }
@@ -162,37 +179,37 @@ impl Backend {
 
     /// Starts what has been submitted. Says whether any operation has ended already.
     pub fn dispatch(&mut self) -> bool {
-        let Place::Disk(store, _) = &mut self.place else { return false };
+        let AnyStore::Disk { store, .. } = &mut self.store else { return false };
         store.dispatch()
     }
 
     /// Lets the store work. Returns its epoch, if that is no longer the one that hosts are told.
     pub fn advance(&mut self) -> Option<CacheEpoch> {
-        let Place::Disk(store, _) = &mut self.place else { return None };
+        let AnyStore::Disk { store, .. } = &mut self.store else { return None };
         store.advance();
         Some(store.epoch()).filter(|&epoch| epoch != self.epoch)
     }
 
     /// Hands over the operations that have ended, each with the blocks that it returns.
     pub fn collect(&mut self, mut deliver: impl FnMut(Pending, Outcome, Blocks<'_>)) {
-        let Place::Disk(store, all) = &mut self.place else { return };
+        let AnyStore::Disk { store, in_flight } = &mut self.store else { return };
         store.collect(&mut |Completion { id, result, blocks }| {
-            let pending = all[id.0].take().expect("each request ends once");
-            let outcome = pending.outcome(result, |first, it| it.check_apart(first, blocks));
+            let pending = in_flight[id.0].take().expect("each request ends once");
+            let outcome = pending.outcome(result, |first, it| it.check_separate(first, blocks));
             deliver(pending, outcome, if outcome.is_success() { blocks } else { Blocks::NONE });
         });
     }
 
     pub fn tick(&mut self) {
-        if let Place::Disk(store, _) = &mut self.place {
+        if let AnyStore::Disk { store, .. } = &mut self.store {
             store.tick();
         }
     }
 
     pub fn close(self) -> Result<(), Error> {
-        match self.place {
-            Place::Memory(_) => Ok(()),
-            Place::Disk(store, _) => Ok(store.close()?),
+        match self.store {
+            AnyStore::Memory(_) => Ok(()),
+            AnyStore::Disk { store, .. } => Ok(store.close()?),
         }
     }
 }

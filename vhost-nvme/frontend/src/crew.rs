@@ -1,6 +1,6 @@
 //! The further workers to which a device's first worker lends queues.
 //!
-//! A crew lasts only while nothing but I/O happens, so its members need no news: each has its own
+//! A crew lasts only while nothing but I/O happens, so its members need to be told of no change: each has its own
 //! copy of the tables, its own buffers and its own connections. Whatever else is to happen ends the
 //! crew first. The first worker then has every queue again, and starts the unfinished commands
 //! anew, as it would after a crash.
@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use vhost_nvme_sys::poller::Waker;
 use vhost_nvme_sys::sync::lock;
-use vhost_nvme_volume::VolumeEngine;
+use vhost_nvme_volume::{TargetSet, VolumeEngine};
 
 /// The most workers of one device. They are numbered from 0, which is the first.
 pub const MAX_WORKERS: usize = 16;
@@ -56,24 +56,27 @@ pub trait Share: Send {
     fn arm(&mut self) -> bool;
 }
 
+/// What the crew keeps for one worker.
 struct Seat {
     waker: Waker,
-    /// Until the member takes it.
+    /// The member's share of the queues, until it takes it.
     share: Mutex<Option<Box<dyn Share>>>,
 }
 
+/// The workers that serve one device together, and the means to hand them queues and to stop them.
 pub struct Crew {
     first: ThreadId,
     /// By worker.
     seats: Vec<Seat>,
     /// Each returns the targets on which it has left writes unanswered.
-    threads: Mutex<Vec<JoinHandle<u64>>>,
-    unsettled: AtomicU64,
+    threads: Mutex<Vec<JoinHandle<TargetSet>>>,
+    /// The union of what the threads have returned, as [`TargetSet::to_bits`] gives it.
+    unanswered_writes: AtomicU64,
     is_over: AtomicBool,
 }
 
 impl Crew {
-    /// For this thread, which `first` wakes, and as many others as make `workers`.
+    /// Makes a crew of `workers`. The calling thread is its first worker, and `first` wakes it.
     pub fn new(first: Waker, workers: usize) -> io::Result<Self> {
         let wakers = [Ok(first)].into_iter().chain((1..workers).map(|_| Waker::new()));
         let seats = wakers.map(|waker| Ok(Seat { waker: waker?, share: Mutex::default() }));
@@ -81,33 +84,38 @@ impl Crew {
             first: thread::current().id(),
             seats: seats.collect::<io::Result<_>>()?,
             threads: Mutex::default(),
-            unsettled: AtomicU64::new(0),
+            unanswered_writes: AtomicU64::new(0),
             is_over: AtomicBool::new(false),
         })
     }
 
-    /// How many there are, with the first.
+    /// How many workers there are, counting the first.
     pub fn workers(&self) -> usize {
         self.seats.len()
     }
 
+    /// What wakes one of the workers.
     pub fn waker(&self, worker: usize) -> &Waker {
         &self.seats[worker].waker
     }
 
-    pub fn add(&self, thread: JoinHandle<u64>) {
+    /// Adds a member's thread, which [`Self::end`] will join.
+    pub fn add(&self, thread: JoinHandle<TargetSet>) {
         lock(&self.threads).push(thread);
     }
 
+    /// Gives a member its share of the queues, and wakes it.
     pub fn give(&self, worker: usize, share: Box<dyn Share>) {
         *lock(&self.seats[worker].share) = Some(share);
         self.waker(worker).wake();
     }
 
+    /// Takes a member's share, if it has been given one.
     pub fn take(&self, worker: usize) -> Option<Box<dyn Share>> {
         lock(&self.seats[worker].share).take()
     }
 
+    /// Whether the crew has been told to end.
     pub fn is_over(&self) -> bool {
         self.is_over.load(SeqCst)
     }
@@ -125,7 +133,9 @@ impl Crew {
         let threads = std::mem::take(&mut *lock(&self.threads));
         let ends: Vec<_> = threads.into_iter().map(JoinHandle::join).collect();
         (1..self.workers()).for_each(|worker| drop(self.take(worker)));
-        self.unsettled.fetch_or(ends.iter().flatten().fold(0, |all, set| all | set), SeqCst);
+        for targets in ends.iter().flatten() {
+            self.unanswered_writes.fetch_or(targets.to_bits(), SeqCst);
+        }
         // A member's panic is the device's.
         if let Some(panic) = ends.into_iter().find_map(Result::err).filter(|_| !thread::panicking())
         {
@@ -134,8 +144,8 @@ impl Crew {
     }
 
     /// Once it has ended, the targets on which a member's writes may yet land.
-    pub fn unsettled(&self) -> u64 {
-        self.unsettled.load(SeqCst)
+    pub fn unanswered_writes(&self) -> TargetSet {
+        TargetSet::from_bits(self.unanswered_writes.load(SeqCst))
     }
 }
 
@@ -164,14 +174,17 @@ mod tests {
                 while !theirs.is_over() {
                     thread::yield_now();
                 }
-                0b10
+                TargetSet::only(1)
             }));
             let ended = catch_unwind(AssertUnwindSafe(|| {
                 let _first = EndOnDrop(crew.clone());
                 assert!(!first_panics, "a planted fault");
             }));
             assert!(ended.is_err());
-            assert_eq!((Arc::strong_count(&crew), crew.unsettled()), (1, 0b10));
+            assert_eq!(
+                (Arc::strong_count(&crew), crew.unanswered_writes()),
+                (1, TargetSet::only(1))
+            );
         }
     }
 }

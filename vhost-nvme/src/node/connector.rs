@@ -7,7 +7,7 @@ use uuid::Uuid;
 use vhost_nvme_catalog::{Catalog, TargetRecord};
 use vhost_nvme_remote::discovery::Paths;
 use vhost_nvme_remote::falcon::Psp;
-use vhost_nvme_remote::initiator::{Control, Errand, FalconAccess, Host, Route, TargetUrl};
+use vhost_nvme_remote::initiator::{BlockingIo, Control, FalconAccess, Host, Route, TargetUrl};
 use vhost_nvme_remote::tcp::{HostOptions, TlsMode};
 
 use super::cancellable::CancellableControl;
@@ -106,8 +106,10 @@ impl TargetConnector {
         if !url.lacks_nqn() {
             return Ok(url.clone());
         }
-        let (host, tcp) = (self.identity(Uuid::new_v4()), self.credentials.tcp_options()?);
-        let (url, namespace) = (url.clone(), Uuid::nil());
+        let host = self.identity(Uuid::new_v4());
+        let tcp = self.credentials.tcp_options()?;
+        let url = url.clone();
+        let namespace = Uuid::nil();
         let route = Route { url, host, namespace, falcon: None, tcp, discovered: None };
         Ok(cancel::blocking(move || route.full_url())??)
     }
@@ -168,9 +170,9 @@ impl TargetConnector {
     }
 
     /// Connects to a target in order to read and write its blocks, one command at a time.
-    pub(super) fn blocking_io(&self, target: &TargetRecord) -> Result<Errand> {
+    pub(super) fn blocking_io(&self, target: &TargetRecord) -> Result<BlockingIo> {
         let control = self.connect(target, Uuid::new_v4())?;
-        Ok(Errand::new(control)?)
+        Ok(BlockingIo::new(control)?)
     }
 
     /// Flushes a vhost-nvme target. `cache_epoch` is the one under which it acknowledged the writes

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_catalog::{Catalog, State, TargetRecord};
+use vhost_nvme_catalog::{Catalog, CatalogState, TargetRecord};
 use vhost_nvme_remote::initiator::TargetUrl;
 use vhost_nvme_volume::MAX_TARGETS;
 
@@ -37,7 +37,8 @@ impl TargetRegistry {
         spec: Option<VolumeSpec>,
     ) -> Result<()> {
         ensure!(urls.len() <= MAX_TARGETS, "a catalog can have at most {MAX_TARGETS} targets");
-        let (state, mut found) = (self.catalog.refresh()?, Vec::<TargetRecord>::new());
+        let state = self.catalog.refresh()?;
+        let mut found = Vec::<TargetRecord>::new();
         let is_new = |target: &TargetRecord| index_of(&state, target).is_none();
         for url in urls {
             let target = self.connector.probe(url, false)?;
@@ -57,7 +58,7 @@ impl TargetRegistry {
             }
             found.push(target);
         }
-        let mut trial = State::clone(&state);
+        let mut trial = CatalogState::clone(&state);
         found.iter().try_for_each(|target| record(&mut trial, target))?;
         if let Some(spec) = spec {
             spec.check_fits(&mut trial)?;
@@ -80,7 +81,9 @@ impl TargetRegistry {
     /// Records which of the catalog's targets are at `urls` now, and returns the URLs at which it
     /// finds other targets. A target need not be up if the catalog has its address already.
     pub fn update_addresses(&self, urls: &[TargetUrl]) -> Result<Vec<TargetUrl>> {
-        let (state, mut moved, mut others) = (self.catalog.cached(), Vec::new(), Vec::new());
+        let state = self.catalog.cached();
+        let mut moved = Vec::new();
+        let mut others = Vec::new();
         for url in urls {
             // Targets may have swapped addresses, so even a known one is asked who is there.
             let known = is_known(&state, url);

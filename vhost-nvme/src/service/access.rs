@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use vhost_nvme_catalog::{State, VolumeRecord};
+use vhost_nvme_catalog::{CatalogState, VolumeRecord};
 
 use super::devices::RunningDevices;
 use super::reservations::{Reservation, Reservations};
@@ -84,7 +84,7 @@ impl VolumeOpener {
         let reservation = self.reservations.reserve(name)?;
         let state = self.node.catalog.refresh()?;
         state.volume(name)?;
-        let device_of = |state: &State| state.attachment(name).map(|(device, _)| device.id);
+        let device_of = |state: &CatalogState| state.attachment(name).map(|(device, _)| device.id);
         let attached_to = device_of(&state);
         if attached_to.is_some() {
             // Its device may be just about to start.
@@ -124,7 +124,7 @@ impl VolumeOpener {
     ) -> Result<VolumeAccess<'a>> {
         let mut task_device = TaskDevice { tasks: &self.tasks, name: name.clone(), device: None };
         let options = Options { io_timeout: Some(IO_TIMEOUT), ..Options::default() };
-        let device = Device::start(&self.node, &name, None, (options, Box::new(drop)))?;
+        let device = Device::start(&self.node, &name, None, options, Box::new(drop))?;
         let handle = task_device.device.insert(device).handle.clone();
         self.wait_until_open(reservation, name, handle, Some(task_device))
     }
@@ -138,10 +138,8 @@ impl VolumeOpener {
         task_device: Option<TaskDevice<'a>>,
     ) -> Result<VolumeAccess<'a>> {
         let state = self.node.catalog.cached();
-        let (volume, epoch) = (
-            state.volume(reservation.volume())?.clone(),
-            state.epoch_in(&device, reservation.volume()),
-        );
+        let volume = state.volume(reservation.volume())?.clone();
+        let epoch = state.epoch_in(&device, reservation.volume());
         let access = VolumeAccess {
             volume,
             epoch,
@@ -152,7 +150,7 @@ impl VolumeOpener {
             _reservation: reservation,
         };
         let start = Instant::now();
-        while !access.handle.settle().context("cannot open the volume")? {
+        while !access.handle.reconcile().context("cannot open the volume")? {
             let cure =
                 "another daemon has the writer's lease; try again when its guest has migrated";
             ensure!(start.elapsed() < LEASE_PATIENCE, cure);

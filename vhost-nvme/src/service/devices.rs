@@ -6,7 +6,7 @@ use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
-use vhost_nvme_catalog::{DeviceRecord, State};
+use vhost_nvme_catalog::{CatalogState, DeviceRecord};
 use vhost_nvme_sys::sync::lock;
 
 use super::guest_requests::GuestRequests;
@@ -83,8 +83,9 @@ impl RunningDevices {
         let vmm_listener =
             parent.listen(self.node.catalog.cached().device(name)?, socket, self.options.poll)?;
         let path = vmm_listener.path.clone();
-        let settings = (self.options.clone(), self.manager(name));
-        let device = Device::start(&self.node, name, Some(vmm_listener), settings)?;
+        let options = self.options.clone();
+        let device =
+            Device::start(&self.node, name, Some(vmm_listener), options, self.manager(name))?;
         let pin = (self.mode == RunMode::Serve).then(|| device.handle.pin());
         lock(&self.running).insert(name.to_owned(), Running { device, _pin: pin });
         Ok(path)
@@ -93,7 +94,7 @@ impl RunningDevices {
     /// Starts and stops devices as the catalog says, and tells those that run to look at the
     /// catalog.
     pub fn reconcile(self: &Arc<Self>) {
-        let _turn = lock(&self.reconciling);
+        let _reconciling = lock(&self.reconciling);
         let state = self.node.catalog.cached();
         if self.mode == RunMode::Serve && !self.stop.is_set() {
             let is_over = |name: &String, running: &mut Running| {
@@ -101,6 +102,7 @@ impl RunningDevices {
                     || state.devices.get(name).is_none_or(|it| it.id != running.device.id)
             };
             let over: Vec<_> = lock(&self.running).extract_if(.., is_over).collect();
+            // Stopping a device takes time, so that happens after `running` has been unlocked.
             drop(over);
             let wanted = self.own_devices(&state).map(|device| device.id).collect();
             self.problems
@@ -112,7 +114,9 @@ impl RunningDevices {
                 self.problems.record_device(&device.name, started);
             }
         }
-        lock(&self.running).values().for_each(|running| running.device.handle.nudge());
+        for running in lock(&self.running).values() {
+            running.device.handle.notify_catalog_changed();
+        }
         self.node.metrics.prune(&self.node.catalog.cached());
         self.node.guest_views.prune();
     }
@@ -120,7 +124,7 @@ impl RunningDevices {
     /// The guests' devices that the catalog gives this host.
     pub(super) fn own_devices<'a>(
         &self,
-        state: &'a State,
+        state: &'a CatalogState,
     ) -> impl Iterator<Item = &'a DeviceRecord> {
         let host = self.node.catalog.me.host;
         state.devices.values().filter(move |device| device.host == host && device.socket.is_some())
@@ -132,11 +136,11 @@ impl RunningDevices {
         self.reconcile();
         let Some(name) = device else { return Ok(()) };
         let problem = self.problems.of_device(name);
-        let settled = match (self.handle(name), problem) {
-            (Some(handle), _) => handle.settle().map(drop),
+        let applied = match (self.handle(name), problem) {
+            (Some(handle), _) => handle.reconcile().map(drop),
             (None, problem) => problem.map_or(Ok(()), |it| Err(anyhow::anyhow!(it))),
         };
-        settled.with_context(|| {
+        applied.with_context(|| {
             format!(
                 "the change is recorded, but device {name:?} has yet to follow it, and keeps trying"
             )
@@ -146,21 +150,18 @@ impl RunningDevices {
     /// The name and handle of the running device that has a volume open, if this process has one.
     pub(super) fn server_of(
         &self,
-        state: &State,
+        state: &CatalogState,
         volume: &str,
     ) -> Result<Option<(String, Handle)>> {
-        let device = state.attachment(volume).map(|(device, _)| device.name.clone());
-        let Some((handle, name)) = device.and_then(|name| self.handle(&name).zip(Some(name)))
-        else {
-            return Ok(None);
-        };
-        Ok(handle.serves(state.volume(volume)?.id)?.then_some((name, handle)))
+        let Some((device, _)) = state.attachment(volume) else { return Ok(None) };
+        let Some(handle) = self.handle(&device.name) else { return Ok(None) };
+        Ok(handle.serves(state.volume(volume)?.id)?.then_some((device.name.clone(), handle)))
     }
 
     /// Checks that no other process can be running a device. `cure` ends the error's message.
     pub(super) fn ensure_stopped(
         &self,
-        state: &State,
+        state: &CatalogState,
         device: &DeviceRecord,
         cure: &str,
     ) -> Result<()> {
@@ -206,9 +207,11 @@ impl RunningDevices {
         close()
     }
 
-    /// What a device calls with its guest's namespace commands. It holds `self` weakly, since `self` owns the device.
+    /// What a device calls with its guest's namespace commands. It holds `self` weakly, since
+    /// `self` owns the device.
     fn manager(self: &Arc<Self>, device: &str) -> Manager {
-        let (devices, device) = (Arc::downgrade(self), device.to_owned());
+        let devices = Arc::downgrade(self);
+        let device = device.to_owned();
         Box::new(move |request| {
             let Some(devices) = devices.upgrade() else { return };
             let Some(handle) = devices.handle(&device) else { return };

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use vhost_nvme_catalog::{DeviceKind, DeviceRecord, State, VolumeState};
+use vhost_nvme_catalog::{CatalogState, DeviceKind, DeviceRecord, VolumeState};
 
 use super::detach::{Detach, Detacher};
 use super::mode::UP;
 use crate::node::Node;
 
 /// Attaches a new volume to the device of `up`, if that is how the directory is used.
-pub(super) fn attach_to_up(node: &Node, state: &mut State, volume: &str) -> Result<()> {
+pub(super) fn attach_to_up(node: &Node, state: &mut CatalogState, volume: &str) -> Result<()> {
     if state.devices.contains_key(UP) {
         node.guest_views.attach(state, volume, UP)?;
     }
@@ -36,7 +36,8 @@ impl UpDevice {
             let is_new = !state.devices.contains_key(UP);
             let new = DeviceRecord::new(UP, self.node.catalog.me.host, kind);
             let device = state.devices.entry(UP.into()).or_insert(new);
-            (device.kind, device.quota) = (kind, quota.unwrap_or(device.quota));
+            device.kind = kind;
+            device.quota = quota.unwrap_or(device.quota);
             let is_free = |name: &&String| {
                 state.attachment(name).is_none()
                     && state.volumes[*name].state != VolumeState::Importing

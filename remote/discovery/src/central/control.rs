@@ -1,5 +1,6 @@
-//! The operator's requests. A running controller takes them on a socket in its directory, one line
-//! of JSON each way. If none runs, they are carried out on the directory.
+//! The operator's requests to a central controller. A running controller takes them on a socket in
+//! its directory, with one line of JSON each way. If none is running, the command carries them out
+//! on the directory's files itself.
 
 use std::fmt::Write as _;
 use std::fs::{self, File};
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use vhost_nvme_spec::discovery::Entry as Wire;
 
-use super::{Post, host_of};
+use super::{LoopHandle, host_of};
 use crate::controller::{Controller, Profile};
 use crate::entry::{Entry, FALCON};
 use crate::registry::{Entity, Holder, Registry};
@@ -22,7 +23,7 @@ use crate::store::{IDENTITY, Store};
 use crate::{Edit, Error, files};
 
 const SOCKET: &str = "discovery.sock";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_MESSAGE: u64 = 256 << 20;
 
 /// What an operator asks of a central controller.
@@ -39,18 +40,18 @@ pub enum Request {
     Forget(String),
 }
 
-/// A name for the socket that is short enough, however long the directory's is.
+/// A path to the socket that fits in a socket address, however long the directory's own path is.
 fn short_path(dir: &File) -> String {
     format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd())
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(&files::encode(message)?)
 }
 
 fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let mut line = Vec::new();
     BufReader::new(stream.take(MAX_MESSAGE)).read_until(b'\n', &mut line)?;
     files::decode(Path::new(SOCKET), &line)
@@ -61,26 +62,29 @@ fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
 pub(super) struct Socket(PathBuf);
 
 impl Socket {
-    pub fn serve(dir: &Path, post: Post) -> Result<Self, Error> {
+    /// Listens in `dir`, and starts a thread that has the event loop execute each request.
+    pub fn serve(dir: &Path, event_loop: LoopHandle) -> Result<Self, Error> {
         let path = dir.join(SOCKET);
-        // The directory's lock is ours, so any socket there is stale.
+        // This process holds the directory's lock, so any socket there is stale.
         let _ = fs::remove_file(&path);
         let listener = File::open(dir).and_then(|dir| UnixListener::bind(short_path(&dir)));
         let listener = listener.map_err(files::failed(&path))?;
         let answer = move |stream: UnixStream| {
             let request = receive(&stream)?;
-            let reply = post.call(|controller, pulls| {
+            let reply = event_loop.call(|controller, pulls| {
                 if let Request::Forget(id) = &request {
                     pulls.stop(controller, id.trim());
                 }
-                carry_out(controller, request).map_err(|error| error.to_string())
+                execute(controller, request).map_err(|error| error.to_string())
             });
             send(&stream, &reply.unwrap_or(Err("the controller is stopping; try again".into())))
         };
         std::thread::Builder::new().name("control".into()).spawn(move || {
             for stream in listener.incoming() {
                 // The command at the other end reports what went wrong.
-                stream.and_then(&answer).unwrap_or_else(|_| std::thread::sleep(PATIENCE / 100));
+                if stream.and_then(&answer).is_err() {
+                    std::thread::sleep(TIMEOUT / 100);
+                }
             }
         })?;
         Ok(Self(path))
@@ -102,18 +106,19 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
     let start = Instant::now();
     let stream = loop {
         match Store::open(dir) {
-            // Its holder may be starting, stopping, or another command.
+            // The lock's holder may be a controller that is starting or stopping, or another
+            // command. None of those listens, so a failure to connect is retried.
             Err(Error::Busy(_)) => {
                 match File::open(dir).and_then(|dir| UnixStream::connect(short_path(&dir))) {
-                    Err(_) if start.elapsed() < PATIENCE => std::thread::sleep(PATIENCE / 500),
+                    Err(_) if start.elapsed() < TIMEOUT => std::thread::sleep(TIMEOUT / 500),
                     connected => break connected,
                 }
             }
             stored => {
                 let stored = stored?;
-                let nqn = host_of(&stored.0).nqn();
+                let nqn = host_of(&stored.store).nqn();
                 let profile = Profile { nqn, central: true, zoned: true, ..Profile::default() };
-                return carry_out(&mut Controller::restore(profile, stored, 0), request);
+                return execute(&mut Controller::restore(profile, stored, 0), request);
             }
         }
     };
@@ -126,7 +131,8 @@ pub fn administer(dir: &Path, request: Request) -> Result<String, Error> {
     reply.map_err(Error::Refused)
 }
 
-fn carry_out(controller: &mut Controller, request: Request) -> Result<String, Error> {
+/// Carries out a request, and returns what to print.
+fn execute(controller: &mut Controller, request: Request) -> Result<String, Error> {
     let note = match controller.profile.zoned {
         true => "",
         false => "The controller runs with --open, so no zone is enforced.\n",
@@ -153,8 +159,14 @@ fn carry_out(controller: &mut Controller, request: Request) -> Result<String, Er
     }
 }
 
-/// An entry's role, transport and address.
-fn describe(entry: &Entry) -> (&'static str, String, String) {
+/// An entry's fields, as the list of registrations shows them.
+struct Description {
+    role: &'static str,
+    transport: String,
+    address: String,
+}
+
+fn describe(entry: &Entry) -> Description {
     let role = match entry.subtype {
         0 => "host",
         Wire::SUBTYPE_NVM => "subsystem",
@@ -165,9 +177,11 @@ fn describe(entry: &Entry) -> (&'static str, String, String) {
         FALCON => "falcon".into(),
         other => format!("trtype-{other}"),
     };
-    (role, transport, entry.address().map_or_else(|| entry.traddr.clone(), |it| it.to_string()))
+    let address = entry.address().map_or_else(|| entry.traddr.clone(), |it| it.to_string());
+    Description { role, transport, address }
 }
 
+/// Lists the registered entities and their entries, as text or as JSON.
 fn list(registry: &Registry, as_json: bool) -> String {
     let (mut text, mut values) = (String::new(), Vec::new());
     for entity @ Entity { id, name, holder } in registry.entities() {
@@ -184,11 +198,18 @@ fn list(registry: &Registry, as_json: bool) -> String {
         );
         let mut entries = Vec::new();
         for entry in registry.of_entity(id).map(|record| &record.entry) {
-            let ((role, transport, address), nqn) = (describe(entry), &entry.nqn);
+            let Description { role, transport, address } = describe(entry);
+            let nqn = &entry.nqn;
             let _ = writeln!(text, "  {role} {transport} {address} {nqn}");
-            entries.extend(as_json.then(|| {
-                json!({ "role": role, "transport": transport, "address": address, "nqn": nqn, "port_id": entry.portid })
-            }));
+            if as_json {
+                entries.push(json!({
+                    "role": role,
+                    "transport": transport,
+                    "address": address,
+                    "nqn": nqn,
+                    "port_id": entry.portid,
+                }));
+            }
         }
         values.push(json!({ "id": id, "name": name, "how": how, "connected": connected, "entries": entries }));
     }

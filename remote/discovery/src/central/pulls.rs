@@ -1,4 +1,5 @@
-//! Pull registration: a thread for each direct controller, which follows its log.
+//! Pull registration, in which the central controller reads a direct controller's log and registers
+//! its entries. Each such controller is a *source*, and has a thread that follows its log.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -9,52 +10,58 @@ use vhost_nvme_spec::discovery::{Entry as Wire, option};
 use vhost_nvme_transport::Error;
 use vhost_nvme_transport::tcp::TlsMode;
 
-use super::Post;
-use crate::client::{Caller, Client};
+use super::LoopHandle;
+use crate::client::{Client, ClientConfig};
 use crate::controller::Controller;
 use crate::entry::Entry;
 use crate::registry::{Entity, Holder};
-use crate::task::{Duty, Task};
+use crate::task::{Task, TaskContext};
 
 const MAX_SOURCES: u64 = 1024;
-/// The most sources that have asked but have yet to be read, and how long each is tried.
-const MAX_ON_TRIAL: usize = 64;
-const TRIAL: Duration = Duration::from_secs(30);
-/// A target admits us only once it has our name, from the answer to its kickstart.
-const HEAD_START: Duration = Duration::from_millis(50);
+/// The most sources that have asked to be pulled but have yet to be read.
+const MAX_PENDING: usize = 64;
+/// How long such a source is tried before it is given up.
+const PENDING_TIMEOUT: Duration = Duration::from_secs(30);
+/// The pause before the first connection to a source. A target admits this controller only once it
+/// has learned its name, from the answer to its kickstart.
+const START_DELAY: Duration = Duration::from_millis(50);
 
+/// The sources that a central controller pulls from.
 pub(super) struct Pulls {
-    caller: Caller,
-    post: Post,
-    most: usize,
+    client_config: ClientConfig,
+    event_loop: LoopHandle,
+    max_sources: usize,
+    /// The thread of each source.
     sources: HashMap<SocketAddr, Task>,
-    on_trial: HashMap<SocketAddr, Instant>,
-    /// Those that the operator named.
+    /// The sources that have asked to be pulled and have not been read since, and when each asked.
+    pending: HashMap<SocketAddr, Instant>,
+    /// The sources that the operator named. They are never given up.
     configured: HashSet<SocketAddr>,
 }
 
 impl Pulls {
-    pub fn new(caller: Caller, post: Post, descriptors: u64) -> Self {
-        let (sources, on_trial, configured) = Default::default();
+    /// `descriptors` is how many connections it may have open, which limits the sources.
+    pub fn new(client_config: ClientConfig, event_loop: LoopHandle, descriptors: u64) -> Self {
         Self {
-            caller,
-            post,
-            most: descriptors.min(MAX_SOURCES) as usize,
-            sources,
-            on_trial,
-            configured,
+            client_config,
+            event_loop,
+            max_sources: descriptors.min(MAX_SOURCES) as usize,
+            sources: HashMap::new(),
+            pending: HashMap::new(),
+            configured: HashSet::new(),
         }
     }
 
-    /// Whether those who push must prove that they have a key.
+    /// Whether a target that pushes its entries must prove that it has a key.
     fn has_keys(&self) -> bool {
-        let security = &self.caller.options.security;
+        let security = &self.client_config.options.security;
         security.tls == TlsMode::Required || !security.host_keys.is_empty()
     }
 
-    /// Why requests are refused, if a pull would let in those whom a push keeps out.
-    fn ban(&self) -> Option<&'static str> {
-        let security = &self.caller.options.security;
+    /// The reason to refuse every request for a pull, if there is one. That is so if a push needs a
+    /// key and a pull would not, since a pull would then let in those whom a push keeps out.
+    fn refusal(&self) -> Option<&'static str> {
+        let security = &self.client_config.options.security;
         let by_tls = security.tls == TlsMode::Required && !security.tls_keys.is_empty();
         let is_proven = by_tls || !security.target_keys.is_empty();
         (self.has_keys() && !is_proven).then_some(
@@ -62,7 +69,7 @@ impl Pulls {
         )
     }
 
-    /// Starts on the sources of an earlier run, and on the `configured` ones.
+    /// Starts to pull from the sources of an earlier run, and from the `configured` ones.
     pub fn resume(
         &mut self,
         controller: &mut Controller,
@@ -73,20 +80,26 @@ impl Pulls {
             Holder::Pulled(address) => Some(address),
             _ => None,
         });
-        stored.chain(configured.iter().copied()).try_for_each(|address| self.start(address))?;
-        controller.kickstart_ban = self.ban();
+        for address in stored.chain(configured.iter().copied()) {
+            self.start(address)?;
+        }
+        controller.kickstart_ban = self.refusal();
         self.take_kickstarts(controller);
         Ok(())
     }
 
+    /// How many more new sources may ask to be pulled now.
     fn room(&self) -> usize {
-        self.most
+        self.max_sources
             .saturating_sub(self.sources.len())
-            .min(MAX_ON_TRIAL.saturating_sub(self.on_trial.len()))
+            .min(MAX_PENDING.saturating_sub(self.pending.len()))
     }
 
+    /// Acts on the kickstarts that `controller` has received, and tells it how many more to accept.
     pub fn take_kickstarts(&mut self, controller: &mut Controller) {
-        controller.kickstarts.drain(..).for_each(|address| self.request(address));
+        for address in controller.kickstarts.drain(..) {
+            self.request(address);
+        }
         controller.kickstart_room = self.room();
     }
 
@@ -94,25 +107,29 @@ impl Pulls {
     pub fn request(&mut self, address: SocketAddr) {
         let is_new = !self.sources.contains_key(&address);
         let is_recent =
-            self.on_trial.get(&address).is_some_and(|since| since.elapsed() < TRIAL / 30);
-        if self.ban().is_some() || is_new && self.room() == 0 || is_recent {
+            self.pending.get(&address).is_some_and(|since| since.elapsed() < PENDING_TIMEOUT / 30);
+        if self.refusal().is_some() || is_new && self.room() == 0 || is_recent {
             return;
         }
         match self.start(address) {
-            Ok(()) => drop(self.on_trial.insert(address, Instant::now())),
+            Ok(()) => {
+                self.pending.insert(address, Instant::now());
+            }
             Err(error) => tracing::warn!("cannot pull from {address}: {error}"),
         }
     }
 
+    /// Starts a thread that pulls from `address`, in place of any that does so already.
     fn start(&mut self, address: SocketAddr) -> io::Result<()> {
-        let (caller, post) = (self.caller.clone(), self.post.clone());
-        let task = Task::spawn(format!("the target at {address}"), move |mut duty| {
-            if duty.sleep(HEAD_START) {
-                duty.persist(|duty| {
-                    let pulled = pull(address, &caller, &post, duty);
-                    // If the duty has ended, its successor speaks for the address.
-                    if duty.goes_on() {
-                        post.call(move |controller, _| {
+        let (client_config, event_loop) = (self.client_config.clone(), self.event_loop.clone());
+        let task = Task::spawn(format!("the target at {address}"), move |mut context| {
+            if context.sleep(START_DELAY) {
+                context.retry(|context| {
+                    let pulled = pull(address, &client_config, &event_loop, context);
+                    // If this task has been dropped, another may have replaced it, and that one
+                    // reports whether the source is connected.
+                    if context.is_wanted() {
+                        event_loop.call(move |controller, _| {
                             controller.set_connected(Holder::Pulled(address), false)
                         });
                     }
@@ -137,31 +154,35 @@ impl Pulls {
 
     /// Gives up on sources that are out of reach and have nothing registered.
     pub fn prune(&mut self, controller: &mut Controller, now: Instant) {
-        self.on_trial.retain(|_, since| now.duration_since(*since) < TRIAL);
+        self.pending.retain(|_, since| now.duration_since(*since) < PENDING_TIMEOUT);
         self.sources.retain(|address, _| {
             let (holder, registry) = (Holder::Pulled(*address), &controller.registry);
             registry.connected.contains(&holder)
                 || registry.of_holder(&holder).next().is_some()
-                || self.on_trial.contains_key(address)
+                || self.pending.contains_key(address)
                 || self.configured.contains(address)
         });
     }
 
-    /// Takes what was read at `address`, from a controller that may have a `name`.
+    /// Registers the `entries` that were read at `address`. The source is identified by its unique
+    /// `name`, or by its address if it has none.
     fn accept(
         &mut self,
         controller: &mut Controller,
-        (address, name): (SocketAddr, Option<String>),
+        address: SocketAddr,
+        name: Option<String>,
         entries: Vec<Entry>,
     ) -> Result<(), String> {
-        let (id, holder) = (name.unwrap_or_else(|| address.to_string()), Holder::Pulled(address));
+        let id = name.unwrap_or_else(|| address.to_string());
+        let holder = Holder::Pulled(address);
         if !self.sources.contains_key(&address) {
             return Err("it took too long".into());
         } else if !self.configured.contains(&address) && !controller.profile.admits(&id) {
             let flag = if id.starts_with("nqn.") { "--allow-host" } else { "--pull" };
             return Err(format!("it is not admitted; give {flag} {id:?}"));
         }
-        // A target that has moved is believed, unless its name is in use or was proven by a key.
+        // A known name at a new address is taken to be a target that has moved, unless the name's
+        // holder is still connected or proved itself with a key.
         let registry = &controller.registry;
         if let Some(old) = registry.entity(&id).filter(|old| old.holder != holder)
             && (registry.is_connected(old)
@@ -171,7 +192,8 @@ impl Pulls {
                 "another has registered as {id:?}; if that one is gone, run `vhost-nvme discovery forget`"
             ));
         }
-        // Whatever answered here before is gone.
+        // If another entity was pulled from this address before, it is gone, so its entries are
+        // removed.
         let before = registry.of_holder(&holder).next().map(|record| (*record.entity).clone());
         let replaced = before.filter(|old| old.id != id).map(|old| (old, Vec::new()));
         let entity = Entity { id, name: String::new(), holder: holder.clone() };
@@ -179,24 +201,32 @@ impl Pulls {
             controller.set_connected(holder.clone(), true);
             controller.replace(entity, entries).map_err(|error| error.to_string())?;
         }
-        self.on_trial.remove(&address);
+        self.pending.remove(&address);
         Ok(())
     }
 }
 
-fn pull(address: SocketAddr, caller: &Caller, post: &Post, duty: &mut Duty) -> Result<(), Error> {
-    let mut client = Client::connect(&address.to_string(), caller)?;
+/// Connects to a source, and hands its log to the event loop now and after each change.
+fn pull(
+    address: SocketAddr,
+    client_config: &ClientConfig,
+    event_loop: &LoopHandle,
+    context: &mut TaskContext,
+) -> Result<(), Error> {
+    let mut client = Client::connect(&address.to_string(), client_config)?;
     let name = client.unique_name().map(str::to_owned);
-    if name == Some(caller.host.nqn()) {
+    if name == Some(client_config.host.nqn()) {
         return Err(Error::Unsuitable("that is this controller's own address".into()));
     }
-    client.follow(option::ALL_SUBSYSTEMS, duty, |_, mut entries| {
+    client.follow(option::ALL_SUBSYSTEMS, context, |_, mut entries| {
         entries
             .retain(|entry| [Wire::SUBTYPE_NVM, Wire::SUBTYPE_REFERRAL].contains(&entry.subtype));
-        entries.iter_mut().for_each(|entry| entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY);
-        let source = (address, name.clone());
-        let accepted =
-            post.call(move |controller, pulls| pulls.accept(controller, source, entries));
+        for entry in &mut entries {
+            entry.eflags &= !Wire::EFLAGS_NO_CDC_CONNECTIVITY;
+        }
+        let name = name.clone();
+        let accepted = event_loop
+            .call(move |controller, pulls| pulls.accept(controller, address, name, entries));
         accepted.unwrap_or(Ok(())).map_err(Error::Unsuitable)
     })
 }

@@ -6,10 +6,10 @@ use vhost_nvme_spec::admin::{NOT_ABORTED, Opcode};
 use vhost_nvme_spec::discovery::{self, Registration as Header, Task};
 use vhost_nvme_spec::identify::{self, Cns, Controller as Identity};
 use vhost_nvme_spec::{Command, Status, fabrics, padded};
-use vhost_nvme_transport::fabrics::MAX_DISCOVERY_TRANSFER;
+use vhost_nvme_transport::fabrics::{EventRequests, MAX_DISCOVERY_TRANSFER};
 use zerocopy::IntoBytes;
 
-use super::association::{Association, EVENT_REQUESTS, NOTICES, QUEUE_ENTRIES, VERSION};
+use super::association::{Association, NOTICES, QUEUE_ENTRIES, VERSION};
 use super::{Answer, Controller, LOGS};
 use crate::registration::Registration;
 use crate::zoning::Sender;
@@ -25,10 +25,10 @@ impl Controller {
         now: Instant,
     ) -> Option<Answer> {
         let association = self.associations.get_mut(&queue)?;
-        association.last_command = now;
-        if !std::mem::replace(&mut association.has_arrived, true) {
+        association.keep_alive.restart(now);
+        if !std::mem::replace(&mut association.is_counted, true) {
             let host = association.host.clone();
-            self.arrive(queue, host);
+            self.count_as_connected(queue, host);
         }
         let answer = self.execute(queue, command, data, room, now);
         self.report(queue);
@@ -53,12 +53,15 @@ impl Controller {
             Opcode::KEEP_ALIVE => Answer::default(),
             Opcode::ABORT => Answer::result(NOT_ABORTED),
             Opcode::ASYNC_EVENT_REQUEST => {
-                return association.hold_event_request(command.cid).and(Ok(None));
+                association.hold_event_request(command.cid)?;
+                return Ok(None);
             }
-            Opcode::GET_FEATURES => Answer::result(association.feature(command, false)?),
+            Opcode::GET_FEATURES => Answer::result(association.feature(command)?),
             Opcode::SET_FEATURES => {
-                association.feature(command, true)?;
-                LOGS.into_iter().for_each(|log| self.subscribe(queue, log));
+                association.set_feature(command)?;
+                for log in LOGS {
+                    self.subscribe(queue, log);
+                }
                 Answer::default()
             }
             Opcode::IDENTIFY if Cns(command.cdw10 as u8) != Cns::CONTROLLER => {
@@ -77,7 +80,8 @@ impl Controller {
             Opcode::DISCOVERY_INFORMATION => {
                 let (host, sender) = (association.host.clone(), association.origin.peer.ip());
                 let request = Registration::parse(Task(command.cdw10 as u8 & 0xf), data, sender)?;
-                self.register(request, &host).and(Ok(Answer::default()))?
+                self.register(request, &host)?;
+                Answer::default()
             }
             Opcode::ZONING_LOOKUP | Opcode::ZONING_SEND | Opcode::ZONING_RECEIVE
                 if self.profile.central =>
@@ -98,13 +102,13 @@ impl Controller {
             mn: padded("vhost-nvme discovery", b' '),
             fr: padded(env!("CARGO_PKG_VERSION"), b' '),
             mdts: (MAX_DISCOVERY_TRANSFER / 4096).ilog2() as u8,
-            cntlid: association.id,
+            cntlid: association.id.0,
             ver: VERSION,
             oaes: NOTICES[0] | NOTICES[1],
             ctratt: Identity::CTRATT_LONG_HOST_ID | Identity::CTRATT_TRAFFIC_KEEPS_ALIVE,
             cntrltype: Identity::CNTRLTYPE_DISCOVERY,
             dctype: if central { Identity::DCTYPE_CENTRAL } else { Identity::DCTYPE_DIRECT },
-            aerl_z: EVENT_REQUESTS as u8 - 1,
+            aerl_z: EventRequests::LIMIT - 1,
             lpa: Identity::LPA_EFFECTS | Identity::LPA_EXTENDED_DATA,
             kas: 5,
             maxcmd: QUEUE_ENTRIES,
@@ -159,8 +163,9 @@ impl Controller {
                 return Ok(Answer { data, ..Answer::result(result) });
             }
         };
-        next.map_or(Ok(()), |next| self.commit_zones(next))
-            .map_err(|error| self.failure(&error))?;
+        if let Some(next) = next {
+            self.commit_zones(next).map_err(|error| self.failure(&error))?;
+        }
         Ok(Answer::result(key))
     }
 }

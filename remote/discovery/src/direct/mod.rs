@@ -1,4 +1,5 @@
-//! The direct discovery controller of a target: what it lists, and whom it tells.
+//! A target's part in discovery: the entries that its direct controller lists, and its registration
+//! with central controllers.
 
 mod registrar;
 
@@ -16,15 +17,15 @@ use vhost_nvme_transport::address::Machine;
 use vhost_nvme_transport::tcp::{HostOptions, Security};
 
 use self::registrar::Registrar;
-use crate::client::Caller;
+use crate::client::ClientConfig;
 use crate::controller::{Controller, Profile};
-use crate::listing::{Listing, Ports, Subject};
-use crate::mdns::{Mdns, Sighting};
+use crate::listing::{CommonFields, Listing, Ports};
+use crate::mdns::{Mdns, ResolvedService};
 use crate::task::Task;
 use crate::{Error, Rendezvous, mdns};
 
-/// How often the machine's addresses are looked at, if the target listens on all of them.
-const SCAN: Duration = Duration::from_secs(1);
+/// How often the machine's addresses are checked for changes, if the target listens on all of them.
+const SCAN_INTERVAL: Duration = Duration::from_secs(1);
 /// The most central controllers that are taken from mDNS.
 const MAX_CENTRALS: usize = 8;
 
@@ -37,7 +38,7 @@ pub struct Announcement {
     pub advertise: Option<IpAddr>,
     /// The central controllers to stay registered with.
     pub register: Vec<Rendezvous>,
-    /// Whether they are asked to read its log, instead of being sent the entries.
+    /// Whether those controllers are asked to read its log, instead of being sent the entries.
     pub pull: bool,
     /// Whether it answers mDNS queries.
     pub mdns: bool,
@@ -46,12 +47,14 @@ pub struct Announcement {
 /// What the target's event loop shares with its threads.
 #[derive(Default)]
 struct Shared {
-    /// It is replaced whenever it changes.
+    /// What the target lists. Each change makes a new `Arc`, so that comparing pointers detects it.
     listing: Mutex<Arc<Listing>>,
-    /// The central controllers that may pull, and those of them that are connected.
+    /// The NQNs of the central controllers that may pull, the latest first.
     centrals: Arc<Mutex<Vec<String>>>,
+    /// Those of `centrals` that are connected.
     pulling: Mutex<Vec<String>>,
-    /// How many registrars are connected to a controller that may have entries of theirs.
+    /// How many registrars are connected to a central controller, and so may have entries to
+    /// de-register there.
     pushing: AtomicUsize,
 }
 
@@ -65,6 +68,7 @@ impl Shared {
         !Arc::ptr_eq(&lock(&self.listing), listing)
     }
 
+    /// Updates the listing if the machine's addresses have changed.
     fn set_machine(&self, machine: Machine) {
         let mut listing = lock(&self.listing);
         if listing.machine != machine {
@@ -72,6 +76,7 @@ impl Shared {
         }
     }
 
+    /// Lets the central controller `nqn` pull. If the list is full, the oldest is dropped from it.
     fn trust(&self, nqn: &str) {
         let mut centrals = lock(&self.centrals);
         centrals.retain(|known| known != nqn);
@@ -83,19 +88,22 @@ impl Shared {
 /// A target's part in discovery: it keeps the target's own controller up to date, and the target
 /// registered with central controllers.
 pub struct Direct {
-    subject: Subject,
-    caller: Caller,
+    common: CommonFields,
+    client_config: ClientConfig,
+    /// If there are any, only these hosts and the trusted central controllers may connect.
     allowed: Vec<String>,
-    /// Whether only loopback addresses admit hosts.
+    /// Whether hosts are admitted only on loopback addresses.
     pub closed: bool,
     shared: Arc<Shared>,
+    /// The thread that watches the machine's addresses, if the listing depends on them.
     scanner: Option<Task>,
     registrars: Vec<Task>,
     mdns: Option<Mdns>,
 }
 
 impl Direct {
-    /// For the subsystem `nqn`, which holds `namespace`.
+    /// Prepares discovery for the subsystem `nqn`, which holds `namespace`. It lists nothing until
+    /// [`Direct::list`] is called.
     pub fn new(
         nqn: &str,
         namespace: Uuid,
@@ -103,13 +111,18 @@ impl Direct {
         allowed: &[String],
         closed: bool,
     ) -> Self {
-        // The subsystem may be named after the namespace, and this needs a lasting name of its own.
+        // The discovery controller needs an NQN that survives restarts. It cannot use the
+        // namespace's UUID as it is, since the subsystem may be named after that.
         let name = Uuid::from_u128(namespace.as_u128() ^ 0xdd_c000);
-        let subject = Subject::new(nqn, namespace, &security);
+        let common = CommonFields::new(nqn, namespace, &security);
         let options = HostOptions { security, ..HostOptions::default() };
         Self {
-            subject,
-            caller: Caller { host: Host { name, id: name }, is_controller: true, options },
+            common,
+            client_config: ClientConfig {
+                host: Host { name, id: name },
+                is_controller: true,
+                options,
+            },
             allowed: allowed.to_vec(),
             closed,
             shared: Arc::default(),
@@ -119,9 +132,9 @@ impl Direct {
         }
     }
 
-    /// What the target asks of its NVMe/TCP hosts.
+    /// The TLS and authentication that the target requires of its NVMe/TCP hosts.
     pub fn security(&self) -> &Security {
-        &self.caller.options.security
+        &self.client_config.options.security
     }
 
     /// The address that it lists in place of those that it listens on.
@@ -131,7 +144,7 @@ impl Direct {
 
     /// Makes the discovery controller for the target's NVMe/TCP server.
     pub fn controller(&self) -> Controller {
-        let (nqn, admins) = (self.caller.host.nqn(), self.shared.centrals.clone());
+        let (nqn, admins) = (self.client_config.host.nqn(), self.shared.centrals.clone());
         Controller::new(Profile {
             nqn,
             allowed: self.allowed.clone(),
@@ -142,17 +155,17 @@ impl Direct {
 
     /// Lists these ports from now on.
     pub fn list(&mut self, ports: Ports) -> io::Result<()> {
-        let follows = ports.follow_the_machine();
+        let follows = ports.depend_on_machine();
         let machine = if follows { Machine::look()? } else { Machine::default() };
-        let listing = Listing { subject: self.subject.clone(), ports, machine };
+        let listing = Listing { common: self.common.clone(), ports, machine };
         *lock(&self.shared.listing) = Arc::new(listing);
         let shared = self.shared.clone();
         let watch = || {
-            Task::spawn("this machine's addresses".into(), move |mut duty| {
-                while duty.sleep(SCAN) {
+            Task::spawn("this machine's addresses".into(), move |mut context| {
+                while context.sleep(SCAN_INTERVAL) {
                     match Machine::look() {
                         Ok(machine) => shared.set_machine(machine),
-                        Err(error) => duty.complain(error.to_string()),
+                        Err(error) => context.log_failure(error.to_string()),
                     }
                 }
             })
@@ -161,7 +174,8 @@ impl Direct {
         Ok(())
     }
 
-    /// Brings its controller up to date, and notes who is pulling from that.
+    /// Gives `controller` the present listing, and records which central controllers are connected
+    /// to it to pull.
     pub fn refresh(&mut self, controller: &mut Controller) {
         controller.set_listing(self.shared.listing());
         let mut centrals = lock(&self.shared.centrals).clone();
@@ -180,7 +194,8 @@ impl Direct {
         self.shared.pushing.load(Ordering::SeqCst) > 0
     }
 
-    /// Starts to register and to announce. Its controller answers at `listeners`.
+    /// Starts to register with central controllers and to answer mDNS, as `announcement` says.
+    /// `listeners` are the addresses of the target's own discovery controller.
     pub fn announce(
         &mut self,
         announcement: &Announcement,
@@ -193,13 +208,18 @@ impl Direct {
             );
         }
         let first = listeners.first().copied();
-        listeners.iter_mut().for_each(|address| address.set_ip(advertise.unwrap_or(address.ip())));
-        if !register.is_empty() {
-            tracing::info!("this target registers as {}", self.caller.host.nqn());
+        for address in &mut listeners {
+            address.set_ip(advertise.unwrap_or(address.ip()));
         }
-        let (caller, shared) = (self.caller.clone(), self.shared.clone());
-        let (namespace, pull_from) = (self.subject.namespace, pull.then_some(listeners));
-        let registrar = Registrar { caller, shared, namespace, pull_from };
+        if !register.is_empty() {
+            tracing::info!("this target registers as {}", self.client_config.host.nqn());
+        }
+        let registrar = Registrar {
+            client_config: self.client_config.clone(),
+            shared: self.shared.clone(),
+            namespace: self.common.namespace,
+            pull_from: pull.then_some(listeners),
+        };
         let browses = register.contains(&Rendezvous::Mdns);
         let start = move || {
             for central in register {
@@ -211,25 +231,30 @@ impl Direct {
                 return Ok(());
             }
             let responder = self.mdns.insert(Mdns::start()?);
-            if let Some(address) = first.filter(|_| mdns || pull) {
+            if let Some(address) = first
+                && (mdns || pull)
+            {
                 let service = if pull && browses { mdns::PULL_ME } else { mdns::ANY };
-                responder.announce(service, &self.caller.host.nqn(), address)?;
+                responder.announce(service, &self.client_config.host.nqn(), address)?;
             }
-            if browses { responder.browse(mdns::CENTRAL, on_sighting(registrar)) } else { Ok(()) }
+            if browses { responder.browse(mdns::CENTRAL, on_mdns_event(registrar)) } else { Ok(()) }
         };
         start().map_err(|error: Error| error.to_string())
     }
 }
 
-/// Registers with each central controller that announces itself, or lets it pull.
-fn on_sighting(registrar: Registrar) -> impl FnMut(String, Option<Sighting>) {
+/// Returns the callback for mDNS browsing. It registers with each central controller that announces
+/// itself, or lets that controller pull.
+fn on_mdns_event(registrar: Registrar) -> impl FnMut(String, Option<ResolvedService>) {
     let mut running = BTreeMap::<String, (SocketAddr, io::Result<Task>)>::new();
-    move |name, sighting| match sighting {
+    move |name, resolved| match resolved {
         None => drop(running.remove(&name)),
-        Some(Sighting { nqn, .. }) if registrar.pull_from.is_some() => {
-            nqn.iter().for_each(|nqn| registrar.shared.trust(nqn));
+        Some(ResolvedService { nqn, .. }) if registrar.pull_from.is_some() => {
+            if let Some(nqn) = &nqn {
+                registrar.shared.trust(nqn);
+            }
         }
-        Some(Sighting { address, .. }) => {
+        Some(ResolvedService { address, .. }) => {
             running.retain(|known, (at, task)| *known != name || *at == address && task.is_ok());
             if running.len() < MAX_CENTRALS {
                 running

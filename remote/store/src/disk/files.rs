@@ -14,8 +14,8 @@ use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::{Area, Kind, Operation};
 use crate::Error;
+use crate::buffer::Buffer;
 use crate::format::PAGE;
-use crate::runtime::Buffer;
 
 /// The size of a data file, which is well within every common file system's limit.
 pub(super) const FILE_SPAN: u64 = 1 << 40;
@@ -27,16 +27,17 @@ const METADATA_FILES: [(Area, &str); 4] =
 const FIRST_DATA: usize = METADATA_FILES.len();
 
 /// The kernel finishes a killed process's writes after that process has gone, and keeps its files
-/// open until then. These are how long a successor waits for a file, and for a device, which may
-/// also be in use for good.
-const FILE_PATIENCE: Duration = Duration::from_secs(60);
-const DEVICE_PATIENCE: Duration = Duration::from_secs(3);
+/// open until then. These are how long the next process waits for a file, and for a device. The
+/// wait for a device is short, since something else may be using it for good.
+const FILE_TIMEOUT: Duration = Duration::from_secs(60);
+const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Blocks leave a sixteenth of their file system free, up to this much, and the map and the journal
 /// half of that. A daemon's catalog may be there too, and no space can be freed without changing it.
 const MOST_HEADROOM: u64 = 32 << 20;
 
-/// Held from a look at the free space until it is taken, since a daemon's two stores share theirs.
+/// Held from a check of the free space until that space is reserved, since a daemon's two stores
+/// share a file system.
 static RESERVING: Mutex<()> = Mutex::new(());
 
 struct Device {
@@ -44,13 +45,16 @@ struct Device {
     size: u64,
 }
 
+/// A store's directory, its files, and its block device if it has one.
 pub(super) struct Files {
     dir: PathBuf,
-    /// Holds the directory's lock. Being open, it lets no sync fail for want of a descriptor.
+    /// The open directory, which holds its lock. Keeping it open means that no sync can fail for
+    /// want of a descriptor.
     dir_handle: File,
     is_dir_unsynced: AtomicBool,
     device: Option<Device>,
-    /// Those that do not exist yet are created by their first change.
+    /// The metadata files, and then the data files or the device. A file that does not exist yet is
+    /// created by its first change.
     files: Vec<OnceLock<File>>,
     creating: Mutex<()>,
     direct: bool,
@@ -70,12 +74,12 @@ pub fn create_dir(dir: &Path) -> io::Result<()> {
     dir.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
-/// Repeats `attempt` while it finds something busy, for up to `patience`.
-fn retry<T>(patience: Duration, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+/// Repeats `attempt` while it finds something busy, for up to `timeout`.
+fn retry<T>(timeout: Duration, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
-            Err(error) if is_busy(&error) && start.elapsed() < patience => {
+            Err(error) if is_busy(&error) && start.elapsed() < timeout => {
                 std::thread::sleep(Duration::from_millis(2));
             }
             result => return result,
@@ -93,7 +97,7 @@ fn open_device(path: &Path) -> Result<(File, u64), Error> {
     }
     let mut options = File::options();
     options.read(true).write(true).custom_flags(OFlags::EXCL.bits() as i32);
-    match retry(DEVICE_PATIENCE, || options.open(path)) {
+    match retry(DEVICE_TIMEOUT, || options.open(path)) {
         Ok(mut file) => {
             let size = file.seek(SeekFrom::End(0)).map_err(failed("measure", path))?;
             Ok((file, size))
@@ -139,7 +143,8 @@ fn read_or_zero(file: &File, mut offset: u64, mut bytes: &mut [u8]) -> io::Resul
     Ok(())
 }
 
-/// Punching a hole in a device asks for zeros, which many that can discard do not offer.
+/// Discards a range of a block device. `fallocate` would not do: punching a hole in a device asks
+/// for zeros, which many that can discard do not offer.
 fn discard_on_device(device: &File, offset: u64, length: u64) -> Result<(), Errno> {
     const BLKDISCARD: Opcode = opcode::none(0x12, 119);
     // SAFETY: BLKDISCARD only reads its argument, which is a start and a length in bytes.
@@ -166,7 +171,7 @@ impl Files {
         let mut files = Self {
             dir: dir.into(),
             dir_handle,
-            // A process that was killed may have left it so.
+            // A process that was killed may have created files without syncing the directory.
             is_dir_unsynced: AtomicBool::new(true),
             device: None,
             files: (0..FIRST_DATA + DATA_FILES).map(|_| OnceLock::new()).collect(),
@@ -226,14 +231,15 @@ impl Files {
         let mut options = File::options();
         let file =
             options.read(true).write(true).create(create).mode(0o600).open(self.path(index))?;
-        retry(FILE_PATIENCE, || Ok(file.try_lock()?))?;
+        retry(FILE_TIMEOUT, || Ok(file.try_lock()?))?;
         self.is_dir_unsynced.store(true, Ordering::SeqCst);
         let is_direct = match METADATA_FILES.get(index) {
             Some((area, _)) => self.direct && Area::MAPS.contains(area),
             None => self.is_data_direct.get() == Some(&true),
         };
         if is_direct {
-            // Every disk takes whole pages.
+            // These files need no probe: they are written in whole pages or in blocks that the
+            // first data file has taken.
             set_direct(&file, true);
         }
         Ok(cell.get_or_init(|| file))
@@ -245,7 +251,10 @@ impl Files {
 
     /// Turns direct I/O on for the data area, where that works for blocks of this size.
     pub fn set_block_size(&self, bytes: usize) {
-        let Some(first) = self.data_files().next().filter(|_| self.direct) else { return };
+        if !self.direct {
+            return;
+        }
+        let Some(first) = self.data_files().next() else { return };
         if *self.is_data_direct.get_or_init(|| try_direct(first, bytes)) {
             for file in self.data_files() {
                 set_direct(file, true);
@@ -273,7 +282,8 @@ impl Files {
         self.device.as_ref().map(|device| device.size)
     }
 
-    /// What the file system has free beyond a tenth of its size. A device is the store's alone.
+    /// The bytes that the file system has free beyond a tenth of its size. A device has no such
+    /// limit, since it is the store's alone.
     pub fn spare_bytes(&self) -> u64 {
         match (&self.device, fstatvfs(&self.dir_handle)) {
             (None, Ok(it)) => {
@@ -306,7 +316,8 @@ impl Files {
             Area::Data => self.data_files().try_for_each(File::sync_data)?,
             _ => self.existing(area, 0).map_or(Ok(()), |(file, _)| file.sync_data())?,
         }
-        // The lock keeps a file from being created between the directory's sync and this note of it.
+        // The lock keeps a file from being created between the directory's sync and the clearing of
+        // the flag.
         let _creating = self.creating.lock().unwrap_or_else(PoisonError::into_inner);
         if self.is_dir_unsynced.load(Ordering::SeqCst) {
             self.dir_handle.sync_all()?;
@@ -315,13 +326,14 @@ impl Files {
         Ok(())
     }
 
-    /// Carries an operation out, however long it takes.
+    /// Carries an operation out, blocking for as long as it takes.
     ///
     /// # Safety
     ///
-    /// Its memory is lent to it, as [`super::Disk::start`] requires.
+    /// The operation's memory is valid and reserved for it, as [`super::Disk::start`] requires.
     pub unsafe fn execute(&self, operation: &Operation) -> io::Result<()> {
-        let (area, length) = (operation.area, operation.length());
+        let area = operation.area;
+        let length = operation.length();
         let (index, offset) = self.resolve(area, operation.bytes.start);
         let existing = self.existing(area, operation.bytes.start).map(|(file, _)| file);
         let is_device = area == Area::Data && self.device.is_some();

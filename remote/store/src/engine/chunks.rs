@@ -5,14 +5,14 @@ use std::ops::Range;
 use uuid::Uuid;
 
 use super::core::{Core, Purpose};
-use super::order::Order;
-use super::worker::Failure;
+use super::failure::Failure;
+use super::sequencer::Sequencer;
 use crate::claims::{ChunkSearch, Claim, Update};
 use crate::format::{Key, Span};
 use crate::{Error, Lba};
 
-/// Appends a record for each leaf that has any of `blocks`. Checkpoints free the slots, and since a
-/// generation admits only so many such records, they also set the pace.
+/// Deallocates `blocks`, by appending a record for each leaf that has any of them. Checkpoints free
+/// the slots. A generation admits only so many such records, so checkpoints also set the pace.
 pub(super) async fn deallocate(core: &Core, blocks: &Range<Lba>) -> Result<(), Error> {
     let mut next = blocks.start;
     while next < blocks.end {
@@ -51,6 +51,7 @@ pub(super) async fn check_room(core: &Core) -> Result<(), Error> {
     core.space.check_room().await
 }
 
+/// Carries out [`crate::Action::Allocate`], and returns the number of the first chunk.
 pub(super) async fn allocate(
     core: &Core,
     owner: Uuid,
@@ -70,17 +71,18 @@ pub(super) async fn allocate(
     }
 }
 
-/// The journal keeps its records' order, so no crash frees chunks that still have blocks.
-pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(), Error> {
+/// Deallocates the chunks of `owner`, and then removes its claims. The journal keeps its records in
+/// order, so no crash frees chunks that still have blocks.
+pub(super) async fn release(core: &Core, sequencer: &Sequencer, owner: Uuid) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        // Nobody may write behind the deallocation.
+        // Withdraw the grant, so that nobody writes to blocks that have already been deallocated.
         core.override_claim(start, Claim { grant: None, ..claim });
         let emptied = async {
-            order.wait_for_running(&core.context.head, &blocks, |_| true).await?;
+            sequencer.wait_for_running(&core.context.head, &blocks, |_| true).await?;
             deallocate(core, &blocks).await?;
-            core.admit(Purpose::Reclaim).await
+            core.admit(Purpose::UpdateClaim).await
         };
         emptied.await.inspect_err(|_| core.override_claim(start, claim))?;
         core.set_claim(start, None);
@@ -91,7 +93,7 @@ pub(super) async fn release(core: &Core, order: &Order, owner: Uuid) -> Result<(
 /// Records changed claims, and returns the request's result.
 pub(super) async fn update_claims(core: &Core, update: Update) -> Result<u64, Error> {
     for (start, claim) in update.changing {
-        core.admit(Purpose::Reclaim).await?;
+        core.admit(Purpose::UpdateClaim).await?;
         core.set_claim(start, Some(claim));
     }
     Ok(update.result)
@@ -100,14 +102,14 @@ pub(super) async fn update_claims(core: &Core, update: Update) -> Result<u64, Er
 /// Waits until no request of an earlier holder's is left that could touch the chunks of `owner`.
 pub(super) async fn wait_for_other_holders(
     core: &Core,
-    order: &Order,
+    sequencer: &Sequencer,
     owner: Uuid,
     holder: Uuid,
 ) -> Result<(), Error> {
     let owned = core.claims().owned_by(owner);
     for (start, claim) in owned {
         let blocks = core.claims().blocks(start, claim);
-        order.wait_for_running(&core.context.head, &blocks, |other| other != holder).await?;
+        sequencer.wait_for_running(&core.context.head, &blocks, |other| other != holder).await?;
     }
     Ok(())
 }

@@ -1,24 +1,14 @@
 //! Putting scattered blocks back in order, so that a long read is one operation again.
 
 use super::core::{Core, Purpose};
-use super::read::Reader;
 use super::write::Writer;
-use crate::format::{Entry, Key, LEAF_ENTRIES};
+use crate::format::{Key, LEAF_ENTRIES};
+use crate::map::is_fragmented;
+use crate::reader::Reader;
 use crate::space::Stream;
 use crate::{Error, Lba};
 
-/// A leaf is worth compacting once this many of its blocks do not follow their neighbours on the
-/// disk. That is four overwrites, so compaction writes at most 32 blocks for each that a host has.
-const BREAKS: usize = 8;
-
-pub(crate) fn is_fragmented(entries: &[Entry]) -> bool {
-    let is_break = |pair: &&[Entry]| match (pair[0].slot(), pair[1].slot()) {
-        (Some(first), Some(second)) => first.0 + 1 != second.0,
-        _ => false,
-    };
-    entries.windows(2).filter(is_break).count() >= BREAKS
-}
-
+/// Compacts one leaf at a time, by reading its blocks and writing them again.
 #[derive(Default)]
 pub(super) struct Compactor {
     reader: Reader,
@@ -26,21 +16,23 @@ pub(super) struct Compactor {
 }
 
 impl Compactor {
-    /// Reads a leaf's blocks. Says whether they are scattered, and can all be read.
+    /// Reads a leaf's blocks if they are scattered. Returns whether they were, and could all be
+    /// read.
     async fn read(&mut self, core: &Core, first: Key) -> Result<bool, Error> {
-        let (_pin, runtime) = (core.pins.pin(), &core.context.runtime);
+        let _pin = core.pins.pin();
+        let runtime = &core.context.runtime;
         core.map.get(first, self.reader.add(first, LEAF_ENTRIES)).await?;
-        // The metadata stays in the entries, so the address that it would be given for is no matter.
-        Ok(is_fragmented(self.reader.entries())
-            && self
-                .reader
-                .fetch(runtime, core.salt, core.geometry.block_size, Lba(0))
-                .await
-                .is_empty())
+        if !is_fragmented(self.reader.entries()) {
+            return Ok(false);
+        }
+        // The LBA affects only the metadata that is returned, which compaction does not use.
+        let bad = self.reader.fetch(runtime, core.salt, core.geometry.block_size, Lba(0)).await;
+        Ok(bad.is_empty())
     }
 
     async fn try_compact(&mut self, core: &Core, leaf: u64) -> Result<(), Error> {
-        let (first, size) = (Key::of_leaf(leaf), core.geometry.block_size);
+        let first = Key::of_leaf(leaf);
+        let size = core.geometry.block_size;
         core.map.watch(leaf);
         if !self.read(core, first).await? {
             return Ok(());
@@ -50,9 +42,9 @@ impl Compactor {
         let written: Vec<_> =
             blocks.filter(|(_, it)| !it.is_vacant()).map(|((data, _), _)| data).collect();
         let room = self.writer.prepare(&core.context.runtime, written.len() * size);
-        room.chunks_exact_mut(size)
-            .zip(written)
-            .for_each(|(room, data)| room.copy_from_slice(data));
+        for (room, data) in room.chunks_exact_mut(size).zip(written) {
+            room.copy_from_slice(data);
+        }
         self.writer.store(core, Stream::Compaction).await?;
         // One record for each run of written blocks. An entry keeps its birth and its checksum.
         let mut key = first;

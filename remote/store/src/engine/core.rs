@@ -1,4 +1,5 @@
-//! What is in memory of a store that is open, and the one way in which its map is changed.
+//! The state in memory of an open store, and the one way in which its map is changed: a task waits
+//! in [`Core::admit`], and then calls [`Core::set`] or [`Core::clear`] before it next waits.
 //!
 //! After a failure of the disk that leaves any of this in doubt, all of it is dropped and loaded
 //! again, just as after a crash. There is no other recovery.
@@ -9,15 +10,16 @@ use std::rc::Rc;
 use uuid::Uuid;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 
-use super::checkpoint::{self, Checkpoints};
-use super::housekeeping::{self, Housekeeping};
+use super::checkpoint_schedule::CheckpointSchedule;
+use super::housekeeping_schedule::HousekeepingSchedule;
 use super::limits::Limits;
-use super::map::Map;
 use crate::claims::{Claim, Claims};
 use crate::disk::Area;
 use crate::format::{Entry, Key, Salt, State};
-use crate::head::{HEAD_BYTES, Head, Labels};
+use crate::head::{HEAD_BYTES, Head};
 use crate::journal::{Journal, Strictness, replay};
+use crate::label::Labels;
+use crate::map::Map;
 use crate::runtime::{Lock, Runtime, Signal};
 use crate::space::{Space, Trim};
 use crate::tree::{OnDamage, Pages, Pins, Tree};
@@ -25,15 +27,16 @@ use crate::{Error, Geometry};
 
 /// Writes leave this many of the map's pages free, so that a full store can still deallocate.
 const PAGES_FOR_FREEING: u64 = 24;
-/// So many bitmaps in memory end a generation, after which they can be dropped.
+/// A generation ends when more bitmaps than this are in memory, since its checkpoint lets them be
+/// dropped.
 const MOST_BITMAPS: usize = 4096;
 
-/// What outlasts a recovery.
+/// The part of an open store's state that survives a recovery.
 pub(crate) struct Context {
     pub runtime: Rc<Runtime>,
     pub head: Rc<Head>,
     pub limits: Limits,
-    /// Names this run of the kernel, and so of its page cache.
+    /// The kernel's boot id. If it is unchanged, so is the page cache.
     pub boot: Uuid,
     /// Notified when a [`Core`] has been dropped.
     pub core_dropped: Signal,
@@ -42,10 +45,12 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn new(runtime: Rc<Runtime>, head: Rc<Head>, limits: Limits, boot: Uuid) -> Self {
-        let (core_dropped, log_limiter) = (runtime.signal(), RefCell::default());
+        let core_dropped = runtime.signal();
+        let log_limiter = RefCell::default();
         Self { runtime, head, limits, boot, core_dropped, log_limiter }
     }
 
+    /// Logs an error, unless too many have been logged lately.
     pub fn log(&self, message: impl FnOnce() -> String) {
         if self.log_limiter.borrow_mut().allow() {
             tracing::error!("{}", message());
@@ -60,16 +65,18 @@ impl Context {
     }
 }
 
-/// Why a record is wanted.
+/// What a journal record is for, which decides how much room it needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// To set this many entries.
     Add(usize),
     /// To change a claim that exists, which takes no more room in the end.
-    Reclaim,
+    UpdateClaim,
+    /// To make entries vacant.
     Deallocate,
 }
 
+/// The part of an open store's state that a recovery drops and loads again.
 pub(super) struct Core {
     pub context: Rc<Context>,
     pub geometry: Geometry,
@@ -79,18 +86,23 @@ pub(super) struct Core {
     pub map: Map,
     pub journal: Journal,
     pub space: Space,
-    pub checkpoints: Checkpoints,
-    pub housekeeping: Housekeeping,
+    pub checkpoints: CheckpointSchedule,
+    pub housekeeping: HousekeepingSchedule,
     claims: RefCell<Claims>,
-    /// Loading only reads. Before anything is changed, what it found is made durable.
+    /// Whether [`Self::resume`] has succeeded. Loading only reads, and what it found must be made
+    /// durable before anything is changed.
     is_resumed: Cell<bool>,
     resuming: Lock,
 }
 
 impl Core {
+    /// Loads the free space and the claims, and replays the journal. The caller starts the core's
+    /// background tasks.
     pub async fn load(context: Rc<Context>) -> Result<Rc<Self>, Error> {
-        let (runtime, superblock) = (&context.runtime, context.head.superblock());
-        let (geometry, salt) = (superblock.identity().geometry, superblock.salt());
+        let runtime = &context.runtime;
+        let superblock = context.head.superblock();
+        let geometry = superblock.identity().geometry;
+        let salt = superblock.salt();
         let pages =
             Rc::new(Pages::new(runtime.clone(), salt, context.limits.cache_pages, OnDamage::Heal));
         pages.load_allocator(superblock.roots.pages).await?;
@@ -111,7 +123,7 @@ impl Core {
             let place = runtime.disk().name(Area::MapA);
             return Err(Error::Damaged { what: "record of owners", place });
         }
-        let core = Rc::new(Self {
+        Ok(Rc::new(Self {
             geometry,
             salt,
             pages,
@@ -119,32 +131,17 @@ impl Core {
             map,
             journal,
             space,
-            checkpoints: Checkpoints::new(runtime, context.head.clone()),
-            housekeeping: Housekeeping::new(runtime),
+            checkpoints: CheckpointSchedule::new(runtime, context.head.clone()),
+            housekeeping: HousekeepingSchedule::new(runtime),
             claims: RefCell::new(claims),
             is_resumed: Cell::new(false),
             resuming: Lock::new(runtime),
             context,
-        });
-        core.spawn(async |core| core.journal.write_records().await);
-        core.spawn(async |core| core.journal.sync_records().await);
-        core.spawn(checkpoint::run);
-        core.spawn(housekeeping::run);
-        Ok(core)
+        }))
     }
 
-    /// Starts a task that the store cannot go on without.
-    fn spawn(self: &Rc<Self>, task: impl AsyncFnOnce(&Self) -> Result<(), Error> + 'static) {
-        let core = self.clone();
-        self.context.runtime.spawn(async move {
-            if let Err(error) = task(&core).await {
-                core.context.log_error(&error);
-                core.context.head.stop();
-            }
-        });
-    }
-
-    /// Readies the store for changes. If that fails, reads go on working.
+    /// Readies the store for changes, unless that has been done: makes the replayed journal
+    /// durable, and marks the superblock as open. If that fails, reads go on working.
     pub async fn resume(&self) -> Result<(), Error> {
         let Context { runtime, head, boot, .. } = &*self.context;
         if self.is_resumed.get() {
@@ -165,12 +162,15 @@ impl Core {
         let opening = superblock.opening.wrapping_add(1);
         self.journal.resume(opening).await?;
         let commit = head.commit(|superblock| {
-            (superblock.state, superblock.boot) = (State::OPEN, boot.into_bytes());
-            (superblock.opening, superblock.opened_at) = (opening, self.journal.end());
+            superblock.state = State::OPEN;
+            superblock.boot = boot.into_bytes();
+            superblock.opening = opening;
+            superblock.opened_at = self.journal.end();
             superblock.is_trimmed = 0;
         });
         commit.await?;
-        // The map of format 1 is needed until now.
+        // A migration leaves the map of format 1 behind the superblock. It was needed until this
+        // commit.
         if runtime.disk().length(Area::Head) > HEAD_BYTES {
             runtime.io.truncate(&[Area::Head], HEAD_BYTES).await?;
         }
@@ -188,7 +188,8 @@ impl Core {
     }
 
     fn is_generation_full(&self, purpose: Purpose) -> bool {
-        let (changes, limits) = (self.map.current(), self.context.limits);
+        let changes = self.map.current();
+        let limits = self.context.limits;
         changes.weight() >= self.generation_entries()
             || changes.leaves().len() >= limits.leaves
             || purpose == Purpose::Deallocate && changes.cleared_leaves() >= limits.cleared_leaves()
@@ -210,7 +211,7 @@ impl Core {
     pub async fn admit(&self, purpose: Purpose) -> Result<(), Error> {
         let entries = match purpose {
             Purpose::Add(entries) => entries,
-            Purpose::Reclaim => 2,
+            Purpose::UpdateClaim => 2,
             Purpose::Deallocate => 0,
         };
         loop {
@@ -233,7 +234,8 @@ impl Core {
         }
     }
 
-    /// Frees something on a disk that is full. Says whether there was anything to free.
+    /// Frees space on a disk that is full, by a checkpoint or else by giving free slots back to the
+    /// file system. Returns whether there was anything to free.
     pub async fn make_room(&self) -> Result<bool, Error> {
         if self.map.has_changes() {
             self.checkpoints.fold_all(&self.journal).await?;
@@ -246,19 +248,21 @@ impl Core {
         Ok(has_trimmed)
     }
 
-    /// Sets entries that lie in one leaf, having been admitted.
+    /// Sets entries that lie in one leaf. The caller has just returned from [`Self::admit`].
     pub fn set(&self, first: Key, entries: &[Entry]) {
         self.journal.set(first, entries);
         self.map.set(first, entries);
     }
 
-    /// Makes entries vacant that lie in one leaf, having been admitted.
+    /// Makes entries vacant that lie in one leaf. The caller has just returned from
+    /// [`Self::admit`].
     pub fn clear(&self, first: Key, count: usize) {
         self.journal.clear(first, count);
         self.map.clear(first, count);
     }
 
-    /// Records or removes the claim that starts at the GiB numbered `start`, having been admitted.
+    /// Records or removes the claim that starts at the GiB numbered `start`. The caller has just
+    /// returned from [`Self::admit`].
     pub fn set_claim(&self, start: u64, claim: Option<Claim>) {
         self.set(Key::of_claim(start), &Entry::of_claim(claim));
         self.claims.borrow_mut().set(start, claim);

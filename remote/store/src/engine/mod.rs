@@ -1,21 +1,23 @@
 //! The crash-safe store.
 //!
 //! A block is never overwritten. Its new data goes to a free slot, and then one journal record
-//! switches the block to that slot and to its new metadata. A checkpoint folds the journal into
-//! the map. To follow a write, read `worker`, `write`, `core` and `checkpoint`.
+//! switches the block to that slot and to its new metadata. A checkpoint folds the journal into the
+//! map. To follow a write, read `request_task`, `write`, `core` and `checkpoint`.
 
 mod checkpoint;
+mod checkpoint_schedule;
 mod chunks;
 mod compaction;
 mod core;
+mod failure;
 mod housekeeping;
+mod housekeeping_schedule;
 mod limits;
-mod map;
 mod open;
-mod order;
 mod read;
 mod recovery;
-mod worker;
+mod request_task;
+mod sequencer;
 mod write;
 
 use std::os::fd::BorrowedFd;
@@ -24,31 +26,29 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
-pub(crate) use self::checkpoint::fold;
-pub(crate) use self::compaction::is_fragmented;
 use self::core::Context;
 pub(crate) use self::limits::Limits;
-pub(crate) use self::map::Map;
 use self::open::open_head;
-pub(crate) use self::open::{boot_id, check_label, without_superblock};
-use self::order::Order;
-pub(crate) use self::read::{BadBlock, Reader};
 use self::recovery::Recovery;
-use self::worker::{Job, Mailbox, Shared};
+use self::request_task::{Mailbox, RequestState, Shared};
+use self::sequencer::Sequencer;
 use crate::disk::{Disk, RealDisk};
+use crate::head::boot_id;
 use crate::runtime::Executor;
 use crate::{
     Action, Blocks, CacheEpoch, Completion, Error, Identity, Request, RequestId, Settings, Store,
     Tuning,
 };
 
-/// The store has no room while it has this many requests, or reads and writes of this many bytes.
-/// The target gives each association far less, so that one whose writes must wait holds up no other.
+/// The store takes no more reads and writes while it has this many requests, or this many bytes of
+/// data. The target allows each association far less, so that one whose writes must wait holds up
+/// no other.
 const MAX_REQUESTS: usize = 4096;
 const MAX_BYTES: usize = 128 << 20;
 
-/// Requests go to the disk once they come to this much. If a host's whole queue went at once, the
-/// disk, this thread and the host would take turns, and not work at the same time.
+/// Submitted requests are dispatched as soon as they come to this many bytes. If a host's whole
+/// queue went at once, the disk, this thread and the host would take turns, and not work at the
+/// same time.
 const DISPATCH_BYTES: usize = 32 << 10;
 
 /// A store in files, or on a block device. Dropping it is like killing its process.
@@ -56,13 +56,16 @@ pub struct DiskStore {
     identity: Identity,
     executor: Executor,
     shared: Rc<Shared>,
-    /// One for each worker, by the identifier that its requests have.
+    /// The mailbox of each request task, by the identifier that its requests have.
     mailboxes: Vec<Rc<Mailbox>>,
+    /// The request tasks that have no request.
     idle: Vec<RequestId>,
-    /// The data of the reads and writes that have not been collected.
+    /// The bytes of the reads and writes that have not been collected.
     bytes: usize,
     /// How much of that has been submitted since the tasks last ran.
     undispatched: usize,
+    /// Whether a request has been submitted since the last tick. If none has, spare memory is
+    /// freed.
     was_used: bool,
 }
 
@@ -84,6 +87,7 @@ impl DiskStore {
         Self::open_on(disk, settings, Limits::new(tuning), boot_id())
     }
 
+    /// Opens or creates the store on any disk, such as a simulated one.
     pub(crate) fn open_on(
         disk: Box<dyn Disk>,
         settings: &Settings,
@@ -91,19 +95,21 @@ impl DiskStore {
         boot: Uuid,
     ) -> Result<Self, Error> {
         let mut executor = Executor::new(disk);
-        let (runtime, settings) = (executor.runtime().clone(), settings.clone());
+        let runtime = executor.runtime().clone();
+        let settings = settings.clone();
         let shared = executor.block_on(async move {
             let head = Rc::new(open_head(&runtime, &settings, boot).await?);
-            let order = Order::new(&runtime);
+            let sequencer = Sequencer::new(&runtime);
             let recovery = Recovery::new(Rc::new(Context::new(runtime, head, limits, boot)));
             match recovery.core().await?.resume().await {
-                // It can still be read, and each change tries again.
+                // A full store that has been opened before can still be read, and each change tries
+                // again to resume it.
                 Err(error @ Error::Full(_)) if recovery.context().head.superblock().opening > 0 => {
                     recovery.context().log_error(&error);
                 }
                 result => result?,
             }
-            Ok::<_, Error>(Rc::new(Shared { recovery, order, finished: Default::default() }))
+            Ok::<_, Error>(Rc::new(Shared { recovery, sequencer, finished: Default::default() }))
         })?;
         let identity = shared.recovery.context().head.superblock().identity();
         Ok(Self {
@@ -118,11 +124,13 @@ impl DiskStore {
         })
     }
 
-    fn idle_worker(&mut self) -> RequestId {
+    /// Takes a request task that has no request, or starts another if there is none.
+    fn idle_task(&mut self) -> RequestId {
         self.idle.pop().unwrap_or_else(|| {
-            let (id, runtime) = (RequestId(self.mailboxes.len()), self.executor.runtime());
+            let id = RequestId(self.mailboxes.len());
+            let runtime = self.executor.runtime();
             let mailbox = Rc::new(Mailbox::new(runtime));
-            runtime.spawn(worker::work(self.shared.clone(), mailbox.clone(), id));
+            runtime.spawn(request_task::run(self.shared.clone(), mailbox.clone(), id));
             self.mailboxes.push(mailbox);
             id
         })
@@ -149,24 +157,25 @@ impl Store for DiskStore {
     }
 
     fn submit(&mut self, request: Request, data: &[u8]) -> RequestId {
-        let (id, length) = (self.idle_worker(), self.length_of(&request.action));
-        self.shared.order.add(id, &request);
-        let mut job = match self.mailboxes[id.0].job.take() {
-            Some(mut job) => {
-                job.request = request;
-                job
+        let id = self.idle_task();
+        let length = self.length_of(&request.action);
+        self.shared.sequencer.add(id, &request);
+        let mut state = match self.mailboxes[id.0].state.take() {
+            Some(mut state) => {
+                state.request = request;
+                state
             }
-            None => Box::new(Job {
+            None => Box::new(RequestState {
                 request,
                 reader: Default::default(),
                 writer: Default::default(),
                 result: Ok(0),
             }),
         };
-        if let Action::Write(_) = job.request.action {
-            job.writer.fill(self.executor.runtime(), self.identity.geometry, &data[..length]);
+        if let Action::Write(_) = state.request.action {
+            state.writer.fill(self.executor.runtime(), self.identity.geometry, &data[..length]);
         }
-        self.mailboxes[id.0].submit(job);
+        self.mailboxes[id.0].submit(state);
         self.bytes += length;
         self.was_used = true;
         self.undispatched += length;
@@ -189,17 +198,18 @@ impl Store for DiskStore {
 
     fn collect(&mut self, deliver: &mut dyn FnMut(Completion<'_>)) {
         for id in self.shared.finished.borrow_mut().drain(..) {
-            let mut job = self.mailboxes[id.0].job.take().expect("its worker has handed it back");
-            let blocks = if job.result.is_ok() {
-                job.reader.blocks(self.identity.geometry)
+            let mut state =
+                self.mailboxes[id.0].state.take().expect("its worker has handed it back");
+            let blocks = if state.result.is_ok() {
+                state.reader.blocks(self.identity.geometry)
             } else {
                 Blocks::NONE
             };
-            deliver(Completion { id, result: job.result, blocks });
-            job.reader.clear(self.executor.runtime());
-            job.writer.clear(self.executor.runtime());
-            self.bytes -= self.length_of(&job.request.action);
-            self.mailboxes[id.0].job.set(Some(job));
+            deliver(Completion { id, result: state.result, blocks });
+            state.reader.clear(self.executor.runtime());
+            state.writer.clear(self.executor.runtime());
+            self.bytes -= self.length_of(&state.request.action);
+            self.mailboxes[id.0].state.set(Some(state));
             self.idle.push(id);
         }
     }
@@ -219,7 +229,7 @@ impl Store for DiskStore {
         if !std::mem::take(&mut self.was_used) {
             self.executor.runtime().buffers.shrink();
             for id in &self.idle {
-                self.mailboxes[id.0].job.take();
+                self.mailboxes[id.0].state.take();
             }
         }
     }
@@ -227,7 +237,7 @@ impl Store for DiskStore {
     fn close(mut self: Box<Self>) -> Result<(), Error> {
         let shared = self.shared.clone();
         self.executor.block_on(async move {
-            shared.order.wait_for_all().await;
+            shared.sequencer.wait_for_all().await;
             shared.recovery.close().await
         })
     }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use uuid::Uuid;
 use zerocopy::FromBytes;
 
-use super::layout::{MARKS, STRIPE, capacity_of, mark_salt, place, record_salt};
+use super::layout::{MARKS, STRIPE, capacity_of, file_offset, mark_salt, record_salt};
 use super::{HEADER, Tail};
 use crate::Error;
 use crate::changes::Changes;
@@ -21,7 +21,9 @@ const LONGEST_RECORD: usize = HEADER + LEAF_ENTRIES * size_of::<Entry>();
 /// What to do about something that is damaged in every copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Strictness {
+    /// Fail with an error, as a starting target does.
     Refuse,
+    /// Go on without it, as a check or a repair does.
     Salvage,
 }
 
@@ -30,14 +32,16 @@ pub(crate) enum Strictness {
 pub(crate) struct Replay {
     /// One generation, or two if a checkpoint was under way.
     pub generations: Vec<Changes>,
+    /// The position after the last valid record.
     pub end: Position,
     /// The records before this were durable already.
     pub durable: Position,
-    /// Where one copy is damaged.
+    /// The locations at which one copy is damaged, for messages.
     pub damaged: Vec<String>,
     /// Whether salvage has passed over records that no copy has.
     pub has_gap: bool,
-    /// From the first record that may not be durable in both copies.
+    /// The records from the first that may not be durable in both copies. The journal writes them
+    /// again.
     pub(super) tails: VecDeque<Tail>,
 }
 
@@ -75,6 +79,7 @@ impl JournalCopy {
         !self.unreadable.iter().any(|page| pages.contains(page))
     }
 
+    /// The record at `position`, if this copy has a valid one there.
     fn find(&self, superblock: &Superblock, position: Position) -> Found<'_> {
         let start = position.offset as usize;
         let rest = self.bytes.get(start..).unwrap_or_default();
@@ -82,7 +87,8 @@ impl JournalCopy {
         if !self.is_readable(start, HEADER) {
             return Found::Unreadable;
         }
-        let (key, count) = (Key(header.key), header.count as usize);
+        let key = Key(header.key);
+        let count = header.count as usize;
         let is_in_leaf = count > 0 && count <= LEAF_ENTRIES - key.index() && key < Key::CLAIMS.end;
         let length = match header.kind {
             RecordKind::SET if is_in_leaf => HEADER + count * size_of::<Entry>(),
@@ -104,23 +110,25 @@ impl JournalCopy {
     }
 }
 
-struct Reader<'a> {
+/// The state of a replay.
+struct Replayer<'a> {
     runtime: &'a Runtime,
     superblock: &'a Superblock,
     strictness: Strictness,
-    /// No record from here on stands.
+    /// No record at or after this position is valid.
     limit: Position,
-    /// No block's slot is this high.
+    /// The number of slots in the data area. A record that names a later one is damaged.
     slots: u64,
     replay: Replay,
 }
 
-impl Reader<'_> {
+impl Replayer<'_> {
     fn damage(&self, position: Position) -> Error {
-        let place = self.runtime.disk().place(Area::Journal, place(position, 0));
+        let place = self.runtime.disk().location(Area::Journal, file_offset(position, 0));
         Error::Damaged { what: "journal", place }
     }
 
+    /// Adds a record to `changes`. Returns `None` if its entries are impossible.
     fn apply(&self, changes: &mut Changes, header: RecordHeader, bytes: &[u8]) -> Option<()> {
         let key = Key(header.key);
         if header.kind == RecordKind::SET {
@@ -141,14 +149,16 @@ impl Reader<'_> {
         let capacity = capacity_of(self.runtime.disk().length(Area::Journal)) as usize;
         let (mut copies, mut changes) = (<[JournalCopy; 2]>::default(), Changes::default());
         let mut tail = Tail { start: Position::start_of(generation), bytes: Vec::new() };
-        let (mut rewrite_from, mut last_damaged) = (None, None);
+        let mut rewrite_from = None;
+        let mut last_damaged = None;
         let mut has_ended = false;
         while !has_ended && tail.end() < self.limit {
-            let (position, loaded) = (tail.end(), copies[0].bytes.len());
+            let position = tail.end();
+            let loaded = copies[0].bytes.len();
             if loaded < capacity.min(tail.bytes.len() + LONGEST_RECORD) {
                 for (number, copy) in (0..).zip(&mut copies) {
                     let stripe = Position { generation, offset: loaded as u64 };
-                    copy.read_stripe(self.runtime, place(stripe, number)).await;
+                    copy.read_stripe(self.runtime, file_offset(stripe, number)).await;
                 }
             }
             let is_durable = position < self.replay.durable;
@@ -175,10 +185,10 @@ impl Reader<'_> {
             if bad_copy.is_some() || !is_durable {
                 rewrite_from.get_or_insert(position.offset);
             }
-            if let Some(copy) = bad_copy.filter(|_| is_durable) {
-                let offset = place(position, copy as u64);
+            if is_durable && let Some(copy) = bad_copy {
+                let offset = file_offset(position, copy as u64);
                 if last_damaged.replace(offset / STRIPE) != Some(offset / STRIPE) {
-                    self.replay.damaged.push(self.runtime.disk().place(Area::Journal, offset));
+                    self.replay.damaged.push(self.runtime.disk().location(Area::Journal, offset));
                 }
             }
             tail.bytes.extend_from_slice(bytes);
@@ -193,7 +203,7 @@ impl Reader<'_> {
     }
 }
 
-/// Reads the records that stand, for a process that runs in `boot`.
+/// Reads the valid records, for a process that runs in `boot`. It changes nothing on the disk.
 pub(crate) async fn replay(
     runtime: &Runtime,
     superblock: &Superblock,
@@ -205,7 +215,7 @@ pub(crate) async fn replay(
     let marks = marks.map(|it| it.ok().filter(|mark| mark_salt(superblock.salt()).verify(mark)));
     let latest =
         |part: fn(&Mark) -> Position| marks.iter().flatten().map(part).fold(known, Ord::max);
-    let mut reader = Reader {
+    let mut replayer = Replayer {
         runtime,
         superblock,
         strictness,
@@ -216,24 +226,25 @@ pub(crate) async fn replay(
     // Until a store has first been opened, it has no mark and no record.
     let is_new = superblock.opened_at == Position::default();
     let bad_marks = MARKS.into_iter().zip(marks).filter(|(_, mark)| mark.is_none() && !is_new);
-    reader.replay.damaged =
-        bad_marks.map(|((area, at), _)| runtime.disk().place(area, at)).collect();
+    replayer.replay.damaged =
+        bad_marks.map(|((area, at), _)| runtime.disk().location(area, at)).collect();
     if is_new {
-        (reader.limit, reader.replay.durable) = (known, known);
+        replayer.limit = known;
+        replayer.replay.durable = known;
     } else if marks == [None; 2] {
         if superblock.state != State::CLOSED && strictness == Strictness::Refuse {
             let place = runtime.disk().name(Area::Journal);
             return Err(Error::Damaged { what: "journal's mark", place });
         }
     } else if superblock.may_have_lost_writes(boot) {
-        reader.limit = latest(|mark| mark.data_synced);
+        replayer.limit = latest(|mark| mark.data_synced);
     }
     let generation = superblock.generation;
     // A third generation would have overwritten the first.
     let has_third =
-        reader.generation(generation).await? && reader.generation(generation + 1).await?;
+        replayer.generation(generation).await? && replayer.generation(generation + 1).await?;
     if has_third && strictness == Strictness::Refuse {
-        return Err(reader.damage(reader.replay.end));
+        return Err(replayer.damage(replayer.replay.end));
     }
-    Ok(reader.replay)
+    Ok(replayer.replay)
 }

@@ -10,6 +10,7 @@ use uuid::Uuid;
 use vhost_nvme_spec::wire_struct;
 use zerocopy::{FromBytes, transmute};
 
+use crate::buffer::Buffer;
 use crate::claims::{Claim, Claims, Grant};
 use crate::disk::Area;
 use crate::format::{
@@ -17,7 +18,7 @@ use crate::format::{
 };
 use crate::head::{HEAD_BYTES, read_copies};
 use crate::journal::Strictness;
-use crate::runtime::{Buffer, Runtime, Transfer};
+use crate::runtime::{Runtime, Transfer};
 use crate::{Error, Geometry, Lba, METADATA};
 
 const GROUP_LEAVES: u64 = 256;
@@ -69,14 +70,15 @@ wire_struct! {
 /// A leaf's entries. A damaged one is `None`.
 type OldLeaf = [Option<OldEntry>; LEAF_ENTRIES];
 
-/// Reads whole pages, with zeros for those that cannot be read. Returns the offsets of those.
+/// Reads whole pages, with zeros for those that cannot be read. Also returns the offsets of those.
 async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, Vec<u64>) {
     let mut buffer = Buffer::new(offsets.len() * PAGE);
     let transfer = |(index, &offset)| Transfer::new(area, offset, index * PAGE..(index + 1) * PAGE);
     let mut transfers: Vec<_> = offsets.iter().enumerate().map(transfer).collect();
     runtime.io.read_all(&mut buffer, &mut transfers).await;
     for transfer in transfers.iter_mut().filter(|transfer| transfer.error.is_some()) {
-        // What this gives up on is lost for good, so a failure that may pass gets another chance.
+        // A page that is given up here is lost for good, so read it once more in case the failure
+        // was temporary.
         let page = &mut buffer[transfer.bytes.clone()];
         transfer.error = runtime.io.read(area, transfer.offset, page).await.err();
         if transfer.error.is_some() {
@@ -86,6 +88,7 @@ async fn read_pages(runtime: &Runtime, area: Area, offsets: &[u64]) -> (Buffer, 
     (buffer, transfers.iter().filter(|it| it.error.is_some()).map(|it| it.offset).collect())
 }
 
+/// A store of format 1, whose directory and journal have been read.
 pub(super) struct OldStore<'a> {
     runtime: &'a Runtime,
     geometry: Geometry,
@@ -131,9 +134,10 @@ impl<'a> OldStore<'a> {
         Ok(store)
     }
 
+    /// Notes that `what` is damaged beyond recovery, which is an error unless salvaging.
     fn lose(&mut self, what: &'static str, area: Area, offset: u64) -> Result<(), Error> {
         if self.strictness == Strictness::Refuse {
-            return Err(Error::Damaged { what, place: self.runtime.disk().place(area, offset) });
+            return Err(Error::Damaged { what, place: self.runtime.disk().location(area, offset) });
         } else if !self.unnamed_losses.contains(&what) {
             self.unnamed_losses.push(what);
         }
@@ -200,10 +204,14 @@ impl<'a> OldStore<'a> {
 
     /// Whether all the data of a record that may not have been synced is there.
     async fn is_whole(&self, record: &OldRecord) -> Result<bool, Error> {
-        let Some(slot) = record.entry.value().filter(|_| record.key < CLAIM_KEYS) else {
+        if record.key >= CLAIM_KEYS {
+            return Ok(true);
+        }
+        let Some(slot) = record.entry.value() else {
             return Ok(true);
         };
-        let (size, mut buffer) = (self.geometry.block_size, Buffer::new(PAGE));
+        let size = self.geometry.block_size;
+        let mut buffer = Buffer::new(PAGE);
         if slot >= self.runtime.disk().data_limit() / size as u64 {
             return Ok(false);
         }
@@ -241,13 +249,14 @@ impl<'a> OldStore<'a> {
         numbers.iter().map(leaf).collect()
     }
 
-    /// Fails if more has been unreadable so far than one leaf of blocks. That may be a disk which is
-    /// only away, and a migration would make the loss permanent.
+    /// Fails if more than one leaf of blocks, or any leaf of claims, has been unreadable so far.
+    /// The disk may only be disconnected, and a migration would make the loss permanent.
     pub fn ensure_readable(&self) -> Result<(), Error> {
         let unreadable = self.unreadable.borrow();
         match unreadable.last() {
             Some(&leaf) if unreadable.len() > 1 || leaf >= CLAIM_KEYS / LEAF_ENTRIES as u64 => {
-                let place = self.runtime.disk().place(Area::Head, self.leaves[&leaf].unwrap_or(0));
+                let place =
+                    self.runtime.disk().location(Area::Head, self.leaves[&leaf].unwrap_or(0));
                 Err(Error::Damaged { what: "map", place })
             }
             _ => Ok(()),
@@ -286,14 +295,14 @@ impl<'a> OldStore<'a> {
         numbers.iter().zip(self.read_leaves(numbers).await).map(convert).collect()
     }
 
-    /// The claims. A damaged one becomes a claim of nobody's, which reaches as far as the lost one
-    /// might have, so that no chunk gets a second owner. A damaged grant is nobody's.
+    /// Reads the claims. A damaged one becomes a claim with the nil owner, which reaches as far as
+    /// the lost one might have, so that no chunk gets a second owner. A damaged grant is dropped.
     pub async fn claims(&self) -> Claims {
         let numbers: Vec<_> =
             self.leaves.range(CLAIM_KEYS / LEAF_ENTRIES as u64..).map(|(&it, _)| it).collect();
         let mut runs: BTreeMap<u64, Claim> = BTreeMap::new();
-        for chunk in numbers.chunks(LEAF_ENTRIES) {
-            for (number, leaf) in chunk.iter().zip(self.read_leaves(chunk).await) {
+        for batch in numbers.chunks(LEAF_ENTRIES) {
+            for (number, leaf) in batch.iter().zip(self.read_leaves(batch).await) {
                 for (key, entry) in (number * LEAF_ENTRIES as u64..).zip(leaf) {
                     match key.checked_sub(GRANT_KEYS) {
                         None => self.add_claim(&mut runs, key - CLAIM_KEYS, entry),
@@ -312,7 +321,9 @@ impl<'a> OldStore<'a> {
             }
         }
         let mut claims = Claims::new(self.geometry);
-        runs.into_iter().for_each(|(start, claim)| claims.set(start, Some(claim)));
+        for (start, claim) in runs {
+            claims.set(start, Some(claim));
+        }
         claims
     }
 

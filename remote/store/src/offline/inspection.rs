@@ -12,10 +12,11 @@ use super::survey::Survey;
 use super::{Report, verify};
 use crate::claims::{Claim, Claims};
 use crate::disk::Area;
-use crate::engine::{Map, Reader, fold};
 use crate::format::{Key, LEAF_ENTRIES, Position, Span, State, Superblock};
 use crate::head::Head;
 use crate::journal::{Strictness, replay};
+use crate::map::{Map, fold};
+use crate::reader::Reader;
 use crate::runtime::Runtime;
 use crate::space::SlotChanges;
 use crate::tree::{OnDamage, PageAllocator, Pages, Pins, Tree};
@@ -24,11 +25,12 @@ use crate::{CacheEpoch, Error, Lba};
 /// The level of the root of an owner's tree.
 const OWNER_LEVEL: u32 = 4;
 
+/// What a check has learned of a store, from which it can be repaired.
 pub(super) struct Inspection {
     runtime: Rc<Runtime>,
     superblock: Superblock,
     pages: Rc<Pages>,
-    /// Of the tree of blocks, and of the three trees that say what is free.
+    /// The surveys of the tree of blocks, and of the three trees that say what is free.
     blocks: Survey,
     space: Survey,
     map: Map,
@@ -72,7 +74,7 @@ impl Inspection {
         let possible = inspection.possible_leaves();
         for link in &inspection.blocks.lost {
             if !link.pointer.is_lost() || coverage(&possible, link.leaves()) != Some(true) {
-                let place = inspection.pages.place(link.pointer);
+                let place = inspection.pages.location(link.pointer);
                 report.repairable.push(format!("both copies of the map are damaged at {place}"));
             }
         }
@@ -84,11 +86,17 @@ impl Inspection {
         self.runtime.disk().data_limit() / block_size
     }
 
+    /// Walks all four trees, and checks that the lists of free slots and pages agree with the map.
     async fn survey(&mut self, report: &mut Report) -> Result<(), Error> {
-        let (pages, roots, limit) = (&self.pages, self.superblock.roots, self.slot_limit());
+        let pages = &self.pages;
+        let roots = self.superblock.roots;
+        let limit = self.slot_limit();
         let slots = self.blocks.blocks(pages, roots.blocks, limit).await;
         if self.blocks.lost.iter().any(|link| link.level == Tree::BLOCKS_HEIGHT) {
-            return Err(Error::Destroyed { what: "map's root", place: pages.place(roots.blocks) });
+            return Err(Error::Destroyed {
+                what: "map's root",
+                place: pages.location(roots.blocks),
+            });
         }
         if !self.space.bitmap(pages, roots.slots, &slots).await {
             report.repairable.push("the list of free slots does not agree with the map".into());
@@ -100,19 +108,21 @@ impl Inspection {
             report.repairable.push("the list of free pages does not agree with the map".into());
         }
         for link in &self.space.lost {
-            let place = pages.place(link.pointer);
+            let place = pages.location(link.pointer);
             report
                 .repairable
                 .push(format!("both copies of a list of free space are damaged at {place}"));
         }
         let bad = self.blocks.bad_copies.iter().chain(&self.space.bad_copies);
-        let places: Vec<_> = bad.map(|it| self.runtime.disk().place(it.area, it.offset)).collect();
+        let places: Vec<_> =
+            bad.map(|it| self.runtime.disk().location(it.area, it.offset)).collect();
         report.note_bad_copies("the map", &places);
         Ok(())
     }
 
-    /// Blocks whose claim is lost get a claim of nobody's, which reaches as far as the lost one
-    /// might have. Their owner can then still read them, and no chunk gets a second owner.
+    /// Reads the claims. Blocks whose claim is lost get one with the nil owner, which reaches as
+    /// far as the lost one might have. Their real owner can then still read them, and no chunk gets
+    /// a second owner.
     async fn read_claims(
         &mut self,
         has_lost_records: bool,
@@ -121,8 +131,8 @@ impl Inspection {
         let geometry = self.superblock.identity().geometry;
         let (claims, is_damaged) = self.map.read_claims(geometry).await?;
         self.claims = claims;
-        let (mut keys, mut orphans) =
-            (Key::tree_of_claim(0).start..Key::tree_of_claim(geometry.gibs()).start, Vec::new());
+        let mut keys = Key::tree_of_claim(0).start..Key::tree_of_claim(geometry.gibs()).start;
+        let mut orphans = Vec::new();
         while (is_damaged || has_lost_records)
             && let Some(key) = self.map.first_occupied(keys.clone()).await?
         {
@@ -153,17 +163,18 @@ impl Inspection {
         Ok(())
     }
 
-    /// Whether it cannot be known if a store with volumes had any blocks outside them. Marking them
-    /// all as lost would leave it no chunk to give.
+    /// Whether a store that has claims has lost the whole tree of blocks without an owner. It is
+    /// then unknown whether there were any, and marking them all as lost would leave no chunk to
+    /// allocate.
     fn has_lost_unowned_tree(&self) -> bool {
         self.claims.iter().next().is_some()
             && self.blocks.lost.iter().any(|link| link.level > OWNER_LEVEL && link.index == 0)
     }
 
-    /// The store's blocks, a tree's run at a time.
+    /// All of the store's addresses, split wherever they pass from one tree to another.
     fn spans(&self) -> Vec<Span> {
-        let (mut spans, end) =
-            (Vec::<Span>::new(), Lba(self.superblock.identity().geometry.blocks));
+        let mut spans = Vec::<Span>::new();
+        let end = Lba(self.superblock.identity().geometry.blocks);
         while let next = spans.last().map_or(Lba(0), |last| last.end())
             && next < end
         {
@@ -189,7 +200,8 @@ impl Inspection {
         lost.sort_by_key(|leaves| leaves.start);
         let mut reader = Reader::default();
         for span in self.spans() {
-            let (mut keys, lba) = (span.keys(), |key: Key| Lba(span.lba.0 + (key.0 - span.key.0)));
+            let mut keys = span.keys();
+            let lba = |key: Key| Lba(span.lba.0 + (key.0 - span.key.0));
             while let Some(mut part) = self.map.first_mapped(keys.clone()).await? {
                 let leaf = part.start.leaf();
                 let around = lost.get(lost.partition_point(|leaves| leaves.end <= leaf));
@@ -228,7 +240,8 @@ impl Inspection {
         for bad in self.blocks.bad_copies.iter().chain(&self.space.bad_copies) {
             bad.restore(runtime).await?;
         }
-        let (recorded, birth) = (self.blocks.pages.clone(), superblock.generation);
+        let recorded = self.blocks.pages.clone();
+        let birth = superblock.generation;
         pages.set_allocator(PageAllocator::new(
             pages.file_sizes()[0],
             recorded,
@@ -236,10 +249,12 @@ impl Inspection {
         ));
         pages.restore_length().await?;
 
-        let (mut roots, lost) = (superblock.roots, self.blocks.lost.clone());
+        let mut roots = superblock.roots;
+        let lost = self.blocks.lost.clone();
         roots.blocks =
             replace_lost(pages, roots.blocks, lost, &self.possible_leaves(), birth).await?;
-        let (frozen, current) = (self.map.frozen(), self.map.take_current());
+        let frozen = self.map.frozen();
+        let current = self.map.take_current();
         for changes in frozen.as_deref().into_iter().chain([&current]) {
             roots.blocks =
                 fold(pages, roots.blocks, changes, birth, &mut SlotChanges::default()).await?;
@@ -249,17 +264,19 @@ impl Inspection {
         let slots = again.blocks(pages, roots.blocks, self.slot_limit()).await;
         // The slots of a leaf that could not be read just now would pass for free.
         if let Some(link) = again.lost.iter().find(|link| !link.pointer.is_lost()) {
-            return Err(Error::Damaged { what: "map", place: pages.place(link.pointer) });
+            return Err(Error::Damaged { what: "map", place: pages.location(link.pointer) });
         }
         write_free_maps(pages, &mut roots, &slots, birth).await?;
         runtime.io.sync(&[Area::Data, Area::MapA, Area::MapB]).await?;
 
         let head = Head::new(runtime.clone(), *superblock);
         let commit = head.commit(|superblock| {
-            // No record in the journal is of so late a generation.
+            // Skip past every generation that the journal has records of, so that none is replayed.
             superblock.generation += 4;
-            (superblock.roots, superblock.opened_at) = (roots, Position::default());
-            (superblock.state, superblock.is_trimmed) = (State::CLOSED, 0);
+            superblock.roots = roots;
+            superblock.opened_at = Position::default();
+            superblock.state = State::CLOSED;
+            superblock.is_trimmed = 0;
             if self.has_lost_writes {
                 superblock.set_epoch(CacheEpoch::fresh());
             }

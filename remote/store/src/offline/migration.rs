@@ -12,24 +12,24 @@ use super::rebuild::{set_claims, write_free_maps};
 use crate::bitmap::Bitmap;
 use crate::claims::Claims;
 use crate::disk::Area;
-use crate::engine::is_fragmented;
 use crate::format::{
     Entry, Key, LEAF_ENTRIES, PAGE, Page, Pointer, Span, State, Superblock, entries_mut,
 };
 use crate::head::Head;
 use crate::journal::{INITIAL_BYTES, Strictness};
+use crate::map::is_fragmented;
 use crate::runtime::Runtime;
-use crate::tree::{CHUNK, OnDamage, PageAllocator, Pages, Tree};
+use crate::tree::{BATCH_PAGES, OnDamage, PageAllocator, Pages, Tree};
 use crate::{CacheEpoch, Error, Lba};
 
 /// The files that format 2 adds.
 const NEW_AREAS: [Area; 3] = [Area::MapA, Area::MapB, Area::Journal];
 
-/// Enough for the paths of a few steps.
+/// The size of the cache for offline work, which is enough for the paths of a few batches.
 pub(super) const CACHE_PAGES: usize = 1024;
 
-/// Returns the superblock of format 2, for its caller to commit. `staged` is an earlier result of
-/// [`stage`], if the store has not changed since.
+/// Migrates a store, and returns the superblock of format 2 for the caller to commit. `staged` is
+/// an earlier result of [`stage`], if the store has not changed since.
 pub(crate) async fn migrate(
     runtime: &Rc<Runtime>,
     old: &Superblock,
@@ -58,7 +58,8 @@ pub(super) async fn stage(
     tracing::info!("bringing {name:?} to format 2");
     let staged = write_new_files(runtime, old, store, boot).await;
     if staged.is_err() {
-        // They take room that the previous release may need. The next try starts afresh anyway.
+        // The new files take room that the previous release may need. The next try starts afresh
+        // anyway.
         let _ = runtime.io.truncate(&NEW_AREAS, 0).await;
     }
     staged.map_err(|error| match error {
@@ -85,7 +86,8 @@ async fn write_new_files(
     let pages = Pages::new(runtime.clone(), old.salt(), CACHE_PAGES, OnDamage::Heal);
     pages.set_allocator(PageAllocator::new(0, Bitmap::default(), std::iter::empty()));
 
-    let (mut superblock, mut slots) = (Superblock::new(&old.identity()), Bitmap::default());
+    let mut superblock = Superblock::new(&old.identity());
+    let mut slots = Bitmap::default();
     let claims = store.claims().await;
     let root = convert_blocks(&pages, store, &claims, &mut slots).await?;
     if store.strictness() == Strictness::Refuse {
@@ -119,18 +121,22 @@ async fn convert_blocks(
     slots: &mut Bitmap,
 ) -> Result<Pointer, Error> {
     let new_number = |number: &u64| key_of(claims, Lba(number * LEAF_ENTRIES as u64)).leaf();
-    let (mut numbers, mut root, mut lost) = (store.block_leaves(), Pointer::NULL, 0);
+    let mut numbers = store.block_leaves();
+    let mut root = Pointer::NULL;
+    let mut lost = 0;
     numbers.sort_by_key(new_number);
-    for chunk in numbers.chunks(CHUNK) {
-        let mut converted = store.convert(chunk, |lba| key_of(claims, lba)).await.into_iter();
+    for batch in numbers.chunks(BATCH_PAGES) {
+        let mut converted = store.convert(batch, |lba| key_of(claims, lba)).await.into_iter();
         let edit = |_, page: &mut Page| {
             let leaf = entries_mut(page);
             *leaf = converted.next().expect("there is one for each leaf");
-            leaf.iter().filter_map(Entry::slot).for_each(|slot| slots.set(slot.0, true));
+            for slot in leaf.iter().filter_map(Entry::slot) {
+                slots.set(slot.0, true);
+            }
             lost += leaf.iter().filter(|entry| entry.is_lost()).count();
             is_fragmented(leaf)
         };
-        let leaves: Vec<_> = chunk.iter().map(new_number).collect();
+        let leaves: Vec<_> = batch.iter().map(new_number).collect();
         root = pages.update(Tree::of_blocks(root), &leaves, 0, edit).await?;
     }
     if lost > 0 {

@@ -19,12 +19,13 @@ use self::migration::{key_of, stage};
 pub use self::report::{Loss, Report};
 use crate::claims::Claims;
 use crate::disk::{Area, Disk, RealDisk};
-use crate::engine::{BadBlock, Reader, boot_id, check_label, without_superblock};
 use crate::format::{FORMAT, LEAF_ENTRIES, State, Superblock};
-use crate::head::{Head, Labels, Superblocks};
+use crate::head::{Head, Superblocks, boot_id};
 use crate::journal::Strictness;
+use crate::label::{Labels, check_label, without_superblock};
+use crate::reader::{BadBlock, Reader};
 use crate::runtime::{Executor, Runtime};
-use crate::tree::CHUNK;
+use crate::tree::BATCH_PAGES;
 use crate::{Error, Lba, Tuning};
 
 fn open_existing(dir: &Path, device: Option<&Path>) -> Result<Box<dyn Disk>, Error> {
@@ -69,7 +70,8 @@ pub(crate) fn check_on(disk: Box<dyn Disk>, repair: bool, boot: Uuid) -> Result<
 }
 
 async fn check_store(runtime: Rc<Runtime>, repair: bool, boot: Uuid) -> Result<Report, Error> {
-    let (found, labels) = (Superblocks::read(&runtime).await?, Labels::read(&runtime).await);
+    let found = Superblocks::read(&runtime).await?;
+    let labels = Labels::read(&runtime).await;
     let data_missing = || Error::DataMissing(runtime.disk().name(Area::Data));
     let mut superblock = match (found.current, labels.store) {
         (None, Some(_)) => return Err(without_superblock(&runtime).await),
@@ -126,10 +128,11 @@ async fn check_format_1(
              they did before those writes"
         ));
     }
-    let (claims, mut reader) = (old.claims().await, Reader::default());
+    let claims = old.claims().await;
+    let mut reader = Reader::default();
     report.note_ownerless(&claims);
-    for chunk in old.block_leaves().chunks(CHUNK) {
-        for (number, leaf) in chunk.iter().zip(old.convert(chunk, |lba| key_of(&claims, lba)).await)
+    for batch in old.block_leaves().chunks(BATCH_PAGES) {
+        for (number, leaf) in batch.iter().zip(old.convert(batch, |lba| key_of(&claims, lba)).await)
         {
             let first = Lba(number * LEAF_ENTRIES as u64);
             reader.add(key_of(&claims, first), LEAF_ENTRIES).copy_from_slice(&leaf);

@@ -2,10 +2,11 @@
 
 use crate::Error;
 use crate::bitmap::{Bitmap, count_bits};
+use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{Entry, Key, PAGE, Pointer, entries};
-use crate::runtime::{Buffer, Runtime};
-use crate::tree::{CHUNK, Link, Node, Pages, Tree};
+use crate::runtime::Runtime;
+use crate::tree::{BATCH_PAGES, Link, Node, Pages, Tree};
 
 /// A page of which only one copy is sound.
 pub(super) struct BadCopy {
@@ -16,8 +17,8 @@ pub(super) struct BadCopy {
 impl BadCopy {
     /// Writes the other copy over it.
     pub async fn restore(&self, runtime: &Runtime) -> Result<(), Error> {
-        let (other, mut page) =
-            (if self.area == Area::MapA { Area::MapB } else { Area::MapA }, Buffer::new(PAGE));
+        let other = if self.area == Area::MapA { Area::MapB } else { Area::MapA };
+        let mut page = Buffer::new(PAGE);
         runtime.io.read(other, self.offset, &mut page).await?;
         runtime.io.write(self.area, self.offset, &page).await
     }
@@ -36,13 +37,11 @@ pub(super) struct Survey {
 impl Survey {
     /// Calls `visit` with each leaf that can be read, in no order.
     pub async fn walk(&mut self, pages: &Pages, tree: Tree, mut visit: impl FnMut(&Node)) {
-        let (mut stack, end) = (
-            vec![Link { level: tree.height, index: 0, pointer: tree.root }],
-            pages.file_sizes()[1],
-        );
+        let mut stack = vec![Link { level: tree.height, index: 0, pointer: tree.root }];
+        let end = pages.file_sizes()[1];
         stack.retain(|link| !link.pointer.is_null());
         while !stack.is_empty() {
-            let mut links = stack.split_off(stack.len().saturating_sub(CHUNK));
+            let mut links = stack.split_off(stack.len().saturating_sub(BATCH_PAGES));
             // No page has two parents, so one that seems to is not followed twice.
             let unusable = links.extract_if(.., |link| match link.pointer.page() {
                 Some(number) if number < end && !self.pages.contains(number) => {
@@ -72,21 +71,24 @@ impl Survey {
         }
     }
 
-    /// Walks the tree of blocks, and returns the slots below `limit` that it has.
+    /// Walks the tree of blocks, and returns the set of slots below `limit` that it refers to.
     pub async fn blocks(&mut self, pages: &Pages, root: Pointer, limit: u64) -> Bitmap {
         let mut slots = Bitmap::default();
         let visit = |node: &Node| {
             let found = entries(&node.page).iter().filter_map(Entry::slot);
             let found = found.filter(|slot| slot.0 < limit && Key::of_leaf(node.index).is_block());
-            found.for_each(|slot| slots.set(slot.0, true));
+            for slot in found {
+                slots.set(slot.0, true);
+            }
         };
         self.walk(pages, Tree::of_blocks(root), visit).await;
         slots
     }
 
-    /// Walks a stored bitmap, and says whether it is `expected`.
+    /// Walks a stored bitmap, and returns whether it equals `expected`.
     pub async fn bitmap(&mut self, pages: &Pages, root: Pointer, expected: &Bitmap) -> bool {
-        let (mut is_right, mut count) = (true, 0);
+        let mut is_right = true;
+        let mut count = 0;
         let visit = |node: &Node| {
             is_right &= *node.page == *expected.page(node.index);
             count += count_bits(&*node.page);

@@ -4,7 +4,6 @@
 //! It reads no clock and runs until it waits, so one seed replays a simulation, and state that is
 //! shared between tasks needs no lock: it changes under a task only across an `await`.
 
-mod buffer;
 mod io;
 mod signal;
 
@@ -14,9 +13,9 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 
-pub(crate) use self::buffer::{Buffer, BufferPool};
 pub(crate) use self::io::{Io, Transfer};
 pub(crate) use self::signal::{Lock, LockGuard, Signal};
+use crate::buffer::BufferPool;
 use crate::disk::Disk;
 
 type Task = Pin<Box<dyn Future<Output = ()>>>;
@@ -32,7 +31,8 @@ struct Scheduler {
 }
 
 impl Scheduler {
-    /// Waking a task needlessly is harmless, since each looks again at what it waits for.
+    /// Queues a task to run. Waking one needlessly is harmless, since each checks again what it
+    /// waits for.
     fn wake(&self, task: usize) {
         if !std::mem::replace(&mut self.is_ready.borrow_mut()[task], true) {
             self.ready.borrow_mut().push_back(task);
@@ -40,7 +40,7 @@ impl Scheduler {
     }
 }
 
-/// What tasks have of the runtime.
+/// What tasks use to spawn other tasks, to wait, and to do I/O.
 pub(crate) struct Runtime {
     scheduler: Rc<Scheduler>,
     pub io: Io,
@@ -60,14 +60,16 @@ impl Runtime {
         self.io.disk()
     }
 
-    /// Has every task look again at what it waits for.
+    /// Wakes every task, so that each checks again what it waits for.
     pub fn wake_all(&self) {
         let count = self.scheduler.is_ready.borrow().len();
-        (0..count).for_each(|task| self.scheduler.wake(task));
+        for task in 0..count {
+            self.scheduler.wake(task);
+        }
     }
 }
 
-/// Owns the tasks.
+/// Owns the tasks, and polls those that are ready.
 pub(crate) struct Executor {
     runtime: Rc<Runtime>,
     tasks: Vec<Option<Task>>,
@@ -138,7 +140,7 @@ impl Executor {
 }
 
 impl Drop for Executor {
-    /// Operations in flight use the tasks' memory, so those end first.
+    /// Waits for the operations in flight, since they use the tasks' memory.
     fn drop(&mut self) {
         while self.runtime.io.is_busy() {
             self.runtime.disk().submit();

@@ -31,11 +31,13 @@ impl Signal {
     }
 
     pub fn notify(&self) {
-        self.waiting.borrow_mut().drain(..).for_each(|task| self.scheduler.wake(task));
+        for task in self.waiting.borrow_mut().drain(..) {
+            self.scheduler.wake(task);
+        }
     }
 }
 
-/// Lets one task at a time do something that takes several waits.
+/// A mutex for tasks, which can be held across an `await`.
 pub(crate) struct Lock {
     is_held: Cell<bool>,
     released: Signal,

@@ -10,8 +10,9 @@ use super::free_map::FreeMap;
 use super::region::{REGION, SEGMENT, Segments, segments};
 use crate::format::PAGE;
 
-/// Holes may always take this much. Beyond it, short writes leave holes up to a quarter of the
-/// data, and long ones, which suffer more from being scattered, up to half.
+/// Holes may always take this many bytes. Beyond that, short writes start to fill them once they
+/// come to a quarter of the data. Long writes, which suffer more from being scattered, do so at
+/// half.
 const HOLE_BYTES: u64 = 8 << 20;
 
 /// The data area grows by a sixteenth, within these sizes.
@@ -24,23 +25,25 @@ const MOST_TRIM_BYTES: u64 = 8 << 20;
 /// Shorter holes are kept for reuse.
 const LEAST_TRIM_BYTES: u64 = 64 << 10;
 
-/// Each kind of write has a segment of its own, so that short ones do not break up long ones.
+/// A kind of write. Each fills a segment of its own, so that short writes do not break up long
+/// ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stream {
     Short,
     Long,
-    /// It takes only empty segments.
+    /// The writes of compaction, which take only empty segments.
     Compaction,
 }
 
-/// What a search of the free map comes to.
+/// The outcome of a search of the free map.
 pub(super) enum Search {
     Found(Range<u64>),
-    /// It needs this region's bitmap.
+    /// The search needs this region's bitmap, and is to be repeated once that is loaded.
     Load(u64),
     Nothing,
 }
 
+/// The state of the searches for slots to give out and slots to trim.
 pub(super) struct Policy {
     block_size: u64,
     /// For each stream, the slots that it has yet to look through.
@@ -69,7 +72,13 @@ impl Policy {
     }
 
     /// Finds up to `count` adjacent slots. With `is_full`, any hole will do.
-    pub fn place(&mut self, map: &FreeMap, stream: Stream, count: u64, is_full: bool) -> Search {
+    pub fn find_slots(
+        &mut self,
+        map: &FreeMap,
+        stream: Stream,
+        count: u64,
+        is_full: bool,
+    ) -> Search {
         loop {
             let cursor = self.cursors[stream as usize].clone();
             let region = cursor.start / REGION;
@@ -119,7 +128,8 @@ impl Policy {
         Some(slots_of(region, 0..Segments::BITS))
     }
 
-    /// How many slots the data area grows by at once. So many stay spare when the store is idle.
+    /// How many slots the data area grows by at once. That many also stay spare when the store is
+    /// idle.
     pub fn growth_step(&self, map: &FreeMap) -> u64 {
         let bytes =
             (map.used() * self.block_size / 16).clamp(LEAST_GROWTH_BYTES, MOST_GROWTH_BYTES);
@@ -135,7 +145,8 @@ impl Policy {
         if map.bitmap(region).is_none() {
             return Search::Load(region);
         }
-        let (slots, unbacked) = (slots_of(region, 0..Segments::BITS), !map.region(region).backed);
+        let slots = slots_of(region, 0..Segments::BITS);
+        let unbacked = !map.region(region).backed;
         map.free_run(slots, unbacked, self.growth_step(map)).map_or(Search::Nothing, Search::Found)
     }
 
@@ -146,7 +157,10 @@ impl Policy {
     /// Finds the last spare segments, unless no more than `keep` slots are spare.
     pub fn spare_to_trim(&self, map: &FreeMap, keep: u64) -> Search {
         let excess = map.spare_slots().saturating_sub(keep).min(MOST_TRIM_BYTES / self.block_size);
-        let Some(&region) = map.with_spare().last().filter(|_| excess >= SEGMENT) else {
+        if excess < SEGMENT {
+            return Search::Nothing;
+        }
+        let Some(&region) = map.with_spare().last() else {
             return Search::Nothing;
         };
         if map.bitmap(region).is_none() {
@@ -161,7 +175,8 @@ impl Policy {
     /// Finds the next long hole, or free slots that a crash may have left with room set aside.
     pub fn hole_to_trim(&mut self, map: &FreeMap) -> Search {
         while let Some(mut entry) = self.untrimmed.first_entry() {
-            let (region, end) = (*entry.key(), (entry.key() + 1) * REGION);
+            let region = *entry.key();
+            let end = (entry.key() + 1) * REGION;
             if map.region(region).used < REGION && map.bitmap(region).is_none() {
                 return Search::Load(region);
             }
@@ -171,10 +186,10 @@ impl Policy {
             {
                 chosen &= !segments(&(cursor.start % REGION..cursor.start % REGION + 1));
             }
-            let (most, per_page) =
-                (MOST_TRIM_BYTES / self.block_size, PAGE as u64 / self.block_size);
-            while let Some(run) =
-                map.free_run(*entry.get()..end, chosen, most).filter(|_| *entry.get() < end)
+            let most = MOST_TRIM_BYTES / self.block_size;
+            let per_page = PAGE as u64 / self.block_size;
+            while let Some(run) = map.free_run(*entry.get()..end, chosen, most)
+                && *entry.get() < end
             {
                 *entry.get_mut() = run.end;
                 let run = run.start.next_multiple_of(per_page)..run.end / per_page * per_page;

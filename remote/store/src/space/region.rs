@@ -16,13 +16,14 @@ pub(super) type Segments = u128;
 
 /// The segments that `slots` touches. They are counted from the start of their region.
 pub(super) fn segments(slots: &Range<u64>) -> Segments {
-    let (first, end) = (slots.start / SEGMENT, slots.end.div_ceil(SEGMENT));
+    let first = slots.start / SEGMENT;
+    let end = slots.end.div_ceil(SEGMENT);
     Segments::MAX >> (u64::from(Segments::BITS) - (end - first)) << first
 }
 
 wire_struct! {
-    /// What is known of a region without its bitmap. It only guides the search for room: a slot is
-    /// given out or discarded on the word of the bitmap alone.
+    /// What is known of a region without its bitmap. It only guides the search for room: the bitmap
+    /// alone decides whether a slot is given out or discarded.
     pub(crate) Summary [32] {
         /// The segments that have a slot in use.
         pub(super) occupied: [u8; 16],

@@ -1,5 +1,5 @@
-//! A store's files, changed anywhere. Checksums can be made right again, so that what lies behind
-//! them is reached.
+//! A fuzz harness that changes a store's files anywhere. It can make checksums right again, so that
+//! the code behind them is reached.
 
 use std::sync::LazyLock;
 
@@ -11,11 +11,11 @@ use super::driver::{Driver, content};
 use super::{Machine, Storage};
 use crate::disk::Area;
 use crate::format::{PAGE, Pointer, Position, Salt, Superblock, pointers_mut};
-use crate::journal::{place, record_salt};
+use crate::journal::{file_offset, record_salt};
 use crate::offline::check_on;
 use crate::{Action, Lba, Settings};
 
-/// See the module.
+/// The harness that changes a store's files.
 pub const FILES: Harness = Harness { name: "the store's files", seeds, run };
 
 const BLOCKS: u64 = 6;
@@ -82,13 +82,13 @@ fn damage(machine: &mut Machine, mut input: Input<'_>) -> bool {
             }
             RECORD => {
                 let (position, mut record) = (Position::start_of(generation), [0; 56]);
-                machine.peek(Area::Journal, place(position, 0), &mut record);
+                machine.peek(Area::Journal, file_offset(position, 0), &mut record);
                 input.patch(&mut record);
                 let check = record_salt(salt, position).check(&record[4..]);
                 record[..4].copy_from_slice(&check.to_le_bytes());
-                [0, 1]
-                    .into_iter()
-                    .for_each(|copy| machine.poke(Area::Journal, place(position, copy), &record));
+                [0, 1].into_iter().for_each(|copy| {
+                    machine.poke(Area::Journal, file_offset(position, copy), &record)
+                });
             }
             area => {
                 let (area, mut sector) = (AREAS[usize::from(area)], [0; 512]);

@@ -1,11 +1,12 @@
 //! Copy-on-write radix trees of checksummed pages, each stored twice.
 //!
 //! A tree maps the number of a leaf to a page. Every page above the leaves holds pointers, and a
-//! page of zeros is not stored. `update` writes changed pages to new places, so a root stays whole
-//! until its pages are freed.
+//! page of zeros is not stored. `update` writes changed pages to free ones, so an old root stays
+//! whole until its pages are freed.
 
 mod allocator;
 mod cache;
+mod node;
 mod pages;
 mod pins;
 mod update;
@@ -13,15 +14,20 @@ mod update;
 use std::ops::Range;
 
 pub(crate) use self::allocator::PageAllocator;
+pub(crate) use self::node::{Link, Node};
 pub(crate) use self::pages::{OnDamage, Pages};
 pub(crate) use self::pins::Pins;
-pub(crate) use self::update::{CHUNK, Link, Node};
 use crate::Error;
 use crate::format::{FANOUT, Pointer, pointers};
 
 /// How many bits of a leaf's number each level uses.
 const LEVEL_BITS: u32 = FANOUT.ilog2();
 
+/// How many pages of one level are read or written in one batch. It bounds how long a request waits
+/// behind a step of a checkpoint, for the processor or for the disk.
+pub(crate) const BATCH_PAGES: usize = 128;
+
+/// One version of a tree.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tree {
     pub root: Pointer,
@@ -54,14 +60,15 @@ impl Tree {
         Ok(pointer)
     }
 
-    /// The first of `leaves` to which every pointer on the way is `chosen`.
+    /// The first of `leaves` for which `chosen` accepts every pointer on the path from the root.
     pub async fn first_leaf(
         self,
         pages: &Pages,
         leaves: Range<u64>,
         chosen: fn(&Pointer) -> bool,
     ) -> Result<Option<u64>, Error> {
-        let (mut leaf, end) = (leaves.start, leaves.end.min(1 << (self.height * LEVEL_BITS)));
+        let mut leaf = leaves.start;
+        let end = leaves.end.min(1 << (self.height * LEVEL_BITS));
         'from_the_root: while leaf < end && chosen(&self.root) {
             let mut pointer = self.root;
             for shift in (0..self.height).rev().map(|level| level * LEVEL_BITS) {
@@ -83,13 +90,14 @@ impl Tree {
         Ok(None)
     }
 
-    /// Every page, level by level from the root. It is for the trees that are small.
+    /// Reads every page, level by level from the root. Use it only for small trees.
     pub async fn load_whole(self, pages: &Pages) -> Result<Vec<Node>, Error> {
-        let (mut all, mut level) = (Vec::new(), vec![Node::unread(self.height, 0, self.root)]);
+        let mut all = Vec::new();
+        let mut level = vec![Node::unread(self.height, 0, self.root)];
         level.retain(|node| !node.pointer.is_null());
         while !level.is_empty() {
-            for chunk in level.chunks_mut(CHUNK) {
-                pages.read_nodes(chunk).await?;
+            for batch in level.chunks_mut(BATCH_PAGES) {
+                pages.read_nodes(batch).await?;
             }
             let children = level.iter().filter(|node| !node.is_damaged).flat_map(Node::children);
             let children = children.map(Link::unread).collect();

@@ -10,9 +10,10 @@ use super::cache::Cache;
 use super::{Node, PageAllocator, Tree};
 use crate::Error;
 use crate::bitmap::{Bitmap, PAGE_BITS};
+use crate::buffer::Buffer;
 use crate::disk::Area;
 use crate::format::{PAGE, Page, Pointer, Salt};
-use crate::runtime::{Buffer, Lock, Runtime, Signal, Transfer};
+use crate::runtime::{Lock, Runtime, Signal, Transfer};
 
 /// What a null pointer stands for, and what a lost or damaged page is read as.
 const ZEROS: &Page = &[0; PAGE];
@@ -25,12 +26,14 @@ const MOST_GROWTH: u64 = 8192;
 /// What a reader does about a bad copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OnDamage {
-    /// It writes the good copy over it. A page that cannot be read is an error, which may pass.
+    /// Write the good copy over the bad. If no good copy is found and a read failed, that is an
+    /// error and not damage, since the failure may be temporary.
     Heal,
-    /// It writes nothing, and takes a page that cannot be read for a damaged one.
+    /// Write nothing, and treat a page that cannot be read as a damaged one.
     Accept,
 }
 
+/// The pages of the map's two files, with their cache and their allocator.
 pub(crate) struct Pages {
     pub(super) runtime: Rc<Runtime>,
     pub(super) salt: Salt,
@@ -80,14 +83,14 @@ impl Pages {
 
     /// Learns which pages are free from the stored bitmap.
     pub async fn load_allocator(&self, root: Pointer) -> Result<(), Error> {
-        let (nodes, mut recorded) =
-            (Tree::of_space(root).load_whole(self).await?, Bitmap::default());
+        let nodes = Tree::of_space(root).load_whole(self).await?;
+        let mut recorded = Bitmap::default();
         let [shorter, longer] = self.file_sizes();
         for node in &nodes {
             if node.is_damaged || node.index * PAGE_BITS >= longer {
                 return Err(Error::Damaged {
                     what: "list of free pages",
-                    place: self.place(node.pointer),
+                    place: self.location(node.pointer),
                 });
             } else if node.level == 0 {
                 *recorded.page_mut(node.index) = *node.page;
@@ -100,7 +103,8 @@ impl Pages {
 
     /// Makes both files as long as the pages in use need, in case one was cut short or lost.
     pub async fn restore_length(&self) -> Result<(), Error> {
-        let (shorter, capacity) = (self.file_sizes()[0], self.allocator().capacity());
+        let shorter = self.file_sizes()[0];
+        let capacity = self.allocator().capacity();
         if shorter < capacity {
             self.runtime.io.reserve(&Area::MAPS, offset_of(shorter)..offset_of(capacity)).await?;
         }
@@ -130,12 +134,14 @@ impl Pages {
     /// Frees the pages that the last checkpoint replaced, once no root in use leads to them.
     pub fn free_retired(&self) {
         let mut cache = self.cache.borrow_mut();
-        self.allocator.borrow_mut().commit().into_iter().for_each(|number| cache.remove(number));
+        for number in self.allocator.borrow_mut().commit() {
+            cache.remove(number);
+        }
     }
 
-    /// Names the first copy of a page, for a message.
-    pub fn place(&self, pointer: Pointer) -> String {
-        self.runtime.disk().place(Area::MapA, offset_of(pointer.page().unwrap_or(0)))
+    /// Describes the location of a page's first copy, for a message.
+    pub fn location(&self, pointer: Pointer) -> String {
+        self.runtime.disk().location(Area::MapA, offset_of(pointer.page().unwrap_or(0)))
     }
 
     pub(super) fn log(&self, message: impl FnOnce() -> String) {
@@ -144,10 +150,13 @@ impl Pages {
         }
     }
 
-    /// Reads a page into `buffer`. Returns false, having filled that with ones, if it is damaged.
+    /// Reads a page into `buffer`. If it is damaged in both copies, fills `buffer` with ones and
+    /// returns false.
     async fn read_either_copy(&self, pointer: Pointer, buffer: &mut Buffer) -> Result<bool, Error> {
-        let (io, offset) = (&self.runtime.io, offset_of(pointer.page().unwrap_or(0)));
-        let (page, mut failure) = (buffer.first_chunk_mut().expect("it is a page"), None);
+        let io = &self.runtime.io;
+        let offset = offset_of(pointer.page().unwrap_or(0));
+        let page = buffer.first_chunk_mut().expect("it is a page");
+        let mut failure = None;
         for area in Area::MAPS {
             match io.read(area, offset, page).await {
                 Ok(()) if pointer.matches(self.salt, page) => {}
@@ -161,17 +170,21 @@ impl Pages {
                     Ok(()) => "has been restored from its other copy".into(),
                     Err(error) => format!("its other copy serves; {}", error.with_cause()),
                 };
-                self.log(|| format!("the page at {} was bad, and {outcome}", self.place(pointer)));
+                self.log(|| {
+                    format!("the page at {} was bad, and {outcome}", self.location(pointer))
+                });
             }
             return Ok(true);
         }
-        if let Some(error) = failure.filter(|_| self.on_damage == OnDamage::Heal) {
+        if self.on_damage == OnDamage::Heal
+            && let Some(error) = failure
+        {
             return Err(Error::Unreadable {
-                place: self.place(pointer),
+                place: self.location(pointer),
                 cause: error.with_cause(),
             });
         }
-        let place = || self.place(pointer);
+        let place = || self.location(pointer);
         self.log(|| Error::Damaged { what: "map", place: place() }.to_string());
         *page = *ONES;
         Ok(false)
@@ -208,7 +221,8 @@ impl Pages {
         Ok(result)
     }
 
-    /// Reads one copy of each of `nodes` at once. Returns the indices of those that are bad there.
+    /// Reads the copy in `area` of each of `nodes`, concurrently. Returns the indices of those that
+    /// are bad there.
     pub async fn read_copy(&self, area: Area, nodes: &mut [&mut Node]) -> Vec<usize> {
         let mut buffer = self.runtime.buffers.take(nodes.len() * PAGE);
         let transfer = |(index, node): (usize, &&mut Node)| {
@@ -229,12 +243,13 @@ impl Pages {
         bad
     }
 
-    /// Gives each of `nodes` its page, and leaves the cache as it is.
+    /// Fills in the page of each of `nodes`, without adding any to the cache.
     pub async fn read_nodes(&self, nodes: &mut [Node]) -> Result<(), Error> {
         let mut missing = Vec::new();
         for node in nodes {
             if node.pointer.is_lost() {
-                (*node.page, node.is_damaged) = (*ONES, true);
+                *node.page = *ONES;
+                node.is_damaged = true;
             } else if let Some(page) = self.cache.borrow_mut().get(node.pointer) {
                 *node.page = *page;
             } else if !node.pointer.is_null() {
@@ -242,7 +257,8 @@ impl Pages {
             }
         }
         for index in self.read_copy(Area::MapA, &mut missing).await {
-            let (node, mut buffer) = (&mut missing[index], Buffer::new(PAGE));
+            let node = &mut missing[index];
+            let mut buffer = Buffer::new(PAGE);
             node.is_damaged = !self.read_either_copy(node.pointer, &mut buffer).await?;
             node.page.copy_from_slice(&buffer);
         }

@@ -1,62 +1,11 @@
 //! Writing a new version of a tree.
 
-use std::ops::Range;
-
-use super::{LEVEL_BITS, Pages, Tree};
+use super::{BATCH_PAGES, LEVEL_BITS, Node, Pages, Tree};
 use crate::Error;
 use crate::bitmap::PAGE_BITS;
 use crate::disk::Area;
 use crate::format::{FANOUT, PAGE, Page, Pointer, pointers, pointers_mut};
 use crate::runtime::Transfer;
-
-/// The leaves that one step reads and writes. It bounds how long a request waits behind that step,
-/// for the processor or for the disk.
-pub(crate) const CHUNK: usize = 128;
-
-/// A pointer, and the place in its tree of the page that it leads to.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Link {
-    pub level: u32,
-    pub index: u64,
-    pub pointer: Pointer,
-}
-
-impl Link {
-    pub fn unread(self) -> Node {
-        Node::unread(self.level, self.index, self.pointer)
-    }
-
-    /// The leaves below it.
-    pub fn leaves(self) -> Range<u64> {
-        let shift = self.level * LEVEL_BITS;
-        self.index << shift..(self.index + 1) << shift
-    }
-}
-
-/// A page of a tree, in memory.
-pub(crate) struct Node {
-    /// 0 for a leaf.
-    pub level: u32,
-    /// Its place among the pages that its level can have.
-    pub index: u64,
-    pub pointer: Pointer,
-    pub page: Box<Page>,
-    /// Whether it could not be had from either copy, and so is all ones.
-    pub is_damaged: bool,
-}
-
-impl Node {
-    pub(super) fn unread(level: u32, index: u64, pointer: Pointer) -> Self {
-        Self { level, index, pointer, page: Box::new([0; PAGE]), is_damaged: false }
-    }
-
-    /// The pages that it leads to.
-    pub fn children(&self) -> impl Iterator<Item = Link> {
-        let pointers = if self.level == 0 { &[][..] } else { pointers(&self.page) };
-        let present = (self.index << LEVEL_BITS..).zip(pointers).filter(|(_, it)| !it.is_null());
-        present.map(|(index, &pointer)| Link { level: self.level - 1, index, pointer })
-    }
-}
 
 /// The pointer to the node numbered `index`, in its parent, which is one of `parents`.
 fn pointer_in(parents: &mut [Node], index: u64) -> &mut Pointer {
@@ -68,7 +17,7 @@ fn pointer_in(parents: &mut [Node], index: u64) -> &mut Pointer {
 #[derive(Clone, Copy)]
 struct Writing {
     birth: u64,
-    /// False only for the stored bitmap of pages.
+    /// Whether the stored bitmap of pages is to list them. It lists all but its own.
     is_recorded: bool,
 }
 
@@ -82,7 +31,7 @@ impl Pages {
         birth: u64,
         edit: impl FnMut(u64, &mut Page) -> bool,
     ) -> Result<Pointer, Error> {
-        self.update_in_chunks(tree, leaves, Writing { birth, is_recorded: true }, edit).await
+        self.update_in_batches(tree, leaves, Writing { birth, is_recorded: true }, edit).await
     }
 
     /// Brings the stored bitmap of pages up to date. It comes after every other update.
@@ -93,7 +42,7 @@ impl Pages {
             false
         };
         let writing = Writing { birth, is_recorded: false };
-        self.update_in_chunks(Tree::of_space(root), &leaves, writing, copy).await
+        self.update_in_batches(Tree::of_space(root), &leaves, writing, copy).await
     }
 
     /// The most pages that [`Self::update_bitmap`] writes.
@@ -101,15 +50,15 @@ impl Pages {
         2 * (self.allocator().capacity() / PAGE_BITS + u64::from(Tree::SPACE_HEIGHT) + 1)
     }
 
-    async fn update_in_chunks(
+    async fn update_in_batches(
         &self,
         mut tree: Tree,
         leaves: &[u64],
         writing: Writing,
         mut edit: impl FnMut(u64, &mut Page) -> bool,
     ) -> Result<Pointer, Error> {
-        for chunk in leaves.chunks(CHUNK) {
-            let levels = self.read_paths(tree, chunk).await?;
+        for batch in leaves.chunks(BATCH_PAGES) {
+            let levels = self.read_paths(tree, batch).await?;
             tree.root = self.write_paths(levels, writing, &mut edit).await?;
         }
         Ok(tree.root)
@@ -133,7 +82,7 @@ impl Pages {
         Ok(levels)
     }
 
-    /// Edits the leaves, gives every page a new place, and returns the new root.
+    /// Edits the leaves, writes every page on their paths to a free page, and returns the new root.
     async fn write_paths(
         &self,
         mut levels: Vec<Vec<Node>>,
@@ -145,7 +94,8 @@ impl Pages {
         while self.allocator().free() < count as u64 {
             self.grow().await?;
         }
-        let (mut root, mut placed) = (Pointer::NULL, Vec::with_capacity(count));
+        let mut root = Pointer::NULL;
+        let mut placed = Vec::with_capacity(count);
         while let Some(nodes) = levels.pop() {
             for mut node in nodes {
                 let is_fragmented = match node.level {
@@ -184,9 +134,11 @@ impl Pages {
         for (room, (_, page)) in buffer.as_chunks_mut().0.iter_mut().zip(&pages) {
             *room = **page;
         }
-        let (mut transfers, mut done) = (Vec::new(), 0);
+        let mut transfers = Vec::new();
+        let mut done = 0;
         for run in pages.chunk_by(|(before, _), (after, _)| before + 1 == *after) {
-            let (offset, bytes) = (run[0].0 * PAGE as u64, done..done + run.len() * PAGE);
+            let offset = run[0].0 * PAGE as u64;
+            let bytes = done..done + run.len() * PAGE;
             done = bytes.end;
             transfers.extend(Area::MAPS.map(|area| Transfer::new(area, offset, bytes.clone())));
         }

@@ -8,21 +8,22 @@ use vhost_nvme_transport::extension;
 use vhost_nvme_transport::fabrics::{Binding, MAX_TRANSFER, Outcome, Progress, Reply};
 
 use super::Subsystem;
-use crate::backend::Ticket;
-use crate::controller::{Host, Transition};
+use crate::backend::QueueCommand;
+use crate::controller::{Host, PropertyEffect};
 use crate::identify::identify;
 use crate::operation::Operation;
 
 impl Subsystem {
+    /// Executes an admin command. `room` is how many bytes the host expects back.
     pub(super) fn admin(
         &mut self,
-        ticket: Ticket,
+        source: QueueCommand,
         room: usize,
         reply: &mut dyn Reply,
     ) -> Result<Progress, Status> {
-        let Ticket { binding, command } = ticket;
+        let QueueCommand { binding, command } = source;
         if command.opcode == fabrics::OPCODE {
-            return self.fabrics(ticket, reply);
+            return self.fabrics(source, reply);
         }
         if Opcode(command.opcode) == Opcode::SET_FEATURES
             && Feature(FeatureDword::from_bits(command.cdw10).fid()) == Feature::NUMBER_OF_QUEUES
@@ -40,7 +41,9 @@ impl Subsystem {
         match Opcode(command.opcode) {
             Opcode::KEEP_ALIVE => Ok(Progress::result(0u32)),
             Opcode::ABORT => Ok(Progress::result(NOT_ABORTED)),
-            Opcode::ASYNC_EVENT_REQUEST => controller.hold_event_request().map(|()| Progress::Held),
+            Opcode::ASYNC_EVENT_REQUEST => {
+                controller.hold_event_request(command.cid).map(|()| Progress::Held)
+            }
             Opcode::GET_FEATURES => controller.feature(&command).map(Progress::result),
             Opcode::SET_FEATURES => controller.set_feature(&command).map(Progress::result),
             Opcode::IDENTIFY => {
@@ -67,13 +70,13 @@ impl Subsystem {
                         0,
                     ));
                 }
-                self.uninformed.retain(|uninformed| *uninformed != host);
+                self.unaware_of_loss.retain(|other| *other != host);
                 self.end_associations(|id, other| id != binding.controller && other.host == host);
-                Ok(self.start(ticket, operation, &mut [], reply))
+                Ok(self.start(source, operation, &mut [], reply))
             }
             extension::CHECK_ROOM => {
                 let operation = Operation::new(Action::CheckRoom, false).by(caller);
-                Ok(self.start(ticket, operation, &mut [], reply))
+                Ok(self.start(source, operation, &mut [], reply))
             }
             extension::GRANT => {
                 let (operation, host) = (Operation::chunks(&command)?, controller.host.clone());
@@ -83,13 +86,13 @@ impl Subsystem {
                 if let Some(controller) = self.controller(binding) {
                     controller.caller = caller;
                 }
-                Ok(self.start(ticket, operation.by(caller), &mut [], reply))
+                Ok(self.start(source, operation.by(caller), &mut [], reply))
             }
             extension::ALLOCATE
             | extension::RELEASE
             | extension::SEEK
             | extension::ACCEPT_ROLLBACK => {
-                Ok(self.start(ticket, Operation::chunks(&command)?.by(caller), &mut [], reply))
+                Ok(self.start(source, Operation::chunks(&command)?.by(caller), &mut [], reply))
             }
             _ => Err(Status::INVALID_OPCODE),
         }
@@ -101,31 +104,32 @@ impl Subsystem {
         own.filter_map(|controller| controller.writer_epoch).max()
     }
 
-    fn fabrics(&mut self, ticket: Ticket, reply: &mut dyn Reply) -> Result<Progress, Status> {
-        let controller = self.controller(ticket.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
-        let property: Property = zerocopy::transmute!(ticket.command);
+    /// Executes a Property Get or a Property Set. A reset or a shutdown first waits for the store.
+    fn fabrics(&mut self, source: QueueCommand, reply: &mut dyn Reply) -> Result<Progress, Status> {
+        let controller = self.controller(source.binding).ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
         let caller = controller.caller;
         let drain = |sync| Operation::new(Action::Drain, sync).by(caller);
-        match property.kind {
-            Kind::PROPERTY_GET => controller.property(&property).map(Progress::result),
-            Kind::PROPERTY_SET => match controller.set_property(&property)? {
-                Transition::None => Ok(Progress::result(0u32)),
-                Transition::Reset => {
-                    let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
-                    let io_queues: Vec<_> = io_queues.collect();
-                    self.ended.extend(io_queues);
-                    // No write from before the reset lands after it.
-                    Ok(self.start(ticket, drain(false), &mut [], reply))
-                }
-                Transition::Shutdown => Ok(self.start(ticket, drain(true), &mut [], reply)),
-            },
-            Kind::CONNECT => Err(Status::COMMAND_SEQUENCE_ERROR),
-            _ => Err(Status::INVALID_OPCODE),
+        match controller.access_property(&source.command)? {
+            PropertyEffect::Answer(result) => Ok(Progress::result(result)),
+            PropertyEffect::Reset => {
+                let io_queues = controller.queues[1..].iter_mut().filter_map(Option::take);
+                let io_queues: Vec<_> = io_queues.collect();
+                self.ended.extend(io_queues);
+                // No write from before the reset lands after it.
+                Ok(self.start(source, drain(false), &mut [], reply))
+            }
+            PropertyEffect::Shutdown => Ok(self.start(source, drain(true), &mut [], reply)),
         }
     }
 
-    /// A shutdown is over when the Property Set that began it ends.
-    pub(super) fn note_admin(&mut self, binding: Binding, command: &Command, outcome: Outcome) {
+    /// Notes that an admin command has ended. If it was the Property Set that began a shutdown, the
+    /// shutdown is now over.
+    pub(super) fn record_admin_outcome(
+        &mut self,
+        binding: Binding,
+        command: &Command,
+        outcome: Outcome,
+    ) {
         let property: Property = zerocopy::transmute!(*command);
         if (property.opcode, property.kind) == (fabrics::OPCODE, Kind::PROPERTY_SET)
             && let Some(controller) = self.controller(binding)

@@ -9,8 +9,8 @@ use std::time::Instant;
 use vhost_nvme_sys::log_limiter::LogLimiter;
 use vhost_nvme_sys::poller::{Interest, Poller};
 
-use super::connection::{Complaint, Connection, Wait};
-use super::gate::Policy;
+use super::admission::Policy;
+use super::connection::{Connection, Termination, Wait};
 use super::services::Services;
 use crate::fabrics::QueueToken;
 use crate::tcp::wire::{HANDSHAKE, Wire, must_wait};
@@ -18,41 +18,43 @@ use crate::tcp::wire::{HANDSHAKE, Wire, must_wait};
 /// How many times a connection may read, or refill its output, before the others have a turn.
 const ROUNDS: usize = 4;
 
+/// One host's socket, and the connection that runs over it.
 pub(super) struct Peer {
     pub wire: Wire,
     pub address: SocketAddr,
     pub connection: Connection,
     pub wait: Wait,
-    /// Present until the first byte has shown whether it speaks TLS.
-    unheard: Option<Arc<Policy>>,
+    /// The policy to apply to the first byte, which shows whether the host speaks TLS. It is
+    /// dropped once that has been done.
+    policy: Option<Arc<Policy>>,
     interest: Interest,
     /// Whether it is in `Server::due`.
     pub due: bool,
 }
 
 impl Peer {
-    /// Its socket must be watched for input.
+    /// Makes one for a socket that the caller has already added to the poller, for input.
     pub fn new(
         socket: TcpStream,
         address: SocketAddr,
         connection: Connection,
         policy: Arc<Policy>,
     ) -> Self {
-        let (wire, unheard) = (Wire::new(socket), Some(policy));
         Self {
-            wire,
+            wire: Wire::new(socket),
             address,
             connection,
             wait: Wait::Input,
-            unheard,
+            policy: Some(policy),
             interest: Interest::READ,
             due: false,
         }
     }
 
-    /// Starts TLS if the first byte asks for it, or refuses what the policy does.
-    fn hear(&mut self) -> io::Result<()> {
-        let Some(policy) = &self.unheard else { return Ok(()) };
+    /// Looks at the first byte, and starts TLS if that begins a handshake. It fails if the policy
+    /// forbids the host's choice.
+    fn detect_tls(&mut self) -> io::Result<()> {
+        let Some(policy) = &self.policy else { return Ok(()) };
         let mut first = [0];
         if self.wire.socket.peek(&mut first)? == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
@@ -64,22 +66,24 @@ impl Peer {
             (false, _) if !policy.takes_plaintext() => return refuse("TLS is required"),
             (false, _) => {}
         }
-        self.unheard = None;
+        self.policy = None;
         Ok(())
     }
 
     /// Reads once, and says whether there may be more.
     fn receive(&mut self) -> io::Result<bool> {
-        match self.hear() {
+        match self.detect_tls() {
             Err(error) if must_wait(&error) => return Ok(false),
-            heard => heard?,
+            detected => detected?,
         }
         let room = self.connection.input();
         let wanted = room.len();
         match self.wire.receive(&mut [IoSliceMut::new(room)], false) {
             Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
             Ok(count) => {
-                self.wire.identity().into_iter().for_each(|name| self.connection.identify(name));
+                if let Some(identity) = self.wire.identity() {
+                    self.connection.identify(identity);
+                }
                 self.connection.received(count);
                 Ok(count == wanted)
             }
@@ -116,10 +120,13 @@ impl Peer {
             if readable && matches!(self.wait, Wait::Input | Wait::Ended) {
                 readable = self.receive()?;
             }
-            self.wait = self.connection.process(services, now).unwrap_or_else(|complaint| {
-                self.log(complaint, log_limiter);
-                Wait::Ended
-            });
+            self.wait = match self.connection.process(services, now) {
+                Ok(wait) => wait,
+                Err(termination) => {
+                    self.log(termination, log_limiter);
+                    Wait::Ended
+                }
+            };
             if self.wait == Wait::Input && readable {
                 continue;
             }
@@ -131,28 +138,29 @@ impl Peer {
         if self.wait == Wait::Input && readable {
             self.send()?;
         }
-        // Closing now, with input unread, could reset the connection and lose its last words.
+        // Closing now, with input unread, could reset the connection and lose the last PDUs sent.
         if self.wait == Wait::Ended && self.connection.output().is_empty() {
             self.wire.socket.shutdown(Shutdown::Write)?;
         }
         Ok(())
     }
 
-    fn log(&self, complaint: Complaint, log_limiter: &mut LogLimiter) {
-        match complaint {
+    fn log(&self, termination: Termination, log_limiter: &mut LogLimiter) {
+        match termination {
             _ if !log_limiter.allow() => {}
-            Complaint::Ours(fatal) => tracing::warn!(
+            Termination::ProtocolError(fatal) => tracing::warn!(
                 "{} sent something that is not valid NVMe/TCP and is disconnected: {:?} ({})",
                 self.address,
                 fatal.status,
                 fatal.information
             ),
-            Complaint::Theirs => {
+            Termination::RequestedByHost => {
                 tracing::warn!("{} reported a fatal NVMe/TCP error", self.address)
             }
         }
     }
 
+    /// Asks the poller for the events that the connection now waits for.
     pub fn watch(&mut self, poller: &Poller, token: QueueToken) -> io::Result<()> {
         // The socket does not show what TLS has already taken from it, so asking whether it can be
         // written is the way to another turn.
@@ -167,6 +175,7 @@ impl Peer {
         Ok(())
     }
 
+    /// Puts it at the back of `due`, unless it is there already.
     pub fn make_due(&mut self, token: QueueToken, due: &mut VecDeque<QueueToken>) {
         if !std::mem::replace(&mut self.due, true) {
             due.push_back(token);
