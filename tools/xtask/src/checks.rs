@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use vhost_nvme_guests::{Lab, apt};
 use vhost_nvme_tests::harness::{ETCD_PACKAGES, build_binary, cargo, workspace};
 
-use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES, package};
+use crate::{NETWORK_PACKAGES, OPENSSL_PACKAGES, package, structure};
 
 type Check = fn() -> Result<()>;
 
@@ -30,9 +30,10 @@ const SET_UP: [(&str, Check); 1] = [("packages", || {
     )
 })];
 
-const LINTS: [(&str, Check); 4] = [
+const LINTS: [(&str, Check); 5] = [
     ("rustfmt", || run_cargo("fmt --all --check")),
     ("shellcheck", shellcheck),
+    ("structure", structure::run),
     ("clippy", || run_cargo("clippy --locked --workspace --all-targets -- -D warnings")),
     ("rustdoc", rustdoc),
 ];
