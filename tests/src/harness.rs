@@ -29,7 +29,7 @@ pub use process::Process;
 pub use proxy::{Fate, Pdu, Proxy};
 pub use small_disk::SmallDisk;
 pub use spdk::{SpdkRpc, SpdkTree, spdk_loopback};
-pub use stored::{Damage, Place, Stored};
+pub use stored::{Damage, Stored, StoredLocation};
 
 pub use crate::wait::{PATIENCE, eventually};
 

@@ -9,7 +9,7 @@ use std::process::Command;
 use serde_json::Value;
 use vhost_nvme_tests::driver::Driver;
 use vhost_nvme_tests::driver::spec::Status;
-use vhost_nvme_tests::harness::{Damage, Disk, Place, Process, Target, Transport, binary};
+use vhost_nvme_tests::harness::{Damage, Disk, Process, StoredLocation, Target, Transport, binary};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use crate::{BLOCK, disk};
@@ -38,7 +38,7 @@ struct Stopped {
     driver: Driver,
     data: Vec<u8>,
     /// Where its last block is.
-    last_block: Place,
+    last_block: StoredLocation,
 }
 
 impl Stopped {

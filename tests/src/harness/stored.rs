@@ -17,7 +17,7 @@ pub struct Stored {
 
 /// Where a 4 KiB block is stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct StoredLocation {
     /// The file that holds it.
     pub file: PathBuf,
     offset: u64,
@@ -31,7 +31,7 @@ pub enum Damage<'a> {
     /// Replaces the block with zeros.
     Zero,
     /// Replaces the block with another, which is intact.
-    CopyFrom(&'a Place),
+    CopyFrom(&'a StoredLocation),
 }
 
 impl Stored {
@@ -53,7 +53,7 @@ impl Stored {
 
     /// Runs `write`, which must durably write one 4 KiB block of random or encrypted bytes, and
     /// returns where that block went.
-    pub fn locate(&self, write: impl FnOnce()) -> Place {
+    pub fn locate(&self, write: impl FnOnce()) -> StoredLocation {
         let before: HashSet<_> = self.random_pages().into_iter().map(|(_, page)| page).collect();
         write();
         let mut new = self.random_pages();
@@ -63,13 +63,13 @@ impl Stored {
     }
 
     /// Blocks are in the data files, whose other pages are mostly zeros.
-    fn random_pages(&self) -> Vec<(Place, Vec<u8>)> {
+    fn random_pages(&self) -> Vec<(StoredLocation, Vec<u8>)> {
         let mut pages = Vec::new();
         let is_data = |file: &Path| file.file_stem().is_some_and(|stem| stem == "data");
         for (start, bytes) in self.extents().filter(|(start, _)| is_data(&start.file)) {
             for (offset, page) in (start.offset..).step_by(PAGE).zip(bytes.chunks_exact(PAGE)) {
                 if page.iter().filter(|byte| **byte == 0).count() < PAGE / 64 {
-                    pages.push((Place { offset, ..start.clone() }, page.to_vec()));
+                    pages.push((StoredLocation { offset, ..start.clone() }, page.to_vec()));
                 }
             }
         }
@@ -77,7 +77,7 @@ impl Stored {
     }
 
     /// The parts of the files that are not holes.
-    fn extents(&self) -> impl Iterator<Item = (Place, Vec<u8>)> {
+    fn extents(&self) -> impl Iterator<Item = (StoredLocation, Vec<u8>)> {
         files(&self.dir).into_iter().flat_map(|path| {
             let file = File::open(&path).unwrap();
             let mut end = 0;
@@ -86,13 +86,13 @@ impl Stored {
                 end = seek(&file, SeekFrom::Hole(offset)).unwrap();
                 let mut bytes = vec![0; (end - offset) as usize];
                 file.read_exact_at(&mut bytes, offset).unwrap();
-                Some((Place { file: path.clone(), offset }, bytes))
+                Some((StoredLocation { file: path.clone(), offset }, bytes))
             })
         })
     }
 }
 
-impl Place {
+impl StoredLocation {
     /// Damages the block.
     pub fn damage(&self, damage: Damage<'_>) {
         let page = match damage {

@@ -14,7 +14,7 @@ use vhost_nvme_tests::harness::{Disk, PATIENCE, Process, Transport, eventually};
 use vhost_nvme_tests::{assert_same, pattern};
 use virtio_driver::{VhostUser, VirtioBlkQueue, VirtioBlkTransport, VirtioFeatureFlags};
 
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::table::Contest;
 use crate::workload::{BYTES, PERIOD, WORKLOADS, Workload};
 

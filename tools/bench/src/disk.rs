@@ -8,7 +8,7 @@ mod sides;
 use std::time::Duration;
 
 use self::sides::{Fio, Ours, Side, Spdk};
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::size::Size;
 use crate::spdk::Tree;
 use crate::spread;
@@ -74,7 +74,7 @@ pub fn run(plan: &Plan, spdk: Option<&Tree>, options: &Options) {
 /// Writes all of a side's data in order, and lets it finish whatever work that leaves.
 fn fill(side: &dyn Side, size: Size) {
     side.turn(&[(&LONG_WRITE, Limit::Commands(size.bytes() / LONG_WRITE.bytes as u64))]);
-    side.settle();
+    side.wait_until_idle();
 }
 
 /// Measures the reads after overwrites. Returns how long our background work took in each round.
@@ -102,7 +102,7 @@ fn add_aged_rows(
             just_overwritten.record(index, side.turn(&[overwrite, read]));
         }
         if plan.wants(&RESTED) {
-            rests.extend(sides.iter().filter_map(|side| side.settle()));
+            rests.extend(sides.iter().filter_map(|side| side.wait_until_idle()));
             for (index, side) in sides.iter().enumerate() {
                 rested.record(index, side.turn(&[read]));
             }

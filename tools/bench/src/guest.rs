@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use vhost_nvme_guests::{Accelerator, Lab};
 use vhost_nvme_tests::harness::{Disk, Transport};
 
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::table::Contest;
 use crate::workload::Workload;
 use crate::{chart, median};

@@ -6,7 +6,8 @@ use std::time::Duration;
 use vhost_nvme_tests::driver::Doorbells;
 use vhost_nvme_tests::harness::{Disk, Transport};
 
-use crate::path::{Plan, Rig};
+use crate::path::Rig;
+use crate::plan::Plan;
 use crate::usage;
 
 /// Long enough for the targets' housekeeping to end.

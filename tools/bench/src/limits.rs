@@ -10,7 +10,7 @@ use vhost_nvme_tests::harness::{Host, Target, Transport};
 use vhost_nvme_tests::pattern;
 
 use crate::median;
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::workload::{BYTES, PERIOD, WORKLOADS, Workload};
 
 /// Each case's flags, its workload's place in `WORKLOADS`, and the commands a second that it asks.

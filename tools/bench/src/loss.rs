@@ -5,7 +5,8 @@ use std::time::Duration;
 use vhost_nvme_tests::driver::Doorbells;
 use vhost_nvme_tests::harness::{Disk, Network, Transport};
 
-use crate::path::{Plan, Rig};
+use crate::path::Rig;
+use crate::plan::Plan;
 use crate::wire::LossyWire;
 use crate::workload::Workload;
 use crate::{median, spread};

@@ -13,6 +13,7 @@ mod idle;
 mod limits;
 mod loss;
 mod path;
+mod plan;
 mod restart;
 mod scale;
 mod scratch;
@@ -114,7 +115,7 @@ fn main() {
     println!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
     binary();
     let plan =
-        &path::Plan::new(options.only, options.rounds, Duration::from_millis(options.millis));
+        &plan::Plan::new(options.only, options.rounds, Duration::from_millis(options.millis));
     let out = || std::fs::create_dir_all(&options.out).map(|()| &options.out).unwrap();
     if let (Some(tree), None) = (&options.spdk, options.part) {
         let (medium, name) = if options.on_disk {

@@ -4,7 +4,8 @@ use vhost_nvme_tests::driver::{Doorbells, Driver};
 use vhost_nvme_tests::harness::{Disk, Host, Target, Transport};
 use vhost_nvme_tests::pattern;
 
-use crate::path::{Plan, Rig};
+use crate::path::Rig;
+use crate::plan::Plan;
 use crate::table::Contest;
 use crate::usage;
 use crate::workload::PERIOD;

@@ -3,6 +3,7 @@
 //! Each side serves vfio-user NVMe from AES-256-XTS over two striped targets, which it reaches over
 //! loopback, all on one core. Only ours has protection information.
 
+mod controller;
 mod setup;
 mod tree;
 
@@ -11,10 +12,11 @@ use std::time::Duration;
 
 use vhost_nvme_tests::harness::{Transport, binary};
 
+pub use self::controller::Controller;
 pub use self::setup::Setup;
-pub use self::tree::{Controller, Tree};
+pub use self::tree::Tree;
 use crate::background;
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::scratch::Scratch;
 use crate::server::Server;
 use crate::size::Size;

@@ -12,7 +12,7 @@ use std::time::Instant;
 use self::neighbour::{Neighbour, Reads};
 use self::owner::Owner;
 use self::removal::{Before, Removal};
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::size::Size;
 use crate::target::Target;
 use crate::workload::{LONG_WRITE, RANDOM_WRITE};
@@ -101,7 +101,7 @@ fn measure(disturbance: Disturbance, plan: &Plan, options: &Options) -> Outcome 
     client.run(&LONG_WRITE, reader.lbas(&LONG_WRITE).take(reader.commands_to_fill(&LONG_WRITE)));
     client.flush();
     drop(client);
-    target.settle();
+    target.wait_until_idle();
 
     let other = Owner::create(&target, size);
     if let Disturbance::Discard | Disturbance::Delete = disturbance {

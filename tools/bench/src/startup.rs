@@ -10,7 +10,7 @@ use std::time::Instant;
 use uuid::Uuid;
 
 use crate::client::Client;
-use crate::path::{Cores, Plan};
+use crate::plan::{Cores, Plan};
 use crate::size::Size;
 use crate::target::Target;
 use crate::workload::{BLOCK, LONG_WRITE, RANDOM_READ, RANDOM_WRITE};

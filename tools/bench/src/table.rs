@@ -1,6 +1,6 @@
 //! Sides that take turns, and the table of how they did.
 
-use crate::path::Plan;
+use crate::plan::Plan;
 use crate::workload::Workload;
 use crate::{median, spread};
 

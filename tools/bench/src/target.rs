@@ -6,7 +6,7 @@ use std::time::Duration;
 use vhost_nvme_tests::harness::binary;
 
 use crate::background;
-use crate::path::Cores;
+use crate::plan::Cores;
 use crate::scratch::Scratch;
 use crate::server::Server;
 
@@ -48,7 +48,7 @@ impl Target {
     }
 
     /// Leaves it idle until its background work is done, and returns how long that took.
-    pub fn settle(&self) -> Duration {
+    pub fn wait_until_idle(&self) -> Duration {
         background::finish(self.server(), &self.dir)
     }
 

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::client::{Client, STRIDE};
 use crate::fio;
-use crate::path::Cores;
+use crate::plan::Cores;
 use crate::scratch::Scratch;
 use crate::server::Server;
 use crate::size::Size;
@@ -23,7 +23,7 @@ pub trait Side {
     fn turn(&self, loads: &[(&Workload, Limit)]) -> f64;
 
     /// If this side works in the background, lets it finish and returns how long that took.
-    fn settle(&self) -> Option<Duration> {
+    fn wait_until_idle(&self) -> Option<Duration> {
         None
     }
 }
@@ -82,9 +82,9 @@ impl Side for Ours<'_> {
         rate
     }
 
-    fn settle(&self) -> Option<Duration> {
+    fn wait_until_idle(&self) -> Option<Duration> {
         self.target.server().thaw();
-        let took = self.target.settle();
+        let took = self.target.wait_until_idle();
         self.target.server().freeze();
         self.target.dir.evict();
         Some(took)

@@ -4,37 +4,11 @@ use std::path::Path;
 
 use vhost_nvme_tests::harness::{SpdkRpc, SpdkTree};
 
+use super::Controller;
 use super::setup::Setup;
-use crate::path::Cores;
+use crate::plan::Cores;
 use crate::server::{Server, die_with_benchmark};
 use crate::workload::{BLOCK, Limit, Workload};
-
-/// What the load generator must know of a controller.
-pub struct Controller {
-    address: String,
-    /// The bytes of each block, with any metadata.
-    stride: usize,
-}
-
-impl Controller {
-    /// The one whose vfio-user socket is `dir/cntrl`.
-    pub fn vfio_user(dir: &Path) -> Self {
-        let address =
-            format!("trtype:VFIOUSER traddr:{} subnqn:nqn.2026-12.org.example:any", dir.display());
-        Self { address, stride: BLOCK }
-    }
-
-    /// The one at `tcp://HOST:PORT/NQN`, whose blocks have `stride` bytes with their metadata.
-    pub fn tcp(url: &str, stride: usize) -> Self {
-        let (address, nqn) = url.strip_prefix("tcp://").unwrap().split_once('/').unwrap();
-        let (host, port) = address.split_once(':').unwrap();
-        let address = format!(
-            "trtype:TCP adrfam:IPv4 traddr:{host} trsvcid:{port} subnqn:{nqn} \
-             hostnqn:nqn.2026-12.org.example:host"
-        );
-        Self { address, stride }
-    }
-}
 
 /// An SPDK tree, as the benchmark uses it.
 #[derive(Clone)]

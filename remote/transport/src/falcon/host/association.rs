@@ -34,6 +34,8 @@ pub struct FalconAccess {
     pub psp: Psp,
 }
 
+/// A host's TLS session with a Falcon target's connection manager. It carries the admin commands,
+/// and opens the Falcon connection that carries tCMDs.
 pub struct Association {
     tls: StreamOwned<ClientConnection, TcpStream>,
     psp: Psp,

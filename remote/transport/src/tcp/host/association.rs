@@ -24,6 +24,7 @@ const IO_DEPTH: u16 = 255;
 /// What a target that gives no CQT is allowed, to finish the commands of an expired association.
 const QUIESCE: Duration = Duration::from_secs(2);
 
+/// A host's admin queue on an NVMe/TCP controller, with the namespace that it has chosen there.
 pub struct Association {
     admin: Stream,
     connector: Connector,
