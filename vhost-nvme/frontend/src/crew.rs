@@ -1,8 +1,8 @@
-//! The further workers to which a device's first worker lends queues.
+//! The further reactors to which a device's first reactor lends queues.
 //!
 //! A crew lasts only while nothing but I/O happens, so its members need to be told of no change: each has its own
 //! copy of the tables, its own buffers and its own connections. Whatever else is to happen ends the
-//! crew first. The first worker then has every queue again, and starts the unfinished commands
+//! crew first. The first reactor then has every queue again, and starts the unfinished commands
 //! anew, as it would after a crash.
 
 use std::io;
@@ -76,7 +76,7 @@ pub struct Crew {
 }
 
 impl Crew {
-    /// Makes a crew of `workers`. The calling thread is its first worker, and `first` wakes it.
+    /// Makes a crew of `workers`. The calling thread is its first reactor, and `first` wakes it.
     pub fn new(first: Waker, workers: usize) -> io::Result<Self> {
         let wakers = [Ok(first)].into_iter().chain((1..workers).map(|_| Waker::new()));
         let seats = wakers.map(|waker| Ok(Seat { waker: waker?, share: Mutex::default() }));
@@ -120,7 +120,7 @@ impl Crew {
         self.is_over.load(SeqCst)
     }
 
-    /// Tells every member to stop. For the first worker it returns only once they have, and every
+    /// Tells every member to stop. For the first reactor it returns only once they have, and every
     /// share is dropped. That takes one pass of their loops, in which nothing blocks.
     pub fn end(&self) {
         if !self.is_over.swap(true, SeqCst) {

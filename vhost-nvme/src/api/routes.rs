@@ -1,7 +1,7 @@
 //! The API's routes, and what each does.
 //!
 //! To add a route, put its body's types in [`super::types`], add a [`route`] to one of the lists
-//! here, and regenerate docs/openapi.json with `vhost-nvme openapi`.
+//! here, and have the golden tests rewrite docs/openapi.json, as docs/testing.md says.
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};

@@ -425,7 +425,9 @@ impl Reactor {
         match &command {
             ReactorCommand::Change(volume, Change::EndMirror) => {
                 self.commands.retain(|earlier| match earlier {
-                    ReactorCommand::Change(id, Change::Mirror(_) | Change::Seal(_)) => id != volume,
+                    ReactorCommand::Change(id, Change::Mirror(_) | Change::RequireMirror(_)) => {
+                        id != volume
+                    }
                     _ => true,
                 });
             }

@@ -390,7 +390,9 @@ impl Drainer {
             }
         }
         let (answer, answered) = mpsc::channel();
-        access.handle.command(ReactorCommand::Change(access.volume.id, Change::Seal(answer)));
+        access
+            .handle
+            .command(ReactorCommand::Change(access.volume.id, Change::RequireMirror(answer)));
         ensure!(Handle::wait(&answered)?, "a new chunk missed a write; the daemon's log says why");
         Ok(Copied { lease, cache_epochs })
     }

@@ -11,7 +11,7 @@ use super::mode::UP;
 use super::up_device::attach_to_up;
 use crate::node::{Node, VolumeSpec};
 
-/// The operations of `vhost-nvme volume` that change only the catalog and the allocation of chunks.
+/// Creates, resizes, limits and deletes volumes, and brings their devices up to date.
 pub struct VolumeAdmin {
     detacher: Arc<Detacher>,
     devices: Arc<RunningDevices>,

@@ -32,7 +32,7 @@ pub enum Change {
     Mirror(Vec<Option<Chunk>>),
     /// Answers whether the mirror has missed no write. If so, any write that it misses from now on
     /// fails.
-    Seal(Sender<bool>),
+    RequireMirror(Sender<bool>),
     /// Gives the mirror up.
     EndMirror,
     /// Flushes it, unless whoever paused it has, and forgets it.
@@ -62,7 +62,7 @@ impl Change {
             }
             Self::Activate(active) => namespace.set_active(*active),
             Self::Mirror(chunks) => namespace.set_mirror(Some(Mirror::new(chunks.clone()))),
-            Self::Seal(answer) => {
+            Self::RequireMirror(answer) => {
                 let is_sealed = namespace.mirror_mut().is_some_and(Mirror::seal);
                 // The asker may have given up.
                 let _ = answer.send(is_sealed);
@@ -106,7 +106,7 @@ impl Change {
 /// commands, which have sent the mirror nothing and may be waiting for a dead target.
 fn quiesce_mirror(nsid: Nsid, dispatcher: &mut Dispatcher) -> bool {
     dispatcher.give_up(|icmd| {
-        icmd.is_on(nsid) && (icmd.is_mirroring() || matches!(icmd.work, Work::Copy { .. }))
+        icmd.is_on(nsid) && (icmd.is_mirroring() || matches!(icmd.work, Work::CopyToMirror { .. }))
     });
     let uses_mirror = |icmd: &Icmd| icmd.is_on(nsid) && icmd.is_mirroring() && icmd.pending > 0;
     !dispatcher.icmds().iter().any(uses_mirror)

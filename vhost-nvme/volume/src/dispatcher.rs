@@ -1,7 +1,7 @@
 //! The life of an iCMD: it is split into tCMDs, their outcomes come back, and it is collected.
 //!
 //! A write, for example, goes through these methods of [`Dispatcher`] in turn:
-//! 1. `write` seals the blocks into a buffer, and `send_data` queues a tCMD for each stripe.
+//! 1. `write` seals the blocks into a buffer, and `queue_data_tcmds` queues a tCMD for each stripe.
 //! 2. The event loop transmits them on the targets' links, and later receives the responses.
 //! 3. `reap` takes in each response, and `advance` queues the iCMD as done after the last.
 //! 4. `collect` gives the outcome to the front end, and `end` frees the buffer and the tag.
@@ -139,7 +139,10 @@ impl Dispatcher {
         let buffer = self.take_buffer(nsid, window)?;
         let tag = self.begin(Work::Read { nsid, window, rest }, waiter, Some(buffer));
         if !self.inject_error(tag, nsid, extent) {
-            self.send_data(tag, nsid, window, |data, protected| Op::Read { data, protected });
+            self.queue_data_tcmds(tag, nsid, window, |data, protected| Op::Read {
+                data,
+                protected,
+            });
             if fua {
                 self.send_flushes(tag, self.namespaces[nsid].targets());
             }
@@ -164,7 +167,11 @@ impl Dispatcher {
         }
         let tag = self.begin(Work::Write { nsid, extent }, waiter, Some(buffer));
         if !self.inject_error(tag, nsid, extent) {
-            self.send_data(tag, nsid, extent, |data, protected| Op::Write { data, protected, fua });
+            self.queue_data_tcmds(tag, nsid, extent, |data, protected| Op::Write {
+                data,
+                protected,
+                fua,
+            });
         }
         Ok(tag)
     }
@@ -266,8 +273,8 @@ impl Dispatcher {
         tag
     }
 
-    /// Starts a task that copies `extent` to the mirror. [`Work::Copy`] explains `poison`.
-    pub(crate) fn copy(
+    /// Starts a task that copies `extent` to the mirror. [`Work::CopyToMirror`] explains `poison`.
+    pub(crate) fn copy_to_mirror(
         &mut self,
         nsid: Nsid,
         extent: Extent,
@@ -278,9 +285,10 @@ impl Dispatcher {
         }
         self.admit_to_mirror(nsid, extent.range(), true)?;
         let buffer = self.take_buffer(nsid, extent)?;
-        let tag = self.begin(Work::Copy { nsid, extent, poison }, Waiter::Task, Some(buffer));
+        let tag =
+            self.begin(Work::CopyToMirror { nsid, extent, poison }, Waiter::Task, Some(buffer));
         // Even a block that is to be poisoned is read again, since the guest may have repaired it.
-        self.send_data(tag, nsid, extent, |data, _| Op::Read { data, protected: false });
+        self.queue_data_tcmds(tag, nsid, extent, |data, _| Op::Read { data, protected: false });
         Ok(tag)
     }
 
@@ -316,7 +324,13 @@ impl Dispatcher {
 
     /// Sends one tCMD for each stripe of `extent`, whose blocks are in the iCMD's buffer. `op` is
     /// given the stripe's part of the buffer, and whether the volume is protected.
-    fn send_data(&mut self, tag: Tag, nsid: Nsid, extent: Extent, op: impl Fn(Span, bool) -> Op) {
+    fn queue_data_tcmds(
+        &mut self,
+        tag: Tag,
+        nsid: Nsid,
+        extent: Extent,
+        op: impl Fn(Span, bool) -> Op,
+    ) {
         let codec = &self.namespaces[nsid].volume().codec;
         let translation = self.namespaces.translation();
         let stride = codec.stride() as u32;
@@ -383,7 +397,7 @@ impl Dispatcher {
         }
         let is_mirroring = icmd.is_mirroring();
         match &mut icmd.work {
-            Work::Write { .. } | Work::Copy { .. } if is_mirroring => {
+            Work::Write { .. } | Work::CopyToMirror { .. } if is_mirroring => {
                 icmd.sent = self.now;
                 send_to_mirror(tag, icmd, &self.namespaces, &mut self.pool, &mut self.connections);
             }
@@ -474,7 +488,7 @@ impl Dispatcher {
     /// Replaces a block that a copy cannot read with one that will fail its checks, if the copy
     /// asks for that. Returns whether it did.
     fn poison_unreadable(&mut self, tag: Tag, tcmd: &Tcmd, status: Status) -> bool {
-        if let Work::Copy { poison: true, .. } = self.icmds[tag].work
+        if let Work::CopyToMirror { poison: true, .. } = self.icmds[tag].work
             && let Op::Read { data, .. } = tcmd.op
             && status.is_integrity_error()
         {
@@ -547,7 +561,7 @@ impl Dispatcher {
     fn first_guest_lba(&self, icmd: &Icmd, tcmd: &Tcmd) -> Option<GuestLba> {
         let (Work::Read { nsid, window: extent, .. }
         | Work::Write { nsid, extent }
-        | Work::Copy { nsid, extent, .. }) = icmd.work
+        | Work::CopyToMirror { nsid, extent, .. }) = icmd.work
         else {
             return None;
         };
@@ -581,7 +595,10 @@ impl Dispatcher {
                 let (window, rest) = rest.split_at(window.blocks);
                 self.icmds[tag].work = Work::Read { nsid, window, rest };
                 self.icmds[tag].sent = self.now;
-                self.send_data(tag, nsid, window, |data, protected| Op::Read { data, protected });
+                self.queue_data_tcmds(tag, nsid, window, |data, protected| Op::Read {
+                    data,
+                    protected,
+                });
                 return None;
             }
         }

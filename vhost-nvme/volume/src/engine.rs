@@ -332,7 +332,7 @@ impl VolumeEngine {
     }
 
     /// Whether a namespace is offline, because its last format failed or it has been revoked.
-    pub fn format_failed(&self, nsid: Nsid) -> bool {
+    pub fn is_offline(&self, nsid: Nsid) -> bool {
         self.namespace(nsid).format_state() == FormatState::Failed
     }
 

@@ -27,7 +27,7 @@ pub(crate) enum Work {
     Write { nsid: Nsid, extent: Extent },
     /// Reads `extent` as it is stored, and writes it to the mirror. With `poison`, a block that
     /// cannot be read is replaced by one that fails its checks.
-    Copy { nsid: Nsid, extent: Extent, poison: bool },
+    CopyToMirror { nsid: Nsid, extent: Extent, poison: bool },
     /// Zeroes or deallocates blocks.
     Clear(Clearing),
     /// Flushes one namespace or, with `None`, all of them.
@@ -38,9 +38,9 @@ impl Work {
     /// The namespace that it works on. Only a flush of all namespaces has none.
     pub(crate) fn nsid(&self) -> Option<Nsid> {
         match self {
-            Self::Read { nsid, .. } | Self::Write { nsid, .. } | Self::Copy { nsid, .. } => {
-                Some(*nsid)
-            }
+            Self::Read { nsid, .. }
+            | Self::Write { nsid, .. }
+            | Self::CopyToMirror { nsid, .. } => Some(*nsid),
             Self::Clear(clearing) => Some(clearing.nsid()),
             Self::Flush(nsid) => *nsid,
         }
@@ -50,14 +50,14 @@ impl Work {
     pub(crate) fn changed_namespace(&self) -> Option<Nsid> {
         match self {
             Self::Read { .. } | Self::Flush(_) => None,
-            Self::Write { .. } | Self::Copy { .. } | Self::Clear(_) => self.nsid(),
+            Self::Write { .. } | Self::CopyToMirror { .. } | Self::Clear(_) => self.nsid(),
         }
     }
 
     /// A range that includes every block that it changes, and perhaps more.
     pub(crate) fn changed_blocks(&self) -> Range<u64> {
         match self {
-            Self::Write { extent, .. } | Self::Copy { extent, .. } => extent.range(),
+            Self::Write { extent, .. } | Self::CopyToMirror { extent, .. } => extent.range(),
             Self::Clear(clearing) => clearing.changed_blocks(),
             Self::Read { .. } | Self::Flush(_) => 0..0,
         }
@@ -67,7 +67,7 @@ impl Work {
     pub(crate) fn kind(&self) -> Kind {
         match self {
             Self::Read { .. } => Kind::Read,
-            Self::Write { .. } | Self::Copy { .. } => Kind::Write,
+            Self::Write { .. } | Self::CopyToMirror { .. } => Kind::Write,
             Self::Clear(_) => Kind::Discard,
             Self::Flush(_) => Kind::Flush,
         }

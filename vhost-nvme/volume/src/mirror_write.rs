@@ -15,7 +15,7 @@ pub(crate) fn send_to_mirror(
     pool: &mut Pool,
     connections: &mut ConnectionTable,
 ) {
-    let (Work::Write { nsid, extent } | Work::Copy { nsid, extent, .. }) = icmd.work else {
+    let (Work::Write { nsid, extent } | Work::CopyToMirror { nsid, extent, .. }) = icmd.work else {
         return;
     };
     let Stage::Mirroring { done } = &mut icmd.stage else { return };
@@ -24,7 +24,7 @@ pub(crate) fn send_to_mirror(
     let codec = &namespaces[nsid].volume().codec;
     let geometry = namespaces.translation().geometry(nsid);
     let stride = codec.stride();
-    let is_copy = matches!(icmd.work, Work::Copy { .. });
+    let is_copy = matches!(icmd.work, Work::CopyToMirror { .. });
     while icmd.pending < MAX_TCMDS
         && mirror.is_live()
         && let Some(piece) = geometry.split(extent.split_at(*done).1).next()

@@ -146,7 +146,7 @@ fn start(task: &Task, dispatcher: &mut Dispatcher) -> Result<Tag, Refusal> {
         }
         TaskKind::Flush => Ok(dispatcher.flush(Some(nsid), Waiter::Task)),
         TaskKind::FlushTarget(target) => Ok(dispatcher.flush_target(nsid, target)),
-        TaskKind::Copy => dispatcher.copy(nsid, extent, false),
-        TaskKind::Poison => dispatcher.copy(nsid, extent, true),
+        TaskKind::Copy => dispatcher.copy_to_mirror(nsid, extent, false),
+        TaskKind::Poison => dispatcher.copy_to_mirror(nsid, extent, true),
     }
 }

@@ -1,7 +1,7 @@
 //! Lending rings to a [`Crew`], and taking them back.
 //!
 //! Each ring has its own part of the VMM's in-flight state, so a restart needs no record of who had
-//! it. A lent ring's kicks still reach the first worker, which passes them on.
+//! it. A lent ring's kicks still reach the first reactor, which passes them on.
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -15,7 +15,7 @@ use super::requests::Requests;
 use super::ring::Ring;
 use crate::crew::{Crew, Share};
 
-/// The first worker's side: its crew, and the channel on which the members give rings back.
+/// The first reactor's side: its crew, and the channel on which the members give rings back.
 pub(super) struct LentRings {
     crew: Arc<Crew>,
     sender: Sender<Ring>,
@@ -48,7 +48,7 @@ impl Share for MemberRings {
 impl Drop for MemberRings {
     fn drop(&mut self) {
         self.requests.put_back(&mut self.device);
-        // The first worker listens until every member has ended.
+        // The first reactor listens until every member has ended.
         for ring in self.device.rings.drain(..) {
             let _ = self.returns.send(ring);
         }
@@ -94,7 +94,7 @@ impl Blk {
         true
     }
 
-    /// Ends the crew, if there is one. The first worker then has every ring.
+    /// Ends the crew, if there is one. The first reactor then has every ring.
     pub(super) fn recall(&mut self) {
         let Some(LentRings { crew, returned, .. }) = self.lent.take() else { return };
         crew.end();

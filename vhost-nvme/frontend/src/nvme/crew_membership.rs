@@ -16,7 +16,7 @@ struct IoCounters([AtomicU64; 4]);
 
 /// The memory that all of a crew's controllers share.
 struct Shared {
-    /// The values of the lent queues' doorbells, whose trapped writes reach only the first worker.
+    /// The values of the lent queues' doorbells, whose trapped writes reach only the first reactor.
     doorbells: [AtomicU32; 2 * QUEUES],
     counters: [IoCounters; MAX_WORKERS],
 }
@@ -25,13 +25,13 @@ struct Shared {
 #[derive(Clone)]
 pub(super) struct CrewMembership {
     crew: Arc<Crew>,
-    /// This controller's number in the crew. The first worker's is zero.
+    /// This controller's number in the crew. The first reactor's is zero.
     worker: usize,
     shared: Arc<Shared>,
 }
 
 impl CrewMembership {
-    /// The first worker's membership of a new crew.
+    /// The first reactor's membership of a new crew.
     pub(super) fn first(crew: Arc<Crew>) -> Self {
         let shared =
             Shared { doorbells: [const { AtomicU32::new(0) }; _], counters: Default::default() };
@@ -51,7 +51,7 @@ impl CrewMembership {
         self.worker == 0
     }
 
-    /// For a member, the latest value of a doorbell that the first worker has forwarded.
+    /// For a member, the latest value of a doorbell that the first reactor has forwarded.
     pub(super) fn forwarded_doorbell(&self, doorbell: Doorbell) -> Option<u32> {
         (!self.is_first()).then(|| self.shared.doorbells[doorbell.0].load(SeqCst))
     }

@@ -55,6 +55,6 @@ pub(super) fn start(
 
 /// How the command ended, once the engine is no longer formatting.
 pub(super) fn outcome(command: &Command, engine: &VolumeEngine) -> Result<u32, Status> {
-    let has_failed = named(command, engine).any(|nsid| engine.format_failed(nsid));
+    let has_failed = named(command, engine).any(|nsid| engine.is_offline(nsid));
     if has_failed { Err(Status::INTERNAL_ERROR) } else { Ok(0) }
 }

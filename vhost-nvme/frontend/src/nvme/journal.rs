@@ -120,7 +120,7 @@ impl Journal {
         sealed_file("vhost-nvme-state", MAX_WORKERS * Row::<Pages>::SIZE)
     }
 
-    /// Takes a file over, and opens the first worker's part. No other process may use it from now on.
+    /// Takes a file over, and opens the first reactor's part. No other process may use it from now on.
     pub(super) fn open(file: File) -> io::Result<Self> {
         JournalPart(Row::open(file, 0)?).take()
     }

@@ -197,7 +197,7 @@ impl Controller {
 
     /// Adds an entry to the error log.
     pub(super) fn log_error(&mut self, entry: ErrorEntry, is_media_error: bool) {
-        // The guest reads only the first worker's log, so a member with an error ends the crew.
+        // The guest reads only the first reactor's log, so a member with an error ends the crew.
         if let Some(membership) = &self.membership
             && !membership.is_first()
         {

@@ -1,7 +1,7 @@
 //! Lending I/O queues to a [`Crew`], and taking them back.
 //!
 //! A member gets a controller of its own, with only its queues and with its own part of the journal.
-//! The first worker's state says who has each queue, so one commit of that hands them over, and a
+//! The first reactor's state says who has each queue, so one commit of that hands them over, and a
 //! new process knows which parts to read. Taking queues back is the same whether their member has
 //! stopped or was killed.
 
@@ -24,7 +24,7 @@ use crate::nvme::journal::{Journal, JournalPart};
 use crate::nvme::queues::Doorbell;
 use crate::nvme::state::{Live, Role, State};
 
-/// The part of the journal from which the first worker will take a member's queues back.
+/// The part of the journal from which the first reactor will take a member's queues back.
 pub(super) struct LentPart {
     worker: usize,
     part: JournalPart,
@@ -70,7 +70,7 @@ impl Controller {
         if is_steady { lendable(live).count() } else { 0 }
     }
 
-    /// Becomes the first worker of `crew`, after ending any earlier one.
+    /// Becomes the first reactor of `crew`, after ending any earlier one.
     pub fn enlist(&mut self, crew: Arc<Crew>) {
         self.recall();
         self.membership = Some(CrewMembership::first(crew));
@@ -173,7 +173,7 @@ impl Controller {
         self.membership.as_ref().is_some_and(|membership| membership.crew().is_over())
     }
 
-    /// Ends the crew, if there is one. The first worker then has every queue.
+    /// Ends the crew, if there is one. The first reactor then has every queue.
     pub(super) fn recall(&mut self) {
         if let Some(membership) = &self.membership {
             membership.crew().end();
