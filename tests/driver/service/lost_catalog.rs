@@ -1,8 +1,8 @@
-//! A directory whose catalog has gone.
+//! A directory whose catalog has gone, or is damaged.
 
 use std::fs;
 
-use vhost_nvme_tests::harness::{Disk, Host, Transport};
+use vhost_nvme_tests::harness::{Disk, Host, Transport, sql};
 use vhost_nvme_tests::{assert_same, pattern};
 
 use super::{attached, targets};
@@ -31,6 +31,16 @@ fn every_command_refuses_and_makes_none_and_a_backup_brings_the_volumes_back() {
         host.start();
         assert_same(&host.connect("disk").read(0, 1), &data);
     }
+}
+
+#[test]
+fn a_target_url_that_makes_no_sense_is_damage() {
+    let mut host = Host::serve(&[], "");
+    host.stop();
+    let spoil = "UPDATE records SET value = json_set(value, '$.url', 'x') WHERE key = 'targets/0'";
+    sql(&host.path("dir/catalog.sqlite"), spoil);
+    host.refuses("status", "the catalog is damaged");
+    assert!(host.with_config("check").refusal().contains("the catalog is damaged"));
 }
 
 #[test]

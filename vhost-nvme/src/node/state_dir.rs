@@ -11,6 +11,7 @@ use vhost_nvme_catalog::{Backend, Catalog, CatalogState, Etcd, EtcdConfig, PROCE
 use vhost_nvme_remote::initiator::Host;
 use vhost_nvme_sys::sync::FileLock;
 
+use super::target_records::check_urls;
 use crate::supervisor::parent;
 
 /// The folder that holds the stores of the directory's own targets.
@@ -108,7 +109,9 @@ impl StateDir {
 
     /// Opens the directory's catalog.
     pub(super) fn open_catalog(&self, location: CatalogLocation<'_>) -> Result<OpenedCatalog> {
-        open_catalog(&self.path, &self.settings, location)
+        let opened = open_catalog(&self.path, &self.settings, location)?;
+        check_urls(&opened.catalog.cached())?;
+        Ok(opened)
     }
 
     /// Checks that `dir` could be opened with its catalog at `location`, and returns the catalog if
@@ -119,10 +122,14 @@ impl StateDir {
         let path = dir.join(CATALOG);
         let settings = if path.exists() { Sqlite::open_to_read(&path)? } else { None };
         let Some(settings) = settings else { return Ok(None) };
-        match etcd_of(dir, &settings, location)? {
-            Some(_) => Ok(None),
-            None => Catalog::read(&settings),
+        if etcd_of(dir, &settings, location)?.is_some() {
+            return Ok(None);
         }
+        let state = Catalog::read(&settings)?;
+        if let Some(state) = &state {
+            check_urls(state)?;
+        }
+        Ok(state)
     }
 
     /// Checks that `dir` has been prepared, and has not lost its catalog since.

@@ -31,6 +31,11 @@ pub(super) fn url_of(target: &TargetRecord) -> Result<TargetUrl> {
     target.url.parse().context(vhost_nvme_catalog::DAMAGED)
 }
 
+/// Checks every target's URL. The catalog keeps them as text, and cannot do that itself.
+pub(super) fn check_urls(state: &CatalogState) -> Result<()> {
+    state.targets.values().try_for_each(|target| url_of(target).map(drop))
+}
+
 /// Adds a target to the catalog or, if it is there already, updates its address and size.
 pub(super) fn record(state: &mut CatalogState, target: &TargetRecord) -> Result<()> {
     if let Some(known) = state.targets.values_mut().find(|it| it.namespace == target.namespace) {
