@@ -42,7 +42,7 @@ impl PathSearch {
             .retain(|it| *it != current.address && (Access::Optimized, route.rank(it)) < to_beat);
         if self.search.is_none() && !candidates.is_empty() && Instant::now() >= self.due {
             let route = route.clone();
-            let thread = std::thread::Builder::new().name("path-search".into());
+            let thread = std::thread::Builder::new().name("scout".into());
             self.search = thread.spawn(move || route.best_path(candidates).ok()).ok();
         }
         None

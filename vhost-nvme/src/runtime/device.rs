@@ -125,11 +125,11 @@ impl Device {
         };
         let span = tracing::error_span!("device", name);
         let agent_span = span.clone();
-        device.agent_thread = Some(Builder::new().name("agent".into()).spawn(move || {
+        device.agent_thread = Some(Builder::new().name("keeper".into()).spawn(move || {
             let _entered = agent_span.enter();
             stopping.scope(|| device_agent.run());
         })?);
-        device.reactor_thread = Some(Builder::new().name("reactor".into()).spawn(move || {
+        device.reactor_thread = Some(Builder::new().name("worker".into()).spawn(move || {
             let _entered = span.enter();
             if let Err(error) = Reactor::new(setup).and_then(Reactor::run) {
                 tracing::error!("the worker has stopped: {error:#}");

@@ -58,7 +58,7 @@ impl Member {
         };
         let guard = Guard::of_this_thread();
         let span = tracing::Span::current();
-        crew.add(Builder::new().name(format!("reactor-{number}")).spawn(move || {
+        crew.add(Builder::new().name(format!("worker-{number}")).spawn(move || {
             let _entered = span.enter();
             guard.cover_this_thread();
             if let Err(error) = member.run() {

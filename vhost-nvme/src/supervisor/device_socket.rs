@@ -78,7 +78,7 @@ impl DeviceSocket {
         let state = Arc::new(SocketState::new(spec, watchdog)?);
         let thread_state = state.clone();
         let thread = Builder::new()
-            .name("device-socket".into())
+            .name("gate".into())
             .spawn(move || accept_until_stopped(&listener, &poller, &thread_state))?;
         Ok(Self { state, stop, thread: Some(thread) })
     }
